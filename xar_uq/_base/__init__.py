@@ -1,0 +1,1 @@
+"""Exceptions, threads and progress: what every floor may use."""

@@ -1,0 +1,87 @@
+"""Share work between cores, with results that do not depend on how many there are.
+
+Callers split work by its size alone, and BLAS is held to one thread meanwhile, so every
+sum is taken in the same order on any number of workers.
+"""
+
+import contextvars
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
+
+import threadpoolctl
+
+from xar_uq._base import progress
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_WORKERS = 8
+_in_worker = contextvars.ContextVar("in_worker", default=False)
+
+
+class _BlasLimit:
+    """Counts overlapping holders, since the BLAS limit belongs to the whole process."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._undo = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._undo.enter_context(threadpoolctl.threadpool_limits(1, user_api="blas"))
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._undo.close()
+
+
+single_threaded_blas = _BlasLimit()
+
+
+def worker_count() -> int:
+    """The threads to use: the cores allowed, capped by ``OMP_NUM_THREADS``."""
+    if _in_worker.get():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores or 1, int(asked) if asked.isdigit() else _MOST_WORKERS))
+
+
+@contextmanager
+def as_worker() -> Iterator[None]:
+    """Mark the enclosed work as one of several running at once, so it starts no threads."""
+    token = _in_worker.set(True)
+    try:
+        with single_threaded_blas:
+            yield
+    finally:
+        _in_worker.reset(token)
+
+
+def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Apply a function to each item in order. Ctrl-C or a failure stops the rest."""
+    workers = min(worker_count(), len(items))
+    if workers <= 1:
+        return [function(item) for item in items]
+
+    def run(item: T) -> R:
+        with as_worker():
+            return function(item)
+
+    with single_threaded_blas, ThreadPoolExecutor(workers) as pool:
+        try:
+            jobs = [pool.submit(contextvars.copy_context().run, run, item) for item in items]
+            return [job.result() for job in jobs]
+        except BaseException:
+            progress.cancel()
+            pool.shutdown(cancel_futures=True)
+            raise

@@ -1,0 +1,1 @@
+"""Scores, objectives, folds and distributions, on plain arrays."""

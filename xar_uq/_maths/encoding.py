@@ -1,0 +1,117 @@
+"""Put each input on a scale that is free of its units and suits a smooth learner."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+
+_LEVELS = (np.arange(64) + 0.5) / 64
+_WARP_GAIN = 0.15  # log-likelihood per row that a warp must gain over a straight line
+_REACH = 6.0  # scaled inputs are held within this many standard deviations
+
+
+@dataclass(frozen=True)
+class Input:
+    """One input of σ.
+
+    Attributes
+    ----------
+    name : str
+    period : float or None
+        Set for a periodic input.
+    categories : tuple of str or None
+        Set for a categorical input.
+    units : str or None
+    """
+
+    name: str
+    period: float | None = None
+    categories: tuple[str, ...] | None = None
+    units: str | None = None
+
+    @property
+    def kind(self) -> Literal["number", "periodic", "category"]:
+        """``"number"``, ``"periodic"`` or ``"category"``."""
+        if self.categories is not None:
+            return "category"
+        return "number" if self.period is None else "periodic"
+
+    @property
+    def width(self) -> int:
+        """How many columns of the feature matrix this input fills."""
+        if self.categories is not None:
+            return len(self.categories)
+        return 1 if self.period is None else 2
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """x → (asinh((x − origin)/knee) − centre)/spread, held within the training range.
+
+    A knee of zero leaves out the asinh. The warp is chosen only for inputs so skewed or
+    long-tailed that a straight line would crowd most rows into one spot.
+    """
+
+    origin: float = 0.0
+    knee: float = 0.0
+    centre: float = 0.0
+    spread: float = 1.0
+    low: float = 0.0
+    high: float = 0.0
+
+    @classmethod
+    def of(cls, ordered: Array) -> Self:
+        """Choose the scaling for sorted values."""
+        least, most = float(ordered[0]), float(ordered[-1])
+        if most - least <= 1e-13 * max(abs(least), abs(most)):
+            return cls(origin=least)
+        quantiles = ordered[(_LEVELS * ordered.size).astype(int)]
+        if quantiles[0] == quantiles[-1]:
+            quantiles = np.append(quantiles, [least, most])
+        origin, knee = _choose_warp(quantiles)
+        warped = _warp(np.append(quantiles, [least, most]), origin, knee)
+        centre = float(warped[:-2].sum()) / quantiles.size
+        warped -= centre
+        spread = math.sqrt(warped[:-2] @ warped[:-2] / quantiles.size)
+        low, high = max(warped[-2] / spread, -_REACH), min(warped[-1] / spread, _REACH)
+        return cls(origin, knee, centre, spread, float(low), float(high))
+
+    def unclipped(self, values: Array) -> Array:
+        scaled = _warp(values, self.origin, self.knee)
+        scaled -= self.centre
+        scaled *= 1 / self.spread
+        return scaled
+
+    def inverse(self, scaled: Array) -> Array:
+        warped = scaled * self.spread + self.centre
+        return self.origin + (self.knee * np.sinh(warped) if self.knee else warped)
+
+    def __call__(self, values: Array) -> Array:
+        scaled = self.unclipped(values)
+        return scaled.clip(self.low, self.high, out=scaled)
+
+
+def _warp(values: Array, origin: float, knee: float) -> Array:
+    shifted: Array = np.subtract(values, origin, dtype=np.float64)
+    return np.arcsinh(shifted / knee) if knee else shifted
+
+
+def _choose_warp(quantiles: Array) -> tuple[float, float]:
+    """The origin and knee under which the quantiles look most Gaussian."""
+    first, lower, median, upper, last = quantiles[[0, 16, 32, 47, -1]].tolist()
+    balanced = 0.5 * (last - median) < median - first < 2 * (last - median)
+    if balanced and last - first < 5 * (upper - lower):
+        return median, 0.0
+    # A knee no finer than the gap to a nearby quantile keeps tied values from posing as a peak.
+    origins = np.repeat([first, median, last], 3)
+    distances = np.abs(quantiles - origins[:, None])
+    distances = np.sort(np.where(distances > 0, distances, last - first), axis=1)
+    knees = distances[np.arange(9), [6, 16, 32] * 3]
+    ratios = (quantiles - origins[:, None]) / knees[:, None]
+    stretch = np.log(knees) + np.log1p(ratios**2).mean(axis=1) / 2
+    gains = np.log((quantiles - median).std() / np.arcsinh(ratios).std(axis=1)) - stretch
+    best = int(gains.round(6).argmax())
+    return (float(origins[best]), float(knees[best])) if gains[best] > _WARP_GAIN else (median, 0.0)

@@ -1,0 +1,43 @@
+"""Validation folds made of contiguous time blocks, and statistics that respect them."""
+
+import functools
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+
+FOLDS = 6
+BLOCKS = 24
+
+
+def time_blocks(times: Array, seed: int) -> Array:
+    """Number sorted rows by contiguous block, never splitting one time.
+
+    With too few distinct times to validate on, rows are dealt to blocks at random.
+    """
+    count = times.size
+    blocks = times.searchsorted(times) * BLOCKS // count
+    blocks = np.concatenate([[0], (blocks[1:] != blocks[:-1]).cumsum()])
+    if blocks[-1] + 1 < 3 or np.bincount(blocks).max() > 0.6 * count:
+        return np.random.default_rng(seed).permutation(count) % BLOCKS
+    return blocks
+
+
+@functools.lru_cache(maxsize=64)
+def _deal(blocks: int, seed: int) -> Array:
+    rng = np.random.default_rng(seed)
+    rounds = [rng.permutation(min(FOLDS, blocks - first)) for first in range(0, blocks, FOLDS)]
+    return np.concatenate(rounds)
+
+
+def folds_of(blocks: Array, seed: int) -> Array:
+    """Deal blocks to folds in shuffled rounds: each spans the record, and none a season."""
+    return _deal(int(blocks.max()) + 1, seed)[blocks]
+
+
+def total_and_error(values: Array, blocks: Array, weights: Array) -> tuple[float, float]:
+    """A weighted mean and its standard error, taking only blocks as independent."""
+    mean = float(values @ weights)
+    sums = np.bincount(blocks, (values - mean) * weights)
+    count = np.count_nonzero(np.bincount(blocks))
+    return mean, float(np.sqrt(sums @ sums * count / max(count - 1, 1)))

@@ -1,0 +1,166 @@
+"""What a backend minimises: AR for log σ, or CRPS for the errors' centre."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths import scores
+
+LOG_SIGMA_LIMIT = 20.0
+_SIGMA_PER_ERROR = math.sqrt(math.pi / 2)
+# Expected second derivatives in log σ for Gaussian errors: of CRPS/σ, and of RS.
+_CRPS_CURVATURE = 1 / (2 * scores.ROOT_PI)
+_RS_CURVATURE = scores.RS_CONSTANT / 2
+# Of CRPS in the centre: between 1/√π (nothing explained) and √(2/π) (everything).
+_CENTRE_CURVATURE = 0.68
+# For a standard normal z: the mean of min(z², 9), and its derivative in log σ.
+_CAPPED_SQUARE, _CAPPED_SQUARE_SLOPE = 0.995007, 1.941418
+
+
+@dataclass(frozen=True, eq=False)
+class Objective(ABC):
+    """The cost of a backend's output, which is one number per row.
+
+    The output is ``log(σ / scale)``. While the library learns the centre for ``bias=True``
+    it is the scaled centre instead, and the backend need not know the difference.
+
+    Attributes
+    ----------
+    errors : numpy.ndarray
+        The errors divided by `scale`.
+    weights : numpy.ndarray
+        Sample weights, which sum to one.
+    scale : float
+        The errors' typical size in their own units.
+    """
+
+    errors: Array
+    weights: Array
+    scale: float
+
+    @abstractmethod
+    def __call__(self, output: Array) -> tuple[Any, Array]:
+        """Return the cost and its gradient with respect to each row's output."""
+
+    @abstractmethod
+    def curvature(self, output: Array) -> Array:
+        """Return a positive second derivative for each row, on the gradient's scale."""
+
+    @abstractmethod
+    def _row_crps(self, output: Array) -> Array:
+        """Each row's CRPS, which unlike AR can be compared block by block."""
+
+    @abstractmethod
+    def _row_steps(self, output: Array) -> Array:
+        """The scoring step that each row asks for under an outlier-proof likelihood."""
+
+    @property
+    def _level_curvature(self) -> float:
+        """Curvature that appears only when all outputs move together."""
+        return 0.0
+
+    def subset(self, rows: Array | slice) -> Self:
+        """Return the same objective on some of the rows."""
+        weights = self.weights[rows]
+        total = weights.sum(axis=-1, keepdims=True)
+        return replace(self, errors=self.errors[rows], weights=weights / total)
+
+    @cached_property
+    def start(self) -> float:
+        """The best constant output."""
+        level, low, high = 0.0, -LOG_SIGMA_LIMIT / 2, LOG_SIGMA_LIMIT
+        last: tuple[float, float] | None = None
+        for _ in range(40):
+            output = np.full(self.errors.shape, level)
+            slope = float(self(output)[1].sum())
+            low, high = (low, level) if slope > 0 else (level, high)
+            bend = (slope - last[1]) / (level - last[0]) if last else 0.0
+            if bend <= 0:
+                bend = float(self.curvature(output).sum()) + self._level_curvature
+            last, step = (level, slope), max(-2.0, min(2.0, slope / bend))
+            level = level - step if low <= level - step <= high else (low + high) / 2
+            if abs(level - last[0]) < 1e-4:
+                break
+        return level
+
+
+@dataclass(frozen=True, eq=False)
+class SigmaObjective(Objective):
+    """AR as a function of log σ."""
+
+    beta: float
+
+    @classmethod
+    def of(cls, errors: Array, weights: Array, beta: float | None = None) -> Self:
+        errors = tamed(errors)
+        scale = _SIGMA_PER_ERROR * float(np.abs(errors) @ weights)
+        errors = errors / scale
+        beta = scores.automatic_beta(errors, weights) if beta is None else beta
+        return cls(errors, weights, scale, beta)
+
+    def __call__(self, output: Array) -> tuple[Any, Array]:
+        return scores.ar_cost(self.errors, _sigma(output), self.weights, self.beta)
+
+    def curvature(self, output: Array) -> Array:
+        return self.weights * _sigma(output) * (max(self.beta, 0.05) * _CRPS_CURVATURE)
+
+    def _row_crps(self, output: Array) -> Array:
+        return scores.Standardised(self.errors, _sigma(output)).crps()[0]
+
+    def _row_steps(self, output: Array) -> Array:
+        squares: Array = np.minimum((self.errors / _sigma(output)) ** 2, 9.0)
+        return (squares - _CAPPED_SQUARE) / _CAPPED_SQUARE_SLOPE
+
+    @property
+    def _level_curvature(self) -> float:
+        return (1 - self.beta) * _RS_CURVATURE
+
+
+@dataclass(frozen=True, eq=False)
+class CentreObjective(Objective):
+    """CRPS as a function of the centre at a fixed σ: quadratic nearby, linear for outliers."""
+
+    offset: float
+
+    @classmethod
+    def of(cls, errors: Array, weights: Array) -> Self:
+        offset = float(np.median(errors))
+        about = tamed(errors - offset)
+        scale = _SIGMA_PER_ERROR * float(np.abs(about) @ weights) or abs(offset)
+        return cls(about / scale, weights, scale, offset)
+
+    def __call__(self, output: Array) -> tuple[Any, Array]:
+        terms = scores.Standardised(self.errors - output, 1.0)
+        cost = (self.weights * terms.crps()[0]).sum(axis=-1, dtype=np.float64)
+        return cost, -self.weights * terms.erf
+
+    def curvature(self, output: Array) -> Array:
+        return self.weights * _CENTRE_CURVATURE
+
+    def _row_crps(self, output: Array) -> Array:
+        return scores.Standardised(self.errors - output, 1.0).crps()[0]
+
+    def _row_steps(self, output: Array) -> Array:
+        return scores.Standardised(self.errors - output, 1.0).erf / _CENTRE_CURVATURE
+
+
+def _sigma(output: Array) -> Array:
+    return np.exp(np.minimum(np.maximum(output, -LOG_SIGMA_LIMIT), LOG_SIGMA_LIMIT))
+
+
+def tamed(errors: Array) -> Array:
+    """Cap the very largest errors at five times the next largest.
+
+    The gradients have saturated long before that size, but one wild value left alone would
+    set the scale and β by itself.
+    """
+    sizes = np.abs(errors)
+    place = max(0, sizes.size - 2 - sizes.size // 2000)
+    sizes.partition(place)
+    cap = 5 * sizes[place]
+    return np.clip(errors, -cap, cap) if 0 < cap < sizes[place:].max() else errors

@@ -1,0 +1,100 @@
+"""Gaussian CRPS and the reliability score, with gradients in log σ.
+
+Samples lie along the last axis, and weights sum to one along it.
+"""
+
+import functools
+import math
+
+import numpy as np
+import scipy
+
+from xar_uq._base.arrays import Array
+
+ROOT_2 = math.sqrt(2)
+ROOT_PI = math.sqrt(math.pi)
+RS_CONSTANT = 1 / math.sqrt(2 * math.pi)
+_CRPS_MIN_PER_ERROR = math.erf(math.sqrt(math.log(4)) / 2)
+
+
+class Standardised:
+    """Errors divided by √2 σ, with the special functions that both scores share."""
+
+    def __init__(self, errors: Array, sigma: Array | float) -> None:
+        self.errors, self.sigma = errors, sigma
+        self.eta = errors / (ROOT_2 * sigma)
+        self.erf = scipy.special.erf(self.eta)
+        # The cap keeps float32 clear of subnormal numbers, which are very slow.
+        self.bell = np.exp(-np.minimum(self.eta * self.eta, 50)) / ROOT_PI
+
+    def crps(self) -> tuple[Array, Array]:
+        """CRPS per point and its derivative."""
+        slope = self.sigma * (ROOT_2 * self.bell - 1 / ROOT_PI)
+        return self.errors * self.erf + slope, slope
+
+    def reliability(self, weights: Array) -> tuple[Array, Array]:
+        """The terms whose weighted sum is RS′, and their derivatives with ranks held fixed."""
+        excess = self.eta * (self.erf + 1 - 2 * mid_ranks(self.eta, weights))
+        return excess + self.bell, -excess
+
+
+def mid_ranks(values: Array, weights: Array) -> Array:
+    """The weight below each value plus half its own: (i − ½)/N for equal weights."""
+    order = values.argsort(axis=-1)
+    if values.ndim > 1:
+        order += np.arange(0, values.size, values.shape[-1]).reshape(*values.shape[:-1], 1)
+    ordered = weights.take(order)
+    ranks = np.empty(values.size, values.dtype)
+    ranks[order] = ordered.cumsum(axis=-1, dtype=np.float64) - ordered / 2
+    return ranks.reshape(values.shape)
+
+
+def crps(errors: Array, sigma: Array | float) -> Array:
+    """CRPS per point, which is |error| where σ is zero."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(sigma == 0, np.abs(errors), Standardised(errors, sigma).crps()[0])
+
+
+@functools.lru_cache(maxsize=256)
+def _least_reliability(count: int) -> float:
+    if count > 100_000:  # within 1e-10 of its limit
+        return RS_CONSTANT
+    eta = scipy.special.erfinv((2 * np.arange(count) + 1) / count - 1)
+    return float(np.exp(-eta * eta).mean()) / ROOT_PI
+
+
+def automatic_beta(errors: Array, weights: Array) -> float:
+    """β = RS′min / (CRPSmin + RS′min), which makes the two terms of AR comparable."""
+    least = _least_reliability(int(np.count_nonzero(weights)))
+    return least / (_CRPS_MIN_PER_ERROR * float(np.abs(errors) @ weights) + least)
+
+
+def ar_cost(errors: Array, sigma: Array, weights: Array, beta: float) -> tuple[Array, Array]:
+    """β·mean(CRPS) + (1 − β)·RS′ and its gradient."""
+    terms = Standardised(errors, sigma)
+    cost, slope = terms.crps()
+    if beta < 1:
+        reliability, reliability_slope = terms.reliability(weights)
+        cost = beta * cost + (1 - beta) * reliability
+        slope = beta * slope + (1 - beta) * reliability_slope
+    return (weights * cost).sum(axis=-1, dtype=np.float64), weights * slope
+
+
+def best_constant_sigma(errors: Array, weights: Array) -> float:
+    """The single σ of least mean CRPS, where mean exp(−η²) = 1/√2.
+
+    With over 71 % of the errors exactly zero that σ is zero; a tiny one is returned instead.
+    """
+    typical = float(np.abs(errors) @ weights)
+    half_squares = (errors / typical) ** 2 / 2
+    log_sigma, low, high = 0.2, -14.0, 20.0
+    for _ in range(60):
+        squares = half_squares * math.exp(-2 * log_sigma)
+        bell = weights * np.exp(-squares)
+        miss = float(bell.sum()) - 1 / ROOT_2
+        low, high = (low, log_sigma) if miss > 0 else (log_sigma, high)
+        step = miss / max(2 * float(bell @ squares), 1e-12)
+        log_sigma = log_sigma - step if low <= log_sigma - step <= high else (low + high) / 2
+        if abs(step) < 1e-5:
+            break
+    return typical * math.exp(log_sigma)

@@ -1,0 +1,117 @@
+"""The distribution of standardised errors z: Gaussian, or a table learned from data.
+
+Each method takes the values and, broadcastable against them, each value's group number.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths import scores
+
+_STEP = 0.125
+KNOTS = np.arange(-6, 6 + _STEP / 2, _STEP)  # standard normal scores at which z is tabulated
+
+
+class Gaussian:
+    """The standard normal distribution."""
+
+    def from_normal(self, normal: Array, groups: Array) -> Array:
+        """The z at the same probability as a standard normal score."""
+        return normal
+
+    def to_normal(self, z: Array, groups: Array) -> Array:
+        """The standard normal score at the same probability as z."""
+        return z
+
+    def crps(self, z: Array, groups: Array) -> Array:
+        return scores.crps(z, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Empirical:
+    """z as an increasing, piecewise linear function of a normal score: one row per group."""
+
+    table: Array
+
+    def from_normal(self, normal: Array, groups: Array) -> Array:
+        inside = np.nan_to_num(normal).clip(KNOTS[0], KNOTS[-2])
+        piece = ((inside - KNOTS[0]) // _STEP).astype(int)
+        rise = self._slopes[groups, piece] * (normal - KNOTS[piece])
+        return np.asarray(self.table[groups, piece] + rise)
+
+    def to_normal(self, z: Array, groups: Array) -> Array:
+        return self._locate(z, groups)[0]
+
+    def crps(self, z: Array, groups: Array) -> Array:
+        """E|Z − z| − ½ E|Z − Z′|, from partial means that are exact on each piece."""
+        normal, piece = self._locate(z, groups)
+        below = self._partial_means[groups, piece] + self._mean_over(groups, piece, normal)
+        constant = self._partial_means[:, -1] - self._half_mean_difference
+        return np.asarray(z * (2 * scipy.special.ndtr(normal) - 1) - 2 * below + constant[groups])
+
+    def _locate(self, z: Array, groups: Array) -> tuple[Array, Array]:
+        """Bisect each value's own row of the table."""
+        piece = np.zeros(np.broadcast_shapes(np.shape(z), np.shape(groups)), int)
+        for stride in 64, 32, 16, 8, 4, 2, 1:
+            trial = np.minimum(piece + stride, KNOTS.size - 2)
+            piece = np.where(self.table[groups, trial] <= z, trial, piece)
+        return KNOTS[piece] + (z - self.table[groups, piece]) / self._slopes[groups, piece], piece
+
+    def _mean_over(self, groups: Array, piece: Array, end: Array) -> Array:
+        """∫ z φ(u) du from the start of a piece to a normal score."""
+        start, slope = KNOTS[piece], self._slopes[groups, piece]
+        mass = scipy.special.ndtr(end) - scipy.special.ndtr(start)
+        density = np.exp(-(start**2) / 2) - np.exp(-(np.clip(end, -40, 40) ** 2) / 2)
+        level = self.table[groups, piece] - slope * start
+        return np.asarray(level * mass + slope * density * scores.RS_CONSTANT)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return np.diff(self.table, axis=1) / _STEP
+
+    @cached_property
+    def _partial_means(self) -> Array:
+        groups = np.arange(len(self.table))[:, None]
+        pieces = self._mean_over(groups, np.arange(KNOTS.size - 1), KNOTS[1:])
+        return np.pad(pieces.cumsum(axis=1), ((0, 0), (1, 0)))
+
+    @cached_property
+    def _half_mean_difference(self) -> Array:
+        """∫ F(1 − F) dz, by Simpson's rule on each piece."""
+        f = scipy.special.ndtr(KNOTS[:-1] + np.array([[0], [0.5], [1]]) * _STEP)
+        return np.asarray(self._slopes @ (np.array([1, 4, 1]) @ (f * (1 - f))) * (_STEP / 6))
+
+
+def _tail(excesses: Array, weights: Array, shares: Array) -> Array:
+    """Generalised Pareto excesses beyond which the given shares of a tail lie.
+
+    The index comes from moments, drawn towards a mild value when the tail has few points and
+    never below the exponential's, since a sample rarely holds the worst case.
+    """
+    mean = max(float(np.average(excesses, weights=weights)), 1e-9)
+    variance = max(float(np.average((excesses - mean) ** 2, weights=weights)), 1e-18)
+    estimate = max((1 - mean**2 / variance) / 2, -0.3)
+    index = max((excesses.size * estimate + 20 * 0.05) / (excesses.size + 20), 1e-6)
+    return np.asarray(mean * (1 - index) * np.expm1(-index * np.log(shares)) / index)
+
+
+def tabulate(z: Array, weights: Array) -> Array:
+    """One row of an `Empirical` table: the sample's quantiles, with fitted tails."""
+    order = z.argsort()
+    z, weights = z[order], weights[order]
+    levels, wanted = weights.cumsum() - weights / 2, scipy.special.ndtr(KNOTS)
+    row: Array = np.interp(wanted, levels, z)
+    count = min(max(5, round(math.sqrt(z.size))), z.size // 4)
+    for side in 1, -1:  # the lower tail, then the upper one seen in a mirror
+        values, shares, mirrored = side * z[::side], weights[::side], row[::side]
+        mass = shares[:count].sum() + shares[count] / 2
+        beyond = wanted < mass
+        excess = _tail(values[count] - values[:count], shares[:count], wanted[beyond] / mass)
+        mirrored[beyond] = side * (values[count] - excess)
+    # A slight slope keeps the table invertible where many errors are equal.
+    return np.asarray(np.maximum.accumulate(row) + 1e-7 * KNOTS)
