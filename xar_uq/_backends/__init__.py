@@ -1,0 +1,1 @@
+"""Features to log σ, by minimising an objective. Nothing here knows xarray."""

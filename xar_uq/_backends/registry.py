@@ -1,0 +1,165 @@
+"""Find backends by name: built in, installed, or registered in this process."""
+
+import importlib.metadata
+import inspect
+import threading
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pluggy
+
+from xar_uq._backends import builtin
+from xar_uq._backends.contract import Backend
+from xar_uq._backends.guarded import Guarded
+from xar_uq._base.errors import unknown, warn
+
+PROJECT = "xar_uq"
+
+
+class _Hooks:
+    @pluggy.HookspecMarker(PROJECT)
+    def xar_uq_backends(self) -> Mapping[str, Backend]:
+        """Return this plugin's backend objects by name."""
+        raise NotImplementedError
+
+
+class BackendInfo(NamedTuple):
+    """Where a backend came from, and the first line of its docstring."""
+
+    origin: str
+    summary: str
+
+
+def _as_backend(candidate: Any) -> Backend:
+    if inspect.isclass(candidate):
+        raise ValueError(f"{candidate.__name__} is a class; pass {candidate.__name__}() instead.")
+    if not all(callable(getattr(candidate, method, None)) for method in ("fit", "predict")):
+        raise ValueError(
+            f"A backend is a registered name or an object with fit and predict, not {candidate!r}. "
+            "For a formula, use xar_uq.Parametric(function, p0)."
+        )
+    backend: Backend = candidate
+    return backend
+
+
+def _offered(plugin: object, origin: str) -> dict[str, Guarded]:
+    """Call one plugin's hook on a manager of its own, so that its faults stay its own."""
+    manager = pluggy.PluginManager(PROJECT)
+    manager.add_hookspecs(_Hooks)
+    manager.register(plugin, origin)
+    manager.check_pending()
+    results = manager.hook.xar_uq_backends()
+    if len(results) != 1 or not isinstance(results[0], Mapping):
+        raise ValueError(
+            "it needs a function xar_uq_backends(), marked @xar_uq.hookimpl, "
+            "that returns {name: backend}"
+        )
+    if not all(isinstance(name, str) for name in results[0]):
+        raise ValueError(f"backend names must be strings, not {list(results[0])}")
+    return {name: Guarded(name, _as_backend(item), origin) for name, item in results[0].items()}
+
+
+class Registry:
+    """Built-ins are always at hand; installed plugins are imported when first needed."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._builtin = _offered(builtin, PROJECT)
+        self._installed: dict[str, Guarded] | None = None
+        self._registered: dict[str, Guarded] = {}
+        self._faults: list[str] = []
+
+    def everything(self) -> dict[str, Guarded]:
+        with self._lock:
+            if self._installed is None:
+                self._installed = {}  # a plugin may call back into the registry as it imports
+                self._load_installed(self._installed)
+                for fault in self._faults:
+                    warn(fault)
+            return self._builtin | self._installed | self._registered
+
+    def named(self, name: str) -> Guarded:
+        found = self._builtin.get(name) or self.everything().get(name)
+        if found is None:
+            error = unknown("backend", name, self.everything())
+            raise ValueError(" ".join([str(error), *self._faults]))
+        return found
+
+    def register(self, plugin: object) -> None:
+        origin = getattr(plugin, "__name__", type(plugin).__name__)
+        try:
+            offered = _offered(plugin() if inspect.isclass(plugin) else plugin, origin)
+        except Exception as error:
+            raise ValueError(f"Plugin {origin!r} cannot be registered: {error}") from error
+        with self._lock:
+            others = {n: b for n, b in self.everything().items() if b.origin != origin}
+            for name in offered.keys() & (others.keys() | self._builtin.keys()):
+                raise ValueError(_taken(origin, self.named(name)))
+            kept = {n: b for n, b in self._registered.items() if b.origin != origin}
+            self._registered = kept | offered
+
+    def _load_installed(self, installed: dict[str, Guarded]) -> None:
+        contested: dict[str, Guarded] = {}
+        for entry in sorted(importlib.metadata.entry_points(group=PROJECT), key=str):
+            origin = entry.dist.name if entry.dist else entry.name
+            try:
+                plugin = entry.load()
+                offered = _offered(plugin() if inspect.isclass(plugin) else plugin, origin)
+            except Exception as error:
+                self._faults.append(
+                    f"Plugin {entry.name!r} ({entry.value}, from {origin}) was not loaded: "
+                    f"{type(error).__name__}: {error}"
+                )
+                continue
+            for name, backend in offered.items():
+                # Two plugins that claim one name both lose it, so load order decides nothing.
+                if holder := (self._builtin | contested | installed).get(name):
+                    self._faults.append(_taken(origin, holder))
+                    contested[name] = installed.pop(name, holder)
+                else:
+                    installed[name] = backend
+
+
+def _taken(origin: str, holder: Guarded) -> str:
+    return (
+        f"Plugin {origin!r} claims the backend name {holder.name!r}, which is taken by "
+        f"{holder.origin!r}. Rename or remove one of them."
+    )
+
+
+_registry = Registry()
+
+
+def resolve(backend: str | Backend) -> Guarded:
+    """Look up a name, or wrap the user's own object."""
+    if isinstance(backend, str):
+        return _registry.named(backend)
+    return Guarded(str(getattr(backend, "name", type(backend).__name__)), _as_backend(backend))
+
+
+def register(plugin: object) -> None:
+    """Register a plugin from a script or notebook.
+
+    Parameters
+    ----------
+    plugin : module, class or object
+        Has a function ``xar_uq_backends()``, marked with `hookimpl`, that returns
+        ``{name: backend}``. It replaces an earlier plugin of the same module or class name,
+        so running a cell twice is harmless.
+    """
+    _registry.register(plugin)
+
+
+def backends() -> dict[str, BackendInfo]:
+    """Return every backend's name, with its ``origin`` and a one-line ``summary``.
+
+    Examples
+    --------
+    >>> import xar_uq
+    >>> xar_uq.backends()["constant"]
+    BackendInfo(origin='xar_uq', summary='One σ for all inputs: the baseline.')
+    """
+    return {
+        name: BackendInfo(found.origin, (inspect.getdoc(found.backend) or name).splitlines()[0])
+        for name, found in _registry.everything().items()
+    }

@@ -1,0 +1,112 @@
+"""Let the evidence choose how large and how wiggly each input's curve may be."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from xar_uq._backends import linear
+from xar_uq._backends.contract import Training
+from xar_uq._base import progress
+from xar_uq._base.arrays import Array
+
+MARGIN = 0.25  # the sines span this much more than the input's range, on each side
+_AMPLITUDES = np.array([0.06, 0.15, 0.35, 0.7, 1.4, 2.8])
+_LENGTHS = np.array([0.04, 0.08, 0.15, 0.28, 0.5])  # as shares of the range or period
+_SLOPES, _SLOPE_ODDS = np.array([0.1, 0.3, 0.6, 1.2]), np.array([0.3, 0.6, 1.5, 0.6])
+_NEGLIGIBLE = 1e-10
+_ROUNDS, _STEPS_PER_ROUND = 4, 3
+
+
+@functools.lru_cache(maxsize=64)
+def _candidates(kind: str, size: int) -> tuple[Array, Array]:
+    """Prior variances for one input's coefficients, a row per candidate, and their odds."""
+    odds = np.exp(-(np.log(_AMPLITUDES / 1.2) ** 2) / 1.6)[:, None]
+    if kind == "category":
+        spectra = np.ones((1, size))
+    else:
+        frequencies = np.arange(1, size) * math.pi / (1 + 2 * MARGIN)
+        if kind == "periodic":
+            frequencies = np.tile(np.arange(1, size // 2 + 1) * 2 * math.pi, 2)
+        spectra = (1 + (_LENGTHS[:, None] * frequencies) ** 2 / 20) ** -10.5  # Matérn, ν = 10
+        spectra *= 2 / spectra.sum(axis=1, keepdims=True)
+        odds = odds * _LENGTHS
+    variances = (_AMPLITUDES[:, None, None] ** 2 * spectra).reshape(-1, spectra.shape[1])
+    odds = odds.ravel() / odds.sum()
+    if kind == "number":  # curves on top of a trend, then a trend alone
+        variances = np.column_stack([np.full(len(variances), 0.25), variances])
+        variances = np.vstack([variances, _SLOPES[:, None] ** 2 * np.eye(1, size)])
+        odds = np.append(odds, _SLOPE_ODDS)
+    return np.vstack([np.zeros(size), variances]) + _NEGLIGIBLE, odds / odds.sum()
+
+
+def _average_prior(information: Array, score: Array, kind: str, idle_odds: float) -> Array:
+    """The prior variances that shrink as much as the candidates do, weighted by evidence."""
+    size = len(score)
+    variances, odds = _candidates(kind, size)
+    # Bordering each system with its right-hand side lets one Cholesky factor give both the
+    # determinant and the quadratic form.
+    systems = np.empty((len(variances), size + 1, size + 1))
+    systems[:, :size, :size] = information
+    systems[:, size, :size] = systems[:, :size, size] = score
+    systems[:, size, size] = 1e30
+    systems[:, np.arange(size), np.arange(size)] += 1 / variances
+    factors = np.linalg.cholesky(systems)
+    volume = np.log(factors.diagonal(axis1=1, axis2=2)[:, :size] * np.sqrt(variances))
+    evidence = (factors[:, size, :size] ** 2 / 2 - volume).sum(axis=1)
+    belief = np.exp(evidence - evidence.max()) * np.append(idle_odds, odds)
+    precision = np.maximum(information.diagonal(), 1e-6)
+    shrunk = belief @ (1 / (1 + variances * precision)) / belief.sum()
+    return np.maximum((1 / shrunk - 1) / precision, _NEGLIGIBLE)
+
+
+def _given_the_rest(
+    information: Array, score: Array, variances: Array, span: slice
+) -> tuple[Array, Array]:
+    """The information and score of one input, with the other coefficients integrated out."""
+    rest = np.concatenate([np.arange(span.start), np.arange(span.stop, len(score))])
+    cross = information[rest, span]
+    solved = np.linalg.solve(information[rest[:, None], rest] + np.diag(1 / variances[rest]), cross)
+    return information[span, span] - cross.T @ solved, score[span] - score[rest] @ solved
+
+
+def _noise(steps: Array, training: Training, probes: Array) -> float:
+    """The variance of the mean step, raised by as much as autocorrelation raises it."""
+    weights = training.objective.weights
+    terms = weights * (steps - steps @ weights)
+    # A hundred imagined Gaussian rows steady the estimate for small samples.
+    noise = (terms @ terms * terms.size + 50 * (weights @ weights)) / (terms.size + 100)
+    products = probes * terms
+    sums = np.stack([np.bincount(training._blocks, row) for row in products])
+    squares = (products**2).sum(axis=1) + 1e-300
+    inflation = float(np.mean(sums.var(axis=1) * sums.shape[1] / squares)) if sums.size else 1.0
+    # Small ratios arise by chance among independent rows.
+    return float(noise) * max(1.0, inflation - 0.5)
+
+
+def pilot_fit(
+    basis: Array, spans: Sequence[slice], training: Training
+) -> tuple[Array, Array, float]:
+    """Fit by penalised likelihood; return coefficients, prior variances and the noise level."""
+    objective, weights = training.objective, training.objective.weights
+    design = linear.gram(basis, weights)
+    probes = basis.T[[column for span in spans for column in range(span.start, span.stop)[:3]]]
+    probes = probes - (probes @ weights)[:, None]
+    variances = np.full(basis.shape[1], _NEGLIGIBLE)
+    variances[0] = 100.0
+    output, idle_odds = np.zeros(len(basis)), len(spans) - 0.9
+    for _ in range(_ROUNDS):
+        progress.advance(0)
+        steps = objective._row_steps(output)
+        noise = _noise(steps, training, probes)
+        information, score = design / noise, (weights * (output + steps)) @ basis / noise
+        for span, described in zip(spans, training.features.inputs, strict=True):
+            own = _given_the_rest(information, score, variances, span)
+            variances[span] = _average_prior(*own, described.kind, idle_odds)
+        inverse = np.linalg.inv(design + np.diag(noise / variances))
+        for step in range(_STEPS_PER_ROUND):
+            steps = objective._row_steps(output) if step else steps
+            coefficients = inverse @ ((weights * (output + steps)) @ basis)
+            output = basis @ coefficients
+    return coefficients, variances, noise
