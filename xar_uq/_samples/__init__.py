@@ -1,0 +1,1 @@
+"""Labelled data to samples, by steps that are replayed at prediction."""

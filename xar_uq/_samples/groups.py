@@ -1,0 +1,73 @@
+"""The labels that each have a model of their own."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xar_uq._base.errors import listing
+from xar_uq._samples.labels import positions
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The dimensions that were not pooled, and the labels of those that have any."""
+
+    sizes: dict[Hashable, int]
+    labels: dict[Hashable, pd.Index]
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, errors: xr.DataArray, dims: list[Hashable]) -> Self:
+        indexes = {**errors.indexes, **ds.indexes}
+        labels = {dim: indexes[dim] for dim in dims if dim in indexes}
+        for dim, index in labels.items():
+            if not index.is_unique:
+                raise ValueError(
+                    f"Dimension {dim!r} repeats the label {listing(index[index.duplicated()], 3)}, "
+                    "so it cannot have one model per label. Pool it in dims, or relabel it."
+                )
+        return cls({dim: errors.sizes[dim] for dim in dims}, labels)
+
+    def __len__(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def coords(self, dims: Any = None) -> xr.Coordinates:
+        """The labels of all the dimensions, or of some."""
+        coords = xr.Coordinates()
+        for dim, index in self.labels.items():
+            if dims is None or dim in dims:
+                if isinstance(index, pd.MultiIndex):
+                    coords.update(xr.Coordinates.from_pandas_multiindex(index, dim))
+                else:
+                    coords[dim] = index
+        return coords
+
+    def numbers_in(self, ds: xr.Dataset) -> xr.Variable:
+        """The group number of each point. A dimension that ``ds`` lacks is taken whole."""
+        numbers = xr.Variable((), 0)
+        for dim, size in self.sizes.items():
+            numbers = numbers * size + self._places(ds, dim)
+        return numbers
+
+    def _places(self, ds: xr.Dataset, dim: Hashable) -> xr.Variable:
+        size, known = self.sizes[dim], self.labels.get(dim)
+        if dim in ds.variables and known is not None:
+            variable = ds.variables[dim]
+            labels = ds.indexes[dim] if dim in ds.indexes else pd.Index(variable.values.ravel())
+            places = positions(labels, known)
+            if (places < 0).any():
+                raise ValueError(
+                    f"No model was fitted for {dim} = {listing(labels[places < 0].unique())}. "
+                    f"Known: {listing(known)}. Select among those, or refit with the new labels."
+                )
+            return xr.Variable(variable.dims, places.reshape(variable.shape))
+        if ds.sizes.get(dim, size) != size or (dim in ds.variables and dim not in ds.dims):
+            raise ValueError(
+                f"Dimension {dim!r} has {ds.sizes.get(dim, 1)} entries here and had {size} in "
+                "fitting, with no labels to match them by. Give it a coordinate in both."
+            )
+        return xr.Variable((dim,), np.arange(size))

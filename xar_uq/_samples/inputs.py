@@ -1,0 +1,166 @@
+"""Decide which variables are inputs, and of what kind."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.checks import positive_number
+from xar_uq._base.errors import listing, unknown, warn
+from xar_uq._maths.encoding import Input
+from xar_uq._samples.cleaning import kind_of, units_of
+from xar_uq._samples.giveaways import giveaways
+from xar_uq._samples.labels import Names, as_names, require_dims, variable_named
+from xar_uq._samples.layout import Layout
+from xar_uq._samples.survey import CATEGORY_LIMIT, Column
+from xar_uq._samples.timeline import is_time
+
+_LONGITUDE_UNITS = {"degrees_east", "degree_east", "degrees_E", "degree_E", "degreesE", "degreeE"}
+
+
+def named_inputs(ds: xr.Dataset, inputs: Names, layout: Layout) -> dict[str, xr.Variable]:
+    """The variables that the user asked for, checked."""
+    variables = {}
+    for name in as_names(inputs):
+        if not isinstance(name, str):
+            raise ValueError(f"Inputs are named by strings, not {name!r}. Rename the variable.")
+        array = variable_named(ds, name, "input")
+        require_dims(array, layout.sizes, "input")
+        if kind_of(array.variable) == "time":
+            raise ValueError(
+                f"Input {name!r} holds dates, and future ones lie outside any training data. Use "
+                f"their place in a cycle: ds.assign(day=ds[{name!r}].dt.dayofyear), with "
+                "inputs=['day'] and periodic={'day': 365.25}."
+            )
+        if kind_of(array.variable) == "other":
+            raise ValueError(
+                f"Input {name!r} holds {array.dtype} values. Convert it to real numbers, "
+                "strings or booleans."
+            )
+        variables[name] = array.variable
+    return variables
+
+
+def default_inputs(ds: xr.Dataset, layout: Layout, taken: list[Hashable]) -> dict[str, xr.Variable]:
+    """The numeric variables that vary along the pooled dimensions, other than times."""
+    return {
+        name: variable
+        for name, variable in sorted(ds.variables.items(), key=lambda item: str(item[0]))
+        if isinstance(name, str)
+        and name not in taken
+        and set(variable.dims) <= set(layout.sizes)
+        and any(variable.sizes.get(dim, 1) > 1 for dim in layout.pooled_dims)
+        and kind_of(variable) in ("number", "duration")
+        and not is_time(name, variable)
+    }
+
+
+def periods_of(variables: Mapping[str, xr.Variable], periodic: Any) -> dict[str, float | None]:
+    """Each input's period: the user's, else 24 for MLT and 360 for a CF longitude."""
+    if not isinstance(periodic, Mapping | None):
+        raise ValueError(f"periodic must map names to periods, as {{'MLT': 24}}, not {periodic!r}.")
+    periods = {name: _usual_period(name, variable) for name, variable in variables.items()}
+    for name, period in (periodic or {}).items():
+        if period is None:
+            periods[name] = None
+        elif name not in variables:
+            raise unknown("input for the periodic entry", name, variables)
+        elif kind_of(variables[name]) == "category":
+            raise ValueError(f"Input {name!r} is categorical, so remove its period {period!r}.")
+        else:
+            periods[name] = positive_number(f"The period of {name!r}", period)
+    return periods
+
+
+def _usual_period(name: str, variable: xr.Variable) -> float | None:
+    if kind_of(variable) == "category":
+        return None
+    if name.lower() == "mlt":
+        return 24.0
+    marked = str(variable.attrs.get("standard_name")) == "longitude"
+    return 360.0 if marked or units_of(variable) in _LONGITUDE_UNITS else None
+
+
+def describe(name: str, variable: xr.Variable, period: float | None, column: Column) -> Input:
+    if kind_of(variable) != "category":
+        return Input(name, period, None, units_of(variable))
+    if len(column.labels) > CATEGORY_LIMIT:
+        raise ValueError(
+            f"Input {name!r} has more than {CATEGORY_LIMIT} categories, such as "
+            f"{listing(sorted(column.labels)[:3])}. Merge some, or leave it out."
+        )
+    return Input(name, categories=tuple(sorted(column.labels)))
+
+
+def is_row_counter(variable: xr.Variable, column: Column, sample: Array, layout: Layout) -> bool:
+    """Whether a variable just numbers the rows along the time-like dimension."""
+    if variable.dims != (layout.timeline.dim,) or column.valid < column.size or not sample.size:
+        return False
+    if variable.dtype.kind == "m":  # elapsed time
+        return isinstance(variable, xr.IndexVariable)
+    least, most = (
+        min(column.least, *column.suspects, np.inf),
+        max(column.most, *column.suspects, -np.inf),
+    )
+    whole = bool((sample % 1 == 0).all())
+    if (
+        variable.dtype.kind in "iu"
+        and isinstance(variable, xr.IndexVariable)
+        and variable.size > 100
+    ):
+        return True  # a selection from a counter has gaps
+    return whole and most - least + 1 == variable.size
+
+
+def screen(errors: Array, samples: Mapping[str, Array], *, named: bool) -> set[str]:
+    """Refuse named inputs that reproduce the errors; return such default ones, with a warning."""
+    names = [name for name, values in samples.items() if values.dtype != object]
+    found = sorted(names[place] for place in giveaways(errors, [samples[n] for n in names]))
+    fault = f"The errors can be reproduced from {listing(found)}, so σ would need the observations."
+    if found and named:
+        raise ValueError(f"{fault} Keep only inputs that are known when the forecast is made.")
+    if found:
+        rest = [name for name in samples if name not in found]
+        shown = ", ".join(map(repr, rest[:6])) + ", ..." * (len(rest) > 6)
+        warn(
+            f"{fault} They were left out of the default inputs. If one is the forecast, add it "
+            f"back by name: inputs=[{shown + ', ' * bool(rest)}'<the forecast>']."
+        )
+    return set(found)
+
+
+def typical_value(described: Input, sample: Array) -> float | str:
+    """A value that is common in training: the median, or the mode of categories and angles."""
+    if described.categories is not None:
+        labels, counts = np.unique(sample[sample != ""].astype(str), return_counts=True)
+        return str(labels[counts.argmax()]) if labels.size else described.categories[0]
+    values = np.sort(sample[np.isfinite(sample)].astype(float))
+    if described.period is not None and values.size:
+        values = np.sort(values % described.period)
+        sectors = (values * (12 / described.period)).astype(int)
+        values = values[sectors == np.bincount(sectors).argmax()]
+    return float(values[values.size // 2]) if values.size else np.nan
+
+
+def warn_of_oddities(columns: Mapping[str, Column]) -> None:
+    """Point out infinities, likely fills, and limits that reject much of a variable."""
+    infinite = [f"{c.infinite} in {name!r}" for name, c in columns.items() if c.infinite]
+    if infinite:
+        warn(f"Rows with infinite values were left out: {', '.join(infinite)}.")
+    for name, column in columns.items():
+        reach = column.most - column.least
+        for value, count in sorted(column.suspects.items()):
+            if count > 1 and max(value - column.most, column.least - value) > reach > 0:
+                warn(
+                    f"{name!r} holds {value:g} {count} times, far from its other values "
+                    f"({column.least:g} to {column.most:g}). It was used as data. If it is a fill "
+                    f"value, declare it: ds[{name!r}].attrs['missing_value'] = {value:.7g}."
+                )
+        if column.beyond_limits > column.size / 4:
+            warn(
+                f"{column.beyond_limits} of the {column.size} values of {name!r} lie outside its "
+                "declared valid range and were left out. If arithmetic carried that range over "
+                "from another variable, remove it with .drop_attrs()."
+            )

@@ -1,0 +1,134 @@
+"""Find variables by name, and match labelled arrays without ever joining them silently."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xar_uq._base.errors import listing, unknown
+from xar_uq._samples.cleaning import Cleaner, kind_of
+
+Names: TypeAlias = Hashable | Iterable[Hashable]
+
+
+def checked_dataset(ds: object) -> xr.Dataset:
+    if not isinstance(ds, xr.Dataset):
+        raise ValueError(
+            f"Expected an xarray Dataset, not {type(ds).__name__}. "
+            "Convert a DataArray with .to_dataset() and a DataFrame with .to_xarray()."
+        )
+    return ds
+
+
+def as_names(names: Names) -> list[Any]:
+    """One name or several, as a list without repeats."""
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    items = list(names) if several else [names]  # type: ignore[arg-type]
+    if isinstance(names, xr.DataArray) or not all(isinstance(item, Hashable) for item in items):
+        raise ValueError("Expected names, not arrays. Assign each array to the Dataset first.")
+    return list(dict.fromkeys(items))
+
+
+def chosen_dims(dims: Names | None, present: Sequence[Hashable]) -> list[Hashable]:
+    """The named dimensions, or all of them for None."""
+    names = list(present) if dims is None or dims is ... else as_names(dims)
+    for name in names:
+        if name not in present:
+            raise unknown("dimension", name, present)
+    return names
+
+
+def variable_named(ds: xr.Dataset, name: Hashable, role: str) -> xr.DataArray:
+    """A variable or coordinate, derived ones such as ``"time.month"`` included."""
+    try:
+        return ds[name]
+    except (KeyError, AttributeError, TypeError, ValueError):
+        raise unknown(f"{role} variable", name, ds.variables) from None
+
+
+def matched(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> xr.DataArray:
+    """Put an array in another object's label order; its labels must be the same ones."""
+    for dim in array.dims:
+        if dim not in to.dims:
+            continue
+        own, wanted = array.indexes.get(dim), to.indexes.get(dim)
+        if array.sizes[dim] != to.sizes[dim]:
+            found = f"{array.sizes[dim]} labels against {to.sizes[dim]}"
+        elif own is None or wanted is None or _same_labels(own, wanted):
+            continue
+        elif (order := positions(wanted, own)).min() >= 0 and wanted.is_unique:
+            array = array.isel({dim: order})
+            continue
+        else:
+            first = int(np.argmax(order < 0))
+            found = f"{own[first]!r} ({own.dtype}) against {wanted[first]!r} ({wanted.dtype})"
+        raise ValueError(
+            f"The labels of {role} along {dim!r} differ from the other data's: {found}. "
+            "Select the same labels in both, for example with xr.align."
+        )
+    return array
+
+
+def _same_labels(first: pd.Index, second: pd.Index) -> bool:
+    try:
+        return bool(first.equals(second))
+    except TypeError:  # dates in different calendars
+        return False
+
+
+def positions(labels: pd.Index, among: pd.Index) -> Any:
+    """Where each label stands in another index; -1 if absent or not comparable."""
+    try:
+        return among.get_indexer(labels)
+    except (TypeError, ValueError, AssertionError, pd.errors.InvalidIndexError):
+        return np.full(len(labels), -1)
+
+
+def numeric_argument(ds: xr.Dataset, given: object, role: str) -> xr.DataArray:
+    """A name or DataArray as a numeric DataArray in the Dataset's label order."""
+    if isinstance(given, xr.DataArray):
+        array = matched(given, ds, f"the {role}")
+    elif isinstance(given, Hashable):
+        array = variable_named(ds, given, role)
+    else:
+        raise ValueError(
+            f"The {role} must be a variable's name or a DataArray, not {type(given).__name__}: "
+            "without dimensions it cannot be matched to the data."
+        )
+    lazy_objects = array.dtype == object and array.chunks is not None
+    if kind_of(array.variable) != "number" and array.dtype != bool and not lazy_objects:
+        raise ValueError(
+            f"The {role} {array.name!r} must be real numbers, not {array.dtype}. "
+            "Convert them with .astype(float)."
+        )
+    return array
+
+
+def errors_argument(ds: xr.Dataset, given: object) -> tuple[xr.DataArray, Cleaner]:
+    """The errors, and the rule that says which of them are missing."""
+    errors = numeric_argument(ds, given, "errors")
+    itself = names_of(ds, errors)
+    others = (Cleaner.of(str(n), v) for n, v in ds.variables.items() if n not in itself)
+    name = "errors" if errors.name is None else str(errors.name)
+    return errors, Cleaner.of(name, errors.variable).for_errors(others)
+
+
+def names_of(ds: xr.Dataset, array: xr.DataArray) -> list[Hashable]:
+    """The name under which an array stands in the Dataset; none if it only inherited one."""
+    variable = ds.variables.get(array.name)
+    if variable is None or variable is array.variable:
+        return [] if variable is None else [array.name]
+    if variable.chunks is not None or array.chunks is not None:
+        return [array.name] if variable.data is array.data else []
+    return [array.name] if variable.equals(array.variable) else []
+
+
+def require_dims(array: xr.DataArray, allowed: Iterable[Hashable], role: str) -> None:
+    """Refuse an array with dimensions that the errors lack."""
+    if extra := [dim for dim in array.dims if dim not in allowed]:
+        raise ValueError(
+            f"The {role} {array.name!r} has the dimension {listing(extra)}, which the errors "
+            "lack. Select or reduce along it, or split it into one variable per label."
+        )

@@ -1,0 +1,35 @@
+"""Apply array functions to labelled arrays, point by point."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._samples.cleaning import Cleaner
+from xar_uq._samples.tiling import Table, elementwise
+
+
+def apply(function: Callable[..., Array], *arrays: xr.DataArray) -> xr.DataArray:
+    """Broadcast arrays whose labels already match, lazily if any is lazy."""
+    sizes: dict[Hashable, int] = {}
+    coords = xr.Coordinates()
+    for array in arrays:
+        sizes.update(array.sizes)
+        new = array.coords.to_dataset().drop_vars(list(coords), errors="ignore")
+        scalars = [name for name in new.coords if name in sizes and not new[name].ndim]
+        coords.update(new.drop_vars(scalars).coords)
+    table = Table.of([array.variable for array in arrays], sizes)
+    return xr.DataArray(elementwise(function, table, np.float64), coords, tuple(sizes))
+
+
+def cleaned(array: xr.DataArray, cleaner: Cleaner | None = None) -> xr.DataArray:
+    """The array as float64, with NaN for fills and for values beyond its limits."""
+    cleaner = cleaner or Cleaner.of(str(array.name), array.variable)
+    return apply(partial(_with_nan, cleaner), array)
+
+
+def _with_nan(cleaner: Cleaner, stored: Array) -> Array:
+    values, missing = cleaner(stored)
+    return values if missing is None else np.where(missing, np.nan, values)

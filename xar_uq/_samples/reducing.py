@@ -1,0 +1,100 @@
+"""Reduce a table over its last axes, piece by piece: in this process, or on dask."""
+
+import functools
+import math
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from xar_uq._base import progress
+from xar_uq._base.threads import as_worker, thread_map
+from xar_uq._samples.tiling import Table, Where, cut, even_chunks, pieces
+
+_FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """``read(where, *arrays)`` for each piece, ``merge(list)`` of those, then ``finish``."""
+
+    read: Callable[..., Any]
+    merge: Callable[[list[Any]], Any]
+    finish: Callable[[Any], Any] | None = None
+
+
+def scheduler_is_active() -> bool:
+    """Whether the user has chosen a dask scheduler or opened a Client."""
+    dask = sys.modules.get("dask")
+    return bool(dask and dask.config.get("scheduler", None))
+
+
+def reduce(
+    table: Table, kept: int, cells: int, rows: int, reduction: Reduction, *, on_dask: bool = False
+) -> list[tuple[Where, Any]]:
+    """Return a result for each slab of the first ``kept`` axes, with the slab's place.
+
+    A slab has at most ``cells`` cells. Pieces of eager data have at most ``rows`` points per
+    cell, and pieces of lazy data are its chunks, each read once.
+    """
+    slab_chunks = even_chunks(table.shape[:kept], cells)
+    inner = table.stored_chunks()[kept:] if table.lazy else even_chunks(table.shape[kept:], rows)
+    slabs, parts = pieces(slab_chunks), pieces(inner)
+    if not (table.lazy or on_dask):
+        return [(slab, _reduce_here(table, slab, parts, reduction)) for slab in slabs]
+    import dask
+
+    def call(function: Callable[..., Any], *arguments: Any, bound: tuple[Any, ...] = ()) -> Any:
+        return dask.delayed(functools.partial(_as_task, function, *bound), pure=False)(*arguments)
+
+    blocks, jobs = iter(table.delayed_pieces(slab_chunks + inner)), []
+    for slab in slabs:
+        level = [call(reduction.read, *next(blocks), bound=(slab + part,)) for part in parts]
+        while len(level) > 1:
+            firsts = range(0, len(level), _FAN_IN)
+            level = [call(reduction.merge, level[first : first + _FAN_IN]) for first in firsts]
+        jobs.append(call(reduction.finish, level[0]) if reduction.finish else level[0])
+    return list(zip(slabs, _compute(jobs), strict=True))
+
+
+def _reduce_here(table: Table, slab: Where, parts: list[Where], reduction: Reduction) -> Any:
+    def read(part: Where) -> Any:
+        return reduction.read(slab + part, *(cut(array, slab + part) for array in table.arrays))
+
+    merged: list[Any] = []
+    for batch in range(math.ceil(len(parts) / _FAN_IN)):
+        merged += thread_map(read, parts[batch * _FAN_IN : (batch + 1) * _FAN_IN])
+        merged = [reduction.merge(merged)] if len(merged) > 1 else merged
+    return reduction.finish(merged[0]) if reduction.finish else merged[0]
+
+
+def _as_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    with as_worker(), progress.muted():
+        return function(*arguments)
+
+
+def _compute(jobs: Sequence[Any]) -> list[Any]:
+    """Run on the active scheduler, counting finished jobs, and drop the rest on Ctrl-C."""
+    import dask
+    from dask.callbacks import Callback
+
+    progress.expect(len(jobs))
+    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
+    if hasattr(client, "gather"):
+        from distributed import as_completed
+
+        futures = client.compute(list(jobs))
+        try:
+            for future in as_completed(futures, loop=client.loop):
+                future.result()
+                progress.advance()
+            return list(client.gather(futures))
+        finally:
+            client.cancel(futures)
+    keys = {job.key for job in jobs}
+    try:
+        with Callback(posttask=lambda key, *_: progress.advance(int(key in keys))):
+            return list(dask.compute(*jobs))
+    except BaseException:
+        progress.cancel()
+        raise

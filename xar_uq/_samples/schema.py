@@ -1,0 +1,140 @@
+"""What a model understood of its training data, and how that is replayed on new data."""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.errors import warn
+from xar_uq._maths.encoding import Input
+from xar_uq._samples.cleaning import (
+    DURATION_UNITS,
+    CategoryReader,
+    Cleaner,
+    Reader,
+    kind_of,
+    units_of,
+)
+from xar_uq._samples.groups import Groups
+from xar_uq._samples.labels import checked_dataset, variable_named
+from xar_uq._samples.tiling import Table, elementwise
+
+# Takes a group's number, the input columns, and which of their rows to evaluate.
+Evaluator = Callable[[int, list[Array], Array | range], Array | float]
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """The dimensions, inputs and units of a fit."""
+
+    dims: tuple[Hashable, ...]  # the errors', in their order
+    groups: Groups
+    inputs: tuple[Input, ...]
+    typical: tuple[float | str, ...]
+    units: str | None
+
+    def bind(self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None) -> "Points":
+        """Find the inputs and groups in a Dataset, and the dimensions of any result.
+
+        Group labels that the Dataset lacks are taken from ``labelled_like``.
+        """
+        ds = checked_dataset(ds)
+        if labelled_like is not None:
+            lacking = set(self.groups.sizes) & set(labelled_like.coords) - set(ds.variables)
+            ds = ds.assign_coords({dim: labelled_like[dim].variable for dim in lacking})
+        variables = [variable_named(ds, item.name, "input").variable for item in self.inputs]
+        readers = [reader_for(*pair) for pair in zip(self.inputs, variables, strict=True)]
+        for described, variable in zip(self.inputs, variables, strict=True):
+            check_units(f"Input {described.name!r}", units_of(variable), described.units)
+        numbers = self.groups.numbers_in(ds)
+        found = {dim: ds.sizes[dim] for dim in self.dims if dim in ds.dims}
+        for variable in (*variables, numbers):
+            found.update(variable.sizes)
+        sizes = {dim: found[dim] for dim in (*self.dims, *found) if dim in found}
+        kept = ds.drop_vars(list(ds.data_vars)).drop_dims(
+            set(ds.dims) - set(sizes), errors="ignore"
+        )
+        coords = kept.assign_coords(self.groups.coords(set(sizes) - set(ds.dims))).coords
+        return Points(sizes, coords, numbers, variables, readers, _template(ds, variables, sizes))
+
+
+def reader_for(described: Input, variable: xr.Variable) -> Reader:
+    """The one way in which an input's stored values become numbers, to fit and to predict."""
+    if described.categories is not None:
+        return CategoryReader(described.name, described.categories)
+    lazy_objects = variable.dtype == object and variable.chunks is not None
+    if kind_of(variable) not in ("number", "duration") and not lazy_objects:
+        raise ValueError(
+            f"Input {described.name!r} held numbers in fitting and holds {variable.dtype} here. "
+            "Convert it with .astype(float)."
+        )
+    return Cleaner.of(described.name, variable)
+
+
+def check_units(subject: str, found: str | None, fitted: str | None) -> None:
+    """Warn if both are stated and differ. A timedelta's are always stated."""
+    if found != fitted and ((found and fitted) or DURATION_UNITS in (found, fitted)):
+        warn(f"{subject} has the units {found!r} here and had {fitted!r} in fitting; convert it.")
+
+
+def _template(
+    ds: xr.Dataset, inputs: Iterable[xr.Variable], sizes: dict[Hashable, int]
+) -> xr.Variable:
+    """Zeros that take no memory, in the result's shape, and chunked if the Dataset is."""
+    shape = tuple(sizes.values())
+    lazy = [v for v in (*ds.variables.values(), *inputs)[::-1] if v.chunks is not None]
+    if not lazy:
+        return xr.Variable(tuple(sizes), np.broadcast_to(np.False_, shape))
+    import dask.array
+
+    chunks = tuple(next((v.chunksizes[d] for v in lazy if d in v.dims), -1) for d in sizes)
+    return xr.Variable(tuple(sizes), dask.array.zeros(shape, chunks=chunks, dtype=bool))
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The points of a Dataset at which a model is evaluated."""
+
+    sizes: dict[Hashable, int]
+    coords: xr.Coordinates
+    groups: xr.Variable
+    variables: list[xr.Variable]
+    readers: list[Reader]
+    template: xr.Variable
+
+    def evaluate(self, evaluator: Evaluator, missing: Any = np.nan) -> xr.DataArray:
+        """One value per point, ``missing`` where an input is."""
+        # With the groups' axes first, a piece holds many rows of few groups.
+        order = {dim: self.sizes[dim] for dim in (*self.groups.dims, *self.sizes)}
+        table = Table.of([self.template, self.groups, *self.variables], order)
+        function = partial(_evaluate, evaluator, self.readers, missing)
+        data = elementwise(function, table, np.asarray(missing).dtype)
+        return xr.DataArray(data, self.coords, tuple(order)).transpose(*self.sizes)
+
+
+def _evaluate(
+    evaluator: Evaluator,
+    readers: list[Reader],
+    missing: Any,
+    _: Array,
+    groups: Array,
+    *stored: Array,
+) -> Array:
+    result, complete, columns = np.full(groups.size, missing), np.ones(groups.size, bool), []
+    for reader, values in zip(readers, stored, strict=True):
+        numbers, absent = reader(np.ascontiguousarray(values))
+        columns.append(numbers)
+        if absent is not None:
+            complete &= ~absent
+    if complete.all() and groups.min() == groups.max():
+        result[:] = evaluator(int(groups[0]), columns, range(groups.size))
+    elif complete.any():
+        rows = complete.nonzero()[0]
+        rows = rows[groups[rows].argsort(kind="stable")]
+        for own in np.split(rows, np.diff(groups[rows]).nonzero()[0] + 1):
+            result[own] = evaluator(int(groups[own[0]]), columns, own)
+    return result

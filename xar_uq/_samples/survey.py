@@ -1,0 +1,147 @@
+"""The first pass over training data: what is missing or odd, and a small even sample."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.hashing import uniform_at
+from xar_uq._samples import reducing
+from xar_uq._samples.cleaning import Cleaner, labels_in
+from xar_uq._samples.layout import Layout
+from xar_uq._samples.tiling import Table, Where, rows_at_once, shape_of
+
+CATEGORY_LIMIT = 1000
+_SAMPLE_ROWS = 4096
+_LIKE_A_FILL = re.compile(r"-?(9{2,}(\.9+)?|9\.9{2,}|32767|32768|65535|1e\+(0[6-9]|[12]\d))")
+
+
+@dataclass
+class Column:
+    """What one variable holds. The extremes leave out values that look like fills."""
+
+    valid: int = 0
+    size: int = 0
+    infinite: int = 0
+    beyond_limits: int = 0
+    least: float = math.inf
+    most: float = -math.inf
+    suspects: Counter[float] = field(default_factory=Counter)
+    labels: set[str] = field(default_factory=set)
+
+    def add(self, other: "Column") -> None:
+        self.valid += other.valid
+        self.size += other.size
+        self.infinite += other.infinite
+        self.beyond_limits += other.beyond_limits
+        self.least, self.most = min(self.least, other.least), max(self.most, other.most)
+        self.suspects += other.suspects
+        if len(self.labels) <= CATEGORY_LIMIT:
+            self.labels |= other.labels
+
+
+@dataclass
+class Survey:
+    """The result of the pass. Column 0 is the errors."""
+
+    columns: list[Column]
+    sample: list[Array]  # per column; NaN or "" where missing
+    priorities: Array
+    # Complete rows per cell, by the set of columns that were wholly missing from their piece.
+    complete: dict[frozenset[int], Array]
+
+    def complete_rows(self, used: set[int], cells: int) -> Array:
+        """Per cell, a lower bound on the rows in which all the used columns are present."""
+        counts = (rows for empty, rows in self.complete.items() if not empty & used)
+        return sum(counts, np.zeros(cells))
+
+
+def take(table: Table, layout: Layout, cleaners: list[Cleaner | None], count_rows: bool) -> Survey:
+    """Survey a table. A column without a cleaner holds categories."""
+    read = partial(_read, layout, cleaners, count_rows)
+    rows = 4 * rows_at_once(4 * len(cleaners))
+    ((_, survey),) = reducing.reduce(table, 0, 1, rows, reducing.Reduction(read, _merge))
+    assert isinstance(survey, Survey)
+    return survey
+
+
+def _read(
+    layout: Layout, cleaners: list[Cleaner | None], count_rows: bool, where: Where, *arrays: Array
+) -> Survey:
+    shape = shape_of(where)
+    read = [_numbers(c, a) if c else _labels(a) for c, a in zip(cleaners, arrays, strict=True)]
+    cells = layout.cell_numbers(where)
+    numbers = (cells[:, None] * layout.rows + layout.row_numbers(where)).ravel()
+    priorities = uniform_at(numbers, 0)
+    if read[0][2] is not None:
+        priorities[read[0][2].ravel()] = np.inf
+    chosen = _lowest(priorities)
+    index = np.unravel_index(chosen, shape)
+    sample = [np.broadcast_to(values, shape)[index] for _, values, _ in read]
+    counts = {}
+    if count_rows:
+        complete, rows = np.ones(shape, bool), np.zeros(layout.cells)
+        for column, _, missing in read:
+            if missing is not None and column.valid:
+                complete &= ~missing
+        rows[cells] = complete.reshape(cells.size, -1).sum(axis=1)
+        counts[frozenset(place for place, item in enumerate(read) if not item[0].valid)] = rows
+    return Survey([column for column, _, _ in read], sample, priorities[chosen], counts)
+
+
+def _lowest(priorities: Array) -> Array:
+    chosen = np.arange(priorities.size)
+    if priorities.size > _SAMPLE_ROWS:
+        chosen = priorities.argpartition(_SAMPLE_ROWS)[:_SAMPLE_ROWS]
+    return np.sort(chosen[np.isfinite(priorities[chosen])])
+
+
+def _numbers(cleaner: Cleaner, stored: Array) -> tuple[Column, Array, Array | None]:
+    values = present = np.ascontiguousarray(cleaner.numbers(stored))
+    column, missing = Column(size=values.size), None
+    extremes = float(values.min()), float(values.max())
+    if not cleaner.accepts(*extremes):
+        filled, beyond = cleaner.faults(values)
+        missing = filled | beyond
+        column.infinite, column.beyond_limits = int(np.isinf(values).sum()), int(beyond.sum())
+        present, values = values[~missing], np.where(missing, np.nan, values)
+        extremes = _extremes(present)
+    column.valid = present.size
+    while suspect := next((v for v in extremes if _LIKE_A_FILL.fullmatch(f"{v:.7g}")), None):
+        others = present != suspect
+        column.suspects[float(f"{suspect:.7g}")] += present.size - int(others.sum())
+        present = present[others]
+        extremes = _extremes(present)
+    column.least, column.most = extremes
+    return column, values, missing
+
+
+def _extremes(values: Array) -> tuple[float, float]:
+    return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+
+
+def _labels(stored: Array) -> tuple[Column, Array, Array | None]:
+    codes, labels = labels_in("A categorical input", stored)
+    values = np.array([*labels, ""], object)[codes]
+    missing = values == ""
+    column = Column(values.size - int(missing.sum()), values.size, labels=set(labels) - {""})
+    return column, values, missing
+
+
+def _merge(surveys: list[Survey]) -> Survey:
+    columns = [Column() for _ in surveys[0].columns]
+    complete: dict[frozenset[int], Array] = {}
+    for survey in surveys:
+        for column, part in zip(columns, survey.columns, strict=True):
+            column.add(part)
+        for empty, rows in survey.complete.items():
+            complete[empty] = complete.get(empty, 0) + rows
+    priorities = np.concatenate([survey.priorities for survey in surveys])
+    chosen = _lowest(priorities)
+    samples = zip(*(survey.sample for survey in surveys), strict=True)
+    sample = [np.concatenate(parts)[chosen] for parts in samples]
+    return Survey(columns, sample, priorities[chosen], complete)

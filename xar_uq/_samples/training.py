@@ -1,0 +1,171 @@
+"""Turn the arguments of ``fit`` into a schema and each group's training rows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base import progress
+from xar_uq._samples import collecting, inputs, reducing, survey
+from xar_uq._samples.cleaning import Cleaner, Reader, kind_of, units_of
+from xar_uq._samples.groups import Groups
+from xar_uq._samples.labels import (
+    Names,
+    errors_argument,
+    names_of,
+    numeric_argument,
+    require_dims,
+)
+from xar_uq._samples.layout import Layout
+from xar_uq._samples.schema import Schema, reader_for
+from xar_uq._samples.tiling import Table
+
+R = TypeVar("R")
+_ERRORS, _WEIGHTS, _FIRST_INPUT = 0, 1, 2
+_SLABS, _MOST_CELLS = 32, 256  # groups go to dask in at least so many tasks, of at most so many
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """Surveyed and checked, and not yet read for fitting."""
+
+    schema: Schema
+    table: Table
+    collector: collecting.Collector
+    budget: int
+    error_name: str
+
+    def map_groups(self, function: Callable[[collecting.Rows], R]) -> list[R]:
+        """Apply a function to each group's rows, on dask if the data or the user ask for it."""
+        layout = self.collector.layout
+        rows = layout.rows if layout.rows <= self.budget else 1 + self.budget // 2
+        if layout.cells == 1:  # fitted here, where it has every core
+            reduction = reducing.Reduction(self.collector, collecting.merge)
+            ((_, (group,)),) = reducing.reduce(self.table, layout.kept, 1, rows, reduction)
+            return [function(group.in_order(self.budget))]
+        finish = partial(_each_group, function, self.budget)
+        reduction = reducing.Reduction(self.collector, collecting.merge, finish)
+        cells = max(1, min(layout.cells // _SLABS, _MOST_CELLS, 4 * self.budget // rows))
+        on_dask = reducing.scheduler_is_active()
+        if not (on_dask or self.table.lazy):
+            progress.expect(layout.cells)
+        slabs = reducing.reduce(self.table, layout.kept, cells, rows, reduction, on_dask=on_dask)
+        return [result for _, results in slabs for result in results]
+
+
+def _each_group(
+    function: Callable[[collecting.Rows], R], budget: int, groups: list[collecting.Rows]
+) -> list[R]:
+    results = []
+    for rows in groups:
+        with progress.muted():
+            results.append(function(rows.in_order(budget)))
+        progress.advance()
+    return results
+
+
+def prepare(
+    ds: xr.Dataset,
+    errors: object,
+    dims: Names | None,
+    named: Names | None,
+    periodic: Any,
+    weights: object,
+    budget: int,
+    seed: int,
+) -> TrainingData:
+    """Check the arguments, survey the data once, and settle the inputs."""
+    error_array, error_cleaner = errors_argument(ds, errors)
+    layout = Layout.of(ds, error_array, dims)
+    groups = Groups.of(ds, error_array, layout.kept_dims)
+    weight_array = (
+        xr.DataArray(1.0) if weights is None else numeric_argument(ds, weights, "weights")
+    )
+    require_dims(weight_array, layout.sizes, "weights")
+    if named is None:
+        taken = names_of(ds, error_array) + names_of(ds, weight_array)
+        variables = inputs.default_inputs(ds, layout, taken)
+    else:
+        variables = inputs.named_inputs(ds, named, layout)
+    periods = inputs.periods_of(variables, periodic)
+
+    weight_cleaner = Cleaner.of(str(weight_array.name or "weights"), weight_array.variable)
+    cleaners = [error_cleaner, weight_cleaner] + [
+        None if kind_of(v) == "category" else Cleaner.of(name, v) for name, v in variables.items()
+    ]
+    table = Table.of(
+        [error_array.variable, weight_array.variable, *variables.values()], layout.sizes
+    )
+    found = survey.take(table, layout, cleaners, layout.rows > budget)
+    _check_values(found, error_cleaner.name, weight_cleaner.name)
+    places = _usable_inputs(found, variables, periods, layout, named=named is not None)
+    columns = {error_cleaner.name: _ERRORS, weight_cleaner.name: _WEIGHTS, **places}
+    inputs.warn_of_oddities({name: found.columns[place] for name, place in columns.items()})
+
+    described = tuple(
+        inputs.describe(name, variables[name], periods[name], found.columns[place])
+        for name, place in places.items()
+    )
+    typical = tuple(inputs.typical_value(d, found.sample[places[d.name]]) for d in described)
+    schema = Schema(error_array.dims, groups, described, typical, units_of(error_array.variable))
+    used = [_ERRORS, _WEIGHTS, *places.values()]
+    readers = [
+        error_cleaner,
+        weight_cleaner,
+        *(reader_for(d, variables[d.name]) for d in described),
+    ]
+    needed = [
+        None if _is_clean(reader, table.arrays[place], found.columns[place]) else reader
+        for reader, place in zip(readers, used, strict=True)
+    ]
+    rates = None
+    if layout.rows > budget:  # keep a few too many, so that exactly the budget can be chosen
+        complete = found.complete_rows(set(used), layout.cells)
+        rates = (budget + 8 * math.sqrt(budget)) / np.maximum(complete, 1)
+    table = Table([table.arrays[place] for place in used], table.shape)
+    collector = collecting.Collector(layout, needed, rates, seed)
+    return TrainingData(schema, table, collector, budget, error_cleaner.name)
+
+
+def _is_clean(reader: Reader, array: Any, column: survey.Column) -> bool:
+    """Whether the stored values can be used as they are."""
+    plain = isinstance(reader, Cleaner) and (reader.scale, reader.offset) == (1, 0)
+    return plain and array.dtype in (np.float32, np.float64) and column.valid == column.size
+
+
+def _check_values(found: survey.Survey, errors: str, weights: str) -> None:
+    for name, place in (errors, _ERRORS), (weights, _WEIGHTS):
+        if not found.columns[place].valid:
+            raise ValueError(f"Every value of {name!r} is missing, so there is nothing to fit.")
+    least = min([found.columns[_WEIGHTS].least, *found.columns[_WEIGHTS].suspects])
+    if least < 0:
+        raise ValueError(
+            f"The weights {weights!r} go down to {least:g}. Weights must not be negative; "
+            "set those to 0 or NaN to leave their rows out."
+        )
+
+
+def _usable_inputs(
+    found: survey.Survey,
+    variables: dict[str, xr.Variable],
+    periods: dict[str, float | None],
+    layout: Layout,
+    *,
+    named: bool,
+) -> dict[str, int]:
+    """The survey's column for each input that stays. A named one that cannot is an error."""
+    places = {}
+    for place, (name, variable) in enumerate(variables.items(), start=_FIRST_INPUT):
+        column, sample = found.columns[place], found.sample[place]
+        if named and not column.valid:
+            raise ValueError(f"Every value of input {name!r} is missing. Leave it out of inputs.")
+        chosen = named or periods[name]
+        if column.valid and (chosen or not inputs.is_row_counter(variable, column, sample, layout)):
+            places[name] = place
+    samples = {name: found.sample[place] for name, place in places.items()}
+    leaks = inputs.screen(found.sample[_ERRORS], samples, named=named)
+    return {name: place for name, place in places.items() if name not in leaks}
