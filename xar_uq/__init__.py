@@ -1,0 +1,55 @@
+"""Turn a deterministic model into a probabilistic one by learning σ(x) from its errors.
+
+Importing this package registers the ``ds.aruq`` accessor.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from xar_uq import _accessor as _accessor
+from xar_uq import datasets
+from xar_uq._backends.contract import Backend, Training, hookimpl
+from xar_uq._backends.features import Features
+from xar_uq._backends.mlp import MLP
+from xar_uq._backends.parametric import Parametric
+from xar_uq._backends.polynomial import Polynomial
+from xar_uq._backends.registry import backends, register
+from xar_uq._base.errors import NotFittedError, UQWarning
+from xar_uq._model.fitting import fit
+from xar_uq._model.forecast import Forecast
+from xar_uq._model.model import SigmaModel, load
+from xar_uq._model.scores import ar_cost, crps, reliability_score
+
+if TYPE_CHECKING:
+    from xar_uq import plot, testing
+
+__version__ = "0.1.0"
+__all__ = [
+    "MLP",
+    "Backend",
+    "Features",
+    "Forecast",
+    "NotFittedError",
+    "Parametric",
+    "Polynomial",
+    "SigmaModel",
+    "Training",
+    "UQWarning",
+    "ar_cost",
+    "backends",
+    "crps",
+    "datasets",
+    "fit",
+    "hookimpl",
+    "load",
+    "plot",
+    "register",
+    "reliability_score",
+    "testing",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plot", "testing"):  # matplotlib is imported on first use
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

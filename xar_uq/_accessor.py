@@ -1,0 +1,104 @@
+"""``ds.aruq``."""
+
+import html
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from xar_uq._backends.contract import Backend
+from xar_uq._base.errors import NotFittedError
+from xar_uq._model import fitting
+from xar_uq._model.forecast import Forecast
+from xar_uq._model.model import SigmaModel
+from xar_uq._samples.labels import Names
+
+_UNFITTED = "<xar_uq accessor: not fitted; call ds.aruq.fit(errors, dims=...)>"
+
+
+@xr.register_dataset_accessor("aruq")
+class Accessor:
+    """Fit σ(x) on a Dataset, which then remembers the model."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+        self._model: SigmaModel | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # xarray pickles its accessors with the Dataset, and a user's backend may not pickle.
+        return {"_ds": self._ds, "_model": None}
+
+    def __repr__(self) -> str:
+        return _UNFITTED if self._model is None else repr(self._model)
+
+    def _repr_html_(self) -> str:
+        if self._model is None:
+            return f"<pre>{html.escape(_UNFITTED)}</pre>"
+        return self._model._repr_html_()
+
+    def fit(
+        self,
+        errors: Hashable | xr.DataArray,
+        dims: Names | None = None,
+        *,
+        inputs: Names | None = None,
+        periodic: Mapping[str, float | None] | None = None,
+        weights: Hashable | xr.DataArray | None = None,
+        backend: str | Backend = "auto",
+        bias: bool = False,
+        shape: fitting.Shape = "gaussian",
+        beta: float | None = None,
+        seed: int = 0,
+        max_rows: int = fitting.MAX_ROWS,
+    ) -> SigmaModel:
+        """Call `xar_uq.fit` on this Dataset, and remember the model."""
+        self._model = fitting.fit(
+            self._ds,
+            errors,
+            dims,
+            inputs=inputs,
+            periodic=periodic,
+            weights=weights,
+            backend=backend,
+            bias=bias,
+            shape=shape,
+            beta=beta,
+            seed=seed,
+            max_rows=max_rows,
+        )
+        return self._model
+
+    def sigma(self, model: SigmaModel | None = None) -> xr.DataArray:
+        """Call `SigmaModel.sigma` on this Dataset, by default with the remembered model."""
+        return self._chosen(model, "sigma(model)").sigma(self._ds)
+
+    def predict(
+        self, forecast: Hashable | xr.DataArray, model: SigmaModel | None = None
+    ) -> Forecast:
+        """Call `SigmaModel.predict` on this Dataset."""
+        return self._chosen(model, "predict(forecast, model)").predict(self._ds, forecast)
+
+    def verify(
+        self,
+        errors: Hashable | xr.DataArray,
+        model: SigmaModel | None = None,
+        dims: Names | None = None,
+        by: Any = None,
+    ) -> xr.Dataset:
+        """Call `SigmaModel.verify` on this Dataset."""
+        return self._chosen(model, "verify(errors, model)").verify(self._ds, errors, dims, by)
+
+    def _chosen(self, model: object, call: str) -> SigmaModel:
+        model = self._model if model is None else model
+        if model is None:
+            raise NotFittedError(
+                "This Dataset object has no model: sel, copy, assign and the like return new "
+                "objects, which do not remember one. Keep it, as in model = train.aruq.fit(...), "
+                f"and pass it: ds.aruq.{call}."
+            )
+        if not isinstance(model, SigmaModel):
+            raise ValueError(
+                f"model must be what fit or load returned, not {type(model).__name__}: "
+                f"ds.aruq.{call}."
+            )
+        return model

@@ -1,0 +1,120 @@
+"""``xar_uq.fit``."""
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._backends import registry
+from xar_uq._backends.contract import Backend
+from xar_uq._base import progress
+from xar_uq._base.checks import checked_beta, whole_number
+from xar_uq._base.errors import unknown, warn
+from xar_uq._base.threads import single_threaded_blas
+from xar_uq._model.fitted import Fitted
+from xar_uq._model.learning import FEWEST_ROWS, Outcome, Recipe, learn
+from xar_uq._model.model import SigmaModel
+from xar_uq._samples.labels import Names, checked_dataset
+from xar_uq._samples.training import prepare
+
+MAX_ROWS = 500_000
+Shape = Literal["gaussian", "empirical"]
+
+
+def fit(
+    ds: xr.Dataset,
+    errors: Hashable | xr.DataArray,
+    dims: Names | None = None,
+    *,
+    inputs: Names | None = None,
+    periodic: Mapping[str, float | None] | None = None,
+    weights: Hashable | xr.DataArray | None = None,
+    backend: str | Backend = "auto",
+    bias: bool = False,
+    shape: Shape = "gaussian",
+    beta: float | None = None,
+    seed: int = 0,
+    max_rows: int = MAX_ROWS,
+) -> SigmaModel:
+    """Learn σ(x) from a model's past errors by minimising the AR cost.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        Holds the inputs. It is never changed.
+    errors : str or xarray.DataArray
+        Observed − forecast: a variable's name, or an array with the same labels as ``ds``.
+    dims : str or sequence of str, optional
+        The dimensions pooled as samples, by default all. Every other dimension of the errors
+        gets one model per label.
+    inputs : str or sequence of str, optional
+        The variables or coordinates that σ depends on; strings and booleans are categories,
+        and ``[]`` gives a constant σ. By default, the numeric ones that vary along ``dims``,
+        except the errors, the weights, times, row counters and any that reproduce the errors.
+    periodic : mapping of str to float or None, optional
+        Periods by input. MLT (24) and CF longitudes (360) are periodic unless set to ``None``.
+    weights : str or xarray.DataArray, optional
+        Non-negative sample weights, such as cell areas.
+    backend : str or Backend
+        A name from `backends`, or a backend object.
+    bias : bool
+        Also learn the errors' centre. σ is then the spread about it.
+    shape : {"gaussian", "empirical"}
+        With ``"empirical"``, probabilities come from held-out standardised errors.
+    beta : float, optional
+        The weight of CRPS against reliability, for errors scaled to about unit size; 1 is
+        CRPS alone. By default the two terms count equally.
+    seed : int
+        The same seed gives the same fit.
+    max_rows : int
+        A group with more usable rows is fitted on a seeded sample of this many, spread over
+        the whole record.
+
+    Returns
+    -------
+    SigmaModel
+
+    Examples
+    --------
+    >>> import xar_uq
+    >>> ds = xar_uq.datasets.G(2000)
+    >>> model = xar_uq.fit(ds, "error", inputs="x")
+    >>> bool(abs(model.sigma(ds) / ds.true_sigma - 1).max() < 0.15)
+    True
+    """
+    if shape not in ("gaussian", "empirical"):
+        raise unknown("shape", shape, ["gaussian", "empirical"])
+    if not isinstance(bias, bool | np.bool_):
+        raise ValueError(f"bias must be True or False, not {bias!r}.")
+    resolved, beta, seed = (
+        registry.resolve(backend),
+        checked_beta(beta),
+        whole_number("seed", seed, 0),
+    )
+    budget = whole_number("max_rows", max_rows, FEWEST_ROWS)
+    with progress.shown("Fitting σ"), single_threaded_blas:
+        data = prepare(checked_dataset(ds), errors, dims, inputs, periodic, weights, budget, seed)
+        recipe = Recipe(resolved, data.schema.inputs, bool(bias), shape == "empirical", beta, seed)
+        outcomes = data.map_groups(partial(learn, recipe))
+    _report_unfitted(outcomes, data.error_name, data.collector.layout.rows)
+    fits = tuple(outcome.fit for outcome in outcomes)
+    seen, usable = len(fits) * data.collector.layout.rows, sum(o.usable for o in outcomes if o.fit)
+    return SigmaModel(Fitted(data.schema, recipe, fits, seen, usable))
+
+
+def _report_unfitted(outcomes: list[Outcome], name: str, rows: int) -> None:
+    failed = [outcome for outcome in outcomes if outcome.fit is None]
+    if len(failed) == len(outcomes):
+        where = " in any group; in the fullest" if len(outcomes) > 1 else ""
+        raise ValueError(
+            f"Cannot fit {name!r}{where}: {max(failed, key=lambda o: o.usable).fault}. Of the "
+            f"{rows} rows, those with a missing error, input or weight are left out. Pool more "
+            "dimensions, drop inputs with many gaps, or check how the errors were computed."
+        )
+    if failed:
+        warn(
+            f"{len(failed)} of {len(outcomes)} groups have fewer than {FEWEST_ROWS} usable rows "
+            "or no spread in their errors. Their σ is NaN."
+        )

@@ -1,0 +1,200 @@
+"""A probabilistic forecast: a centre, a spread and a shape at every point."""
+
+import math
+import numbers
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.checks import whole_number
+from xar_uq._maths.hashing import uniform_at
+from xar_uq._maths.shapes import Empirical, Gaussian
+from xar_uq._model.fitted import Fitted, labelled
+from xar_uq._samples.cleaning import units_of
+from xar_uq._samples.labels import checked_dataset, numeric_argument
+from xar_uq._samples.pointwise import apply, cleaned
+from xar_uq._samples.schema import check_units
+
+Shape = Gaussian | Empirical
+Values = ArrayLike | xr.DataArray
+
+
+class Forecast:
+    """The distribution of the observed value at each point, from `SigmaModel.predict`.
+
+    Every method is lazy if the data are. An argument may be a number, a list (which becomes a
+    new dimension), a DataArray, or a NumPy array of exactly the shape of `mu`.
+
+    Examples
+    --------
+    >>> import xar_uq
+    >>> ds = xar_uq.datasets.G(5000)
+    >>> forecast = ds.aruq.fit("error", inputs="x").predict(ds, "forecast")
+    >>> low, high = forecast.interval(0.9)
+    >>> round(float(((low < ds.observed) & (ds.observed < high)).mean()), 1)
+    0.9
+    """
+
+    def __init__(
+        self, mu: xr.DataArray, sigma: xr.DataArray, shape: Shape, groups: xr.Variable, /
+    ) -> None:
+        self._mu, self._sigma, self._shape, self._groups = mu, sigma, shape, xr.DataArray(groups)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
+        units = f" in {self._units}" if self._units else ""
+        return f"<xar_uq.Forecast ({sizes}), {type(self._shape).__name__}{units}>"
+
+    @property
+    def mu(self) -> xr.DataArray:
+        """The deterministic forecast plus the learned centre."""
+        return self._mu
+
+    @property
+    def sigma(self) -> xr.DataArray:
+        """The standard deviation; for an empirical shape, the scale that stretches it."""
+        return self._sigma
+
+    def quantile(self, q: Values) -> xr.DataArray:
+        """Return the value that the observation stays below with probability ``q``."""
+        levels = self._probabilities(q, "quantile")
+        return self._result(_quantile, "value", "quantile of the forecast", self._units, levels)
+
+    def interval(self, level: Values = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
+        """Return the low and high ends of the central interval that holds ``level``."""
+        half = self._probabilities(level, "level") / 2
+        low = self._result(_quantile, "low", "low end of the interval", self._units, 0.5 - half)
+        high = self._result(_quantile, "high", "high end of the interval", self._units, 0.5 + half)
+        return low, high
+
+    def cdf(self, value: Values) -> xr.DataArray:
+        """Return the probability that the observation is at most ``value``."""
+        values = self._argument(value, "value")
+        return self._result(partial(_tail, 1), "cdf", "probability of being below", None, values)
+
+    def exceedance(self, threshold: Values) -> xr.DataArray:
+        """Return the probability that the observation is above ``threshold``.
+
+        For the chance of falling below one, such as Dst under −100 nT, use `cdf`.
+        """
+        values, name = self._argument(threshold, "threshold"), "probability of being above"
+        return self._result(partial(_tail, -1), "exceedance", name, None, values)
+
+    def crps(self, observed: Values) -> xr.DataArray:
+        """Return the CRPS of each observation."""
+        return self._result(
+            _crps, "crps", "CRPS", self._units, self._argument(observed, "observed")
+        )
+
+    def sample(self, n: int, seed: int = 0) -> xr.DataArray:
+        """Return ``n`` draws, independent between points, along a new dimension.
+
+        It is called ``sample``, or ``draw`` if the data already have that name.
+        """
+        count, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
+        taken = {*self._mu.dims, *self._mu.coords}
+        dim = next(name for name in ("sample", "draw", f"draw_{len(taken)}") if name not in taken)
+        sizes = {dim: count} | {d: self._mu.sizes[d] for d in sorted(self._mu.dims, key=str)}
+        offsets = [
+            self._counter(name, size) * math.prod(list(sizes.values())[axis + 1 :])
+            for axis, (name, size) in enumerate(sizes.items())
+        ]
+        draw = partial(_draw, seed)
+        return self._result(draw, "value", "draw from the forecast", self._units, *offsets)
+
+    def to_dataset(self) -> xr.Dataset:
+        """Return `mu` and `sigma` in one Dataset, with the shape named in its attributes."""
+        attrs = {"shape": type(self._shape).__name__.lower()}
+        return xr.Dataset({"mu": self._mu, "sigma": self._sigma}, attrs=attrs)
+
+    @property
+    def _units(self) -> str | None:
+        return units_of(self._mu.variable)
+
+    def _counter(self, dim: Hashable, size: int) -> xr.DataArray:
+        if dim not in self._mu.chunksizes:
+            return xr.DataArray(np.arange(size), dims=[dim])
+        import dask.array
+
+        return xr.DataArray(dask.array.arange(size, chunks=(self._mu.chunksizes[dim],)), dims=[dim])
+
+    def _argument(self, given: Any, name: str) -> xr.DataArray:
+        if not isinstance(given, xr.DataArray):
+            values = np.asarray(given)
+            if isinstance(given, np.ndarray) and values.shape == self._mu.shape and values.ndim:
+                given = xr.DataArray(values, dims=self._mu.dims)
+            elif values.ndim > 1 or (values.ndim and name in self._mu.dims):
+                raise ValueError(
+                    f"The {name} has the shape {values.shape}, which cannot be matched to the "
+                    f"forecast's {dict(self._mu.sizes)}. Pass a DataArray."
+                )
+            else:
+                given = xr.DataArray(values, {name: values} if values.ndim else None, name=name)
+                return numeric_argument(xr.Dataset(), given, name)
+        if name not in ("quantile", "level"):
+            check_units(f"The {name}", units_of(given.variable), self._units)
+        return cleaned(numeric_argument(self.to_dataset(), given, name))
+
+    def _probabilities(self, given: Any, name: str) -> xr.DataArray:
+        levels = self._argument(
+            given if isinstance(given, xr.DataArray) else np.array(given).tolist(), name
+        )
+        if levels.chunks is None and not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"The {name} must lie between 0 and 1, as 0.9 does, not {given!r}.")
+        return levels
+
+    def _result(
+        self,
+        function: Callable[..., Array],
+        name: str,
+        long_name: str,
+        units: str | None,
+        *arguments: xr.DataArray,
+    ) -> xr.DataArray:
+        arrays = self._mu, self._sigma, self._groups, *arguments
+        values = apply(partial(function, self._shape), *arrays)
+        return labelled(values.transpose(..., *self._mu.dims), name, long_name, units)
+
+
+def _quantile(shape: Shape, mu: Array, sigma: Array, groups: Array, q: Array) -> Array:
+    return np.asarray(mu + sigma * shape.from_normal(scipy.special.ndtri(q), groups))
+
+
+def _tail(side: int, shape: Shape, mu: Array, sigma: Array, groups: Array, value: Array) -> Array:
+    return np.asarray(scipy.special.ndtr(side * shape.to_normal((value - mu) / sigma, groups)))
+
+
+def _crps(shape: Shape, mu: Array, sigma: Array, groups: Array, observed: Array) -> Array:
+    return np.asarray(sigma * shape.crps((observed - mu) / sigma, groups))
+
+
+def _draw(
+    seed: int, shape: Shape, mu: Array, sigma: Array, groups: Array, *offsets: Array
+) -> Array:
+    return _quantile(shape, mu, sigma, groups, uniform_at(np.sum(offsets, axis=0), seed))
+
+
+def predict(fitted: Fitted, ds: xr.Dataset, forecast: object) -> Forecast:
+    if isinstance(forecast, numbers.Real):
+        forecast = xr.DataArray(forecast)
+    given = numeric_argument(checked_dataset(ds), forecast, "forecast")
+    check_units("The forecast", units_of(given.variable), fitted.schema.units)
+    points = fitted.schema.bind(ds, labelled_like=given)
+    mu = apply(np.add, fitted.bias(points), cleaned(given))
+    sigma = fitted.sigma(points)
+    if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position
+        sigma = apply(_second, mu, sigma)
+    units = fitted.schema.units or units_of(given.variable)
+    mu = labelled(mu, "mu", "centre of the forecast", units)
+    sigma = labelled(sigma, "sigma", "standard deviation of the forecast", units)
+    return Forecast(mu, sigma.assign_coords(mu.coords), fitted.shape, points.groups)
+
+
+def _second(_: Array, values: Array) -> Array:
+    return values

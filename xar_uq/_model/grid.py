@@ -1,0 +1,60 @@
+"""Evaluate a model on an outer product of input values."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.errors import unknown
+from xar_uq._model.fitted import Fitted
+from xar_uq._samples.cleaning import DURATION_UNITS
+from xar_uq._samples.labels import matched
+
+POINT_LIMIT = 50_000_000
+
+
+def evaluate(fitted: Fitted, values: Mapping[str, Any]) -> xr.Dataset:
+    schema = fitted.schema
+    units = {item.name: item.units for item in schema.inputs}
+    for name in values:
+        if name not in units and name not in schema.groups.sizes:
+            raise unknown("input", name, [*units, *schema.groups.sizes])
+    typical = {
+        item.name: np.timedelta64(round(float(value) * 3.6e12), "ns")
+        if item.units == DURATION_UNITS
+        else value
+        for item, value in zip(schema.inputs, schema.typical, strict=True)
+        if item.name not in values and item.name not in schema.groups.sizes
+    }
+    ds = xr.Dataset(coords=schema.groups.coords(set(schema.groups.sizes) - set(values)))
+    for name, value in {**values, **typical}.items():
+        ds = ds.assign_coords({name: _axis(ds, name, value, units.get(name))})
+    sizes = {**schema.groups.sizes, **ds.sizes}
+    sizes = {dim: size for dim, size in sizes.items() if dim in ds.dims or dim not in values}
+    if math.prod(sizes.values()) > POINT_LIMIT:
+        raise ValueError(
+            f"A grid of {sizes} has {math.prod(sizes.values()):,} points; the limit is "
+            f"{POINT_LIMIT:,}. Use fewer values, or call model.sigma on a chunked Dataset."
+        )
+    points = schema.bind(ds)
+    results = fitted.sigma(points, quiet=True), fitted.bias(points), fitted.supported(points)
+    order = [dim for name in values for dim in ds[name].dims]
+    return xr.Dataset({r.name: r for r in results}).transpose(*dict.fromkeys(order), ...)
+
+
+def _axis(ds: xr.Dataset, name: str, value: Any, units: str | None) -> xr.DataArray:
+    """One argument as a coordinate, in the training units unless it states its own."""
+    if isinstance(value, xr.DataArray):
+        array = matched(value, ds, repr(name)).drop_vars(name, errors="ignore")
+    elif np.ndim(value) > 1:
+        raise ValueError(
+            f"{name} has {np.ndim(value)} dimensions without names. "
+            "Pass a scalar, a 1-D sequence or a DataArray."
+        )
+    else:
+        array = xr.DataArray(np.asarray(value), dims=[name] * np.ndim(value))
+    if units and units != DURATION_UNITS and not {"units", "UNITS"} & set(array.attrs):
+        array = array.assign_attrs(units=units)
+    return array.reset_coords(drop=True)

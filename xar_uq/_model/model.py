@@ -1,0 +1,137 @@
+"""The public face of a fitted model."""
+
+import os
+from collections.abc import Hashable
+from typing import Any, NoReturn
+
+import xarray as xr
+
+from xar_uq._backends.contract import Backend
+from xar_uq._model import forecast as forecasts
+from xar_uq._model import grid, importance, storage, summary, verification
+from xar_uq._model.fitted import Fitted
+from xar_uq._samples.labels import Names
+
+
+class SigmaModel:
+    """σ(x) as returned by `fit` or `load`: immutable, picklable, and free of training rows."""
+
+    __slots__ = ("_fitted",)
+    _fitted: Fitted
+
+    def __init__(self, fitted: Fitted, /) -> None:
+        object.__setattr__(self, "_fitted", fitted)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A SigmaModel is immutable; fit a new one instead.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SigmaModel, (self._fitted,)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._fitted)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._fitted)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs."""
+        return tuple(described.name for described in self._fitted.schema.inputs)
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """The named parameters of a formula, per group; empty for other backends.
+
+        They are the numbers that the backend keeps under ``"parameters"`` in its state.
+        """
+        return summary.parameters(self._fitted)
+
+    def sigma(self, ds: xr.Dataset) -> xr.DataArray:
+        """Return σ in the errors' units: NaN where an input is missing, lazy if ``ds`` is."""
+        return self._fitted.sigma(self._fitted.schema.bind(ds))
+
+    def bias(self, ds: xr.Dataset) -> xr.DataArray:
+        """Return the errors' learned centre; zeros unless fitted with ``bias=True``."""
+        return self._fitted.bias(self._fitted.schema.bind(ds))
+
+    def supported(self, ds: xr.Dataset) -> xr.DataArray:
+        """Return whether there was training data near each point, minding holes in its range."""
+        return self._fitted.supported(self._fitted.schema.bind(ds))
+
+    def grid(self, /, **values: Any) -> xr.Dataset:
+        """Return ``sigma``, ``bias`` and ``supported`` on an outer product of input values.
+
+        Parameters
+        ----------
+        **values
+            By input or group dimension. A 1-D sequence becomes a dimension, a scalar is held
+            fixed, and a DataArray keeps its own dimensions. An omitted input takes its typical
+            training value, which is recorded as a scalar coordinate.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> model = xar_uq.datasets.G(500).aruq.fit("error", inputs="x")
+        >>> model.grid(x=[0.5, 3.0]).supported.values
+        array([ True, False])
+        """
+        return grid.evaluate(self._fitted, values)
+
+    def predict(self, ds: xr.Dataset, forecast: Hashable | xr.DataArray) -> forecasts.Forecast:
+        """Turn a deterministic forecast (a name, a DataArray or a number) into a `Forecast`."""
+        return forecasts.predict(self._fitted, ds, forecast)
+
+    def verify(
+        self,
+        ds: xr.Dataset,
+        errors: Hashable | xr.DataArray,
+        dims: Names | None = None,
+        by: Any = None,
+    ) -> xr.Dataset:
+        """Score the model against errors, ideally ones that it was not fitted on.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset
+        errors : str or xarray.DataArray
+        dims : str or sequence of str, optional
+            The dimensions to reduce, by default all.
+        by : str, xarray.DataArray or mapping, optional
+            Score each distinct value apart, or each group of an xarray grouper, given as
+            ``{"L": BinGrouper(bins=[2, 4, 6])}`` or as the result of ``ds.groupby``.
+
+        Returns
+        -------
+        xarray.Dataset
+            The report. ``report.attrs["summary"]`` says in words what it shows.
+
+        Raises
+        ------
+        RuntimeError
+            If the Gaussian CRPS disagrees with properscoring's.
+        """
+        return verification.verify(self._fitted, ds, errors, dims, by)
+
+    def importance(self, ds: xr.Dataset, errors: Hashable | xr.DataArray) -> xr.DataArray:
+        """Rank the inputs by how much CRPS rises, as a fraction, when σ sees each one shuffled.
+
+        Inputs that are strongly correlated share their importance. At most 20,000 rows are used.
+        """
+        return importance.rank(self._fitted, ds, errors)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file. An existing file is replaced only once the new one is whole."""
+        storage.save(self._fitted, path)
+
+
+def load(path: str | os.PathLike[str], *, backend: Backend | None = None) -> SigmaModel:
+    """Read a model written by `SigmaModel.save`. Nothing in the file is imported or run.
+
+    Parameters
+    ----------
+    path : str or path
+    backend : Backend, optional
+        The object that the model was fitted with, if it is not registered under a name.
+    """
+    return SigmaModel(storage.load(path, backend))

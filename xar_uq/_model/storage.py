@@ -1,0 +1,118 @@
+"""A fitted model as plain data, and back. docs/format.md describes the result."""
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xar_uq._backends import packing, registry
+from xar_uq._backends.contract import Backend
+from xar_uq._backends.guarded import BackendError, Guarded
+from xar_uq._base.arrays import Array
+from xar_uq._maths import shapes
+from xar_uq._maths.encoding import Input
+from xar_uq._model import container, label_codec, summary
+from xar_uq._model.fitted import Fitted
+from xar_uq._model.group import GroupFit
+from xar_uq._model.learning import Recipe
+from xar_uq._samples.groups import Groups
+from xar_uq._samples.schema import Schema
+
+
+def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    schema, recipe, groups = fitted.schema, fitted.recipe, fitted.schema.groups
+    header = {
+        "dims": schema.dims,
+        "groups": [
+            [dim, size, label_codec.encode(groups.labels[dim]) if dim in groups.labels else None]
+            for dim, size in groups.sizes.items()
+        ],
+        "inputs": [asdict(described) for described in schema.inputs],
+        "typical": schema.typical,
+        "units": schema.units,
+        "backend": recipe.backend.name,
+        "origin": recipe.backend.origin,
+        "options": {name: getattr(recipe, name) for name in ("bias", "empirical", "beta", "seed")},
+        "rows": [fitted.rows_seen, fitted.rows_usable],
+        "probe": _probe(fitted),
+    }
+    try:
+        layouts, which, pools = packing.pack([header, *(f and f.to_tree() for f in fitted.fits)])
+    except TypeError as error:
+        raise ValueError(f"The group labels cannot be saved: {error}. Use strings.") from None
+    text = np.frombuffer("\n".join(layouts).encode(), np.int8)
+    arrays = {"layouts": text, "layout_of": np.array(which, np.int32), **pools}
+    container.write(Path(path).expanduser(), arrays, summary.as_text(fitted))
+
+
+def load(path: str | os.PathLike[str], backend: Backend | None) -> Fitted:
+    arrays = container.read(Path(path).expanduser())
+    try:
+        layouts = arrays["layouts"].tobytes().decode().split("\n")
+        header, *trees = packing.unpack(layouts, arrays["layout_of"].tolist(), arrays)
+        fitted = _rebuild(header, trees, _backend(header, backend))
+        recorded, probed = header["probe"], _probe(fitted)
+        agrees = np.allclose(probed, recorded, rtol=1e-3, atol=1e-3 * recorded[0].min())
+    except BackendError as error:
+        raise ValueError(f"Cannot load {path}. {error}") from error
+    except Exception as error:
+        raise ValueError(f"{path} is inconsistent ({error!r:.200}).") from error
+    if not agrees:
+        raise ValueError(
+            f"Backend {fitted.recipe.backend.name!r} does not reproduce the σ recorded in {path}. "
+            "Pass the object that was fitted, as load(path, backend=...), or install the same "
+            "version of its plugin."
+        )
+    return fitted
+
+
+def _backend(header: dict[str, Any], given: Backend | None) -> Guarded:
+    name, origin = str(header["backend"]), header["origin"]
+    try:
+        return registry.resolve(name if given is None else given)
+    except ValueError as error:
+        if given is not None:
+            raise BackendError(str(error)) from None
+        source = f"Install or register the plugin {origin!r}, or pass" if origin else "Pass"
+        raise BackendError(
+            f"Its backend {name!r} is not installed. {source} the backend object as "
+            f"load(path, backend=...). {error}"
+        ) from None
+
+
+def _rebuild(header: dict[str, Any], trees: list[Any], backend: Guarded) -> Fitted:
+    inputs = tuple(
+        Input(**(item | {"categories": item["categories"] and tuple(item["categories"])}))
+        for item in header["inputs"]
+    )
+    sizes = {dim: size for dim, size, _ in header["groups"]}
+    labels = {dim: label_codec.decode(tree) for dim, _, tree in header["groups"] if tree}
+    groups = Groups(sizes, labels)
+    schema = Schema(
+        tuple(header["dims"]), groups, inputs, tuple(header["typical"]), header["units"]
+    )
+    recipe = Recipe(backend, inputs, **header["options"])
+    fits = tuple(tree and GroupFit.from_tree(tree) for tree in trees)
+    if len(fits) != len(groups) or any(len(labels[dim]) != sizes[dim] for dim in labels):
+        raise ValueError(f"it has {len(fits)} fits for the groups {sizes}")
+    for fit in filter(None, fits):
+        per_input = {len(inputs), len(schema.typical), len(fit.scalings), len(fit.support.edges)}
+        shape = shapes.KNOTS.shape if recipe.empirical else ()
+        if len(per_input) > 1 or np.shape(fit.shape) != shape or bool(fit.centre) != recipe.bias:
+            raise ValueError("a group's fit does not match the model's inputs and options")
+    return Fitted(schema, recipe, fits, *header["rows"])
+
+
+def _probe(fitted: Fitted) -> Array:
+    """σ and the centre at three made-up points, to tell if a backend is the one that was fitted."""
+    group, fit = next((group, fit) for group, fit in enumerate(fitted.fits) if fit)
+    columns = []
+    for described, edges in zip(fitted.schema.inputs, fit.support.edges, strict=True):
+        column = edges[0] + (edges[-1] - edges[0]) * np.array([0.2, 0.5, 0.9])
+        columns.append(column.round() if described.kind == "category" else column)
+    sigma, centre = (
+        f(group, columns, range(3)) for f in (fitted.sigma_of_rows, fitted.centre_of_rows)
+    )
+    return np.array(np.broadcast_arrays(sigma, centre))

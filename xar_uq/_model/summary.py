@@ -1,0 +1,90 @@
+"""Say what a fit understood and found."""
+
+import html
+from collections import Counter
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.errors import listing
+from xar_uq._maths.encoding import Input
+from xar_uq._model.fitted import Fitted
+
+_TITLE = "xar_uq.SigmaModel"
+_INPUTS_SHOWN = 12
+
+
+def _input(described: Input) -> str:
+    if described.categories is not None:
+        return f"{described.name} (categories {listing(described.categories, 4)})"
+    return described.name + (f" (period {described.period:g})" if described.period else "")
+
+
+def _backend(fitted: Fitted) -> str:
+    name = fitted.recipe.sigma_backend.name
+    states = [fit.log_sigma.state for fit in fitted.fits if fit]
+    if name == "auto":
+        shares: Counter[str] = Counter()
+        for state in states:
+            shares.update({key: part["share"] / len(states) for key, part in state.items()})
+        return f"auto ({', '.join(f'{key} {share:.0%}' for key, share in shares.most_common())})"
+    if name == "polynomial":
+        return f"polynomial (degree {listing(sorted({state['degree'] for state in states}))})"
+    values = parameters(fitted)
+    if values and not values.dims:
+        return f"{name} ({', '.join(f'{key}={float(v):.4g}' for key, v in values.items())})"
+    return name
+
+
+def _lines(fitted: Fitted) -> dict[str, str]:
+    schema, recipe, fits = fitted.schema, fitted.recipe, [fit for fit in fitted.fits if fit]
+    inputs = ", ".join(map(_input, schema.inputs[:_INPUTS_SHOWN])) or "none"
+    if len(schema.inputs) > _INPUTS_SHOWN:
+        inputs += f" and {len(schema.inputs) - _INPUTS_SHOWN} more"
+    groups = " × ".join(f"{dim} ({size})" for dim, size in schema.groups.sizes.items()) or "none"
+    if unfitted := len(fitted.fits) - len(fits):
+        groups += f", {unfitted:,} not fitted"
+    used = sum(fit.rows for fit in fits)
+    sampled = f" (sampled from {fitted.rows_usable:,})" * (used < fitted.rows_usable)
+    crps, baseline = np.sum([(f.rows * f.crps, f.rows * f.crps_constant) for f in fits], axis=0)
+    shape = "empirical" if recipe.empirical else "Gaussian"
+    centre = "a learned centre" if recipe.bias else "the forecast"
+    return {
+        "inputs": inputs,
+        "pooled": ", ".join(str(dim) for dim in schema.dims if dim not in schema.groups.sizes),
+        "groups": groups,
+        "backend": _backend(fitted),
+        "errors": f"{shape} about {centre}" + f", in {schema.units}" * bool(schema.units),
+        "rows": f"{used:,} used{sampled}, {fitted.rows_seen - fitted.rows_usable:,} dropped",
+        "held-out skill": f"{1 - crps / baseline:.1%} over a constant σ",
+    }
+
+
+def as_text(fitted: Fitted) -> str:
+    lines = (f"  {key + ':':<16}{value}" for key, value in _lines(fitted).items())
+    return "\n".join([f"<{_TITLE}>", *lines])
+
+
+def as_html(fitted: Fitted) -> str:
+    left = 'style="text-align: left"'
+    rows = "".join(
+        f"<tr><th {left}>{key}</th><td {left}>{html.escape(value)}</td></tr>"
+        for key, value in _lines(fitted).items()
+    )
+    # The classes keep MathJax away from dollar signs in names.
+    return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{_TITLE}</caption>{rows}</table>'
+
+
+def parameters(fitted: Fitted) -> xr.Dataset:
+    """The numbers under "parameters" in each group's state."""
+    found = [fit.log_sigma.state.get("parameters") if fit else None for fit in fitted.fits]
+    named = [values if isinstance(values, dict) else {} for values in found]
+    keys = {
+        key: None for values in named for key, v in values.items() if isinstance(v, int | float)
+    }
+    sizes = fitted.schema.groups.sizes
+    columns = {key: np.array([values.get(key, np.nan) for values in named]) for key in keys}
+    variables = {
+        key: (tuple(sizes), v.reshape(tuple(sizes.values()))) for key, v in columns.items()
+    }
+    return xr.Dataset(variables, fitted.schema.groups.coords() if keys else None)

@@ -1,0 +1,138 @@
+"""Simulated data with a known σ.
+
+Every generator returns a Dataset with its inputs, ``forecast``, ``observed``, ``error`` and
+``true_sigma``. Name the inputs when fitting, or ``true_sigma`` will be taken for one; they
+are listed in ``ds.attrs["inputs"]``.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.checks import whole_number
+
+__all__ = ["G", "W", "Y", "chorus", "chorus_truth", "five_d", "plasmasphere", "plasmasphere_truth"]
+
+_Field = xr.DataArray | float
+
+
+def G(n: int = 100, *, seed: int = 0) -> xr.Dataset:
+    """Goldberg et al. (1998): x in [0, 1], f = 2 sin 2πx, σ = x + ½."""
+    return _curve(n, seed, 1.0, lambda x: 2 * np.sin(2 * np.pi * x), lambda x: x + 0.5)
+
+
+def Y(n: int = 100, *, seed: int = 0) -> xr.Dataset:
+    """Yuan and Wahba (2004): x in [0, 1], a bump on a sine, σ = exp(sin 2πx)."""
+
+    def mean(x: Array) -> Array:
+        return np.asarray(2 * (np.exp(-30 * (x - 0.25) ** 2) + np.sin(np.pi * x**2)) - 2)
+
+    return _curve(n, seed, 1.0, mean, lambda x: np.exp(np.sin(2 * np.pi * x)))
+
+
+def W(n: int = 100, *, seed: int = 0) -> xr.Dataset:
+    """Williams (1996): x in [0, π], f = sin 2.5x · sin 1.5x, σ = 0.01 + ¼(1 − sin 2.5x)²."""
+
+    def sigma(x: Array) -> Array:
+        return np.asarray(0.01 + 0.25 * (1 - np.sin(2.5 * x)) ** 2)
+
+    return _curve(n, seed, math.pi, lambda x: np.sin(2.5 * x) * np.sin(1.5 * x), sigma)
+
+
+def five_d(n: int = 10_000, *, seed: int = 0) -> xr.Dataset:
+    """The 5D case, after Genz (1984): x1 … x5 in [0, 1], f = 0, σ = 0.45(cos(π + 5Σx) + 1.2)."""
+    rng = np.random.default_rng(seed)
+    x = rng.random((5, whole_number("n", n, 1)))
+    inputs = {f"x{i}": xr.DataArray(row, dims="sample") for i, row in enumerate(x, start=1)}
+    sigma = 0.45 * (np.cos(np.pi + 5 * x.sum(axis=0)) + 1.2)
+    return _observe(inputs, _truth(xr.DataArray(np.zeros(n), dims="sample"), sigma), rng)
+
+
+def plasmasphere(n: int = 40_000, *, seed: int = 0) -> xr.Dataset:
+    """Hourly log electron density at L from 2 to 7, any MLT, and a stormy Kp."""
+    rng = np.random.default_rng(seed)
+    inputs = _orbit(n, rng, 2.0, 7.0)
+    return _observe(inputs, plasmasphere_truth(**inputs), rng)
+
+
+def plasmasphere_truth(L: _Field, MLT: _Field, Kp: _Field) -> xr.Dataset:
+    """The ``forecast`` and ``true_sigma`` behind `plasmasphere`, at any points.
+
+    The plasmapause moves in with Kp and bulges at dusk, and σ peaks along it.
+    """
+    dusk = _bump(MLT, 18, 3.5)
+    depth = (xr.DataArray(L) - (5.6 - 0.46 * Kp + 0.9 * dusk)) / 0.45
+    inside = (1 - np.tanh(depth)) / 2
+    density = inside * (3.9 - 0.31 * L) + (1 - inside) * (2.3 - 0.27 * L)
+    sigma = 0.07 + 0.022 * L + 0.2 * np.exp(-(depth**2) / 5) * (1 + 0.5 * dusk)
+    return _truth(density, sigma, "log10(cm-3)")
+
+
+def chorus(n: int = 40_000, *, seed: int = 0) -> xr.Dataset:
+    """Hourly log chorus amplitude at L from 4 to 6.5, unobserved beyond L = 5.5 at MLT 15–20."""
+    rng = np.random.default_rng(seed)
+    inputs = _orbit(n, rng, 4.0, 6.5)
+    L, MLT = inputs["L"], inputs["MLT"]
+    L.values = np.where((MLT > 15) & (MLT < 20), 4 + (L - 4) * 0.6, L)
+    return _observe(inputs, chorus_truth(**inputs), rng)
+
+
+def chorus_truth(L: _Field, MLT: _Field, Kp: _Field) -> xr.Dataset:
+    """The ``forecast`` and ``true_sigma`` behind `chorus`; σ peaks before noon in storms."""
+    morning = _bump(MLT, 7.5, 3.0) * np.exp(-((xr.DataArray(L) - 5.6) ** 2) / 2.5)
+    activity = np.tanh(xr.DataArray(Kp) / 4)
+    amplitude = 0.4 + 0.5 * activity + 0.8 * morning * activity
+    return _truth(amplitude, 0.25 + 0.1 * activity + morning * (0.1 + 0.4 * activity), "log10(pT)")
+
+
+def _bump(MLT: _Field, peak: float, hours: float) -> xr.DataArray:
+    angle = (xr.DataArray(MLT) - peak) * (np.pi / 12)
+    return xr.DataArray(np.exp((np.cos(angle) - 1) / (hours * np.pi / 12) ** 2))
+
+
+def _orbit(n: int, rng: np.random.Generator, inner: float, outer: float) -> dict[str, xr.DataArray]:
+    """Random positions, and a Kp that remembers about half a day."""
+    count = whole_number("n", n, 1)
+    memory = 0.92 ** np.arange(100)
+    drive = np.convolve(rng.normal(size=count + 99), memory / np.linalg.norm(memory), "valid")
+    time = np.datetime64("2010-01-01", "ns") + np.arange(count) * np.timedelta64(1, "h")
+    columns = {
+        "L": (rng.uniform(inner, outer, count), {}),
+        "MLT": (rng.uniform(0, 24, count), {"units": "h"}),
+        "Kp": (9 / (1 + np.exp(1.1 - drive)) - 0.4, {}),
+    }
+    return {
+        name: xr.DataArray(values.clip(min=0), {"time": time}, "time", attrs=attrs)
+        for name, (values, attrs) in columns.items()
+    }
+
+
+def _curve(
+    n: int, seed: int, end: float, mean: Callable[[Array], Array], sigma: Callable[[Array], Array]
+) -> xr.Dataset:
+    rng = np.random.default_rng(seed)
+    x = xr.DataArray(rng.uniform(0, end, whole_number("n", n, 1)), dims="sample")
+    return _observe({"x": x}, _truth(x.copy(data=mean(x.values)), sigma(x.values)), rng)
+
+
+def _truth(forecast: object, sigma: object, units: str | None = None) -> xr.Dataset:
+    centre = xr.DataArray(forecast)
+    spread = sigma if isinstance(sigma, xr.DataArray) else centre.copy(data=np.asarray(sigma))
+    truth = xr.Dataset({"forecast": centre, "true_sigma": spread})
+    for name in truth:
+        truth[name].attrs = {"units": units} if units else {}
+    return truth
+
+
+def _observe(
+    inputs: Mapping[str, xr.DataArray], truth: xr.Dataset, rng: np.random.Generator
+) -> xr.Dataset:
+    error = truth.true_sigma.copy(
+        data=truth.true_sigma.values * rng.normal(size=truth.forecast.size)
+    )
+    observed = truth.forecast.copy(data=truth.forecast.values + error.values)
+    variables = {**inputs, "observed": observed, "error": error, **truth}
+    return xr.Dataset(variables, attrs={"source": "simulated", "inputs": list(inputs)})
