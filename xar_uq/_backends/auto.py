@@ -44,10 +44,12 @@ def _shares(training: Training, held_out: dict[str, Array]) -> dict[str, float]:
     weights = training.objective.weights
     costs = {name: training.objective._row_crps(output) for name, output in held_out.items()}
     best = min(costs.values(), key=lambda cost: cost @ weights)
-    odds = {}
+    odds, prior = {}, dict(_ODDS)
+    if "spline" not in costs:  # with more inputs than it takes, luck is easy on few rows
+        prior["constant"] += 5000 / len(training)
     for name, cost in costs.items():
         gap, error = total_and_error(cost - best, training._blocks, weights)
-        odds[name] = _ODDS[name] * math.erfc(gap / (2 * error + 1e-9))
+        odds[name] = prior[name] * math.erfc(gap / (2 * error + 1e-9))
     least = _SMALLEST_SHARE * sum(odds.values())
     kept = {name: value - least for name, value in odds.items() if value > least}
     return {name: value / sum(kept.values()) for name, value in kept.items()}

@@ -75,8 +75,8 @@ class Parametric:
 
         if not np.isfinite(output(start)).all():
             raise ValueError(f"p0={self._p0} must give a positive, finite σ on every row.")
-        point = start
-        for _ in range(8):  # rescale as the fit moves, since p0 may be far off
+        point = self._approach(output, training, start)
+        for _ in range(8):  # rescale as the fit moves
             point, moved = self._descend(output, training, point)
             if moved < 1e-3:
                 break
@@ -87,6 +87,29 @@ class Parametric:
         """Evaluate the formula. Where it gives no positive σ, the library's floor applies."""
         output = self._log_sigma(self._values(features), state["parameters"], len(features))
         return np.nan_to_num(output - np.log(state["scale"]), nan=-1e3)
+
+    @property
+    def _limits(self) -> Array:
+        """(2, parameters) lower and upper bounds."""
+        limits = np.array([self._bounds.get(key, (None, None)) for key in self._p0], float).T
+        return np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
+
+    def _approach(self, output: Callable[[Array], Array], training: Training, start: Array) -> Array:
+        """Least squares on log |error|, which unlike AR is not flat where σ is far too small."""
+        objective, (low, high) = training.objective, self._limits
+        # For Gaussian errors the mean of the floored logarithm is about log σ − 0.6.
+        target = np.log(np.maximum(np.abs(objective.errors), 0.05)) + 0.6
+        point: Array = scipy.optimize.least_squares(
+            lambda point: (output(point) - target) * np.sqrt(objective.weights),
+            start.clip(low, high),
+            bounds=(low, high),
+            x_scale="jac",
+            ftol=1e-4,
+            gtol=None,
+            xtol=None,
+            max_nfev=200,
+        ).x
+        return point
 
     def _descend(
         self, output: Callable[[Array], Array], training: Training, start: Array
@@ -107,8 +130,7 @@ class Parametric:
             value, slope = objective(here)
             return value / norm, _jacobian(output, point, units) @ slope / norm
 
-        limits = np.array([self._bounds.get(key, (None, None)) for key in self._p0], float).T
-        low, high = (np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits) - start) / units
+        low, high = (self._limits - start) / units
         options: Any = {"ftol": 1e-11, "maxiter": 200}
         bounds = scipy.optimize.Bounds(low, high)
         found = scipy.optimize.minimize(

@@ -13,8 +13,8 @@ from xar_uq._base.checks import checked_beta
 from xar_uq._maths import scores
 from xar_uq._model.fitted import labelled
 from xar_uq._samples.cleaning import units_of
-from xar_uq._samples.labels import Names, chosen_dims, errors_argument, matched
-from xar_uq._samples.pointwise import apply, cleaned
+from xar_uq._samples.labels import Names, chosen_dims, matched
+from xar_uq._samples.pointwise import apply, cleaned_errors
 
 Values = ArrayLike | xr.DataArray
 
@@ -153,7 +153,5 @@ def _as_labelled(*given: Values) -> tuple[list[xr.DataArray], bool]:
             item = xr.DataArray(np.broadcast_to(values, shape), dims=dims)
         for earlier in arrays:
             item = matched(item, earlier, "sigma and weights")
-        # σ computed from the observations may carry their limits, which do not apply to it.
-        cleaner = errors_argument(xr.Dataset(), item)[1]
-        arrays.append(cleaned(item, cleaner))
+        arrays.append(cleaned_errors(item))
     return arrays, like is not None

@@ -19,7 +19,7 @@ from xar_uq._maths.encoding import Input, Scaling
 _MARGIN, _NARROWEST_HOLE, _FAR = 0.015, 0.04, 0.25  # as shares of an input's range
 _JOINT_FROM_ROWS = 100
 _PAIRED_INPUTS, _RESOLUTIONS, _STRAYS = 8, (32, 16, 8), 0.001
-_DIRECTIONS = 32
+_DIRECTIONS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +45,10 @@ class Support:
         for place, edges in enumerate(self.edges):
             period, values = features.inputs[place].period, features._raw(place)
             values = values if period is None else values % period
-            if edges.size == 2:
-                inside &= (edges[0] <= values) & (values <= edges[1])
-            else:
-                inside &= edges.searchsorted(values) % 2 == 1
+            # Most values need no search: they lie in the widest interval.
+            widest = 2 * int((edges[1::2] - edges[::2]).argmax())
+            others = ((values < edges[widest]) | (values > edges[widest + 1])).nonzero()[0]
+            inside[others] &= edges.searchsorted(values[others]) % 2 == 1
         shares = {place: _share(features, place) for pair in self.pairs for place in pair[:2]}
         for first, second, occupied in self.pairs:
             inside &= occupied.take(_cells(shares[first], shares[second], occupied.shape))
@@ -154,7 +154,7 @@ def _whitening(sample: Features) -> Array | None:
         mixtures = np.random.default_rng(0).normal(size=(_DIRECTIONS, len(columns)))
         whitening = mixtures @ directions @ whitening
     whitening = np.column_stack([whitening, -whitening @ columns.mean(axis=1)]).astype(np.float32)
-    limit = 2 * float(np.quantile(_distances(whitening, sample), 0.999)) + 1e-6
+    limit = 1.4 * float(np.quantile(_distances(whitening, sample), 0.999)) + 1e-6
     return np.asarray(whitening / math.sqrt(limit))
 
 

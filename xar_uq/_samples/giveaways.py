@@ -60,4 +60,5 @@ def _match_in_pairs(errors: Array, values: Array) -> Array:
     explained = (ay**2 * aa.T - 2 * ay * ay.T * ab + ay.T**2 * aa) / determinant
     exact = (np.abs(1 - explained / yy) < _EXACT) & (determinant > 1e-12 * aa * aa.T)
     difference = (yy + aa + aa.T - 2 * ab - 2 * np.abs(ay - ay.T)) / yy < _ROUNDED
+    difference &= aa + aa.T < 1e10 * yy  # beyond this the sum above is rounding noise
     return np.asarray((rows >= 8) & (yy > 0) & (exact | difference))

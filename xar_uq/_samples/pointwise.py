@@ -8,6 +8,7 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._samples.cleaning import Cleaner
+from xar_uq._samples.labels import errors_argument
 from xar_uq._samples.tiling import Table, elementwise
 
 
@@ -28,6 +29,11 @@ def cleaned(array: xr.DataArray, cleaner: Cleaner | None = None) -> xr.DataArray
     """The array as float64, with NaN for fills and for values beyond its limits."""
     cleaner = cleaner or Cleaner.of(str(array.name), array.variable)
     return apply(partial(_with_nan, cleaner), array)
+
+
+def cleaned_errors(array: xr.DataArray) -> xr.DataArray:
+    """The same for errors, or a σ, which may carry the observations' limits."""
+    return cleaned(array, errors_argument(xr.Dataset(), array)[1])
 
 
 def _with_nan(cleaner: Cleaner, stored: Array) -> Array:

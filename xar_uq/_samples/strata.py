@@ -1,5 +1,6 @@
 """The ``by`` argument of ``verify``, as a label index and a code per point."""
 
+import copy
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -38,7 +39,7 @@ def strata_of(ds: xr.Dataset, by: Any) -> Strata:
         grouper = _for_lazy_data(grouper, values)
     elif type(grouper) is UniqueGrouper and grouper.labels is None:
         grouper = UniqueGrouper(labels=_distinct(values.values, name))
-    encoded = grouper.reset().factorize(values)
+    encoded = copy.copy(grouper).factorize(values)
     dim = f"{name}_bins" if isinstance(grouper, BinGrouper) else name
     codes = encoded.codes
     return Strata(dim, encoded.full_index, xr.DataArray(codes.data, dims=values.dims, name=name))
@@ -84,6 +85,6 @@ def _for_lazy_data(grouper: Any, values: xr.DataArray) -> Any:
         return UniqueGrouper(labels=_distinct(np.concatenate(found), values.name))
     if isinstance(grouper, BinGrouper) and isinstance(grouper.bins, int):
         ends = np.array(dask.compute(values.min(), values.max()))
-        grouper, count = grouper.reset(), grouper.bins
+        grouper, count = copy.copy(grouper), grouper.bins
         grouper.bins = pd.cut(ends, count, right=grouper.right, retbins=True)[1]
     return grouper

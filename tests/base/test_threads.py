@@ -1,0 +1,102 @@
+import io
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+import threadpoolctl
+import xarray as xr
+
+import xar_uq
+from tests import simulated
+from xar_uq._base import progress, threads
+
+
+@pytest.mark.parametrize("backend", ["auto", "paper"])
+def test_results_do_not_depend_on_the_number_of_workers(monkeypatch, backend):
+    ds = simulated.wide(1500, seed=0, count=60)  # wide enough for two teams of networks
+    results = []
+    for workers in 1, 3:
+        monkeypatch.setattr(threads, "worker_count", lambda n=workers: n)
+        results.append(
+            xar_uq.fit(ds, "error", inputs=ds.attrs["inputs"], backend=backend).sigma(ds)
+        )
+    xr.testing.assert_identical(*results)
+
+
+def test_blas_has_one_thread_during_a_fit_and_its_own_afterwards(line):
+    def blas_threads():
+        return {p["filepath"]: p["num_threads"] for p in threadpoolctl.threadpool_info()}
+
+    seen = []
+
+    class Spy(xar_uq.Polynomial):
+        def fit(self, training):
+            seen.append(blas_threads())
+            return super().fit(training)
+
+    before = blas_threads()
+    line.aruq.fit("error", backend=Spy(1))
+    blas = [p["filepath"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"]
+    assert {seen[0][path] for path in blas if path in before} == {1}
+    assert before.items() <= blas_threads().items()
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_the_bar_shows_in_a_terminal_and_not_in_a_log(monkeypatch, line, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 1e-9)
+    line.aruq.fit("error")
+    assert ("Fitting σ" in stream.getvalue()) == terminal
+    assert terminal or not stream.getvalue()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_every_thread(monkeypatch):
+    monkeypatch.setattr(threads, "worker_count", lambda: 2)
+    previous, before = (
+        signal.signal(signal.SIGINT, signal.default_int_handler),
+        threading.active_count(),
+    )
+    both_started = threading.Barrier(2)
+
+    def endless(place):
+        if both_started.wait(30) == 0:
+            time.sleep(0.05)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        while True:
+            progress.advance()
+            time.sleep(0.001)
+
+    try:
+        with pytest.raises(KeyboardInterrupt), progress.shown("test"):
+            threads.thread_map(endless, range(2))
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert threading.active_count() == before
+
+
+def test_importing_and_fitting_need_no_heavy_or_optional_module():
+    script = """
+import sys, warnings
+sys.modules["dask"] = sys.modules["distributed"] = None  # as if not installed
+import numpy as np, xarray as xr
+before = dict(xr.get_options()), np.geterr(), np.get_printoptions(), list(warnings.filters)
+import xar_uq
+assert before == (dict(xr.get_options()), np.geterr(), np.get_printoptions(), warnings.filters)
+heavy = {"matplotlib", "properscoring", "scipy.special", "scipy.optimize", "tqdm", "netCDF4"}
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
+ds = xar_uq.datasets.G(200)
+model = ds.aruq.fit("error", inputs="x")
+model.verify(ds, "error"), model.predict(ds, "forecast").sample(2), model.importance(ds, "error")
+assert not {"matplotlib", "xar_uq_lightgbm"} & set(sys.modules)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ
+    )
+    assert done.returncode == 0, done.stderr

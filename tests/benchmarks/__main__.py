@@ -1,0 +1,31 @@
+"""Run the benchmarks, or the named ones, and print their tables as Markdown."""
+
+import argparse
+import warnings
+
+import xar_uq
+from tests.benchmarks import accuracy, gridded, real, speed
+
+SECTIONS = {
+    "synthetic": accuracy.synthetic,
+    "steps": accuracy.steps,
+    "calibration": accuracy.calibration,
+    "real": real.spread,
+    "centre": real.centre,
+    "wide": speed.wide,
+    "scaling": speed.scaling,
+    "zarr": gridded.zarr_store,
+    "groups": gridded.many_groups,
+    "cluster": gridded.cluster,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(SECTIONS))
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if strays := set(chosen) - set(SECTIONS):
+        parser.error(f"no section {sorted(strays)}; choose from {list(SECTIONS)}")
+    warnings.simplefilter("ignore", xar_uq.UQWarning)
+    for name in chosen:
+        print(f"\n## {name}", flush=True)
+        SECTIONS[name]()

@@ -1,0 +1,100 @@
+"""The peers, on every core, each stopped early on a blocked fifth of its training rows.
+
+Each function returns a predictor of (centre, σ).
+"""
+
+import contextlib
+import io
+import os
+
+import numpy as np
+import xarray as xr
+
+THREADS = os.cpu_count()
+ROUNDS, PATIENCE = 2000, 50
+
+
+def matrix(ds: xr.Dataset, inputs: list[str], periodic: dict | None = None) -> tuple:
+    """The complete rows in time order, as features and errors; angles as sine and cosine."""
+    if "time" in ds.coords:
+        ds = ds.sortby("time").transpose(ds.time.dims[0], ...)
+    columns = []
+    for name in inputs:
+        values = ds[name].broadcast_like(ds.error).transpose(*ds.error.dims).values.ravel()
+        if period := (periodic or {}).get(name):
+            columns += [wave(2 * np.pi * values / period) for wave in (np.cos, np.sin)]
+        else:
+            columns.append(values)
+    x, errors = np.column_stack(columns), ds.error.values.ravel().astype(float)
+    complete = np.isfinite(x).all(axis=1) & np.isfinite(errors)
+    return (x, errors) if complete.all() else (x[complete], errors[complete])
+
+
+def _lightgbm(x, errors, held_x, held_errors, centred):
+    import lightgbm
+
+    floor = 1e-8 * np.mean(errors**2)
+    settings = {
+        "objective": "gamma",
+        "learning_rate": 0.05,
+        "num_threads": THREADS,
+        "verbosity": -1,
+    }
+    settings["min_data_in_leaf"] = int(np.clip(len(x) // 10, 5, 100))
+    booster = lightgbm.train(
+        settings,
+        lightgbm.Dataset(x, errors**2 + floor),
+        ROUNDS,
+        valid_sets=[lightgbm.Dataset(held_x, held_errors**2 + floor)],
+        callbacks=[lightgbm.early_stopping(PATIENCE, verbose=False)],
+    )
+    return lambda new: (0.0, np.sqrt(booster.predict(new, num_threads=THREADS)))
+
+
+def _catboost(x, errors, held_x, held_errors, centred):
+    from catboost import CatBoostRegressor
+
+    model = CatBoostRegressor(
+        loss_function="RMSEWithUncertainty",
+        iterations=ROUNDS,
+        learning_rate=0.05,
+        thread_count=THREADS,
+        verbose=False,
+        allow_writing_files=False,
+    )
+    model.fit(x, errors, eval_set=(held_x, held_errors), early_stopping_rounds=PATIENCE)
+
+    def predict(new):
+        mean, variance = model.predict(new).T
+        return (mean, np.sqrt(variance)) if centred else (0.0, np.sqrt(variance + mean**2))
+
+    return predict
+
+
+def _ngboost(x, errors, held_x, held_errors, centred):
+    from ngboost import NGBRegressor
+    from ngboost.distns import Normal, NormalFixedMean
+
+    model = NGBRegressor(
+        Normal if centred else NormalFixedMean,
+        n_estimators=ROUNDS,
+        learning_rate=0.03,
+        verbose=False,
+        random_state=0,
+    )
+    with contextlib.redirect_stdout(io.StringIO()):
+        model.fit(x, errors, held_x, held_errors, early_stopping_rounds=PATIENCE)
+
+    def predict(new):
+        found = model.pred_dist(new, max_iter=model.best_val_loss_itr + 1)
+        return found.loc if centred else 0.0, found.scale
+
+    return predict
+
+
+PEERS = {"LightGBM": _lightgbm, "CatBoost": _catboost, "NGBoost": _ngboost}
+
+
+def fit(name: str, x: np.ndarray, errors: np.ndarray, *, centred: bool = False):
+    held = np.arange(len(x)) * 20 // len(x) % 5 == 2
+    return PEERS[name](x[~held], errors[~held], x[held], errors[held], centred)

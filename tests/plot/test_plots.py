@@ -1,0 +1,147 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib.contour import ContourSet
+
+import xar_uq
+from tests.simulated import quick, stations
+from xar_uq import plot
+
+L, MLT = np.linspace(2, 7, 21), np.arange(24.0)
+SUN = {"top": (0, 1), "left": (-1, 0), "bottom": (0, -1), "right": (1, 0)}
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def bump(hour, mlt=MLT):
+    values = np.cos((mlt - hour) * np.pi / 12) + 0 * L[:, None]
+    return xr.DataArray(values, {"L": L, "MLT": mlt}, name="sigma", attrs={"units": "nT"})
+
+
+def brightness(mesh, x, y):
+    """The rendered grey level at a point of the plane, in Earth radii from the centre."""
+    ax, canvas = mesh.axes, mesh.figure.canvas
+    canvas.draw()
+    centre, edge = ax.transData.transform([(0, 0), (0, 1) if ax.name == "polar" else (1, 0)])
+    column, row = centre + np.hypot(*(edge - centre)) * np.array([x, y])
+    return np.asarray(canvas.buffer_rgba())[-round(row), round(column), :3].mean()
+
+
+@pytest.mark.parametrize("noon", SUN)
+@pytest.mark.parametrize("projection", [None, "polar"])
+def test_dawn_is_drawn_at_dawn_and_the_day_side_is_lit(noon, projection):
+    ax = plt.figure().add_subplot(projection=projection)
+    mesh = plot.lmlt(bump(6), ax=ax, noon=noon, cmap="gray")
+    sun = np.array(SUN[noon])
+    dawn = np.array([sun[1], -sun[0]])  # from the north, a quarter turn clockwise from noon
+    assert brightness(mesh, *4.6 * dawn) > 240
+    assert brightness(mesh, *-4.6 * dawn) < 15
+    assert brightness(mesh, *0.5 * sun) > 240
+    assert brightness(mesh, *-0.5 * sun) < 15
+
+
+@pytest.mark.parametrize("mlt", [MLT, MLT + 0.5, np.linspace(0, 24, 49), MLT[::-1] - 12])
+def test_no_seam_at_midnight(mlt):
+    mesh = plot.lmlt(bump(12, mlt), cmap="gray")
+    assert max(brightness(mesh, x, -4.6) for x in np.linspace(-0.8, 0.8, 17)) < 15
+
+
+def test_a_sector_is_not_stretched_round_the_circle():
+    mesh = plot.lmlt(bump(12, np.array([21.0, 22, 23, 0, 1, 2])), cmap="gray", vmax=9)
+    assert (brightness(mesh, 0, -4.6) < 15, brightness(mesh, 0, 4.6)) == (True, 255)
+
+
+def test_other_names_orders_and_bins():
+    expected = plot.lmlt(bump(6)).get_array()
+    renamed = bump(6).rename(L="shell", MLT="hour").T
+    for mesh in plot.lmlt(renamed), plot.lmlt(renamed[:, ::-1], L="shell", MLT="hour"):
+        np.testing.assert_array_equal(mesh.get_array(), expected)
+        assert mesh.colorbar.ax.get_ylabel() == "σ [nT]"
+    binned = bump(6).groupby_bins("L", [1, 3, 5, 7]).mean()
+    assert plot.lmlt(binned).get_array().shape[0] == 3
+    for bad in bump(6).isel(L=0), bump(6, MLT * 15), bump(6).drop_vars("L"):
+        with pytest.raises(ValueError, match=r"MLT|'L'"):
+            plot.lmlt(bad)
+
+
+def test_panels_share_one_scale_and_hide_what_is_unsupported(belt):
+    grid = belt[1].grid(L=np.linspace(4, 6.5, 11), MLT=MLT, Kp=[1, 4])
+    meshes = plot.lmlt(grid)
+    assert [mesh.axes.get_title() for mesh in meshes] == ["Kp = 1", "Kp = 4"]
+    assert meshes[0].get_clim() == meshes[1].get_clim()
+    for choice, masked, hatched in ("hatch", 1, 1), ("blank", 1, 0), ("show", 0, 0):
+        mesh = plot.lmlt(grid.isel(Kp=0), unsupported=choice)
+        assert np.ma.is_masked(mesh.get_array()) == masked
+        assert any(patch.get_hatch() for patch in mesh.axes.patches) == hatched
+
+
+def test_contours_over_a_forecast():
+    mesh = plot.lmlt(bump(6), forecast=10 * bump(0).rename("density"), levels=[0.5])
+    assert mesh.get_clim() == (-10, 10)
+    (lines,) = (c for c in mesh.axes.collections if isinstance(c, ContourSet))
+    x, y = lines.get_paths()[0].vertices.T
+    np.testing.assert_allclose(abs(np.degrees(np.arctan2(y, x))), 60, atol=1)
+
+
+def test_reliability_and_pit_show_the_report():
+    ds = stations()
+    model = quick(ds)
+    grouped, biased = model.verify(ds, "error", dims="time"), model.verify(ds, ds.error + 2)
+    lines = plot.reliability({"_a": grouped, "b": biased})
+    np.testing.assert_array_equal(lines[3].get_ydata(), biased.observed_frequency)
+    assert lines[0].axes.get_legend().get_texts()[0].get_text() == "_a, station = s1"
+    heights = plot.pit(biased).datavalues
+    assert heights.mean() == pytest.approx(1)
+    assert heights[-1] > 3 * heights[0]
+
+
+def test_histograms_ignore_fills_and_follow_the_ridge(line):
+    y = (3 * line.x + line.error / 20).where(line.x > 0.01, -1e31)
+    mesh = plot.histogram2d(line.x, y, bins=20)
+    np.testing.assert_array_equal(mesh.get_array().max(axis=0), 1)
+    across, ridge = mesh.axes.lines[0].get_data()
+    np.testing.assert_allclose(ridge, 3 * across, atol=0.15)  # one bin
+    bars = plot.error_histogram(y)
+    assert sum(bar.get_width() * bar.get_height() for bar in bars) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_timeseries(calendar):
+    ds = stations().assign_coords(time=xr.date_range("2020", periods=200, calendar=calendar))
+    model, one = quick(ds), ds.sel(station="s1")
+    drawn = plot.timeseries(model.predict(one, "x"), one.error[::-1])
+    np.testing.assert_array_equal(drawn[-1].get_ydata(), one.error)
+    drawn[0].figure.canvas.draw()
+    with pytest.raises(ValueError, match="one dimension"):
+        plot.timeseries(model.predict(ds, "x"))
+
+
+@pytest.mark.parametrize("text", ["<b>x</b>", "$a_b$^", r"$\oops{$"])
+def test_markup_stays_text(text):
+    ds = stations().rename(x=text).assign_coords(station=[text, "b", "c"])
+    ds.error.attrs["units"] = ds[text].attrs["units"] = text
+    model, one = quick(ds), ds.isel(station=0)
+    dial = bump(6).rename(text).assign_attrs(units=text).expand_dims({text: [text]})
+    figures = [
+        plot.overview(model, ds, "error"),
+        plot.lmlt(dial, forecast=dial)[0].figure,
+        plot.reliability(model.verify(ds, "error", dims="time"))[0].figure,
+        plot.timeseries(model.predict(one, 0), one.error)[0].figure,
+    ]
+    for figure in figures:
+        figure.canvas.draw()
+        shown = [t for t in figure.findobj(plt.Text) if text in t.get_text()]
+        assert shown
+        assert not any(t.get_parse_math() for t in shown)
+
+
+@pytest.mark.parametrize("inputs", [[], ["station"], ["x"]])
+def test_overview_of_any_model_on_lazy_data(inputs):
+    ds = stations().chunk(time=80)
+    figure = xar_uq.plot.overview(quick(ds, inputs=inputs), ds, "error")
+    assert "CRPS skill" in figure.get_suptitle()

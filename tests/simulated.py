@@ -1,0 +1,82 @@
+"""Simulated cases and yardsticks that tests and benchmarks share."""
+
+import numpy as np
+import xarray as xr
+from scipy.signal import lfilter
+
+import xar_uq
+
+
+def series(**columns) -> xr.Dataset:
+    """A Dataset of 1-D variables along an unlabelled time."""
+    return xr.Dataset({name: ("time", values) for name, values in columns.items()})
+
+
+def excess(sigma, truth) -> float:
+    """How much the expected CRPS exceeds that of the true σ, in per cent."""
+    sigma, truth = np.asarray(sigma), np.asarray(truth)
+    return float(100 * ((np.sqrt(2) * np.hypot(sigma, truth) - sigma).mean() / truth.mean() - 1))
+
+
+def noise_inputs(n: int, *, seed: int, count: int = 10) -> xr.Dataset:
+    """A constant σ, and inputs that say nothing."""
+    rng = np.random.default_rng(seed)
+    inputs = {f"x{i}": rng.normal(size=n) for i in range(count)}
+    ds = series(**inputs, error=rng.normal(size=n), true_sigma=np.ones(n))
+    return ds.assign_attrs(inputs=list(inputs))
+
+
+def wide(n: int, *, seed: int, count: int = 178) -> xr.Dataset:
+    """Correlated float32 inputs, as views of one row-major array; σ follows three mixtures."""
+    fixed, rng = np.random.default_rng(178), np.random.default_rng(seed)
+    loadings = (fixed.normal(size=(20, count)) / np.sqrt(20)).astype(np.float32)
+    mixtures = fixed.normal(size=(count, 3)) * (fixed.random((count, 3)) < 0.15)
+    mixtures /= np.sqrt(((loadings @ mixtures) ** 2).sum(0) + 0.25 * (mixtures**2).sum(0))
+    x, u = np.empty((n, count), np.float32), np.empty((n, 3))
+    for first in range(0, n, 10_000):
+        part = x[first : first + 10_000]
+        part[:] = rng.standard_normal((len(part), 20), np.float32) @ loadings
+        part += 0.5 * rng.standard_normal(part.shape, np.float32)
+        u[first : first + 10_000] = part @ mixtures
+    sigma = np.exp(0.5 * np.tanh(u[:, 0]) + 0.3 * np.sin(1.5 * u[:, 1]) + 0.1 * u[:, 0] * u[:, 2])
+    inputs = {f"x{i}": x[:, i] for i in range(count)}
+    ds = series(**inputs, error=rng.normal(0, sigma), true_sigma=sigma)
+    return ds.assign_attrs(inputs=list(inputs))
+
+
+def shaped(kind: str, n: int, *, seed: int) -> xr.Dataset:
+    """Student-t (3 degrees of freedom) or skewed errors, with a centre and scale that follow x."""
+    rng = np.random.default_rng(seed)
+    x = rng.random(n)
+    z = rng.standard_t(3, n) if kind == "Student-t" else rng.gamma(2, size=n) - 2
+    return series(x=x, error=np.sin(3 * x) + (0.5 + x) * z)
+
+
+def autocorrelated(n: int, *, seed: int) -> xr.Dataset:
+    """σ = 0.5 + x for a slowly cycling x, and AR(1) errors with lag-1 correlation 0.95."""
+    rng = np.random.default_rng(seed)
+    z = lfilter([np.sqrt(1 - 0.95**2)], [1, -0.95], rng.normal(size=n + 300))[300:]
+    x = (np.arange(n) / 100 + rng.random()) % 1
+    return series(x=x, error=(0.5 + x) * z)
+
+
+def stations(times: int = 200, count: int = 3, *, seed: int = 0) -> xr.Dataset:
+    """(time, station) errors with σ = (0.5 + x) × the station's number, from one."""
+    rng = np.random.default_rng(seed)
+    x = rng.random((times, count))
+    errors = rng.normal(0, (0.5 + x) * np.arange(1, count + 1))
+    coords = {
+        "time": xr.date_range("2020", periods=times),
+        "station": [f"s{i}" for i in range(1, count + 1)],
+    }
+    return xr.Dataset({"x": (tuple(coords), x), "error": (tuple(coords), errors)}, coords)
+
+
+def quick(ds: xr.Dataset, errors="error", dims=None, **options) -> xar_uq.SigmaModel:
+    """Fit with a fast backend, for tests that are about something else."""
+    return xar_uq.fit(ds, errors, dims, **({"backend": xar_uq.Polynomial(degree=2)} | options))
+
+
+def change(found, expected) -> float:
+    """The largest relative difference."""
+    return float(abs(found / expected - 1).max())

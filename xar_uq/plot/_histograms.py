@@ -1,0 +1,89 @@
+"""Histograms of errors and σ."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.container import BarContainer
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.checks import whole_number
+from xar_uq._maths.scores import RS_CONSTANT
+from xar_uq._samples.cleaning import kind_of
+from xar_uq._samples.labels import matched, numeric_argument
+from xar_uq._samples.pointwise import cleaned, cleaned_errors
+from xar_uq.plot import _style
+
+_FEWEST_IN_COLUMN = 5
+
+
+def _complete(*arrays: xr.DataArray) -> Array:
+    values = np.array([array.values.ravel() for array in xr.broadcast(*arrays)])
+    values = values[:, np.isfinite(values).all(axis=0)]
+    if not values.size:
+        raise ValueError(f"There is nothing to draw: every value of {arrays[0].name!r} is missing.")
+    return values
+
+
+def _edges(values: Array, bins: int) -> Array:
+    """Even bins over all but far outliers; one bin per value if there are few."""
+    low, high = np.quantile(values, [0.002, 0.998], method="nearest")
+    lower, upper = np.quantile(values, [0.05, 0.95])
+    if upper > lower:
+        low, high = max(low, lower - 5 * (upper - lower)), min(high, upper + 5 * (upper - lower))
+    distinct = np.unique(values[(low <= values) & (values <= high)])
+    if distinct.size > bins:
+        return np.linspace(low, high, whole_number("bins", bins, 1) + 1)
+    half = np.diff(distinct) / 2 if distinct.size > 1 else np.array([abs(low) / 10 or 0.5])
+    return np.concatenate([distinct[:1] - half[0], distinct[:-1] + half, distinct[-1:] + half[-1]])
+
+
+def error_histogram(
+    errors: xr.DataArray, *, ax: Axes | None = None, bins: int = 60
+) -> BarContainer:
+    """Draw the errors' density, and the Gaussian of the same mean and standard deviation."""
+    errors = _style.data_array(errors, "errors")
+    (values,) = _complete(cleaned_errors(errors).rename(errors.name))
+    edges = _edges(values, bins)
+    density = np.histogram(values, edges)[0] / np.diff(edges) / values.size
+    ax = _style.axes(ax)
+    bars = ax.bar(edges[:-1], density, np.diff(edges), align="edge", color=_style.COLOURS[5])
+    mean, spread = values.mean(), values.std()
+    if spread:
+        x = np.linspace(edges[0], edges[-1], 300)
+        bell = RS_CONSTANT / spread * np.exp(-(((x - mean) / spread) ** 2) / 2)
+        (line,) = ax.plot(x, bell, color=_style.COLOURS[1])
+        ax.set_ylim(0, 1.2 * max(density.max(), bell.max()))
+        _style.legend(ax, [(line, f"Gaussian, {mean:.3g} ± {spread:.3g}")], loc="upper right")
+    _style.set_labels(ax, _style.label(errors), "density")
+    return bars
+
+
+def histogram2d(
+    x: xr.DataArray, y: xr.DataArray, *, ax: Axes | None = None, bins: int = 40
+) -> QuadMesh:
+    """Draw σ or the errors (``y``) against an input (``x``), each column scaled to peak at one.
+
+    The dashed ridge line follows each column's most common value.
+    """
+    x, y = _style.data_array(x, "x"), _style.data_array(y, "y")
+    if kind_of(x.variable) != "duration":
+        x = numeric_argument(xr.Dataset(), x, "input")
+    across, up = _complete(cleaned(x).rename(x.name), cleaned_errors(matched(y, x, "y")))
+    x_edges, y_edges = _edges(across, bins), _edges(up, bins)
+    counts = np.histogram2d(across, up, [x_edges, y_edges])[0]
+    filled = counts.sum(axis=1) >= min(_FEWEST_IN_COLUMN, counts.sum(axis=1).max())
+    scaled = np.where(filled[:, None], counts / counts.max(axis=1, keepdims=True).clip(1), np.nan)
+    ax = _style.axes(ax)
+    mesh = ax.pcolormesh(x_edges, y_edges, scaled.T, cmap="Blues", vmin=0, vmax=1, rasterized=True)
+    # Neighbouring bins vote too, or counting noise makes the ridge jump about.
+    padded = np.pad(counts, ((0, 0), (1, 1)))
+    peaks = (padded[:, :-2] + 3 * counts + padded[:, 2:]).argmax(axis=1)
+    ridge = np.where(filled, (y_edges[peaks] + y_edges[peaks + 1]) / 2, np.nan)
+    ax.plot((x_edges[1:] + x_edges[:-1]) / 2, ridge, color=_style.COLOURS[4], linestyle="--")
+    figure: Any = ax.figure
+    figure.colorbar(mesh, ax=ax, pad=0.02).set_label("count / column's peak")
+    _style.set_labels(ax, _style.label(x), _style.label(y))
+    return mesh

@@ -1,0 +1,70 @@
+"""All the diagnostics in one figure."""
+
+import math
+import textwrap
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from xar_uq._model.model import SigmaModel
+from xar_uq._samples.cleaning import kind_of
+from xar_uq._samples.labels import errors_argument
+from xar_uq._samples.pointwise import cleaned
+from xar_uq.plot import _style
+from xar_uq.plot._calibration import pit, reliability
+from xar_uq.plot._histograms import error_histogram, histogram2d
+
+_MOST_POINTS, _MOST_BARS = 1_000_000, 10
+
+
+def overview(
+    model: SigmaModel,
+    ds: xr.Dataset,
+    errors: Hashable | xr.DataArray,
+    *,
+    ax: Sequence[Axes] | None = None,
+) -> Figure:
+    """Verify a model and draw the result, with the report's summary as the title.
+
+    The six panels are the reliability diagram, the PIT and error histograms, the inputs'
+    importance, and σ and the errors against the leading input. The last two and the error
+    histogram thin data of over a million points.
+    """
+    if ax is not None and np.size(ax) != 6:  # type: ignore[arg-type]
+        raise ValueError(f"The overview has six panels; pass six axes, not {np.size(ax)}.")  # type: ignore[arg-type]
+    report, ranking = model.verify(ds, errors), model.importance(ds, errors)
+    array, cleaner = errors_argument(ds, errors)
+    longest = max(array.dims, key=lambda dim: array.sizes[dim])
+    thin = {longest: slice(None, None, math.ceil(array.size / _MOST_POINTS))}
+    values = cleaned(array.isel(thin), cleaner).rename(cleaner.name).compute()
+    values.attrs = {key: report.crps.attrs[key] for key in {"units"} & set(report.crps.attrs)}
+    ds = ds.isel(thin, missing_dims="ignore")
+
+    grid: Any = plt.subplots(2, 3, figsize=(12, 7.6), layout="constrained")[1] if ax is None else ax
+    panels = np.ravel(grid)
+    reliability(report, ax=panels[0])
+    pit(report, ax=panels[1])
+    error_histogram(values, ax=panels[2])
+    _importance(ranking, panels[3])
+    numeric = [n for n in ranking["input"].values.tolist() if kind_of(ds[n].variable) != "category"]
+    for panel, y in zip(panels[4:], (model.sigma(ds), values), strict=True):
+        if numeric:
+            histogram2d(ds[numeric[0]], y, ax=panel)
+        else:
+            panel.set_axis_off()
+    title = "\n".join(textwrap.fill(line, 150) for line in report.attrs["summary"].splitlines())
+    figure: Figure = panels[0].figure
+    figure.suptitle(title, fontsize="medium", x=0.01, ha="left", **_style.PLAIN)
+    return figure
+
+
+def _importance(ranking: xr.DataArray, ax: Axes) -> None:
+    top = ranking[:_MOST_BARS][::-1]
+    ax.barh(range(top.size), 100 * top.values, color=_style.COLOURS[0])
+    ax.set_yticks(range(top.size), top["input"].values.tolist(), **_style.PLAIN)
+    ax.set_xlabel("rise in CRPS when shuffled [%]")

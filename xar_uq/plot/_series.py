@@ -1,0 +1,76 @@
+"""A forecast through time."""
+
+from collections.abc import Sequence
+
+import matplotlib.dates
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from xar_uq._base.arrays import Array
+from xar_uq._model.forecast import Forecast
+from xar_uq._samples.labels import matched
+from xar_uq._samples.pointwise import cleaned
+from xar_uq._samples.timeline import is_time
+from xar_uq.plot import _style
+
+
+def timeseries(
+    forecast: Forecast,
+    observed: xr.DataArray | None = None,
+    *,
+    ax: Axes | None = None,
+    levels: Sequence[float] = (0.5, 0.95),
+) -> list[Artist]:
+    """Draw a one-dimensional forecast with its central intervals and the observations.
+
+    Returns the bands from widest to narrowest, the centre line, then any observations.
+    """
+    if not isinstance(forecast, Forecast) or forecast.mu.squeeze().ndim != 1:
+        raise ValueError(
+            f"Expected a Forecast along one dimension, not {forecast!r:.100}. Select one series "
+            "first, as in model.predict(ds.sel(station=1), 'forecast')."
+        )
+    mu = forecast.mu.squeeze()
+    times, name = _times(mu)
+    order = times.argsort(kind="stable")
+    x, ax, blue = times[order], _style.axes(ax, (7.5, 3.2)), _style.COLOURS[0]
+    entries: list[tuple[Artist, str]] = []
+    for place, level in enumerate(sorted(np.atleast_1d(levels).tolist(), reverse=True)):
+        low, high = (end.squeeze().values[order] for end in forecast.interval(level))
+        band = ax.fill_between(
+            x, low, high, color=blue, alpha=min(0.2 + 0.15 * place, 1), linewidth=0
+        )
+        entries.append((band, f"{100 * level:g} %"))
+    entries.append((ax.plot(x, mu.values[order], color=blue, linewidth=1)[0], "forecast"))
+    if observed is not None:
+        values = cleaned(matched(_style.data_array(observed, "observed"), mu, "observed")).squeeze()
+        if values.dims != mu.dims:
+            raise ValueError(
+                f"observed lies along {values.dims}, and the forecast along {mu.dims}."
+            )
+        entries.append((ax.plot(x, values.values[order], "k.", markersize=3)[0], "observed"))
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(
+            matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
+        )
+    ax.margins(x=0)
+    shown = None if observed is None else observed.name
+    _style.set_labels(ax, name, _style.label(mu, str(shown or "value")))
+    _style.legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=len(entries))
+    return [artist for artist, _ in entries]
+
+
+def _times(series: xr.DataArray) -> tuple[Array, str]:
+    """Values that matplotlib can place, and the axis label."""
+    (dim,) = series.dims
+    clocks = [name for name, c in series.coords.items() if c.ndim and is_time(name, c.variable)]
+    axis = series[dim if dim in clocks or not clocks else clocks[0]]
+    if axis.dtype.kind in "fiuM":
+        return axis.values, _style.label(axis)
+    if axis.dtype.kind == "m":
+        return axis.values / np.timedelta64(1, "h"), f"{axis.name} [h]"
+    if hasattr(axis.values[0], "calendar"):  # matplotlib knows only the usual calendar
+        return axis.dt.decimal_year.values, "year"
+    return np.arange(axis.size), str(dim)
