@@ -134,5 +134,5 @@ def _observe(
         data=truth.true_sigma.values * rng.normal(size=truth.forecast.size)
     )
     observed = truth.forecast.copy(data=truth.forecast.values + error.values)
-    variables = {**inputs, "observed": observed, "error": error, **truth}
-    return xr.Dataset(variables, attrs={"source": "simulated", "inputs": list(inputs)})
+    ds = xr.Dataset({**inputs, "observed": observed, "error": error}).assign(truth)
+    return ds.assign_attrs(source="simulated", inputs=list(inputs))

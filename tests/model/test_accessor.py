@@ -48,7 +48,8 @@ def test_a_model_is_immutable_small_and_picklable():
     model = quick(ds, inputs="x")
     with pytest.raises(AttributeError, match="immutable"):
         model.inputs = ()
-    assert len(stored := pickle.dumps(model)) < 5000
+    stored = pickle.dumps(model)
+    assert len(stored) < 5000
     xr.testing.assert_identical(pickle.loads(stored).sigma(ds), model.sigma(ds))
 
 

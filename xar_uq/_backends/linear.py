@@ -10,6 +10,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.objectives import Objective
 
 BASIS_LIMIT = 2**28
+_TINY = 20_000  # values in a basis for which one plain product beats a loop
 
 
 class Penalty(NamedTuple):
@@ -31,6 +32,8 @@ def check_size(rows: int, terms: int, most_terms: int, backend: str) -> None:
 
 def gram(basis: Array, weights: Array) -> Array:
     """Σ weight·row·rowᵀ, in slices so that the basis is never copied whole."""
+    if basis.size < _TINY:
+        return (basis.T * weights) @ basis
     total = np.zeros((basis.shape[1],) * 2)
     for first in range(0, len(basis), 4096):
         part = basis[first : first + 4096] * np.sqrt(weights[first : first + 4096, None])
@@ -96,7 +99,7 @@ def held_out(basis: Array, training: Training, penalty: Array, coefficients: Arr
     output = basis @ coefficients
     slope, curvature = objective(output)[1], objective.curvature(output)
     member = folds == np.arange(folds.max() + 1)[:, None]
-    if basis.size < 20_000:  # one product beats a loop while the arrays are tiny
+    if basis.size < _TINY:
         grams = (basis.T * (member * curvature)[:, None]) @ basis
     else:
         grams = np.stack([gram(basis[rows], curvature[rows]) for rows in member])

@@ -40,11 +40,13 @@ class MLP:
     hidden : sequence of int
         Units in each hidden layer.
     learning_rate : float
-        Adam's step size.
+        Adam's step size. It is lowered for more than twelve feature columns, since Adam moves
+        every weight of a unit at once.
     batch_size : int, optional
         Rows per step. By default 256, or 512 from 100,000 rows.
-    max_steps : int
-        The most steps on the likelihood. A third as many may follow on AR.
+    max_steps : int, optional
+        The most steps on the likelihood; a third as many may follow on AR. By default 3,000,
+        or half that for more than 64 feature columns.
     """
 
     name: ClassVar[str] = "mlp"
@@ -52,7 +54,7 @@ class MLP:
     _: KW_ONLY
     learning_rate: float = 0.01
     batch_size: int | None = None
-    max_steps: int = 3000
+    max_steps: int | None = None
 
     def __post_init__(self) -> None:
         hidden = tuple(self.hidden) if np.iterable(self.hidden) else (self.hidden,)
@@ -60,7 +62,8 @@ class MLP:
             raise ValueError("hidden needs at least one layer, such as hidden=(20, 5).")
         object.__setattr__(self, "hidden", tuple(whole_number("hidden", n, 1) for n in hidden))
         positive_number("learning_rate", self.learning_rate)
-        whole_number("max_steps", self.max_steps, 1)
+        if self.max_steps is not None:
+            whole_number("max_steps", self.max_steps, 1)
         if self.batch_size is not None:
             whole_number("batch_size", self.batch_size, 8)
 
@@ -76,7 +79,7 @@ class MLP:
         errors, weights = exact.errors.astype(np.float32), exact.weights.astype(np.float32)
         objective = replace(exact, errors=errors, weights=np.maximum(weights, 1e-30))
         level, splits = exact.start, list(training.splits())
-        stages = self._stages(len(matrix))
+        stages = self._stages(*matrix.shape)
         teams = 2 if count * stages[0].batch_size > _TWO_TEAMS_ABOVE else 1
         parameters = np.empty((len(splits), count), np.float32)
         held_out = np.empty(len(matrix))
@@ -91,7 +94,8 @@ class MLP:
             for stage in stages:
                 trainer.train(stage)
             for own, (_, rows) in zip(network.parameters, splits[members], strict=True):
-                held_out[rows] = Network(own[None], sizes).outputs(matrix[rows])[0]
+                for part in np.array_split(rows, 1 + len(rows) // 8192):
+                    held_out[part] = Network(own[None], sizes).outputs(matrix[part])[0]
 
         thread_map(train, range(teams))
         return {"sizes": sizes, "parameters": parameters}, held_out
@@ -100,9 +104,10 @@ class MLP:
         network = Network(state["parameters"], state["sizes"])
         return np.asarray(network.outputs(features._by_column().T).mean(axis=0))
 
-    def _stages(self, rows: int) -> tuple[Schedule, Schedule]:
+    def _stages(self, rows: int, columns: int) -> tuple[Schedule, Schedule]:
         batch = self.batch_size or (256 if rows < 100_000 else 512)
-        rate, steps = self.learning_rate, self.max_steps
+        rate = self.learning_rate / max(1, columns / 12) ** 0.5
+        steps = self.max_steps or (3000 if columns <= 64 else 1500)
         # Between these sizes a fine pattern may hide behind a long opening plateau.
         patience = 600 if 3000 <= rows < 100_000 else 320
         return (

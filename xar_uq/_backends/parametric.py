@@ -5,14 +5,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import scipy
 
+from xar_uq._backends import nonlinear
 from xar_uq._backends.contract import State, Training
 from xar_uq._backends.features import Features
-from xar_uq._base import progress
 from xar_uq._base.arrays import Array
-
-_OUT_OF_BOUNDS = 1e3  # far above any cost, so that a line search backs away
 
 
 class Parametric:
@@ -73,13 +70,14 @@ class Parametric:
             parameters = dict(zip(self._p0, point, strict=True))
             return self._log_sigma(values, parameters, len(training)) - np.log(objective.scale)
 
-        if not np.isfinite(output(start)).all():
-            raise ValueError(f"p0={self._p0} must give a positive, finite σ on every row.")
-        point = self._approach(output, training, start)
-        for _ in range(8):  # rescale as the fit moves
-            point, moved = self._descend(output, training, point)
-            if moved < 1e-3:
-                break
+        limits = np.array([self._bounds.get(key, (None, None)) for key in self._p0], float).T
+        low, high = np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
+        if not (np.isfinite(output(start)).all() and (start.clip(low, high) == start).all()):
+            raise ValueError(
+                f"p0={self._p0} must lie within any bounds and give a positive, finite σ on "
+                "every row."
+            )
+        point = nonlinear.minimise(output, objective, start, low, high)
         parameters = dict(zip(self._p0, point.tolist(), strict=True))
         return {"parameters": parameters, "scale": objective.scale}
 
@@ -87,57 +85,6 @@ class Parametric:
         """Evaluate the formula. Where it gives no positive σ, the library's floor applies."""
         output = self._log_sigma(self._values(features), state["parameters"], len(features))
         return np.nan_to_num(output - np.log(state["scale"]), nan=-1e3)
-
-    @property
-    def _limits(self) -> Array:
-        """(2, parameters) lower and upper bounds."""
-        limits = np.array([self._bounds.get(key, (None, None)) for key in self._p0], float).T
-        return np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
-
-    def _approach(self, output: Callable[[Array], Array], training: Training, start: Array) -> Array:
-        """Least squares on log |error|, which unlike AR is not flat where σ is far too small."""
-        objective, (low, high) = training.objective, self._limits
-        # For Gaussian errors the mean of the floored logarithm is about log σ − 0.6.
-        target = np.log(np.maximum(np.abs(objective.errors), 0.05)) + 0.6
-        point: Array = scipy.optimize.least_squares(
-            lambda point: (output(point) - target) * np.sqrt(objective.weights),
-            start.clip(low, high),
-            bounds=(low, high),
-            x_scale="jac",
-            ftol=1e-4,
-            gtol=None,
-            xtol=None,
-            max_nfev=200,
-        ).x
-        return point
-
-    def _descend(
-        self, output: Callable[[Array], Array], training: Training, start: Array
-    ) -> tuple[Array, float]:
-        """One run of SLSQP, in steps that each change log σ by about one."""
-        objective = training.objective
-        units = np.where(start == 0, 1.0, np.abs(start))
-        for _ in range(2):
-            sizes = np.sqrt(_jacobian(output, start, units) ** 2 @ objective.weights)
-            units = units / np.where(sizes > 0, sizes, 1.0)
-        norm = max(float(objective(output(start))[0]), 1e-9)
-
-        def cost(step: Array) -> tuple[float, Array]:
-            progress.advance(0)
-            here = output(point := start + units * step)
-            if not np.isfinite(here).all():
-                return _OUT_OF_BOUNDS, np.zeros_like(step)
-            value, slope = objective(here)
-            return value / norm, _jacobian(output, point, units) @ slope / norm
-
-        low, high = (self._limits - start) / units
-        options: Any = {"ftol": 1e-11, "maxiter": 200}
-        bounds = scipy.optimize.Bounds(low, high)
-        found = scipy.optimize.minimize(
-            cost, 0 * start, jac=True, method="SLSQP", bounds=bounds, options=options
-        )
-        step = found.x if cost(found.x)[0] < _OUT_OF_BOUNDS else 0 * start
-        return start + units * step, float(np.abs(step).max())
 
     def _values(self, features: Features) -> dict[str, Array]:
         present = {described.name for described in features.inputs}
@@ -150,10 +97,3 @@ class Parametric:
     def _log_sigma(self, values: Mapping[str, Array], parameters: State, rows: int) -> Array:
         with np.errstate(all="ignore"):
             return np.log(np.broadcast_to(self._function(**values, **parameters), rows))
-
-
-def _jacobian(output: Callable[[Array], Array], point: Array, units: Array) -> Array:
-    """(parameters, rows) derivatives per unit, by central differences; zero where undefined."""
-    with np.errstate(invalid="ignore"):
-        rises = [output(point + step) - output(point - step) for step in np.diag(1e-6 * units)]
-    return np.nan_to_num(np.array(rises) / 2e-6, posinf=0, neginf=0)

@@ -66,7 +66,7 @@ def _fit_degree(training: Training, degree: int) -> tuple[State, Array]:
     ridge[0, 0] = 1e-12
     expected = linear.hessian(basis, objective, np.zeros(len(basis))) + ridge
     coefficients = linear.minimise(
-        basis, objective, linear.Penalty(ridge), np.zeros(terms), expected, 1e-4 * share
+        basis, objective, linear.Penalty(ridge), np.zeros(terms), expected, 1e-3 * share
     )
     state = {"degree": degree, "coefficients": coefficients}
     return state, linear.held_out(basis, training, ridge, coefficients)

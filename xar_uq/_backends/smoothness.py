@@ -13,7 +13,7 @@ from xar_uq._base.arrays import Array
 
 MARGIN = 0.25  # the sines span this much more than the input's range, on each side
 _AMPLITUDES = np.array([0.06, 0.15, 0.35, 0.7, 1.4, 2.8])
-_LENGTHS = np.array([0.04, 0.08, 0.15, 0.28, 0.5])  # as shares of the range or period
+_LENGTHS = np.array([0.05, 0.1, 0.17, 0.27, 0.45])  # as shares of the range or period
 _SLOPES, _SLOPE_ODDS = np.array([0.1, 0.3, 0.6, 1.2]), np.array([0.3, 0.6, 1.5, 0.6])
 _NEGLIGIBLE = 1e-10
 _ROUNDS, _STEPS_PER_ROUND = 4, 3

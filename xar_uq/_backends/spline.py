@@ -16,7 +16,7 @@ from xar_uq._maths.encoding import Input
 from xar_uq._maths.objectives import Objective
 
 MOST_TERMS = 400
-_TETHER_ROWS = 250
+_TETHER_ROWS = 400
 
 
 def _terms_per_curve(inputs: Sequence[Input]) -> int:

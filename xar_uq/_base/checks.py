@@ -13,7 +13,11 @@ def whole_number(name: str, value: object, least: int) -> int:
 
 def positive_number(name: str, value: object) -> float:
     """Return a finite, positive argument, or say what is wrong with it."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < math.inf
+    ):
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 

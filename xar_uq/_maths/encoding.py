@@ -72,7 +72,7 @@ class Scaling:
         if quantiles[0] == quantiles[-1]:
             quantiles = np.append(quantiles, [least, most])
         origin, knee = _choose_warp(quantiles)
-        warped = _warp(np.append(quantiles, [least, most]), origin, knee)
+        warped = _warp(np.concatenate([quantiles, (least, most)]), origin, knee)
         centre = float(warped[:-2].sum()) / quantiles.size
         warped -= centre
         spread = math.sqrt(warped[:-2] @ warped[:-2] / quantiles.size)
@@ -91,7 +91,7 @@ class Scaling:
 
     def __call__(self, values: Array) -> Array:
         scaled = self.unclipped(values)
-        return scaled.clip(self.low, self.high, out=scaled)
+        return np.minimum(np.maximum(scaled, self.low, out=scaled), self.high, out=scaled)
 
 
 def _warp(values: Array, origin: float, knee: float) -> Array:

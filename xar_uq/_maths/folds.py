@@ -16,6 +16,8 @@ def time_blocks(times: Array, seed: int) -> Array:
     With too few distinct times to validate on, rows are dealt to blocks at random.
     """
     count = times.size
+    if count >= BLOCKS and (times[1:] > times[:-1]).all():
+        return np.arange(count) * BLOCKS // count
     blocks = times.searchsorted(times) * BLOCKS // count
     blocks = np.concatenate([[0], (blocks[1:] != blocks[:-1]).cumsum()])
     if blocks[-1] + 1 < 3 or np.bincount(blocks).max() > 0.6 * count:

@@ -16,8 +16,8 @@ _SIGMA_PER_ERROR = math.sqrt(math.pi / 2)
 # Expected second derivatives in log σ for Gaussian errors: of CRPS/σ, and of RS.
 _CRPS_CURVATURE = 1 / (2 * scores.ROOT_PI)
 _RS_CURVATURE = scores.RS_CONSTANT / 2
-# Of CRPS in the centre: between 1/√π (nothing explained) and √(2/π) (everything).
-_CENTRE_CURVATURE = 0.68
+# Of CRPS in the centre: between 0.4 (nothing explained) and 0.8 (everything).
+_CENTRE_CURVATURE = 0.6
 # For a standard normal z: the mean of min(z², 9), and its derivative in log σ.
 _CAPPED_SQUARE, _CAPPED_SQUARE_SLOPE = 0.995007, 1.941418
 
@@ -131,7 +131,8 @@ class CentreObjective(Objective):
     def of(cls, errors: Array, weights: Array) -> Self:
         offset = float(np.median(errors))
         about = tamed(errors - offset)
-        scale = _SIGMA_PER_ERROR * float(np.abs(about) @ weights) or abs(offset)
+        # Narrower than the errors' whole spread, since the centre will explain some of that.
+        scale = 0.75 * float(np.abs(about) @ weights) or abs(offset)
         return cls(about / scale, weights, scale, offset)
 
     def __call__(self, output: Array) -> tuple[Any, Array]:

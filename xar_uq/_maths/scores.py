@@ -32,20 +32,19 @@ class Standardised:
         slope = self.sigma * (ROOT_2 * self.bell - 1 / ROOT_PI)
         return self.errors * self.erf + slope, slope
 
-    def reliability(self, weights: Array) -> tuple[Array, Array]:
-        """The terms whose weighted sum is RS′, and their derivatives with ranks held fixed."""
-        excess = self.eta * (self.erf + 1 - 2 * mid_ranks(self.eta, weights))
-        return excess + self.bell, -excess
+    def rank_excess(self, weights: Array) -> Array:
+        """Plus the bell, the terms whose weighted sum is RS′; negated, their derivatives."""
+        return self.eta * (self.erf + 1 - _doubled_ranks(self.eta, weights))
 
 
-def mid_ranks(values: Array, weights: Array) -> Array:
-    """The weight below each value plus half its own: (i − ½)/N for equal weights."""
+def _doubled_ranks(values: Array, weights: Array) -> Array:
+    """Twice the weight below each value, plus its own: (2i − 1)/N for equal weights."""
     order = values.argsort(axis=-1)
     if values.ndim > 1:
         order += np.arange(0, values.size, values.shape[-1]).reshape(*values.shape[:-1], 1)
     ordered = weights.take(order)
     ranks = np.empty(values.size, values.dtype)
-    ranks[order] = ordered.cumsum(axis=-1, dtype=np.float64) - ordered / 2
+    ranks[order] = 2 * ordered.cumsum(axis=-1, dtype=np.float64) - ordered
     return ranks.reshape(values.shape)
 
 
@@ -74,9 +73,9 @@ def ar_cost(errors: Array, sigma: Array, weights: Array, beta: float) -> tuple[A
     terms = Standardised(errors, sigma)
     cost, slope = terms.crps()
     if beta < 1:
-        reliability, reliability_slope = terms.reliability(weights)
-        cost = beta * cost + (1 - beta) * reliability
-        slope = beta * slope + (1 - beta) * reliability_slope
+        excess = terms.rank_excess(weights)
+        cost = beta * cost + (1 - beta) * (excess + terms.bell)
+        slope = beta * slope - (1 - beta) * excess
     return (weights * cost).sum(axis=-1, dtype=np.float64), weights * slope
 
 
@@ -95,6 +94,6 @@ def best_constant_sigma(errors: Array, weights: Array) -> float:
         low, high = (low, log_sigma) if miss > 0 else (log_sigma, high)
         step = miss / max(2 * float(bell @ squares), 1e-12)
         log_sigma = log_sigma - step if low <= log_sigma - step <= high else (low + high) / 2
-        if abs(step) < 1e-5:
+        if abs(step) < 1e-3:  # the error left is about its square
             break
     return typical * math.exp(log_sigma)

@@ -79,7 +79,8 @@ def _sentences(cell: xr.Dataset, recipe: Recipe) -> list[str]:
         return ["No points to score."]
     lines = [
         f"CRPS skill over a constant σ: {float(cell.skill):.1%} (95% interval "
-        f"{float(cell.skill_low):.1%} to {float(cell.skill_high):.1%}, {int(cell['count']):,} points)."
+        f"{float(cell.skill_low):.1%} to {float(cell.skill_high):.1%}, "
+        f"{int(cell['count']):,} points)."
     ]
     below = float(cell.observed_frequency.sel(probability=0.5))
 

@@ -54,7 +54,7 @@ class GroupFit:
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Self:
-        built = {
+        built: dict[str, Any] = {
             "scalings": [Scaling(*row) for row in tree["scalings"].tolist()],
             "support": Support(**tree["support"]),
             "log_sigma": Curve(**tree["log_sigma"]),

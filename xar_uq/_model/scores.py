@@ -149,7 +149,7 @@ def _as_labelled(*given: Values) -> tuple[list[xr.DataArray], bool]:
     arrays: list[xr.DataArray] = []
     for item in given:
         if not isinstance(item, xr.DataArray):
-            values = np.ma.filled(np.ma.asarray(item, float), np.nan)
+            values: Array = np.ma.filled(np.ma.asarray(item, float), np.nan)
             item = xr.DataArray(np.broadcast_to(values, shape), dims=dims)
         for earlier in arrays:
             item = matched(item, earlier, "sigma and weights")

@@ -43,7 +43,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     except TypeError as error:
         raise ValueError(f"The group labels cannot be saved: {error}. Use strings.") from None
     text = np.frombuffer("\n".join(layouts).encode(), np.int8)
-    arrays = {"layouts": text, "layout_of": np.array(which, np.int32), **pools}
+    arrays: dict[str, Array] = {"layouts": text, "layout_of": np.array(which, np.int32), **pools}
     container.write(Path(path).expanduser(), arrays, summary.as_text(fitted))
 
 
@@ -99,8 +99,10 @@ def _rebuild(header: dict[str, Any], trees: list[Any], backend: Guarded) -> Fitt
         raise ValueError(f"it has {len(fits)} fits for the groups {sizes}")
     for fit in filter(None, fits):
         per_input = {len(inputs), len(schema.typical), len(fit.scalings), len(fit.support.edges)}
-        shape = shapes.KNOTS.shape if recipe.empirical else ()
-        if len(per_input) > 1 or np.shape(fit.shape) != shape or bool(fit.centre) != recipe.bias:
+        whole = getattr(fit.shape, "shape", None) == (
+            shapes.KNOTS.shape if recipe.empirical else None
+        )
+        if len(per_input) > 1 or not whole or bool(fit.centre) != recipe.bias:
             raise ValueError("a group's fit does not match the model's inputs and options")
     return Fitted(schema, recipe, fits, *header["rows"])
 

@@ -54,7 +54,8 @@ def _lines(fitted: Fitted) -> dict[str, str]:
         "pooled": ", ".join(str(dim) for dim in schema.dims if dim not in schema.groups.sizes),
         "groups": groups,
         "backend": _backend(fitted),
-        "errors": f"{shape} about {centre}" + f", in {schema.units}" * bool(schema.units),
+        "errors": f"{shape} about {centre}"
+        + f", in {schema.units}" * (schema.units not in (None, "1")),
         "rows": f"{used:,} used{sampled}, {fitted.rows_seen - fitted.rows_usable:,} dropped",
         "held-out skill": f"{1 - crps / baseline:.1%} over a constant σ",
     }

@@ -106,7 +106,7 @@ def _check_against_properscoring(errors: Array, sigma: Array) -> float:
     differences = np.abs(scores.crps(errors, sigma) - theirs)
     if not (differences <= _CHECK_TOLERANCE * (np.abs(errors) + sigma)).all():
         raise RuntimeError(
-            f"xar_uq's Gaussian CRPS differs from properscoring's by up to {differences.max():.3g}. "
+            f"The Gaussian CRPS differs from properscoring's by up to {differences.max():.3g}. "
             "No score can be trusted: reinstall both packages, and report it if it persists."
         )
     return float(differences.max(initial=0))

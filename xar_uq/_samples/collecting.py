@@ -56,7 +56,8 @@ class Collector:
 
     def __call__(self, where: Where, *arrays: Array) -> list[Rows]:
         shape, times = shape_of(where), self.layout.times(where)
-        usable, columns = np.ones(shape, bool), []
+        usable = np.ones(shape, bool)
+        columns: list[Array] = []
         for reader, stored in zip(self.readers, arrays, strict=True):
             values, missing = reader(stored) if reader else (stored, None)
             if missing is not None:

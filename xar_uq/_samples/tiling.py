@@ -42,7 +42,7 @@ def cut(array: Array, where: Where) -> Array:
     index = (
         part if size > 1 else slice(None) for part, size in zip(where, array.shape, strict=True)
     )
-    return array[(*index, ...)]
+    return array[tuple(index)] if array.ndim else array
 
 
 def flat(array: Array, shape: tuple[int, ...]) -> Array:

@@ -52,7 +52,7 @@ def reliability(
     entries += [(band, "95 % band")] if cells else []
     ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
     _style.set_labels(ax, "forecast probability", "observed frequency")
-    below = np.nanmean([line.get_ydata()[30] for line in lines]) < 0.3  # type: ignore[index]
+    below = sum(float(cell.observed_frequency[30]) < 0.3 for cell, _ in cells) >= len(cells) / 2
     _style.legend(ax, entries, loc="upper left" if below else "lower right")
     return lines
 

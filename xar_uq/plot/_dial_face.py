@@ -59,7 +59,7 @@ class Face:
             ax.fill(x, y, facecolor=colour, edgecolor="black", linewidth=0.8, zorder=4)
         for ring in MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]).tick_values(0, outer):
             if 1 < ring <= outer:
-                ax.plot(*self.position(circle, ring), color="0.35", linewidth=0.5, linestyle=":")
+                ax.plot(*self.position(circle, ring), color="0.6", linewidth=0.8, linestyle=":")
                 self._text(21, ring, f"{ring:g}", fontsize="small", path_effects=HALO)
         for hour in range(0, 24, 3):
             ax.plot(*self.position(hour, [outer, 1.03 * outer]), color="black", linewidth=0.6)

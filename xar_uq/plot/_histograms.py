@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
@@ -79,8 +80,7 @@ def histogram2d(
     ax = _style.axes(ax)
     mesh = ax.pcolormesh(x_edges, y_edges, scaled.T, cmap="Blues", vmin=0, vmax=1, rasterized=True)
     # Neighbouring bins vote too, or counting noise makes the ridge jump about.
-    padded = np.pad(counts, ((0, 0), (1, 1)))
-    peaks = (padded[:, :-2] + 3 * counts + padded[:, 2:]).argmax(axis=1)
+    peaks = scipy.ndimage.gaussian_filter(np.nan_to_num(scaled), (0.5, bins / 25)).argmax(axis=1)
     ridge = np.where(filled, (y_edges[peaks] + y_edges[peaks + 1]) / 2, np.nan)
     ax.plot((x_edges[1:] + x_edges[:-1]) / 2, ridge, color=_style.COLOURS[4], linestyle="--")
     figure: Any = ax.figure
