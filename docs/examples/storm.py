@@ -19,6 +19,11 @@ panels[0].figure.savefig("storm.png", dpi=100)
 miss = abs(grid.sigma / truth.true_sigma - 1).where(grid.supported).median()
 print(f"Median relative error of σ where supported: {float(miss):.1%}")
 
-days = ds.sel(time=slice("2011-02-04", "2011-02-06"))
-drawn = xar_uq.plot.timeseries(model.predict(days, "forecast"), days.observed)
+# The same storm at one place, against one simulated run of observations.
+spot = xr.Dataset({"Kp": kp.resample(time="1h").interpolate(), "L": 4.5, "MLT": 18.0})
+there = xar_uq.datasets.plasmasphere_truth(spot.L, spot.MLT, spot.Kp)
+observed = there.forecast.copy(
+    data=np.random.default_rng(0).normal(there.forecast, there.true_sigma)
+)
+drawn = xar_uq.plot.timeseries(model.predict(spot, there.forecast), observed.rename("density"))
 drawn[0].figure.savefig("storm_series.png", dpi=100)

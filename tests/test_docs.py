@@ -1,0 +1,91 @@
+"""Run the code in the README, the manual and the examples."""
+
+import doctest
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import xar_uq
+from xar_uq._backends import registry
+
+ROOT = Path(__file__).parents[1]
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text("utf-8")]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_registry", registry.Registry())
+    yield
+    plt.close("all")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.fixture
+def example(monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(ROOT / "docs" / "examples" / name), run_name="__main__")
+
+    return run
+
+
+def test_the_readme_session_prints_what_it_shows():
+    (session,) = blocks(ROOT / "README.md", "pycon")
+    parsed = doctest.DocTestParser().get_doctest(session, {}, "README", None, 0)
+    assert doctest.DocTestRunner().run(parsed).failed == 0
+
+
+def test_the_readme_figures_stand_on_the_benchmark_page():
+    headline = (ROOT / "README.md").read_text("utf-8").split("## How good")[1].split("\n## ")[0]
+    page = (ROOT / "docs" / "benchmarks.md").read_text("utf-8")
+    figures = set(re.findall(r"\d+\.\d+", headline))
+    assert figures
+    assert figures <= set(re.findall(r"\d+\.\d+", page))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_each_page_runs(page):
+    names = {"__name__": page.stem}
+    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), names)
+    assert any(isinstance(value, xar_uq.SigmaModel) for value in names.values())
+
+
+def test_the_tutorial_shows_the_powerlaw_plugin_as_it_is():
+    source = ROOT / "plugins" / "powerlaw" / "src" / "xar_uq_powerlaw" / "__init__.py"
+    assert source.read_text("utf-8") in blocks(ROOT / "docs" / "plugins.md", "python")
+
+
+def test_quickstart(example, capsys):
+    example("quickstart.py")
+    assert "Calibrated" in capsys.readouterr().out
+    assert Path("sigma_map.png").exists()
+
+
+@pytest.mark.parametrize("name", ["storm", "chorus"])
+def test_the_maps_recover_the_true_sigma(example, name):
+    assert example(f"{name}.py")["miss"] < 0.1
+    assert Path(f"{name}.png").exists()
+
+
+def test_own_data(example, capsys):
+    xar_uq.datasets.chorus(3000).to_netcdf("mine.nc")
+    example("own_data.py", "mine.nc", "--bias")
+    assert xar_uq.load("results/model.nc").inputs == ("L", "MLT", "Kp")
+    assert {path.name for path in Path("results").glob("*.png")} == {"map.png", "overview.png"}
+    with pytest.raises(SystemExit):
+        example("own_data.py", "mine.nc", "--inputs", "mlt")
+    assert "Did you mean 'MLT'" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:.*far outside")
+def test_the_reproduction(example):
+    example("reproduce_paper.py", "--runs", "2", "--points", "20000")
+    assert len(list(Path().glob("reproduction_*.png"))) == 3
