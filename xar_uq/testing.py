@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,65 +14,76 @@ from xar_uq._backends.registry import resolve
 from xar_uq._model.fitting import fit
 from xar_uq._model.model import SigmaModel, load
 from xar_uq._model.scores import crps
+from xar_uq._samples.labels import variable_named
 
 __all__ = ["check_backend"]
+_OUTPUT = "predict returns log(σ / objective.scale)."
 
 
 def check_backend(backend: str | Backend, ds: xr.Dataset | None = None) -> None:
     """Raise ``AssertionError``, naming the rule, unless a backend keeps the contract.
 
-    The rules: σ is positive and finite; the same seed gives the same fit; a row's σ does not
-    depend on other rows; the model survives saving and loading; σ scales with the errors; and
-    it beats a constant σ on an easy case.
+    The rules: it fits; σ is positive and finite; the same seed gives the same fit; a row's σ
+    does not depend on other rows; the model survives saving and loading; σ scales with the
+    errors; it beats a constant σ on an easy case; and, unless ``sigma_only``, it learns a centre.
 
     Parameters
     ----------
     backend : str or Backend
     ds : xarray.Dataset, optional
-        An easy case for a backend that needs inputs of its own: ``error`` and the inputs,
-        along one dimension. By default σ = 0.2 + 2x for one input ``x`` in [0.05, 1].
+        An easy case for a backend that needs inputs of its own: ``error`` and the inputs as
+        its only data variables. By default σ = 0.2 + 2x for one input ``x`` in [0.05, 1].
 
     Examples
     --------
     >>> import xar_uq
     >>> xar_uq.testing.check_backend(xar_uq.Polynomial(degree=2))
     """
-    name = resolve(backend).name
-    ds = _easy_case() if ds is None else ds
-    inputs, (dim,) = [key for key in ds.data_vars if key != "error"], ds["error"].dims
+    resolved = resolve(backend)
+    name, ds = resolved.name, _easy_case() if ds is None else ds
+    errors = variable_named(ds, "error", "errors")
+    dim = max(errors.dims, key=lambda dim: errors.sizes[dim])
+    inputs = [key for key in ds.data_vars if key != "error"]
     train, test = ds.isel({dim: slice(0, None, 2)}), ds.isel({dim: slice(1, None, 2)})
 
-    def fitted(factor: float = 1.0, using: str | Backend = backend) -> SigmaModel:
-        return fit(train, train["error"] * factor, inputs=inputs, backend=using, seed=1)
+    def fitted(errors: xr.DataArray = train["error"], **options: Any) -> SigmaModel:
+        options.setdefault("backend", backend)
+        return fit(train, errors, inputs=inputs, seed=1, **options)
 
-    with _rule(name, "give a positive, finite σ"):
+    other_inputs = "If it needs other inputs, pass a case: check_backend(backend, ds)."
+    with _rule(name, "fit and give a positive, finite σ", other_inputs):
         model = fitted()
         sigma = model.sigma(test)
-        _require(bool((sigma > 1e-5 * test["error"].std()).any()), "σ is practically zero")
-    with _rule(name, "give the same fit for the same seed"):
+        _require(bool((sigma > 1e-5 * test["error"].std()).any()), "σ is practically zero.")
+    with _rule(name, "give the same fit for the same seed", "Draw from training.seed alone."):
         _require_close(fitted().sigma(test), sigma, 1e-9)
-    with _rule(name, "predict each row independently of the others"):
+    with _rule(name, "predict each row independently", "Keep edges and scalings in the state."):
         some = {dim: slice(40, 10, -1)}
         _require_close(model.sigma(test.isel(some)), sigma.isel(some), 1e-5)
-    with _rule(name, "survive save and load"), tempfile.TemporaryDirectory() as folder:
+    state_alone = "Keep all that predict needs in the state, and nothing on self."
+    with _rule(name, "survive save and load", state_alone), tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder, "model.nc"))
-        # Fitting other errors first exposes anything kept on the object instead of in the state.
-        fit(
-            train,
-            train["error"].copy(data=train["error"].values[::-1]),
-            inputs=inputs,
-            backend=backend,
-        )
+        fitted(train["error"].roll({dim: 7}))  # overwrites anything kept on the object
+        _require_close(model.sigma(test), sigma, 1e-9)
         loaded = load(path, backend=None if isinstance(backend, str) else backend)
         _require_close(loaded.sigma(test), sigma, 1e-9)
-    with _rule(name, "scale σ with the errors"):
+    with _rule(name, "scale σ with the errors", _OUTPUT):
         for factor in 1e-3, 1e3:
-            _require_close(fitted(factor).sigma(test) / factor, sigma, 0.02)
-    if name != "constant":
-        with _rule(name, "beat a constant σ on an easy case"):
-            constant = fitted(using="constant").sigma(test)
-            ratio = float(crps(test["error"], sigma).mean() / crps(test["error"], constant).mean())
-            _require(ratio < 0.99, f"its CRPS is {ratio:.3f} times the constant's")
+            _require_close(fitted(train["error"] * factor).sigma(test) / factor, sigma, 0.02)
+    if name == "constant":
+        return
+    with _rule(name, "beat a constant σ on an easy case", _OUTPUT):
+        constant = fitted(backend="constant").sigma(test)
+        ratio = float(crps(test["error"], sigma).mean() / crps(test["error"], constant).mean())
+        _require(ratio < 0.99, f"its CRPS is {ratio:.3f} times the constant's.")
+    if not getattr(resolved.backend, "sigma_only", False):
+        with _rule(name, "learn a centre", "Minimise the objective, or set sigma_only = True."):
+            # Its own log σ, upside down, is a pattern that it can certainly take.
+            pattern = xr.apply_ufunc(np.log, model.sigma(train))
+            centre = (pattern.mean() - pattern) / pattern.std() * train["error"].std()
+            found = fitted(train["error"] + centre, bias=True).bias(train)
+            miss = float((found - centre).std() / centre.std())
+            _require(miss < 0.5, f"it misses by {miss:.0%} of the centre's spread.")
 
 
 def _easy_case() -> xr.Dataset:
@@ -81,11 +93,11 @@ def _easy_case() -> xr.Dataset:
 
 
 @contextmanager
-def _rule(name: str, rule: str) -> Iterator[None]:
+def _rule(name: str, rule: str, advice: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise AssertionError(f"Backend {name!r} must {rule}, but: {error}") from error
+        raise AssertionError(f"Backend {name!r} must {rule}, but: {error} {advice}") from error
 
 
 def _require(condition: bool, fault: str) -> None:
@@ -95,4 +107,4 @@ def _require(condition: bool, fault: str) -> None:
 
 def _require_close(found: xr.DataArray, expected: xr.DataArray, tolerance: float) -> None:
     worst = float(abs(found / expected - 1).max())
-    _require(worst <= tolerance, f"σ differs by up to {worst:.2%}")
+    _require(worst <= tolerance, f"σ differs by up to {worst:.2%}.")

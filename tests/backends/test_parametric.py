@@ -45,7 +45,7 @@ def test_bounds_hold(line):
 def test_faults_are_explained(line):
     with pytest.raises(ValueError, match="positive"):
         line.aruq.fit("error", backend=xar_uq.Parametric(lambda x, a: a * x, {"a": -1}))
-    with pytest.raises(ValueError, match=r"no input 'xx'.*'x'"):
+    with pytest.raises(ValueError, match=r"'xx' is neither.*'x'"):
         line.aruq.fit("error", backend=xar_uq.Parametric(lambda xx, a: a * xx, {"a": 1}))
 
 
@@ -53,7 +53,7 @@ def test_loading_needs_the_same_formula(line, tmp_path):
     model = line.aruq.fit("error", backend=LINE, bias=True)
     model.save(path := tmp_path / "model.nc")
     xr.testing.assert_identical(xar_uq.load(path, backend=LINE).sigma(line), model.sigma(line))
-    with pytest.raises(ValueError, match=r"'parametric' is not installed.*backend="):
+    with pytest.raises(ValueError, match=r"'parametric'.*backend="):
         xar_uq.load(path)
     other = xar_uq.Parametric(lambda x, a, b: a + b * x**2, p0={"a": 1, "b": 0})
     with pytest.raises(ValueError, match="does not reproduce"):

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import xar_uq
-from tests.simulated import excess, series, stations
+from tests.simulated import excess, stations
 from xar_uq._backends import registry
 
 
@@ -192,6 +192,12 @@ class Vanishing(Halves):
         return np.full(len(features), -500.0)
 
 
+class Moments(Halves):
+    def fit(self, training):
+        upper, errors = training.features.matrix[:, 0] > 0, training.objective.errors
+        return {"levels": np.log([errors[~upper].std(), errors[upper].std()])}
+
+
 class Gregarious(Halves):
     def predict(self, state, features):
         return state["levels"][(features["x"] > np.median(features["x"])).astype(int)]
@@ -207,6 +213,7 @@ class Gregarious(Halves):
         (Forgetful, "save and load"),
         (Blind, "beat a constant"),
         (Gregarious, "independently"),
+        (Moments, "centre.*sigma_only"),
     ],
 )
 def test_the_contract_rejects_each_kind_of_fault(broken, rule):
@@ -215,6 +222,5 @@ def test_the_contract_rejects_each_kind_of_fault(broken, rule):
 
 
 def test_the_contract_accepts_a_sound_backend_on_its_own_case():
-    rng = np.random.default_rng(0)
-    L = rng.uniform(1, 7, 2000)
-    xar_uq.testing.check_backend(Halves(), series(L=L, error=rng.normal(0, L)))
+    ds = stations(2000)
+    xar_uq.testing.check_backend(Halves(), ds.assign(error=ds.error * (0.1 + ds.x)))

@@ -84,7 +84,6 @@ def test_ctrl_c_stops_every_thread(monkeypatch):
 def test_importing_and_fitting_need_no_heavy_or_optional_module():
     script = """
 import sys, warnings
-sys.modules["dask"] = sys.modules["distributed"] = None  # as if not installed
 import numpy as np, xarray as xr
 before = dict(xr.get_options()), np.geterr(), np.get_printoptions(), list(warnings.filters)
 import xar_uq
@@ -94,7 +93,7 @@ assert not heavy & set(sys.modules), heavy & set(sys.modules)
 ds = xar_uq.datasets.G(200)
 model = ds.aruq.fit("error", inputs="x")
 model.verify(ds, "error"), model.predict(ds, "forecast").sample(2), model.importance(ds, "error")
-assert not {"matplotlib", "xar_uq_lightgbm"} & set(sys.modules)
+assert not {"matplotlib", "distributed", "xar_uq_lightgbm"} & set(sys.modules)
 """
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ

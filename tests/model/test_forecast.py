@@ -118,3 +118,14 @@ def test_empirical_tails_reach_beyond_the_sample():
     ds = shaped("Student-t", 2000, seed=0)
     forecast = quick(ds, inputs=[], shape="empirical").predict(ds.isel(time=0), 0)
     assert 0 < forecast.exceedance(3 * float(ds.error.max())) < 1 / 2000
+
+
+def test_observations_that_are_not_data_arrays():
+    ds = stations().isel(station=0)
+    forecast = quick(ds).predict(ds, 0)
+    expected = forecast.crps(ds.error)
+    xr.testing.assert_allclose(forecast.crps(ds.error.to_series()[::-1]), expected)
+    masked = np.ma.masked_greater(ds.error.values, 1)
+    xr.testing.assert_allclose(forecast.crps(masked), expected.where(ds.error <= 1))
+    with pytest.raises(ValueError, match="shape"):
+        forecast.crps(ds.error.values[1:])

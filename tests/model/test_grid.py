@@ -81,3 +81,9 @@ def test_importance_finds_the_drivers(dims):
     assert ranking["input"].values[:2].tolist() == ["c", "a"]
     assert abs(ranking[2:]).max() < 0.1 * ranking[1]
     xr.testing.assert_allclose(model.importance(ds.chunk(time=700), "error"), ranking)
+
+
+def test_importance_uses_every_row_of_sparse_errors(line):
+    model, sparse = quick(line), series(x=np.zeros(10**6), error=np.full(10**6, np.nan))
+    sparse.x[::500], sparse.error[::500] = line.x, line.error
+    xr.testing.assert_allclose(model.importance(sparse, "error"), model.importance(line, "error"))

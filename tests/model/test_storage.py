@@ -21,7 +21,7 @@ def saved(tmp_path):
     return path
 
 
-@pytest.mark.parametrize("path", sorted(RELEASED.glob("v*_model.nc")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(RELEASED.glob("v*_model.nc")), ids=os.path.basename)
 def test_every_released_format_still_opens(path):
     """Each model sits beside the inputs and results that its release gave. Never rewrite them."""
     model = xar_uq.load(path)

@@ -122,3 +122,8 @@ def test_the_published_shifted_means_are_flagged_and_the_exact_ones_pass(generat
         report = model.verify(test, test.error - shift)
         assert flagged(report) == ["biased"] * bool(shift)
         assert ("Calibrated" in report.attrs["summary"]) == (not shift)
+
+
+def test_a_groupby_keeps_its_own_derived_array(line):
+    report = quick(line).verify(line, "error", by=line.groupby_bins(line.x**2, [0, 0.25, 1]))
+    np.testing.assert_array_equal(report["count"], [(line.x <= 0.5).sum(), (line.x > 0.5).sum()])

@@ -110,9 +110,9 @@ def test_histograms_ignore_fills_and_follow_the_ridge(line):
     assert sum(bar.get_width() * bar.get_height() for bar in bars) == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize("calendar", ["standard", "360_day"])
-def test_timeseries(calendar):
-    ds = stations().assign_coords(time=xr.date_range("2020", periods=200, calendar=calendar))
+@pytest.mark.parametrize("clock", [{}, {"calendar": "360_day"}, {"tz": "Europe/Oslo"}])
+def test_timeseries(clock):
+    ds = stations().assign_coords(time=xr.date_range("2020", periods=200, **clock))
     model, one = quick(ds), ds.sel(station="s1")
     drawn = plot.timeseries(model.predict(one, "x"), one.error[::-1])
     np.testing.assert_array_equal(drawn[-1].get_ydata(), one.error)

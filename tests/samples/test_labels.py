@@ -211,3 +211,61 @@ def test_markup_stays_text_in_html():
     page = ds.aruq._repr_html_()
     assert "&lt;b&gt;x&lt;/b&gt;" in page
     assert not any(tag in page for tag in ("<b>", "<i>", "<script>"))
+
+
+def test_times_without_an_index_still_pair_the_errors():
+    ds = stations().isel(station=0).swap_dims(time="sample")
+    xr.testing.assert_identical(quick(ds, ds.error[::-1]).sigma(ds), quick(ds).sigma(ds))
+    with pytest.raises(ValueError, match="along 'sample'"):
+        quick(ds, ds.error.assign_coords(time=ds.time + np.timedelta64(1, "h")))
+
+
+def test_different_selections_are_refused():
+    ds = stations()
+    model, first, last = quick(ds, dims="time"), ds.isel(station=0), ds.isel(station=2)
+    pairs = (first, last.error), (first, ds.error), (ds, last.error)
+    for data, errors in pairs:
+        for call in model.verify, model.predict:
+            with pytest.raises(ValueError, match="same 'station'"):
+                call(data, errors)
+    with pytest.raises(ValueError, match="same 'station'"):
+        quick(first, last.error)
+
+
+def test_groups_are_matched_by_name_through_any_stacking():
+    ds = stations().assign_coords(station=[1, 2, 3])
+    ds = xr.concat([ds, ds.assign(error=5 * ds.error)], "run").assign_coords(run=[1, 2])
+    apart = quick(ds, dims="time", inputs="x")
+    stacked = quick(ds.stack(cell=["run", "station"]), dims="time", inputs="x")
+    expected, swapped = apart.sigma(ds), ds.stack(cell=["station", "run"])
+    for found in (
+        stacked.sigma(ds),
+        stacked.sigma(swapped).unstack(),
+        apart.sigma(swapped).unstack(),
+    ):
+        xr.testing.assert_allclose(found.transpose(*expected.dims), expected)
+
+
+def test_what_is_and_is_not_a_time_or_a_counter():
+    ds = stations().assign(n=("time", np.arange(200)), altitude=("time", 5 * np.arange(200)))
+    ds["month"] = ds.time.dt.month.assign_attrs(axis="T", standard_name="time")
+    ds = ds.isel(time=np.arange(200) % 3 > 0)
+    assert quick(ds, ds.error.T).inputs == ("altitude", "month", "x")
+    leads = stations(20, 50).drop_vars("time").rename(time="case", station="lead")
+    assert "lead" in quick(leads.assign_coords(lead=np.arange(50))).inputs
+
+
+def test_category_fills_and_masked_booleans(line):
+    line["on"] = line.x > 0.5
+    line["site"] = ("time", np.where(line.x > 0.1, "a", "NA"), {"FILLVAL": "NA"})
+    model = quick(line, inputs=["on", "site"])
+    found = model.sigma(line.where(line.x < 0.9))
+    np.testing.assert_array_equal(found.notnull(), (line.x > 0.1) & (line.x < 0.9))
+
+
+def test_names_that_results_use_too():
+    ds = stations().rename(x="sigma").assign_coords(level=500)
+    model = quick(ds, inputs=["sigma", "station"])
+    assert model.grid(sigma=[0.2, 0.4]).sigma.dims == ("sigma_input",)
+    assert model.grid(sigma=ds.sigma).sigma.shape == (200, 3)
+    assert model.predict(ds, 0).interval([0.5, 0.9])[0].level.values.tolist() == [0.5, 0.9]

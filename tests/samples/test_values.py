@@ -116,9 +116,10 @@ def test_constant_and_identical_inputs(line, backend):
 
 
 @pytest.mark.parametrize("bias", [False, True])
-def test_one_wild_error_barely_matters(line, bias):
+@pytest.mark.parametrize("places", [[1000], [3, 500, 1000, 1001, 1700]])
+def test_wild_errors_barely_matter(line, bias, places):
     wild = line.copy(deep=True)
-    wild.error[1000] = 1e6
+    wild.error[places] = 1e6
     ratio = wild.aruq.fit("error", bias=bias).sigma(line) / line.aruq.fit("error").sigma(line)
     assert float(abs(ratio - 1).median()) < 0.02
 
@@ -182,3 +183,22 @@ def test_weights(line):
     assert "1,000 dropped" in repr(quick(line, weights=weights.round()))
     with pytest.raises(ValueError, match="negative"):
         quick(line, weights=-weights)
+
+
+def test_errors_computed_from_fills_are_pointed_out(line):
+    errors = spoiled(line, "error", -9999 - 30 * line.x, FILLVAL=-9999).error
+    for call in quick, quick(line).verify:
+        with pytest.warns(xar_uq.UQWarning, match="near its fill value -9999"):
+            call(line, errors)
+
+
+def test_a_symmetric_range_that_cuts_the_errors_short_is_pointed_out(line):
+    errors = line.error.assign_attrs(valid_range=[-3.0, 3.0])
+    with pytest.warns(xar_uq.UQWarning, match="'error' lie outside"):
+        quick(line, errors)
+    assert xar_uq.crps(errors, 1).notnull().all()
+
+
+def test_limits_that_reject_new_data_are_pointed_out(line):
+    with pytest.warns(xar_uq.UQWarning, match="100.0% of the values of 'x'"):
+        quick(line).sigma(line.assign(x=line.x.assign_attrs(valid_range=[7500, 65535])))

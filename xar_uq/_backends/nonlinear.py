@@ -5,6 +5,7 @@ wrong size they leap to where σ is nearly zero on some row and stay there.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -38,6 +39,20 @@ def minimise(
     output: Callable[[Array], Array], objective: Objective, start: Array, low: Array, high: Array
 ) -> Array:
     """The parameters within bounds of least cost. ``output`` is not finite where σ ≤ 0."""
+    # AR is flat where σ is far too small, so a start of the wrong size gets there in stages.
+    point, distance = start, objective.start - float(output(start).mean())
+    for offset in np.linspace(0, distance, 1 + int(abs(distance) / 1.5))[::-1]:
+        point = _descend(partial(_shifted, output, offset), objective, point, low, high)
+    return point
+
+
+def _shifted(output: Callable[[Array], Array], offset: float, point: Array) -> Array:
+    return output(point) + offset
+
+
+def _descend(
+    output: Callable[[Array], Array], objective: Objective, start: Array, low: Array, high: Array
+) -> Array:
     point, probes, damping = start, _PROBE * np.where(start == 0, 1, np.abs(start)), 1e-3
     here = output(point)
     cost, slope = objective(here)

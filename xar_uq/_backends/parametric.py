@@ -10,6 +10,7 @@ from xar_uq._backends import nonlinear
 from xar_uq._backends.contract import State, Training
 from xar_uq._backends.features import Features
 from xar_uq._base.arrays import Array
+from xar_uq._base.errors import listing
 
 
 class Parametric:
@@ -52,6 +53,8 @@ class Parametric:
         arguments = inspect.signature(function).parameters
         if not isinstance(p0, Mapping) or not p0:
             raise ValueError(f"p0 must map parameter names to starting values, not be {p0!r}.")
+        if not isinstance(bounds, Mapping | None):
+            raise ValueError(f"bounds must map parameter names to (low, high), not be {bounds!r}.")
         self.name, self._function, self._bounds = name, function, dict(bounds or {})
         self._p0 = {key: float(value) for key, value in p0.items()}
         if stray := (set(p0) - set(arguments)) | (set(self._bounds) - set(p0)):
@@ -88,11 +91,13 @@ class Parametric:
 
     def _values(self, features: Features) -> dict[str, Array]:
         present = {described.name for described in features.inputs}
-        return {
-            key: features[key]
-            for key, argument in self._inputs.items()
-            if key in present or argument.default is argument.empty
-        }
+        needed = {key for key, item in self._inputs.items() if item.default is item.empty}
+        if absent := sorted(needed - present):
+            raise ValueError(
+                f"the formula's argument {listing(absent)} is neither in p0 nor among the inputs "
+                f"({listing(sorted(present))})."
+            )
+        return {key: features[key] for key in present & self._inputs.keys()}
 
     def _log_sigma(self, values: Mapping[str, Array], parameters: State, rows: int) -> Array:
         with np.errstate(all="ignore"):

@@ -12,6 +12,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
 
 LOG_SIGMA_LIMIT = 20.0
+_RS_REACH = 10.0  # in η; beyond it an outlier would pull on σ without limit
 _SIGMA_PER_ERROR = math.sqrt(math.pi / 2)
 # Expected second derivatives in log σ for Gaussian errors: of CRPS/σ, and of RS.
 _CRPS_CURVATURE = 1 / (2 * scores.ROOT_PI)
@@ -97,14 +98,13 @@ class SigmaObjective(Objective):
 
     @classmethod
     def of(cls, errors: Array, weights: Array, beta: float | None = None) -> Self:
-        errors = tamed(errors)
-        scale = _SIGMA_PER_ERROR * float(np.abs(errors) @ weights)
-        errors = errors / scale
-        beta = scores.automatic_beta(errors, weights) if beta is None else beta
-        return cls(errors, weights, scale, beta)
+        errors, bulk = tamed(errors)
+        scale = _SIGMA_PER_ERROR * float(np.abs(bulk) @ weights)
+        beta = scores.automatic_beta(bulk / scale, weights) if beta is None else beta
+        return cls(errors / scale, weights, scale, beta)
 
     def __call__(self, output: Array) -> tuple[Any, Array]:
-        return scores.ar_cost(self.errors, _sigma(output), self.weights, self.beta)
+        return scores.ar_cost(self.errors, _sigma(output), self.weights, self.beta, _RS_REACH)
 
     def curvature(self, output: Array) -> Array:
         return self.weights * _sigma(output) * (max(self.beta, 0.05) * _CRPS_CURVATURE)
@@ -130,9 +130,9 @@ class CentreObjective(Objective):
     @classmethod
     def of(cls, errors: Array, weights: Array) -> Self:
         offset = float(np.median(errors))
-        about = tamed(errors - offset)
+        about, bulk = tamed(errors - offset)
         # Narrower than the errors' whole spread, since the centre will explain some of that.
-        scale = 0.75 * float(np.abs(about) @ weights) or abs(offset)
+        scale = 0.75 * float(np.abs(bulk) @ weights) or abs(offset)
         return cls(about / scale, weights, scale, offset)
 
     def __call__(self, output: Array) -> tuple[Any, Array]:
@@ -154,14 +154,17 @@ def _sigma(output: Array) -> Array:
     return np.exp(np.minimum(np.maximum(output, -LOG_SIGMA_LIMIT), LOG_SIGMA_LIMIT))
 
 
-def tamed(errors: Array) -> Array:
-    """Cap the very largest errors at five times the next largest.
+def tamed(errors: Array) -> tuple[Array, Array]:
+    """The errors with wild ones capped, and their bulk, which is capped much harder.
 
-    The gradients have saturated long before that size, but one wild value left alone would
-    set the scale and β by itself.
+    The bulk sets scales and β, which a few wild values would otherwise decide alone. The
+    first cap only keeps the arithmetic sound: gradients have saturated long before it.
     """
     sizes = np.abs(errors)
-    place = max(0, sizes.size - 2 - sizes.size // 2000)
-    sizes.partition(place)
-    cap = 5 * sizes[place]
-    return np.clip(errors, -cap, cap) if 0 < cap < sizes[place:].max() else errors
+    places = [max(0, sizes.size - 2 - sizes.size // share) for share in (50, 2000)]
+    sizes.partition(places)
+    usual, high = sizes[places].tolist()
+    if not usual or sizes[places[1] :].max() <= 5 * usual:
+        return errors, errors
+    cap = min(5 * high, 1e4 * usual)
+    return errors.clip(-cap, cap), errors.clip(-5 * usual, 5 * usual)

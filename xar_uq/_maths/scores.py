@@ -32,10 +32,6 @@ class Standardised:
         slope = self.sigma * (ROOT_2 * self.bell - 1 / ROOT_PI)
         return self.errors * self.erf + slope, slope
 
-    def rank_excess(self, weights: Array) -> Array:
-        """Plus the bell, the terms whose weighted sum is RS′; negated, their derivatives."""
-        return self.eta * (self.erf + 1 - _doubled_ranks(self.eta, weights))
-
 
 def _doubled_ranks(values: Array, weights: Array) -> Array:
     """Twice the weight below each value, plus its own: (2i − 1)/N for equal weights."""
@@ -68,14 +64,20 @@ def automatic_beta(errors: Array, weights: Array) -> float:
     return least / (_CRPS_MIN_PER_ERROR * float(np.abs(errors) @ weights) + least)
 
 
-def ar_cost(errors: Array, sigma: Array, weights: Array, beta: float) -> tuple[Array, Array]:
-    """β·mean(CRPS) + (1 − β)·RS′ and its gradient."""
+def ar_cost(
+    errors: Array, sigma: Array, weights: Array, beta: float, reach: float = math.inf
+) -> tuple[Array, Array]:
+    """β·mean(CRPS) + (1 − β)·RS′ and its gradient. RS′ counts no η as larger than ``reach``."""
     terms = Standardised(errors, sigma)
     cost, slope = terms.crps()
     if beta < 1:
-        excess = terms.rank_excess(weights)
+        imbalance = terms.erf + 1 - _doubled_ranks(terms.eta, weights)
+        excess = pull = terms.eta * imbalance
+        if np.abs(terms.eta).max() > reach:
+            excess = terms.eta.clip(-reach, reach) * imbalance
+            pull = excess * (np.abs(terms.eta) < reach)
         cost = beta * cost + (1 - beta) * (excess + terms.bell)
-        slope = beta * slope - (1 - beta) * excess
+        slope = beta * slope - (1 - beta) * pull
     return (weights * cost).sum(axis=-1, dtype=np.float64), weights * slope
 
 

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -88,9 +89,8 @@ class Forecast:
 
     def crps(self, observed: Values) -> xr.DataArray:
         """Return the CRPS of each observation."""
-        return self._result(
-            _crps, "crps", "CRPS", self._units, self._argument(observed, "observed")
-        )
+        values = self._argument(observed, "observed")
+        return self._result(_crps, "crps", "CRPS", units_of(self._sigma.variable), values)
 
     def sample(self, n: int, seed: int = 0) -> xr.DataArray:
         """Return ``n`` draws, independent between points, along a new dimension.
@@ -125,26 +125,34 @@ class Forecast:
         return xr.DataArray(dask.array.arange(size, chunks=(self._mu.chunksizes[dim],)), dims=[dim])
 
     def _argument(self, given: Any, name: str) -> xr.DataArray:
+        if isinstance(given, pd.Series) and given.index.name in self._mu.dims:
+            given = xr.DataArray(given)
         if not isinstance(given, xr.DataArray):
-            values = np.asarray(given)
-            if isinstance(given, np.ndarray) and values.shape == self._mu.shape and values.ndim:
-                given = xr.DataArray(values, dims=self._mu.dims)
-            elif values.ndim > 1 or (values.ndim and name in self._mu.dims):
-                raise ValueError(
-                    f"The {name} has the shape {values.shape}, which cannot be matched to the "
-                    f"forecast's {dict(self._mu.sizes)}. Pass a DataArray."
-                )
-            else:
-                given = xr.DataArray(values, {name: values} if values.ndim else None, name=name)
-                return numeric_argument(xr.Dataset(), given, name)
-        if name not in ("quantile", "level"):
+            given = self._from_plain(given, name)
+        elif name not in ("quantile", "level"):
             check_units(f"The {name}", units_of(given.variable), self._units)
         return cleaned(numeric_argument(self.to_dataset(), given, name))
 
-    def _probabilities(self, given: Any, name: str) -> xr.DataArray:
-        levels = self._argument(
-            given if isinstance(given, xr.DataArray) else np.array(given).tolist(), name
+    def _from_plain(self, given: Any, name: str) -> xr.DataArray:
+        values = np.asarray(given)
+        if values.dtype.kind not in "fiu":
+            raise ValueError(f"The {name} must be numbers or a DataArray, not {given!r:.60}.")
+        if np.ma.is_masked(given):
+            values = np.where(given.mask, np.nan, values)
+        per_point = name == "observed" or (
+            name in ("value", "threshold") and hasattr(given, "shape")
         )
+        if per_point and values.shape == self._mu.shape:
+            return xr.DataArray(values, dims=self._mu.dims, name=name)
+        if values.ndim > 1 or (values.ndim and name in ("observed", *self._mu.dims)):
+            raise ValueError(
+                f"The {name} has the shape {values.shape}, which cannot be matched to the "
+                f"forecast's {dict(self._mu.sizes)}. Pass a DataArray."
+            )
+        return xr.DataArray(values, {name: values} if values.ndim else None, name=name)
+
+    def _probabilities(self, given: Any, name: str) -> xr.DataArray:
+        levels = self._argument(given, name)
         if levels.chunks is None and not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"The {name} must lie between 0 and 1, as 0.9 does, not {given!r}.")
         return levels
@@ -191,7 +199,7 @@ def predict(fitted: Fitted, ds: xr.Dataset, forecast: object) -> Forecast:
     if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position
         sigma = apply(_second, mu, sigma)
     units = fitted.schema.units or units_of(given.variable)
-    mu = labelled(mu, "mu", "centre of the forecast", units)
+    mu = labelled(mu, "mu", "centre of the forecast", units_of(given.variable) or units)
     sigma = labelled(sigma, "sigma", "standard deviation of the forecast", units)
     return Forecast(mu, sigma.assign_coords(mu.coords), fitted.shape, points.groups)
 

@@ -21,16 +21,14 @@ def evaluate(fitted: Fitted, values: Mapping[str, Any]) -> xr.Dataset:
     for name in values:
         if name not in units and name not in schema.groups.sizes:
             raise unknown("input", name, [*units, *schema.groups.sizes])
-    typical = {
-        item.name: np.timedelta64(round(float(value) * 3.6e12), "ns")
-        if item.units == DURATION_UNITS
-        else value
-        for item, value in zip(schema.inputs, schema.typical, strict=True)
-        if item.name not in values and item.name not in schema.groups.sizes
-    }
     ds = xr.Dataset(coords=schema.groups.coords(set(schema.groups.sizes) - set(values)))
-    for name, value in {**values, **typical}.items():
+    for name, value in values.items():
         ds = ds.assign_coords({name: _axis(ds, name, value, units.get(name))})
+    for item, typical in zip(schema.inputs, schema.typical, strict=True):
+        if item.name not in ds.variables:  # an argument's own coordinate may have supplied it
+            duration = item.units == DURATION_UNITS
+            value = np.timedelta64(round(float(typical) * 3.6e12), "ns") if duration else typical
+            ds = ds.assign_coords({item.name: _axis(ds, item.name, value, item.units)})
     sizes = {**schema.groups.sizes, **ds.sizes}
     sizes = {dim: size for dim, size in sizes.items() if dim in ds.dims or dim not in values}
     if math.prod(sizes.values()) > POINT_LIMIT:
@@ -40,8 +38,9 @@ def evaluate(fitted: Fitted, values: Mapping[str, Any]) -> xr.Dataset:
         )
     points = schema.bind(ds)
     results = fitted.sigma(points, quiet=True), fitted.bias(points), fitted.supported(points)
-    order = [dim for name in values for dim in ds[name].dims]
-    return xr.Dataset({r.name: r for r in results}).transpose(*dict.fromkeys(order), ...)
+    order = dict.fromkeys(dim for name in values for dim in ds[name].dims)
+    clashes = {r.name: f"{r.name}_input" for r in results if r.name in ds.variables}
+    return xr.Dataset({r.name: r.transpose(*order, ...).rename(clashes) for r in results})
 
 
 def _axis(ds: xr.Dataset, name: str, value: Any, units: str | None) -> xr.DataArray:

@@ -6,7 +6,7 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._model.fitted import Fitted, labelled
-from xar_uq._model.outcomes import bind_errors
+from xar_uq._model.outcomes import bind_errors, inspect
 from xar_uq._samples import collecting, reducing
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.tiling import Table, rows_at_once
@@ -19,7 +19,8 @@ def rank(fitted: Fitted, ds: xr.Dataset, errors: object) -> xr.DataArray:
     layout = Layout.of(ds, array, None)
     variables = [array.variable, xr.Variable((), 1.0), points.groups, *points.variables]
     readers = [cleaner, None, None, *points.readers]
-    collector = collecting.Collector(layout, readers, np.array([_ROWS / layout.rows]), 0)
+    rate = _ROWS / max(inspect(array, cleaner, layout), 1)
+    collector = collecting.Collector(layout, readers, np.array([rate]), 0)
     reduction = reducing.Reduction(collector, collecting.merge)
     table = Table.of(variables, layout.sizes)
     ((_, (sample,)),) = reducing.reduce(table, 0, 1, 4 * rows_at_once(len(variables)), reduction)

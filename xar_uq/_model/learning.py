@@ -89,7 +89,7 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
         shapes.tabulate(objective.errors / np.exp(held_out), weights) if recipe.empirical else None
     )
 
-    errors = tamed(errors)
+    errors = tamed(errors)[0]
     constant = scores.best_constant_sigma(errors, weights)
     crps = float(objective._row_crps(held_out) @ weights) * objective.scale
     baseline = float(scores.Standardised(errors, constant).crps()[0] @ weights)
@@ -144,7 +144,7 @@ def _learn_centre(
     """Fit the centre, then keep as much of its pattern and level as held-out rows bear out."""
     state, held_out = backend.fit(training)
     weights, blocks, level = objective.weights, training._blocks, objective.start
-    pattern, target = held_out - level, objective.errors - level
+    pattern, target = held_out - level, tamed(objective.errors - level)[1]
     power = max(float(pattern**2 @ weights), 1e-12)
     slope = float((pattern * target) @ weights) / power
     error = total_and_error(pattern * (target - slope * pattern), blocks, weights)[1] / power

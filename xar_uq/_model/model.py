@@ -67,7 +67,8 @@ class SigmaModel:
         **values
             By input or group dimension. A 1-D sequence becomes a dimension, a scalar is held
             fixed, and a DataArray keeps its own dimensions. An omitted input takes its typical
-            training value, which is recorded as a scalar coordinate.
+            training value, which is recorded as a scalar coordinate. An input that is itself
+            called ``sigma`` appears as ``sigma_input``.
 
         Examples
         --------

@@ -2,10 +2,14 @@
 
 import xarray as xr
 
+from xar_uq._base.errors import listing
 from xar_uq._model.fitted import Fitted
+from xar_uq._samples import oddities, survey
 from xar_uq._samples.cleaning import Cleaner, units_of
-from xar_uq._samples.labels import checked_dataset, errors_argument
+from xar_uq._samples.labels import checked_dataset, errors_argument, require_same_selection
+from xar_uq._samples.layout import Layout
 from xar_uq._samples.schema import Points, check_units
+from xar_uq._samples.tiling import Table
 
 
 def bind_errors(
@@ -15,11 +19,20 @@ def bind_errors(
     array, cleaner = errors_argument(checked_dataset(ds), errors)
     check_units(repr(cleaner.name), units_of(array.variable), fitted.schema.units)
     points = fitted.schema.bind(ds, labelled_like=array)
-    for dim in set(fitted.schema.groups.sizes) & set(points.sizes) - set(array.dims):
-        raise ValueError(
-            f"The model has one fit per {dim!r}, but {cleaner.name!r} does not say which it "
-            f"belongs to. Give the errors {dim!r} as a dimension or a scalar coordinate."
-        )
     missing = {dim: size for dim, size in points.sizes.items() if dim not in array.dims}
+    require_same_selection(array, ds, missing, "errors")
+    if unstated := [dim for dim in missing if dim in fitted.schema.groups.sizes]:
+        raise ValueError(
+            f"The model has one fit per {listing(unstated)}, but {cleaner.name!r} does not say "
+            "which it belongs to. Give the errors that dimension, or select one label of it."
+        )
     labels = {dim: points.coords[dim] for dim in missing if dim in points.coords}
     return points, array.expand_dims(missing).assign_coords(labels), cleaner
+
+
+def inspect(errors: xr.DataArray, cleaner: Cleaner, layout: Layout) -> int:
+    """Warn of anything odd in the errors, as fitting does, and count the usable ones."""
+    found = survey.take(Table.of([errors.variable], layout.sizes), layout, [cleaner], False)
+    oddities.warn_of_values({cleaner.name: found.columns[0]})
+    oddities.warn_of_derivation(cleaner, found.columns[0], found.sample[0])
+    return found.columns[0].valid

@@ -150,6 +150,10 @@ def _as_labelled(*given: Values) -> tuple[list[xr.DataArray], bool]:
     for item in given:
         if not isinstance(item, xr.DataArray):
             values: Array = np.ma.filled(np.ma.asarray(item, float), np.nan)
+            if values.ndim > len(shape) or any(
+                a not in (1, b) for a, b in zip(values.shape[::-1], shape[::-1], strict=False)
+            ):
+                raise ValueError(f"An array of shape {values.shape} cannot be paired with {shape}.")
             item = xr.DataArray(np.broadcast_to(values, shape), dims=dims)
         for earlier in arrays:
             item = matched(item, earlier, "sigma and weights")

@@ -75,10 +75,10 @@ def _backend(header: dict[str, Any], given: Backend | None) -> Guarded:
     except ValueError as error:
         if given is not None:
             raise BackendError(str(error)) from None
-        source = f"Install or register the plugin {origin!r}, or pass" if origin else "Pass"
+        plugin = f"Install or register the plugin {origin!r}. {error}"
+        own = "It was fitted with an object, which a file cannot hold: use load(path, backend=...)."
         raise BackendError(
-            f"Its backend {name!r} is not installed. {source} the backend object as "
-            f"load(path, backend=...). {error}"
+            f"Its backend {name!r} is not installed. {plugin if origin else own}"
         ) from None
 
 

@@ -15,7 +15,7 @@ from xar_uq._maths.shapes import Empirical, Gaussian
 from xar_uq._maths.tallies import Tallies
 from xar_uq._model import report
 from xar_uq._model.fitted import Fitted
-from xar_uq._model.outcomes import bind_errors
+from xar_uq._model.outcomes import bind_errors, inspect
 from xar_uq._samples import reducing
 from xar_uq._samples.cleaning import Cleaner
 from xar_uq._samples.labels import Names, require_dims
@@ -38,6 +38,7 @@ def verify(
     require_dims(codes, layout.sizes, "by variable")
     if strata and strata.name in layout.kept_dims:
         raise ValueError(f"{strata.name!r} is kept already, since dims omits it. Drop by.")
+    inspect(array, cleaner, layout)
     count = len(strata.labels) if strata else 1
     few = layout.cells * count <= _CELLS_AT_ONCE
     constants = np.array([fit.constant_sigma if fit else np.nan for fit in fitted.fits])

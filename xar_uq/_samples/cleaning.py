@@ -11,13 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
 
 Kind = Literal["number", "duration", "time", "category", "other"]
 DURATION_UNITS = "hours (from timedelta)"
 _HUGE = 9.99999e29  # 1e30, less float32's rounding
 _ROUNDING = 2e-7
-_FILL_ATTRIBUTES = ("FILLVAL", "_FillValue", "missing_value")
+FILL_ATTRIBUTES = ("FILLVAL", "_FillValue", "missing_value")
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys("fiu", "number"),
     **dict.fromkeys("bUST", "category"),
@@ -99,7 +98,7 @@ class Cleaner:
         if scale < 0:
             lows, highs = highs, lows
         low, high = min(lows, default=-math.inf), max(highs, default=math.inf)
-        fills = tuple(stated(*_FILL_ATTRIBUTES, packed=undecoded))
+        fills = tuple(stated(*FILL_ATTRIBUTES, packed=undecoded))
         limits = (low, high) if low < high else (-math.inf, math.inf)
         return cls(name, fills, *limits, *((scale, offset) if undecoded else ()))
 
@@ -159,37 +158,3 @@ class Cleaner:
             return values, None
         missing = np.logical_or(*self.faults(values))
         return values, missing if missing.any() else None
-
-
-def labels_in(name: str, stored: Array) -> tuple[Array, list[str]]:
-    """A categorical array as codes into its distinct labels; -1 where missing."""
-    codes, distinct = pd.factorize(stored.ravel().astype(object))
-    labels = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in distinct]
-    if stored.dtype == object and any(isinstance(v, float) and v % 1 for v in distinct):
-        raise ValueError(
-            f"{name!r} is read as categories but holds numbers such as {listing(distinct, 3)}. "
-            "Convert it with .astype(float), or with .astype(str) if they are labels."
-        )
-    return codes.reshape(stored.shape), labels
-
-
-@dataclass(frozen=True)
-class CategoryReader:
-    """Turns labels into their places among the categories seen in fitting."""
-
-    name: str
-    categories: tuple[str, ...]
-
-    def __call__(self, stored: Array) -> tuple[Array, Array | None]:
-        codes, labels = labels_in(self.name, stored)
-        places = {label: place for place, label in enumerate(self.categories)} | {"": -1}
-        if unseen := [label for label in labels if label not in places]:
-            raise ValueError(
-                f"Input {self.name!r} has the category {listing(unseen)}, which was not seen in "
-                f"fitting. Known: {listing(self.categories)}. Drop those rows, or refit with them."
-            )
-        values = np.array([*(places[label] for label in labels), -1], np.float32)[codes]
-        return np.asarray(values), np.asarray(values < 0) if (values < 0).any() else None
-
-
-Reader = Cleaner | CategoryReader

@@ -6,7 +6,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.hashing import uniform_at
-from xar_uq._samples.cleaning import Reader
+from xar_uq._samples.categories import Reader
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.tiling import Where, flat, shape_of
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.errors import listing
-from xar_uq._samples.labels import positions
+from xar_uq._samples.labels import positions, variable_named
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +55,25 @@ class Groups:
 
     def _places(self, ds: xr.Dataset, dim: Hashable) -> xr.Variable:
         size, known = self.sizes[dim], self.labels.get(dim)
-        if dim in ds.variables and known is not None:
-            variable = ds.variables[dim]
-            labels = ds.indexes[dim] if dim in ds.indexes else pd.Index(variable.values.ravel())
+        names = list(known.names) if isinstance(known, pd.MultiIndex) else [dim]
+        if known is not None and any(name in ds.variables for name in (dim, *names)):
+            parts = xr.broadcast(*(variable_named(ds, name, "group") for name in names))
+            values = [part.values.ravel() for part in parts]
+            if isinstance(known, pd.MultiIndex):  # matched by the levels' names
+                labels = pd.MultiIndex.from_arrays(values)
+            else:
+                labels = (
+                    ds.indexes[dim]
+                    if parts[0].dims == (dim,) and dim in ds.indexes
+                    else pd.Index(values[0])
+                )
             places = positions(labels, known)
             if (places < 0).any():
                 raise ValueError(
                     f"No model was fitted for {dim} = {listing(labels[places < 0].unique())}. "
                     f"Known: {listing(known)}. Select among those, or refit with the new labels."
                 )
-            return xr.Variable(variable.dims, places.reshape(variable.shape))
+            return xr.Variable(parts[0].dims, places.reshape(parts[0].shape))
         if ds.sizes.get(dim, size) != size or (dim in ds.variables and dim not in ds.dims):
             raise ValueError(
                 f"Dimension {dim!r} has {ds.sizes.get(dim, 1)} entries here and had {size} in "

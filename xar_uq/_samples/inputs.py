@@ -1,5 +1,6 @@
 """Decide which variables are inputs, and of what kind."""
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from xar_uq._samples.layout import Layout
 from xar_uq._samples.survey import CATEGORY_LIMIT, Column
 from xar_uq._samples.timeline import is_time
 
+_COUNTER_NAME = re.compile(r"index|row|sample|obs|record|dim_\d+")
 _LONGITUDE_UNITS = {"degrees_east", "degree_east", "degrees_E", "degree_E", "degreesE", "degreeE"}
 
 
@@ -94,34 +96,36 @@ def describe(name: str, variable: xr.Variable, period: float | None, column: Col
     return Input(name, categories=tuple(sorted(column.labels)))
 
 
-def is_row_counter(variable: xr.Variable, column: Column, sample: Array, layout: Layout) -> bool:
+def is_row_counter(
+    name: str, variable: xr.Variable, column: Column, sample: Array, layout: Layout
+) -> bool:
     """Whether a variable just numbers the rows along the time-like dimension."""
     if variable.dims != (layout.timeline.dim,) or column.valid < column.size or not sample.size:
         return False
     if variable.dtype.kind == "m":  # elapsed time
-        return isinstance(variable, xr.IndexVariable)
-    least, most = (
-        min(column.least, *column.suspects, np.inf),
-        max(column.most, *column.suspects, -np.inf),
-    )
-    whole = bool((sample % 1 == 0).all())
-    if (
-        variable.dtype.kind in "iu"
-        and isinstance(variable, xr.IndexVariable)
-        and variable.size > 100
-    ):
-        return True  # a selection from a counter has gaps
-    return whole and most - least + 1 == variable.size
+        return name == layout.timeline.dim and len(layout.pooled_dims) == 1
+    if (sample % 1).any():
+        return False
+    if _COUNTER_NAME.fullmatch(name.lower()):
+        return True
+    ends = [column.least, column.most, *column.suspects]
+    span = np.ptp([end for end in ends if np.isfinite(end)]) + 1
+    # Whole numbers that never repeat, with at most the gaps that selecting rows would leave.
+    if not variable.size <= span <= variable.size * (4 if variable.size >= 30 else 1):
+        return False
+    return variable.chunks is not None or np.unique(variable.values).size == variable.size
 
 
-def screen(errors: Array, samples: Mapping[str, Array], *, named: bool) -> set[str]:
+def screen(
+    errors: Array, error_name: str, samples: Mapping[str, Array], *, named: bool
+) -> set[str]:
     """Refuse named inputs that reproduce the errors; return such default ones, with a warning."""
     names = [name for name, values in samples.items() if values.dtype != object]
     found = sorted(names[place] for place in giveaways(errors, [samples[n] for n in names]))
     fault = f"The errors can be reproduced from {listing(found)}, so σ would need the observations."
     if found and named:
         raise ValueError(f"{fault} Keep only inputs that are known when the forecast is made.")
-    if found:
+    if found and found != [error_name]:  # the errors' own source needs no remark
         rest = [name for name in samples if name not in found]
         shown = ", ".join(map(repr, rest[:6])) + ", ..." * (len(rest) > 6)
         warn(
@@ -142,25 +146,3 @@ def typical_value(described: Input, sample: Array) -> float | str:
         sectors = (values * (12 / described.period)).astype(int)
         values = values[sectors == np.bincount(sectors).argmax()]
     return float(values[values.size // 2]) if values.size else np.nan
-
-
-def warn_of_oddities(columns: Mapping[str, Column]) -> None:
-    """Point out infinities, likely fills, and limits that reject much of a variable."""
-    infinite = [f"{c.infinite} in {name!r}" for name, c in columns.items() if c.infinite]
-    if infinite:
-        warn(f"Rows with infinite values were left out: {', '.join(infinite)}.")
-    for name, column in columns.items():
-        reach = column.most - column.least
-        for value, count in sorted(column.suspects.items()):
-            if count > 1 and max(value - column.most, column.least - value) > reach > 0:
-                warn(
-                    f"{name!r} holds {value:g} {count} times, far from its other values "
-                    f"({column.least:g} to {column.most:g}). It was used as data. If it is a fill "
-                    f"value, declare it: ds[{name!r}].attrs['missing_value'] = {value:.7g}."
-                )
-        if column.beyond_limits > column.size / 4:
-            warn(
-                f"{column.beyond_limits} of the {column.size} values of {name!r} lie outside its "
-                "declared valid range and were left out. If arithmetic carried that range over "
-                "from another variable, remove it with .drop_attrs()."
-            )

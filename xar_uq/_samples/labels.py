@@ -53,7 +53,7 @@ def matched(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> xr
     for dim in array.dims:
         if dim not in to.dims:
             continue
-        own, wanted = array.indexes.get(dim), to.indexes.get(dim)
+        own, wanted = _labels_along(dim, array, to)
         if array.sizes[dim] != to.sizes[dim]:
             found = f"{array.sizes[dim]} labels against {to.sizes[dim]}"
         elif own is None or wanted is None or _same_labels(own, wanted):
@@ -69,6 +69,33 @@ def matched(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> xr
             "Select the same labels in both, for example with xr.align."
         )
     return array
+
+
+def _labels_along(
+    dim: Hashable, first: xr.DataArray, second: xr.Dataset | xr.DataArray
+) -> tuple[pd.Index | None, pd.Index | None]:
+    """Both indexes, or else the times that both carry along a dimension without one."""
+    if dim in first.indexes and dim in second.indexes:
+        return first.indexes[dim], second.indexes[dim]
+    for name in first.coords.keys() & second.coords.keys():
+        pair = first.coords.variables[name], second.coords.variables[name]
+        if all(v.dims == (dim,) and v.chunks is None and kind_of(v) == "time" for v in pair):
+            return pd.Index(pair[0].values), pd.Index(pair[1].values)
+    return None, None
+
+
+def require_same_selection(
+    array: xr.DataArray, ds: xr.Dataset, names: Iterable[Hashable], role: str
+) -> None:
+    """Refuse an array that was selected at another label than the Dataset, or only one was."""
+    for name in names:
+        if name in array.coords and name in ds.coords:
+            own, wanted = array.coords.variables[name], ds.coords.variables[name]
+            if not (own.ndim and wanted.ndim) and not own.equals(wanted):
+                raise ValueError(
+                    f"The {role} are at {name} = {listing(own.values.ravel(), 3)} and the Dataset "
+                    f"at {listing(wanted.values.ravel(), 3)}. Select the same {name!r} in both."
+                )
 
 
 def _same_labels(first: pd.Index, second: pd.Index) -> bool:
@@ -109,6 +136,8 @@ def numeric_argument(ds: xr.Dataset, given: object, role: str) -> xr.DataArray:
 def errors_argument(ds: xr.Dataset, given: object) -> tuple[xr.DataArray, Cleaner]:
     """The errors, and the rule that says which of them are missing."""
     errors = numeric_argument(ds, given, "errors")
+    scalars = [name for name, coord in ds.coords.variables.items() if not coord.ndim]
+    require_same_selection(errors, ds, scalars, "errors")
     itself = names_of(ds, errors)
     others = (Cleaner.of(str(n), v) for n, v in ds.variables.items() if n not in itself)
     name = "errors" if errors.name is None else str(errors.name)

@@ -1,6 +1,6 @@
 """Apply array functions to labelled arrays, point by point."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,19 +8,18 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._samples.cleaning import Cleaner
-from xar_uq._samples.labels import errors_argument
+from xar_uq._samples.labels import numeric_argument
 from xar_uq._samples.tiling import Table, elementwise
 
 
 def apply(function: Callable[..., Array], *arrays: xr.DataArray) -> xr.DataArray:
     """Broadcast arrays whose labels already match, lazily if any is lazy."""
-    sizes: dict[Hashable, int] = {}
+    sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
     coords = xr.Coordinates()
     for array in arrays:
-        sizes.update(array.sizes)
-        new = array.coords.to_dataset().drop_vars(list(coords), errors="ignore")
-        scalars = [name for name in new.coords if name in sizes and not new[name].ndim]
-        coords.update(new.drop_vars(scalars).coords)
+        scalars = [name for name in sizes if name in array.coords and name not in array.dims]
+        new = array.coords.to_dataset().drop_vars([*coords, *scalars], errors="ignore")
+        coords.update(new.coords)
     table = Table.of([array.variable for array in arrays], sizes)
     return xr.DataArray(elementwise(function, table, np.float64), coords, tuple(sizes))
 
@@ -33,7 +32,9 @@ def cleaned(array: xr.DataArray, cleaner: Cleaner | None = None) -> xr.DataArray
 
 def cleaned_errors(array: xr.DataArray) -> xr.DataArray:
     """The same for errors, or a σ, which may carry the observations' limits."""
-    return cleaned(array, errors_argument(xr.Dataset(), array)[1])
+    variable = numeric_argument(xr.Dataset(), array, "values").variable
+    cleaner = Cleaner.of(str(array.name), variable)
+    return cleaned(array, cleaner.for_errors([cleaner]))
 
 
 def _with_nan(cleaner: Cleaner, stored: Array) -> Array:

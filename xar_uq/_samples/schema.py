@@ -11,16 +11,11 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
 from xar_uq._maths.encoding import Input
-from xar_uq._samples.cleaning import (
-    DURATION_UNITS,
-    CategoryReader,
-    Cleaner,
-    Reader,
-    kind_of,
-    units_of,
-)
+from xar_uq._samples.categories import CategoryReader, Labeller, Reader
+from xar_uq._samples.cleaning import DURATION_UNITS, Cleaner, kind_of, units_of
 from xar_uq._samples.groups import Groups
-from xar_uq._samples.labels import checked_dataset, variable_named
+from xar_uq._samples.labels import checked_dataset, require_same_selection, variable_named
+from xar_uq._samples.oddities import warn_of_rejections
 from xar_uq._samples.tiling import Table, elementwise
 
 # Takes a group's number, the input columns, and which of their rows to evaluate.
@@ -44,12 +39,16 @@ class Schema:
         """
         ds = checked_dataset(ds)
         if labelled_like is not None:
+            require_same_selection(labelled_like, ds, self.groups.sizes, "values")
             lacking = set(self.groups.sizes) & set(labelled_like.coords) - set(ds.variables)
             ds = ds.assign_coords({dim: labelled_like[dim].variable for dim in lacking})
         variables = [variable_named(ds, item.name, "input").variable for item in self.inputs]
         readers = [reader_for(*pair) for pair in zip(self.inputs, variables, strict=True)]
         for described, variable in zip(self.inputs, variables, strict=True):
             check_units(f"Input {described.name!r}", units_of(variable), described.units)
+        for reader, variable in zip(readers, variables, strict=True):
+            if isinstance(reader, Cleaner) and variable.chunks is None:
+                warn_of_rejections(reader, variable)
         numbers = self.groups.numbers_in(ds)
         found = {dim: ds.sizes[dim] for dim in self.dims if dim in ds.dims}
         for variable in (*variables, numbers):
@@ -65,7 +64,7 @@ class Schema:
 def reader_for(described: Input, variable: xr.Variable) -> Reader:
     """The one way in which an input's stored values become numbers, to fit and to predict."""
     if described.categories is not None:
-        return CategoryReader(described.name, described.categories)
+        return CategoryReader(Labeller.of(described.name, variable), described.categories)
     lazy_objects = variable.dtype == object and variable.chunks is not None
     if kind_of(variable) not in ("number", "duration") and not lazy_objects:
         raise ValueError(

@@ -49,10 +49,10 @@ def _parts(ds: xr.Dataset, by: Any) -> tuple[xr.DataArray, Any]:
     if isinstance(by, xr.DataArray):
         return matched(by, ds, "by"), UniqueGrouper()
     if len(getattr(by, "groupers", ())) == 1:  # the result of ds.groupby(...)
-        grouper, name = by.groupers[0].grouper, by.groupers[0].group.name
-        group = by.groupers[0].group
-        known = name in ds.variables or not isinstance(group, xr.DataArray)
-        return variable_named(ds, name, "by") if known else matched(group, ds, "by"), grouper
+        grouper, group = by.groupers[0].grouper, by.groupers[0].group
+        if isinstance(group, xr.DataArray):
+            return matched(group, ds, "by"), grouper
+        return variable_named(ds, group.name, "by"), grouper
     if isinstance(by, Mapping) and len(by) == 1:
         ((name, grouper),) = by.items()
         if isinstance(grouper, Grouper):

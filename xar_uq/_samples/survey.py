@@ -11,7 +11,8 @@ import numpy as np
 from xar_uq._base.arrays import Array
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples import reducing
-from xar_uq._samples.cleaning import Cleaner, labels_in
+from xar_uq._samples.categories import Labeller
+from xar_uq._samples.cleaning import Cleaner
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.tiling import Table, Where, rows_at_once, shape_of
 
@@ -60,8 +61,10 @@ class Survey:
         return sum(counts, np.zeros(cells))
 
 
-def take(table: Table, layout: Layout, cleaners: list[Cleaner | None], count_rows: bool) -> Survey:
-    """Survey a table. A column without a cleaner holds categories."""
+def take(
+    table: Table, layout: Layout, cleaners: list[Cleaner | Labeller], count_rows: bool
+) -> Survey:
+    """Survey a table."""
     read = partial(_read, layout, cleaners, count_rows)
     rows = 4 * rows_at_once(4 * len(cleaners))
     ((_, survey),) = reducing.reduce(table, 0, 1, rows, reducing.Reduction(read, _merge))
@@ -70,10 +73,17 @@ def take(table: Table, layout: Layout, cleaners: list[Cleaner | None], count_row
 
 
 def _read(
-    layout: Layout, cleaners: list[Cleaner | None], count_rows: bool, where: Where, *arrays: Array
+    layout: Layout,
+    cleaners: list[Cleaner | Labeller],
+    count_rows: bool,
+    where: Where,
+    *arrays: Array,
 ) -> Survey:
     shape = shape_of(where)
-    read = [_numbers(c, a) if c else _labels(a) for c, a in zip(cleaners, arrays, strict=True)]
+    read = [
+        _numbers(c, a) if isinstance(c, Cleaner) else _labels(c, a)
+        for c, a in zip(cleaners, arrays, strict=True)
+    ]
     cells = layout.cell_numbers(where)
     numbers = (cells[:, None] * layout.rows + layout.row_numbers(where)).ravel()
     priorities = uniform_at(numbers, 0)
@@ -124,9 +134,9 @@ def _extremes(values: Array) -> tuple[float, float]:
     return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
 
 
-def _labels(stored: Array) -> tuple[Column, Array, Array | None]:
-    codes, labels = labels_in("A categorical input", stored)
-    values = np.array([*labels, ""], object)[codes]
+def _labels(labeller: Labeller, stored: Array) -> tuple[Column, Array, Array | None]:
+    codes, labels = labeller(stored)
+    values = np.array(labels, object)[codes]
     missing = values == ""
     column = Column(values.size - int(missing.sum()), values.size, labels=set(labels) - {""})
     return column, values, missing

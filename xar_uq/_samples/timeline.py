@@ -20,11 +20,13 @@ _LAZY_TIMES_READ = 20_000_000  # a longer lazy time variable is taken to be in o
 
 def is_time(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable holds dates, decoded or not."""
+    marked = (
+        str(variable.attrs.get("axis")) == "T" or str(variable.attrs.get("standard_name")) == "time"
+    )
     return (
         kind_of(variable) == "time"
         or " since " in str(variable.attrs.get("units", ""))
-        or variable.attrs.get("axis") == "T"
-        or variable.attrs.get("standard_name") == "time"
+        or (marked and variable.dims == (name,))  # time.dt.month inherits the marks
         or (kind_of(variable) != "category" and bool(_TIME_NAME.fullmatch(str(name).lower())))
     )
 
@@ -47,10 +49,11 @@ class Timeline:
             if variables[name].ndim == 1 and is_time(name, variables[name]):
                 clocks[variables[name].dims[0]] = variables[name]
 
-        def merit(dim: Hashable) -> tuple[bool, bool, bool, int, str]:
+        def merit(dim: Hashable) -> tuple[bool, bool, bool, bool, int, str]:
             dated = dim in clocks and kind_of(clocks[dim]) == "time"
             timed = dim in clocks or bool(_TIME_NAME.fullmatch(str(dim).lower()))
-            return errors.sizes[dim] > 2, dated, timed, errors.sizes[dim], str(dim)
+            lead = str(dim).lower().startswith(("lead", "step"))
+            return errors.sizes[dim] > 2, dated, timed, not lead, errors.sizes[dim], str(dim)
 
         dim = max(pooled, key=merit)
         clock = clocks.get(dim, variables.get(dim))

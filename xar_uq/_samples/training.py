@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base import progress
-from xar_uq._samples import collecting, inputs, reducing, survey
-from xar_uq._samples.cleaning import Cleaner, Reader, kind_of, units_of
+from xar_uq._samples import collecting, inputs, oddities, reducing, survey
+from xar_uq._samples.categories import Labeller, Reader
+from xar_uq._samples.cleaning import Cleaner, kind_of, units_of
 from xar_uq._samples.groups import Groups
 from xar_uq._samples.labels import (
     Names,
@@ -95,16 +96,20 @@ def prepare(
 
     weight_cleaner = Cleaner.of(str(weight_array.name or "weights"), weight_array.variable)
     cleaners = [error_cleaner, weight_cleaner] + [
-        None if kind_of(v) == "category" else Cleaner.of(name, v) for name, v in variables.items()
+        (Labeller if kind_of(v) == "category" else Cleaner).of(name, v)
+        for name, v in variables.items()
     ]
     table = Table.of(
         [error_array.variable, weight_array.variable, *variables.values()], layout.sizes
     )
     found = survey.take(table, layout, cleaners, layout.rows > budget)
     _check_values(found, error_cleaner.name, weight_cleaner.name)
-    places = _usable_inputs(found, variables, periods, layout, named=named is not None)
+    places = _usable_inputs(
+        found, variables, periods, layout, error_cleaner.name, named=named is not None
+    )
     columns = {error_cleaner.name: _ERRORS, weight_cleaner.name: _WEIGHTS, **places}
-    inputs.warn_of_oddities({name: found.columns[place] for name, place in columns.items()})
+    oddities.warn_of_values({name: found.columns[place] for name, place in columns.items()})
+    oddities.warn_of_derivation(error_cleaner, found.columns[_ERRORS], found.sample[_ERRORS])
 
     described = tuple(
         inputs.describe(name, variables[name], periods[name], found.columns[place])
@@ -154,6 +159,7 @@ def _usable_inputs(
     variables: dict[str, xr.Variable],
     periods: dict[str, float | None],
     layout: Layout,
+    errors: str,
     *,
     named: bool,
 ) -> dict[str, int]:
@@ -164,8 +170,10 @@ def _usable_inputs(
         if named and not column.valid:
             raise ValueError(f"Every value of input {name!r} is missing. Leave it out of inputs.")
         chosen = named or periods[name]
-        if column.valid and (chosen or not inputs.is_row_counter(variable, column, sample, layout)):
+        if column.valid and (
+            chosen or not inputs.is_row_counter(name, variable, column, sample, layout)
+        ):
             places[name] = place
     samples = {name: found.sample[place] for name, place in places.items()}
-    leaks = inputs.screen(found.sample[_ERRORS], samples, named=named)
+    leaks = inputs.screen(found.sample[_ERRORS], errors, samples, named=named)
     return {name: place for name, place in places.items() if name not in leaks}

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import matplotlib.dates
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -67,6 +68,10 @@ def _times(series: xr.DataArray) -> tuple[Array, str]:
     (dim,) = series.dims
     clocks = [name for name, c in series.coords.items() if c.ndim and is_time(name, c.variable)]
     axis = series[dim if dim in clocks or not clocks else clocks[0]]
+    if getattr(axis.dtype, "tz", None) or getattr(axis.values[0], "tzinfo", None):
+        return pd.to_datetime(axis.values, utc=True).tz_convert(
+            None
+        ).to_numpy(), f"{axis.name} [UTC]"
     if axis.dtype.kind in "fiuM":
         return axis.values, _style.label(axis)
     if axis.dtype.kind == "m":
