@@ -129,3 +129,11 @@ def test_observations_that_are_not_data_arrays():
     xr.testing.assert_allclose(forecast.crps(masked), expected.where(ds.error <= 1))
     with pytest.raises(ValueError, match="shape"):
         forecast.crps(ds.error.values[1:])
+
+
+def test_wild_errors_do_not_swell_the_empirical_tails(line):
+    wild = line.assign(error=line.error.where(np.arange(2000) % 700 > 0, 1e6))
+    found, clean = (
+        quick(ds, shape="empirical").predict(line, 0).quantile(0.99) for ds in (wild, line)
+    )
+    assert float((found / clean).max()) < 1.5

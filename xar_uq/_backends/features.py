@@ -13,6 +13,8 @@ from xar_uq._maths.encoding import Input, Scaling
 
 MATRIX_LIMIT = 2**30
 _ROWS_AT_ONCE = 16_384
+# Long training magnifies the last bit. On this grid a change of units rarely alters even that.
+_LEVELS_PER_UNIT = 4096
 
 
 class Features:
@@ -70,7 +72,11 @@ class Features:
 
         def fill(first: int) -> None:
             rows = slice(first, first + _ROWS_AT_ONCE)
-            matrix[rows] = self.subset(rows)._by_column().T
+            columns = self.subset(rows)._by_column()
+            columns *= _LEVELS_PER_UNIT
+            np.rint(columns, out=columns)
+            columns /= _LEVELS_PER_UNIT
+            matrix[rows] = columns.T
 
         thread_map(fill, range(0, len(self), _ROWS_AT_ONCE))
         matrix.flags.writeable = False

@@ -86,7 +86,9 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
     low, high = float(held_out.min()) - _LOG_SIGMA_SLACK, float(held_out.max()) + _LOG_SIGMA_SLACK
     log_sigma = Curve(state, low, high, 1.0, math.log(objective.scale))
     shape = (
-        shapes.tabulate(objective.errors / np.exp(held_out), weights) if recipe.empirical else None
+        shapes.tabulate(tamed(objective.errors / np.exp(held_out))[1], weights)
+        if recipe.empirical
+        else None
     )
 
     errors = tamed(errors)[0]
