@@ -40,6 +40,7 @@ def _lightgbm(x, errors, held_x, held_errors, centred):
         "num_threads": THREADS,
         "verbosity": -1,
     }
+    settings["max_delta_step"] = 2  # unlimited, the gamma loss can diverge where σ is tiny
     settings["min_data_in_leaf"] = int(np.clip(len(x) // 10, 5, 100))
     booster = lightgbm.train(
         settings,

@@ -137,3 +137,8 @@ def test_groups_run_on_worker_processes_and_survive_losing_one(tmp_path):
     workers = {int(log.stem) for log in tmp_path.glob("*.log")}
     assert len(workers) >= 2
     assert os.getpid() not in workers
+
+
+def test_a_lazy_counter_is_told_from_a_whole_number_input(line):
+    ds = line.assign(n=("time", np.arange(2000)), AE=(3000 * line.x).round()).drop_vars("x")
+    assert quick(ds.chunk(time=700)).inputs == quick(ds).inputs == ("AE",)

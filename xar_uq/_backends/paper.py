@@ -11,7 +11,6 @@ from xar_uq._backends.features import Features
 from xar_uq._backends.network import Network, layer_sizes, parameter_count
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
-from xar_uq._base.threads import thread_map
 from xar_uq._maths.objectives import Objective
 
 _HIDDEN, _STARTS, _PATIENCE, _TRAINING_SHARE, _L2 = (20, 5), 5, 10, 0.7, 0.2
@@ -72,7 +71,8 @@ class Paper:
         starts.layers[-1][0][:] = rng.normal(0, 0.1, starts.layers[-1][0].shape)
         l2 = _L2 if len(training.features.inputs) == 1 else 0.0
         progress.expect(_STARTS)
-        results = thread_map(lambda x: _descend(x, fitted, held, l2), list(starts.parameters))
+        # In series, because SciPy's line search edits the warning filters, which threads share.
+        results = [_descend(start, fitted, held, l2) for start in starts.parameters]
         return {"parameters": min(results, key=lambda result: result[0])[1]}
 
     def predict(self, state: State, features: Features) -> Array:

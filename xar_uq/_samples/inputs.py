@@ -113,7 +113,11 @@ def is_row_counter(
     # Whole numbers that never repeat, with at most the gaps that selecting rows would leave.
     if not variable.size <= span <= variable.size * (4 if variable.size >= 30 else 1):
         return False
-    return variable.chunks is not None or np.unique(variable.values).size == variable.size
+    if variable.size == layout.rows * layout.cells:
+        return np.unique(sample).size == sample.size
+    # The sample repeats a broadcast variable, and a lazy one is not to be read a third time.
+    lazy = variable.chunks is not None
+    return bool(span == variable.size if lazy else np.unique(variable).size == variable.size)
 
 
 def screen(
