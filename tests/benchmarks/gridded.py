@@ -81,7 +81,7 @@ def many_groups():
     rows = []
     for name, (dims, inputs, backend) in designs.items():
         options = {"dims": dims, "inputs": inputs, "backend": backend}
-        model, seconds = measure.timed(xar_uq.fit, ds, "error", **options)
+        model, seconds = measure.timed(xar_uq.fit, ds, "error", repeats=3, **options)
         with tempfile.TemporaryDirectory() as folder:
             model.save(path := Path(folder, "model.nc"))
             size = path.stat().st_size / 1e6

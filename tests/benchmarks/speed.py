@@ -1,8 +1,10 @@
 """Time and memory on large simulated data."""
 
+import compileall
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
 import xar_uq
 from tests import simulated
@@ -52,9 +54,13 @@ def _fit_five_d(rows):
     return measure.timed(ds.aruq.fit, "error", inputs=ds.attrs["inputs"])
 
 
-def _import_seconds(module):
-    command = [sys.executable, "-c", f"import {module}"]
-    return measure.timed(subprocess.run, command, check=True, repeats=10)[1]
+def _import_ratio():
+    """With bytecode cached, as after an install, and in turns, since machines drift."""
+    compileall.compile_dir(Path(xar_uq.__file__).parent, quiet=1)
+    commands = [[sys.executable, "-c", f"import {module}"] for module in ("xar_uq", "xarray")]
+    turns = [[measure.timed(subprocess.run, c, check=True)[1] for c in commands] for _ in range(15)]
+    ours, theirs = map(min, zip(*turns, strict=True))
+    return ours / theirs
 
 
 def scaling():
@@ -72,7 +78,7 @@ def scaling():
         ("working MB for `sigma` on 10 million points", working, "≤", 200),
         (
             "import time over xarray's",
-            _import_seconds("xar_uq") / _import_seconds("xarray"),
+            _import_ratio(),
             "≤",
             1.3,
         ),
