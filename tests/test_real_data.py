@@ -79,5 +79,7 @@ def test_a_gridded_hindcast_with_land():
     with pytest.warns(xar_uq.UQWarning, match=f"{int((~sea).sum())} of 962 groups"):
         model = quick(ds, dims="init", backend=xar_uq.Polynomial(degree=1))
     assert (model.sigma(ds).notnull().any("init") == sea).all()
+    corner = {"nlat": [5, 3], "nlon": slice(4)}
+    xr.testing.assert_identical(model.sigma(ds.isel(corner)), model.sigma(ds).isel(corner))
     pooled = quick(ds, inputs=["TLAT", "TLONG"], weights="TAREA")
     assert pooled.verify(ds, "error").skill > 0

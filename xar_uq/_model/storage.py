@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xar_uq._backends import packing, registry
 from xar_uq._backends.contract import Backend
@@ -29,6 +30,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
             [dim, size, label_codec.encode(groups.labels[dim]) if dim in groups.labels else None]
             for dim, size in groups.sizes.items()
         ],
+        "landmarks": [[name, v.dims, v.values] for name, v in groups.landmarks.items()],
         "inputs": [asdict(described) for described in schema.inputs],
         "typical": schema.typical,
         "units": schema.units,
@@ -89,7 +91,8 @@ def _rebuild(header: dict[str, Any], trees: list[Any], backend: Guarded) -> Fitt
     )
     sizes = {dim: size for dim, size, _ in header["groups"]}
     labels = {dim: label_codec.decode(tree) for dim, _, tree in header["groups"] if tree}
-    groups = Groups(sizes, labels)
+    landmarks = {name: xr.Variable(dims, values) for name, dims, values in header["landmarks"]}
+    groups = Groups(sizes, labels, landmarks)
     schema = Schema(
         tuple(header["dims"]), groups, inputs, tuple(header["typical"]), header["units"]
     )
@@ -97,6 +100,8 @@ def _rebuild(header: dict[str, Any], trees: list[Any], backend: Guarded) -> Fitt
     fits = tuple(tree and GroupFit.from_tree(tree) for tree in trees)
     if len(fits) != len(groups) or any(len(labels[dim]) != sizes[dim] for dim in labels):
         raise ValueError(f"it has {len(fits)} fits for the groups {sizes}")
+    if not all(v.sizes.items() <= sizes.items() for v in landmarks.values()):
+        raise ValueError(f"its coordinates do not match the groups {sizes}")
     for fit in filter(None, fits):
         per_input = {len(inputs), len(schema.typical), len(fit.scalings), len(fit.support.edges)}
         whole = getattr(fit.shape, "shape", None) == (

@@ -1,7 +1,7 @@
 """The labels that each have a model of their own."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,18 +10,22 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.errors import listing
+from xar_uq._samples import landmarks
 from xar_uq._samples.labels import positions, variable_named
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """The dimensions that were not pooled, and the labels of those that have any."""
+    """The dimensions that were not pooled, with their labels or else their other coordinates."""
 
     sizes: dict[Hashable, int]
     labels: dict[Hashable, pd.Index]
+    landmarks: dict[str, xr.Variable]
 
     @classmethod
-    def of(cls, ds: xr.Dataset, errors: xr.DataArray, dims: list[Hashable]) -> Self:
+    def of(
+        cls, ds: xr.Dataset, errors: xr.DataArray, dims: list[Hashable], inputs: Collection[str]
+    ) -> Self:
         indexes = {**errors.indexes, **ds.indexes}
         labels = {dim: indexes[dim] for dim in dims if dim in indexes}
         for dim, index in labels.items():
@@ -30,7 +34,10 @@ class Groups:
                     f"Dimension {dim!r} repeats the label {listing(index[index.duplicated()], 3)}, "
                     "so it cannot have one model per label. Pool it in dims, or relabel it."
                 )
-        return cls({dim: errors.sizes[dim] for dim in dims}, labels)
+        coords = {**errors.coords.variables, **ds.coords.variables}
+        others = {name: variable for name, variable in coords.items() if name not in inputs}
+        marks = landmarks.among(others, set(dims) - set(labels))
+        return cls({dim: errors.sizes[dim] for dim in dims}, labels, marks)
 
     def __len__(self) -> int:
         return math.prod(self.sizes.values())
@@ -44,13 +51,16 @@ class Groups:
                     coords.update(xr.Coordinates.from_pandas_multiindex(index, dim))
                 else:
                     coords[dim] = index
+        for name, variable in self.landmarks.items():
+            if dims is None or set(variable.dims) <= set(dims):
+                coords[name] = variable.copy()
         return coords
 
     def numbers_in(self, ds: xr.Dataset) -> xr.Variable:
         """The group number of each point. A dimension that ``ds`` lacks is taken whole."""
-        numbers = xr.Variable((), 0)
+        numbers, located = xr.Variable((), 0), landmarks.locate(self.landmarks, ds)
         for dim, size in self.sizes.items():
-            numbers = numbers * size + self._places(ds, dim)
+            numbers = numbers * size + (located[dim] if dim in located else self._places(ds, dim))
         return numbers
 
     def _places(self, ds: xr.Dataset, dim: Hashable) -> xr.Variable:

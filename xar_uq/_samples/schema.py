@@ -40,8 +40,9 @@ class Schema:
         ds = checked_dataset(ds)
         if labelled_like is not None:
             require_same_selection(labelled_like, ds, self.groups.sizes, "values")
-            lacking = set(self.groups.sizes) & set(labelled_like.coords) - set(ds.variables)
-            ds = ds.assign_coords({dim: labelled_like[dim].variable for dim in lacking})
+            names = {*self.groups.sizes, *self.groups.landmarks}
+            lacking = names & set(labelled_like.coords) - set(ds.variables)
+            ds = ds.assign_coords({name: labelled_like[name].variable for name in lacking})
         variables = [variable_named(ds, item.name, "input").variable for item in self.inputs]
         readers = [reader_for(*pair) for pair in zip(self.inputs, variables, strict=True)]
         for described, variable in zip(self.inputs, variables, strict=True):

@@ -82,7 +82,6 @@ def prepare(
     """Check the arguments, survey the data once, and settle the inputs."""
     error_array, error_cleaner = errors_argument(ds, errors)
     layout = Layout.of(ds, error_array, dims)
-    groups = Groups.of(ds, error_array, layout.kept_dims)
     weight_array = (
         xr.DataArray(1.0) if weights is None else numeric_argument(ds, weights, "weights")
     )
@@ -93,6 +92,7 @@ def prepare(
     else:
         variables = inputs.named_inputs(ds, named, layout)
     periods = inputs.periods_of(variables, periodic)
+    groups = Groups.of(ds, error_array, layout.kept_dims, variables)
 
     weight_cleaner = Cleaner.of(str(weight_array.name or "weights"), weight_array.variable)
     cleaners = [error_cleaner, weight_cleaner] + [
