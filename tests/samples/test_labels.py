@@ -39,9 +39,8 @@ def test_order_of_rows_and_dimensions_changes_nothing():
     mixed = ds.isel(time=np.random.default_rng(0).permutation(200), station=[2, 0, 1]).transpose()
     table = mixed.stack(row=["station", "time"])
     for data, errors in (mixed, "error"), (ds, mixed.error), (table, "error"):
-        xr.testing.assert_equal(
-            xar_uq.fit(data, errors, inputs="x").sigma(ds).transpose(*ds.x.dims), expected
-        )
+        found = xar_uq.fit(data, errors, inputs="x").sigma(ds).transpose(*ds.x.dims)
+        xr.testing.assert_allclose(found, expected, rtol=1e-12)  # BLAS may move the last bit
     assert xar_uq.fit(mixed, "error", inputs=[]).sigma(ds).dims == ("station", "time")
 
 

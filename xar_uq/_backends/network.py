@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xar_uq._base.arrays import Array
 
-_TILE = 512
+_TILE = 256  # rows whose activations stay in cache
 
 
 def layer_sizes(columns: int, hidden: Sequence[int]) -> list[int]:
@@ -45,11 +46,13 @@ class Network:
         self.layers[0][1][:] = rng.normal(0, 0.5, self.layers[0][1].shape)
         self.layers[-1][1][:] = level
 
-    def forward(self, rows: Array) -> list[Array]:
+    def forward(self, rows: Array, rounded_to: DTypeLike | None = None) -> list[Array]:
         """Every layer's activations for (rows, columns) or (members, rows, columns)."""
         activations = [rows.swapaxes(-1, -2)]
         for depth, (weights, biases) in enumerate(self.layers, start=1):
             total = weights @ activations[-1]
+            if rounded_to is not None:
+                total = total.astype(rounded_to, copy=False)
             total += biases
             if depth == self._saturating:
                 total.clip(-1, 1, out=total)
@@ -75,13 +78,12 @@ class Network:
     def outputs(self, matrix: Array) -> Array:
         """(members, rows) outputs.
 
-        Every product has the same shape, so a row's float32 result does not depend on which
-        rows come with it; the tiles also stay in cache.
+        Some BLAS kernels round a row's sum differently according to its place in the batch.
+        Summing in float64 and rounding afterwards keeps that from showing in float32 results.
         """
+        wide = Network(self.parameters.astype(np.float64), self.sizes, self._saturating)
         result = np.empty((len(self.parameters), len(matrix)))
-        tile = np.zeros((matrix.shape[1], _TILE), self.parameters.dtype).T
         for first in range(0, len(matrix), _TILE):
-            count = min(_TILE, len(matrix) - first)
-            tile[:count] = matrix[first : first + count]
-            result[:, first : first + count] = self.forward(tile)[-1][:, 0, :count]
+            tile = slice(first, first + _TILE)
+            result[:, tile] = wide.forward(matrix[tile], self.parameters.dtype)[-1][:, 0]
         return result
