@@ -17,22 +17,23 @@ def curves(backend: str, runs: int) -> None:
     """σ over many runs of 100 points, and the runs' mean reliability on fresh points."""
     figure, axes = plt.subplots(3, 4, figsize=(13, 9), layout="constrained")
     for (name, generate), row in zip(CURVES.items(), axes, strict=True):
-        test, reports = generate(2000, seed=runs).sortby("x"), {}
+        test, reports = generate(2000, seed=runs), {}
+        line = test.sortby("x")  # for drawing only: verify would read this order as time
         for (label, mean), ax in zip(MEANS.items(), row, strict=False):
             sigmas, scores = [], []
             for seed in range(runs):
                 train = generate(100, seed=seed)
                 errors = train.observed - mean(train.forecast)
                 model = train.aruq.fit(errors, inputs="x", backend=backend, seed=seed)
-                sigmas.append(model.sigma(test))
+                sigmas.append(model.sigma(line))
                 scores.append(model.verify(test, test.observed - mean(test.forecast)))
             reports[label] = xr.concat(scores, "run").mean("run")
             centre, spread = np.mean(sigmas, axis=0), np.std(sigmas, axis=0)
             for width, grey in (2, "0.88"), (1, "0.7"):
                 band = centre - width * spread, centre + width * spread
-                ax.fill_between(test.x, *band, color=grey, label=f"± {width} s.d.")
-            ax.plot(test.x, centre, color="black", label="mean of the runs")
-            ax.plot(test.x, test.true_sigma, "--", color="#D55E00", label="true σ")
+                ax.fill_between(line.x, *band, color=grey, label=f"± {width} s.d.")
+            ax.plot(line.x, centre, color="black", label="mean of the runs")
+            ax.plot(line.x, line.true_sigma, "--", color="#D55E00", label="true σ")
             ax.set(title=f"{name}, {label}", xlabel="x", ylabel="σ")
             ax.set_ylim(0, 1.7 * float(test.true_sigma.max()))
         xar_uq.plot.reliability(reports, ax=row[3])

@@ -33,7 +33,8 @@ def reliability(
     report : xarray.Dataset or mapping of str to xarray.Dataset
         From `SigmaModel.verify`. Each model and each group gets a curve.
     """
-    named = report if isinstance(report, dict) else {"": report}
+    several = isinstance(report, Mapping) and not isinstance(report, xr.Dataset)
+    named = report if several else {"": report}
     cells = []
     for name, item in named.items():
         whole = _checked(item)
@@ -52,7 +53,8 @@ def reliability(
     entries += [(band, "95 % band")] if cells else []
     ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
     _style.set_labels(ax, "forecast probability", "observed frequency")
-    below = sum(float(cell.observed_frequency[30]) < 0.3 for cell, _ in cells) >= len(cells) / 2
+    middles = [float(cell.observed_frequency.sel(probability=0.5)) for cell, _ in cells]
+    below = np.fmax.reduce([0.5, *middles]) + np.fmin.reduce([0.5, *middles]) < 1
     _style.legend(ax, entries, loc="upper left" if below else "lower right")
     return lines
 
