@@ -80,3 +80,9 @@ def quick(ds: xr.Dataset, errors="error", dims=None, **options) -> xar_uq.SigmaM
 def change(found, expected) -> float:
     """The largest relative difference."""
     return float(abs(found / expected - 1).max())
+
+
+def in_band(report: xr.Dataset) -> bool:
+    """Whether the whole reliability curve lies within its consistency band."""
+    curve = report.observed_frequency
+    return bool(((report.frequency_low <= curve) & (curve <= report.frequency_high)).all())

@@ -75,17 +75,13 @@ def calibration():
     model = long.aruq.fit("error", backend=xar_uq.Polynomial(degree=3))
     skill = float(model.verify(simulated.autocorrelated(10**7, seed=10_001), "error").skill)
 
-    def in_band(report):
-        curve = report.observed_frequency
-        return bool(((report.frequency_low <= curve) & (curve <= report.frequency_high)).all())
-
     for size in 2000, 10_000:
         outcomes = []
         for seed in range(200):
             ds = simulated.autocorrelated(size, seed=seed)
             right, wrong = model.verify(ds, "error"), model.verify(ds, 2 * ds.error)
             holds = bool(right.skill_low <= skill <= right.skill_high)
-            outcomes.append([holds, in_band(right), not in_band(wrong)])
+            outcomes.append([holds, simulated.in_band(right), not simulated.in_band(wrong)])
         names = "skill interval holds", "band holds", "band catches a halved σ"
         for name, share in zip(names, 100 * np.mean(outcomes, axis=0), strict=True):
             goals.append((f"AR(1), {size:,} rows: {name}, % of runs", share, "≥", 88))

@@ -6,7 +6,7 @@ from scipy import stats
 from xarray.groupers import BinGrouper, UniqueGrouper
 
 import xar_uq
-from tests.simulated import autocorrelated, quick, shaped, stations
+from tests.simulated import autocorrelated, in_band, quick, shaped, stations
 from xar_uq import datasets
 from xar_uq._maths import scores
 
@@ -82,10 +82,6 @@ def test_bad_groupers_are_explained(line):
 def test_the_interval_and_the_band_allow_for_autocorrelation():
     model = quick(autocorrelated(300_000, seed=1000))
     skill = float(model.verify(autocorrelated(1_000_000, seed=1001), "error").skill)
-
-    def in_band(report):
-        curve = report.observed_frequency
-        return bool(((report.frequency_low <= curve) & (curve <= report.frequency_high)).all())
 
     outcomes = []
     for seed in range(100):

@@ -62,7 +62,7 @@ class Backend(Protocol):
         """Minimise ``training.objective`` and return a dict of arrays and JSON values.
 
         A backend that has predicted each row from a fold that left it out may return
-        ``(state, held_out)``. Otherwise the library refits once per fold to get those outputs.
+        ``(state, held_out)``. Otherwise the library calls `fit` three more times to get them.
         """
 
     def predict(self, state: State, features: Features) -> Array:

@@ -46,7 +46,7 @@ def _offered(plugin: object, origin: str) -> dict[str, Guarded]:
     """Call one plugin's hook on a manager of its own, so that its faults stay its own."""
     manager = pluggy.PluginManager(PROJECT)
     manager.add_hookspecs(_Hooks)
-    manager.register(plugin, origin)
+    manager.register(plugin() if inspect.isclass(plugin) else plugin, origin)
     manager.check_pending()
     results = manager.hook.xar_uq_backends()
     if len(results) != 1 or not isinstance(results[0], Mapping):
@@ -88,7 +88,7 @@ class Registry:
     def register(self, plugin: object) -> None:
         origin = getattr(plugin, "__name__", type(plugin).__name__)
         try:
-            offered = _offered(plugin() if inspect.isclass(plugin) else plugin, origin)
+            offered = _offered(plugin, origin)
         except Exception as error:
             raise ValueError(f"Plugin {origin!r} cannot be registered: {error}") from error
         with self._lock:
@@ -103,8 +103,7 @@ class Registry:
         for entry in sorted(importlib.metadata.entry_points(group=PROJECT), key=str):
             origin = entry.dist.name if entry.dist else entry.name
             try:
-                plugin = entry.load()
-                offered = _offered(plugin() if inspect.isclass(plugin) else plugin, origin)
+                offered = _offered(entry.load(), origin)
             except Exception as error:
                 self._faults.append(
                     f"Plugin {entry.name!r} ({entry.value}, from {origin}) was not loaded: "

@@ -23,7 +23,7 @@ def rank(fitted: Fitted, ds: xr.Dataset, errors: object) -> xr.DataArray:
     collector = collecting.Collector(layout, readers, np.array([rate]), 0)
     reduction = reducing.Reduction(collector, collecting.merge)
     table = Table.of(variables, layout.sizes)
-    ((_, (sample,)),) = reducing.reduce(table, 0, 1, 4 * rows_at_once(len(variables)), reduction)
+    ((sample,),) = reducing.reduce(table, 0, 1, 4 * rows_at_once(len(variables)), reduction)
     values, _, groups, *columns = sample.in_order(_ROWS).compact().columns
 
     totals = np.zeros(len(columns) + 1)

@@ -145,9 +145,10 @@ def _occupied_pairs(sample: Features, ordered: Sequence[Array]) -> list[tuple[in
 
 
 def _whitening(sample: Features) -> Array | None:
-    columns = sample._by_column()
-    if sum(item.kind == "number" for item in sample.inputs) < 3 or len(sample) < 10 * len(columns):
+    numbers = sum(item.kind == "number" for item in sample.inputs)
+    if numbers < 3 or len(sample) < 10 * sum(item.width for item in sample.inputs):
         return None
+    columns = sample._by_column()
     variances, directions = np.linalg.eigh(np.cov(columns))
     whitening = directions.T / np.sqrt(variances[:, None] + 1e-3)
     if len(columns) > _DIRECTIONS:  # random mixtures keep distances, at a fraction of the cost

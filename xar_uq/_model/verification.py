@@ -51,7 +51,7 @@ def verify(
     cells = max(1, min(layout.cells, _CELLS_AT_ONCE // count))
     reduction = reducing.Reduction(scorer, _merge, _finish)
     slabs = reducing.reduce(table, layout.kept, cells, _POINTS_AT_ONCE // cells, reduction)
-    rows = [row for _, (own, _) in slabs for row in own]
+    rows = [row for own, _ in slabs for row in own]
     if not any(row["count"] for row in rows):
         raise ValueError(f"No point has both {cleaner.name!r} and a σ, so nothing can be verified.")
 
@@ -61,7 +61,7 @@ def verify(
     if strata:
         sizes[strata.name] = count
         coords = coords.assign_coords({strata.name: strata.labels.rename(strata.name)})
-    difference = max(result[1] for _, result in slabs)
+    difference = max(largest for _, largest in slabs)
     return report.assemble(rows, sizes, coords.coords, difference, fitted)
 
 
@@ -86,10 +86,11 @@ class _Scorer:
         cell, row = np.divmod(keep, times.size)
         block = times[row] * self.blocks // self.layout.timeline.size
 
-        residuals = errors.astype(np.float64) - centre
+        errors = errors.astype(np.float64, copy=False)
+        residuals = errors - centre
         z = residuals / sigma
         crps = sigma * self.shape.crps(z, groups)
-        baseline = scores.crps(errors.astype(np.float64), self.constants[groups])
+        baseline = scores.crps(errors, self.constants[groups])
         size = (math.prod(shape) // times.size * self.strata, self.blocks, self.bins)
         normal, slot = self.shape.to_normal(z, groups), cell * self.strata + codes.astype(int)
         tallies = Tallies.of(slot, block, size, normal, (crps, baseline, residuals))

@@ -14,7 +14,8 @@ from xar_uq._samples.cleaning import FILL_ATTRIBUTES, Cleaner
 _AS_BOOLEANS = {"0.0": "False", "1.0": "True"}  # what ds.where makes of them
 
 
-def _text(value: object) -> str:
+def as_text(value: object) -> str:
+    """A label as a string, whether it was stored as bytes or as anything else."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
@@ -28,7 +29,7 @@ class Labeller:
     @classmethod
     def of(cls, name: str, variable: xr.Variable) -> Self:
         stated = (variable.attrs[key] for key in FILL_ATTRIBUTES if key in variable.attrs)
-        return cls(name, frozenset(_text(fill) for fills in stated for fill in np.ravel(fills)))
+        return cls(name, frozenset(as_text(fill) for fills in stated for fill in np.ravel(fills)))
 
     def __call__(self, stored: Array) -> tuple[Array, list[str]]:
         """Codes into a list of labels, whose last is the empty one."""
@@ -39,7 +40,7 @@ class Labeller:
                 f"{listing(distinct, 3)}. Convert it with .astype(float), or with .astype(str) "
                 "if they are labels."
             )
-        labels = ["" if label in self.fills else label for label in map(_text, distinct)]
+        labels = ["" if label in self.fills else label for label in map(as_text, distinct)]
         return codes.reshape(stored.shape), [*labels, ""]
 
 

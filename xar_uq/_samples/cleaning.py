@@ -25,6 +25,11 @@ _KINDS: dict[str, Kind] = {
 }
 
 
+def is_lazy_objects(variable: xr.Variable) -> bool:
+    """Whether a variable holds Python objects whose type only reading them would tell."""
+    return variable.dtype == object and variable.chunks is not None
+
+
 def kind_of(variable: xr.Variable) -> Kind:
     """What a variable holds. Lazy objects are taken for strings, to avoid reading them."""
     if isinstance(variable.dtype, pd.CategoricalDtype):
@@ -102,13 +107,17 @@ class Cleaner:
         limits = (low, high) if low < high else (-math.inf, math.inf)
         return cls(name, fills, *limits, *((scale, offset) if undecoded else ()))
 
+    @property
+    def has_limits(self) -> bool:
+        return (self.low, self.high) != (-math.inf, math.inf)
+
     def for_errors(self, others: Iterable[Self]) -> Self:
         """Allow for limits that subtraction carried over from the observations.
 
         Limits count as the errors' own only if they are symmetric and no other variable has
         them. Otherwise they only bound the difference of two valid values.
         """
-        if (self.low, self.high) == (-math.inf, math.inf):
+        if not self.has_limits:
             return self
         shared = any((other.low, other.high) == (self.low, self.high) for other in others)
         if self.low == -self.high and not shared:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.errors import listing, unknown
-from xar_uq._samples.cleaning import Cleaner, kind_of
+from xar_uq._samples.cleaning import Cleaner, is_lazy_objects, kind_of
 
 Names: TypeAlias = Hashable | Iterable[Hashable]
 
@@ -124,8 +124,8 @@ def numeric_argument(ds: xr.Dataset, given: object, role: str) -> xr.DataArray:
             f"The {role} must be a variable's name or a DataArray, not {type(given).__name__}: "
             "without dimensions it cannot be matched to the data."
         )
-    lazy_objects = array.dtype == object and array.chunks is not None
-    if kind_of(array.variable) != "number" and array.dtype != bool and not lazy_objects:
+    variable = array.variable
+    if kind_of(variable) != "number" and array.dtype != bool and not is_lazy_objects(variable):
         raise ValueError(
             f"The {role} {array.name!r} must be real numbers, not {array.dtype}. "
             "Convert them with .astype(float)."

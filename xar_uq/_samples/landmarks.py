@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
+from xar_uq._samples.categories import as_text
 from xar_uq._samples.cleaning import kind_of
 from xar_uq._samples.labels import positions
 from xar_uq._samples.tiling import Table, elementwise, flat
@@ -59,8 +60,7 @@ def _table(
 def _plain(values: Array) -> Array:
     if values.dtype.kind in "fiub":
         return values.astype(values.dtype.newbyteorder("="))
-    text = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.flat]
-    return np.array(text, str).reshape(values.shape)
+    return np.array([as_text(value) for value in values.flat], str).reshape(values.shape)
 
 
 def _index(columns: list[Array], keys: list[Array]) -> pd.MultiIndex:
@@ -68,14 +68,14 @@ def _index(columns: list[Array], keys: list[Array]) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays(
         [
             column.astype(np.float32) if column.dtype.kind == key.dtype.kind == "f" else column
-            for column, key in zip(map(_plain, columns), keys, strict=True)
+            for column, key in zip(columns, keys, strict=True)
         ]
     )
 
 
 def _find(names: list[str], keys: list[Array], *columns: Array) -> Array:
     # Tasks share no index, since pandas fills its hash table on first use without a lock.
-    cells: Array = positions(_index(list(columns), keys), _index(keys, keys))
+    cells: Array = positions(_index([_plain(c) for c in columns], keys), _index(keys, keys))
     if (cells < 0).any():
         first = int(cells.argmin())
         place = ", ".join(f"{n} = {c[first]}" for n, c in zip(names, columns, strict=True))

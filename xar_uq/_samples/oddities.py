@@ -1,6 +1,5 @@
 """Warnings about values that are used or dropped as declared, but probably should not be."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -59,7 +58,7 @@ def warn_of_derivation(cleaner: Cleaner, column: Column, sample: Array) -> None:
 
 def warn_of_rejections(cleaner: Cleaner, variable: xr.Variable) -> None:
     """The check on limits alone, from a thousand values, for data that get no survey."""
-    if variable.size >= 10 and (cleaner.low, cleaner.high) != (-math.inf, math.inf):
+    if variable.size >= 10 and cleaner.has_limits:
         some = variable.values.flat[:: 1 + variable.size // 1000]
         share = float(cleaner.faults(cleaner.numbers(some))[1].mean())
         if share > _SUSPICIOUS_SHARE:

@@ -31,8 +31,8 @@ def scheduler_is_active() -> bool:
 
 def reduce(
     table: Table, kept: int, cells: int, rows: int, reduction: Reduction, *, on_dask: bool = False
-) -> list[tuple[Where, Any]]:
-    """Return a result for each slab of the first ``kept`` axes, with the slab's place.
+) -> list[Any]:
+    """Return a result for each slab of the first ``kept`` axes, in C order.
 
     A slab has at most ``cells`` cells. Pieces of eager data have at most ``rows`` points per
     cell, and pieces of lazy data are its chunks, each read once.
@@ -41,7 +41,7 @@ def reduce(
     inner = table.stored_chunks()[kept:] if table.lazy else even_chunks(table.shape[kept:], rows)
     slabs, parts = pieces(slab_chunks), pieces(inner)
     if not (table.lazy or on_dask):
-        return [(slab, _reduce_here(table, slab, parts, reduction)) for slab in slabs]
+        return [_reduce_here(table, slab, parts, reduction) for slab in slabs]
     import dask
 
     def call(function: Callable[..., Any], *arguments: Any, bound: tuple[Any, ...] = ()) -> Any:
@@ -54,7 +54,7 @@ def reduce(
             firsts = range(0, len(level), _FAN_IN)
             level = [call(reduction.merge, level[first : first + _FAN_IN]) for first in firsts]
         jobs.append(call(reduction.finish, level[0]) if reduction.finish else level[0])
-    return list(zip(slabs, _compute(jobs), strict=True))
+    return _compute(jobs)
 
 
 def _reduce_here(table: Table, slab: Where, parts: list[Where], reduction: Reduction) -> Any:

@@ -12,7 +12,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
 from xar_uq._maths.encoding import Input
 from xar_uq._samples.categories import CategoryReader, Labeller, Reader
-from xar_uq._samples.cleaning import DURATION_UNITS, Cleaner, kind_of, units_of
+from xar_uq._samples.cleaning import DURATION_UNITS, Cleaner, is_lazy_objects, kind_of, units_of
 from xar_uq._samples.groups import Groups
 from xar_uq._samples.labels import checked_dataset, require_same_selection, variable_named
 from xar_uq._samples.oddities import warn_of_rejections
@@ -66,8 +66,7 @@ def reader_for(described: Input, variable: xr.Variable) -> Reader:
     """The one way in which an input's stored values become numbers, to fit and to predict."""
     if described.categories is not None:
         return CategoryReader(Labeller.of(described.name, variable), described.categories)
-    lazy_objects = variable.dtype == object and variable.chunks is not None
-    if kind_of(variable) not in ("number", "duration") and not lazy_objects:
+    if kind_of(variable) not in ("number", "duration") and not is_lazy_objects(variable):
         raise ValueError(
             f"Input {described.name!r} held numbers in fitting and holds {variable.dtype} here. "
             "Convert it with .astype(float)."

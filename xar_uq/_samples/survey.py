@@ -67,7 +67,7 @@ def take(
     """Survey a table."""
     read = partial(_read, layout, cleaners, count_rows)
     rows = 4 * rows_at_once(4 * len(cleaners))
-    ((_, survey),) = reducing.reduce(table, 0, 1, rows, reducing.Reduction(read, _merge))
+    (survey,) = reducing.reduce(table, 0, 1, rows, reducing.Reduction(read, _merge))
     assert isinstance(survey, Survey)
     return survey
 

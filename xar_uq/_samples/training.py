@@ -46,7 +46,7 @@ class TrainingData:
         rows = layout.rows if layout.rows <= self.budget else 1 + self.budget // 2
         if layout.cells == 1:  # fitted here, where it has every core
             reduction = reducing.Reduction(self.collector, collecting.merge)
-            ((_, (group,)),) = reducing.reduce(self.table, layout.kept, 1, rows, reduction)
+            ((group,),) = reducing.reduce(self.table, layout.kept, 1, rows, reduction)
             return [function(group.in_order(self.budget))]
         finish = partial(_each_group, function, self.budget)
         reduction = reducing.Reduction(self.collector, collecting.merge, finish)
@@ -55,7 +55,7 @@ class TrainingData:
         if not (on_dask or self.table.lazy):
             progress.expect(layout.cells)
         slabs = reducing.reduce(self.table, layout.kept, cells, rows, reduction, on_dask=on_dask)
-        return [result for _, results in slabs for result in results]
+        return [result for results in slabs for result in results]
 
 
 def _each_group(
