@@ -1,3 +1,4 @@
+import inspect
 import pickle
 
 import numpy as np
@@ -17,6 +18,11 @@ def test_two_plain_statements(line):
     xr.testing.assert_identical(line.aruq.verify("error"), model.verify(line, "error"))
     xr.testing.assert_identical(line.aruq.predict("x").mu, model.predict(line, "x").mu)
     assert repr(line.aruq) == repr(model)
+
+
+def test_the_accessor_takes_the_arguments_of_fit(line):
+    ours, plain = (inspect.signature(call).parameters for call in (line.aruq.fit, xar_uq.fit))
+    assert list(ours.values()) == list(plain.values())[1:]
 
 
 def test_a_new_object_shows_how_to_pass_the_model(line):

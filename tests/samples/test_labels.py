@@ -40,7 +40,7 @@ def test_order_of_rows_and_dimensions_changes_nothing():
     table = mixed.stack(row=["station", "time"])
     for data, errors in (mixed, "error"), (ds, mixed.error), (table, "error"):
         found = xar_uq.fit(data, errors, inputs="x").sigma(ds).transpose(*ds.x.dims)
-        xr.testing.assert_allclose(found, expected, rtol=1e-12)  # BLAS may move the last bit
+        xr.testing.assert_equal(found, expected)
     assert xar_uq.fit(mixed, "error", inputs=[]).sigma(ds).dims == ("station", "time")
 
 
