@@ -50,6 +50,7 @@ class Accessor:
         beta: float | None = None,
         seed: int = 0,
         max_rows: int = fitting.MAX_ROWS,
+        time: Hashable = None,
     ) -> SigmaModel:
         """Call `xar_uq.fit` on this Dataset, and remember the model."""
         self._model = fitting.fit(
@@ -65,6 +66,7 @@ class Accessor:
             beta=beta,
             seed=seed,
             max_rows=max_rows,
+            time=time,
         )
         return self._model
 

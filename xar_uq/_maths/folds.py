@@ -10,19 +10,24 @@ FOLDS = 6
 BLOCKS = 24
 
 
-def time_blocks(times: Array, seed: int) -> Array:
-    """Number sorted rows by contiguous block, never splitting one time.
+def can_be_blocked(counts: Array) -> bool:
+    """Whether runs of rows with these counts are many and even enough to validate on."""
+    return bool(counts.size >= 3 and counts.max() <= 0.6 * counts.sum())
 
-    With too few distinct times to validate on, rows are dealt to blocks at random.
-    """
+
+def time_blocks(times: Array) -> Array | None:
+    """Number sorted rows by contiguous block, never splitting one time; None if too few."""
     count = times.size
     if count >= BLOCKS and (times[1:] > times[:-1]).all():
         return np.arange(count) * BLOCKS // count
     blocks = times.searchsorted(times) * BLOCKS // count
     blocks = np.concatenate([[0], (blocks[1:] != blocks[:-1]).cumsum()])
-    if blocks[-1] + 1 < 3 or np.bincount(blocks).max() > 0.6 * count:
-        return np.random.default_rng(seed).permutation(count) % BLOCKS
-    return blocks
+    return blocks if can_be_blocked(np.bincount(blocks)) else None
+
+
+def random_blocks(count: int, seed: int) -> Array:
+    """The last resort, which takes rows as independent."""
+    return np.random.default_rng(seed).permutation(count) % BLOCKS
 
 
 @functools.lru_cache(maxsize=64)

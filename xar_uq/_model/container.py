@@ -14,7 +14,7 @@ import xarray as xr
 from xar_uq._backends.packing import POOLS
 from xar_uq._base.arrays import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SIZE_LIMIT = 2**30
 _FORMAT = "xar_uq model"
 _DTYPES = {"layouts": "i1", "layout_of": "<i4", **POOLS}

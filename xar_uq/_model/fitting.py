@@ -37,6 +37,7 @@ def fit(
     beta: float | None = None,
     seed: int = 0,
     max_rows: int = MAX_ROWS,
+    time: Hashable = None,
 ) -> SigmaModel:
     """Learn σ(x) from a model's past errors by minimising the AR cost.
 
@@ -71,6 +72,9 @@ def fit(
     max_rows : int
         A group with more usable rows is fitted on a seeded sample of this many, spread over
         the whole record.
+    time : str, optional
+        The variable or dimension that orders the rows, so that whole stretches of time can be
+        held out. By default it is guessed; the printed model shows the clock that was used.
 
     Returns
     -------
@@ -95,10 +99,13 @@ def fit(
     )
     budget = whole_number("max_rows", max_rows, FEWEST_ROWS)
     with progress.shown("Fitting σ"), single_threaded_blas:
-        data = prepare(checked_dataset(ds), errors, dims, inputs, periodic, weights, budget, seed)
+        data = prepare(
+            checked_dataset(ds), errors, dims, inputs, periodic, weights, time, budget, seed
+        )
         recipe = Recipe(resolved, data.schema.inputs, bool(bias), shape == "empirical", beta, seed)
         outcomes = data.map_groups(partial(learn, recipe))
     _report_unfitted(outcomes, data.error_name, data.collector.layout.rows)
+    _report_random_folds(outcomes, data.collector.layout.timeline.description)
     fits = tuple(outcome.fit for outcome in outcomes)
     seen, usable = len(fits) * data.collector.layout.rows, sum(o.usable for o in outcomes if o.fit)
     return SigmaModel(Fitted(data.schema, recipe, fits, seen, usable))
@@ -117,4 +124,14 @@ def _report_unfitted(outcomes: list[Outcome], name: str, rows: int) -> None:
         warn(
             f"{len(failed)} of {len(outcomes)} groups have fewer than {FEWEST_ROWS} usable rows "
             "or no spread in their errors. Their σ is NaN."
+        )
+
+
+def _report_random_folds(outcomes: list[Outcome], clock: str) -> None:
+    if count := sum(outcome.random_folds for outcome in outcomes):
+        where = f" in {count} of {len(outcomes)} groups" * (len(outcomes) > 1)
+        warn(
+            f"The usable rows{where} have too few distinct times ({clock}) to hold out blocks of "
+            "time, so the folds are random. If neighbouring errors are correlated, the model may "
+            "overfit and its held-out skill is too high. Name a finer clock with time=."
         )

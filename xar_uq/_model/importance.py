@@ -6,9 +6,8 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._model.fitted import Fitted, labelled
-from xar_uq._model.outcomes import bind_errors, inspect
+from xar_uq._model.outcomes import bind_errors, inspect, layout_for
 from xar_uq._samples import collecting, reducing
-from xar_uq._samples.layout import Layout
 from xar_uq._samples.tiling import Table, rows_at_once
 
 _ROWS = 20_000
@@ -16,7 +15,7 @@ _ROWS = 20_000
 
 def rank(fitted: Fitted, ds: xr.Dataset, errors: object) -> xr.DataArray:
     points, array, cleaner = bind_errors(fitted, ds, errors)
-    layout = Layout.of(ds, array, None)
+    layout = layout_for(fitted, ds, array, None)
     variables = [array.variable, xr.Variable((), 1.0), points.groups, *points.variables]
     readers = [cleaner, None, None, *points.readers]
     rate = _ROWS / max(inspect(array, cleaner, layout), 1)

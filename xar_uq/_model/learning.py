@@ -14,7 +14,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
 from xar_uq._maths import scores, shapes
 from xar_uq._maths.encoding import Input, Scaling
-from xar_uq._maths.folds import time_blocks, total_and_error
+from xar_uq._maths.folds import random_blocks, time_blocks, total_and_error
 from xar_uq._maths.objectives import CentreObjective, SigmaObjective, tamed
 from xar_uq._model.group import Curve, GroupFit
 from xar_uq._model.support import Support
@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     fit: GroupFit | None
     usable: int
     fault: str = ""
+    random_folds: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
         return Outcome(None, rows.usable, fault)
     weights /= weights.sum()
     features, support = _summarise(recipe, rows)
-    blocks = time_blocks(rows.times, recipe.seed)
+    in_time = time_blocks(rows.times)
+    blocks = random_blocks(errors.size, recipe.seed) if in_time is None else in_time
 
     centre, residuals = None, errors
     if recipe.bias:
@@ -99,7 +101,7 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
     fit = GroupFit(
         scalings, support, log_sigma, centre, shape, errors.size, constant, crps, baseline
     )
-    return Outcome(fit, rows.usable)
+    return Outcome(fit, rows.usable, random_folds=in_time is None)
 
 
 def _summarise(recipe: Recipe, rows: Rows) -> tuple[Features, Support]:

@@ -6,7 +6,13 @@ from xar_uq._base.errors import listing
 from xar_uq._model.fitted import Fitted
 from xar_uq._samples import oddities, survey
 from xar_uq._samples.cleaning import Cleaner, units_of
-from xar_uq._samples.labels import checked_dataset, errors_argument, require_same_selection
+from xar_uq._samples.labels import (
+    Names,
+    checked_dataset,
+    chosen_dims,
+    errors_argument,
+    require_same_selection,
+)
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.schema import Points, check_units
 from xar_uq._samples.tiling import Table
@@ -28,6 +34,14 @@ def bind_errors(
         )
     labels = {dim: points.coords[dim] for dim in missing if dim in points.coords}
     return points, array.expand_dims(missing).assign_coords(labels), cleaner
+
+
+def layout_for(fitted: Fitted, ds: xr.Dataset, errors: xr.DataArray, dims: Names | None) -> Layout:
+    """The rows in the order of the model's clock, or of a guess where that is not pooled here."""
+    time, variables = fitted.schema.time, {**errors.coords.variables, **ds.variables}
+    along = variables[time].dims if time in variables else (time,)
+    usable = len(along) == 1 and along[0] in chosen_dims(dims, errors.dims)
+    return Layout.of(ds, errors, dims, time if usable else None)
 
 
 def inspect(errors: xr.DataArray, cleaner: Cleaner, layout: Layout) -> int:

@@ -34,6 +34,8 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "inputs": [asdict(described) for described in schema.inputs],
         "typical": schema.typical,
         "units": schema.units,
+        "time": schema.time,
+        "clock": schema.clock,
         "backend": recipe.backend.name,
         "origin": recipe.backend.origin,
         "options": {name: getattr(recipe, name) for name in ("bias", "empirical", "beta", "seed")},
@@ -93,9 +95,9 @@ def _rebuild(header: dict[str, Any], trees: list[Any], backend: Guarded) -> Fitt
     labels = {dim: label_codec.decode(tree) for dim, _, tree in header["groups"] if tree}
     landmarks = {name: xr.Variable(dims, values) for name, dims, values in header["landmarks"]}
     groups = Groups(sizes, labels, landmarks)
-    schema = Schema(
-        tuple(header["dims"]), groups, inputs, tuple(header["typical"]), header["units"]
-    )
+    dims, typical = tuple(header["dims"]), tuple(header["typical"])
+    clock = {key: header[key] for key in ("time", "clock") if key in header}  # not in version 1
+    schema = Schema(dims, groups, inputs, typical, header["units"], **clock)
     recipe = Recipe(backend, inputs, **header["options"])
     fits = tuple(tree and GroupFit.from_tree(tree) for tree in trees)
     if len(fits) != len(groups) or any(len(labels[dim]) != sizes[dim] for dim in labels):

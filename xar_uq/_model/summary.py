@@ -52,6 +52,7 @@ def _lines(fitted: Fitted) -> dict[str, str]:
     return {
         "inputs": inputs,
         "pooled": ", ".join(str(dim) for dim in schema.dims if dim not in schema.groups.sizes),
+        "clock": schema.clock or "not recorded",
         "groups": groups,
         "backend": _backend(fitted),
         "errors": f"{shape} about {centre}"

@@ -15,7 +15,7 @@ from xar_uq._maths.shapes import Empirical, Gaussian
 from xar_uq._maths.tallies import Tallies
 from xar_uq._model import report
 from xar_uq._model.fitted import Fitted
-from xar_uq._model.outcomes import bind_errors, inspect
+from xar_uq._model.outcomes import bind_errors, inspect, layout_for
 from xar_uq._samples import reducing
 from xar_uq._samples.cleaning import Cleaner
 from xar_uq._samples.labels import Names, require_dims
@@ -32,7 +32,7 @@ def verify(
     fitted: Fitted, ds: xr.Dataset, errors: object, dims: Names | None, by: Any
 ) -> xr.Dataset:
     points, array, cleaner = bind_errors(fitted, ds, errors)
-    layout = Layout.of(ds, array, dims)
+    layout = layout_for(fitted, ds, array, dims)
     strata = None if by is None else strata_of(ds, by)
     codes = xr.DataArray(0) if strata is None else strata.codes
     require_dims(codes, layout.sizes, "by variable")

@@ -26,14 +26,14 @@ class Layout:
     timeline: Timeline
 
     @classmethod
-    def of(cls, ds: xr.Dataset, array: xr.DataArray, dims: Names | None) -> Self:
+    def of(cls, ds: xr.Dataset, array: xr.DataArray, dims: Names | None, time: Hashable) -> Self:
         pooled = chosen_dims(dims, array.dims)
         if not pooled or not array.size:
             raise ValueError(
                 f"There are no samples to pool: dims={dims!r} and the errors have the sizes "
                 f"{dict(array.sizes)}. Name at least one dimension, and pass some data."
             )
-        timeline = Timeline.of(ds, array, pooled)
+        timeline = Timeline.of(ds, array, pooled, time)
         kept = [dim for dim in array.dims if dim not in pooled]
         order = [*kept, timeline.dim, *sorted(set(pooled) - {timeline.dim}, key=str)]
         return cls({dim: array.sizes[dim] for dim in order}, len(kept), timeline)

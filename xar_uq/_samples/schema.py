@@ -31,6 +31,8 @@ class Schema:
     inputs: tuple[Input, ...]
     typical: tuple[float | str, ...]
     units: str | None
+    time: Hashable = None  # as given to fit
+    clock: str | None = None  # what ordered the rows, in words; format 1 does not say
 
     def bind(self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None) -> "Points":
         """Find the inputs and groups in a Dataset, and the dimensions of any result.

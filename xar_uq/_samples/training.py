@@ -1,7 +1,7 @@
 """Turn the arguments of ``fit`` into a schema and each group's training rows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -76,18 +76,19 @@ def prepare(
     named: Names | None,
     periodic: Any,
     weights: object,
+    time: Hashable,
     budget: int,
     seed: int,
 ) -> TrainingData:
     """Check the arguments, survey the data once, and settle the inputs."""
     error_array, error_cleaner = errors_argument(ds, errors)
-    layout = Layout.of(ds, error_array, dims)
+    layout = Layout.of(ds, error_array, dims, time)
     weight_array = (
         xr.DataArray(1.0) if weights is None else numeric_argument(ds, weights, "weights")
     )
     require_dims(weight_array, layout.sizes, "weights")
     if named is None:
-        taken = names_of(ds, error_array) + names_of(ds, weight_array)
+        taken = [*names_of(ds, error_array), *names_of(ds, weight_array), time]
         variables = inputs.default_inputs(ds, layout, taken)
     else:
         variables = inputs.named_inputs(ds, named, layout)
@@ -116,7 +117,8 @@ def prepare(
         for name, place in places.items()
     )
     typical = tuple(inputs.typical_value(d, found.sample[places[d.name]]) for d in described)
-    schema = Schema(error_array.dims, groups, described, typical, units_of(error_array.variable))
+    units, clock = units_of(error_array.variable), layout.timeline.description
+    schema = Schema(error_array.dims, groups, described, typical, units, time, clock)
     used = [_ERRORS, _WEIGHTS, *places.values()]
     readers = [
         error_cleaner,
