@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xar_uq._backends.network import Network
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
+from xar_uq._maths.extremes import are_even
 from xar_uq._maths.objectives import Objective
 
 _CHECK_EVERY = 40
 _SHRINK_EVERY = 10
 _VALIDATION_ROWS = 8192
-_WORTHWHILE = 2e-5  # a smaller relative gain does not renew patience
+# A smaller gain does not renew patience. It is relative to a cost of at most 1, as that of
+# errors of the usual size is; a few extreme ones may make it far larger.
+_WORTHWHILE = 2e-5
 _DECAY_ROWS = 200  # weight decay is this over the row count
 _PRUNING = 120  # the pull on minor directions is this over the row count's square root
 _PRUNING_RAMP = 600  # steps before that pull is at full strength, so directions can first emerge
@@ -42,10 +45,20 @@ class Team:
         splits: Sequence[tuple[Array, Array]],
         rng: np.random.Generator,
     ) -> None:
-        self.network, self._matrix, self._objective, self._rng = network, matrix, objective, rng
+        self.network, self._matrix, self._rng = network, matrix, rng
         self._training_rows = [rows for rows, _ in splits]
-        count = min(_VALIDATION_ROWS, max(len(rows) for _, rows in splits))
-        held = np.stack([rows[np.arange(count) * len(rows) // count] for _, rows in splits])
+        longest, weights = max(len(rows) for _, rows in splits), objective.weights
+        self._cumulative: list[Array] | None = None
+        if are_even(weights):
+            count = min(_VALIDATION_ROWS, longest)
+            held = np.stack([rows[np.arange(count) * len(rows) // count] for _, rows in splits])
+        else:  # rows are drawn in proportion to their weights, and then count equally
+            count = min(_VALIDATION_ROWS, 2 * longest)
+            levels = (np.arange(count) + 0.5) / count
+            held = np.stack([r[_cumulative(weights[r]).searchsorted(levels)] for _, r in splits])
+            self._cumulative = [_cumulative(weights[rows]) for rows in self._training_rows]
+            objective = replace(objective, weights=np.ones_like(weights))
+        self._objective = objective
         self._validation = matrix[held], objective.subset(held)
 
     def train(self, schedule: Schedule) -> None:
@@ -69,7 +82,7 @@ class Team:
             progress.advance(_CHECK_EVERY)
             costs = self._validate(average)
             better = costs < lowest
-            found_at[costs < lowest * (1 - _WORTHWHILE)] = adam.steps
+            found_at[costs < lowest - _WORTHWHILE * np.minimum(lowest, 1)] = adam.steps
             best[better], lowest[better] = average.parameters[better], costs[better]
             if adam.steps - np.median(found_at) >= max(schedule.patience, 0.3 * adam.steps):
                 break
@@ -78,7 +91,11 @@ class Team:
 
     def _batches(self, size: int) -> Array:
         shape = (_CHECK_EVERY, min(size, len(self._matrix)))
-        drawn = [rows[self._rng.integers(len(rows), size=shape)] for rows in self._training_rows]
+        if self._cumulative is None:
+            places = [self._rng.integers(len(rows), size=shape) for rows in self._training_rows]
+        else:
+            places = [shares.searchsorted(self._rng.random(shape)) for shares in self._cumulative]
+        drawn = [rows[own] for rows, own in zip(self._training_rows, places, strict=True)]
         return np.stack(drawn, axis=1)
 
     def _validate(self, network: Network) -> Array:
@@ -104,6 +121,11 @@ class Team:
         pull = amount * _PRUNING / math.sqrt(rows) * min(1, steps / _PRUNING_RAMP)
         kept = np.maximum(0.5, 1 - pull * (1 / strengths - 1 / strengths[:, -1:]))
         tall[:] = tall @ ((directions * kept[:, None, :]) @ directions.swapaxes(1, 2))
+
+
+def _cumulative(weights: Array) -> Array:
+    totals = weights.cumsum(dtype=np.float64)
+    return np.asarray(totals / totals[-1])
 
 
 class _Adam:

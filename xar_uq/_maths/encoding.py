@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from xar_uq._base.arrays import Array
 
-_LEVELS = (np.arange(64) + 0.5) / 64
+LEVELS = (np.arange(64) + 0.5) / 64  # of the quantiles from which a scaling is chosen
 _WARP_GAIN = 0.15  # log-likelihood per row that a warp must gain over a straight line
 _REACH = 6.0  # scaled inputs are held within this many standard deviations
+_TAIL_FROM = 3.0  # and a long tail is compressed from this many
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,22 @@ class Input:
         return 1 if self.period is None else 2
 
 
+class Span(NamedTuple):
+    """The ends of some values."""
+
+    low: float
+    high: float
+
+
 @dataclass(frozen=True)
 class Scaling:
     """x → (asinh((x − origin)/knee) − centre)/spread, held within the training range.
 
     A knee of zero leaves out the asinh. The warp is chosen only for inputs so skewed or
     long-tailed that a straight line would crowd most rows into one spot.
+
+    Where values recur far beyond the rest, the excess e over three standard deviations becomes
+    tail·log(1 + e/tail). That keeps them apart, yet within reach. A tail of zero leaves it out.
     """
 
     origin: float = 0.0
@@ -61,23 +72,25 @@ class Scaling:
     spread: float = 1.0
     low: float = 0.0
     high: float = 0.0
+    tail: float = 0.0
 
     @classmethod
-    def of(cls, ordered: Array) -> Self:
-        """Choose the scaling for sorted values."""
-        least, most = float(ordered[0]), float(ordered[-1])
-        if most - least <= 1e-13 * max(abs(least), abs(most)):
-            return cls(origin=least)
-        quantiles = ordered[(_LEVELS * ordered.size).astype(int)]
+    def of(cls, quantiles: Array, recurring: Span, whole: Span) -> Self:
+        """Choose from the quantiles at `LEVELS`, and the ends without and with wild values."""
+        if whole.high - whole.low <= 1e-13 * max(map(abs, whole)):
+            return cls(origin=whole.low)
         if quantiles[0] == quantiles[-1]:
-            quantiles = np.append(quantiles, [least, most])
+            quantiles = np.append(quantiles, recurring if recurring.low < recurring.high else whole)
         origin, knee = _choose_warp(quantiles)
-        warped = _warp(np.concatenate([quantiles, (least, most)]), origin, knee)
-        centre = float(warped[:-2].sum()) / quantiles.size
+        warped = _warp(np.concatenate([quantiles, recurring, whole]), origin, knee)
+        bulk, ends = warped[:-4], warped[-4:]
+        centre = float(bulk.sum()) / bulk.size
         warped -= centre
-        spread = math.sqrt(warped[:-2] @ warped[:-2] / quantiles.size)
-        low, high = max(warped[-2] / spread, -_REACH), min(warped[-1] / spread, _REACH)
-        return cls(origin, knee, centre, spread, float(low), float(high))
+        spread = math.sqrt(bulk @ bulk / bulk.size)
+        ends /= spread
+        tail = _tail_that_fits(max(-ends[0], ends[1]))
+        low, high = _compressed(ends[2:], tail).tolist()
+        return cls(origin, knee, centre, spread, max(low, -_REACH), min(high, _REACH), tail)
 
     def unclipped(self, values: Array) -> Array:
         scaled = _warp(values, self.origin, self.knee)
@@ -90,8 +103,27 @@ class Scaling:
         return self.origin + (self.knee * np.sinh(warped) if self.knee else warped)
 
     def __call__(self, values: Array) -> Array:
-        scaled = self.unclipped(values)
+        scaled = _compressed(self.unclipped(values), self.tail)
         return np.minimum(np.maximum(scaled, self.low, out=scaled), self.high, out=scaled)
+
+
+def _tail_that_fits(farthest: float) -> float:
+    """The gentlest compression that brings a standardised value within reach."""
+    if farthest <= _REACH:
+        return 0.0
+    tail = 1e-3
+    for _ in range(30):  # rises towards the solution, so every step fits
+        tail = (_REACH - _TAIL_FROM) / math.log1p((farthest - _TAIL_FROM) / tail)
+    return tail
+
+
+def _compressed(scaled: Array, tail: float) -> Array:
+    """Compress the long tails, in place."""
+    if tail:
+        far = np.abs(scaled) > _TAIL_FROM
+        excess = np.abs(scaled[far]) - _TAIL_FROM
+        scaled[far] = np.copysign(_TAIL_FROM + tail * np.log1p(excess / tail), scaled[far])
+    return scaled
 
 
 def _warp(values: Array, origin: float, knee: float) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
+from xar_uq._maths.extremes import are_even, limits_of, weighted_quantiles, winsorised
 
 LOG_SIGMA_LIMIT = 20.0
 _RS_REACH = 10.0  # in η; beyond it an outlier would pull on σ without limit
@@ -98,7 +99,8 @@ class SigmaObjective(Objective):
 
     @classmethod
     def of(cls, errors: Array, weights: Array, beta: float | None = None) -> Self:
-        errors, bulk = tamed(errors)
+        limits = limits_of(errors, weights)
+        errors, bulk = winsorised(errors, limits.wild), winsorised(errors, limits.bulk)
         scale = _SIGMA_PER_ERROR * float(np.abs(bulk) @ weights)
         beta = scores.automatic_beta(bulk / scale, weights) if beta is None else beta
         return cls(errors / scale, weights, scale, beta)
@@ -129,8 +131,10 @@ class CentreObjective(Objective):
 
     @classmethod
     def of(cls, errors: Array, weights: Array) -> Self:
-        offset = float(np.median(errors))
-        about, bulk = tamed(errors - offset)
+        even = are_even(weights)
+        offset = float(np.median(errors) if even else weighted_quantiles(errors, weights, 0.5))
+        limits = limits_of(about := errors - offset, weights)
+        about, bulk = winsorised(about, limits.wild), winsorised(about, limits.bulk)
         # Narrower than the errors' whole spread, since the centre will explain some of that.
         scale = 0.75 * float(np.abs(bulk) @ weights) or abs(offset)
         return cls(about / scale, weights, scale, offset)
@@ -152,19 +156,3 @@ class CentreObjective(Objective):
 
 def _sigma(output: Array) -> Array:
     return np.exp(np.minimum(np.maximum(output, -LOG_SIGMA_LIMIT), LOG_SIGMA_LIMIT))
-
-
-def tamed(errors: Array) -> tuple[Array, Array]:
-    """The errors with wild ones capped, and their bulk, which is capped much harder.
-
-    The bulk sets scales and β, which a few wild values would otherwise decide alone. The
-    first cap only keeps the arithmetic sound: gradients have saturated long before it.
-    """
-    sizes = np.abs(errors)
-    places = [max(0, sizes.size - 2 - sizes.size // share) for share in (50, 2000)]
-    sizes.partition(places)
-    usual, high = sizes[places].tolist()
-    if not usual or sizes[places[1] :].max() <= 5 * usual:
-        return errors, errors
-    cap = min(5 * high, 1e4 * usual)
-    return errors.clip(-cap, cap), errors.clip(-5 * usual, 5 * usual)

@@ -7,22 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._backends import registry
-from xar_uq._backends.contract import Training
-from xar_uq._backends.features import Features
+from xar_uq._backends.contract import State, Training
 from xar_uq._backends.guarded import Guarded
 from xar_uq._base.arrays import Array
-from xar_uq._base.threads import thread_map
 from xar_uq._maths import scores, shapes
-from xar_uq._maths.encoding import Input, Scaling
+from xar_uq._maths.encoding import Input, Span
+from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
 from xar_uq._maths.folds import random_blocks, time_blocks, total_and_error
-from xar_uq._maths.objectives import CentreObjective, SigmaObjective, tamed
+from xar_uq._maths.objectives import CentreObjective, SigmaObjective
 from xar_uq._model.group import Curve, GroupFit
-from xar_uq._model.support import Support
+from xar_uq._model.ranges import summarise
 from xar_uq._samples.collecting import Rows
 
 FEWEST_ROWS = 10
-_SUMMARY_ROWS = 16_384  # scalings and support are read from a sample of this size
-_LOG_SIGMA_RANGE = 12.0
+_LOG_SIGMA_RANGE = -12.0, 18.0
 _LOG_SIGMA_SLACK = math.log(10)  # how far σ may go beyond its training range
 
 
@@ -71,7 +69,7 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
         fault = f"every error is {'zero' if not errors[0] else errors[0]}, which leaves no spread"
         return Outcome(None, rows.usable, fault)
     weights /= weights.sum()
-    features, support = _summarise(recipe, rows)
+    features, support = summarise(recipe.inputs, rows.columns[2:], rows.index, weights)
     in_time = time_blocks(rows.times)
     blocks = random_blocks(errors.size, recipe.seed) if in_time is None else in_time
 
@@ -83,17 +81,19 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
         residuals = errors - held_centre
 
     objective = SigmaObjective.of(residuals, weights, recipe.beta)
-    state, held_out = recipe.sigma_backend.fit(Training(features, objective, blocks, recipe.seed))
-    held_out = held_out.clip(-_LOG_SIGMA_RANGE, _LOG_SIGMA_RANGE)
-    low, high = float(held_out.min()) - _LOG_SIGMA_SLACK, float(held_out.max()) + _LOG_SIGMA_SLACK
+    training = Training(features, objective, blocks, recipe.seed)
+    state, held_out = recipe.sigma_backend.fit(training)
+    held_out = held_out.clip(*_LOG_SIGMA_RANGE)
+    reached = np.clip(
+        _output_span(recipe.sigma_backend, state, training, held_out), *_LOG_SIGMA_RANGE
+    )
+    low, high = float(reached[0]) - _LOG_SIGMA_SLACK, float(reached[1]) + _LOG_SIGMA_SLACK
     log_sigma = Curve(state, low, high, 1.0, math.log(objective.scale))
     shape = (
-        shapes.tabulate(tamed(objective.errors / np.exp(held_out))[1], weights)
-        if recipe.empirical
-        else None
+        shapes.tabulate(objective.errors / np.exp(held_out), weights) if recipe.empirical else None
     )
 
-    errors = tamed(errors)[0]
+    errors = winsorised(errors, limits_of(errors, weights).wild)
     constant = scores.best_constant_sigma(errors, weights)
     crps = float(objective._row_crps(held_out) @ weights) * objective.scale
     baseline = float(scores.Standardised(errors, constant).crps()[0] @ weights)
@@ -104,37 +104,17 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
     return Outcome(fit, rows.usable, random_folds=in_time is None)
 
 
-def _summarise(recipe: Recipe, rows: Rows) -> tuple[Features, Support]:
-    """Choose each input's scaling, and note where the data lie."""
-    columns, index = rows.columns[2:], rows.index
-    unbroken = index.size == rows.columns[0].size and (index[1:] > index[:-1]).all()
-    everything = range(index.size) if unbroken else index
-    if index.size <= _SUMMARY_ROWS:
-        values = [column[index] for column in columns]
-    else:
-        chosen = np.sort(np.random.default_rng(0).choice(index.size, _SUMMARY_ROWS, replace=False))
-        extremes = _extremes(Features(recipe.inputs, [], columns, everything))
-        values = [np.append(c[index[chosen]], e) for c, e in zip(columns, extremes, strict=True)]
-    ordered, scalings = [], []
-    for described, column in zip(recipe.inputs, values, strict=True):
-        numbers = column.astype(np.float64)
-        ordered.append(np.sort(numbers % described.period if described.period else numbers))
-        scalings.append(Scaling.of(ordered[-1]) if described.kind == "number" else Scaling())
-    sample = Features(recipe.inputs, scalings, values, range(min(index.size, _SUMMARY_ROWS)))
-    return Features(recipe.inputs, scalings, columns, everything), Support.of(sample, ordered)
+def _output_span(backend: Guarded, state: State, training: Training, held_out: Array) -> Span:
+    """The outputs that the training rows vouch for.
 
-
-def _extremes(features: Features) -> Array:
-    """(inputs, 2) least and greatest values, a slab of rows at a time to stay in cache."""
-
-    def of_slab(first: int) -> list[tuple[float, float]]:
-        slab = features.subset(slice(first, first + _SUMMARY_ROWS))
-        columns = (np.ascontiguousarray(slab._raw(place)) for place in range(len(slab.inputs)))
-        return [(column.min(), column.max()) for column in columns]
-
-    slabs = thread_map(of_slab, range(0, len(features), _SUMMARY_ROWS))
-    ends = np.array(slabs, float).reshape(len(slabs), -1, 2)
-    return np.column_stack([ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)])
+    Held-out outputs never foresee a regime that fell in one fold, such as a single storm. So
+    the final fit's outputs count too, on the rows with extreme errors that recur.
+    """
+    errors = training.objective.errors
+    extreme = np.flatnonzero(np.abs(errors) > limits_of(errors, training.objective.weights).bulk)
+    if extreme.size > WILD_ROWS:
+        held_out = np.append(held_out, backend.predict(state, training.features.subset(extreme)))
+    return Span(float(held_out.min()), float(held_out.max()))
 
 
 def _trust(estimate: float, error: float) -> float:
@@ -148,7 +128,9 @@ def _learn_centre(
     """Fit the centre, then keep as much of its pattern and level as held-out rows bear out."""
     state, held_out = backend.fit(training)
     weights, blocks, level = objective.weights, training._blocks, objective.start
-    pattern, target = held_out - level, tamed(objective.errors - level)[1]
+    pattern, target = held_out - level, objective.errors - level
+    # An extreme error counts as far as the pattern foresaw it.
+    target = winsorised(target, limits_of(target, weights).bulk + 3 * np.abs(pattern))
     power = max(float(pattern**2 @ weights), 1e-12)
     slope = float((pattern * target) @ weights) / power
     error = total_and_error(pattern * (target - slope * pattern), blocks, weights)[1] / power
@@ -158,6 +140,6 @@ def _learn_centre(
     mean = objective.offset + objective.scale * level
     gain = kept * objective.scale
     offset = mean * _trust(mean, error) - gain * level
-    low, high = float(held_out.min()), float(held_out.max())
+    low, high = _output_span(backend, state, training, held_out)
     slack = (high - low) / 2
     return Curve(state, low - slack, high + slack, gain, offset), held_out * gain + offset

@@ -1,0 +1,65 @@
+"""Rare is not wrong: an extreme that recurs is learned, and a wild value does no harm."""
+
+import numpy as np
+import pytest
+
+import xar_uq
+from tests.simulated import quick, series
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("backend", ["auto", "polynomial"])
+@pytest.mark.parametrize(("share", "size"), [(0.015, 40), (0.003, -500)])
+def test_a_rare_large_centre_is_learned_whole(rng, backend, share, size):
+    x, storm = rng.uniform(-1, 1, 12_000), rng.random(12_000) < share
+    ds = series(x=x, storm=storm, error=2 * x + size * storm + rng.normal(size=x.size))
+    model = xar_uq.fit(ds, "error", inputs=["x", "storm"], bias=True, backend=backend)
+    found = model.grid(x=1, storm=[False, True]).bias
+    np.testing.assert_allclose(found, [2, 2 + size], rtol=0.1)
+
+
+def test_the_sigma_of_a_single_storm_is_not_held_to_the_quiet_range(rng):
+    storm = abs(np.arange(20_000) - 7000) < 100
+    ds = series(storm=storm, error=rng.normal(0, np.where(storm, 60, 1)))
+    sigma = quick(ds, inputs="storm").grid(storm=[False, True]).sigma
+    np.testing.assert_allclose(sigma, [1, 60], rtol=0.2)  # 200 rows fix σ to 6 %
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_sigma_follows_an_input_far_into_its_tail(rng, side):
+    x = np.where(rng.random(60_000) < 0.005, rng.uniform(3, 60, 60_000), rng.normal(size=60_000))
+    ds = series(x=side * x, error=rng.normal(0, 1 + np.maximum(x, 0) / 4))
+    ds.x[5] = side * 1e9
+    sigma = quick(ds, backend="spline").grid(x=side * np.array([0, 8, 50])).sigma
+    np.testing.assert_allclose(sigma, [1, 3, 13.5], rtol=0.3)
+
+
+def test_a_wild_value_does_not_hide_an_input_that_is_nearly_always_zero(rng):
+    x = np.where(rng.random(30_000) < 0.006, 5.0, 0)
+    ds = series(x=x, error=rng.normal(0, 1 + x))
+    ds.x[5] = 1e7
+    np.testing.assert_allclose(quick(ds).grid(x=[0, 5]).sigma, [1, 6], rtol=0.2)
+
+
+def test_a_category_too_rare_for_the_sample_is_supported(rng):
+    kind = np.full(200_000, "a")
+    kind[[3, 70_000]], kind[100_000:] = "b", "c"
+    model = quick(series(kind=kind, error=rng.normal(size=kind.size)), inputs="kind")
+    assert model.grid(kind=["a", "b", "c"]).supported.all()
+
+
+@pytest.mark.parametrize("backend", ["mlp", "spline"])
+def test_caps_and_scalings_honour_weights(rng, backend):
+    """The few rows that count have far larger errors and inputs than the many that do not."""
+    counts, x = np.arange(60_000) % 100 == 0, rng.random(60_000)
+    ds = series(
+        x=np.where(counts, 1000 + 100 * x, x),
+        error=rng.normal(0, np.where(counts, 1000 * (0.5 + x), 1)),
+        w=np.where(counts, 1, 1e-9),
+    )
+    sigma = quick(ds, inputs="x", weights="w", backend=backend).grid(x=[1010, 1090]).sigma
+    np.testing.assert_allclose(sigma, [600, 1400], rtol=0.2)

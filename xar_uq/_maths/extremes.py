@@ -1,0 +1,77 @@
+"""Tell a wild value, which must do no harm, from an extreme that recurs and must be learned."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+
+WILD_ROWS = 5  # no more rows than this can be dismissed as wild
+_BULK_SHARE = 0.98
+_HEADROOM = 5.0  # a cap is this many times the size that it is derived from
+_ARITHMETIC_RANGE = 1e8  # times the usual size; squares of more would overflow float32
+
+
+def are_even(weights: Array) -> bool:
+    return bool(weights.min() == weights.max())
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: Array | float) -> Array:
+    """The least values at which the cumulative weight exceeds each level."""
+    order = values.argsort()
+    totals = weights[order].cumsum()
+    places = totals.searchsorted(np.multiply(levels, totals[-1]), "right")
+    return np.asarray(values[order[np.minimum(places, values.size - 1)]])
+
+
+def row_counts(weights: Array) -> Array:
+    """How far each row counts as a sighting: fully, unless its weight is negligible."""
+    typical = (weights @ weights) / weights.sum()
+    return np.minimum(1.0, weights * (100 / typical))
+
+
+def wild_rows(count: float) -> int:
+    """How many of so many rows may be dismissed: `WILD_ROWS`, or 2 % if that is fewer."""
+    return min(WILD_ROWS, 1 + int(count) // 50)
+
+
+def recurring_maximum(values: Array, counts: Array) -> float:
+    """The largest value that more rows reach than may be dismissed as wild."""
+    passed = wild_rows(counts.sum())
+    if counts.min() == 1:
+        place = max(0, values.size - 1 - passed)
+        return float(np.partition(values, place)[place])
+    return float(weighted_quantiles(values, counts, max(0, 1 - (passed + 0.5) / counts.sum())))
+
+
+class Limits(NamedTuple):
+    """Two sizes at which to winsorise errors.
+
+    ``bulk`` holds all but the outer 2 %, with room to spare. It serves to set scales, which a
+    few values would otherwise decide alone. ``wild`` cuts only what does not recur.
+    """
+
+    bulk: float
+    wild: float
+
+
+def limits_of(errors: Array, weights: Array) -> Limits:
+    sizes = np.abs(errors)
+    if not sizes.all():  # exact zeros, as on dry days, say nothing of the others' size
+        sizes, weights = sizes[sizes > 0], weights[sizes > 0]
+    if sizes.size < 2:
+        return Limits(np.inf, np.inf)
+    if are_even(weights):
+        place = max(0, sizes.size - 2 - sizes.size // 50)
+        usual = float(np.partition(sizes, place)[place])
+    else:
+        usual = float(weighted_quantiles(sizes, weights, _BULK_SHARE))
+    if sizes.max() <= _HEADROOM * usual and are_even(weights):
+        return Limits(np.inf, np.inf)
+    recurring = recurring_maximum(sizes, row_counts(weights))
+    usual = min(usual, recurring)
+    return Limits(_HEADROOM * usual, min(_HEADROOM * recurring, _ARITHMETIC_RANGE * usual))
+
+
+def winsorised(values: Array, limit: Array | float) -> Array:
+    return np.minimum(np.maximum(values, -limit), limit)
