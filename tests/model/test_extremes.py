@@ -63,3 +63,41 @@ def test_caps_and_scalings_honour_weights(rng, backend):
     )
     sigma = quick(ds, inputs="x", weights="w", backend=backend).grid(x=[1010, 1090]).sigma
     np.testing.assert_allclose(sigma, [600, 1400], rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("rare", "threshold"),
+    [(lambda z: 30 * z, 20), (lambda z: 40 + z, 20), (lambda z: 1e5 * z, 5e4)],
+)
+@pytest.mark.parametrize("share", [0.01, 0.001])
+def test_events_seen_often_keep_their_probability(rng, rare, threshold, share):
+    z = rng.normal(size=200_000)
+    ds = series(error=np.where(rng.random(z.size) < share, rare(z), z))
+    forecast = quick(ds, inputs=[], shape="empirical").predict(ds.isel(time=0), 0)
+    seen = float((ds.error > threshold).mean())
+    assert float(forecast.exceedance(threshold)) == pytest.approx(seen, rel=0.15)
+
+
+@pytest.mark.parametrize("light", [0, 1e-9])
+def test_rows_without_weight_do_not_use_up_the_budget(rng, light):
+    counts = np.arange(100_000) % 50 == 0
+    ds = series(error=rng.normal(0, np.where(counts, 1, 9)), w=np.where(counts, 1, light))
+    model = quick(ds, inputs=[], weights="w", max_rows=5000)
+    expected = quick(ds.isel(time=counts), inputs=[]).grid().sigma
+    assert float(model.grid().sigma) == pytest.approx(float(expected), rel=0.01)
+
+
+@pytest.mark.parametrize("kind", [bool, float])
+def test_a_rare_regime_survives_the_budget_and_keeps_its_frequency(rng, kind):
+    storm = rng.random(200_000) < 0.002
+    ds = series(storm=storm.astype(kind), error=rng.normal(0, np.where(storm, 20, 1)))
+    for data in ds, ds.chunk(time=9000):
+        model = quick(data, inputs="storm", max_rows=2000, backend=xar_uq.Polynomial(degree=1))
+        sigma = model.grid(storm=np.array([0, 1], kind)).sigma
+        np.testing.assert_allclose(sigma, [1, 20], rtol=0.12)
+    pooled = quick(ds, inputs=[], shape="empirical", max_rows=2000).predict(ds.isel(time=0), 0)
+    assert float(pooled.exceedance(10)) == pytest.approx(float((ds.error > 10).mean()), rel=0.2)
+    ranks = model.importance(ds, "error")
+    sigma = model.sigma(ds).values
+    crps = [xar_uq.crps(ds.error, s).mean() for s in (rng.permutation(sigma), sigma)]
+    assert float(ranks[0]) == pytest.approx(float(crps[0] / crps[1] - 1), rel=0.2)

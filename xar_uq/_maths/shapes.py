@@ -6,15 +6,23 @@ Each method takes the values and, broadcastable against them, each value's group
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
+from xar_uq._maths.extremes import limits_of, winsorised
 
-_STEP = 0.125
-KNOTS = np.arange(-6, 6 + _STEP / 2, _STEP)  # standard normal scores at which z is tabulated
+TABLE_SIZES = 97, 385
+_FINE_FROM_ROWS = 20_000
+_TAIL_ROWS = 40  # at most so many rows on each side give way to a fitted tail
+
+
+def knots(size: int) -> Array:
+    """The standard normal scores at which z is tabulated."""
+    return np.linspace(-6, 6, size)
 
 
 class Gaussian:
@@ -31,6 +39,10 @@ class Gaussian:
     def crps(self, z: Array, groups: Array) -> Array:
         return scores.crps(z, 1.0)
 
+    def half_mean_difference(self, groups: Array) -> Array | float:
+        """½ E|Z − Z′| for two independent draws."""
+        return 1 / scores.ROOT_PI
+
 
 @dataclass(frozen=True, eq=False)
 class Empirical:
@@ -38,10 +50,18 @@ class Empirical:
 
     table: Array
 
+    @classmethod
+    def stacked(cls, rows: list[Array | None]) -> Self:
+        """Join groups' rows on the finest of their knots. One without a row gets a Gaussian."""
+        fine = knots(max(row.size for row in rows if row is not None))
+        return cls(
+            np.array([fine if r is None else np.interp(fine, knots(r.size), r) for r in rows])
+        )
+
     def from_normal(self, normal: Array, groups: Array) -> Array:
-        inside = np.nan_to_num(normal).clip(KNOTS[0], KNOTS[-2])
-        piece = ((inside - KNOTS[0]) // _STEP).astype(int)
-        rise = self._slopes[groups, piece] * (normal - KNOTS[piece])
+        inside = np.nan_to_num(normal).clip(self._knots[0], self._knots[-2])
+        piece = ((inside - self._knots[0]) // self._step).astype(int)
+        rise = self._slopes[groups, piece] * (normal - self._knots[piece])
         return np.asarray(self.table[groups, piece] + rise)
 
     def to_normal(self, z: Array, groups: Array) -> Array:
@@ -54,37 +74,53 @@ class Empirical:
         constant = self._partial_means[:, -1] - self._half_mean_difference
         return np.asarray(z * (2 * scipy.special.ndtr(normal) - 1) - 2 * below + constant[groups])
 
+    def half_mean_difference(self, groups: Array) -> Array | float:
+        return np.asarray(self._half_mean_difference[groups])
+
     def _locate(self, z: Array, groups: Array) -> tuple[Array, Array]:
         """Bisect each value's own row of the table."""
         piece = np.zeros(np.broadcast_shapes(np.shape(z), np.shape(groups)), int)
-        for stride in 64, 32, 16, 8, 4, 2, 1:
-            trial = np.minimum(piece + stride, KNOTS.size - 2)
+        for stride in 2 ** np.arange(self._knots.size.bit_length())[::-1]:
+            trial = np.minimum(piece + stride, self._knots.size - 2)
             piece = np.where(self.table[groups, trial] <= z, trial, piece)
-        return KNOTS[piece] + (z - self.table[groups, piece]) / self._slopes[groups, piece], piece
+        return self._knots[piece] + (z - self.table[groups, piece]) / self._slopes[
+            groups, piece
+        ], piece
 
     def _mean_over(self, groups: Array, piece: Array, end: Array) -> Array:
         """∫ z φ(u) du from the start of a piece to a normal score."""
-        start, slope = KNOTS[piece], self._slopes[groups, piece]
+        start, slope = self._knots[piece], self._slopes[groups, piece]
         mass = scipy.special.ndtr(end) - scipy.special.ndtr(start)
         density = np.exp(-(start**2) / 2) - np.exp(-(np.clip(end, -40, 40) ** 2) / 2)
         level = self.table[groups, piece] - slope * start
         return np.asarray(level * mass + slope * density * scores.RS_CONSTANT)
 
     @cached_property
+    def _knots(self) -> Array:
+        return knots(self.table.shape[1])
+
+    @property
+    def _step(self) -> float:
+        return float(self._knots[1] - self._knots[0])
+
+    @cached_property
     def _slopes(self) -> Array:
-        return np.diff(self.table, axis=1) / _STEP
+        return np.diff(self.table, axis=1) / self._step
 
     @cached_property
     def _partial_means(self) -> Array:
         groups = np.arange(len(self.table))[:, None]
-        pieces = self._mean_over(groups, np.arange(KNOTS.size - 1), KNOTS[1:])
+        pieces = self._mean_over(groups, np.arange(self._knots.size - 1), self._knots[1:])
         return np.pad(pieces.cumsum(axis=1), ((0, 0), (1, 0)))
 
     @cached_property
     def _half_mean_difference(self) -> Array:
         """∫ F(1 − F) dz, by Simpson's rule on each piece."""
-        f = scipy.special.ndtr(KNOTS[:-1] + np.array([[0], [0.5], [1]]) * _STEP)
-        return np.asarray(self._slopes @ (np.array([1, 4, 1]) @ (f * (1 - f))) * (_STEP / 6))
+        f = scipy.special.ndtr(self._knots[:-1] + np.array([[0], [0.5], [1]]) * self._step)
+        return np.asarray(self._slopes @ (np.array([1, 4, 1]) @ (f * (1 - f))) * (self._step / 6))
+
+
+Shape = Gaussian | Empirical
 
 
 def _tail(excesses: Array, weights: Array, shares: Array) -> Array:
@@ -102,11 +138,14 @@ def _tail(excesses: Array, weights: Array, shares: Array) -> Array:
 
 def tabulate(z: Array, weights: Array) -> Array:
     """One row of an `Empirical` table: the sample's quantiles, with fitted tails."""
+    normal = knots(TABLE_SIZES[z.size >= _FINE_FROM_ROWS])
+    sizes = np.abs(z)
+    z = winsorised(z, sizes[sizes < limits_of(z, weights).wild].max())
     order = z.argsort()
-    z, weights = z[order], weights[order]
-    levels, wanted = weights.cumsum() - weights / 2, scipy.special.ndtr(KNOTS)
+    z, weights = z[order], weights[order] / weights.sum()
+    levels, wanted = weights.cumsum() - weights / 2, scipy.special.ndtr(normal)
     row: Array = np.interp(wanted, levels, z)
-    count = min(max(5, round(math.sqrt(z.size))), z.size // 4)
+    count = min(max(5, round(math.sqrt(z.size))), z.size // 4, _TAIL_ROWS)
     for side in 1, -1:  # the lower tail, then the upper one seen in a mirror
         values, shares, mirrored = side * z[::side], weights[::side], row[::side]
         mass = shares[:count].sum() + shares[count] / 2
@@ -114,4 +153,4 @@ def tabulate(z: Array, weights: Array) -> Array:
         excess = _tail(values[count] - values[:count], shares[:count], wanted[beyond] / mass)
         mirrored[beyond] = side * (values[count] - excess)
     # A slight slope keeps the table invertible where many errors are equal.
-    return np.asarray(np.maximum.accumulate(row) + 1e-7 * KNOTS)
+    return np.asarray(np.maximum.accumulate(row) + 1e-7 * normal)

@@ -7,7 +7,7 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._maths import tallies
 from xar_uq._maths.bootstrap import surprise
-from xar_uq._model.learning import Recipe
+from xar_uq._model.recipe import Recipe
 
 FAULTS = ("biased", "overconfident", "underconfident", "heavy_tailed")
 _SHIFT = 0.04  # in mean PIT, which a bias of about σ/7 causes

@@ -10,8 +10,10 @@ from xar_uq._backends.features import Features
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
 from xar_uq._maths import shapes
+from xar_uq._maths.distribution import Distribution, Family
+from xar_uq._maths.ties import Ties
 from xar_uq._model.group import GroupFit
-from xar_uq._model.learning import Recipe
+from xar_uq._model.recipe import Recipe
 from xar_uq._samples.schema import Points, Schema
 
 
@@ -34,13 +36,13 @@ class Fitted:
     rows_usable: int
 
     @cached_property
-    def shape(self) -> shapes.Gaussian | shapes.Empirical:
+    def family(self) -> Family:
         if not self.recipe.empirical:
-            return shapes.Gaussian()
-        rows = [
-            shapes.KNOTS if fit is None or fit.shape is None else fit.shape for fit in self.fits
-        ]
-        return shapes.Empirical(np.array(rows))
+            return Family(shapes.Gaussian())
+        shape = shapes.Empirical.stacked([fit.shape if fit else None for fit in self.fits])
+        return Family(
+            shape, Ties.stacked([f.tied.ties if f and f.tied else None for f in self.fits])
+        )
 
     def sigma(self, points: Points, *, quiet: bool = False) -> xr.DataArray:
         far: set[str] | None = None if quiet or points.template.chunks is not None else set()
@@ -58,6 +60,11 @@ class Fitted:
         else:
             values = xr.DataArray(xr.zeros_like(points.template, float), points.coords)
         return labelled(values, "bias", "centre of the error", self.schema.units)
+
+    def tie_chance(self, points: Points) -> xr.DataArray:
+        if self.family.ties is None:
+            return xr.DataArray(0.0)
+        return points.evaluate(self._tie_chance_of_rows)
 
     def supported(self, points: Points) -> xr.DataArray:
         values = points.evaluate(self._support_of_rows, missing=False)
@@ -80,6 +87,21 @@ class Fitted:
             return np.nan
         features = Features(self.schema.inputs, fit.scalings, columns, rows)
         return fit.centre.at(self.recipe.centre_backend, features) if fit.centre else 0.0
+
+    def distribution_of_rows(
+        self, group: int, columns: list[Array], rows: Array | range
+    ) -> Distribution:
+        """The errors' distribution."""
+        parts = self.centre_of_rows, self.sigma_of_rows, self._tie_chance_of_rows
+        return self.family.at(np.array(group), 0.0, *(part(group, columns, rows) for part in parts))
+
+    def _tie_chance_of_rows(
+        self, group: int, columns: list[Array], rows: Array | range
+    ) -> Array | float:
+        if (fit := self.fits[group]) is None or fit.tied is None:
+            return 0.0
+        features = Features(self.schema.inputs, fit.scalings, columns, rows)
+        return fit.tied.chance_at(self.recipe.centre_backend, features)
 
     def _support_of_rows(
         self, group: int, columns: list[Array], rows: Array | range

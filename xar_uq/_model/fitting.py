@@ -14,8 +14,9 @@ from xar_uq._base.checks import checked_beta, whole_number
 from xar_uq._base.errors import unknown, warn
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._model.fitted import Fitted
-from xar_uq._model.learning import FEWEST_ROWS, Outcome, Recipe, learn
+from xar_uq._model.learning import FEWEST_ROWS, Outcome, learn
 from xar_uq._model.model import SigmaModel
+from xar_uq._model.recipe import Recipe
 from xar_uq._samples.labels import Names, checked_dataset
 from xar_uq._samples.training import prepare
 

@@ -2,27 +2,25 @@
 
 import math
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
+from xar_uq._maths.distribution import Family
 from xar_uq._maths.hashing import uniform_at
-from xar_uq._maths.shapes import Empirical, Gaussian
 from xar_uq._model.fitted import Fitted, labelled
 from xar_uq._samples.cleaning import units_of
 from xar_uq._samples.labels import checked_dataset, numeric_argument
 from xar_uq._samples.pointwise import apply, cleaned
 from xar_uq._samples.schema import check_units
 
-Shape = Gaussian | Empirical
 Values = ArrayLike | xr.DataArray
 
 
@@ -43,14 +41,15 @@ class Forecast:
     """
 
     def __init__(
-        self, mu: xr.DataArray, sigma: xr.DataArray, shape: Shape, groups: xr.Variable, /
+        self, mu: xr.DataArray, sigma: xr.DataArray, family: Family, parts: list[xr.DataArray], /
     ) -> None:
-        self._mu, self._sigma, self._shape, self._groups = mu, sigma, shape, xr.DataArray(groups)
+        self._mu, self._sigma, self._family = mu, sigma, family
+        self._parts = parts  # the arguments of `Family.at`
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
         units = f" in {self._units}" if self._units else ""
-        return f"<xar_uq.Forecast ({sizes}), {type(self._shape).__name__}{units}>"
+        return f"<xar_uq.Forecast ({sizes}), {type(self._family.shape).__name__}{units}>"
 
     @property
     def mu(self) -> xr.DataArray:
@@ -65,19 +64,19 @@ class Forecast:
     def quantile(self, q: Values) -> xr.DataArray:
         """Return the value that the observation stays below with probability ``q``."""
         levels = self._probabilities(q, "quantile")
-        return self._result(_quantile, "value", "quantile of the forecast", self._units, levels)
+        return self._result("quantile", "value", "quantile of the forecast", self._units, levels)
 
     def interval(self, level: Values = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
         """Return the low and high ends of the central interval that holds ``level``."""
         half = self._probabilities(level, "level") / 2
-        low = self._result(_quantile, "low", "low end of the interval", self._units, 0.5 - half)
-        high = self._result(_quantile, "high", "high end of the interval", self._units, 0.5 + half)
+        low = self._result("quantile", "low", "low end of the interval", self._units, 0.5 - half)
+        high = self._result("quantile", "high", "high end of the interval", self._units, 0.5 + half)
         return low, high
 
     def cdf(self, value: Values) -> xr.DataArray:
         """Return the probability that the observation is at most ``value``."""
         values = self._argument(value, "value")
-        return self._result(partial(_tail, 1), "cdf", "probability of being below", None, values)
+        return self._result("cdf", "cdf", "probability of being below", None, values)
 
     def exceedance(self, threshold: Values) -> xr.DataArray:
         """Return the probability that the observation is above ``threshold``.
@@ -85,12 +84,12 @@ class Forecast:
         For the chance of falling below one, such as Dst under −100 nT, use `cdf`.
         """
         values, name = self._argument(threshold, "threshold"), "probability of being above"
-        return self._result(partial(_tail, -1), "exceedance", name, None, values)
+        return self._result("exceedance", "exceedance", name, None, values)
 
     def crps(self, observed: Values) -> xr.DataArray:
         """Return the CRPS of each observation."""
         values = self._argument(observed, "observed")
-        return self._result(_crps, "crps", "CRPS", units_of(self._sigma.variable), values)
+        return self._result("crps", "crps", "CRPS", units_of(self._sigma.variable), values)
 
     def sample(self, n: int, seed: int = 0) -> xr.DataArray:
         """Return ``n`` draws, independent between points, along a new dimension.
@@ -105,12 +104,12 @@ class Forecast:
             self._counter(name, size) * math.prod(list(sizes.values())[axis + 1 :])
             for axis, (name, size) in enumerate(sizes.items())
         ]
-        draw = partial(_draw, seed)
-        return self._result(draw, "value", "draw from the forecast", self._units, *offsets)
+        levels = apply(partial(_uniform, seed), *offsets)
+        return self._result("quantile", "value", "draw from the forecast", self._units, levels)
 
     def to_dataset(self) -> xr.Dataset:
         """Return `mu` and `sigma` in one Dataset, with the shape named in its attributes."""
-        attrs = {"shape": type(self._shape).__name__.lower()}
+        attrs = {"shape": type(self._family.shape).__name__.lower()}
         return xr.Dataset({"mu": self._mu, "sigma": self._sigma}, attrs=attrs)
 
     @property
@@ -159,33 +158,25 @@ class Forecast:
 
     def _result(
         self,
-        function: Callable[..., Array],
+        method: str,
         name: str,
         long_name: str,
         units: str | None,
-        *arguments: xr.DataArray,
+        argument: xr.DataArray,
     ) -> xr.DataArray:
-        arrays = self._mu, self._sigma, self._groups, *arguments
-        values = apply(partial(function, self._shape), *arrays)
+        task = partial(_on_distribution, method, self._family)
+        values = apply(task, self._mu, *self._parts, argument)
         return labelled(values.transpose(..., *self._mu.dims), name, long_name, units)
 
 
-def _quantile(shape: Shape, mu: Array, sigma: Array, groups: Array, q: Array) -> Array:
-    return np.asarray(mu + sigma * shape.from_normal(scipy.special.ndtri(q), groups))
+def _on_distribution(method: str, family: Family, _: Array, *arrays: Array) -> Array:
+    """The first array is mu, which gives the result its dimensions and chunks."""
+    *parts, argument = arrays
+    return getattr(family.at(*parts), method)(argument)
 
 
-def _tail(side: int, shape: Shape, mu: Array, sigma: Array, groups: Array, value: Array) -> Array:
-    return np.asarray(scipy.special.ndtr(side * shape.to_normal((value - mu) / sigma, groups)))
-
-
-def _crps(shape: Shape, mu: Array, sigma: Array, groups: Array, observed: Array) -> Array:
-    return np.asarray(sigma * shape.crps((observed - mu) / sigma, groups))
-
-
-def _draw(
-    seed: int, shape: Shape, mu: Array, sigma: Array, groups: Array, *offsets: Array
-) -> Array:
-    return _quantile(shape, mu, sigma, groups, uniform_at(np.sum(offsets, axis=0), seed))
+def _uniform(seed: int, *offsets: Array) -> Array:
+    return uniform_at(np.sum(offsets, axis=0), seed)
 
 
 def predict(fitted: Fitted, ds: xr.Dataset, forecast: object) -> Forecast:
@@ -194,14 +185,19 @@ def predict(fitted: Fitted, ds: xr.Dataset, forecast: object) -> Forecast:
     given = numeric_argument(checked_dataset(ds), forecast, "forecast")
     check_units("The forecast", units_of(given.variable), fitted.schema.units)
     points = fitted.schema.bind(ds, labelled_like=given)
-    mu = apply(np.add, fitted.bias(points), cleaned(given))
+    centre, deterministic = fitted.bias(points), cleaned(given)
+    mu = apply(np.add, centre, deterministic)
     sigma = fitted.sigma(points)
     if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position
         sigma = apply(_second, mu, sigma)
     units = fitted.schema.units or units_of(given.variable)
     mu = labelled(mu, "mu", "centre of the forecast", units_of(given.variable) or units)
     sigma = labelled(sigma, "sigma", "standard deviation of the forecast", units)
-    return Forecast(mu, sigma.assign_coords(mu.coords), fitted.shape, points.groups)
+    sigma = sigma.assign_coords(mu.coords)
+    parts = [xr.DataArray(points.groups), mu, xr.DataArray(0.0), sigma]
+    if fitted.family.ties is not None:  # they lie about the deterministic forecast, not about mu
+        parts[1:] = deterministic, centre, sigma, fitted.tie_chance(points)
+    return Forecast(mu, sigma, fitted.family, parts)
 
 
 def _second(_: Array, values: Array) -> Array:

@@ -10,6 +10,7 @@ from xar_uq._backends.features import Features
 from xar_uq._backends.guarded import Guarded
 from xar_uq._base.arrays import Array
 from xar_uq._maths.encoding import Scaling
+from xar_uq._maths.ties import Ties
 from xar_uq._model.support import Support
 
 
@@ -27,6 +28,20 @@ class Curve(NamedTuple):
         return output * self.gain + self.offset
 
 
+class TieFit(NamedTuple):
+    """The errors that repeat exactly, and their chance: a table over a backend's output."""
+
+    ties: Ties
+    state: State | None  # None if the chance is constant
+    outputs: Array
+    chances: Array
+
+    def chance_at(self, backend: Guarded, features: Features) -> Array | float:
+        if self.state is None:
+            return float(self.chances[0])
+        return np.interp(backend.predict(self.state, features), self.outputs, self.chances)
+
+
 @dataclass(frozen=True, eq=False)
 class GroupFit:
     """Everything learned about one group."""
@@ -40,6 +55,7 @@ class GroupFit:
     constant_sigma: float  # the CRPS-best constant about zero
     crps: float  # held out
     crps_constant: float
+    tied: TieFit | None = None
 
     def to_tree(self) -> dict[str, Any]:
         """As dicts, lists, arrays and numbers."""
@@ -49,6 +65,7 @@ class GroupFit:
             "support": vars(self.support),
             "log_sigma": self.log_sigma._asdict(),
             "centre": self.centre and self.centre._asdict(),
+            "tied": self.tied and self.tied._asdict() | {"ties": vars(self.tied.ties)},
             "rows": float(self.rows),  # a float is pooled, so groups still share a layout
         }
 
@@ -61,4 +78,6 @@ class GroupFit:
             "centre": tree["centre"] and Curve(**tree["centre"]),
             "rows": int(tree["rows"]),
         }
+        if tied := tree.get("tied"):  # format 1 has none
+            built["tied"] = TieFit(**(tied | {"ties": Ties(**tied["ties"])}))
         return cls(**(tree | built))

@@ -1,36 +1,48 @@
-"""Rank inputs by what is lost when σ sees each one shuffled."""
+"""Rank inputs by what is lost when the model sees each one shuffled."""
+
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.errors import unknown
 from xar_uq._base.threads import single_threaded_blas, thread_map
+from xar_uq._maths.extremes import are_even
 from xar_uq._model.fitted import Fitted, labelled
 from xar_uq._model.outcomes import bind_errors, inspect, layout_for
-from xar_uq._samples import collecting, reducing
+from xar_uq._samples import reducing
+from xar_uq._samples.collecting import ERRORS, Collector
+from xar_uq._samples.sampling import Sampler, usual_range
 from xar_uq._samples.tiling import Table, rows_at_once
 
+Part = Literal["sigma", "forecast"]
 _ROWS = 20_000
 
 
-def rank(fitted: Fitted, ds: xr.Dataset, errors: object) -> xr.DataArray:
+def rank(fitted: Fitted, ds: xr.Dataset, errors: object, of: Part) -> xr.DataArray:
+    if not isinstance(of, str) or of not in ("sigma", "forecast"):
+        raise unknown("choice of=", of, ["sigma", "forecast"])
     points, array, cleaner = bind_errors(fitted, ds, errors)
     layout = layout_for(fitted, ds, array, None)
     variables = [array.variable, xr.Variable((), 1.0), points.groups, *points.variables]
-    readers = [cleaner, None, None, *points.readers]
-    rate = _ROWS / max(inspect(array, cleaner, layout), 1)
-    collector = collecting.Collector(layout, readers, np.array([rate]), 0)
-    reduction = reducing.Reduction(collector, collecting.merge)
+    found = inspect(array, cleaner, layout)
+    column = found.columns[ERRORS]
+    usual = usual_range(column, found.sample[ERRORS])
+    sampler = Sampler.of(_ROWS, 0, np.array([column.valid]), None, {ERRORS: usual})
+    collector = Collector(layout, [cleaner, None, None, *points.readers], sampler)
+    reduction = reducing.Reduction(collector.read, collector.merge)
     table = Table.of(variables, layout.sizes)
     ((sample,),) = reducing.reduce(table, 0, 1, 4 * rows_at_once(len(variables)), reduction)
-    values, _, groups, *columns = sample.in_order(_ROWS).compact().columns
+    values, weights, groups, *columns = collector.finish(sample).compact().columns
 
     totals = np.zeros(len(columns) + 1)
     with single_threaded_blas:
         for group in np.unique(groups):
             if fitted.fits[group] is not None:
                 own = groups == group
-                totals += _costs(fitted, int(group), values[own], [c[own] for c in columns])
+                inputs = [column[own] for column in columns]
+                totals += _costs(fitted, int(group), values[own], weights[own], inputs, of)
     if not totals[0]:
         raise ValueError(
             f"No row has both {cleaner.name!r} and every input, so none can be ranked."
@@ -42,15 +54,23 @@ def rank(fitted: Fitted, ds: xr.Dataset, errors: object) -> xr.DataArray:
     return labelled(result, "importance", "relative rise in CRPS when shuffled", None)
 
 
-def _costs(fitted: Fitted, group: int, errors: Array, columns: list[Array]) -> list[float]:
+def _costs(
+    fitted: Fitted, group: int, errors: Array, weights: Array, columns: list[Array], of: Part
+) -> list[float]:
     """Summed CRPS with nothing shuffled, then with each input shuffled in turn."""
-    rows = range(errors.size)
-    residuals = errors - fitted.centre_of_rows(group, columns, rows)
-    order = np.random.default_rng(0).permutation(errors.size)
+    rows, rng = range(errors.size), np.random.default_rng(0)
+    if are_even(weights):
+        donors = rng.permutation(errors.size)
+    else:  # rare rows are over-represented in the sample, and must not be as donors
+        donors = rng.choice(errors.size, errors.size, p=weights / weights.sum())
+    unshuffled = fitted.distribution_of_rows(group, columns, rows)
 
     def cost(shuffled: int) -> float:
-        mixed = [c[order] if place == shuffled else c for place, c in enumerate(columns)]
-        sigma = fitted.sigma_of_rows(group, mixed, rows)
-        return float((sigma * fitted.shape.crps(residuals / sigma, np.array(group))).sum())
+        mixed = [c[donors] if place == shuffled else c for place, c in enumerate(columns)]
+        if of == "sigma":
+            forecast = unshuffled.with_sigma(fitted.sigma_of_rows(group, mixed, rows))
+        else:
+            forecast = fitted.distribution_of_rows(group, mixed, rows)
+        return float(forecast.crps(errors.astype(np.float64)) @ weights)
 
     return thread_map(cost, range(-1, len(columns)))

@@ -1,23 +1,27 @@
-"""Fit one group: scale its inputs, learn the centre, then σ, then the shape."""
+"""Fit one group: scale its inputs, learn the centre, then σ, then the shape and any ties."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from xar_uq._backends import registry
 from xar_uq._backends.contract import State, Training
+from xar_uq._backends.features import Features
 from xar_uq._backends.guarded import Guarded
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores, shapes
-from xar_uq._maths.encoding import Input, Span
+from xar_uq._maths.distribution import Family
+from xar_uq._maths.encoding import Span
 from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
 from xar_uq._maths.folds import random_blocks, time_blocks, total_and_error
-from xar_uq._maths.objectives import CentreObjective, SigmaObjective
-from xar_uq._model.group import Curve, GroupFit
+from xar_uq._maths.objectives import CentreObjective, Objective, SigmaObjective
+from xar_uq._maths.ties import Ties, chance_table
+from xar_uq._model.group import Curve, GroupFit, TieFit
 from xar_uq._model.ranges import summarise
-from xar_uq._samples.collecting import Rows
+from xar_uq._model.recipe import Recipe
+from xar_uq._samples.collecting import ERRORS, FIRST_INPUT, WEIGHTS, Rows
 
 FEWEST_ROWS = 10
 _LOG_SIGMA_RANGE = -12.0, 18.0
@@ -33,30 +37,30 @@ class Outcome(NamedTuple):
     random_folds: bool = False
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """The choices that all groups share."""
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """Rows in time order, with weights that sum to one."""
 
-    backend: Guarded
-    inputs: tuple[Input, ...]
-    bias: bool
-    empirical: bool
-    beta: float | None
+    features: Features
+    errors: Array
+    weights: Array
+    times: Array
     seed: int
 
-    @property
-    def sigma_backend(self) -> Guarded:
-        return self.backend if self.inputs or self._own_form else registry.resolve("constant")
+    @cached_property
+    def blocks_in_time(self) -> Array | None:
+        return time_blocks(self.times)
 
-    @property
-    def centre_backend(self) -> Guarded:
-        if not self.inputs:
-            return registry.resolve("constant")
-        return registry.resolve("auto") if self._own_form else self.backend
+    def training(self, objective: Objective) -> Training:
+        blocks = self.blocks_in_time
+        if blocks is None:
+            blocks = random_blocks(self.errors.size, self.seed)
+        return Training(self.features, objective, blocks, self.seed)
 
-    @property
-    def _own_form(self) -> bool:
-        return bool(getattr(self.backend.backend, "sigma_only", False))
+    def subset(self, rows: Array) -> "_Sample":
+        weights = self.weights[rows] / self.weights[rows].sum()
+        features = self.features.subset(rows)
+        return _Sample(features, self.errors[rows], weights, self.times[rows], self.seed)
 
 
 def learn(recipe: Recipe, rows: Rows) -> Outcome:
@@ -64,44 +68,83 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
     if rows.index.size < FEWEST_ROWS:
         fault = f"only {rows.usable} rows are usable, and {FEWEST_ROWS} are needed"
         return Outcome(None, rows.usable, fault)
-    errors, weights = (column[rows.index].astype(np.float64) for column in rows.columns[:2])
+    errors, weights = (rows.columns[i][rows.index].astype(np.float64) for i in (ERRORS, WEIGHTS))
     if errors.min() == errors.max() and (recipe.bias or not errors[0]):
         fault = f"every error is {'zero' if not errors[0] else errors[0]}, which leaves no spread"
         return Outcome(None, rows.usable, fault)
     weights /= weights.sum()
-    features, support = summarise(recipe.inputs, rows.columns[2:], rows.index, weights)
-    in_time = time_blocks(rows.times)
-    blocks = random_blocks(errors.size, recipe.seed) if in_time is None else in_time
+    features, support = summarise(recipe.inputs, rows.columns[FIRST_INPUT:], rows.index, weights)
+    sample = smooth = _Sample(features, errors, weights, rows.times, recipe.seed)
 
-    centre, residuals = None, errors
-    if recipe.bias:
-        about = CentreObjective.of(errors, weights)
-        training = Training(features, about, blocks, recipe.seed)
-        centre, held_centre = _learn_centre(recipe.centre_backend, training, about)
-        residuals = errors - held_centre
+    # Ties get a chance of their own. The centre and σ then describe the other errors, or σ
+    # would shrink to nothing wherever ties are the rule.
+    ties = Ties.among(errors, weights, rounded_too=recipe.is_constant) if recipe.empirical else None
+    tied = np.zeros(errors.size, bool) if ties is None else np.isin(errors, ties.values)
+    enough = ties is None or (np.unique(errors[~tied]).size > 1 and (~tied).sum() >= FEWEST_ROWS)
+    if ties is not None and enough and not recipe.is_constant:
+        smooth = sample.subset(np.flatnonzero(~tied))
+    centre, held_centre = _learn_centre(recipe.centre_backend, smooth) if recipe.bias else (None, 0)
+    log_sigma, held_sigma = _learn_sigma(recipe, smooth, smooth.errors - held_centre)
+    if smooth is not sample:
+        left_out = features.subset(np.flatnonzero(tied))
+        held_sigma = _merged(tied, np.exp(log_sigma.at(recipe.sigma_backend, left_out)), held_sigma)
+        if centre:
+            held_centre = _merged(tied, centre.at(recipe.centre_backend, left_out), held_centre)
 
-    objective = SigmaObjective.of(residuals, weights, recipe.beta)
-    training = Training(features, objective, blocks, recipe.seed)
-    state, held_out = recipe.sigma_backend.fit(training)
-    held_out = held_out.clip(*_LOG_SIGMA_RANGE)
-    reached = np.clip(
-        _output_span(recipe.sigma_backend, state, training, held_out), *_LOG_SIGMA_RANGE
-    )
-    low, high = float(reached[0]) - _LOG_SIGMA_SLACK, float(reached[1]) + _LOG_SIGMA_SLACK
-    log_sigma = Curve(state, low, high, 1.0, math.log(objective.scale))
-    shape = (
-        shapes.tabulate(objective.errors / np.exp(held_out), weights) if recipe.empirical else None
-    )
+    shape = None
+    if recipe.empirical:
+        z = (errors - held_centre) / held_sigma
+        gaussian = shapes.knots(shapes.TABLE_SIZES[0]) * math.sqrt(z**2 @ weights)
+        shape = shapes.tabulate(z[~tied], weights[~tied]) if enough else gaussian
+    family, tie_fit, chance = Family(shapes.Gaussian()), None, np.array(0.0)
+    if ties is not None:
+        tie_fit, chance = _learn_ties(recipe, sample, ties, tied)
+        family = Family(shapes.Empirical.stacked([shape]), Ties.stacked([ties]))
 
     errors = winsorised(errors, limits_of(errors, weights).wild)
     constant = scores.best_constant_sigma(errors, weights)
-    crps = float(objective._row_crps(held_out) @ weights) * objective.scale
-    baseline = float(scores.Standardised(errors, constant).crps()[0] @ weights)
+    held_out = family.at(np.array(0), 0.0, held_centre, held_sigma, chance)
+    crps = float(held_out.crps(errors) @ weights)
+    baseline = float(scores.crps(errors, constant) @ weights)
     scalings = list(features._scalings)
     fit = GroupFit(
-        scalings, support, log_sigma, centre, shape, errors.size, constant, crps, baseline
+        scalings, support, log_sigma, centre, shape, errors.size, constant, crps, baseline, tie_fit
     )
-    return Outcome(fit, rows.usable, random_folds=in_time is None)
+    return Outcome(fit, rows.usable, random_folds=smooth.blocks_in_time is None)
+
+
+def _merged(chosen: Array, where_chosen: Array, elsewhere: Array | float) -> Array:
+    values = np.empty(chosen.size)
+    values[chosen], values[~chosen] = where_chosen, elsewhere
+    return values
+
+
+def _learn_sigma(recipe: Recipe, sample: _Sample, residuals: Array) -> tuple[Curve, Array]:
+    """The curve of log σ, and each row's held-out σ."""
+    objective, backend = (
+        SigmaObjective.of(residuals, sample.weights, recipe.beta),
+        recipe.sigma_backend,
+    )
+    training = sample.training(objective)
+    state, held_out = backend.fit(training)
+    low, high = np.clip(
+        _output_span(backend, state, training, held_out), *_LOG_SIGMA_RANGE
+    ).tolist()
+    level = math.log(objective.scale)
+    curve = Curve(state, low - _LOG_SIGMA_SLACK, high + _LOG_SIGMA_SLACK, 1.0, level)
+    return curve, np.exp(held_out.clip(*_LOG_SIGMA_RANGE) + level)
+
+
+def _learn_ties(recipe: Recipe, sample: _Sample, ties: Ties, tied: Array) -> tuple[TieFit, Array]:
+    """Learn the centre of "tied or not", and turn its held-out values into chances."""
+    state, held_out = None, np.zeros(tied.size)
+    if not recipe.is_constant and not tied.all():
+        share = float(sample.weights @ tied)
+        scale = math.sqrt(max(share * (1 - share), 1e-6))
+        objective = CentreObjective((tied - share) / scale, sample.weights, scale, share)
+        state, held_out = recipe.centre_backend.fit(sample.training(objective))
+    fit = TieFit(ties, state, *chance_table(held_out, tied, sample.weights))
+    return fit, np.interp(held_out, fit.outputs, fit.chances)
 
 
 def _output_span(backend: Guarded, state: State, training: Training, held_out: Array) -> Span:
@@ -122,10 +165,10 @@ def _trust(estimate: float, error: float) -> float:
     return max(0.0, 1 - (error / estimate) ** 2) if estimate else 0.0
 
 
-def _learn_centre(
-    backend: Guarded, training: Training, objective: CentreObjective
-) -> tuple[Curve, Array]:
+def _learn_centre(backend: Guarded, sample: _Sample) -> tuple[Curve, Array]:
     """Fit the centre, then keep as much of its pattern and level as held-out rows bear out."""
+    objective = CentreObjective.of(sample.errors, sample.weights)
+    training = sample.training(objective)
     state, held_out = backend.fit(training)
     weights, blocks, level = objective.weights, training._blocks, objective.start
     pattern, target = held_out - level, objective.errors - level

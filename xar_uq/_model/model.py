@@ -10,6 +10,7 @@ from xar_uq._backends.contract import Backend
 from xar_uq._model import forecast as forecasts
 from xar_uq._model import grid, importance, storage, summary, verification
 from xar_uq._model.fitted import Fitted
+from xar_uq._model.importance import Part
 from xar_uq._samples.labels import Names
 
 
@@ -114,12 +115,19 @@ class SigmaModel:
         """
         return verification.verify(self._fitted, ds, errors, dims, by)
 
-    def importance(self, ds: xr.Dataset, errors: Hashable | xr.DataArray) -> xr.DataArray:
-        """Rank the inputs by how much CRPS rises, as a fraction, when σ sees each one shuffled.
+    def importance(
+        self, ds: xr.Dataset, errors: Hashable | xr.DataArray, *, of: Part = "sigma"
+    ) -> xr.DataArray:
+        """Rank the inputs by how much CRPS rises, as a fraction, when each one is shuffled.
 
         Inputs that are strongly correlated share their importance. At most 20,000 rows are used.
+
+        Parameters
+        ----------
+        of : {"sigma", "forecast"}
+            What sees the shuffled input: σ alone, or the centre and shape as well.
         """
-        return importance.rank(self._fitted, ds, errors)
+        return importance.rank(self._fitted, ds, errors, of)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file. An existing file is replaced only once the new one is whole."""

@@ -44,9 +44,9 @@ def layout_for(fitted: Fitted, ds: xr.Dataset, errors: xr.DataArray, dims: Names
     return Layout.of(ds, errors, dims, time if usable else None)
 
 
-def inspect(errors: xr.DataArray, cleaner: Cleaner, layout: Layout) -> int:
-    """Warn of anything odd in the errors, as fitting does, and count the usable ones."""
-    found = survey.take(Table.of([errors.variable], layout.sizes), layout, [cleaner], False)
+def inspect(errors: xr.DataArray, cleaner: Cleaner, layout: Layout) -> survey.Survey:
+    """Survey the errors, and warn of anything odd in them as fitting does."""
+    found = survey.take(Table.of([errors.variable], layout.sizes), layout, [cleaner])
     oddities.warn_of_values({cleaner.name: found.columns[0]})
     oddities.warn_of_derivation(cleaner, found.columns[0], found.sample[0])
-    return found.columns[0].valid
+    return found

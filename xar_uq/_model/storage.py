@@ -17,7 +17,7 @@ from xar_uq._maths.encoding import Input
 from xar_uq._model import container, label_codec, summary
 from xar_uq._model.fitted import Fitted
 from xar_uq._model.group import GroupFit
-from xar_uq._model.learning import Recipe
+from xar_uq._model.recipe import Recipe
 from xar_uq._samples.groups import Groups
 from xar_uq._samples.schema import Schema
 
@@ -106,9 +106,11 @@ def _rebuild(header: dict[str, Any], trees: list[Any], backend: Guarded) -> Fitt
         raise ValueError(f"its coordinates do not match the groups {sizes}")
     for fit in filter(None, fits):
         per_input = {len(inputs), len(schema.typical), len(fit.scalings), len(fit.support.edges)}
-        whole = getattr(fit.shape, "shape", None) == (
-            shapes.KNOTS.shape if recipe.empirical else None
-        )
+        tables = [(size,) for size in shapes.TABLE_SIZES] if recipe.empirical else [None]
+        whole = getattr(fit.shape, "shape", None) in tables
+        if fit.tied:
+            whole &= fit.tied.ties.values.shape == fit.tied.ties.shares.shape
+            whole &= fit.tied.outputs.shape == fit.tied.chances.shape
         if len(per_input) > 1 or not whole or bool(fit.centre) != recipe.bias:
             raise ValueError("a group's fit does not match the model's inputs and options")
     return Fitted(schema, recipe, fits, *header["rows"])

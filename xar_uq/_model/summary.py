@@ -48,6 +48,8 @@ def _lines(fitted: Fitted) -> dict[str, str]:
     sampled = f" (sampled from {fitted.rows_usable:,})" * (used < fitted.rows_usable)
     crps, baseline = np.sum([(f.rows * f.crps, f.rows * f.crps_constant) for f in fits], axis=0)
     shape = "empirical" if recipe.empirical else "Gaussian"
+    if tied := sorted({float(value) for f in fits if f.tied for value in f.tied.ties.values}):
+        shape += f", with ties at {listing((float(f'{value:.6g}') for value in tied), 3)},"
     centre = "a learned centre" if recipe.bias else "the forecast"
     return {
         "inputs": inputs,

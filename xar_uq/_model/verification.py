@@ -43,7 +43,7 @@ def verify(
     few = layout.cells * count <= _CELLS_AT_ONCE
     constants = np.array([fit.constant_sigma if fit else np.nan for fit in fitted.fits])
     blocks, bins = (256, 8192) if few else (32, 1024)
-    scorer = _Scorer(layout, cleaner, fitted.shape, constants, count, blocks, bins)
+    scorer = _Scorer(layout, cleaner, fitted.family.shape, constants, count, blocks, bins)
 
     centre = fitted.bias(points) if fitted.recipe.bias else xr.DataArray(0.0)
     columns = array, fitted.sigma(points), centre, xr.DataArray(points.groups), codes

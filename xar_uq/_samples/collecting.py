@@ -8,8 +8,10 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples.categories import Reader
 from xar_uq._samples.layout import Layout
+from xar_uq._samples.sampling import Sampler
 from xar_uq._samples.tiling import Where, flat, shape_of
 
+ERRORS, WEIGHTS, FIRST_INPUT = 0, 1, 2
 _TIE_BREAKERS = 5
 
 
@@ -23,7 +25,7 @@ class Rows:
     columns: list[Array]
     index: Array
     times: Array
-    priorities: Array | None  # set if the rows are being sampled
+    priorities: Array | None  # set while the rows are being sampled
     usable: int  # rows before sampling
 
     def picked(self, chosen: Array) -> "Rows":
@@ -34,27 +36,16 @@ class Rows:
         columns = [column[self.index] for column in self.columns]
         return replace(self, columns=columns, index=np.arange(self.index.size))
 
-    def in_order(self, budget: int) -> "Rows":
-        """Trim to the budget, and sort so that the order in which rows came is forgotten."""
-        rows = self
-        if self.priorities is not None and self.index.size > budget:
-            rows = self.picked(np.sort(self.priorities.argpartition(budget)[:budget]))
-        if (rows.times[1:] > rows.times[:-1]).all():
-            return rows
-        keys = [column[rows.index] for column in rows.columns[:_TIE_BREAKERS]]
-        return rows.picked(np.lexsort([*keys[::-1], rows.times]))
-
 
 @dataclass(frozen=True, eq=False)
 class Collector:
-    """Reads the pieces of a table into `Rows`."""
+    """Reads the pieces of a table into `Rows`, joins those, and finishes each group's."""
 
     layout: Layout
     readers: list[Reader | None]  # None where the survey found nothing to clean
-    rates: Array | None  # per group, the share of rows to keep
-    seed: int
+    sampler: Sampler | None  # None if every row fits the budget
 
-    def __call__(self, where: Where, *arrays: Array) -> list[Rows]:
+    def read(self, where: Where, *arrays: Array) -> list[Rows]:
         shape, times = shape_of(where), self.layout.times(where)
         usable = np.ones(shape, bool)
         columns: list[Array] = []
@@ -62,26 +53,50 @@ class Collector:
             values, missing = reader(stored) if reader else (stored, None)
             if missing is not None:
                 usable &= ~missing
-            if len(columns) == 1:
+            if len(columns) == WEIGHTS:
                 usable &= values > 0  # a row of zero weight is no row at all
             columns.append(flat(values, shape).reshape(-1, times.size))
-        priorities = None
-        if self.rates is not None:
-            priorities = uniform_at(self.layout.row_numbers(where), self.seed)
+        if self.sampler:
+            draws = uniform_at(self.layout.row_numbers(where), self.sampler.seed)
         groups, masks = [], usable.reshape(-1, times.size)
         for place, cell in enumerate(self.layout.cell_numbers(where)):
             own, index = [column[place] for column in columns], masks[place].nonzero()[0]
-            if self.rates is None or priorities is None:
+            if not self.sampler:
                 groups.append(Rows(own, index, times[index], None, index.size))
-            else:
-                kept = index[priorities[index] < self.rates[cell]]
-                groups.append(Rows(own, kept, times[kept], priorities[kept], index.size).compact())
+                continue
+            priorities = draws[index] / self.sampler.sizes(own[WEIGHTS][index])
+            passed = (priorities < self.sampler.cutoffs[cell]) | self.sampler.are_rare(own)[index]
+            kept = index[passed]
+            groups.append(Rows(own, kept, times[kept], priorities[passed], index.size).compact())
         return groups
 
+    def merge(self, parts: list[list[Rows]]) -> list[Rows]:
+        """Join the pieces of each group."""
+        groups = zip(*parts, strict=True)
+        return [self._thinned(_joined([rows.compact() for rows in group])) for group in groups]
 
-def merge(parts: list[list[Rows]]) -> list[Rows]:
-    """Join the pieces of each group."""
-    return [_joined([rows.compact() for rows in group]) for group in zip(*parts, strict=True)]
+    def finish(self, rows: Rows) -> Rows:
+        """Trim to the budget, and sort so that the order in which rows came is forgotten."""
+        if self.sampler and rows.priorities is not None and rows.index.size > self.sampler.budget:
+            rare = self.sampler.are_rare(rows.columns)
+            kept, weights = self.sampler.choose(rows.priorities, rare, rows.columns[WEIGHTS])
+            rows = rows.picked(kept).compact()
+            rows.columns[WEIGHTS] = weights
+        if (rows.times[1:] > rows.times[:-1]).all():
+            return rows
+        keys = [column[rows.index] for column in rows.columns[:_TIE_BREAKERS]]
+        return rows.picked(np.lexsort([*keys[::-1], rows.times]))
+
+    def _thinned(self, rows: Rows) -> Rows:
+        """Keep memory in step with the budget, however long the record."""
+        if (
+            not self.sampler
+            or rows.priorities is None
+            or rows.index.size < 1.3 * self.sampler.budget
+        ):
+            return rows
+        rare = self.sampler.are_rare(rows.columns)
+        return rows.picked(self.sampler.contenders(rows.priorities, rare)).compact()
 
 
 def _joined(parts: list[Rows]) -> Rows:

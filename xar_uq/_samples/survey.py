@@ -62,10 +62,14 @@ class Survey:
 
 
 def take(
-    table: Table, layout: Layout, cleaners: list[Cleaner | Labeller], count_rows: bool
+    table: Table,
+    layout: Layout,
+    cleaners: list[Cleaner | Labeller],
+    *,
+    weights_at: int | None = None,
 ) -> Survey:
-    """Survey a table."""
-    read = partial(_read, layout, cleaners, count_rows)
+    """Survey a table. Given the weights' column, also count the complete rows that have weight."""
+    read = partial(_read, layout, cleaners, weights_at)
     rows = 4 * rows_at_once(4 * len(cleaners))
     (survey,) = reducing.reduce(table, 0, 1, rows, reducing.Reduction(read, _merge))
     assert isinstance(survey, Survey)
@@ -75,7 +79,7 @@ def take(
 def _read(
     layout: Layout,
     cleaners: list[Cleaner | Labeller],
-    count_rows: bool,
+    weights_at: int | None,
     where: Where,
     *arrays: Array,
 ) -> Survey:
@@ -93,8 +97,9 @@ def _read(
     index = np.unravel_index(chosen, shape)
     sample = [np.broadcast_to(values, shape)[index] for _, values, _ in read]
     counts = {}
-    if count_rows:
+    if weights_at is not None:
         complete, rows = np.ones(shape, bool), np.zeros(layout.cells)
+        complete &= read[weights_at][1] > 0
         for column, _, missing in read:
             if missing is not None and column.valid:
                 complete &= ~missing

@@ -1,6 +1,5 @@
 """Turn the arguments of ``fit`` into a schema and each group's training rows."""
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -10,9 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base import progress
-from xar_uq._samples import collecting, inputs, oddities, reducing, survey
+from xar_uq._maths.encoding import Input
+from xar_uq._samples import collecting, inputs, oddities, reducing, sampling, survey
 from xar_uq._samples.categories import Labeller, Reader
 from xar_uq._samples.cleaning import Cleaner, kind_of, units_of
+from xar_uq._samples.collecting import ERRORS, FIRST_INPUT, WEIGHTS
 from xar_uq._samples.groups import Groups
 from xar_uq._samples.labels import (
     Names,
@@ -26,7 +27,6 @@ from xar_uq._samples.schema import Schema, reader_for
 from xar_uq._samples.tiling import Table
 
 R = TypeVar("R")
-_ERRORS, _WEIGHTS, _FIRST_INPUT = 0, 1, 2
 _SLABS, _MOST_CELLS = 32, 256  # groups go to dask in at least so many tasks, of at most so many
 
 
@@ -45,11 +45,11 @@ class TrainingData:
         layout = self.collector.layout
         rows = layout.rows if layout.rows <= self.budget else 1 + self.budget // 2
         if layout.cells == 1:  # fitted here, where it has every core
-            reduction = reducing.Reduction(self.collector, collecting.merge)
+            reduction = reducing.Reduction(self.collector.read, self.collector.merge)
             ((group,),) = reducing.reduce(self.table, layout.kept, 1, rows, reduction)
-            return [function(group.in_order(self.budget))]
-        finish = partial(_each_group, function, self.budget)
-        reduction = reducing.Reduction(self.collector, collecting.merge, finish)
+            return [function(self.collector.finish(group))]
+        finish = partial(_each_group, function, self.collector)
+        reduction = reducing.Reduction(self.collector.read, self.collector.merge, finish)
         cells = max(1, min(layout.cells // _SLABS, _MOST_CELLS, 4 * self.budget // rows))
         on_dask = reducing.scheduler_is_active()
         if not (on_dask or self.table.lazy):
@@ -59,12 +59,14 @@ class TrainingData:
 
 
 def _each_group(
-    function: Callable[[collecting.Rows], R], budget: int, groups: list[collecting.Rows]
+    function: Callable[[collecting.Rows], R],
+    collector: collecting.Collector,
+    groups: list[collecting.Rows],
 ) -> list[R]:
     results = []
     for rows in groups:
         with progress.muted():
-            results.append(function(rows.in_order(budget)))
+            results.append(function(collector.finish(rows)))
         progress.advance()
     return results
 
@@ -103,14 +105,16 @@ def prepare(
     table = Table.of(
         [error_array.variable, weight_array.variable, *variables.values()], layout.sizes
     )
-    found = survey.take(table, layout, cleaners, layout.rows > budget)
+    found = survey.take(
+        table, layout, cleaners, weights_at=WEIGHTS if layout.rows > budget else None
+    )
     _check_values(found, error_cleaner.name, weight_cleaner.name)
     places = _usable_inputs(
         found, variables, periods, layout, error_cleaner.name, named=named is not None
     )
-    columns = {error_cleaner.name: _ERRORS, weight_cleaner.name: _WEIGHTS, **places}
+    columns = {error_cleaner.name: ERRORS, weight_cleaner.name: WEIGHTS, **places}
     oddities.warn_of_values({name: found.columns[place] for name, place in columns.items()})
-    oddities.warn_of_derivation(error_cleaner, found.columns[_ERRORS], found.sample[_ERRORS])
+    oddities.warn_of_derivation(error_cleaner, found.columns[ERRORS], found.sample[ERRORS])
 
     described = tuple(
         inputs.describe(name, variables[name], periods[name], found.columns[place])
@@ -119,7 +123,7 @@ def prepare(
     typical = tuple(inputs.typical_value(d, found.sample[places[d.name]]) for d in described)
     units, clock = units_of(error_array.variable), layout.timeline.description
     schema = Schema(error_array.dims, groups, described, typical, units, time, clock)
-    used = [_ERRORS, _WEIGHTS, *places.values()]
+    used = [ERRORS, WEIGHTS, *places.values()]
     readers = [
         error_cleaner,
         weight_cleaner,
@@ -129,13 +133,34 @@ def prepare(
         None if _is_clean(reader, table.arrays[place], found.columns[place]) else reader
         for reader, place in zip(readers, used, strict=True)
     ]
-    rates = None
-    if layout.rows > budget:  # keep a few too many, so that exactly the budget can be chosen
-        complete = found.complete_rows(set(used), layout.cells)
-        rates = (budget + 8 * math.sqrt(budget)) / np.maximum(complete, 1)
+    sampled = layout.rows > budget
+    sampler = _sampler(found, used, described, layout.cells, budget, seed) if sampled else None
     table = Table([table.arrays[place] for place in used], table.shape)
-    collector = collecting.Collector(layout, needed, rates, seed)
+    collector = collecting.Collector(layout, needed, sampler)
     return TrainingData(schema, table, collector, budget, error_cleaner.name)
+
+
+def _sampler(
+    found: survey.Survey,
+    used: list[int],
+    described: tuple[Input, ...],
+    cells: int,
+    budget: int,
+    seed: int,
+) -> sampling.Sampler:
+    """``used`` are the survey's columns for the errors, the weights and each input."""
+    usual: sampling.Usual = {
+        ERRORS: sampling.usual_range(found.columns[ERRORS], found.sample[ERRORS])
+    }
+    for place, item in enumerate(described, start=FIRST_INPUT):
+        column, sample = found.columns[used[place]], found.sample[used[place]]
+        if item.categories is not None:
+            usual[place] = sampling.usual_codes(item.categories, sample)
+        elif item.period is None:
+            usual[place] = sampling.usual_range(column, sample)
+    even = found.columns[WEIGHTS].least == found.columns[WEIGHTS].most
+    weights = None if even and not found.columns[WEIGHTS].suspects else found.sample[WEIGHTS]
+    return sampling.Sampler.of(budget, seed, found.complete_rows(set(used), cells), weights, usual)
 
 
 def _is_clean(reader: Reader, array: Any, column: survey.Column) -> bool:
@@ -145,10 +170,10 @@ def _is_clean(reader: Reader, array: Any, column: survey.Column) -> bool:
 
 
 def _check_values(found: survey.Survey, errors: str, weights: str) -> None:
-    for name, place in (errors, _ERRORS), (weights, _WEIGHTS):
+    for name, place in (errors, ERRORS), (weights, WEIGHTS):
         if not found.columns[place].valid:
             raise ValueError(f"Every value of {name!r} is missing, so there is nothing to fit.")
-    least = min([found.columns[_WEIGHTS].least, *found.columns[_WEIGHTS].suspects])
+    least = min([found.columns[WEIGHTS].least, *found.columns[WEIGHTS].suspects])
     if least < 0:
         raise ValueError(
             f"The weights {weights!r} go down to {least:g}. Weights must not be negative; "
@@ -167,7 +192,7 @@ def _usable_inputs(
 ) -> dict[str, int]:
     """The survey's column for each input that stays. A named one that cannot is an error."""
     places = {}
-    for place, (name, variable) in enumerate(variables.items(), start=_FIRST_INPUT):
+    for place, (name, variable) in enumerate(variables.items(), start=FIRST_INPUT):
         column, sample = found.columns[place], found.sample[place]
         if named and not column.valid:
             raise ValueError(f"Every value of input {name!r} is missing. Leave it out of inputs.")
@@ -177,5 +202,5 @@ def _usable_inputs(
         ):
             places[name] = place
     samples = {name: found.sample[place] for name, place in places.items()}
-    leaks = inputs.screen(found.sample[_ERRORS], errors, samples, named=named)
+    leaks = inputs.screen(found.sample[ERRORS], errors, samples, named=named)
     return {name: place for name, place in places.items() if name not in leaks}
