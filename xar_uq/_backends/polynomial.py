@@ -120,4 +120,10 @@ class Polynomial:
         degree = state["degree"]
         if term_count(features.inputs, degree) != len(state["coefficients"]):
             raise ValueError(f"the coefficients do not match degree {degree}")
-        return np.asarray(_basis(features, degree) @ state["coefficients"])
+        # Term by term, since BLAS rounds a row's sum by its place in the batch.
+        output = np.zeros(len(features))
+        for term, coefficient in zip(
+            _basis(features, degree).T, state["coefficients"], strict=True
+        ):
+            output += coefficient * term
+        return output
