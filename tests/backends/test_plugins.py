@@ -1,4 +1,5 @@
 import importlib
+import re
 import sys
 import textwrap
 
@@ -224,3 +225,57 @@ def test_the_contract_rejects_each_kind_of_fault(broken, rule):
 def test_the_contract_accepts_a_sound_backend_on_its_own_case():
     ds = stations(2000)
     xar_uq.testing.check_backend(Halves(), ds.assign(error=ds.error * (0.1 + ds.x)))
+
+
+class ForgetfulWithFolds(Forgetful):
+    """It is fitted only once per task, since it brings its own held-out outputs."""
+
+    def fit(self, training):
+        return super().fit(training), self.predict({}, training.features)
+
+
+class SharedByClass(Halves):
+    def fit(self, training):
+        type(self).kept = super().fit(training)
+        return {}
+
+    def predict(self, state, features):
+        return super().predict(self.kept, features)
+
+
+@pytest.mark.parametrize(
+    ("backend", "options"),
+    [
+        (Forgetful, {}),
+        (SharedByClass, {}),
+        (ForgetfulWithFolds, {"dims": "time"}),
+        (ForgetfulWithFolds, {"bias": True}),
+    ],
+)
+def test_predictions_that_later_fits_change_are_refused(backend, options):
+    with pytest.raises(ValueError, match=r"same state.*nothing on self"):
+        stations().aruq.fit("error", inputs="x", backend=backend(), **options)
+
+
+def test_state_on_self_is_pointed_out_before_it_does_harm(line):
+    with pytest.warns(xar_uq.UQWarning, match="more than its state"):
+        line.aruq.fit("error", backend=ForgetfulWithFolds())
+
+
+@pytest.mark.parametrize("bias", [False, True])
+def test_a_refit_never_sees_the_rows_that_it_is_judged_on(bias):
+    """Recalling a row's own error would be perfect in sample, and is useless on any other row."""
+
+    class Memory:
+        def fit(self, training):
+            errors = training.objective.errors
+            outputs = errors if "Centre" in str(type(training.objective)) else np.log(abs(errors))
+            return {"x": training.features["x"], "outputs": outputs}
+
+        def predict(self, state, features):
+            nearest = abs(features["x"][:, None] - state["x"]).argmin(axis=1)
+            return state["outputs"][nearest]
+
+    model = stations(300).aruq.fit("error", inputs="x", backend=Memory(), bias=bias)
+    skill = float(re.search(r"skill: +(\S+)%", repr(model))[1])
+    assert skill < 0  # it would be 25 % or more if the rows had been seen

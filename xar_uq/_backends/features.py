@@ -87,6 +87,12 @@ class Features:
         kept = self._rows[rows] if isinstance(rows, slice) else np.asarray(self._rows)[rows]
         return Features(self.inputs, self._scalings, self._columns, kept)
 
+    def _detached(self, rows: slice) -> "Features":
+        """A subset with copies of its values, which keeps no other rows alive."""
+        some = self.subset(rows)
+        columns = [some._raw(place).copy() for place in range(len(self.inputs))]
+        return Features(self.inputs, self._scalings, columns, range(len(some)))
+
     def _place(self, name: str) -> int:
         names = [described.name for described in self.inputs]
         if name not in names:

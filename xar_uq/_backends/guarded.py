@@ -1,8 +1,9 @@
 """Call a backend, check what comes back, and name it when something is wrong."""
 
+import copy
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,24 @@ from xar_uq._backends.features import Features
 from xar_uq._backends.packing import plain
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
+from xar_uq._base.errors import warn
 
 _REFITS = 3
 _ROWS_AT_ONCE = 16_384
+_WITNESS_ROWS = 32
+_STATE_ALONE = "Return all that predict needs from fit, as the state, and keep nothing on self."
 
 
 class BackendError(ValueError):
     """A backend failed, refused the data, or broke its contract."""
+
+
+class Witness(NamedTuple):
+    """What a state predicted for a few rows, straight after it was fitted."""
+
+    state: State
+    features: Features
+    outputs: Array
 
 
 @dataclass(frozen=True)
@@ -28,9 +40,21 @@ class Guarded:
     backend: Backend
     origin: str = ""
 
-    def fit(self, training: Training) -> tuple[State, Array]:
-        """Return the state fitted on all rows, and a held-out output for each row."""
+    @property
+    def is_ours(self) -> bool:
+        return type(self.backend).__module__.startswith("xar_uq.")
+
+    def fit(self, training: Training, witnesses: list[Witness]) -> tuple[State, Array]:
+        """Return the state fitted on all rows, and a held-out output for each row.
+
+        A backend from elsewhere also leaves a witness, for `check_state`.
+        """
         state, held_out = self._fit(training)
+        if not self.is_ours:
+            some = training.features._detached(
+                slice(None, None, 1 + len(training) // _WITNESS_ROWS)
+            )
+            witnesses.append(Witness(state, some, self.predict(state, some).copy()))
         if held_out is not None:
             return state, held_out
         held_out, parts = np.empty(len(training)), training._folds % _REFITS
@@ -49,6 +73,33 @@ class Guarded:
             parts = (features.subset(slice(first, first + _ROWS_AT_ONCE)) for first in firsts)
             return np.concatenate([self.predict(state, part) for part in parts])
         return self._checked(self._call("predict", state, features), len(features), "predict")
+
+    def unfitted_copy(self) -> "Guarded | None":
+        """A copy to take before fitting, which can later predict from a state alone."""
+        try:
+            return None if self.is_ours else replace(self, backend=copy.deepcopy(self.backend))
+        except Exception:  # it holds a lock, a connection or the like
+            return None
+
+    def check_state(self, witnesses: list[Witness], unfitted: "Guarded | None") -> None:
+        """Refuse a backend if later fits changed what earlier states predict."""
+        if not all(map(self._repeats, witnesses)):
+            raise self._error(
+                "gave other predictions from the same state after it was fitted again, so the "
+                f"model would be wrong and would not survive save and load. {_STATE_ALONE}"
+            )
+        if unfitted and not all(map(unfitted._repeats, witnesses[:3])):
+            warn(
+                f"Backend {self.name!r} predicts from more than its state, so the model will "
+                f"change when this object is next fitted, and will not load. {_STATE_ALONE}"
+            )
+
+    def _repeats(self, witness: Witness) -> bool:
+        try:
+            outputs = self.predict(witness.state, witness.features)
+        except BackendError:
+            return False
+        return np.allclose(outputs, witness.outputs, rtol=1e-4, atol=1e-4)
 
     def _fit(self, training: Training) -> tuple[State, Array | None]:
         result = self._call("fit", training)

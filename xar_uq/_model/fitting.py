@@ -104,7 +104,9 @@ def fit(
             checked_dataset(ds), errors, dims, inputs, periodic, weights, time, budget, seed
         )
         recipe = Recipe(resolved, data.schema.inputs, bool(bias), shape == "empirical", beta, seed)
+        unfitted = resolved.unfitted_copy()
         outcomes = data.map_groups(partial(learn, recipe))
+        resolved.check_state([w for outcome in outcomes for w in outcome.witnesses], unfitted)
     _report_unfitted(outcomes, data.error_name, data.collector.layout.rows)
     _report_random_folds(outcomes, data.collector.layout.timeline.description)
     fits = tuple(outcome.fit for outcome in outcomes)

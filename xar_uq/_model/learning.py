@@ -9,7 +9,7 @@ import numpy as np
 
 from xar_uq._backends.contract import State, Training
 from xar_uq._backends.features import Features
-from xar_uq._backends.guarded import Guarded
+from xar_uq._backends.guarded import Guarded, Witness
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores, shapes
 from xar_uq._maths.distribution import Family
@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     usable: int
     fault: str = ""
     random_folds: bool = False
+    witnesses: tuple[Witness, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class _Sample:
     weights: Array
     times: Array
     seed: int
+    witnesses: list[Witness]  # of every fit to these rows or a subset
 
     @cached_property
     def blocks_in_time(self) -> Array | None:
@@ -60,7 +62,9 @@ class _Sample:
     def subset(self, rows: Array) -> "_Sample":
         weights = self.weights[rows] / self.weights[rows].sum()
         features = self.features.subset(rows)
-        return _Sample(features, self.errors[rows], weights, self.times[rows], self.seed)
+        return _Sample(
+            features, self.errors[rows], weights, self.times[rows], self.seed, self.witnesses
+        )
 
 
 def learn(recipe: Recipe, rows: Rows) -> Outcome:
@@ -74,7 +78,7 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
         return Outcome(None, rows.usable, fault)
     weights /= weights.sum()
     features, support = summarise(recipe.inputs, rows.columns[FIRST_INPUT:], rows.index, weights)
-    sample = smooth = _Sample(features, errors, weights, rows.times, recipe.seed)
+    sample = smooth = _Sample(features, errors, weights, rows.times, recipe.seed, [])
 
     # Ties get a chance of their own. The centre and σ then describe the other errors, or σ
     # would shrink to nothing wherever ties are the rule.
@@ -110,7 +114,7 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
     fit = GroupFit(
         scalings, support, log_sigma, centre, shape, errors.size, constant, crps, baseline, tie_fit
     )
-    return Outcome(fit, rows.usable, random_folds=smooth.blocks_in_time is None)
+    return Outcome(fit, rows.usable, "", smooth.blocks_in_time is None, tuple(sample.witnesses))
 
 
 def _merged(chosen: Array, where_chosen: Array, elsewhere: Array | float) -> Array:
@@ -126,7 +130,7 @@ def _learn_sigma(recipe: Recipe, sample: _Sample, residuals: Array) -> tuple[Cur
         recipe.sigma_backend,
     )
     training = sample.training(objective)
-    state, held_out = backend.fit(training)
+    state, held_out = backend.fit(training, sample.witnesses)
     low, high = np.clip(
         _output_span(backend, state, training, held_out), *_LOG_SIGMA_RANGE
     ).tolist()
@@ -142,7 +146,7 @@ def _learn_ties(recipe: Recipe, sample: _Sample, ties: Ties, tied: Array) -> tup
         share = float(sample.weights @ tied)
         scale = math.sqrt(max(share * (1 - share), 1e-6))
         objective = CentreObjective((tied - share) / scale, sample.weights, scale, share)
-        state, held_out = recipe.centre_backend.fit(sample.training(objective))
+        state, held_out = recipe.centre_backend.fit(sample.training(objective), sample.witnesses)
     fit = TieFit(ties, state, *chance_table(held_out, tied, sample.weights))
     return fit, np.interp(held_out, fit.outputs, fit.chances)
 
@@ -169,7 +173,7 @@ def _learn_centre(backend: Guarded, sample: _Sample) -> tuple[Curve, Array]:
     """Fit the centre, then keep as much of its pattern and level as held-out rows bear out."""
     objective = CentreObjective.of(sample.errors, sample.weights)
     training = sample.training(objective)
-    state, held_out = backend.fit(training)
+    state, held_out = backend.fit(training, sample.witnesses)
     weights, blocks, level = objective.weights, training._blocks, objective.start
     pattern, target = held_out - level, objective.errors - level
     # An extreme error counts as far as the pattern foresaw it.
