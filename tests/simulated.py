@@ -52,12 +52,52 @@ def shaped(kind: str, n: int, *, seed: int) -> xr.Dataset:
     return series(x=x, error=np.sin(3 * x) + (0.5 + x) * z)
 
 
+def red_noise(n: int, correlation: float, rng: np.random.Generator) -> np.ndarray:
+    """AR(1) noise of unit variance."""
+    return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], rng.normal(size=n + 300))[300:]
+
+
 def autocorrelated(n: int, *, seed: int) -> xr.Dataset:
     """σ = 0.5 + x for a slowly cycling x, and AR(1) errors with lag-1 correlation 0.95."""
     rng = np.random.default_rng(seed)
-    z = lfilter([np.sqrt(1 - 0.95**2)], [1, -0.95], rng.normal(size=n + 300))[300:]
+    z = red_noise(n, 0.95, rng)
     x = (np.arange(n) / 100 + rng.random()) % 1
     return series(x=x, error=(0.5 + x) * z)
+
+
+PATTERNS = {  # from −1 to 1 and zero on average, for x between 0 and 1
+    "step": lambda x: np.sign(x - 0.5),
+    "ramp": lambda x: 2 * x - 1,
+    "three waves": lambda x: np.sin(6 * np.pi * x),
+}
+
+
+def spoiled_along_x(
+    n: int, *, seed: int, correlation=0.0, pattern=PATTERNS["ramp"], bias=0.0, spread=0.0
+) -> xr.Dataset:
+    """Errors for `exact_model`, with a bias (in σ) or a wrong spread that follows x."""
+    rng = np.random.default_rng(seed)
+    x, y = rng.random(n), rng.random(n)
+    z = bias * pattern(x) + (1 + spread * pattern(x)) * red_noise(n, correlation, rng)
+    return series(x=x, y=y, error=(0.5 + y) * z)
+
+
+def _model_of(formula) -> xar_uq.SigmaModel:
+    fixed = xar_uq.Parametric(formula, {"a": 1.0}, bounds={"a": (1.0, 1.0)})
+    return xar_uq.fit(spoiled_along_x(2000, seed=10_000), "error", backend=fixed)
+
+
+def exact_model() -> xar_uq.SigmaModel:
+    """σ = 0.5 + y, with x as an idle input."""
+    return _model_of(lambda y, a: a * (0.5 + y))
+
+
+def equally_good() -> tuple[xar_uq.SigmaModel, xar_uq.SigmaModel]:
+    """Two models that are wrong along x as mirror images."""
+    return (
+        _model_of(lambda x, y, a: a * (0.5 + y) * (0.7 + 0.6 * x)),
+        _model_of(lambda x, y, a: a * (0.5 + y) * (1.3 - 0.6 * x)),
+    )
 
 
 def stations(times: int = 200, count: int = 3, *, seed: int = 0) -> xr.Dataset:

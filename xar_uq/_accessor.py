@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xar_uq._backends.contract import Backend
 from xar_uq._base.errors import NotFittedError
@@ -86,9 +87,23 @@ class Accessor:
         model: SigmaModel | None = None,
         dims: Names | None = None,
         by: Any = None,
+        *,
+        against: SigmaModel | None = None,
+        thresholds: ArrayLike | None = None,
+        forecast: Hashable | xr.DataArray = None,
+        weights: Hashable | xr.DataArray = None,
     ) -> xr.Dataset:
         """Call `SigmaModel.verify` on this Dataset."""
-        return self._chosen(model, "verify(errors, model)").verify(self._ds, errors, dims, by)
+        return self._chosen(model, "verify(errors, model)").verify(
+            self._ds,
+            errors,
+            dims,
+            by,
+            against=against,
+            thresholds=thresholds,
+            forecast=forecast,
+            weights=weights,
+        )
 
     def _chosen(self, model: object, call: str) -> SigmaModel:
         model = self._model if model is None else model

@@ -4,12 +4,14 @@ import argparse
 import warnings
 
 import xar_uq
-from tests.benchmarks import accuracy, gridded, real, speed
+from tests.benchmarks import accuracy, gridded, real, speed, verdicts
 
 SECTIONS = {
     "synthetic": accuracy.synthetic,
     "steps": accuracy.steps,
     "calibration": accuracy.calibration,
+    "verdicts": verdicts.simulated,
+    "real-verdicts": verdicts.real,
     "real": real.spread,
     "centre": real.centre,
     "wide": speed.wide,

@@ -1,68 +1,137 @@
 """Sums from which a verification report is computed. They add up over chunks."""
 
-from dataclasses import dataclass, fields
-from typing import Self
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
+from xar_uq._maths.blocks import BLOCKS
 
 PROBABILITIES = np.arange(101) / 100
 LEVELS = np.array([0.5, 0.68, 0.8, 0.9, 0.95, 0.99])
-COUNT, CRPS, CRPS_CONSTANT, ERROR, PIT, RS_POINTWISE = range(6)
+EVENT_EDGES = np.array([0, 1, 5, *range(10, 100, 10), 95, 99, 100]) / 100
 _FINE_REACH = 5.0  # the fine bins are even in asinh(normal score), out to a score of 74
+
+Tallies = dict[str, Array]  # each with a report's cells along its first axis
+
+
+class Scored(NamedTuple):
+    """Scored points, along the last axis of each array."""
+
+    cell: Array
+    block: Array
+    weight: Array
+    normal: Array  # the normal score of the observation
+    error: Array  # observed − mu
+    sigma: Array
+    crps: Array
+    baseline: Array  # the CRPS of a constant σ
+    bins: Array  # a row per axis along which unevenness is sought
+    rival: Array  # one row with another model's CRPS, or none
+    probabilities: Array  # a row per threshold
+    events: Array  # the same: 1, 0, or NaN where there is no deterministic forecast
 
 
 @dataclass(frozen=True)
-class Tallies:
-    """Sums for each cell of a report (first axis) and, for some, each time block (second)."""
+class Sizes:
+    """How many bins the tallies have."""
 
-    sums: Array  # (cells, blocks, 6), in the order of COUNT … RS_POINTWISE
-    hundredths: Array  # (cells, blocks, 100): counts of the PIT in each hundredth
-    covered: Array  # (cells, blocks, levels + 1): counts by the narrowest covering level
-    fine: Array  # (cells, 2, bins): counts and sums of the normal score
+    fine: int
+    ranges: int
 
-    @classmethod
-    def of(
-        cls,
-        cell: Array,
-        block: Array,
-        shape: tuple[int, int, int],
-        normal: Array,
-        values: tuple[Array, Array, Array],
-    ) -> Self:
-        """Tally points, given their normal scores and their CRPS, baseline CRPS and error.
+    @property
+    def per_cell(self) -> int:
+        """Roughly, the numbers in one cell's tallies."""
+        return 3 * self.fine + BLOCKS * (3 * self.ranges + 125)
 
-        ``shape`` counts the cells, the blocks and the fine bins.
-        """
-        cells, blocks, bins = shape
-        slot, normal = cell * blocks + block, normal.clip(-1e6, 1e6)
-        terms = scores.Standardised(normal, 1.0)
-        pit = (1 + terms.erf) / 2
-        columns = (None, *values, pit, terms.eta * (terms.erf + 1) + terms.bell)
-        sums = [np.bincount(slot, column, cells * blocks) for column in columns]
 
-        def histogram(index: Array, size: int) -> Array:
-            counts = np.bincount(slot * size + index, minlength=cells * blocks * size)
-            return counts.reshape(cells, blocks, size)
+def tally(points: Scored, cells: int, sizes: Sizes) -> Tallies:
+    """Weighted sums: by cell and block, unless noted."""
+    cell, weight, slot = points.cell, points.weight, points.cell * BLOCKS + points.block
+    normal = points.normal.clip(-1e6, 1e6)
+    terms = scores.Standardised(normal, 1.0)
+    shift, spread = terms.erf / 2, np.abs(terms.erf) - 0.5
+    quantities = {
+        "weight": 1.0,
+        "squared_weight": weight,
+        "crps": points.crps,
+        "baseline": points.baseline,
+        "error": points.error,
+        "squared_error": points.error**2,
+        "squared_sigma": points.sigma**2,
+        "shift": shift,
+        "squared_shift": shift**2,
+        "spread": spread,
+        "squared_spread": spread**2,
+        "reliability": terms.eta * (terms.erf + 1) + terms.bell,
+    }
+    for rival in points.rival:
+        shared = np.isfinite(rival)
+        own, rival = points.crps * shared, np.where(shared, rival, 0)
+        quantities |= {
+            "shared": shared,
+            "own": own,
+            "rival": rival,
+            "squared_gain": (own - rival) ** 2,
+        }
+    found = {name: _sums(slot, weight * q, cells, BLOCKS) for name, q in quantities.items()}
+    found["count"] = _sums(cell, None, cells)
 
-        position = (np.arcsinh(normal) / _FINE_REACH + 1) * (bins / 2)
-        fine_slot = cell * bins + position.clip(0, bins - 1).astype(int)
-        fine = [
-            np.bincount(fine_slot, w, cells * bins).reshape(cells, bins) for w in (None, normal)
-        ]
-        return cls(
-            np.stack(sums, axis=-1).reshape(cells, blocks, -1).astype(float),
-            histogram((np.ceil(pit * 100).astype(int) - 1).clip(0, 99), 100),
-            histogram(LEVELS.searchsorted(np.abs(terms.erf)), LEVELS.size + 1),
-            np.stack(fine, axis=1),
-        )
+    hundredth = (np.ceil((shift + 0.5) * 100).astype(int) - 1).clip(0, 99)
+    found["hundredths"] = _sums(slot * 100 + hundredth, weight, cells, BLOCKS, 100)
+    narrowest, count = LEVELS.searchsorted(np.abs(terms.erf)), LEVELS.size + 1
+    found["narrowest"] = _sums(slot * count + narrowest, weight, cells, BLOCKS, count)
 
-    def __add__(self, other: Self) -> Self:
-        names = [field.name for field in fields(self)]
-        return type(self)(*(getattr(self, name) + getattr(other, name) for name in names))
+    position = (np.arcsinh(normal) / _FINE_REACH + 1) * (sizes.fine / 2)
+    fine = cell * sizes.fine + position.clip(0, sizes.fine - 1).astype(int)
+    for name, values in ("weight", weight), ("normal", weight * normal), ("squared", weight**2):
+        found[f"fine_{name}"] = _sums(fine, values, cells, sizes.fine)  # by cell and fine bin
+    by_block = {"weight": weight, "shift": weight * shift, "spread": weight * spread}
+    return found | _by_range(points, by_block, cells, sizes.ranges) | _events(points, cells)
+
+
+def _sums(index: Array, values: Array | None, *shape: int) -> Array:
+    return np.bincount(index, values, math.prod(shape)).reshape(shape).astype(float, copy=False)
+
+
+def _by_range(points: Scored, by_block: Tallies, cells: int, bins: int) -> Tallies:
+    """The sums for each bin of every axis (last axis)."""
+    found = {f"range_{name}": np.zeros((cells, BLOCKS, bins)) for name in by_block}
+    by_cell = {"count": np.ones(points.cell.size), "squared_weight": points.weight**2}
+    found |= {f"range_{name}": np.zeros((cells, bins)) for name in by_cell}
+    starts = (points.cell * BLOCKS + points.block) * bins, points.cell * bins
+    for own in points.bins:
+        for start, quantities in zip(starts, (by_block, by_cell), strict=True):
+            index = start + own
+            for name, values in quantities.items():
+                np.add.at(found[f"range_{name}"].reshape(-1), index, values)
+    return found
+
+
+def _events(points: Scored, cells: int) -> Tallies:
+    """By cell, threshold and bin of the event's forecast probability."""
+    thresholds, bins = len(points.events), EVENT_EDGES.size - 1
+    if not thresholds:
+        return {}
+    known = np.isfinite(points.events)
+    threshold, point = known.nonzero()
+    chance, event, weight = points.probabilities[known], points.events[known], points.weight[point]
+    index = (points.cell[point] * thresholds + threshold) * bins
+    index += EVENT_EDGES[1:-1].searchsorted(chance, "right")
+    quantities = {
+        "count": None,
+        "expected": chance,
+        "observed": event,
+        "weight": weight,
+        "probability": weight * chance,
+        "frequency": weight * event,
+        "brier": weight * (chance - event) ** 2,
+    }
+    return {f"event_{n}": _sums(index, q, cells, thresholds, bins) for n, q in quantities.items()}
 
 
 def fine_edges(bins: int) -> Array:
@@ -70,17 +139,19 @@ def fine_edges(bins: int) -> Array:
     return np.sinh(np.linspace(-_FINE_REACH, _FINE_REACH, bins + 1))
 
 
-def reliability_score(pointwise: float, fine: Array) -> float:
+def reliability_score(cell: Tallies) -> float:
     """RS, taking the points inside each fine bin as evenly spread."""
-    counts, sums = fine
-    total = counts.sum()
-    ranked = sums @ (2 * counts.cumsum() - counts) / total
-    within = np.diff(fine_edges(counts.size)) @ (counts * (counts - 1)) / (6 * total)
+    weights = cell["fine_weight"]
+    total = weights.sum()
+    ranked = cell["fine_normal"] @ (2 * weights.cumsum() - weights) / total
+    within = np.diff(fine_edges(weights.size)) @ (weights**2 - cell["fine_squared"]) / (6 * total)
+    pointwise = cell["reliability"].sum()
     return float((pointwise - (ranked + within) / scores.ROOT_2) / total - scores.RS_CONSTANT)
 
 
-def calibration_gap(fine: Array, frequency: Array) -> float:
+def calibration_gap(cell: Tallies, frequency: Array) -> float:
     """The largest distance of the PIT's distribution from uniform, at any tallied edge."""
-    observed = fine[0].cumsum()[:-1] / fine[0].sum()
-    expected = scipy.special.ndtr(fine_edges(fine.shape[1])[1:-1])
+    weights = cell["fine_weight"]
+    observed = weights.cumsum()[:-1] / weights.sum()
+    expected = scipy.special.ndtr(fine_edges(weights.size)[1:-1])
     return float(max(np.abs(observed - expected).max(), np.abs(frequency - PROBABILITIES).max()))

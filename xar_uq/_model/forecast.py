@@ -1,7 +1,6 @@
 """A probabilistic forecast: a centre, a spread and a shape at every point."""
 
 import math
-import numbers
 from collections.abc import Hashable
 from functools import partial
 from typing import Any
@@ -16,8 +15,9 @@ from xar_uq._base.checks import whole_number
 from xar_uq._maths.distribution import Family
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._model.fitted import Fitted, labelled
+from xar_uq._model.outcomes import forecast_argument
 from xar_uq._samples.cleaning import units_of
-from xar_uq._samples.labels import checked_dataset, numeric_argument
+from xar_uq._samples.labels import numeric_argument
 from xar_uq._samples.pointwise import apply, cleaned
 from xar_uq._samples.schema import check_units
 
@@ -180,12 +180,9 @@ def _uniform(seed: int, *offsets: Array) -> Array:
 
 
 def predict(fitted: Fitted, ds: xr.Dataset, forecast: object) -> Forecast:
-    if isinstance(forecast, numbers.Real):
-        forecast = xr.DataArray(forecast)
-    given = numeric_argument(checked_dataset(ds), forecast, "forecast")
-    check_units("The forecast", units_of(given.variable), fitted.schema.units)
+    given, deterministic = forecast_argument(fitted, ds, forecast)
     points = fitted.schema.bind(ds, labelled_like=given)
-    centre, deterministic = fitted.bias(points), cleaned(given)
+    centre = fitted.bias(points)
     mu = apply(np.add, centre, deterministic)
     sigma = fitted.sigma(points)
     if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position

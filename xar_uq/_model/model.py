@@ -5,12 +5,14 @@ from collections.abc import Hashable
 from typing import Any, NoReturn
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xar_uq._backends.contract import Backend
 from xar_uq._model import forecast as forecasts
-from xar_uq._model import grid, importance, storage, summary, verification
+from xar_uq._model import grid, importance, storage, summary
 from xar_uq._model.fitted import Fitted
 from xar_uq._model.importance import Part
+from xar_uq._model.verification.run import verify
 from xar_uq._samples.labels import Names
 
 
@@ -90,6 +92,11 @@ class SigmaModel:
         errors: Hashable | xr.DataArray,
         dims: Names | None = None,
         by: Any = None,
+        *,
+        against: "SigmaModel | None" = None,
+        thresholds: ArrayLike | None = None,
+        forecast: Hashable | xr.DataArray = None,
+        weights: Hashable | xr.DataArray = None,
     ) -> xr.Dataset:
         """Score the model against errors, ideally ones that it was not fitted on.
 
@@ -99,21 +106,46 @@ class SigmaModel:
         errors : str or xarray.DataArray
         dims : str or sequence of str, optional
             The dimensions to reduce, by default all.
-        by : str, xarray.DataArray or mapping, optional
+        by : str, xarray.DataArray, list or mapping, optional
             Score each distinct value apart, or each group of an xarray grouper, given as
-            ``{"L": BinGrouper(bins=[2, 4, 6])}`` or as the result of ``ds.groupby``.
+            ``{"L": BinGrouper(bins=[2, 4, 6])}`` or as the result of ``ds.groupby``. Several
+            give a dimension each.
+        against : SigmaModel, optional
+            Adds ``gain``, the fall in CRPS from that model to this one, with a paired interval.
+        thresholds : sequence of float, optional
+            Adds scores of the event "observed above the threshold". Needs ``forecast``.
+        forecast : str, xarray.DataArray or float, optional
+            The deterministic forecast, which with the errors gives the observed values.
+        weights : str or xarray.DataArray, optional
+            Non-negative weights for every mean, such as cell areas.
 
         Returns
         -------
         xarray.Dataset
-            The report. ``report.attrs["summary"]`` says in words what it shows.
+            The report. ``report.verdict`` judges each cell, and ``report.attrs["summary"]`` says
+            in words what was found.
 
         Raises
         ------
         RuntimeError
             If the Gaussian CRPS disagrees with properscoring's.
         """
-        return verification.verify(self._fitted, ds, errors, dims, by)
+        if not isinstance(against, SigmaModel | None):
+            raise ValueError(
+                f"against must be what fit or load returned, not {type(against).__name__}."
+            )
+        rival = None if against is None else against._fitted
+        return verify(
+            self._fitted,
+            ds,
+            errors,
+            dims,
+            by,
+            against=rival,
+            thresholds=thresholds,
+            forecast=forecast,
+            weights=weights,
+        )
 
     def importance(
         self, ds: xr.Dataset, errors: Hashable | xr.DataArray, *, of: Part = "sigma"

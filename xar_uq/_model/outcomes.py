@@ -1,5 +1,7 @@
 """Pair a Dataset's points with the errors against which a model is judged."""
 
+import numbers
+
 import xarray as xr
 
 from xar_uq._base.errors import listing
@@ -10,10 +12,13 @@ from xar_uq._samples.labels import (
     Names,
     checked_dataset,
     chosen_dims,
+    companion,
     errors_argument,
+    numeric_argument,
     require_same_selection,
 )
 from xar_uq._samples.layout import Layout
+from xar_uq._samples.pointwise import cleaned
 from xar_uq._samples.schema import Points, check_units
 from xar_uq._samples.tiling import Table
 
@@ -34,6 +39,19 @@ def bind_errors(
         )
     labels = {dim: points.coords[dim] for dim in missing if dim in points.coords}
     return points, array.expand_dims(missing).assign_coords(labels), cleaner
+
+
+def forecast_argument(
+    fitted: Fitted, ds: xr.Dataset, forecast: object, errors: xr.DataArray | None = None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """A deterministic forecast as it was given, in the right label order, and as clean numbers."""
+    if isinstance(forecast, numbers.Real):
+        forecast = xr.DataArray(forecast)
+    given = numeric_argument(checked_dataset(ds), forecast, "forecast")
+    if errors is not None:
+        given = companion(given, ds, errors, "the forecast")
+    check_units("The forecast", units_of(given.variable), fitted.schema.units)
+    return given, cleaned(given)
 
 
 def layout_for(fitted: Fitted, ds: xr.Dataset, errors: xr.DataArray, dims: Names | None) -> Layout:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xar_uq._base.errors import listing
 from xar_uq._samples import landmarks
-from xar_uq._samples.labels import positions, variable_named
+from xar_uq._samples.labels import label_at, positions, variable_named
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,10 @@ class Groups:
 
     def __len__(self) -> int:
         return math.prod(self.sizes.values())
+
+    def label_of(self, number: int) -> str:
+        places = zip(self.sizes, np.unravel_index(number, tuple(self.sizes.values())), strict=True)
+        return ", ".join(label_at(self.labels.get(dim), int(place)) for dim, place in places)
 
     def coords(self, dims: Any = None) -> xr.Coordinates:
         """The labels of all the dimensions, or of some."""

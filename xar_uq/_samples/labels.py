@@ -1,6 +1,6 @@
 """Find variables by name, and match labelled arrays without ever joining them silently."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Container, Hashable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -133,6 +133,19 @@ def numeric_argument(ds: xr.Dataset, given: object, role: str) -> xr.DataArray:
     return array
 
 
+def companion(array: xr.DataArray, ds: xr.Dataset, errors: xr.DataArray, role: str) -> xr.DataArray:
+    """Put an array in the order of the Dataset's labels, and of those that only the errors have."""
+    return matched(matched(array, ds, role), errors, role)
+
+
+def weights_argument(ds: xr.Dataset, given: object, errors: xr.DataArray) -> xr.DataArray:
+    if given is None:
+        return xr.DataArray(1.0)
+    weights = companion(numeric_argument(ds, given, "weights"), ds, errors, "the weights")
+    require_dims(weights, errors.dims, "weights")
+    return weights
+
+
 def errors_argument(ds: xr.Dataset, given: object) -> tuple[xr.DataArray, Cleaner]:
     """The errors, and the rule that says which of them are missing."""
     errors = numeric_argument(ds, given, "errors")
@@ -161,3 +174,16 @@ def require_dims(array: xr.DataArray, allowed: Iterable[Hashable], role: str) ->
             f"The {role} {array.name!r} has the dimension {listing(extra)}, which the errors "
             "lack. Select or reduce along it, or split it into one variable per label."
         )
+
+
+def free_name(name: str, taken: Container[Hashable]) -> str:
+    """A name of ours, with underscores added if the user's data have it already."""
+    return free_name(f"{name}_", taken) if name in taken else name
+
+
+def label_at(index: pd.Index | None, place: int) -> str:
+    """A label in short, or its position if there are none."""
+    label = place if index is None else index[place]
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return f"{label:g}" if isinstance(label, float | np.floating) else str(label)

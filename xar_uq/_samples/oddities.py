@@ -63,3 +63,11 @@ def warn_of_rejections(cleaner: Cleaner, variable: xr.Variable) -> None:
         share = float(cleaner.faults(cleaner.numbers(some))[1].mean())
         if share > _SUSPICIOUS_SHARE:
             _warn_of_limits(cleaner.name, share)
+
+
+def check_weights(name: str, column: Column) -> None:
+    if (least := min([column.least, *column.suspects])) < 0:
+        raise ValueError(
+            f"The weights {name!r} go down to {least:g}. Weights must not be negative; "
+            "set those to 0 or NaN to leave their rows out."
+        )

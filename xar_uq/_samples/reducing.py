@@ -30,25 +30,35 @@ def scheduler_is_active() -> bool:
 
 
 def reduce(
-    table: Table, kept: int, cells: int, rows: int, reduction: Reduction, *, on_dask: bool = False
+    table: Table,
+    kept: int,
+    cells: int,
+    rows: int,
+    reductions: Reduction | list[Reduction],
+    *,
+    on_dask: bool = False,
 ) -> list[Any]:
     """Return a result for each slab of the first ``kept`` axes, in C order.
 
     A slab has at most ``cells`` cells. Pieces of eager data have at most ``rows`` points per
-    cell, and pieces of lazy data are its chunks, each read once.
+    cell, and pieces of lazy data are its chunks, each read once. Each slab may have its own
+    reduction.
     """
     slab_chunks = even_chunks(table.shape[:kept], cells)
     inner = table.stored_chunks()[kept:] if table.lazy else even_chunks(table.shape[kept:], rows)
     slabs, parts = pieces(slab_chunks), pieces(inner)
+    each = reductions if isinstance(reductions, list) else [reductions] * len(slabs)
     if not (table.lazy or on_dask):
-        return [_reduce_here(table, slab, parts, reduction) for slab in slabs]
+        return [
+            _reduce_here(table, slab, parts, own) for slab, own in zip(slabs, each, strict=True)
+        ]
     import dask
 
     def call(function: Callable[..., Any], *arguments: Any, bound: tuple[Any, ...] = ()) -> Any:
         return dask.delayed(functools.partial(_as_task, function, *bound), pure=False)(*arguments)
 
     blocks, jobs = iter(table.delayed_pieces(slab_chunks + inner)), []
-    for slab in slabs:
+    for slab, reduction in zip(slabs, each, strict=True):
         level = [call(reduction.read, *next(blocks), bound=(slab + part,)) for part in parts]
         while len(level) > 1:
             firsts = range(0, len(level), _FAN_IN)

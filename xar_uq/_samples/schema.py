@@ -131,11 +131,22 @@ def _evaluate(
         columns.append(numbers)
         if absent is not None:
             complete &= ~absent
-    if complete.all() and groups.min() == groups.max():
-        result[:] = evaluator(int(groups[0]), columns, range(groups.size))
-    elif complete.any():
-        rows = complete.nonzero()[0]
-        rows = rows[groups[rows].argsort(kind="stable")]
-        for own in np.split(rows, np.diff(groups[rows]).nonzero()[0] + 1):
-            result[own] = evaluator(int(groups[own[0]]), columns, own)
+    by_group(evaluator, groups, columns, result, None if complete.all() else complete)
     return result
+
+
+def by_group(
+    evaluator: Evaluator,
+    groups: Array,
+    columns: list[Array],
+    into: Array,
+    chosen: Array | None = None,
+) -> None:
+    """Evaluate each group on its own rows: all of them, or those in the mask ``chosen``."""
+    if chosen is None and groups.size and groups.min() == groups.max():
+        into[:] = evaluator(int(groups[0]), columns, range(groups.size))
+        return
+    rows = np.arange(groups.size) if chosen is None else chosen.nonzero()[0]
+    rows = rows[groups[rows].argsort(kind="stable")]
+    for own in np.split(rows, np.diff(groups[rows]).nonzero()[0] + 1) if rows.size else ():
+        into[own] = evaluator(int(groups[own[0]]), columns, own)

@@ -1,8 +1,10 @@
-"""The ``by`` argument of ``verify``, as a label index and a code per point."""
+"""The ``by`` argument of ``verify``: for each grouper, its labels and a code per point."""
 
 import copy
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,81 +12,147 @@ import pandas as pd
 import xarray as xr
 from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
 
+from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
 from xar_uq._samples.cleaning import Cleaner, kind_of
-from xar_uq._samples.labels import matched, variable_named
+from xar_uq._samples.labels import companion, positions, require_dims, variable_named
+from xar_uq._samples.layout import Layout
 from xar_uq._samples.pointwise import cleaned
+from xar_uq._samples.tiling import Table, elementwise
 
-STRATA_LIMIT = 1000
+LABEL_LIMIT, COMBINATION_LIMIT = 1000, 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class Strata:
     """``codes`` are places in ``labels``, or −1 for a point that belongs nowhere."""
 
-    name: Hashable
+    source: Hashable  # the variable that is grouped
+    name: Hashable  # the report's dimension
     labels: pd.Index
-    codes: xr.DataArray
+    codes: xr.Variable
 
 
-def strata_of(ds: xr.Dataset, by: Any) -> Strata:
-    values, grouper = _parts(ds, by)
-    name = "group" if values.name is None else values.name
-    values = values.rename(name)
+def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> list[Strata]:
+    found: list[Strata] = []
+    for source, grouper in [] if by is None else _groupers(by):
+        if isinstance(source, xr.DataArray):
+            values, source = source, "group" if source.name is None else source.name
+        else:
+            values = variable_named(
+                ds if source in ds.variables else _with_labels(ds, errors), source, "by"
+            )
+        values = companion(values, ds, errors, "by")
+        require_dims(values, layout.sizes, "by variable")
+        found.append(
+            _strata(source, values.rename(source if values.name is None else values.name), grouper)
+        )
+    names = [item.name for item in found]
+    for name in names:
+        if name in layout.kept_dims:
+            raise ValueError(f"{name!r} is kept already, since dims omits it. Drop it from by.")
+        if names.count(name) > 1:
+            raise ValueError(f"by names {name!r} twice. Give each array its own name with .rename.")
+    if math.prod(len(item.labels) for item in found) > COMBINATION_LIMIT:
+        sizes = {item.name: len(item.labels) for item in found}
+        raise ValueError(
+            f"by makes {sizes} groups; the limit is {COMBINATION_LIMIT:,} in all. Use fewer."
+        )
+    return found
+
+
+def _with_labels(ds: xr.Dataset, errors: xr.DataArray) -> xr.Dataset:
+    """The Dataset, with any coordinates that only the errors have."""
+    return ds.assign_coords(
+        errors.coords.to_dataset().drop_vars(ds.variables, errors="ignore").coords
+    )
+
+
+def _groupers(by: Any) -> list[tuple[Any, Any]]:
+    """Each name or DataArray, with its grouper."""
+    if isinstance(by, xr.DataArray | str):
+        return [(by, UniqueGrouper())]
+    if isinstance(by, list | tuple) and by:
+        return [pair for item in by for pair in _groupers(item)]
+    if hasattr(by, "groupers"):  # the result of ds.groupby(...)
+        return [
+            (item.group if isinstance(item.group, xr.DataArray) else item.group.name, item.grouper)
+            for item in by.groupers
+        ]
+    if isinstance(by, Mapping) and by and all(isinstance(g, Grouper) for g in by.values()):
+        return list(by.items())
+    raise ValueError(
+        "by must be a variable's name, a DataArray, a list of those, or groupers with each "
+        f"variable's name, as in by={{'L': BinGrouper(bins=[2, 4, 6])}}; not {by!r:.100}."
+    )
+
+
+def _strata(source: Hashable, values: xr.DataArray, grouper: Any) -> Strata:
+    name = values.name
     if kind_of(values.variable) == "number":
         declared = Cleaner.of(str(name), values.variable) != Cleaner(str(name))
         if declared or values.dtype.kind == "f":  # plain integers stay integer labels
             values = cleaned(values).rename(name)
-    if values.chunks is not None:
-        grouper = _for_lazy_data(grouper, values)
-    elif type(grouper) is UniqueGrouper and grouper.labels is None:
-        grouper = UniqueGrouper(labels=_distinct(values.values, name))
-    encoded = copy.copy(grouper).factorize(values)
-    dim = f"{name}_bins" if isinstance(grouper, BinGrouper) else name
-    codes = encoded.codes
-    return Strata(dim, encoded.full_index, xr.DataArray(codes.data, dims=values.dims, name=name))
-
-
-def _parts(ds: xr.Dataset, by: Any) -> tuple[xr.DataArray, Any]:
-    if isinstance(by, xr.DataArray):
-        return matched(by, ds, "by"), UniqueGrouper()
-    if len(getattr(by, "groupers", ())) == 1:  # the result of ds.groupby(...)
-        grouper, group = by.groupers[0].grouper, by.groupers[0].group
-        if isinstance(group, xr.DataArray):
-            return matched(group, ds, "by"), grouper
-        return variable_named(ds, group.name, "by"), grouper
-    if isinstance(by, Mapping) and len(by) == 1:
-        ((name, grouper),) = by.items()
-        if isinstance(grouper, Grouper):
-            return variable_named(ds, name, "by"), grouper
-    if isinstance(by, str):
-        return variable_named(ds, by, "by"), UniqueGrouper()
-    raise ValueError(
-        "by must be one variable's name, a DataArray, or a grouper with its variable's name, as "
-        f"in by={{'L': BinGrouper(bins=[2, 4, 6])}}; not {by!r}."
-    )
-
-
-def _distinct(values: Any, name: Hashable) -> Any:
-    labels = pd.Index(pd.unique(np.ravel(values))).dropna().sort_values()
-    if len(labels) > STRATA_LIMIT:
-        raise ValueError(
-            f"{name!r} has over {STRATA_LIMIT} distinct values ({listing(labels[:3])}, …). "
-            f"Bin it: by={{{name!r}: xarray.groupers.BinGrouper(bins=5)}}."
+    if type(grouper) is UniqueGrouper:
+        labels = (
+            _distinct(values, LABEL_LIMIT) if grouper.labels is None else pd.Index(grouper.labels)
         )
-    return labels.values
+        return Strata(source, name, labels, _looked_up(values, labels, np.arange(len(labels))))
+    if kind_of(values.variable) == "time" and not isinstance(grouper, BinGrouper):
+        # Resamplers need an index that is in order and has no gaps.
+        times = _distinct(values, math.inf).rename(name)
+        encoded = copy.copy(grouper).factorize(xr.DataArray(times, [times], name=name))
+        codes = _looked_up(values, times, encoded.codes.values)
+        return Strata(source, encoded.unique_coord.dims[0], encoded.full_index, codes)
+    encoded = _with_known_edges(copy.copy(grouper), values).factorize(values)
+    dim = f"{name}_bins" if isinstance(grouper, BinGrouper) else name
+    return Strata(source, dim, encoded.full_index, xr.Variable(values.dims, encoded.codes.data))
 
 
-def _for_lazy_data(grouper: Any, values: xr.DataArray) -> Any:
-    """xarray groups lazy values only by labels or edges known beforehand, so find those."""
-    import dask
+def _distinct(values: xr.DataArray, limit: float) -> pd.Index:
+    """The values that are not missing, in order; lazy ones are read a chunk at a time."""
 
-    if type(grouper) is UniqueGrouper and grouper.labels is None:
-        blocks = values.data.to_delayed().ravel()
-        found = dask.compute(*(dask.delayed(_distinct)(block, values.name) for block in blocks))
-        return UniqueGrouper(labels=_distinct(np.concatenate(found), values.name))
-    if isinstance(grouper, BinGrouper) and isinstance(grouper.bins, int):
+    def among(*blocks: Array) -> Array:
+        found = pd.unique(np.concatenate([block.ravel() for block in blocks]))
+        found = found[~pd.isna(found)]
+        if found.size > limit:
+            raise ValueError(
+                f"{values.name!r} has over {limit} distinct values ({listing(found[:3])}, …). "
+                f"Bin it: by={{{values.name!r}: xarray.groupers.BinGrouper(bins=5)}}."
+            )
+        return found
+
+    if values.chunks is None:
+        found = among(values.values)
+    else:
+        import dask
+
+        found = among(*dask.compute(*map(dask.delayed(among), values.data.to_delayed().ravel())))
+    return xr.Variable("label", found).to_index().sort_values()
+
+
+def _looked_up(values: xr.DataArray, labels: pd.Index, codes: Array) -> xr.Variable:
+    table = Table.of([values.variable], values.sizes)
+    find = partial(_codes_of, labels, np.append(codes, -1))
+    return xr.Variable(values.dims, elementwise(find, table, np.intp))
+
+
+def _codes_of(labels: pd.Index, codes: Array, values: Array) -> Array:
+    # Tasks share no index, since pandas fills its hash table on first use without a lock.
+    own = pd.Index(labels.array.copy())
+    places, distinct = pd.factorize(values)
+    return np.append(codes[positions(pd.Index(distinct), own)], -1)[places]
+
+
+def _with_known_edges(grouper: Any, values: xr.DataArray) -> Any:
+    """xarray bins lazy values only by edges that are known beforehand."""
+    if (
+        values.chunks is not None
+        and isinstance(grouper, BinGrouper)
+        and isinstance(grouper.bins, int)
+    ):
+        import dask
+
         ends = np.array(dask.compute(values.min(), values.max()))
-        grouper, count = copy.copy(grouper), grouper.bins
-        grouper.bins = pd.cut(ends, count, right=grouper.right, retbins=True)[1]
+        grouper.bins = pd.cut(ends, grouper.bins, right=grouper.right, retbins=True)[1]
     return grouper

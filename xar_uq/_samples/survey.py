@@ -3,8 +3,10 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from xar_uq._samples import reducing
 from xar_uq._samples.categories import Labeller
 from xar_uq._samples.cleaning import Cleaner
 from xar_uq._samples.layout import Layout
-from xar_uq._samples.tiling import Table, Where, rows_at_once, shape_of
+from xar_uq._samples.tiling import Table, Where, flat, rows_at_once, shape_of
 
 CATEGORY_LIMIT = 1000
 _SAMPLE_ROWS = 4096
@@ -64,48 +66,55 @@ class Survey:
 def take(
     table: Table,
     layout: Layout,
-    cleaners: list[Cleaner | Labeller],
+    cleaners: Sequence[Cleaner | Labeller],
     *,
     weights_at: int | None = None,
 ) -> Survey:
     """Survey a table. Given the weights' column, also count the complete rows that have weight."""
-    read = partial(_read, layout, cleaners, weights_at)
+    each = partial(read, layout, cleaners, weights_at)
     rows = 4 * rows_at_once(4 * len(cleaners))
-    (survey,) = reducing.reduce(table, 0, 1, rows, reducing.Reduction(read, _merge))
+    (survey,) = reducing.reduce(table, 0, 1, rows, reducing.Reduction(each, merge))
     assert isinstance(survey, Survey)
     return survey
 
 
-def _read(
+def read(
     layout: Layout,
-    cleaners: list[Cleaner | Labeller],
+    cleaners: Sequence[Cleaner | Labeller],
     weights_at: int | None,
     where: Where,
     *arrays: Array,
 ) -> Survey:
+    """Survey one piece."""
     shape = shape_of(where)
-    read = [
+    found = [
         _numbers(c, a) if isinstance(c, Cleaner) else _labels(c, a)
         for c, a in zip(cleaners, arrays, strict=True)
     ]
     cells = layout.cell_numbers(where)
     numbers = (cells[:, None] * layout.rows + layout.row_numbers(where)).ravel()
     priorities = uniform_at(numbers, 0)
-    if read[0][2] is not None:
-        priorities[read[0][2].ravel()] = np.inf
+    if found[0].missing is not None:
+        priorities[flat(found[0].missing, shape)] = np.inf
     chosen = _lowest(priorities)
     index = np.unravel_index(chosen, shape)
-    sample = [np.broadcast_to(values, shape)[index] for _, values, _ in read]
+    sample = [np.broadcast_to(item.values, shape)[index] for item in found]
     counts = {}
     if weights_at is not None:
         complete, rows = np.ones(shape, bool), np.zeros(layout.cells)
-        complete &= read[weights_at][1] > 0
-        for column, _, missing in read:
+        complete &= found[weights_at].values > 0
+        for column, _, missing in found:
             if missing is not None and column.valid:
                 complete &= ~missing
         rows[cells] = complete.reshape(cells.size, -1).sum(axis=1)
-        counts[frozenset(place for place, item in enumerate(read) if not item[0].valid)] = rows
-    return Survey([column for column, _, _ in read], sample, priorities[chosen], counts)
+        counts[frozenset(place for place, item in enumerate(found) if not item.column.valid)] = rows
+    return Survey([item.column for item in found], sample, priorities[chosen], counts)
+
+
+class _Read(NamedTuple):
+    column: Column
+    values: Array
+    missing: Array | None
 
 
 def _lowest(priorities: Array) -> Array:
@@ -115,7 +124,7 @@ def _lowest(priorities: Array) -> Array:
     return np.sort(chosen[np.isfinite(priorities[chosen])])
 
 
-def _numbers(cleaner: Cleaner, stored: Array) -> tuple[Column, Array, Array | None]:
+def _numbers(cleaner: Cleaner, stored: Array) -> _Read:
     values = present = np.ascontiguousarray(cleaner.numbers(stored))
     column, missing = Column(size=values.size), None
     extremes = float(values.min()), float(values.max())
@@ -132,22 +141,22 @@ def _numbers(cleaner: Cleaner, stored: Array) -> tuple[Column, Array, Array | No
         present = present[others]
         extremes = _extremes(present)
     column.least, column.most = extremes
-    return column, values, missing
+    return _Read(column, values, missing)
 
 
 def _extremes(values: Array) -> tuple[float, float]:
     return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
 
 
-def _labels(labeller: Labeller, stored: Array) -> tuple[Column, Array, Array | None]:
+def _labels(labeller: Labeller, stored: Array) -> _Read:
     codes, labels = labeller(stored)
     values = np.array(labels, object)[codes]
     missing = values == ""
     column = Column(values.size - int(missing.sum()), values.size, labels=set(labels) - {""})
-    return column, values, missing
+    return _Read(column, values, missing)
 
 
-def _merge(surveys: list[Survey]) -> Survey:
+def merge(surveys: list[Survey]) -> Survey:
     columns = [Column() for _ in surveys[0].columns]
     complete: dict[frozenset[int], Array] = {}
     for survey in surveys:

@@ -19,8 +19,7 @@ from xar_uq._samples.labels import (
     Names,
     errors_argument,
     names_of,
-    numeric_argument,
-    require_dims,
+    weights_argument,
 )
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.schema import Schema, reader_for
@@ -85,10 +84,7 @@ def prepare(
     """Check the arguments, survey the data once, and settle the inputs."""
     error_array, error_cleaner = errors_argument(ds, errors)
     layout = Layout.of(ds, error_array, dims, time)
-    weight_array = (
-        xr.DataArray(1.0) if weights is None else numeric_argument(ds, weights, "weights")
-    )
-    require_dims(weight_array, layout.sizes, "weights")
+    weight_array = weights_argument(ds, weights, error_array)
     if named is None:
         taken = [*names_of(ds, error_array), *names_of(ds, weight_array), time]
         variables = inputs.default_inputs(ds, layout, taken)
@@ -173,12 +169,7 @@ def _check_values(found: survey.Survey, errors: str, weights: str) -> None:
     for name, place in (errors, ERRORS), (weights, WEIGHTS):
         if not found.columns[place].valid:
             raise ValueError(f"Every value of {name!r} is missing, so there is nothing to fit.")
-    least = min([found.columns[WEIGHTS].least, *found.columns[WEIGHTS].suspects])
-    if least < 0:
-        raise ValueError(
-            f"The weights {weights!r} go down to {least:g}. Weights must not be negative; "
-            "set those to 0 or NaN to leave their rows out."
-        )
+    oddities.check_weights(weights, found.columns[WEIGHTS])
 
 
 def _usable_inputs(

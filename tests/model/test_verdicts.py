@@ -1,0 +1,151 @@
+"""A report's verdict is never falsely reassuring, and seldom blames a right forecast."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+from tests.simulated import (
+    PATTERNS,
+    exact_model,
+    quick,
+    red_noise,
+    series,
+    spoiled_along_x,
+    stations,
+)
+
+RUNS = 20  # the benchmark measures these rates on many more
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return exact_model()
+
+
+@pytest.fixture(scope="module")
+def unit():
+    return quick(noise(50_000), inputs=[])
+
+
+def noise(n, seed=0):
+    ds = series(error=np.random.default_rng(seed).normal(size=n))
+    return ds.assign_coords(time=xr.date_range("2005", periods=n, freq="h"))
+
+
+def verdicts(model, rows=4000, **spoil):
+    sets = (spoiled_along_x(rows, seed=seed, **spoil) for seed in range(RUNS))
+    return [model.verify(ds, "error").verdict.item() for ds in sets]
+
+
+def test_a_right_forecast_passes(exact):
+    assert verdicts(exact).count("calibrated") >= RUNS - 1
+
+
+@pytest.mark.parametrize(("rows", "correlation"), [(6, 0), (60, 0), (4000, 0.995), (300, 0.99)])
+def test_little_evidence_is_inconclusive(exact, rows, correlation):
+    found = verdicts(exact, rows, correlation=correlation)
+    assert "calibrated" not in found
+    assert found.count("inconclusive") >= RUNS - 3
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize(
+    ("spoil", "words"), [({"bias": 0.5}, "bias=True"), ({"spread": 0.4}, "times as large")]
+)
+def test_faults_that_cancel_overall_are_found(exact, pattern, spoil, words):
+    report = exact.verify(
+        spoiled_along_x(4000, seed=0, pattern=PATTERNS[pattern], **spoil), "error"
+    )
+    assert report.uneven
+    assert not report.inconclusive
+    assert "Uneven: where x is" in report.attrs["summary"]
+    assert words in report.attrs["summary"]
+    assert "Calibrated" not in report.attrs["summary"]
+
+
+def test_a_fault_along_sigma_alone_is_found():
+    """σ follows a product of signs, so that each input on its own shows nothing."""
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(-1, 1, (2, 6000))
+    ds = series(a=a, b=b, error=rng.normal(size=6000))
+    report = quick(ds, ds.error * np.exp(a * b), inputs=["a", "b"]).verify(ds, "error")
+    assert "where σ is" in report.attrs["summary"]
+
+
+@pytest.mark.parametrize("kind", [bool, float])
+def test_a_rare_storm_in_an_input_is_found(kind):
+    ds = noise(60_000)
+    ds["storm"] = ("time", (abs(np.arange(60_000) - 30_100) < 100).astype(kind))
+    model = quick(ds, inputs="storm", backend="constant")
+    report = model.verify(ds, ds.error * (1 + 4 * ds.storm))
+    assert report.verdict == "uneven"
+    assert f"where storm is {'True' if kind is bool else 'above 0'}" in report.attrs["summary"]
+
+
+def test_opposite_biases_of_pooled_groups_are_found():
+    ds = stations(2000, 2)
+    model = quick(ds, dims="time")
+    report = model.verify(ds, ds.error + model.sigma(ds) * [0.5, -0.5])
+    assert "Uneven: where station is s" in report.attrs["summary"]
+
+
+@pytest.mark.parametrize(("stretch", "fault"), [(0.4, "underconfident"), (3, "heavy_tailed")])
+@pytest.mark.parametrize(("side", "words"), [(1, "above the 9"), (-1, "below the ")])
+def test_each_tail_is_judged(unit, stretch, fault, side, words):
+    ds = noise(8000, seed=1)
+    errors = xr.where(ds.error > 1.2, 1.2 + stretch * (ds.error - 1.2), ds.error)
+    report = unit.verify(ds, side * errors)
+    assert report.verdict == fault
+    assert 'shape="empirical"' in report.attrs["summary"]
+    assert fault == "heavy_tailed" or words in report.attrs["summary"]
+
+
+def test_each_cell_has_blocks_of_its_own(unit):
+    ds = noise(40_000, seed=1)
+    months = unit.verify(ds, 5 * ds.error, by=ds.resample(time="MS"))
+    assert (months.verdict == "overconfident").all()
+    assert (months.skill_low < months.skill_high).all()
+    ds["storm"] = ("time", abs(np.arange(40_000) - 20_170) < 150)
+    ds["error"] = ds.error * (1 + 4 * ds.storm)
+    report = unit.verify(ds, "error", by="storm")
+    assert report.verdict.values.tolist() == ["calibrated", "overconfident"]
+    alone = unit.verify(ds.isel(time=ds.storm), "error")
+    xr.testing.assert_allclose(report.sel(storm=True, drop=True), alone, atol=1e-12)
+
+
+def test_slow_inputs_do_not_turn_correlated_errors_into_faults(exact):
+    found = []
+    for seed in range(RUNS):
+        rng = np.random.default_rng(seed)
+        x, y = (stats.norm.cdf(red_noise(4000, 0.99, rng)) for _ in "xy")
+        ds = series(x=x, y=y, error=(0.5 + y) * red_noise(4000, 0.9, rng))
+        found.append(exact.verify(ds, "error").verdict.item() in ("calibrated", "inconclusive"))
+    assert sum(found) >= RUNS - 2
+
+
+def test_grouping_by_the_outcome_is_explained(exact):
+    ds = spoiled_along_x(4000, seed=0)
+    assert "outcome" in exact.verify(ds, "error", by=(ds.error > 1).rename("big")).attrs["summary"]
+    assert "outcome" not in exact.verify(ds, ds.error + 1, by=ds.x > 0.5).attrs["summary"]
+
+
+def test_many_cells_are_counted_without_the_empty_ones():
+    ds = stations(1000, 12)
+    model = quick(ds, dims="time", inputs="x")
+    errors = ds.error + model.sigma(ds) * ([0.6, 2] + [0] * 10)
+    report = model.verify(ds, errors.where(np.arange(12) < xr.full_like(errors, 10)), "time")
+    summary = report.attrs["summary"]
+    assert "Biased in 2 of 10 groups, most at station = s2" in summary
+    assert "Calibrated" not in summary
+    assert report.verdict.sel(station="s12") == "inconclusive"
+    joined = xr.concat([report.isel(station=[1]), report.isel(station=[5])], "station", "minimal")
+    assert joined.verdict.values.tolist() == ["biased", "calibrated"]
+
+
+def test_a_right_forecast_of_ties_is_calibrated():
+    rng = np.random.default_rng(0)
+    x = rng.random(12_000)
+    ds = series(x=x, error=rng.normal(0, 0.5 + x) * (rng.random(x.size) < 0.2 + 0.6 * x))
+    model = quick(ds.isel(time=slice(8000)), shape="empirical")
+    assert model.verify(ds.isel(time=slice(8000, None)), "error").verdict == "calibrated"

@@ -1,0 +1,175 @@
+"""Tell the ways of being miscalibrated apart, and tell evidence of none from no evidence."""
+
+import math
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+import scipy
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths import tallies, unevenness
+from xar_uq._maths.blocks import Blocks
+from xar_uq._maths.tallies import Tallies
+from xar_uq._maths.unevenness import VARIANCE, Part, Ranges, Search
+
+FAULTS = ("biased", "overconfident", "underconfident", "heavy_tailed", "uneven")
+Remedy = Literal["centre", "spread", "shape"]
+
+_SHIFT = 0.04  # in mean PIT, which a bias of about σ/7 causes
+_SPREAD = 1.25
+_BEYOND_BULK = 0.025  # beyond the 99 % interval of a Gaussian fitted to the bulk
+_TAILS = {5: (0.03, 0.075), 1: (0.0, 0.025)}  # per cent: the shares that may lie beyond
+_CHANCE = 0.005  # of passing a margin by luck, on one side
+
+
+class Finding(NamedTuple):
+    """An effect that is large enough to matter."""
+
+    fault: str
+    shown: bool  # whether it is also beyond chance
+    size: float  # for ranking findings of one fault
+    evidence: str
+    remedy: Remedy
+
+
+class Diagnosis(NamedTuple):
+    findings: list[Finding]  # those that are shown
+    hints: list[Finding]  # the others
+    conclusive: bool
+
+    @property
+    def faults(self) -> list[str]:
+        return [fault for fault in FAULTS if any(f.fault == fault for f in self.findings)]
+
+    @property
+    def verdict(self) -> str:
+        return ", ".join(self.faults) or ("calibrated" if self.conclusive else "inconclusive")
+
+
+def diagnose(cell: Tallies, blocks: Blocks, ranges: Ranges, edges: Array) -> Diagnosis:
+    """A forecast is calibrated only if nothing looks wrong and a fault would have shown."""
+    findings = list(_overall(cell, blocks))
+    if not any(finding.shown for finding in findings):  # any of those would also move the tails
+        findings += _tails(cell, blocks)
+    conclusive = True
+    for measure in "shift", "spread":
+        found = unevenness.search(blocks, ranges, *_parts(cell, blocks, ranges, measure))
+        conclusive &= found.excluded and blocks.margin(cell[measure], VARIANCE, 0.05) <= _SHIFT
+        if found.place is not None:
+            findings.append(_uneven(measure, found, _place(ranges, found.place, edges)))
+    shown, hints = ([f for f in findings if f.shown == wanted] for wanted in (True, False))
+    return Diagnosis(shown, hints, conclusive and not hints)
+
+
+def _overall(cell: Tallies, blocks: Blocks) -> Iterator[Finding]:
+    total = blocks.weights.sum()
+    edges = tallies.fine_edges(cell["fine_weight"].size)
+    cumulative = np.append(0, cell["fine_weight"].cumsum()) / total
+    lower, median, upper = np.interp(scipy.special.ndtr([-1, 0, 1]), cumulative, edges)
+    width = max((upper - lower) / 2, 1e-9)  # of the bulk, about its own median
+    ends = median + 2.576 * width * np.array([-1, 1])
+    beyond = 1 - np.diff(np.interp(ends, edges, cumulative))[0]
+
+    def coverage(level: float) -> tuple[float, str]:
+        """Its excess in margins, and in words."""
+        inside = cell["narrowest"][:, : tallies.LEVELS.tolist().index(level) + 1].sum(axis=1)
+        share, margin = inside.sum() / total, blocks.margin(inside, level * (1 - level), _CHANCE)
+        return (share - level) / margin, f"the {level:.0%} interval holds {share:.1%}"
+
+    shift, biased, too_narrow = cell["shift"].sum() / total, False, False
+    if abs(shift) > _SHIFT:
+        biased = abs(shift) > blocks.margin(cell["shift"], VARIANCE, _CHANCE)
+        below = cell["hundredths"][:, :50].sum() / total
+        side = (
+            f"{below:.0%} of observations lie below"
+            if shift < 0
+            else f"{1 - below:.0%} of observations lie above"
+        )
+        yield Finding("biased", biased, abs(shift), f"{side} the forecast's median", "centre")
+    if width > _SPREAD:
+        excess, holds = coverage(0.68)
+        too_narrow = excess < -1
+        yield Finding("overconfident", too_narrow, width, f"σ is too small, and {holds}", "spread")
+    # σ grows to cover a bias, so the spread about the errors' own centre says little then.
+    elif width < 1 / _SPREAD and not biased:
+        excess, holds = coverage(0.68)
+        yield Finding(
+            "underconfident", excess > 1, 1 / width, f"σ is too large, and {holds}", "spread"
+        )
+    # Among few rows the bulk's width is itself uncertain, which mimics tails when σ is too small.
+    if beyond > _BEYOND_BULK * (1.6 if too_narrow else 1) and cell["count"] >= 200:
+        excess, holds = coverage(0.99)
+        if excess < 0:
+            yield Finding("heavy_tailed", excess < -1, beyond, holds, "shape")
+
+
+def _tails(cell: Tallies, blocks: Blocks) -> list[Finding]:
+    """Each side on its own, since a full tail and an empty one leave a central interval right."""
+    total, findings = blocks.weights.sum(), []
+    # A design effect is a variance over that of independent rows. An empty tail shows none, so
+    # it is given at least a quarter of the spread's.
+    least_effect = max(1, blocks.variance(cell["spread"]) / (4 * VARIANCE * blocks.row_share))
+    for percent, (least, most) in _TAILS.items():
+        tails = {
+            f"below the {percent}%": cell["hundredths"][:, :percent].sum(axis=1),
+            f"above the {100 - percent}%": cell["hundredths"][:, -percent:].sum(axis=1),
+        }
+        expected = percent / 100
+        both_full = percent == 5 and all(sums.sum() / total > most for sums in tails.values())
+        for name, sums in tails.items():
+            if not least <= (share := sums.sum() / total) <= most:
+                independent = max(share * (1 - share), 1e-9) * blocks.row_share
+                effect = max(least_effect, blocks.variance(sums) / independent)
+                margin = blocks.margin(sums, effect * expected * (1 - expected), _CHANCE)
+                full = "overconfident" if both_full else "heavy_tailed"
+                fault, shown = (
+                    full if share > most else "underconfident",
+                    abs(share - expected) > margin,
+                )
+                evidence = f"{share:.1%} of observations lie {name} quantile"
+                findings.append(Finding(fault, shown, abs(share - expected), evidence, "shape"))
+    return findings
+
+
+def _parts(cell: Tallies, blocks: Blocks, ranges: Ranges, measure: str) -> tuple[Part, Part]:
+    """The sums of a measure inside each range, and in the whole cell."""
+    inside = Part(
+        ranges.summed(cell["range_count"]),
+        ranges.summed(cell["range_squared_weight"]),
+        ranges.summed(blocks.joined @ cell["range_weight"]),
+        ranges.summed(blocks.joined @ cell[f"range_{measure}"]),
+    )
+    sums = blocks.joined @ cell[measure]
+    whole = Part(
+        cell["count"], cell["squared_weight"].sum(), blocks.weights[:, None], sums[:, None]
+    )
+    return inside, whole
+
+
+def _uneven(measure: str, found: Search, place: str) -> Finding:
+    mean = found.mean
+    if measure == "shift":
+        bias = unevenness.bias_of(mean)
+        side = "above" if bias > 0 else "below"
+        effect = f"observations lie about {abs(bias):.1f} σ {side} the forecast"
+        return Finding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "centre")
+    effect = f"errors are about {unevenness.width_of(mean):.2g} times as large as forecast"
+    return Finding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "spread")
+
+
+def _place(ranges: Ranges, place: int, edges: Array) -> str:
+    """A range in words."""
+    number, first, last, _ = (column[place] for column in ranges.runs)
+    axis, own = ranges.axes[number], edges[number]
+    if axis.labels is not None:
+        return f"{axis.name} is {axis.labels[first]}"
+    own = np.where(np.abs(own) < 1e-300, 0, own)  # just above a tie at zero
+    offset = np.abs(own).max() / (own[-1] - own[0]) if own[-1] > own[0] else 1
+    digits = min(3 + int(math.log10(max(offset, 1))), 7)
+    low, high = (f"{own[min(max(end - 1, 0), own.size - 1)]:.{digits}g}" for end in (first, last))
+    if not first:
+        return f"{axis.name} is up to {high}"
+    if last == axis.bins:
+        return f"{axis.name} is above {low}"
+    return f"{axis.name} is {low}" if low == high else f"{axis.name} is between {low} and {high}"

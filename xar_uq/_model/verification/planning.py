@@ -1,0 +1,141 @@
+"""The first pass: from a sample of each cell's own rows, its blocks of time and its bins."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths import unevenness
+from xar_uq._maths.blocks import BLOCKS
+from xar_uq._maths.extremes import weighted_quantiles
+from xar_uq._maths.hashing import uniform_at
+from xar_uq._maths.unevenness import Axis, Ranges
+from xar_uq._model.fitted import Fitted
+from xar_uq._model.verification.reading import PieceReader, Usable, joined, picked
+from xar_uq._samples import survey
+from xar_uq._samples.schema import by_group
+from xar_uq._samples.tiling import Where
+
+_SAMPLE_VALUES = 2**23  # in a slab's sample, unless that leaves a cell too few rows
+_ROWS_PER_CELL = 256, 8192
+_GROUP_BINS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """What unevenness is sought along: each input, σ, and any groups that a cell pools."""
+
+    fitted: Fitted
+    pools_groups: bool
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        schema = self.fitted.schema
+        axes = [
+            *(Axis(item.name, item.categories) for item in schema.inputs),
+            Axis("σ", derived=True),
+        ]
+        if self.pools_groups:
+            groups, name = schema.groups, ", ".join(map(str, schema.groups.sizes))
+            labels = [
+                groups.label_of(first) for first in range(0, len(groups), self._groups_per_bin)
+            ]
+            more = f" or one of the next {self._groups_per_bin - 1}" * (self._groups_per_bin > 1)
+            axes.append(Axis(name, tuple(label + more for label in labels)))
+        return Ranges(tuple(axes))
+
+    def values(self, points: Usable, sigma: Array) -> list[Array]:
+        """Each point's number, or its label's code, on each axis."""
+        described = zip(self.fitted.schema.inputs, points.inputs, strict=True)
+        values = [v if item.period is None else v % item.period for item, v in described]
+        # Rounding keeps the last bits of σ, which may vary with the chunks, from deciding a bin.
+        mantissa, exponent = np.frexp(sigma)
+        values.append(np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent))
+        return values + [points.group // self._groups_per_bin] * self.pools_groups
+
+    @property
+    def _groups_per_bin(self) -> int:
+        return -(-len(self.fitted.fits) // _GROUP_BINS)
+
+
+class Plan(NamedTuple):
+    """For the cells of one slab (first axis), the values at which a new block or bin starts."""
+
+    times: Array
+    edges: Array  # (cells, axes, edges); unused for labels
+
+
+class Glimpse(NamedTuple):
+    """What the first pass keeps of some pieces."""
+
+    cells: int
+    sample: Usable
+    survey: survey.Survey  # of the errors and the weights
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    reader: PieceReader
+    names: list[Any]  # of the table's columns
+    axes: Axes
+
+    def read(self, where: Where, *arrays: Array) -> Glimpse:
+        columns, reader = dict(zip(self.names, arrays, strict=True)), self.reader
+        cleaners = [reader.errors, reader.weights]
+        found = survey.read(
+            reader.layout, cleaners, None, where, columns["error"], columns["weight"]
+        )
+        cells = reader.cells_in(where)
+        return Glimpse(cells, self._thinned(reader(where, columns), cells), found)
+
+    def merge(self, parts: list[Glimpse]) -> Glimpse:
+        sample = self._thinned(joined([part.sample for part in parts]), parts[0].cells)
+        return Glimpse(parts[0].cells, sample, survey.merge([part.survey for part in parts]))
+
+    def finish(self, glimpse: Glimpse) -> tuple[Plan, survey.Survey]:
+        sample = picked(glimpse.sample, np.lexsort([glimpse.sample.row, glimpse.sample.cell]))
+        sigma = np.empty(sample.row.size)
+        by_group(self.axes.fitted.sigma_of_rows, sample.group, list(sample.inputs), sigma)
+        axes, values = self.axes.ranges.axes, self.axes.values(sample, sigma)
+        plan = Plan(
+            np.zeros((glimpse.cells, BLOCKS - 1), np.intp),
+            np.zeros((glimpse.cells, len(axes), unevenness.EDGE_LEVELS.size)),
+        )
+        starts, levels = (
+            sample.cell.searchsorted(np.arange(glimpse.cells + 1)),
+            np.arange(1, BLOCKS) / BLOCKS,
+        )
+        for cell in np.flatnonzero(np.diff(starts)):
+            rows = slice(starts[cell], starts[cell + 1])
+            weights = sample.weight[rows] / sample.weight[rows].max()
+            plan.times[cell] = weighted_quantiles(sample.time[rows], weights, levels)
+            for place, axis in enumerate(axes):
+                if axis.labels is None:
+                    plan.edges[cell, place] = unevenness.edges_of(values[place][rows], weights)
+        return plan, glimpse.survey
+
+    def _thinned(self, points: Usable, cells: int) -> Usable:
+        """Each cell's rows of lowest priority, which are the same however they were chunked."""
+        fewest, most = _ROWS_PER_CELL
+        wanted = min(max(_SAMPLE_VALUES // (cells * (len(points.inputs) + 8)), fewest), most)
+        counts = np.bincount(points.cell, minlength=cells)
+        if counts.max() <= wanted:
+            return points
+        priorities = uniform_at(points.row, 0)
+        likely = np.flatnonzero(priorities * counts[points.cell] < 2 * wanted)  # saves sorting all
+        order = likely[np.lexsort([priorities[likely], points.cell[likely]])]
+        ranks = np.arange(order.size) - points.cell[order].searchsorted(points.cell[order])
+        return picked(points, order[ranks < wanted])
+
+
+def bins_of(values: Array, edges: Array, cell: Array) -> Array:
+    """How many of its own cell's edges each value reaches."""
+    if len(edges) == 1:
+        return edges[0].searchsorted(values, "right")
+    count, found = edges.shape[1], np.zeros(values.size, np.intp)
+    for stride in 2 ** np.arange(count.bit_length())[::-1]:
+        trial = np.minimum(found + stride, count)
+        found = np.where(edges[cell, trial - 1] <= values, trial, found)
+    return found
