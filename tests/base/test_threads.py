@@ -99,3 +99,53 @@ assert not {"matplotlib", "distributed", "xar_uq_lightgbm"} & set(sys.modules)
         [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ
     )
     assert done.returncode == 0, done.stderr
+
+
+def in_own_process(script):
+    """With two BLAS threads, whatever this process was given."""
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, capture_output=True, text=True, env=env, timeout=100)
+    assert done.returncode == 0, done.stderr
+
+
+def test_overlapping_work_in_other_threads_gives_blas_its_threads_back():
+    in_own_process("""
+import threading, scipy.special, threadpoolctl, xar_uq
+from xar_uq._base.threads import as_worker
+counts = lambda: [p["num_threads"] for p in threadpoolctl.threadpool_info()]
+ds = xar_uq.datasets.G(100_000)
+model = xar_uq.fit(ds.isel(sample=slice(500)), "error", inputs="x", backend="spline")
+threadpoolctl.threadpool_limits(2).__enter__().__exit__(None, None, None)
+before, entered, leave = counts(), threading.Event(), threading.Event()
+
+def outlast():
+    with as_worker():
+        entered.set(), leave.wait()
+
+with as_worker():
+    (thread := threading.Thread(target=outlast)).start(), entered.wait()
+held = counts()
+leave.set(), thread.join()
+assert (set(held), set(before), counts()) == ({1}, {2}, before), (held, before, counts())
+for _ in range(5):
+    model.sigma(ds.chunk(sample=10_000)).compute()
+    model.verify(ds.chunk(sample=25_000), "error")
+assert set(counts()) == {2}, counts()
+""")
+
+
+def test_fitting_and_verifying_inside_a_dask_task():
+    in_own_process("""
+import xar_uq
+from distributed import Client
+
+def task():
+    ds = xar_uq.datasets.G(500).chunk(sample=250)
+    model = xar_uq.fit(ds, "error", inputs="x", backend="constant")
+    return int(model.verify(ds, "error")["count"])
+
+with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+    if client.submit(task).result(timeout=40) != 500:
+        raise SystemExit("wrong count")
+""")

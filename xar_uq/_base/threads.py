@@ -24,7 +24,11 @@ _in_worker = contextvars.ContextVar("in_worker", default=False)
 
 
 class _BlasLimit:
-    """Counts overlapping holders, since the BLAS limit belongs to the whole process."""
+    """Counts overlapping holders, since the BLAS limit belongs to the whole process.
+
+    threadpoolctl undoes a limit only from the thread that set it, and the last holder is seldom
+    the first. So a thread of its own does both.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -34,7 +38,11 @@ class _BlasLimit:
     def __enter__(self) -> None:
         with self._lock:
             if not self._holders:
-                self._undo.enter_context(threadpoolctl.threadpool_limits(1, user_api="blas"))
+                with ExitStack() as undo:
+                    keeper, limit = undo.enter_context(ThreadPoolExecutor(1)), ExitStack()
+                    undo.callback(lambda: keeper.submit(limit.close).result())
+                    keeper.submit(_limit_blas, limit).result()
+                    self._undo = undo.pop_all()
             self._holders += 1
 
     def __exit__(self, *_: object) -> None:
@@ -42,6 +50,10 @@ class _BlasLimit:
             self._holders -= 1
             if not self._holders:
                 self._undo.close()
+
+
+def _limit_blas(stack: ExitStack) -> None:
+    stack.enter_context(threadpoolctl.threadpool_limits(1, user_api="blas"))
 
 
 single_threaded_blas = _BlasLimit()

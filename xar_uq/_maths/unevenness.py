@@ -127,7 +127,8 @@ class Part(NamedTuple):
 
     @property
     def independent_variance(self) -> Array:
-        return np.asarray(VARIANCE * self.squared_weights / self.weights.sum(axis=0) ** 2)
+        squares = np.maximum(self.squared_weights, 1e-300)  # they are differences of sums
+        return np.asarray(VARIANCE * squares / self.weights.sum(axis=0) ** 2)
 
 
 class Search(NamedTuple):

@@ -1,5 +1,6 @@
 """Reduce a table over its last axes, piece by piece: in this process, or on dask."""
 
+import contextlib
 import functools
 import math
 import sys
@@ -83,14 +84,31 @@ def _as_task(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
+def _client() -> Any:
+    """The Client that computes by default, unless this is one of its tasks."""
+    import dask
+
+    distributed, chosen = sys.modules.get("distributed"), dask.config.get("scheduler", None)
+    if distributed is None:
+        return None
+    with contextlib.suppress(ValueError):
+        distributed.get_worker()
+        return None  # dask.compute frees the task's thread while it waits, as futures would not
+    if isinstance(chosen, distributed.Client):
+        return chosen
+    with contextlib.suppress(ValueError):
+        if chosen in (None, "dask.distributed", "distributed"):
+            return distributed.default_client()
+    return None
+
+
 def _compute(jobs: Sequence[Any]) -> list[Any]:
     """Run on the active scheduler, counting finished jobs, and drop the rest on Ctrl-C."""
     import dask
     from dask.callbacks import Callback
 
     progress.expect(len(jobs))
-    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
-    if hasattr(client, "gather"):
+    if client := _client():
         from distributed import as_completed
 
         futures = client.compute(list(jobs))
@@ -102,9 +120,10 @@ def _compute(jobs: Sequence[Any]) -> list[Any]:
         finally:
             client.cancel(futures)
     keys = {job.key for job in jobs}
+    # Passed, not registered, so that no other thread's computation sees it.
+    count = (None, None, None, lambda key, *_: progress.advance(int(key in keys)), None)
     try:
-        with Callback(posttask=lambda key, *_: progress.advance(int(key in keys))):
-            return list(dask.compute(*jobs))
+        return list(dask.compute(*jobs, callbacks=[*Callback.active, count]))
     except BaseException:
         progress.cancel()
         raise

@@ -55,6 +55,10 @@ def rows_at_once(columns: int) -> int:
     return max(16_384, 262_144 // max(columns, 1))
 
 
+def _is_lazy(array: Any) -> bool:
+    return hasattr(array, "__dask_graph__")
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Arrays on common axes, each of full length or length one. NumPy or dask."""
@@ -75,11 +79,11 @@ class Table:
 
     @property
     def lazy(self) -> bool:
-        return any(hasattr(array, "dask") for array in self.arrays)
+        return any(_is_lazy(array) for array in self.arrays)
 
     def stored_chunks(self) -> Chunks:
         """Along each axis, the chunks of the first lazy array that spans it."""
-        lazy = [array for array in self.arrays if hasattr(array, "dask")]
+        lazy = [array for array in self.arrays if _is_lazy(array)]
         return [
             next((a.chunks[axis] for a in lazy if a.shape[axis] == size), (size,))
             for axis, size in enumerate(self.shape)
@@ -92,7 +96,7 @@ class Table:
         def convert(array: Any) -> Any:
             sizes = zip(chunks, array.shape, self.shape, strict=True)
             own = tuple(wanted if size == full else (1,) for wanted, size, full in sizes)
-            if hasattr(array, "dask"):
+            if _is_lazy(array):
                 return array.rechunk(own)
             return dask.array.from_array(array, own, name=False)
 
