@@ -279,3 +279,39 @@ def test_a_refit_never_sees_the_rows_that_it_is_judged_on(bias):
     model = stations(300).aruq.fit("error", inputs="x", backend=Memory(), bias=bias)
     skill = float(re.search(r"skill: +(\S+)%", repr(model))[1])
     assert skill < 0  # it would be 25 % or more if the rows had been seen
+
+
+def test_a_missing_plugin_gets_its_install_command(install, line, tmp_path, monkeypatch):
+    install("spline_plugin", offers="{'splines': xar_uq.Polynomial(1)}")
+    line.aruq.fit("error", backend="splines").save(tmp_path / "m.nc")
+    monkeypatch.setattr(registry, "_registry", registry.Registry())
+    monkeypatch.setattr(importlib.metadata, "entry_points", lambda group: [])
+    calls = {
+        "pip install spline_plugin": lambda: xar_uq.load(tmp_path / "m.nc"),
+        "pip install ./plugins/lightgbm": lambda: line.aruq.fit("error", backend="lightgbm"),
+    }
+    for command, call in calls.items():
+        with pytest.raises(ValueError, match=command) as caught:
+            call()
+        assert "Did you mean" not in str(caught.value)
+
+
+def test_an_estimator_is_told_from_a_backend(line):
+    class Regressor:
+        def get_params(self, deep=True): ...
+        def fit(self, X, y): ...
+        def predict(self, X, return_std=False): ...
+
+    with pytest.raises(ValueError, match=r"scikit-learn estimator.*fit\(training\)"):
+        line.aruq.fit("error", backend=Regressor())
+
+
+@pytest.mark.parametrize("name", ["polynomial", "auto", "constant"])
+def test_a_formula_may_have_a_builtin_name(line, tmp_path, name):
+    formula = xar_uq.Parametric(lambda x, a, b: a + b * x, {"a": 1, "b": 0}, name=name)
+    model = line.aruq.fit("error", backend=formula)
+    assert f"{name} (a=" in repr(model)
+    model.save(tmp_path / "m.nc")
+    assert repr(xar_uq.load(tmp_path / "m.nc", backend=formula)) == repr(model)
+    with pytest.raises(ValueError, match="backend="):
+        xar_uq.load(tmp_path / "m.nc")

@@ -87,3 +87,8 @@ def test_importance_uses_every_row_of_sparse_errors(line):
     model, sparse = quick(line), series(x=np.zeros(10**6), error=np.full(10**6, np.nan))
     sparse.x[::500], sparse.error[::500] = line.x, line.error
     xr.testing.assert_allclose(model.importance(sparse, "error"), model.importance(line, "error"))
+
+
+def test_a_slice_is_answered_with_linspace(belt):
+    with pytest.raises(ValueError, match=r"Kp=np\.linspace"):
+        belt[1].grid(Kp=slice(0, 5))

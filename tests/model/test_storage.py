@@ -1,3 +1,4 @@
+import io
 import os
 import subprocess
 import sys
@@ -143,3 +144,56 @@ def test_inconsistent_contents_with_a_good_checksum(saved, old, new, words):
     with pytest.raises(ValueError, match=words):
         xar_uq.load(saved)
     assert "this" not in sys.modules
+
+
+def test_file_objects(saved, tmp_path):
+    model, file = xar_uq.load(saved), io.BytesIO()
+    model.save(file)
+    model.save(saved)
+    assert file.getvalue() == saved.read_bytes()
+    xr.load_dataset(saved).to_netcdf(other := tmp_path / "other.nc", format="NETCDF4")
+    for path in saved, other:
+        with path.open("rb") as opened:
+            assert repr(xar_uq.load(opened)) == repr(model)
+            assert not opened.closed
+    with saved.open() as text, pytest.raises(ValueError, match="binary"):
+        xar_uq.load(text)
+    with pytest.raises(ValueError, match="binary"):
+        model.save(io.StringIO())
+    with pytest.raises(ValueError, match="BytesIO"):
+        xar_uq.load(file.getvalue())
+
+
+@pytest.mark.parametrize("url", ["s3://bucket/m.nc", Path("gs://bucket/m.nc"), "zip::file://m.nc"])
+def test_a_url_is_refused_with_the_way_to_open_it(saved, url):
+    for call in xar_uq.load, xar_uq.load(saved).save:
+        with pytest.raises(ValueError, match=r"fsspec\.open"):
+            call(url)
+
+
+def test_a_read_only_file_is_kept(saved, line):
+    before = saved.read_bytes()
+    saved.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        quick(line).save(saved)
+    assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_draft_is_never_more_open_than_the_file(saved, line, monkeypatch, mode):
+    seen = []
+    monkeypatch.setattr(os, "fsync", lambda file: seen.append(os.fstat(file).st_mode & 0o777))
+    saved.chmod(mode)
+    quick(line).save(saved)
+    assert seen == [mode] == [saved.stat().st_mode & 0o777]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs named pipes")
+def test_only_regular_files_are_replaced(saved, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with pytest.raises(ValueError, match="not a regular file"):
+        xar_uq.load(saved).save(pipe)
+    assert pipe.is_fifo()
+    with pytest.raises(IsADirectoryError):
+        xar_uq.load(saved).save(tmp_path)

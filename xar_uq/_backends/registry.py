@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import inspect
+import shlex
 import threading
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from xar_uq._backends.guarded import Guarded
 from xar_uq._base.errors import unknown, warn
 
 PROJECT = "xar_uq"
+_OUR_PLUGINS = "lightgbm", "powerlaw"  # in the repository, under plugins/
 
 
 class _Hooks:
@@ -38,8 +40,23 @@ def _as_backend(candidate: Any) -> Backend:
             f"A backend is a registered name or an object with fit and predict, not {candidate!r}. "
             "For a formula, use xar_uq.Parametric(function, p0)."
         )
+    if hasattr(candidate, "get_params") and not _takes_training(candidate):
+        raise ValueError(
+            f"{type(candidate).__name__} is a scikit-learn estimator, and a backend's methods "
+            "differ: fit(training) returns a dict of arrays, from which predict(state, features) "
+            "gives log σ. Wrap it as docs/plugins.md shows, or use backend='lightgbm' for trees."
+        )
     backend: Backend = candidate
     return backend
+
+
+def _takes_training(candidate: Any) -> bool:
+    """Whether predict takes a state and features, where an estimator's takes X alone."""
+    try:
+        parameters = inspect.signature(candidate.predict).parameters
+    except (TypeError, ValueError):
+        return True
+    return len(parameters) > 1 and next(iter(parameters)) != "X"
 
 
 def _offered(plugin: object, origin: str) -> dict[str, Guarded]:
@@ -80,10 +97,25 @@ class Registry:
 
     def named(self, name: str) -> Guarded:
         found = self._builtin.get(name) or self.everything().get(name)
+        if found is None and name in _OUR_PLUGINS:
+            advice = self.install_advice(f"{PROJECT}_{name}")
+            raise ValueError(f"The backend {name!r} is not installed. {advice}")
         if found is None:
             error = unknown("backend", name, self.everything())
             raise ValueError(" ".join([str(error), *self._faults]))
         return found
+
+    def install_advice(self, origin: str) -> str:
+        """How to get a plugin, with the faults of any that failed to load."""
+        own = origin.replace("-", "_").removeprefix(f"{PROJECT}_")
+        if own in _OUR_PLUGINS:
+            advice = f"In a clone of xar_uq, run: pip install ./plugins/{own}"
+        else:
+            advice = (
+                f"It comes from the plugin {origin!r}. Install that package, as in "
+                f"pip install {shlex.quote(origin)}, or pass it to xar_uq.register."
+            )
+        return "\n".join([advice, *self._faults])
 
     def register(self, plugin: object) -> None:
         origin = getattr(plugin, "__name__", type(plugin).__name__)
@@ -134,6 +166,16 @@ def resolve(backend: str | Backend) -> Guarded:
     if isinstance(backend, str):
         return _registry.named(backend)
     return Guarded(str(getattr(backend, "name", type(backend).__name__)), _as_backend(backend))
+
+
+def install_advice(origin: str) -> str:
+    return _registry.install_advice(origin)
+
+
+def borrows_builtin_name(backend: Guarded) -> bool:
+    """Whether an object goes by a built-in's name without being of its kind."""
+    namesake = builtin.xar_uq_backends().get(backend.name)
+    return namesake is not None and not isinstance(backend.backend, type(namesake))
 
 
 def register(plugin: object) -> None:

@@ -1,18 +1,16 @@
-"""The NetCDF file around a model: versioned, checksummed and written atomically."""
+"""The NetCDF file around a model: versioned and checksummed."""
 
 import hashlib
 import io
-import os
-import secrets
-import shutil
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from xar_uq._backends.packing import POOLS
 from xar_uq._base.arrays import Array
+from xar_uq._model import files
+from xar_uq._model.files import File
 
 FORMAT_VERSION = 2
 SIZE_LIMIT = 2**30
@@ -28,8 +26,7 @@ def _checksum(arrays: Mapping[str, Array]) -> str:
     return digest.hexdigest()
 
 
-def write(path: Path, arrays: Mapping[str, Array], summary: str) -> None:
-    """Write beside the target, flush to disk, then rename over it."""
+def write(file: File, arrays: Mapping[str, Array], summary: str) -> None:
     if (size := sum(array.nbytes for array in arrays.values())) > SIZE_LIMIT - 2**16:
         raise ValueError(f"The model takes {size:,} bytes; the limit is {SIZE_LIMIT:,}.")
     # The classic format reads a dimension of length zero as its record dimension.
@@ -42,35 +39,20 @@ def write(path: Path, arrays: Mapping[str, Array], summary: str) -> None:
     }
     encoding = {name: {"_FillValue": None} for name in variables}
     content = xr.Dataset(variables, attrs=attrs).to_netcdf(engine="scipy", encoding=encoding)
-    path = path.resolve()  # write through a link, not over it
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path}: its folder does not exist.")
-    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    files.write(file, bytes(content))
 
 
-def read(path: Path) -> dict[str, Array]:
+def read(file: File) -> dict[str, Array]:
     """The arrays of a whole file of a known version, or an error that says what is wrong."""
-    if (size := path.stat().st_size) > SIZE_LIMIT:
-        raise ValueError(
-            f"{path} is no xar_uq model: {size:,} bytes exceed the limit of {SIZE_LIMIT:,}."
-        )
-    content = path.read_bytes()
+    content, path = files.read(file, SIZE_LIMIT), files.name_of(file)
     classic = content.startswith(b"CDF")
     if not classic and not content.startswith(b"\x89HDF"):
-        fault = "is empty or truncated" if size < 4 else "is not NetCDF"
+        fault = "is empty or truncated" if len(content) < 4 else "is not NetCDF"
         raise ValueError(f"{path} is not a xar_uq model: the file {fault}.")
     try:
-        attrs, declared, arrays = _parse(io.BytesIO(content)) if classic else _parse_converted(path)
+        attrs, declared, arrays = (
+            _parse(io.BytesIO(content)) if classic else _parse_converted(content)
+        )
     except Exception as error:
         raise ValueError(f"{path} is truncated or damaged ({error!r:.200}).") from error
     if str(attrs.get("format")) != _FORMAT:
@@ -106,11 +88,11 @@ def _parse(content: io.BytesIO) -> _Parsed:
         return dict(ds.attrs), len(content.getbuffer()), _typed(variables)
 
 
-def _parse_converted(path: Path) -> _Parsed:
+def _parse_converted(content: bytes) -> _Parsed:
     """Read a copy that another tool turned into NetCDF-4, where size says nothing of content."""
     import netCDF4
 
-    with netCDF4.Dataset(path) as file:
+    with netCDF4.Dataset("model", memory=content) as file:
         file.set_auto_maskandscale(False)
         declared = sum(
             int(np.prod(v.shape, dtype=float)) * max(np.dtype(v.dtype).itemsize, 1)

@@ -45,6 +45,11 @@ def evaluate(fitted: Fitted, values: Mapping[str, Any]) -> xr.Dataset:
 
 def _axis(ds: xr.Dataset, name: str, value: Any, units: str | None) -> xr.DataArray:
     """One argument as a coordinate, in the training units unless it states its own."""
+    if isinstance(value, slice):
+        raise ValueError(
+            f"{name}={value} is a slice, and a grid needs the values themselves: "
+            f"{name}=np.linspace(low, high, 50) for a range, or a list of labels."
+        )
     if isinstance(value, xr.DataArray):
         array = matched(value, ds, repr(name)).drop_vars(name, errors="ignore")
     elif np.ndim(value) > 1:

@@ -1,6 +1,5 @@
 """The public face of a fitted model."""
 
-import os
 from collections.abc import Hashable
 from typing import Any, NoReturn
 
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from xar_uq._backends.contract import Backend
 from xar_uq._model import forecast as forecasts
 from xar_uq._model import grid, importance, storage, summary
+from xar_uq._model.files import File
 from xar_uq._model.fitted import Fitted
 from xar_uq._model.importance import Part
 from xar_uq._model.verification.run import verify
@@ -161,17 +161,21 @@ class SigmaModel:
         """
         return importance.rank(self._fitted, ds, errors, of)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one NetCDF file. An existing file is replaced only once the new one is whole."""
+    def save(self, path: File) -> None:
+        """Write one NetCDF file, to a local path or a binary file object.
+
+        An existing file is replaced only once the new one is whole, and keeps its permissions.
+        A read-only one raises ``PermissionError``.
+        """
         storage.save(self._fitted, path)
 
 
-def load(path: str | os.PathLike[str], *, backend: Backend | None = None) -> SigmaModel:
+def load(path: File, *, backend: Backend | None = None) -> SigmaModel:
     """Read a model written by `SigmaModel.save`. Nothing in the file is imported or run.
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or binary file object
     backend : Backend, optional
         The object that the model was fitted with, if it is not registered under a name.
     """

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from xar_uq._backends import registry
+from xar_uq._backends.constant import Constant
 from xar_uq._backends.guarded import Guarded
 from xar_uq._maths.encoding import Input
 
@@ -31,7 +32,7 @@ class Recipe:
     @property
     def is_constant(self) -> bool:
         """Whether the forecast is the same for any inputs."""
-        return not self.inputs or self.backend.name == "constant"
+        return not self.inputs or isinstance(self.backend.backend, Constant)
 
     @property
     def _own_form(self) -> bool:

@@ -1,8 +1,6 @@
 """A fitted model as plain data, and back. docs/format.md describes the result."""
 
-import os
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,14 +13,17 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths import shapes
 from xar_uq._maths.encoding import Input
 from xar_uq._model import container, label_codec, summary
+from xar_uq._model.files import File, name_of
 from xar_uq._model.fitted import Fitted
 from xar_uq._model.group import GroupFit
 from xar_uq._model.recipe import Recipe
 from xar_uq._samples.groups import Groups
 from xar_uq._samples.schema import Schema
 
+_OWN_OBJECT = "It was fitted with an object, which a file cannot hold: use load(path, backend=...)."
 
-def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+
+def save(fitted: Fitted, file: File) -> None:
     schema, recipe, groups = fitted.schema, fitted.recipe, fitted.schema.groups
     header = {
         "dims": schema.dims,
@@ -38,6 +39,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "clock": schema.clock,
         "backend": recipe.backend.name,
         "origin": recipe.backend.origin,
+        "needs_object": registry.borrows_builtin_name(recipe.backend),
         "options": {name: getattr(recipe, name) for name in ("bias", "empirical", "beta", "seed")},
         "rows": [fitted.rows_seen, fitted.rows_usable],
         "probe": _probe(fitted),
@@ -48,11 +50,11 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"The group labels cannot be saved: {error}. Use strings.") from None
     text = np.frombuffer("\n".join(layouts).encode(), np.int8)
     arrays: dict[str, Array] = {"layouts": text, "layout_of": np.array(which, np.int32), **pools}
-    container.write(Path(path).expanduser(), arrays, summary.as_text(fitted))
+    container.write(file, arrays, summary.as_text(fitted))
 
 
-def load(path: str | os.PathLike[str], backend: Backend | None) -> Fitted:
-    arrays = container.read(Path(path).expanduser())
+def load(file: File, backend: Backend | None) -> Fitted:
+    arrays, path = container.read(file), name_of(file)
     try:
         layouts = arrays["layouts"].tobytes().decode().split("\n")
         header, *trees = packing.unpack(layouts, arrays["layout_of"].tolist(), arrays)
@@ -73,17 +75,18 @@ def load(path: str | os.PathLike[str], backend: Backend | None) -> Fitted:
 
 
 def _backend(header: dict[str, Any], given: Backend | None) -> Guarded:
-    name, origin = str(header["backend"]), header["origin"]
+    name, origin = str(header["backend"]), str(header["origin"])
     try:
+        if given is None and header.get("needs_object"):
+            raise BackendError(f"Its backend {name!r} is not installed. {_OWN_OBJECT}")
         return registry.resolve(name if given is None else given)
+    except BackendError:
+        raise
     except ValueError as error:
         if given is not None:
             raise BackendError(str(error)) from None
-        plugin = f"Install or register the plugin {origin!r}. {error}"
-        own = "It was fitted with an object, which a file cannot hold: use load(path, backend=...)."
-        raise BackendError(
-            f"Its backend {name!r} is not installed. {plugin if origin else own}"
-        ) from None
+        advice = registry.install_advice(origin) if origin else _OWN_OBJECT
+        raise BackendError(f"Its backend {name!r} is not installed. {advice}") from None
 
 
 def _rebuild(header: dict[str, Any], trees: list[Any], backend: Guarded) -> Fitted:

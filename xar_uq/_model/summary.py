@@ -6,9 +6,12 @@ from collections import Counter
 import numpy as np
 import xarray as xr
 
+from xar_uq._backends.auto import Auto
+from xar_uq._backends.polynomial import Polynomial
 from xar_uq._base.errors import listing
 from xar_uq._maths.encoding import Input
 from xar_uq._model.fitted import Fitted
+from xar_uq._samples.labels import free_name
 
 _TITLE = "xar_uq.SigmaModel"
 _INPUTS_SHOWN = 12
@@ -21,14 +24,15 @@ def _input(described: Input) -> str:
 
 
 def _backend(fitted: Fitted) -> str:
-    name = fitted.recipe.sigma_backend.name
+    backend = fitted.recipe.sigma_backend
+    name = backend.name
     states = [fit.log_sigma.state for fit in fitted.fits if fit]
-    if name == "auto":
+    if type(backend.backend) is Auto:
         shares: Counter[str] = Counter()
         for state in states:
             shares.update({key: part["share"] / len(states) for key, part in state.items()})
         return f"auto ({', '.join(f'{key} {share:.0%}' for key, share in shares.most_common())})"
-    if name == "polynomial":
+    if isinstance(backend.backend, Polynomial) and "degree" in states[0]:
         return f"polynomial (degree {listing(sorted({state['degree'] for state in states}))})"
     values = parameters(fitted)
     if values and not values.dims:
@@ -86,9 +90,10 @@ def parameters(fitted: Fitted) -> xr.Dataset:
     keys = {
         key: None for values in named for key, v in values.items() if isinstance(v, int | float)
     }
-    sizes = fitted.schema.groups.sizes
+    sizes, coords = fitted.schema.groups.sizes, fitted.schema.groups.coords()
     columns = {key: np.array([values.get(key, np.nan) for values in named]) for key in keys}
     variables = {
-        key: (tuple(sizes), v.reshape(tuple(sizes.values()))) for key, v in columns.items()
+        free_name(key, {*sizes, *coords}): (tuple(sizes), v.reshape(tuple(sizes.values())))
+        for key, v in columns.items()
     }
-    return xr.Dataset(variables, fitted.schema.groups.coords() if keys else None)
+    return xr.Dataset(variables, coords if keys else None)
