@@ -16,10 +16,11 @@ from xar_uq._maths.distribution import Family
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._model.fitted import Fitted, labelled
 from xar_uq._model.outcomes import forecast_argument
-from xar_uq._samples.cleaning import units_of
-from xar_uq._samples.labels import numeric_argument
-from xar_uq._samples.pointwise import apply, cleaned
-from xar_uq._samples.schema import check_units
+from xar_uq._samples.arguments import in_units, numeric_argument
+from xar_uq._samples.kinds import are_hours, check_units, units_of, value_units
+from xar_uq._samples.labels import free_name
+from xar_uq._samples.pointwise import apply, cleaned_aloud
+from xar_uq._samples.unwrapping import plain_values
 
 Values = ArrayLike | xr.DataArray
 
@@ -41,10 +42,17 @@ class Forecast:
     """
 
     def __init__(
-        self, mu: xr.DataArray, sigma: xr.DataArray, family: Family, parts: list[xr.DataArray], /
+        self,
+        mu: xr.DataArray,
+        sigma: xr.DataArray,
+        family: Family,
+        parts: list[xr.DataArray],
+        dated: bool,
+        /,
     ) -> None:
         self._mu, self._sigma, self._family = mu, sigma, family
         self._parts = parts  # the arguments of `Family.at`
+        self._dated = dated  # values are then dates, which are held as hours since 1970
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
@@ -54,7 +62,7 @@ class Forecast:
     @property
     def mu(self) -> xr.DataArray:
         """The deterministic forecast plus the learned centre."""
-        return self._mu
+        return self._as_given(self._mu)
 
     @property
     def sigma(self) -> xr.DataArray:
@@ -110,45 +118,55 @@ class Forecast:
     def to_dataset(self) -> xr.Dataset:
         """Return `mu` and `sigma` in one Dataset, with the shape named in its attributes."""
         attrs = {"shape": type(self._family.shape).__name__.lower()}
-        return xr.Dataset({"mu": self._mu, "sigma": self._sigma}, attrs=attrs)
+        taken = {*self._mu.dims, *self._mu.coords}
+        arrays = {free_name("mu", taken): self.mu, free_name("sigma", taken): self._sigma}
+        return xr.Dataset(arrays, attrs=attrs)
 
     @property
     def _units(self) -> str | None:
         return units_of(self._mu.variable)
 
     def _counter(self, dim: Hashable, size: int) -> xr.DataArray:
-        if dim not in self._mu.chunksizes:
+        chunks = self._mu.variable.chunksizes  # those of its coordinates may differ
+        if dim not in chunks:
             return xr.DataArray(np.arange(size), dims=[dim])
         import dask.array
 
-        return xr.DataArray(dask.array.arange(size, chunks=(self._mu.chunksizes[dim],)), dims=[dim])
+        return xr.DataArray(dask.array.arange(size, chunks=(chunks[dim],)), dims=[dim])
 
     def _argument(self, given: Any, name: str) -> xr.DataArray:
         if isinstance(given, pd.Series) and given.index.name in self._mu.dims:
-            given = xr.DataArray(given)
+            given = xr.DataArray(plain_values(given), [given.index], name=given.name)
         if not isinstance(given, xr.DataArray):
             given = self._from_plain(given, name)
-        elif name not in ("quantile", "level"):
-            check_units(f"The {name}", units_of(given.variable), self._units)
-        return cleaned(numeric_argument(self.to_dataset(), given, name))
+        if name in ("quantile", "level"):
+            return cleaned_aloud(numeric_argument(self._mu, given, name), name)
+        kinds = ["time"] if self._dated else ["duration"] * are_hours(self._units)
+        given = in_units(numeric_argument(self._mu, given, name, kinds), self._units)
+        if self._dated and given.dtype.kind != "M":
+            raise ValueError(f"The {name} must be dates, as the forecast is, not {given.dtype}.")
+        check_units(f"The {name}", value_units(given.variable), self._units)
+        return cleaned_aloud(given, name, keep_infinite=name != "observed")
 
     def _from_plain(self, given: Any, name: str) -> xr.DataArray:
-        values = np.asarray(given)
-        if values.dtype.kind not in "fiu":
+        if hasattr(given, "magnitude"):  # pint's
+            quantity = type(given)(np.asarray(given.magnitude), given.units)
+            return self._from_plain(given.magnitude, name).copy(data=quantity)
+        values = plain_values(given)
+        if values.dtype.kind not in "fiumM":
             raise ValueError(f"The {name} must be numbers or a DataArray, not {given!r:.60}.")
-        if np.ma.is_masked(given):
-            values = np.where(given.mask, np.nan, values)
         per_point = name == "observed" or (
             name in ("value", "threshold") and hasattr(given, "shape")
         )
         if per_point and values.shape == self._mu.shape:
             return xr.DataArray(values, dims=self._mu.dims, name=name)
-        if values.ndim > 1 or (values.ndim and name in ("observed", *self._mu.dims)):
+        if values.ndim > 1 or (values.ndim and name == "observed"):
             raise ValueError(
                 f"The {name} has the shape {values.shape}, which cannot be matched to the "
                 f"forecast's {dict(self._mu.sizes)}. Pass a DataArray."
             )
-        return xr.DataArray(values, {name: values} if values.ndim else None, name=name)
+        dim = free_name(name, {*self._mu.dims, *(n for n, c in self._mu.coords.items() if c.ndim)})
+        return xr.DataArray(values, {dim: values} if values.ndim else None, name=name)
 
     def _probabilities(self, given: Any, name: str) -> xr.DataArray:
         levels = self._argument(given, name)
@@ -166,13 +184,26 @@ class Forecast:
     ) -> xr.DataArray:
         task = partial(_on_distribution, method, self._family)
         values = apply(task, self._mu, *self._parts, argument)
-        return labelled(values.transpose(..., *self._mu.dims), name, long_name, units)
+        result = labelled(values.transpose(..., *self._mu.dims), name, long_name, units)
+        return self._as_given(result) if method == "quantile" else result
+
+    def _as_given(self, values: xr.DataArray) -> xr.DataArray:
+        """Values in the kind of the deterministic forecast."""
+        if not self._dated:
+            return values
+        dates = apply(_dates, values, dtype="M8[us]")
+        return labelled(dates, str(values.name), values.attrs["long_name"], None)
 
 
 def _on_distribution(method: str, family: Family, _: Array, *arrays: Array) -> Array:
     """The first array is mu, which gives the result its dimensions and chunks."""
     *parts, argument = arrays
     return getattr(family.at(*parts), method)(argument)
+
+
+def _dates(hours: Array) -> Array:
+    microseconds = np.where(np.abs(hours) < 1e9, hours * 3.6e9, np.nan)
+    return microseconds.round().astype("m8[us]") + np.datetime64("1970-01-01", "us")
 
 
 def _uniform(seed: int, *offsets: Array) -> Array:
@@ -187,14 +218,14 @@ def predict(fitted: Fitted, ds: xr.Dataset, forecast: object) -> Forecast:
     sigma = fitted.sigma(points)
     if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position
         sigma = apply(_second, mu, sigma)
-    units = fitted.schema.units or units_of(given.variable)
-    mu = labelled(mu, "mu", "centre of the forecast", units_of(given.variable) or units)
+    units = fitted.schema.units or value_units(given.variable)
+    mu = labelled(mu, "mu", "centre of the forecast", value_units(given.variable) or units)
     sigma = labelled(sigma, "sigma", "standard deviation of the forecast", units)
     sigma = sigma.assign_coords(mu.coords)
     parts = [xr.DataArray(points.groups), mu, xr.DataArray(0.0), sigma]
     if fitted.family.ties is not None:  # they lie about the deterministic forecast, not about mu
         parts[1:] = deterministic, centre, sigma, fitted.tie_chance(points)
-    return Forecast(mu, sigma, fitted.family, parts)
+    return Forecast(mu, sigma, fitted.family, parts, given.dtype.kind == "M")
 
 
 def _second(_: Array, values: Array) -> Array:

@@ -1,34 +1,41 @@
 """Pair a Dataset's points with the errors against which a model is judged."""
 
+import math
 import numbers
 
+import numpy as np
 import xarray as xr
 
 from xar_uq._base.errors import listing
 from xar_uq._model.fitted import Fitted
 from xar_uq._samples import oddities, survey
-from xar_uq._samples.cleaning import Cleaner, units_of
-from xar_uq._samples.labels import (
-    Names,
-    checked_dataset,
-    chosen_dims,
+from xar_uq._samples.arguments import (
+    Errors,
     companion,
     errors_argument,
     numeric_argument,
-    require_same_selection,
+    pint_conversion,
 )
+from xar_uq._samples.kinds import are_hours, check_units, units_of, value_units
+from xar_uq._samples.labels import Names, checked_dataset, chosen_dims, require_same_selection
 from xar_uq._samples.layout import Layout
-from xar_uq._samples.pointwise import cleaned
-from xar_uq._samples.schema import Points, check_units
+from xar_uq._samples.pointwise import cleaned_aloud
+from xar_uq._samples.schema import Points
+from xar_uq._samples.symptoms import warn_of_derivation
 from xar_uq._samples.tiling import Table
 
 
-def bind_errors(
-    fitted: Fitted, ds: xr.Dataset, errors: object
-) -> tuple[Points, xr.DataArray, Cleaner]:
-    """The points, the errors broadcast over all of them, and the errors' cleaner."""
-    array, cleaner = errors_argument(checked_dataset(ds), errors)
-    check_units(repr(cleaner.name), units_of(array.variable), fitted.schema.units)
+def errors_for(fitted: Fitted, ds: xr.Dataset, errors: object) -> Errors:
+    """The errors, read with the periods and in the units of fitting."""
+    periods = {item.name: item.period for item in fitted.schema.inputs if item.period}
+    found = errors_argument(checked_dataset(ds), errors, periods, fitted.schema.units)
+    check_units(repr(found.cleaner.name), units_of(found.array.variable), fitted.schema.units)
+    return found
+
+
+def bind_errors(fitted: Fitted, ds: xr.Dataset, errors: Errors) -> tuple[Points, Errors]:
+    """The points, and the errors broadcast over all of them."""
+    array, cleaner = errors.array, errors.cleaner
     points = fitted.schema.bind(ds, labelled_like=array)
     missing = {dim: size for dim, size in points.sizes.items() if dim not in array.dims}
     require_same_selection(array, ds, missing, "errors")
@@ -38,20 +45,25 @@ def bind_errors(
             "which it belongs to. Give the errors that dimension, or select one label of it."
         )
     labels = {dim: points.coords[dim] for dim in missing if dim in points.coords}
-    return points, array.expand_dims(missing).assign_coords(labels), cleaner
+    broadcast = array.expand_dims(missing).assign_coords(labels) if missing else array
+    return points, errors._replace(array=broadcast)
 
 
 def forecast_argument(
     fitted: Fitted, ds: xr.Dataset, forecast: object, errors: xr.DataArray | None = None
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """A deterministic forecast as it was given, in the right label order, and as clean numbers."""
-    if isinstance(forecast, numbers.Real):
+    if isinstance(forecast, numbers.Real | np.datetime64 | np.timedelta64):
         forecast = xr.DataArray(forecast)
-    given = numeric_argument(checked_dataset(ds), forecast, "forecast")
+    times = ["duration", "time"] * are_hours(fitted.schema.units)
+    given = numeric_argument(checked_dataset(ds), forecast, "forecast", times)
     if errors is not None:
         given = companion(given, ds, errors, "the forecast")
-    check_units("The forecast", units_of(given.variable), fitted.schema.units)
-    return given, cleaned(given)
+    # A forecast in °C suits errors in K, and is left as it is, as its thresholds will be.
+    factor, _ = pint_conversion(given.variable, fitted.schema.units) or (math.nan, 0)
+    if not math.isclose(factor, 1):
+        check_units("The forecast", value_units(given.variable), fitted.schema.units)
+    return given, cleaned_aloud(given, "forecast")
 
 
 def layout_for(fitted: Fitted, ds: xr.Dataset, errors: xr.DataArray, dims: Names | None) -> Layout:
@@ -62,9 +74,9 @@ def layout_for(fitted: Fitted, ds: xr.Dataset, errors: xr.DataArray, dims: Names
     return Layout.of(ds, errors, dims, time if usable else None)
 
 
-def inspect(errors: xr.DataArray, cleaner: Cleaner, layout: Layout) -> survey.Survey:
+def inspect(errors: Errors, layout: Layout) -> survey.Survey:
     """Survey the errors, and warn of anything odd in them as fitting does."""
-    found = survey.take(Table.of([errors.variable], layout.sizes), layout, [cleaner])
-    oddities.warn_of_values({cleaner.name: found.columns[0]})
-    oddities.warn_of_derivation(cleaner, found.columns[0], found.sample[0])
+    found = survey.take(Table.of([errors.array.variable], layout.sizes), layout, [errors.cleaner])
+    oddities.warn_of_values({errors.cleaner.name: found.columns[0]})
+    warn_of_derivation(errors, found)
     return found

@@ -12,9 +12,12 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.checks import checked_beta
 from xar_uq._maths import scores
 from xar_uq._model.fitted import labelled
-from xar_uq._samples.cleaning import units_of
+from xar_uq._samples.arguments import numeric_argument
+from xar_uq._samples.cleaning import Cleaner
+from xar_uq._samples.kinds import value_units
 from xar_uq._samples.labels import Names, chosen_dims, matched
 from xar_uq._samples.pointwise import apply, cleaned_errors
+from xar_uq._samples.unwrapping import plain_values
 
 Values = ArrayLike | xr.DataArray
 
@@ -38,7 +41,7 @@ def crps(errors: Values, sigma: Values) -> Any:
     result = apply(_checked_crps, *arrays)
     if not is_labelled:
         return result.values[()]
-    given = (units_of(a.variable) for a in (errors, sigma) if isinstance(a, xr.DataArray))
+    given = (value_units(a.variable) for a in (errors, sigma) if isinstance(a, xr.DataArray))
     return labelled(result, "crps", "CRPS", next(filter(None, given), None))
 
 
@@ -149,7 +152,7 @@ def _as_labelled(*given: Values) -> tuple[list[xr.DataArray], bool]:
     arrays: list[xr.DataArray] = []
     for item in given:
         if not isinstance(item, xr.DataArray):
-            values: Array = np.ma.filled(np.ma.asarray(item, float), np.nan)
+            values = Cleaner("values").numbers(plain_values(item))
             if values.ndim > len(shape) or any(
                 a not in (1, b) for a, b in zip(values.shape[::-1], shape[::-1], strict=False)
             ):
@@ -157,5 +160,5 @@ def _as_labelled(*given: Values) -> tuple[list[xr.DataArray], bool]:
             item = xr.DataArray(np.broadcast_to(values, shape), dims=dims)
         for earlier in arrays:
             item = matched(item, earlier, "sigma and weights")
-        arrays.append(cleaned_errors(item))
+        arrays.append(cleaned_errors(numeric_argument(xr.Dataset(), item, "values", ["duration"])))
     return arrays, like is not None

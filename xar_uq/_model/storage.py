@@ -18,6 +18,7 @@ from xar_uq._model.fitted import Fitted
 from xar_uq._model.group import GroupFit
 from xar_uq._model.recipe import Recipe
 from xar_uq._samples.groups import Groups
+from xar_uq._samples.labels import is_identifier
 from xar_uq._samples.schema import Schema
 
 _OWN_OBJECT = "It was fitted with an object, which a file cannot hold: use load(path, backend=...)."
@@ -32,6 +33,8 @@ def save(fitted: Fitted, file: File) -> None:
             for dim, size in groups.sizes.items()
         ],
         "landmarks": [[name, v.dims, v.values] for name, v in groups.landmarks.items()],
+        "identifiers": groups.identifiers,
+        "label_units": groups.label_units,
         "inputs": [asdict(described) for described in schema.inputs],
         "typical": schema.typical,
         "units": schema.units,
@@ -97,7 +100,9 @@ def _rebuild(header: dict[str, Any], trees: list[Any], backend: Guarded) -> Fitt
     sizes = {dim: size for dim, size, _ in header["groups"]}
     labels = {dim: label_codec.decode(tree) for dim, _, tree in header["groups"] if tree}
     landmarks = {name: xr.Variable(dims, values) for name, dims, values in header["landmarks"]}
-    groups = Groups(sizes, labels, landmarks)
+    in_format_1 = [name for name, mark in landmarks.items() if is_identifier(name, mark)]
+    identifiers = tuple(header.get("identifiers", in_format_1))
+    groups = Groups(sizes, labels, landmarks, identifiers, tuple(header.get("label_units", ())))
     dims, typical = tuple(header["dims"]), tuple(header["typical"])
     clock = {key: header[key] for key in ("time", "clock") if key in header}  # not in version 1
     schema = Schema(dims, groups, inputs, typical, header["units"], **clock)
@@ -105,7 +110,8 @@ def _rebuild(header: dict[str, Any], trees: list[Any], backend: Guarded) -> Fitt
     fits = tuple(tree and GroupFit.from_tree(tree) for tree in trees)
     if len(fits) != len(groups) or any(len(labels[dim]) != sizes[dim] for dim in labels):
         raise ValueError(f"it has {len(fits)} fits for the groups {sizes}")
-    if not all(v.sizes.items() <= sizes.items() for v in landmarks.values()):
+    fitting = all(v.sizes.items() <= sizes.items() for v in landmarks.values())
+    if not (fitting and set(identifiers) <= set(landmarks)):
         raise ValueError(f"its coordinates do not match the groups {sizes}")
     for fit in filter(None, fits):
         per_input = {len(inputs), len(schema.typical), len(fit.scalings), len(fit.support.edges)}

@@ -1,5 +1,6 @@
 """Turn a categorical variable's stored values into labels, and labels into codes."""
 
+import re
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,14 +10,21 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
-from xar_uq._samples.cleaning import FILL_ATTRIBUTES, Cleaner
+from xar_uq._samples.cleaning import Cleaner
+from xar_uq._samples.conventions import FILL_ATTRIBUTES
+from xar_uq._samples.unwrapping import CATEGORICAL
 
-_AS_BOOLEANS = {"0.0": "False", "1.0": "True"}  # what ds.where makes of them
+_BOOLEANS = {"False": "0", "True": "1"}
 
 
 def as_text(value: object) -> str:
     """A label as a string, whether it was stored as bytes or as anything else."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _as_whole_number(label: str) -> str:
+    """A gap turns integers and booleans into floats, which must not change the label."""
+    return _BOOLEANS.get(label) or re.sub(r"^(-?\d+)\.0$", r"\1", label)
 
 
 @dataclass(frozen=True)
@@ -25,16 +33,22 @@ class Labeller:
 
     name: str
     fills: frozenset[str]
+    categorical: bool = False  # declared so, which makes labels of any numbers
 
     @classmethod
     def of(cls, name: str, variable: xr.Variable) -> Self:
         stated = (variable.attrs[key] for key in FILL_ATTRIBUTES if key in variable.attrs)
-        return cls(name, frozenset(as_text(fill) for fills in stated for fill in np.ravel(fills)))
+        fills = frozenset(as_text(fill) for values in stated for fill in np.ravel(values))
+        return cls(name, fills, CATEGORICAL in variable.encoding)
 
     def __call__(self, stored: Array) -> tuple[Array, list[str]]:
         """Codes into a list of labels, whose last is the empty one."""
         codes, distinct = pd.factorize(stored.ravel().astype(object))
-        if stored.dtype == object and any(isinstance(v, float) and v % 1 for v in distinct):
+        if (
+            stored.dtype == object
+            and not self.categorical
+            and any(isinstance(v, float) and v % 1 for v in distinct)
+        ):
             raise ValueError(
                 f"{self.name!r} is read as categories but holds numbers such as "
                 f"{listing(distinct, 3)}. Convert it with .astype(float), or with .astype(str) "
@@ -54,9 +68,8 @@ class CategoryReader:
     def __call__(self, stored: Array) -> tuple[Array, Array | None]:
         codes, labels = self.labeller(stored)
         places = {label: place for place, label in enumerate(self.categories)} | {"": -1}
-        places = {
-            key: places[word] for key, word in _AS_BOOLEANS.items() if word in places
-        } | places
+        alike = {_as_whole_number(label): place for label, place in places.items()}
+        places = {x: alike[key] for x in labels if (key := _as_whole_number(x)) in alike} | places
         if unseen := [label for label in labels if label not in places]:
             raise ValueError(
                 f"Input {self.labeller.name!r} has the category {listing(unseen)}, which was not "

@@ -11,33 +11,42 @@ import xarray as xr
 
 from xar_uq._base.errors import listing
 from xar_uq._samples import landmarks
-from xar_uq._samples.labels import label_at, positions, variable_named
+from xar_uq._samples.kinds import check_units, units_of
+from xar_uq._samples.labels import index_of, is_counter, label_at, positions, variable_named
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """The dimensions that were not pooled, with their labels or else their other coordinates."""
+    """The dimensions that were not pooled, with their labels and what else identifies them."""
 
     sizes: dict[Hashable, int]
     labels: dict[Hashable, pd.Index]
     landmarks: dict[str, xr.Variable]
+    identifiers: tuple[str, ...] = ()  # the landmarks that must agree with those of fitting
+    label_units: tuple[str | None, ...] = ()  # per dimension
 
     @classmethod
     def of(
         cls, ds: xr.Dataset, errors: xr.DataArray, dims: list[Hashable], inputs: Collection[str]
     ) -> Self:
-        indexes = {**errors.indexes, **ds.indexes}
-        labels = {dim: indexes[dim] for dim in dims if dim in indexes}
+        found = {dim: index_of(ds if dim in ds.xindexes else errors, dim) for dim in dims}
+        labels = {dim: index for dim, index in found.items() if index is not None}
         for dim, index in labels.items():
             if not index.is_unique:
                 raise ValueError(
                     f"Dimension {dim!r} repeats the label {listing(index[index.duplicated()], 3)}, "
                     "so it cannot have one model per label. Pool it in dims, or relabel it."
                 )
-        coords = {**errors.coords.variables, **ds.coords.variables}
-        others = {name: variable for name, variable in coords.items() if name not in inputs}
-        marks = landmarks.among(others, set(dims) - set(labels))
-        return cls({dim: errors.sizes[dim] for dim in dims}, labels, marks)
+        variables = {**errors.coords.variables, **ds.variables}
+        spoken_for = {*ds.xindexes, *errors.xindexes, *inputs}
+        others = {name: variable for name, variable in variables.items() if name not in spoken_for}
+        identifiers = landmarks.identifiers_among(others, dims)
+        coords = {name: v for name, v in others.items() if name not in ds.data_vars}
+        marks = landmarks.among(coords, set(dims) - set(labels)) | identifiers
+        units = tuple(units_of(variables[dim]) if dim in labels else None for dim in dims)
+        return cls(
+            {dim: errors.sizes[dim] for dim in dims}, labels, marks, tuple(identifiers), units
+        )
 
     def __len__(self) -> int:
         return math.prod(self.sizes.values())
@@ -62,9 +71,24 @@ class Groups:
 
     def numbers_in(self, ds: xr.Dataset) -> xr.Variable:
         """The group number of each point. A dimension that ``ds`` lacks is taken whole."""
-        numbers, located = xr.Variable((), 0), landmarks.locate(self.landmarks, ds)
+        for dim, units in zip(self.sizes, self.label_units, strict=False):
+            if dim in ds.variables and ds.variables[dim].dtype.kind in "fiu":
+                check_units(f"The label {dim!r}", units_of(ds.variables[dim]), units)
+        # Labels that merely count say less than a name does, and change when rows are dropped.
+        unnamed = {
+            dim for dim in self.sizes if dim not in self.labels or is_counter(self.labels[dim])
+        }
+        marks = {
+            name: mark
+            for name, mark in self.landmarks.items()
+            if set(mark.dims) <= unnamed and landmarks.can_locate(name, mark, ds)
+        }
+        located, numbers = landmarks.locate(marks, ds), xr.Variable((), 0)
         for dim, size in self.sizes.items():
             numbers = numbers * size + (located[dim] if dim in located else self._places(ds, dim))
+        for name in self.identifiers:
+            if name in ds.variables and not (located and name in marks):
+                numbers = landmarks.confirmed(numbers, name, self.landmarks[name], self.sizes, ds)
         return numbers
 
     def _places(self, ds: xr.Dataset, dim: Hashable) -> xr.Variable:
@@ -76,12 +100,12 @@ class Groups:
             if isinstance(known, pd.MultiIndex):  # matched by the levels' names
                 labels = pd.MultiIndex.from_arrays(values)
             else:
-                labels = (
-                    ds.indexes[dim]
-                    if parts[0].dims == (dim,) and dim in ds.indexes
-                    else pd.Index(values[0])
-                )
+                own = index_of(ds, dim) if parts[0].dims == (dim,) else None
+                labels = pd.Index(values[0]) if own is None else own
             places = positions(labels, known)
+            if (places < 0).any() and labels.dtype.kind == known.dtype.kind == "f":
+                single = positions(labels.astype(np.float32), known.astype(np.float32))
+                places = np.where(places < 0, single, places)  # files often hold no more digits
             if (places < 0).any():
                 raise ValueError(
                     f"No model was fitted for {dim} = {listing(labels[places < 0].unique())}. "

@@ -1,25 +1,24 @@
 """Decide which variables are inputs, and of what kind."""
 
 import re
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.checks import positive_number
-from xar_uq._base.errors import listing, unknown, warn
+from xar_uq._base.errors import listing, warn
 from xar_uq._maths.encoding import Input
-from xar_uq._samples.cleaning import kind_of, units_of
+from xar_uq._samples.cleaning import limited_by_component
 from xar_uq._samples.giveaways import giveaways
+from xar_uq._samples.kinds import kind_of, units_of
 from xar_uq._samples.labels import Names, as_names, require_dims, variable_named
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.survey import CATEGORY_LIMIT, Column
 from xar_uq._samples.timeline import is_time
+from xar_uq._samples.unwrapping import unwrapped
 
 _COUNTER_NAME = re.compile(r"index|row|sample|obs|record|dim_\d+")
-_LONGITUDE_UNITS = {"degrees_east", "degree_east", "degrees_E", "degree_E", "degreesE", "degreeE"}
 
 
 def named_inputs(ds: xr.Dataset, inputs: Names, layout: Layout) -> dict[str, xr.Variable]:
@@ -33,23 +32,24 @@ def named_inputs(ds: xr.Dataset, inputs: Names, layout: Layout) -> dict[str, xr.
         if kind_of(array.variable) == "time":
             raise ValueError(
                 f"Input {name!r} holds dates, and future ones lie outside any training data. Use "
-                f"their place in a cycle: ds.assign(day=ds[{name!r}].dt.dayofyear), with "
-                "inputs=['day'] and periodic={'day': 365.25}."
+                f"their place in a cycle: inputs=['{name}.dayofyear'], or a variable such as "
+                f"ds[{name!r}].dt.dayofyear with periodic={{'day': 365.25}}."
             )
         if kind_of(array.variable) == "other":
             raise ValueError(
                 f"Input {name!r} holds {array.dtype} values. Convert it to real numbers, "
                 "strings or booleans."
             )
-        variables[name] = array.variable
+        variables[name] = limited_by_component(array.variable)
     return variables
 
 
 def default_inputs(ds: xr.Dataset, layout: Layout, taken: list[Hashable]) -> dict[str, xr.Variable]:
     """The numeric variables that vary along the pooled dimensions, other than times."""
     return {
-        name: variable
-        for name, variable in sorted(ds.variables.items(), key=lambda item: str(item[0]))
+        name: limited_by_component(variable)
+        for name in sorted(ds.variables, key=str)
+        for variable in [unwrapped(ds.variables[name])]
         if isinstance(name, str)
         and name not in taken
         and set(variable.dims) <= set(layout.sizes)
@@ -57,32 +57,6 @@ def default_inputs(ds: xr.Dataset, layout: Layout, taken: list[Hashable]) -> dic
         and kind_of(variable) in ("number", "duration")
         and not is_time(name, variable)
     }
-
-
-def periods_of(variables: Mapping[str, xr.Variable], periodic: Any) -> dict[str, float | None]:
-    """Each input's period: the user's, else 24 for MLT and 360 for a CF longitude."""
-    if not isinstance(periodic, Mapping | None):
-        raise ValueError(f"periodic must map names to periods, as {{'MLT': 24}}, not {periodic!r}.")
-    periods = {name: _usual_period(name, variable) for name, variable in variables.items()}
-    for name, period in (periodic or {}).items():
-        if period is None:
-            periods[name] = None
-        elif name not in variables:
-            raise unknown("input for the periodic entry", name, variables)
-        elif kind_of(variables[name]) == "category":
-            raise ValueError(f"Input {name!r} is categorical, so remove its period {period!r}.")
-        else:
-            periods[name] = positive_number(f"The period of {name!r}", period)
-    return periods
-
-
-def _usual_period(name: str, variable: xr.Variable) -> float | None:
-    if kind_of(variable) == "category":
-        return None
-    if name.lower() == "mlt":
-        return 24.0
-    marked = str(variable.attrs.get("standard_name")) == "longitude"
-    return 360.0 if marked or units_of(variable) in _LONGITUDE_UNITS else None
 
 
 def describe(name: str, variable: xr.Variable, period: float | None, column: Column) -> Input:
@@ -121,11 +95,17 @@ def is_row_counter(
 
 
 def screen(
-    errors: Array, error_name: str, samples: Mapping[str, Array], *, named: bool
+    errors: Array,
+    error_name: str,
+    samples: Mapping[str, Array],
+    operands: Collection[Hashable],
+    *,
+    named: bool,
 ) -> set[str]:
     """Refuse named inputs that reproduce the errors; return such default ones, with a warning."""
     names = [name for name, values in samples.items() if values.dtype != object]
-    found = sorted(names[place] for place in giveaways(errors, [samples[n] for n in names]))
+    leaks = {names[place] for place in giveaways(errors, [samples[n] for n in names])}
+    found = sorted(leaks | (set(map(str, operands)) if set(operands) <= set(names) else set()))
     fault = f"The errors can be reproduced from {listing(found)}, so σ would need the observations."
     if found and named:
         raise ValueError(f"{fault} Keep only inputs that are known when the forecast is made.")

@@ -1,5 +1,6 @@
 """Find variables by name, and match labelled arrays without ever joining them silently."""
 
+import re
 from collections.abc import Container, Hashable, Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -8,9 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.errors import listing, unknown
-from xar_uq._samples.cleaning import Cleaner, is_lazy_objects, kind_of
+from xar_uq._samples.kinds import kind_of, units_of
+from xar_uq._samples.unwrapping import unwrapped, unwrapped_array
 
 Names: TypeAlias = Hashable | Iterable[Hashable]
+_POSITION_NAME = re.compile(r"(nav_|geo_?|station_|[gtx])?(lat(itude)?|lon(g|gitude)?)")
 
 
 def checked_dataset(ds: object) -> xr.Dataset:
@@ -40,10 +43,19 @@ def chosen_dims(dims: Names | None, present: Sequence[Hashable]) -> list[Hashabl
     return names
 
 
-def variable_named(ds: xr.Dataset, name: Hashable, role: str) -> xr.DataArray:
-    """A variable or coordinate, derived ones such as ``"time.month"`` included."""
+def variable_named(
+    ds: xr.Dataset, name: Hashable, role: str, *, local: bool = False
+) -> xr.DataArray:
+    """An unwrapped variable or coordinate, derived ones such as ``"time.month"`` included."""
     try:
-        return ds[name]
+        if isinstance(name, str) and name not in ds.variables and name not in ds.dims:
+            source, field = name.split(".", 1)
+            times = xr.DataArray(unwrapped(ds.variables[source], local=True))
+            derived = getattr(times.dt, field)
+            return xr.DataArray(
+                xr.Variable(derived.dims, derived.data), ds[source].coords, name=field
+            )
+        return unwrapped_array(ds[name], local=local)
     except (KeyError, AttributeError, TypeError, ValueError):
         raise unknown(f"{role} variable", name, ds.variables) from None
 
@@ -60,6 +72,8 @@ def matched(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> xr
             continue
         elif (order := positions(wanted, own)).min() >= 0 and wanted.is_unique:
             array = array.isel({dim: order})
+            if is_counter(index := index_of(to, dim)) and dim in array.coords:
+                array = array.assign_coords({dim: index})
             continue
         else:
             first = int(np.argmax(order < 0))
@@ -68,20 +82,79 @@ def matched(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> xr
             f"The labels of {role} along {dim!r} differ from the other data's: {found}. "
             "Select the same labels in both, for example with xr.align."
         )
+    _require_same_cells(array, to, role)
     return array
+
+
+def _require_same_cells(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> None:
+    """Refuse a grid whose two-dimensional positions are the other's, flipped or shuffled."""
+    for name in array.coords.keys() & to.coords.keys():
+        own, wanted = array.coords.variables[name], to.coords.variables[name]
+        if own.ndim < 2 or own.sizes != wanted.sizes or own.chunks or wanted.chunks:
+            continue
+        if is_identifier(name, own) and own.dtype.kind == "f" and not own.broadcast_equals(wanted):
+            first, second = (np.sort(unwrapped(v).values, axis=None) for v in (own, wanted))
+            if np.array_equal(first, second, equal_nan=True):
+                raise ValueError(
+                    f"The cells of {role} are in another order than the other data's, as {name!r} "
+                    f"shows. Put both in the same order along {listing(own.dims)}."
+                )
 
 
 def _labels_along(
     dim: Hashable, first: xr.DataArray, second: xr.Dataset | xr.DataArray
 ) -> tuple[pd.Index | None, pd.Index | None]:
-    """Both indexes, or else the times that both carry along a dimension without one."""
-    if dim in first.indexes and dim in second.indexes:
-        return first.indexes[dim], second.indexes[dim]
-    for name in first.coords.keys() & second.coords.keys():
-        pair = first.coords.variables[name], second.coords.variables[name]
-        if all(v.dims == (dim,) and v.chunks is None and kind_of(v) == "time" for v in pair):
-            return pd.Index(pair[0].values), pd.Index(pair[1].values)
-    return None, None
+    """Both indexes; or times or identifiers that both carry, if the indexes say less."""
+    indexes = index_of(first, dim), index_of(second, dim)
+    if all(index is not None for index in indexes) and not all(map(is_counter, indexes)):
+        return indexes
+    theirs = second.variables if isinstance(second, xr.Dataset) else second.coords.variables
+    own, wanted = [], []
+    for name in sorted(first.coords.keys() & theirs.keys() - {dim}, key=str):
+        pair = first.coords.variables[name], theirs[name]
+        if not all(v.dims == (dim,) and v.chunks is None for v in pair):
+            continue
+        if any(index is None for index in indexes) and all(kind_of(v) == "time" for v in pair):
+            return pd.Index(unwrapped(pair[0]).values), pd.Index(unwrapped(pair[1]).values)
+        if is_identifier(name, pair[1]) and not pair[0].equals(pair[1]):
+            own.append(unwrapped(pair[0]).values)
+            wanted.append(unwrapped(pair[1]).values)
+    if own and first.sizes[dim] == second.sizes[dim]:
+        own_names, names = pd.MultiIndex.from_arrays(own), pd.MultiIndex.from_arrays(wanted)
+        # Positions may fairly differ, as a grid point's from a station's, but not by a shuffle.
+        shuffled = own_names.is_unique and names.is_unique and names.isin(own_names).all()
+        if shuffled or any(values.dtype.kind in "OUS" for values in own):
+            return own_names, names
+    return indexes
+
+
+def index_of(data: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index | None:
+    """A dimension's labels, if it has any. pint's are taken without their units."""
+    if dim not in data.xindexes:
+        return None
+    try:
+        return data.xindexes[dim].to_pandas_index()
+    except TypeError:
+        return pd.Index(unwrapped(data.coords.variables[dim]).values)
+
+
+def is_counter(index: pd.Index | None) -> bool:
+    """Whether labels merely number their places, from zero or one."""
+    if index is None or index.dtype.kind not in "iu" or not len(index):
+        return False
+    return bool(index[0] in (0, 1) and (np.diff(index) == 1).all())
+
+
+def is_identifier(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable says which station or cell is which: an id, a name or a position."""
+    if kind_of(variable) == "category":
+        return variable.dtype != bool
+    return kind_of(variable) == "number" and (
+        "cf_role" in variable.attrs
+        or str(variable.attrs.get("standard_name")) in ("latitude", "longitude")
+        or str(units_of(variable)) in ("degrees_north", "degrees_east")
+        or bool(_POSITION_NAME.fullmatch(str(name).lower()))
+    )
 
 
 def require_same_selection(
@@ -111,60 +184,6 @@ def positions(labels: pd.Index, among: pd.Index) -> Any:
         return among.get_indexer(labels)
     except (TypeError, ValueError, AssertionError, pd.errors.InvalidIndexError):
         return np.full(len(labels), -1)
-
-
-def numeric_argument(ds: xr.Dataset, given: object, role: str) -> xr.DataArray:
-    """A name or DataArray as a numeric DataArray in the Dataset's label order."""
-    if isinstance(given, xr.DataArray):
-        array = matched(given, ds, f"the {role}")
-    elif isinstance(given, Hashable):
-        array = variable_named(ds, given, role)
-    else:
-        raise ValueError(
-            f"The {role} must be a variable's name or a DataArray, not {type(given).__name__}: "
-            "without dimensions it cannot be matched to the data."
-        )
-    variable = array.variable
-    if kind_of(variable) != "number" and array.dtype != bool and not is_lazy_objects(variable):
-        raise ValueError(
-            f"The {role} {array.name!r} must be real numbers, not {array.dtype}. "
-            "Convert them with .astype(float)."
-        )
-    return array
-
-
-def companion(array: xr.DataArray, ds: xr.Dataset, errors: xr.DataArray, role: str) -> xr.DataArray:
-    """Put an array in the order of the Dataset's labels, and of those that only the errors have."""
-    return matched(matched(array, ds, role), errors, role)
-
-
-def weights_argument(ds: xr.Dataset, given: object, errors: xr.DataArray) -> xr.DataArray:
-    if given is None:
-        return xr.DataArray(1.0)
-    weights = companion(numeric_argument(ds, given, "weights"), ds, errors, "the weights")
-    require_dims(weights, errors.dims, "weights")
-    return weights
-
-
-def errors_argument(ds: xr.Dataset, given: object) -> tuple[xr.DataArray, Cleaner]:
-    """The errors, and the rule that says which of them are missing."""
-    errors = numeric_argument(ds, given, "errors")
-    scalars = [name for name, coord in ds.coords.variables.items() if not coord.ndim]
-    require_same_selection(errors, ds, scalars, "errors")
-    itself = names_of(ds, errors)
-    others = (Cleaner.of(str(n), v) for n, v in ds.variables.items() if n not in itself)
-    name = "errors" if errors.name is None else str(errors.name)
-    return errors, Cleaner.of(name, errors.variable).for_errors(others)
-
-
-def names_of(ds: xr.Dataset, array: xr.DataArray) -> list[Hashable]:
-    """The name under which an array stands in the Dataset; none if it only inherited one."""
-    variable = ds.variables.get(array.name)
-    if variable is None or variable is array.variable:
-        return [] if variable is None else [array.name]
-    if variable.chunks is not None or array.chunks is not None:
-        return [array.name] if variable.data is array.data else []
-    return [array.name] if variable.equals(array.variable) else []
 
 
 def require_dims(array: xr.DataArray, allowed: Iterable[Hashable], role: str) -> None:

@@ -1,19 +1,19 @@
 """Warnings about values that are used or dropped as declared, but probably should not be."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
-import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
 from xar_uq._samples.cleaning import Cleaner
 from xar_uq._samples.survey import Column
 
-_SUSPICIOUS_SHARE = 0.25
+SUSPICIOUS_SHARE = 0.25
 
 
-def _warn_of_limits(name: str, share: float) -> None:
+def warn_of_limits(name: str, share: float) -> None:
     warn(
         f"{share:.1%} of the values of {name!r} lie outside its declared valid range and count as "
         "missing. If arithmetic carried that range over from another variable, or it is in packed "
@@ -31,38 +31,42 @@ def warn_of_values(columns: Mapping[str, Column]) -> None:
         for value, count in sorted(column.suspects.items()):
             if count > 1 and max(value - column.most, column.least - value) > reach > 0:
                 warn(
-                    f"{name!r} holds {value:g} {count} times, far from its other values "
+                    f"{name!r} holds {value:.10g} {count} times, far from its other values "
                     f"({column.least:g} to {column.most:g}). It was used as data. If it is a fill "
-                    f"value, declare it: ds[{name!r}].attrs['missing_value'] = {value:.7g}."
+                    f"value, declare it: ds[{name!r}].attrs['missing_value'] = {value:.10g}."
                 )
-        if column.beyond_limits > _SUSPICIOUS_SHARE * column.size:
-            _warn_of_limits(name, column.beyond_limits / column.size)
+        if column.beyond_limits > SUSPICIOUS_SHARE * column.size:
+            warn_of_limits(name, column.beyond_limits / column.size)
 
 
-def warn_of_derivation(cleaner: Cleaner, column: Column, sample: Array) -> None:
-    """Point out errors that were computed from fills, or that inherited limits cut short."""
-    if not sample.size:
-        return
-    largest, usual = max(abs(column.least), abs(column.most)), float(np.median(np.abs(sample)))
-    for fill in cleaner.fills:
-        if 0 < 30 * usual < abs(fill) and abs(fill) / 2 < largest < 2 * abs(fill):
-            warn(
-                f"{cleaner.name!r} reaches {largest:g} in size, near its fill value {fill:g}, and "
-                "was used as data. If it is a difference, mask the fills first, as in "
-                f"observed.where(observed != {fill:.7g}) - forecast."
-            )
-    share = column.beyond_limits / column.size
-    if 0 < share <= _SUSPICIOUS_SHARE and largest > 0.8 * cleaner.high:  # a cut through the tail
-        _warn_of_limits(cleaner.name, share)
+class MaskLog:
+    """Counts what is masked at prediction, to warn of it as fitting does."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[str, Column]] = []  # appended to by several threads
+
+    def note(self, cleaner: Cleaner, values: Array, missing: Array | None) -> None:
+        column = Column(size=values.size)
+        if missing is not None:
+            column.infinite = int(np.isinf(values).sum())
+            column.beyond_limits = int(cleaner.faults(values[missing])[1].sum())
+        self._parts.append((cleaner.name, column))
+
+    def warn(self) -> None:
+        columns: dict[str, Column] = {}
+        if any(part.infinite or part.beyond_limits for _, part in self._parts):
+            for name, part in self._parts:
+                columns.setdefault(name, Column()).add(part)
+        warn_of_values(columns)
 
 
-def warn_of_rejections(cleaner: Cleaner, variable: xr.Variable) -> None:
-    """The check on limits alone, from a thousand values, for data that get no survey."""
-    if variable.size >= 10 and cleaner.has_limits:
-        some = variable.values.flat[:: 1 + variable.size // 1000]
-        share = float(cleaner.faults(cleaner.numbers(some))[1].mean())
-        if share > _SUSPICIOUS_SHARE:
-            _warn_of_limits(cleaner.name, share)
+@contextmanager
+def logged(shared: MaskLog | None) -> Iterator[MaskLog]:
+    """The log that the pieces of eager data share, or else one that warns of this piece alone."""
+    log = shared or MaskLog()
+    yield log
+    if shared is None:
+        log.warn()
 
 
 def check_weights(name: str, column: Column) -> None:

@@ -5,14 +5,18 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from xar_uq._base.arrays import Array
-from xar_uq._samples.cleaning import Cleaner
-from xar_uq._samples.labels import numeric_argument
+from xar_uq._samples.cleaning import Cleaner, limited_by_component
+from xar_uq._samples.oddities import MaskLog, logged
 from xar_uq._samples.tiling import Table, elementwise
+from xar_uq._samples.unwrapping import unwrapped_array, with_variable
 
 
-def apply(function: Callable[..., Array], *arrays: xr.DataArray) -> xr.DataArray:
+def apply(
+    function: Callable[..., Array], *arrays: xr.DataArray, dtype: DTypeLike = np.float64
+) -> xr.DataArray:
     """Broadcast arrays whose labels already match, lazily if any is lazy."""
     sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
     coords = xr.Coordinates()
@@ -21,22 +25,50 @@ def apply(function: Callable[..., Array], *arrays: xr.DataArray) -> xr.DataArray
         new = array.coords.to_dataset().drop_vars([*coords, *scalars], errors="ignore")
         coords.update(new.coords)
     table = Table.of([array.variable for array in arrays], sizes)
-    return xr.DataArray(elementwise(function, table, np.float64), coords, tuple(sizes))
+    return xr.DataArray(elementwise(function, table, dtype), coords, tuple(sizes))
 
 
 def cleaned(array: xr.DataArray, cleaner: Cleaner | None = None) -> xr.DataArray:
     """The array as float64, with NaN for fills and for values beyond its limits."""
-    cleaner = cleaner or Cleaner.of(str(array.name), array.variable)
+    array, cleaner = _with_cleaner(array, cleaner)
     return apply(partial(_with_nan, cleaner), array)
+
+
+def cleaned_aloud(array: xr.DataArray, name: str, *, keep_infinite: bool = False) -> xr.DataArray:
+    """The same, with the warnings that fitting gives. Lazy data give them on computing."""
+    array, cleaner = _with_cleaner(array.rename(name if array.name is None else array.name), None)
+    log = MaskLog() if array.chunks is None else None
+    result = apply(partial(_with_nan_aloud, cleaner, log, keep_infinite), array)
+    if log:
+        log.warn()
+    return result
 
 
 def cleaned_errors(array: xr.DataArray) -> xr.DataArray:
     """The same for errors, or a σ, which may carry the observations' limits."""
-    variable = numeric_argument(xr.Dataset(), array, "values").variable
-    cleaner = Cleaner.of(str(array.name), variable)
+    array = unwrapped_array(array)
+    cleaner = Cleaner.of(str(array.name), array.variable)
     return cleaned(array, cleaner.for_errors([cleaner]))
+
+
+def _with_cleaner(array: xr.DataArray, cleaner: Cleaner | None) -> tuple[xr.DataArray, Cleaner]:
+    array = unwrapped_array(array)
+    if cleaner:
+        return array, cleaner
+    array = with_variable(array, limited_by_component(array.variable))
+    return array, Cleaner.of(str(array.name), array.variable)
 
 
 def _with_nan(cleaner: Cleaner, stored: Array) -> Array:
     values, missing = cleaner(stored)
     return values if missing is None else np.where(missing, np.nan, values)
+
+
+def _with_nan_aloud(
+    cleaner: Cleaner, log: MaskLog | None, keep_infinite: bool, stored: Array
+) -> Array:
+    values, missing = cleaner(stored)
+    kept = np.isinf(values) & keep_infinite
+    with logged(log) as own:
+        own.note(cleaner, values[~kept], None if missing is None else missing[~kept])
+    return values if missing is None else np.where(missing & ~kept, np.nan, values)

@@ -1,7 +1,7 @@
 """What a model understood of its training data, and how that is replayed on new data."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -9,14 +9,16 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import warn
 from xar_uq._maths.encoding import Input
+from xar_uq._samples.arguments import input_variable
 from xar_uq._samples.categories import CategoryReader, Labeller, Reader
-from xar_uq._samples.cleaning import DURATION_UNITS, Cleaner, is_lazy_objects, kind_of, units_of
+from xar_uq._samples.cleaning import Cleaner
 from xar_uq._samples.groups import Groups
-from xar_uq._samples.labels import checked_dataset, require_same_selection, variable_named
-from xar_uq._samples.oddities import warn_of_rejections
+from xar_uq._samples.kinds import is_lazy_objects, kind_of
+from xar_uq._samples.labels import checked_dataset, require_same_selection
+from xar_uq._samples.oddities import MaskLog, logged
 from xar_uq._samples.tiling import Table, elementwise
+from xar_uq._samples.unwrapping import unwrapped
 
 # Takes a group's number, the input columns, and which of their rows to evaluate.
 Evaluator = Callable[[int, list[Array], Array | range], Array | float]
@@ -45,13 +47,8 @@ class Schema:
             names = {*self.groups.sizes, *self.groups.landmarks}
             lacking = names & set(labelled_like.coords) - set(ds.variables)
             ds = ds.assign_coords({name: labelled_like[name].variable for name in lacking})
-        variables = [variable_named(ds, item.name, "input").variable for item in self.inputs]
+        variables = [input_variable(ds, item.name, item.units) for item in self.inputs]
         readers = [reader_for(*pair) for pair in zip(self.inputs, variables, strict=True)]
-        for described, variable in zip(self.inputs, variables, strict=True):
-            check_units(f"Input {described.name!r}", units_of(variable), described.units)
-        for reader, variable in zip(readers, variables, strict=True):
-            if isinstance(reader, Cleaner) and variable.chunks is None:
-                warn_of_rejections(reader, variable)
         numbers = self.groups.numbers_in(ds)
         found = {dim: ds.sizes[dim] for dim in self.dims if dim in ds.dims}
         for variable in (*variables, numbers):
@@ -76,18 +73,12 @@ def reader_for(described: Input, variable: xr.Variable) -> Reader:
     return Cleaner.of(described.name, variable)
 
 
-def check_units(subject: str, found: str | None, fitted: str | None) -> None:
-    """Warn if both are stated and differ. A timedelta's are always stated."""
-    if found != fitted and ((found and fitted) or DURATION_UNITS in (found, fitted)):
-        warn(f"{subject} has the units {found!r} here and had {fitted!r} in fitting; convert it.")
-
-
 def _template(
     ds: xr.Dataset, inputs: Iterable[xr.Variable], sizes: dict[Hashable, int]
 ) -> xr.Variable:
     """Zeros that take no memory, in the result's shape, and chunked if the Dataset is."""
     shape = tuple(sizes.values())
-    lazy = [v for v in (*ds.variables.values(), *inputs)[::-1] if v.chunks is not None]
+    lazy = [unwrapped(v) for v in (*ds.variables.values(), *inputs)[::-1] if v.chunks is not None]
     if not lazy:
         return xr.Variable(tuple(sizes), np.broadcast_to(np.False_, shape))
     import dask.array
@@ -106,31 +97,39 @@ class Points:
     variables: list[xr.Variable]
     readers: list[Reader]
     template: xr.Variable
+    _logs: list[MaskLog] = field(default_factory=list)  # one per evaluation; the first warns
 
     def evaluate(self, evaluator: Evaluator, missing: Any = np.nan) -> xr.DataArray:
         """One value per point, ``missing`` where an input is."""
         # With the groups' axes first, a piece holds many rows of few groups.
         order = {dim: self.sizes[dim] for dim in (*self.groups.dims, *self.sizes)}
         table = Table.of([self.template, self.groups, *self.variables], order)
-        function = partial(_evaluate, evaluator, self.readers, missing)
+        self._logs.append(log := MaskLog())
+        function = partial(_evaluate, evaluator, self.readers, None if table.lazy else log, missing)
         data = elementwise(function, table, np.asarray(missing).dtype)
+        if len(self._logs) == 1:
+            log.warn()
         return xr.DataArray(data, self.coords, tuple(order)).transpose(*self.sizes)
 
 
 def _evaluate(
     evaluator: Evaluator,
     readers: list[Reader],
+    log: MaskLog | None,
     missing: Any,
     _: Array,
     groups: Array,
     *stored: Array,
 ) -> Array:
     result, complete, columns = np.full(groups.size, missing), np.ones(groups.size, bool), []
-    for reader, values in zip(readers, stored, strict=True):
-        numbers, absent = reader(np.ascontiguousarray(values))
-        columns.append(numbers)
-        if absent is not None:
-            complete &= ~absent
+    with logged(log) as own:
+        for reader, values in zip(readers, stored, strict=True):
+            numbers, absent = reader(np.ascontiguousarray(values))
+            columns.append(numbers)
+            if isinstance(reader, Cleaner):
+                own.note(reader, numbers, absent)
+            if absent is not None:
+                complete &= ~absent
     by_group(evaluator, groups, columns, result, None if complete.all() else complete)
     return result
 

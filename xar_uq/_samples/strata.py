@@ -14,11 +14,14 @@ from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
-from xar_uq._samples.cleaning import Cleaner, kind_of
-from xar_uq._samples.labels import companion, positions, require_dims, variable_named
+from xar_uq._samples.arguments import companion
+from xar_uq._samples.cleaning import Cleaner
+from xar_uq._samples.kinds import kind_of
+from xar_uq._samples.labels import positions, require_dims, variable_named
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.pointwise import cleaned
 from xar_uq._samples.tiling import Table, elementwise
+from xar_uq._samples.unwrapping import unwrapped_array
 
 LABEL_LIMIT, COMBINATION_LIMIT = 1000, 20_000
 
@@ -37,10 +40,13 @@ def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> 
     found: list[Strata] = []
     for source, grouper in [] if by is None else _groupers(by):
         if isinstance(source, xr.DataArray):
-            values, source = source, "group" if source.name is None else source.name
+            values, source = (
+                unwrapped_array(source, local=True),
+                "group" if source.name is None else source.name,
+            )
         else:
             values = variable_named(
-                ds if source in ds.variables else _with_labels(ds, errors), source, "by"
+                ds if source in ds.variables else _with_labels(ds, errors), source, "by", local=True
             )
         values = companion(values, ds, errors, "by")
         require_dims(values, layout.sizes, "by variable")
@@ -89,14 +95,18 @@ def _groupers(by: Any) -> list[tuple[Any, Any]]:
 
 def _strata(source: Hashable, values: xr.DataArray, grouper: Any) -> Strata:
     name = values.name
-    if kind_of(values.variable) == "number":
-        declared = Cleaner.of(str(name), values.variable) != Cleaner(str(name))
-        if declared or values.dtype.kind == "f":  # plain integers stay integer labels
-            values = cleaned(values).rename(name)
-    if type(grouper) is UniqueGrouper:
+    cleaner, unique = Cleaner.of(str(name), values.variable), type(grouper) is UniqueGrouper
+    whole = (
+        unique and values.dtype.kind in "iu" and not cleaner.packing
+    )  # these labels stay integers
+    if kind_of(values.variable) == "number" and not whole:
+        values = cleaned(values).rename(name)
+    if unique:
         labels = (
             _distinct(values, LABEL_LIMIT) if grouper.labels is None else pd.Index(grouper.labels)
         )
+        if whole and (missing := cleaner(labels.to_numpy())[1]) is not None:
+            labels = labels[~missing]
         return Strata(source, name, labels, _looked_up(values, labels, np.arange(len(labels))))
     if kind_of(values.variable) == "time" and not isinstance(grouper, BinGrouper):
         # Resamplers need an index that is in order and has no gaps.

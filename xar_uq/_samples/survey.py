@@ -20,7 +20,8 @@ from xar_uq._samples.tiling import Table, Where, flat, rows_at_once, shape_of
 
 CATEGORY_LIMIT = 1000
 _SAMPLE_ROWS = 4096
-_LIKE_A_FILL = re.compile(r"-?(9{2,}(\.9+)?|9\.9{2,}|32767|32768|65535|1e\+(0[6-9]|[12]\d))")
+_INTEGER_ENDS = r"-12[78]|255|-?3276[78]|65535|-?2\.147484e\+09|4\.294967e\+09|-9\.223372e\+18"
+_LIKE_A_FILL = re.compile(rf"-?(9{{2,}}(\.9+)?|9\.9{{2,}}|1e\+(0[6-9]|[12]\d))|{_INTEGER_ENDS}")
 
 
 @dataclass
@@ -137,7 +138,9 @@ def _numbers(cleaner: Cleaner, stored: Array) -> _Read:
     column.valid = present.size
     while suspect := next((v for v in extremes if _LIKE_A_FILL.fullmatch(f"{v:.7g}")), None):
         others = present != suspect
-        column.suspects[float(f"{suspect:.7g}")] += present.size - int(others.sum())
+        column.suspects[suspect if suspect.is_integer() else float(f"{suspect:.7g}")] += (
+            present.size - int(others.sum())
+        )
         present = present[others]
         extremes = _extremes(present)
     column.least, column.most = extremes

@@ -12,7 +12,8 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, unknown
 from xar_uq._maths.folds import can_be_blocked
-from xar_uq._samples.cleaning import kind_of
+from xar_uq._samples.kinds import kind_of
+from xar_uq._samples.unwrapping import unwrapped
 
 _INSTANT_NAME = re.compile(r"(valid_|init_|forecast_reference_)?(time|datetime|epoch|init)s?")
 _PERIOD_NAME = re.compile(r"(valid_|init_|forecast_reference_)?(date|year)s?")
@@ -149,7 +150,7 @@ def _finest(names: Sequence[Hashable], variables: Variables) -> tuple[Hashable, 
         if variable.chunks and variable.size > _LAZY_TIMES_READ:
             return best if best[1] is not None else (name, None)
         try:
-            codes = _codes(variable.values)
+            codes = _codes(unwrapped(variable).values)
         except TypeError:  # labels that have no order
             continue
         if best[1] is None or _refines(codes, best[1]):
@@ -177,7 +178,7 @@ def _tells_series_apart(dim: Hashable, codes: Array, variables: Variables) -> bo
     """Whether some label, such as a station's name, recurs but never twice at one time."""
     for variable in variables.values():
         if variable.dims == (dim,) and variable.chunks is None and kind_of(variable) == "category":
-            labels = pd.factorize(variable.values, use_na_sentinel=False)[0]
+            labels = pd.factorize(unwrapped(variable).values, use_na_sentinel=False)[0]
             pairs = codes * (labels.max() + 1) + labels
             if labels.max() < codes.size // 2 and np.unique(pairs).size == codes.size:
                 return True

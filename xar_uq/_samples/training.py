@@ -11,18 +11,17 @@ import xarray as xr
 from xar_uq._base import progress
 from xar_uq._maths.encoding import Input
 from xar_uq._samples import collecting, inputs, oddities, reducing, sampling, survey
+from xar_uq._samples.arguments import errors_argument, names_of, weights_argument
 from xar_uq._samples.categories import Labeller, Reader
-from xar_uq._samples.cleaning import Cleaner, kind_of, units_of
+from xar_uq._samples.cleaning import Cleaner
 from xar_uq._samples.collecting import ERRORS, FIRST_INPUT, WEIGHTS
 from xar_uq._samples.groups import Groups
-from xar_uq._samples.labels import (
-    Names,
-    errors_argument,
-    names_of,
-    weights_argument,
-)
+from xar_uq._samples.kinds import kind_of, value_units
+from xar_uq._samples.labels import Names
 from xar_uq._samples.layout import Layout
+from xar_uq._samples.periods import check_periodic_inputs, guessed_period, stated_periods
 from xar_uq._samples.schema import Schema, reader_for
+from xar_uq._samples.symptoms import warn_of_derivation
 from xar_uq._samples.tiling import Table
 
 R = TypeVar("R")
@@ -82,15 +81,20 @@ def prepare(
     seed: int,
 ) -> TrainingData:
     """Check the arguments, survey the data once, and settle the inputs."""
-    error_array, error_cleaner = errors_argument(ds, errors)
+    stated = stated_periods(periodic)
+    error_array, error_cleaner, error_names, operands = given = errors_argument(ds, errors, stated)
     layout = Layout.of(ds, error_array, dims, time)
     weight_array = weights_argument(ds, weights, error_array)
     if named is None:
-        taken = [*names_of(ds, error_array), *names_of(ds, weight_array), time]
+        taken = [
+            *error_names,
+            *(names_of(ds, weight_array) if isinstance(weights, xr.DataArray) else [weights]),
+            time,
+        ]
         variables = inputs.default_inputs(ds, layout, taken)
     else:
         variables = inputs.named_inputs(ds, named, layout)
-    periods = inputs.periods_of(variables, periodic)
+    check_periodic_inputs(stated, variables)
     groups = Groups.of(ds, error_array, layout.kept_dims, variables)
 
     weight_cleaner = Cleaner.of(str(weight_array.name or "weights"), weight_array.variable)
@@ -105,19 +109,28 @@ def prepare(
         table, layout, cleaners, weights_at=WEIGHTS if layout.rows > budget else None
     )
     _check_values(found, error_cleaner.name, weight_cleaner.name)
-    places = _usable_inputs(
-        found, variables, periods, layout, error_cleaner.name, named=named is not None
+    periods = {
+        name: stated[name]
+        if name in stated
+        else guessed_period(ds, name, variable, found.columns[place])
+        for place, (name, variable) in enumerate(variables.items(), start=FIRST_INPUT)
+    }
+    places = _usable_inputs(found, variables, periods, layout, named=named is not None)
+    samples = {name: found.sample[place] for name, place in places.items()}
+    leaks = inputs.screen(
+        found.sample[ERRORS], error_cleaner.name, samples, operands, named=named is not None
     )
+    places = {name: place for name, place in places.items() if name not in leaks}
     columns = {error_cleaner.name: ERRORS, weight_cleaner.name: WEIGHTS, **places}
     oddities.warn_of_values({name: found.columns[place] for name, place in columns.items()})
-    oddities.warn_of_derivation(error_cleaner, found.columns[ERRORS], found.sample[ERRORS])
+    warn_of_derivation(given, found)
 
     described = tuple(
         inputs.describe(name, variables[name], periods[name], found.columns[place])
         for name, place in places.items()
     )
     typical = tuple(inputs.typical_value(d, found.sample[places[d.name]]) for d in described)
-    units, clock = units_of(error_array.variable), layout.timeline.description
+    units, clock = value_units(error_array.variable), layout.timeline.description
     schema = Schema(error_array.dims, groups, described, typical, units, time, clock)
     used = [ERRORS, WEIGHTS, *places.values()]
     readers = [
@@ -161,7 +174,7 @@ def _sampler(
 
 def _is_clean(reader: Reader, array: Any, column: survey.Column) -> bool:
     """Whether the stored values can be used as they are."""
-    plain = isinstance(reader, Cleaner) and (reader.scale, reader.offset) == (1, 0)
+    plain = isinstance(reader, Cleaner) and not reader.packing
     return plain and array.dtype in (np.float32, np.float64) and column.valid == column.size
 
 
@@ -177,7 +190,6 @@ def _usable_inputs(
     variables: dict[str, xr.Variable],
     periods: dict[str, float | None],
     layout: Layout,
-    errors: str,
     *,
     named: bool,
 ) -> dict[str, int]:
@@ -192,6 +204,4 @@ def _usable_inputs(
             chosen or not inputs.is_row_counter(name, variable, column, sample, layout)
         ):
             places[name] = place
-    samples = {name: found.sample[place] for name, place in places.items()}
-    leaks = inputs.screen(found.sample[ERRORS], errors, samples, named=named)
-    return {name: place for name, place in places.items() if name not in leaks}
+    return places

@@ -17,7 +17,11 @@ _MOST_CURVES = 14
 def _checked(report: object) -> xr.Dataset:
     if not isinstance(report, xr.Dataset) or "observed_frequency" not in report:
         raise ValueError(f"Expected a report from model.verify, not this {type(report).__name__}.")
-    return report
+    # A report's own names end in an underscore where the user's dimensions had them.
+    names = {
+        f"{name}_": name for name in ("count", "probability") if f"{name}_" in report.variables
+    }
+    return report.rename({name: f"{name} " for name in names.values()}).rename(names)
 
 
 def reliability(

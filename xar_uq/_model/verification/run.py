@@ -11,17 +11,20 @@ import xarray as xr
 from xar_uq._base.errors import listing
 from xar_uq._maths.tallies import Sizes
 from xar_uq._model.fitted import Fitted
-from xar_uq._model.outcomes import bind_errors, forecast_argument, layout_for
+from xar_uq._model.outcomes import bind_errors, errors_for, forecast_argument, layout_for
 from xar_uq._model.verification import report, wording
 from xar_uq._model.verification.planning import Axes, Planner
 from xar_uq._model.verification.reading import PieceReader
 from xar_uq._model.verification.scoring import PARTS, Events, Scorer
 from xar_uq._samples import oddities, reducing, survey
+from xar_uq._samples.arguments import Errors, weights_argument
 from xar_uq._samples.cleaning import Cleaner
-from xar_uq._samples.labels import Names, label_at, require_dims, weights_argument
+from xar_uq._samples.kinds import check_units, value_units
+from xar_uq._samples.labels import Names, index_of, label_at, require_dims
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.schema import Points
 from xar_uq._samples.strata import Strata, strata_of
+from xar_uq._samples.symptoms import warn_of_derivation
 from xar_uq._samples.tiling import Table, rows_at_once
 
 _CELLS_AT_ONCE = 64
@@ -39,7 +42,8 @@ def verify(
     forecast: object,
     weights: object,
 ) -> xr.Dataset:
-    points, array, cleaner = bind_errors(fitted, ds, errors)
+    points, given = bind_errors(fitted, ds, errors_for(fitted, ds, errors))
+    array, cleaner = given.array, given.cleaner
     layout = layout_for(fitted, ds, array, dims)
     strata = strata_of(ds, by, array, layout)
     weight_array = weights_argument(ds, weights, array)
@@ -52,7 +56,7 @@ def verify(
     }
     scored = _parts(fitted, points)
     if against:
-        scored |= {("rival", name): part for name, part in _rival(against, ds, array).items()}
+        scored |= {("rival", name): part for name, part in _rival(against, ds, given).items()}
     events = None
     if thresholds is not None:
         events, scored["forecast"] = _events(fitted, ds, array, thresholds, forecast)
@@ -73,7 +77,7 @@ def verify(
     oddities.warn_of_values(
         dict(zip((cleaner.name, weight_cleaner.name), found.columns, strict=True))
     )
-    oddities.warn_of_derivation(cleaner, found.columns[0], found.sample[0])
+    warn_of_derivation(given, found)
 
     columns |= scored
     constants = np.array([fit.constant_sigma if fit else np.nan for fit in fitted.fits])
@@ -122,9 +126,14 @@ def _parts(fitted: Fitted, points: Points) -> dict[Any, xr.Variable]:
     return {name: part.variable for name, part in zip(PARTS, parts, strict=True)}
 
 
-def _rival(rival: Fitted, ds: xr.Dataset, errors: xr.DataArray) -> dict[Any, xr.Variable]:
-    points, broadcast, _ = bind_errors(rival, ds, errors)
-    if extra := [dim for dim in broadcast.dims if dim not in errors.dims]:
+def _rival(rival: Fitted, ds: xr.Dataset, errors: Errors) -> dict[Any, xr.Variable]:
+    check_units(
+        f"For the other model, {errors.cleaner.name!r}",
+        value_units(errors.array.variable),
+        rival.schema.units,
+    )
+    points, broadcast = bind_errors(rival, ds, errors)
+    if extra := [dim for dim in broadcast.array.dims if dim not in errors.array.dims]:
         raise ValueError(
             f"The model passed as against varies along {listing(extra)}, and the errors do not. "
             "Select one label of that in the Dataset."
@@ -172,4 +181,6 @@ def _cell_labels(
 
 def _label_of(sizes: dict[Hashable, int], coords: xr.Coordinates, cell: int) -> str:
     places = zip(sizes, np.unravel_index(cell, tuple(sizes.values())), strict=True)
-    return ", ".join(f"{dim} = {label_at(coords.indexes.get(dim), int(at))}" for dim, at in places)
+    return ", ".join(
+        f"{dim} = {label_at(index_of(coords.to_dataset(), dim), int(at))}" for dim, at in places
+    )
