@@ -6,7 +6,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Guide: [fitting.md, data.md, forecasts.md, maps.md, large-data.md, examples.md]
+  - Guide: [fitting.md, data.md, forecasts.md, reports.md, maps.md, large-data.md, examples.md]
   - Reference: [method.md, api.md, plugins.md, format.md, benchmarks.md, alternatives.md]
   - contributing.md
 plugins:
