@@ -22,6 +22,13 @@ def test_a_rare_large_centre_is_learned_whole(rng, backend, share, size):
     np.testing.assert_allclose(found, [2, 2 + size], rtol=0.1)
 
 
+def test_a_rare_centre_that_only_a_network_can_take_is_learned(rng):
+    x, storm = rng.uniform(-1, 1, 10_000), rng.random(10_000) < 0.006
+    ds = series(x=x, storm=storm, error=(2 + 40 * storm) * x + rng.normal(size=x.size))
+    model = xar_uq.fit(ds, "error", inputs=["x", "storm"], bias=True)
+    np.testing.assert_allclose(model.grid(x=0.7, storm=[False, True]).bias, [1.4, 29.4], rtol=0.12)
+
+
 def test_the_sigma_of_a_single_storm_is_not_held_to_the_quiet_range(rng):
     storm = abs(np.arange(20_000) - 7000) < 100
     ds = series(storm=storm, error=rng.normal(0, np.where(storm, 60, 1)))

@@ -1,26 +1,22 @@
 """Fit one group: scale its inputs, learn the centre, then σ, then the shape and any ties."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from xar_uq._backends.contract import State, Training
-from xar_uq._backends.features import Features
-from xar_uq._backends.guarded import Guarded, Witness
+from xar_uq._backends.guarded import Witness
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores, shapes
 from xar_uq._maths.distribution import Family
-from xar_uq._maths.encoding import Span
-from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
-from xar_uq._maths.folds import random_blocks, time_blocks, total_and_error
-from xar_uq._maths.objectives import CentreObjective, Objective, SigmaObjective
+from xar_uq._maths.extremes import limits_of, winsorised
+from xar_uq._maths.objectives import CentreObjective, SigmaObjective
 from xar_uq._maths.ties import Ties, chance_table
+from xar_uq._model.centre import learn_centre
 from xar_uq._model.group import Curve, GroupFit, TieFit
 from xar_uq._model.ranges import summarise
 from xar_uq._model.recipe import Recipe
+from xar_uq._model.sample import Sample
 from xar_uq._samples.collecting import ERRORS, FIRST_INPUT, WEIGHTS, Rows
 
 FEWEST_ROWS = 10
@@ -38,35 +34,6 @@ class Outcome(NamedTuple):
     witnesses: tuple[Witness, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class _Sample:
-    """Rows in time order, with weights that sum to one."""
-
-    features: Features
-    errors: Array
-    weights: Array
-    times: Array
-    seed: int
-    witnesses: list[Witness]  # of every fit to these rows or a subset
-
-    @cached_property
-    def blocks_in_time(self) -> Array | None:
-        return time_blocks(self.times)
-
-    def training(self, objective: Objective) -> Training:
-        blocks = self.blocks_in_time
-        if blocks is None:
-            blocks = random_blocks(self.errors.size, self.seed)
-        return Training(self.features, objective, blocks, self.seed)
-
-    def subset(self, rows: Array) -> "_Sample":
-        weights = self.weights[rows] / self.weights[rows].sum()
-        features = self.features.subset(rows)
-        return _Sample(
-            features, self.errors[rows], weights, self.times[rows], self.seed, self.witnesses
-        )
-
-
 def learn(recipe: Recipe, rows: Rows) -> Outcome:
     """Fit one group's rows, which are in time order."""
     if rows.index.size < FEWEST_ROWS:
@@ -78,7 +45,7 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
         return Outcome(None, rows.usable, fault)
     weights /= weights.sum()
     features, support = summarise(recipe.inputs, rows.columns[FIRST_INPUT:], rows.index, weights)
-    sample = smooth = _Sample(features, errors, weights, rows.times, recipe.seed, [])
+    sample = smooth = Sample(features, errors, weights, rows.times, recipe.seed, [])
 
     # Ties get a chance of their own. The centre and σ then describe the other errors, or σ
     # would shrink to nothing wherever ties are the rule.
@@ -87,7 +54,7 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
     enough = ties is None or (np.unique(errors[~tied]).size > 1 and (~tied).sum() >= FEWEST_ROWS)
     if ties is not None and enough and not recipe.is_constant:
         smooth = sample.subset(np.flatnonzero(~tied))
-    centre, held_centre = _learn_centre(recipe.centre_backend, smooth) if recipe.bias else (None, 0)
+    centre, held_centre = learn_centre(recipe.centre_backend, smooth) if recipe.bias else (None, 0)
     log_sigma, held_sigma = _learn_sigma(recipe, smooth, smooth.errors - held_centre)
     if smooth is not sample:
         left_out = features.subset(np.flatnonzero(tied))
@@ -123,70 +90,23 @@ def _merged(chosen: Array, where_chosen: Array, elsewhere: Array | float) -> Arr
     return values
 
 
-def _learn_sigma(recipe: Recipe, sample: _Sample, residuals: Array) -> tuple[Curve, Array]:
+def _learn_sigma(recipe: Recipe, sample: Sample, residuals: Array) -> tuple[Curve, Array]:
     """The curve of log σ, and each row's held-out σ."""
-    objective, backend = (
-        SigmaObjective.of(residuals, sample.weights, recipe.beta),
-        recipe.sigma_backend,
-    )
-    training = sample.training(objective)
-    state, held_out = backend.fit(training, sample.witnesses)
-    low, high = np.clip(
-        _output_span(backend, state, training, held_out), *_LOG_SIGMA_RANGE
-    ).tolist()
+    objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
+    state, held_out, span = sample.train(recipe.sigma_backend, objective)
+    low, high = np.clip(span, *_LOG_SIGMA_RANGE).tolist()
     level = math.log(objective.scale)
     curve = Curve(state, low - _LOG_SIGMA_SLACK, high + _LOG_SIGMA_SLACK, 1.0, level)
     return curve, np.exp(held_out.clip(*_LOG_SIGMA_RANGE) + level)
 
 
-def _learn_ties(recipe: Recipe, sample: _Sample, ties: Ties, tied: Array) -> tuple[TieFit, Array]:
+def _learn_ties(recipe: Recipe, sample: Sample, ties: Ties, tied: Array) -> tuple[TieFit, Array]:
     """Learn the centre of "tied or not", and turn its held-out values into chances."""
     state, held_out = None, np.zeros(tied.size)
     if not recipe.is_constant and not tied.all():
         share = float(sample.weights @ tied)
         scale = math.sqrt(max(share * (1 - share), 1e-6))
         objective = CentreObjective((tied - share) / scale, sample.weights, scale, share)
-        state, held_out = recipe.centre_backend.fit(sample.training(objective), sample.witnesses)
+        state, held_out, _ = sample.train(recipe.centre_backend, objective)
     fit = TieFit(ties, state, *chance_table(held_out, tied, sample.weights))
     return fit, np.interp(held_out, fit.outputs, fit.chances)
-
-
-def _output_span(backend: Guarded, state: State, training: Training, held_out: Array) -> Span:
-    """The outputs that the training rows vouch for.
-
-    Held-out outputs never foresee a regime that fell in one fold, such as a single storm. So
-    the final fit's outputs count too, on the rows with extreme errors that recur.
-    """
-    errors = training.objective.errors
-    extreme = np.flatnonzero(np.abs(errors) > limits_of(errors, training.objective.weights).bulk)
-    if extreme.size > WILD_ROWS:
-        held_out = np.append(held_out, backend.predict(state, training.features.subset(extreme)))
-    return Span(float(held_out.min()), float(held_out.max()))
-
-
-def _trust(estimate: float, error: float) -> float:
-    """The James–Stein factor: nothing of an estimate within its error, nearly all of a sure one."""
-    return max(0.0, 1 - (error / estimate) ** 2) if estimate else 0.0
-
-
-def _learn_centre(backend: Guarded, sample: _Sample) -> tuple[Curve, Array]:
-    """Fit the centre, then keep as much of its pattern and level as held-out rows bear out."""
-    objective = CentreObjective.of(sample.errors, sample.weights)
-    training = sample.training(objective)
-    state, held_out = backend.fit(training, sample.witnesses)
-    weights, blocks, level = objective.weights, training._blocks, objective.start
-    pattern, target = held_out - level, objective.errors - level
-    # An extreme error counts as far as the pattern foresaw it.
-    target = winsorised(target, limits_of(target, weights).bulk + 3 * np.abs(pattern))
-    power = max(float(pattern**2 @ weights), 1e-12)
-    slope = float((pattern * target) @ weights) / power
-    error = total_and_error(pattern * (target - slope * pattern), blocks, weights)[1] / power
-    kept = min(1.0, max(0.0, slope)) * _trust(slope, error)
-
-    error = total_and_error(target - kept * pattern, blocks, weights)[1] * objective.scale
-    mean = objective.offset + objective.scale * level
-    gain = kept * objective.scale
-    offset = mean * _trust(mean, error) - gain * level
-    low, high = _output_span(backend, state, training, held_out)
-    slack = (high - low) / 2
-    return Curve(state, low - slack, high + slack, gain, offset), held_out * gain + offset
