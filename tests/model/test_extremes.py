@@ -108,3 +108,33 @@ def test_a_rare_regime_survives_the_budget_and_keeps_its_frequency(rng, kind):
     sigma = model.sigma(ds).values
     crps = [xar_uq.crps(ds.error, s).mean() for s in (rng.permutation(sigma), sigma)]
     assert float(ranks[0]) == pytest.approx(float(crps[0] / crps[1] - 1), rel=0.2)
+
+
+@pytest.mark.parametrize(("backend", "count"), [("auto", 6), ("spline", 6), ("auto", 30)])
+def test_glitches_in_both_an_input_and_the_errors_leave_the_rest_alone(rng, backend, count):
+    x, step = rng.normal(size=3000), 3000 // count
+    ds = series(x=x, error=x + rng.normal(size=x.size))
+    ds.x[::step], ds.error[::step] = 500 + rng.random(count), -1e5 * (1 + rng.random(count))
+    grid = xar_uq.fit(ds, "error", bias=True, backend=backend).grid(x=[-1.5, 0, 1.5])
+    np.testing.assert_allclose(grid.bias, grid.x, atol=0.3)
+    np.testing.assert_allclose(grid.sigma, 1, rtol=0.3)
+
+
+@pytest.mark.parametrize("size", [50, 1e5])
+def test_a_small_far_cluster_takes_no_more_than_its_own_probability(rng, size):
+    ds = series(error=rng.normal(size=5000))
+    ds.error[1000:1007] += size
+    forecast = quick(ds, inputs=[], shape="empirical").predict(ds.isel(time=0), 0)
+    assert float(forecast.quantile(0.995)) == pytest.approx(2.7, abs=0.3)
+
+
+def test_a_single_storms_centre_survives_the_budget(rng):
+    storm = abs(np.arange(100_000) - 10_000) < 100
+    ds = series(storm=storm, error=10 * storm + rng.normal(size=storm.size))
+    options = {"inputs": "storm", "bias": True, "backend": "spline"}
+    model, whole = (
+        quick(ds, **options, max_rows=10_000),
+        float(quick(ds, **options).grid(storm=True).bias),
+    )
+    assert whole > 7  # one event is shrunk a little
+    assert float(model.grid(storm=True).bias) == pytest.approx(whole, rel=0.1)

@@ -89,7 +89,7 @@ def test_a_weight_counts_as_repeated_rows(case):
     assert float(report.reliability_score) == pytest.approx(float(exact), abs=1e-6)
     for name, values in ("rms_error", ds.error), ("rms_sigma", model.sigma(ds)):
         assert float(report[name]) == pytest.approx(float((values**2).weighted(ds.w).mean()) ** 0.5)
-    scaled = model.verify(ds, "error", weights=1e9 * ds.w, **options)
+    scaled = model.verify(ds, "error", weights=1e-200 * ds.w, **options)
     xr.testing.assert_allclose(scaled, report, atol=1e-9)
 
 

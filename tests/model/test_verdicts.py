@@ -1,6 +1,7 @@
 """A report's verdict is never falsely reassuring, and seldom blames a right forecast."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -79,7 +80,7 @@ def test_a_rare_storm_in_an_input_is_found(kind):
     ds["storm"] = ("time", (abs(np.arange(60_000) - 30_100) < 100).astype(kind))
     model = quick(ds, inputs="storm", backend="constant")
     report = model.verify(ds, ds.error * (1 + 4 * ds.storm))
-    assert report.verdict == "uneven"
+    assert report.uneven
     assert f"where storm is {'True' if kind is bool else 'above 0'}" in report.attrs["summary"]
 
 
@@ -149,3 +150,47 @@ def test_a_right_forecast_of_ties_is_calibrated():
     ds = series(x=x, error=rng.normal(0, 0.5 + x) * (rng.random(x.size) < 0.2 + 0.6 * x))
     model = quick(ds.isel(time=slice(8000)), shape="empirical")
     assert model.verify(ds.isel(time=slice(8000, None)), "error").verdict == "calibrated"
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda z, x: z * np.where(x > 0.999, 10, 1),
+        lambda z, x: z + 20 * (abs(x - 0.4) < 0.001),
+        lambda z, x: z * np.where(np.arange(z.size) > 0.99 * z.size, 5, 1),
+    ],
+)
+def test_a_gross_fault_in_very_few_rows_is_found(exact, spoil):
+    ds = spoiled_along_x(50_000, seed=0)
+    assert exact.verify(ds, spoil(ds.error, ds.x)).heavy_tailed
+
+
+def test_a_bias_in_the_product_of_two_inputs_is_found(exact):
+    ds = spoiled_along_x(4000, seed=0)
+    report = exact.verify(ds, ds.error + 6 * (ds.x - 0.5) * (ds.y - 0.5) * (0.5 + ds.y))
+    assert "quarter and y in its" in report.attrs["summary"]
+
+
+@pytest.mark.parametrize("factor", [0.85, 1.2])
+def test_a_slightly_wrong_sigma_is_not_blamed_on_the_shape(unit, factor):
+    ds = noise(30_000, seed=1)
+    report = unit.verify(ds, factor * ds.error)
+    assert report.verdict == ("overconfident" if factor > 1 else "underconfident")
+    assert "empirical" not in report.attrs["summary"]
+
+
+def test_stations_at_one_time_are_no_independent_evidence(unit):
+    rng = np.random.default_rng(0)
+    errors = 0.6 * rng.normal(size=(6, 1)) + 0.8 * rng.normal(size=(6, 400))
+    ds = xr.Dataset({"error": (("time", "site"), errors)}, noise(6).coords)
+    for data, dims in (ds, "site"), (ds.isel(time=[0, 1]), None), (ds.isel(time=0), None):
+        assert (unit.verify(data, "error", dims).verdict == "inconclusive").all()
+    assert unit.verify(ds, 5 * ds.error, "site").overconfident.all()
+
+
+def test_a_resampled_report_keeps_the_name_of_the_times(unit):
+    ds = noise(2000)
+    assert unit.verify(ds, "error", by=ds.resample(time="MS"))["count"].sizes == {"time": 3}
+    monthly = ds.assign_coords(time=pd.period_range("2005", periods=2000, freq="h"))
+    for by in "time.month", {"time": xr.groupers.TimeResampler("MS")}:
+        assert unit.verify(monthly, "error", by=by)["count"].values.tolist() == [744, 672, 584]

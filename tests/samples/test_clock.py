@@ -111,3 +111,18 @@ def test_random_folds_are_pointed_out():
 def test_a_bad_clock_is_explained(options, words):
     with pytest.raises(ValueError, match=words):
         quick(stations(), **options)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"time": np.arange(2000) % 24},
+        {"time": np.arange(2000) % 24 * 100, "date": 20_200_000 + np.arange(2000) // 24},
+        {"time": (np.arange(2000) % 24).astype("m8[h]").astype("m8[ns]")},
+        {"date": 1 + np.arange(2000) // 24 % 30},
+    ],
+)
+def test_a_place_in_a_cycle_is_not_the_clock(line, columns):
+    ds = line.rename(time="index")
+    model = quick(ds.assign({name: ("index", v) for name, v in columns.items()}), inputs="x")
+    assert "row order along index" in repr(model)

@@ -79,6 +79,7 @@ def test_limits_per_component():
         model = quick(data, dims="time", inputs="b")
         assert "50 dropped" in repr(model)
         assert model.verify(data, "error", "time")["count"].values.tolist() == [450, 500]
+    assert " 30 dropped" in repr(quick(ds[["x"]].isel(station=[1, 0]), ds.error, inputs=[]))
 
 
 @pytest.mark.parametrize("fill", [1 - 2**31, -(2**31)])
@@ -178,6 +179,14 @@ def test_units_held_by_pint(line, tmp_path):
             float(expected.verify(plain, "error").crps)
         )
     assert model.sigma(other).units == "K"
+    np.testing.assert_array_equal(model.sigma(ds.pint.dequantify()), model.sigma(ds))
+    np.testing.assert_allclose(
+        xar_uq.crps(other.error, model.sigma(ds).pint.quantify()) / 1000,
+        xar_uq.crps(ds.error, model.sigma(ds)),
+    )
+    warm = pint_xarray.unit_registry.Quantity([281.0], "K")
+    report = model.verify(other, "error", thresholds=warm, forecast="t")
+    assert report.observed_events.item() == (plain.t + plain.error > 281).sum()
     chance = model.predict(other, "t").cdf(pint_xarray.unit_registry.Quantity(281, "K"))
     np.testing.assert_allclose(chance, expected.predict(plain, "t").cdf(281), atol=1e-6)
     assert (

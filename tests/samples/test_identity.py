@@ -128,3 +128,32 @@ def test_a_users_dimension_never_clashes_with_ours(dim):
             np.testing.assert_array_equal(found, expected)
         assert found.shape == expected.shape
     plt.close("all")
+
+
+def test_other_text_never_overrules_the_labels():
+    ds = stations().assign_coords(station=[1, 2, 3], day=("station", ["Mon", "Tue", "Wed"]))
+    model = quick(ds, dims="time")
+    np.testing.assert_array_equal(
+        model.sigma(ds.assign_coords(day=("station", list("abc")))), model.sigma(ds)
+    )
+    with pytest.warns(xar_uq.UQWarning, match="day = Tue here, and had Mon"):
+        found = model.sigma(ds.assign_coords(day=ds.day.variable.roll(station=-1)))
+    np.testing.assert_array_equal(found, model.sigma(ds))
+
+
+@pytest.mark.parametrize("labels", [None, [1, 2, 3], ["a", "b", "c"]])
+def test_positions_may_be_rounded_or_of_another_convention(labels):
+    ds = stations().drop_vars("station").assign(lon=("station", [-10.1234, 5.4321, 77.7777]))
+    ds = ds.assign_coords(station=labels) if labels else ds
+    model = quick(ds, dims="time")
+    for same in ds.assign(lon=ds.lon.round(3) % 360), ds.where(ds.x > 0.2, -999).assign(x=ds.x):
+        np.testing.assert_array_equal(model.sigma(same), model.sigma(ds))
+
+
+def test_a_broadcast_name_still_identifies():
+    ds = named("name", False)
+    masked, turned = ds.where(ds.x > 0.1), {"station": [2, 1, 0]}
+    model = quick(masked, dims="time")
+    np.testing.assert_array_equal(model.sigma(ds.isel(turned)), model.sigma(ds).isel(turned))
+    with pytest.raises(ValueError, match="A group has name = "):
+        model.sigma(masked.isel(turned).chunk(time=70)).compute()

@@ -50,7 +50,7 @@ def subtracted(observed, forecast, attrs):
 def test_operands_in_the_dataset_give_the_right_errors(case, lazy):
     *parts, kept, _ = CASES[case]
     ds, tidy = subtracted(*parts), series(x=X, error=np.where(kept, E, np.nan))
-    ds = ds.chunk(time=700) if lazy and case != "undeclared fills" else ds
+    ds = ds.chunk(time=700) if lazy else ds
     model, expected = quick(ds, inputs="x"), quick(tidy)
     np.testing.assert_allclose(model.sigma(tidy), expected.sigma(tidy), rtol=1e-6)
     report = model.verify(ds.drop_vars("error"), ds.error)
@@ -117,5 +117,34 @@ def test_arrival_times(unit, tmp_path):
     assert float(arrival.cdf(pd.Timestamp("2020-01-02"))[1]) == pytest.approx(0.5)
     assert float(model.predict(ds, "transit").cdf(np.timedelta64(2, "D"))[2]) == pytest.approx(0.5)
     np.testing.assert_allclose(xar_uq.crps(ds.error, model.sigma(ds)), plain.crps(hours.error))
+    assert model.predict(ds, pd.Timestamp("2020")).mu[0] == arrival.mu[0]
+    events = model.verify(ds, "error", forecast="forecast", thresholds=[pd.Timestamp("2024")])
+    assert events.observed_events.item() == (ds.observed > np.datetime64("2024")).sum()
     with pytest.raises(ValueError, match="must be dates"):
         arrival.cdf(3)
+
+
+def test_limits_that_the_operands_only_inherited_cost_no_rows():
+    ds = subtracted(LEVEL - 50 + E, LEVEL - 50, {"VALIDMIN": 0.0, "VALIDMAX": 1e6})
+    assert " 0 dropped" in repr(quick(ds, inputs="x"))
+
+
+def test_a_gap_in_the_middle_chunk_does_not_hide_the_operands():
+    gap = abs(np.arange(N) - N / 2) < 600
+    ds = subtracted(*np.where(gap, -999, [LEVEL + E, LEVEL]), {"FILLVAL": -999}).chunk(time=500)
+    assert f"{gap.sum():,} dropped" in repr(quick(ds, inputs="x"))
+
+
+def test_the_scores_warn_of_wrapped_errors_and_of_other_units():
+    with pytest.warns(xar_uq.UQWarning, match="unsigned"):
+        xar_uq.crps(subtracted(*CASES["u1"][:3]).error, 10)
+    errors = xr.DataArray(E, dims="time", attrs={"units": "K"})
+    with pytest.warns(xar_uq.UQWarning, match="'mK'.*'K'"):
+        xar_uq.ar_cost(errors, xr.DataArray(10, attrs={"units": "mK"}))
+
+
+def test_a_direction_is_scored_on_its_nearest_turn():
+    ds = subtracted(*CASES["degrees"][:3])
+    model = quick(ds, inputs="x")
+    crps = model.predict(ds, "forecast").crps(ds.observed)
+    assert float(crps.mean()) == pytest.approx(float(model.verify(ds, "error").crps))

@@ -10,6 +10,7 @@ from xar_uq._backends import linear
 from xar_uq._backends.contract import Training
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
+from xar_uq._maths.extremes import are_even
 
 MARGIN = 0.25  # the sines span this much more than the input's range, on each side
 _AMPLITUDES = np.array([0.06, 0.15, 0.35, 0.7, 1.4, 2.8])
@@ -80,7 +81,11 @@ def _noise(steps: Array, training: Training, probes: Array) -> float:
     products = probes * terms
     sums = np.stack([np.bincount(training._blocks, row) for row in products])
     squares = (products**2).sum(axis=1) + 1e-300
-    inflation = float(np.mean(sums.var(axis=1) * sums.shape[1] / squares)) if sums.size else 1.0
+    ratios = sums.var(axis=1) * sums.shape[1] / squares
+    if not are_even(weights):  # a probe that rests on light rows brings less than the usual noise
+        usual = (weights @ weights) * (probes**2 @ weights) + 1e-300
+        ratios *= np.minimum(1, probes**2 @ weights**2 / usual)
+    inflation = float(ratios.mean()) if sums.size else 1.0
     # Small ratios arise by chance among independent rows.
     return float(noise) * max(1.0, inflation - 0.5)
 

@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar
 
 import threadpoolctl
@@ -38,10 +38,11 @@ class _BlasLimit:
     def __enter__(self) -> None:
         with self._lock:
             if not self._holders:
-                with ExitStack() as undo:
+                # No thread starts once the main one has ended; BLAS then stays as it is.
+                with suppress(RuntimeError), ExitStack() as undo:
                     keeper, limit = undo.enter_context(ThreadPoolExecutor(1)), ExitStack()
-                    undo.callback(lambda: keeper.submit(limit.close).result())
                     keeper.submit(_limit_blas, limit).result()
+                    undo.callback(lambda: keeper.submit(limit.close).result())
                     self._undo = undo.pop_all()
             self._holders += 1
 
@@ -49,7 +50,8 @@ class _BlasLimit:
         with self._lock:
             self._holders -= 1
             if not self._holders:
-                self._undo.close()
+                with suppress(RuntimeError):
+                    self._undo.close()
 
 
 def _limit_blas(stack: ExitStack) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from xar_uq._base.arrays import Array
 
 WILD_ROWS = 5  # no more rows than this can be dismissed as wild
+_ABSURD, _ABSURD_ROWS = 300.0, 20  # more can be, if they are so many times the usual size
 _BULK_SHARE = 0.98
 _HEADROOM = 5.0  # a cap is this many times the size that it is derived from
 _ARITHMETIC_RANGE = 1e8  # times the usual size; squares of more would overflow float32
@@ -30,14 +31,14 @@ def row_counts(weights: Array) -> Array:
     return np.minimum(1.0, weights * (100 / typical))
 
 
-def wild_rows(count: float) -> int:
-    """How many of so many rows may be dismissed: `WILD_ROWS`, or 2 % if that is fewer."""
-    return min(WILD_ROWS, 1 + int(count) // 50)
+def wild_rows(count: float, most: int = WILD_ROWS) -> int:
+    """How many of so many rows may be dismissed: ``most``, or 2 % if that is fewer."""
+    return min(most, 1 + int(count) // 50)
 
 
-def recurring_maximum(values: Array, counts: Array) -> float:
+def recurring_maximum(values: Array, counts: Array, most: int = WILD_ROWS) -> float:
     """The largest value that more rows reach than may be dismissed as wild."""
-    passed = wild_rows(counts.sum())
+    passed = wild_rows(counts.sum(), most)
     if counts.min() == 1:
         place = max(0, values.size - 1 - passed)
         return float(np.partition(values, place)[place])
@@ -68,9 +69,13 @@ def limits_of(errors: Array, weights: Array) -> Limits:
         usual = float(weighted_quantiles(sizes, weights, _BULK_SHARE))
     if sizes.max() <= _HEADROOM * usual and are_even(weights):
         return Limits(np.inf, np.inf)
-    recurring = recurring_maximum(sizes, row_counts(weights))
-    usual = min(usual, recurring)
-    return Limits(_HEADROOM * usual, min(_HEADROOM * recurring, _ARITHMETIC_RANGE * usual))
+    counts = row_counts(weights)
+    recurring = recurring_maximum(sizes, counts)
+    usual, wild = min(usual, recurring), _HEADROOM * recurring
+    if wild > _ABSURD * usual:
+        often = recurring_maximum(sizes, counts, _ABSURD_ROWS)
+        wild = min(max(_ABSURD * usual, _HEADROOM * often), _ARITHMETIC_RANGE * usual)
+    return Limits(_HEADROOM * usual, wild)
 
 
 def winsorised(values: Array, limit: Array | float) -> Array:

@@ -136,6 +136,16 @@ def _tail(excesses: Array, weights: Array, shares: Array) -> Array:
     return np.asarray(mean * (1 - index) * np.expm1(-index * np.log(shares)) / index)
 
 
+def _smooth_tail_rows(ordered: Array, count: int) -> int:
+    """Fewer rows, if a far cluster among them would be smeared over the probability of all."""
+    while count > 5:
+        excesses = ordered[count] - ordered[:count]
+        if excesses.mean() <= 4 * np.median(excesses):  # it is 1.44 times for an exponential tail
+            break
+        count = max(5, 2 * count // 3)
+    return count
+
+
 def tabulate(z: Array, weights: Array) -> Array:
     """One row of an `Empirical` table: the sample's quantiles, with fitted tails."""
     normal = knots(TABLE_SIZES[z.size >= _FINE_FROM_ROWS])
@@ -145,9 +155,10 @@ def tabulate(z: Array, weights: Array) -> Array:
     z, weights = z[order], weights[order] / weights.sum()
     levels, wanted = weights.cumsum() - weights / 2, scipy.special.ndtr(normal)
     row: Array = np.interp(wanted, levels, z)
-    count = min(max(5, round(math.sqrt(z.size))), z.size // 4, _TAIL_ROWS)
+    most = min(max(5, round(math.sqrt(z.size))), z.size // 4, _TAIL_ROWS)
     for side in 1, -1:  # the lower tail, then the upper one seen in a mirror
         values, shares, mirrored = side * z[::side], weights[::side], row[::side]
+        count = _smooth_tail_rows(values, most)
         mass = shares[:count].sum() + shares[count] / 2
         beyond = wanted < mass
         excess = _tail(values[count] - values[:count], shares[:count], wanted[beyond] / mass)

@@ -21,6 +21,7 @@ from xar_uq._maths.extremes import weighted_quantiles
 
 VARIANCE = 1 / 12  # of either measure
 EDGE_LEVELS = np.array([1 / 256, 1 / 64, *np.arange(1, 16) / 16, 63 / 64, 255 / 256])
+QUARTER_OF_BIN = (4 * np.append(0, EDGE_LEVELS)).astype(int)
 # Tolerances are in the mean of either measure. 0.07 is a bias of σ/4 or a spread wrong by a factor
 # of 1.25. A narrow range may be further off, unless the fault pervades the axis.
 _TOLERANCE = 0.07

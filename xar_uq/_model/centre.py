@@ -19,24 +19,36 @@ def learn_centre(backend: Guarded, sample: Sample) -> tuple[Curve, Array]:
     """The curve, and each row's held-out centre."""
     objective = CentreObjective.of(sample.errors, sample.weights)
     trained = sample.train(backend, objective)
-    found = _shrunk(sample, objective, trained)
-    if not _falls_short(objective, trained.held_out):
-        return found
-    # On a scale that brings the extremes within reach the loss is nearly quadratic. That is less
-    # robust, so held-out rows decide between the two.
-    widening = float(np.abs(objective.errors).max()) / _WITHIN_REACH
-    wide = replace(objective, errors=objective.errors / widening, scale=objective.scale * widening)
-    candidates = found, _shrunk(sample, wide, sample.train(backend, wide))
-    return min(candidates, key=lambda c: objective((c[1] - objective.offset) / objective.scale)[0])
+    errors, residuals = objective.errors, objective.errors - trained.held_out
+    others = []
+    # On a scale that brings the extremes within reach the loss is nearly quadratic.
+    far = np.count_nonzero(np.abs(errors) > 8 * _WITHIN_REACH) > WILD_ROWS
+    if far or _falls_short(errors, residuals, trained.held_out - objective.start):
+        widening = float(np.abs(errors).max()) / _WITHIN_REACH
+        others.append(
+            replace(objective, errors=errors / widening, scale=objective.scale * widening)
+        )
+    if far:  # they may be glitches, which even the first fit has bent to follow
+        others.append(replace(objective, errors=winsorised(errors, _WITHIN_REACH)))
+    candidates = [_shrunk(sample, objective, trained)]
+    candidates += [_shrunk(sample, other, sample.train(backend, other)) for other in others]
+    return _best(objective, candidates) if others else candidates[0]
 
 
-def _falls_short(objective: CentreObjective, held_out: Array) -> bool:
-    """Whether extreme errors recur that the fit only began to follow, or that are far beyond it."""
-    errors, pattern = objective.errors, held_out - objective.start
-    missed = (np.abs(errors) > _WITHIN_REACH) & (np.abs(errors - held_out) > _WITHIN_REACH / 2)
-    foreseen = np.count_nonzero((errors - held_out)[missed] * pattern[missed] > 0)
-    far = np.count_nonzero(np.abs(errors - held_out) > 8 * _WITHIN_REACH)
-    return bool(foreseen > max(WILD_ROWS, 0.7 * missed.sum()) or far > WILD_ROWS)
+def _falls_short(errors: Array, residuals: Array, pattern: Array) -> bool:
+    """Whether extreme errors recur whose direction the fit foresaw, but not their size."""
+    missed = (np.abs(errors) > _WITHIN_REACH) & (np.abs(residuals) > _WITHIN_REACH / 2)
+    foreseen = np.count_nonzero(residuals[missed] * pattern[missed] > 0)
+    return bool(foreseen > max(WILD_ROWS, 0.7 * missed.sum()))
+
+
+def _best(objective: CentreObjective, candidates: list[tuple[Curve, Array]]) -> tuple[Curve, Array]:
+    """The best on held-out rows, among those that cost the ordinary rows next to nothing."""
+    outputs = [(held_out - objective.offset) / objective.scale for _, held_out in candidates]
+    usual = np.abs(objective.errors) < _WITHIN_REACH
+    on_usual = np.array([objective.subset(usual)(output[usual])[0] for output in outputs])
+    on_all = np.array([objective(output)[0] for output in outputs])
+    return candidates[int(np.where(on_usual <= 1.03 * on_usual.min(), on_all, np.inf).argmin())]
 
 
 def _trust(estimate: float, error: float) -> float:

@@ -48,7 +48,8 @@ def read(file: File) -> dict[str, Array]:
     classic = content.startswith(b"CDF")
     if not classic and not content.startswith(b"\x89HDF"):
         fault = "is empty or truncated" if len(content) < 4 else "is not NetCDF"
-        raise ValueError(f"{path} is not a xar_uq model: the file {fault}.")
+        rewind = " If it was just written, call seek(0)." * hasattr(file, "seek")
+        raise ValueError(f"{path} is not a xar_uq model: the file {fault}.{rewind}")
     try:
         attrs, declared, arrays = (
             _parse(io.BytesIO(content)) if classic else _parse_converted(content)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,16 @@ from xar_uq._samples.arguments import in_units, numeric_argument
 from xar_uq._samples.kinds import are_hours, check_units, units_of, value_units
 from xar_uq._samples.labels import free_name
 from xar_uq._samples.pointwise import apply, cleaned_aloud
-from xar_uq._samples.unwrapping import plain_values
+from xar_uq._samples.unwrapping import plain_array, plain_values
 
 Values = ArrayLike | xr.DataArray
+
+
+class Scale(NamedTuple):
+    """What kind of quantity is forecast."""
+
+    dated: bool  # its values are dates, which are held as hours since 1970
+    period: float | None  # it is a direction
 
 
 class Forecast:
@@ -47,12 +54,12 @@ class Forecast:
         sigma: xr.DataArray,
         family: Family,
         parts: list[xr.DataArray],
-        dated: bool,
+        scale: Scale,
         /,
     ) -> None:
         self._mu, self._sigma, self._family = mu, sigma, family
         self._parts = parts  # the arguments of `Family.at`
-        self._dated = dated  # values are then dates, which are held as hours since 1970
+        self._scale = scale
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
@@ -97,6 +104,8 @@ class Forecast:
     def crps(self, observed: Values) -> xr.DataArray:
         """Return the CRPS of each observation."""
         values = self._argument(observed, "observed")
+        if self._scale.period:  # a direction is scored on the turn that is nearest to the forecast
+            values = apply(partial(_nearest_turn, self._scale.period), self._mu, values)
         return self._result("crps", "crps", "CRPS", units_of(self._sigma.variable), values)
 
     def sample(self, n: int, seed: int = 0) -> xr.DataArray:
@@ -141,32 +150,33 @@ class Forecast:
             given = self._from_plain(given, name)
         if name in ("quantile", "level"):
             return cleaned_aloud(numeric_argument(self._mu, given, name), name)
-        kinds = ["time"] if self._dated else ["duration"] * are_hours(self._units)
+        kinds = ["time"] if self._scale.dated else ["duration"] * are_hours(self._units)
         given = in_units(numeric_argument(self._mu, given, name, kinds), self._units)
-        if self._dated and given.dtype.kind != "M":
+        if self._scale.dated and given.dtype.kind != "M":
             raise ValueError(f"The {name} must be dates, as the forecast is, not {given.dtype}.")
         check_units(f"The {name}", value_units(given.variable), self._units)
         return cleaned_aloud(given, name, keep_infinite=name != "observed")
 
     def _from_plain(self, given: Any, name: str) -> xr.DataArray:
-        if hasattr(given, "magnitude"):  # pint's
-            quantity = type(given)(np.asarray(given.magnitude), given.units)
-            return self._from_plain(given.magnitude, name).copy(data=quantity)
-        values = plain_values(given)
+        values = plain_array(given, name)
         if values.dtype.kind not in "fiumM":
             raise ValueError(f"The {name} must be numbers or a DataArray, not {given!r:.60}.")
         per_point = name == "observed" or (
             name in ("value", "threshold") and hasattr(given, "shape")
         )
         if per_point and values.shape == self._mu.shape:
-            return xr.DataArray(values, dims=self._mu.dims, name=name)
+            return values.rename(dict(zip(values.dims, self._mu.dims, strict=True)))
         if values.ndim > 1 or (values.ndim and name == "observed"):
             raise ValueError(
                 f"The {name} has the shape {values.shape}, which cannot be matched to the "
                 f"forecast's {dict(self._mu.sizes)}. Pass a DataArray."
             )
         dim = free_name(name, {*self._mu.dims, *(n for n, c in self._mu.coords.items() if c.ndim)})
-        return xr.DataArray(values, {dim: values} if values.ndim else None, name=name)
+        return (
+            values.rename({values.dims[0]: dim}).assign_coords({dim: values.values})
+            if values.ndim
+            else values
+        )
 
     def _probabilities(self, given: Any, name: str) -> xr.DataArray:
         levels = self._argument(given, name)
@@ -189,7 +199,7 @@ class Forecast:
 
     def _as_given(self, values: xr.DataArray) -> xr.DataArray:
         """Values in the kind of the deterministic forecast."""
-        if not self._dated:
+        if not self._scale.dated:
             return values
         dates = apply(_dates, values, dtype="M8[us]")
         return labelled(dates, str(values.name), values.attrs["long_name"], None)
@@ -199,6 +209,10 @@ def _on_distribution(method: str, family: Family, _: Array, *arrays: Array) -> A
     """The first array is mu, which gives the result its dimensions and chunks."""
     *parts, argument = arrays
     return getattr(family.at(*parts), method)(argument)
+
+
+def _nearest_turn(period: float, mu: Array, values: Array) -> Array:
+    return values - period * np.round((values - mu) / period)
 
 
 def _dates(hours: Array) -> Array:
@@ -225,7 +239,9 @@ def predict(fitted: Fitted, ds: xr.Dataset, forecast: object) -> Forecast:
     parts = [xr.DataArray(points.groups), mu, xr.DataArray(0.0), sigma]
     if fitted.family.ties is not None:  # they lie about the deterministic forecast, not about mu
         parts[1:] = deterministic, centre, sigma, fitted.tie_chance(points)
-    return Forecast(mu, sigma, fitted.family, parts, given.dtype.kind == "M")
+    return Forecast(
+        mu, sigma, fitted.family, parts, Scale(given.dtype.kind == "M", fitted.schema.period)
+    )
 
 
 def _second(_: Array, values: Array) -> Array:

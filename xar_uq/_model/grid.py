@@ -12,7 +12,7 @@ from xar_uq._model.fitted import Fitted
 from xar_uq._samples.arguments import in_units
 from xar_uq._samples.kinds import DURATION_UNITS
 from xar_uq._samples.labels import matched
-from xar_uq._samples.unwrapping import plain_values, unwrapped_array
+from xar_uq._samples.unwrapping import plain_array, unwrapped_array
 
 POINT_LIMIT = 50_000_000
 
@@ -52,19 +52,16 @@ def _axis(ds: xr.Dataset, name: str, value: Any, units: str | None) -> xr.DataAr
             f"{name}={value} is a slice, and a grid needs the values themselves: "
             f"{name}=np.linspace(low, high, 50) for a range, or a list of labels."
         )
-    if hasattr(value, "magnitude") and np.ndim(value) <= 1:  # pint's
-        quantity = type(value)(np.asarray(value.magnitude), value.units)
-        value = xr.DataArray(quantity, dims=[name] * np.ndim(value))
-    if isinstance(value, xr.DataArray):
-        value = in_units(unwrapped_array(value), units)
-        array = matched(value, ds, repr(name)).drop_vars(name, errors="ignore")
-    elif np.ndim(value) > 1:
-        raise ValueError(
-            f"{name} has {np.ndim(value)} dimensions without names. "
-            "Pass a scalar, a 1-D sequence or a DataArray."
-        )
-    else:
-        array = xr.DataArray(plain_values(value), dims=[name] * np.ndim(value))
+    if not isinstance(value, xr.DataArray):
+        if np.ndim(value) > 1:
+            raise ValueError(
+                f"{name} has {np.ndim(value)} dimensions without names. "
+                "Pass a scalar, a 1-D sequence or a DataArray."
+            )
+        value = plain_array(value, name)
+        value = value.rename(dict.fromkeys(value.dims, name))
+    array = matched(in_units(unwrapped_array(value), units), ds, repr(name))
+    array = array.drop_vars(name, errors="ignore")
     if units and units != DURATION_UNITS and not {"units", "UNITS"} & set(array.attrs):
         array = array.assign_attrs(units=units)
     return array.reset_coords(drop=True)

@@ -10,7 +10,7 @@ from xar_uq._base.errors import unknown
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._maths.extremes import are_even
 from xar_uq._model.fitted import Fitted, labelled
-from xar_uq._model.outcomes import bind_errors, errors_for, inspect, layout_for
+from xar_uq._model.outcomes import bind_errors, errors_for, inspect, layout_for, with_hidden_fills
 from xar_uq._samples import reducing
 from xar_uq._samples.collecting import ERRORS, Collector
 from xar_uq._samples.sampling import Sampler, usual_range
@@ -28,6 +28,8 @@ def rank(fitted: Fitted, ds: xr.Dataset, errors: object, of: Part) -> xr.DataArr
     layout = layout_for(fitted, ds, array, None)
     variables = [array.variable, xr.Variable((), 1.0), points.groups, *points.variables]
     found = inspect(given, layout)
+    if again := with_hidden_fills(fitted, ds, errors, given, found):
+        return rank(fitted, ds, again, of)
     column = found.columns[ERRORS]
     usual = usual_range(column, found.sample[ERRORS])
     sampler = Sampler.of(_ROWS, 0, np.array([column.valid]), None, {ERRORS: usual})

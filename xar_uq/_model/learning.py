@@ -1,6 +1,7 @@
 """Fit one group: scale its inputs, learn the centre, then σ, then the shape and any ties."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from xar_uq._backends.guarded import Witness
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores, shapes
 from xar_uq._maths.distribution import Family
-from xar_uq._maths.extremes import limits_of, winsorised
+from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
 from xar_uq._maths.objectives import CentreObjective, SigmaObjective
 from xar_uq._maths.ties import Ties, chance_table
 from xar_uq._model.centre import learn_centre
@@ -21,6 +22,7 @@ from xar_uq._samples.collecting import ERRORS, FIRST_INPUT, WEIGHTS, Rows
 
 FEWEST_ROWS = 10
 _LOG_SIGMA_RANGE = -12.0, 18.0
+_DOMINANT_LOG_SIGMA = math.log(2000)  # over the usual σ
 _LOG_SIGMA_SLACK = math.log(10)  # how far σ may go beyond its training range
 
 
@@ -94,6 +96,14 @@ def _learn_sigma(recipe: Recipe, sample: Sample, residuals: Array) -> tuple[Curv
     """The curve of log σ, and each row's held-out σ."""
     objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
     state, held_out, span = sample.train(recipe.sigma_backend, objective)
+    if np.count_nonzero(dominant := held_out > _DOMINANT_LOG_SIGMA) > WILD_ROWS:
+        # CRPS grows with σ, so such rows leave the others no say. A weight that depends on the
+        # inputs alone evens that out, and moves no row's best σ.
+        weights = sample.weights / np.exp(np.clip(held_out - _DOMINANT_LOG_SIGMA, 0, 20))
+        evened = replace(objective, weights=weights / weights.sum())
+        again = sample.train(recipe.sigma_backend, evened)
+        if np.median((held_out - again.held_out)[dominant]) < 0.5:  # it has not given them up
+            state, held_out, span = again
     low, high = np.clip(span, *_LOG_SIGMA_RANGE).tolist()
     level = math.log(objective.scale)
     curve = Curve(state, low - _LOG_SIGMA_SLACK, high + _LOG_SIGMA_SLACK, 1.0, level)

@@ -1,5 +1,6 @@
 """Pair a Dataset's points with the errors against which a model is judged."""
 
+import datetime
 import math
 import numbers
 
@@ -21,16 +22,33 @@ from xar_uq._samples.labels import Names, checked_dataset, chosen_dims, require_
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.pointwise import cleaned_aloud
 from xar_uq._samples.schema import Points
-from xar_uq._samples.symptoms import warn_of_derivation
+from xar_uq._samples.symptoms import may_hide_fills, warn_of_derivation
 from xar_uq._samples.tiling import Table
+from xar_uq._samples.unwrapping import plain_array
+
+_SCALARS = numbers.Real, np.datetime64, np.timedelta64, datetime.datetime, datetime.timedelta
 
 
-def errors_for(fitted: Fitted, ds: xr.Dataset, errors: object) -> Errors:
+def errors_for(fitted: Fitted, ds: xr.Dataset, errors: object, *, insist: bool = False) -> Errors:
     """The errors, read with the periods and in the units of fitting."""
+    if isinstance(errors, Errors):
+        return errors
     periods = {item.name: item.period for item in fitted.schema.inputs if item.period}
-    found = errors_argument(checked_dataset(ds), errors, periods, fitted.schema.units)
+    found = errors_argument(
+        checked_dataset(ds), errors, periods, fitted.schema.units, insist=insist
+    )
     check_units(repr(found.cleaner.name), units_of(found.array.variable), fitted.schema.units)
     return found
+
+
+def with_hidden_fills(
+    fitted: Fitted, ds: xr.Dataset, argument: object, errors: Errors, found: survey.Survey
+) -> Errors | None:
+    """Lazy errors repaired after all, if their survey gives reason to seek their operands."""
+    if not may_hide_fills(errors, found):
+        return None
+    again = errors_for(fitted, ds, argument, insist=True)
+    return again if again.operands else None
 
 
 def bind_errors(fitted: Fitted, ds: xr.Dataset, errors: Errors) -> tuple[Points, Errors]:
@@ -53,8 +71,8 @@ def forecast_argument(
     fitted: Fitted, ds: xr.Dataset, forecast: object, errors: xr.DataArray | None = None
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """A deterministic forecast as it was given, in the right label order, and as clean numbers."""
-    if isinstance(forecast, numbers.Real | np.datetime64 | np.timedelta64):
-        forecast = xr.DataArray(forecast)
+    if isinstance(forecast, _SCALARS) or hasattr(forecast, "magnitude"):
+        forecast = plain_array(forecast, "forecast")
     times = ["duration", "time"] * are_hours(fitted.schema.units)
     given = numeric_argument(checked_dataset(ds), forecast, "forecast", times)
     if errors is not None:

@@ -12,11 +12,12 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.checks import checked_beta
 from xar_uq._maths import scores
 from xar_uq._model.fitted import labelled
-from xar_uq._samples.arguments import numeric_argument
+from xar_uq._samples.arguments import in_units, numeric_argument
 from xar_uq._samples.cleaning import Cleaner
-from xar_uq._samples.kinds import value_units
+from xar_uq._samples.kinds import check_units, value_units
 from xar_uq._samples.labels import Names, chosen_dims, matched
 from xar_uq._samples.pointwise import apply, cleaned_errors
+from xar_uq._samples.symptoms import glance_at
 from xar_uq._samples.unwrapping import plain_values
 
 Values = ArrayLike | xr.DataArray
@@ -160,5 +161,12 @@ def _as_labelled(*given: Values) -> tuple[list[xr.DataArray], bool]:
             item = xr.DataArray(np.broadcast_to(values, shape), dims=dims)
         for earlier in arrays:
             item = matched(item, earlier, "sigma and weights")
-        arrays.append(cleaned_errors(numeric_argument(xr.Dataset(), item, "values", ["duration"])))
+        item = numeric_argument(xr.Dataset(), item, "values", ["duration"])
+        if not arrays:
+            units = value_units(item.variable)
+            glance_at(item)
+        elif len(arrays) == 1:
+            item = in_units(item, units, is_difference=True)
+            check_units("sigma", value_units(item.variable), units, "in the errors")
+        arrays.append(cleaned_errors(item))
     return arrays, like is not None

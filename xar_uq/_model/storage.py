@@ -40,6 +40,7 @@ def save(fitted: Fitted, file: File) -> None:
         "units": schema.units,
         "time": schema.time,
         "clock": schema.clock,
+        "period": schema.period,
         "backend": recipe.backend.name,
         "origin": recipe.backend.origin,
         "needs_object": registry.borrows_builtin_name(recipe.backend),
@@ -104,8 +105,8 @@ def _rebuild(header: dict[str, Any], trees: list[Any], backend: Guarded) -> Fitt
     identifiers = tuple(header.get("identifiers", in_format_1))
     groups = Groups(sizes, labels, landmarks, identifiers, tuple(header.get("label_units", ())))
     dims, typical = tuple(header["dims"]), tuple(header["typical"])
-    clock = {key: header[key] for key in ("time", "clock") if key in header}  # not in version 1
-    schema = Schema(dims, groups, inputs, typical, header["units"], **clock)
+    newer = {key: header.get(key) for key in ("time", "clock", "period")}  # not in format 1
+    schema = Schema(dims, groups, inputs, typical, header["units"], **newer)
     recipe = Recipe(backend, inputs, **header["options"])
     fits = tuple(tree and GroupFit.from_tree(tree) for tree in trees)
     if len(fits) != len(groups) or any(len(labels[dim]) != sizes[dim] for dim in labels):

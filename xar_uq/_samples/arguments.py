@@ -59,10 +59,16 @@ class Errors(NamedTuple):
     cleaner: Cleaner  # says which of them are missing
     names: list[Hashable]  # under which they stand in the Dataset
     operands: tuple[Hashable, ...] = ()  # the variables that they were repaired from
+    period: float | None = None  # within which they were wrapped
 
 
 def errors_argument(
-    ds: xr.Dataset, given: object, periods: Mapping[str, float | None], units: str | None = None
+    ds: xr.Dataset,
+    given: object,
+    periods: Mapping[str, float | None],
+    units: str | None = None,
+    *,
+    insist: bool = False,
 ) -> Errors:
     """``periods`` are the known ones by variable, and ``units`` those of a fitted model."""
     errors = numeric_argument(ds, given, "errors", ["duration"])
@@ -75,15 +81,15 @@ def errors_argument(
     limits_are_own = cleaner == declared
     if limits_are_own:
         errors = with_variable(errors, limited_by_component(errors.variable))
-    subtraction.warn_of_two_clocks(errors, cleaner.name)
     operands: tuple[Hashable, ...] = ()
-    if repair := subtraction.repaired(ds, errors, cleaner, itself, periods):
-        errors, operands = repair
+    period = None
+    if repair := subtraction.repaired(ds, errors, cleaner, itself, periods, insist=insist):
+        errors, operands, period = repair
         limits = (cleaner.low, cleaner.high) if limits_are_own else (-np.inf, np.inf)
         cleaner = Cleaner(cleaner.name, (), *limits)
     if (converted := in_units(errors, units, cleaner, is_difference=True)) is not errors:
         errors, cleaner = converted, Cleaner(cleaner.name)
-    return Errors(errors, cleaner, itself, operands)
+    return Errors(errors, cleaner, itself, operands, period)
 
 
 def names_of(ds: xr.Dataset, array: xr.DataArray) -> list[Hashable]:

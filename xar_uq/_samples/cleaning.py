@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.errors import warn
 from xar_uq._samples import conventions
 from xar_uq._samples.conventions import Packing
 
@@ -71,6 +72,11 @@ class Cleaner:
                     "Replace the other values with NaN."
                 ) from None
         if self.packing:
+            if self.packing.unsigned == "true" and values.dtype.kind == "f" and (values < 0).any():
+                warn(
+                    f"{self.name!r} is marked _Unsigned but has become floats, some negative, "
+                    "which cannot be decoded. Call xr.decode_cf(ds) before where or astype."
+                )
             values = self.packing.unpack(values)
         return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
 

@@ -90,11 +90,11 @@ def declared_fills(variable: xr.Variable, packing: Packing) -> list[float]:
 
 
 def default_fills(variable: xr.Variable, packing: Packing) -> list[float]:
-    """The fills that need no attribute. Smaller ones may be data, unless they came from a file."""
+    """The fills that need no attribute. Some may be data, unless they came from a file."""
     kind, attrs = packing.dtype.str[1:], variable.attrs | variable.encoding
     if kind not in _DEFAULT_FILLS or attrs.get("_FillValue") is not None:
         return []
-    if (packing.dtype.itemsize == 2 or packing.unsigned) and "source" not in variable.encoding:
+    if (kind in ("i2", "u2", "u8") or packing.unsigned) and "source" not in variable.encoding:
         return []
     fills = [_DEFAULT_FILLS[kind]]
     if (

@@ -42,7 +42,11 @@ class Groups:
         others = {name: variable for name, variable in variables.items() if name not in spoken_for}
         identifiers = landmarks.identifiers_among(others, dims)
         coords = {name: v for name, v in others.items() if name not in ds.data_vars}
-        marks = landmarks.among(coords, set(dims) - set(labels)) | identifiers
+        marks = (
+            landmarks.among(coords, set(dims) - set(labels))
+            | landmarks.texts_among(others, dims)
+            | identifiers
+        )
         units = tuple(units_of(variables[dim]) if dim in labels else None for dim in dims)
         return cls(
             {dim: errors.sizes[dim] for dim in dims}, labels, marks, tuple(identifiers), units
@@ -69,26 +73,34 @@ class Groups:
                 coords[name] = variable.copy()
         return coords
 
-    def numbers_in(self, ds: xr.Dataset) -> xr.Variable:
-        """The group number of each point. A dimension that ``ds`` lacks is taken whole."""
+    def numbers_in(self, ds: xr.Dataset, dims: Collection[Hashable]) -> xr.Variable:
+        """The group number of each point. A dimension that ``ds`` lacks is taken whole.
+
+        ``dims`` are all the errors' dimensions in fitting.
+        """
         for dim, units in zip(self.sizes, self.label_units, strict=False):
             if dim in ds.variables and ds.variables[dim].dtype.kind in "fiu":
                 check_units(f"The label {dim!r}", units_of(ds.variables[dim]), units)
-        # Labels that merely count say less than a name does, and change when rows are dropped.
-        unnamed = {
-            dim for dim in self.sizes if dim not in self.labels or is_counter(self.labels[dim])
-        }
+        # Labels that merely count say less than an identifier, and change when rows are dropped.
+        unlabelled = set(self.sizes) - set(self.labels)
+        unnamed = unlabelled | {dim for dim, index in self.labels.items() if is_counter(index)}
         marks = {
             name: mark
             for name, mark in self.landmarks.items()
-            if set(mark.dims) <= unnamed and landmarks.can_locate(name, mark, ds)
+            if set(mark.dims) <= (unnamed if name in self.identifiers else unlabelled)
+            and landmarks.can_locate(name, mark, ds)
         }
         located, numbers = landmarks.locate(marks, ds), xr.Variable((), 0)
         for dim, size in self.sizes.items():
             numbers = numbers * size + (located[dim] if dim in located else self._places(ds, dim))
-        for name in self.identifiers:
-            if name in ds.variables and not (located and name in marks):
-                numbers = landmarks.confirmed(numbers, name, self.landmarks[name], self.sizes, ds)
+        for name, mark in self.landmarks.items():
+            telling = name in self.identifiers or mark.dtype.kind == "U"
+            if telling and name in ds.variables and not (located and name in marks):
+                known = mark.set_dims(self.sizes).values.ravel()
+                check = landmarks.Check(
+                    name, known, name in self.identifiers or set(mark.dims) <= unlabelled
+                )
+                numbers = landmarks.confirmed(numbers, check, ds.variables[name], dims)
         return numbers
 
     def _places(self, ds: xr.Dataset, dim: Hashable) -> xr.Variable:

@@ -1,7 +1,9 @@
 """What a variable holds, and in which units."""
 
+import contextlib
 import math
 import numbers
+import sys
 from typing import Literal
 
 import numpy as np
@@ -75,9 +77,23 @@ def full_turn(units: str | None) -> float | None:
     return _TURNS.get(str(units).lower())
 
 
-def check_units(subject: str, found: str | None, fitted: str | None) -> None:
+def check_units(
+    subject: str, found: str | None, fitted: str | None, where: str = "in fitting"
+) -> None:
     """Warn if both are stated and differ. A timedelta's are always stated."""
-    if are_hours(found) and are_hours(fitted):
-        return
-    if found != fitted and ((found and fitted) or DURATION_UNITS in (found, fitted)):
-        warn(f"{subject} has the units {found!r} here and had {fitted!r} in fitting; convert it.")
+    stated = (found and fitted) or DURATION_UNITS in (found, fitted)
+    if stated and not _same_units(str(found), str(fitted)):
+        warn(f"{subject} has the units {found!r} here and had {fitted!r} {where}; convert it.")
+
+
+def _same_units(first: str, second: str) -> bool:
+    """Allow for spelling, as far as that is known: pint knows more, if the user has imported it."""
+    if first.replace(" / ", "/") == second.replace(" / ", "/") or (
+        are_hours(first) and are_hours(second)
+    ):
+        return True
+    if pint := sys.modules.get("pint"):
+        with contextlib.suppress(Exception):  # it has many ways to reject a name
+            registry = pint.get_application_registry()
+            return bool(registry.Unit(first) == registry.Unit(second))
+    return False

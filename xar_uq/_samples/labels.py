@@ -13,6 +13,10 @@ from xar_uq._samples.kinds import kind_of, units_of
 from xar_uq._samples.unwrapping import unwrapped, unwrapped_array
 
 Names: TypeAlias = Hashable | Iterable[Hashable]
+_ID_NAME = re.compile(
+    r"(name|id|code)s?|"
+    r"(station|stn|site|probe|sat(ellite)?|spacecraft|platform|sensor|wmo|iaga)_?(name|id|code)?s?"
+)
 _POSITION_NAME = re.compile(r"(nav_|geo_?|station_|[gtx])?(lat(itude)?|lon(g|gitude)?)")
 
 
@@ -71,7 +75,7 @@ def matched(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> xr
         elif own is None or wanted is None or _same_labels(own, wanted):
             continue
         elif (order := positions(wanted, own)).min() >= 0 and wanted.is_unique:
-            array = array.isel({dim: order})
+            array = _reordered(array, dim, order)
             if is_counter(index := index_of(to, dim)) and dim in array.coords:
                 array = array.assign_coords({dim: index})
             continue
@@ -84,6 +88,15 @@ def matched(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> xr
         )
     _require_same_cells(array, to, role)
     return array
+
+
+def _reordered(array: xr.DataArray, dim: Hashable, order: Any) -> xr.DataArray:
+    """Limits that are stated per component move with the components."""
+    result = array.isel({dim: order})
+    for key in array.attrs.keys() & {"VALIDMIN", "VALIDMAX", "valid_min", "valid_max"}:
+        if np.shape(array.attrs[key]) == order.shape:
+            result = result.assign_attrs({key: np.asarray(array.attrs[key])[order]})
+    return result
 
 
 def _require_same_cells(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> None:
@@ -147,13 +160,17 @@ def is_counter(index: pd.Index | None) -> bool:
 
 def is_identifier(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable says which station or cell is which: an id, a name or a position."""
-    if kind_of(variable) == "category":
-        return variable.dtype != bool
-    return kind_of(variable) == "number" and (
-        "cf_role" in variable.attrs
-        or str(variable.attrs.get("standard_name")) in ("latitude", "longitude")
+    kind, word = kind_of(variable), str(name).lower()
+    if kind not in ("number", "category") or variable.dtype == bool:
+        return False
+    if "cf_role" in variable.attrs:
+        return True
+    if _ID_NAME.fullmatch(word):
+        return kind == "category" or variable.dtype.kind in "iu"
+    return kind == "number" and (
+        str(variable.attrs.get("standard_name")) in ("latitude", "longitude")
         or str(units_of(variable)) in ("degrees_north", "degrees_east")
-        or bool(_POSITION_NAME.fullmatch(str(name).lower()))
+        or bool(_POSITION_NAME.fullmatch(word))
     )
 
 

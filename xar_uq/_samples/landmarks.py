@@ -5,17 +5,62 @@ A curvilinear grid has only 2-D latitudes and longitudes, and a station list may
 
 from collections.abc import Collection, Hashable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.errors import warn
 from xar_uq._samples.categories import as_text
 from xar_uq._samples.kinds import kind_of
 from xar_uq._samples.labels import is_identifier, positions
 from xar_uq._samples.tiling import Table, elementwise, flat
 from xar_uq._samples.unwrapping import unwrapped
+
+_NARROWED_SIZE, _DECIMALS = 10_000_000, 3
+
+
+class Check(NamedTuple):
+    """Compares one variable with its values in fitting, by group number."""
+
+    name: str
+    known: Array
+    identifies: bool  # otherwise it is only text that might, and a mismatch is only warned of
+    strict: bool = True  # otherwise only another group's value is a mismatch
+
+    def compare(self, numbers: Array, stored: Array) -> Array:
+        expected, given = (
+            _comparable(self.name, self.known[numbers]),
+            _comparable(self.name, _plain(stored)),
+        )
+        wrong = ~pd.isna(stored) & ~pd.isna(expected)
+        if given.dtype.kind == expected.dtype.kind == "f":
+            wrong &= np.abs(given - expected) > 1.5 * 10.0**-_DECIMALS
+        else:
+            wrong &= given.astype(str) != expected.astype(str)
+        if not (self.strict and self.identifies):
+            wrong[wrong] = np.isin(given[wrong], _comparable(self.name, self.known))
+        if wrong.any():
+            first = int(wrong.argmax())
+            message = (
+                f"A group has {self.name} = {stored[first]} here, and had "
+                f"{self.known[numbers[first]]} in fitting. Put the groups in their old order, "
+                f"refit, or, if they are the same ones, use .drop_vars({self.name!r})."
+            )
+            if self.identifies:
+                raise ValueError(message)
+            warn(message)
+        return numbers
+
+
+def _comparable(name: str, values: Array) -> Array:
+    """Numbers as far as a file may keep them. A longitude of −10 is one of 350."""
+    if values.dtype.kind not in "fiu":
+        return values
+    rounded = values.astype(np.float64).round(_DECIMALS)
+    return (rounded % 360).round(_DECIMALS) if "lon" in name.lower() else rounded
 
 
 def among(
@@ -35,16 +80,31 @@ def among(
 def identifiers_among(
     variables: Mapping[Hashable, xr.Variable], dims: Collection[Hashable]
 ) -> dict[str, xr.Variable]:
-    """Copies of the ids, positions and names along the given dimensions. A name never repeats."""
-    along = {name: v for name, v in variables.items() if v.ndim and set(v.dims) <= set(dims)}
-    found = among({name: v for name, v in along.items() if is_identifier(name, v)}, dims)
-    return {
-        name: mark
-        for name, mark in found.items()
-        if kind_of(along[name]) == "number"
-        or "cf_role" in along[name].attrs
-        or np.unique(mark).size == mark.size
-    }
+    """Copies of the ids, names and positions along the given dimensions."""
+    found = {n: v for n, v in variables.items() if set(v.dims) & set(dims) and is_identifier(n, v)}
+    return among({name: _narrowed(variable, dims) for name, variable in found.items()}, dims)
+
+
+def texts_among(
+    variables: Mapping[Hashable, xr.Variable], dims: Collection[Hashable]
+) -> dict[str, xr.Variable]:
+    """Copies of the text that never repeats along the given dimensions, and so may be a name."""
+    along = {n: v for n, v in variables.items() if set(v.dims) <= set(dims) and v.dtype != bool}
+    found = among({name: v for name, v in along.items() if kind_of(v) == "category"}, dims)
+    return {name: mark for name, mark in found.items() if np.unique(mark).size == mark.size}
+
+
+def _narrowed(variable: xr.Variable, dims: Collection[Hashable]) -> xr.Variable:
+    """Undo the broadcasting of ``ds.where`` or ``concat``, if that is all that has happened."""
+    own = [dim for dim in variable.dims if dim in dims]
+    if len(own) == variable.ndim or variable.size > _NARROWED_SIZE:
+        return variable
+    variable = unwrapped(variable).transpose(..., *own)
+    shape = variable.shape[-len(own) :]
+    rows = variable.values.reshape(-1, *shape)
+    missing = pd.isna(rows)
+    first = np.take_along_axis(rows, missing.argmin(axis=0)[None], axis=0)[0]
+    return xr.Variable(own, first) if (missing | (rows == first)).all() else variable
 
 
 def can_locate(name: str, mark: xr.Variable, ds: xr.Dataset) -> bool:
@@ -56,40 +116,19 @@ def can_locate(name: str, mark: xr.Variable, ds: xr.Dataset) -> bool:
 
 
 def confirmed(
-    numbers: xr.Variable,
-    name: str,
-    mark: xr.Variable,
-    sizes: Mapping[Hashable, int],
-    ds: xr.Dataset,
+    numbers: xr.Variable, check: Check, given: xr.Variable, dims: Collection[Hashable]
 ) -> xr.Variable:
-    """The group numbers, unless an identifier disagrees. A lazy one raises on computing."""
-    known, given = mark.set_dims(sizes).values.ravel(), unwrapped(ds.variables[name])
-    wider = not set(given.dims) <= set(numbers.dims)
-    if wider and (given.chunks or numbers.chunks or not set(mark.dims) <= set(given.dims)):
+    """The group numbers, checked against a variable; on computing, if that is lazy.
+
+    ``dims`` are those that the result may have. A variable with others is not the same one.
+    """
+    sizes = {**numbers.sizes, **given.sizes}
+    if not set(given.dims) <= {*numbers.dims, *dims}:
         return numbers
-    table = Table.of([numbers, given], {**numbers.sizes, **given.sizes})
-    checked = elementwise(partial(_confirm, name, known), table, np.intp)
-    return numbers if wider else xr.Variable(numbers.dims, checked)
-
-
-def _confirm(name: str, known: Array, numbers: Array, stored: Array) -> Array:
-    expected, given = known[numbers], _plain(stored)
-    if expected.dtype.kind in "fiu" and given.dtype.kind in "fiu":
-        differences = np.abs(given - expected.astype(float))
-        if "lon" in name.lower():  # −10 is 350
-            differences = np.minimum(differences, np.abs(differences - 360))
-        wrong = differences > 1e-6 * (expected.dtype.kind == "f") * np.maximum(
-            abs(given), abs(expected)
-        )
-    else:
-        wrong = (given.astype(str) != expected.astype(str)) & ~pd.isna(stored)
-    if wrong.any():
-        first = int(wrong.argmax())
-        raise ValueError(
-            f"A group has {name} = {given[first]} here, and had {expected[first]} in fitting. Put "
-            f"the groups in their old order, refit, or, if they are the same, .drop_vars({name!r})."
-        )
-    return numbers
+    if len(sizes) > numbers.ndim:  # broadcast, and perhaps filled with anything
+        check = check._replace(strict=False)
+    checked = elementwise(check.compare, Table.of([numbers, unwrapped(given)], sizes), np.intp)
+    return xr.Variable(tuple(sizes), checked) if given.chunks or numbers.chunks else numbers
 
 
 def locate(landmarks: Mapping[str, xr.Variable], ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
@@ -137,6 +176,13 @@ def _index(columns: list[Array], keys: list[Array]) -> pd.MultiIndex:
 def _find(names: list[str], keys: list[Array], *columns: Array) -> Array:
     # Tasks share no index, since pandas fills its hash table on first use without a lock.
     cells: Array = positions(_index([_plain(c) for c in columns], keys), _index(keys, keys))
+    if (cells < 0).any():
+        asked, known = (
+            [_comparable(n, _plain(c)) for n, c in zip(names, side, strict=True)]
+            for side in (columns, keys)
+        )
+        roughly = positions(pd.MultiIndex.from_arrays(asked), pd.MultiIndex.from_arrays(known))
+        cells = np.where(cells < 0, roughly, cells)
     if (cells < 0).any():
         first = int(cells.argmin())
         place = ", ".join(f"{n} = {c[first]}" for n, c in zip(names, columns, strict=True))

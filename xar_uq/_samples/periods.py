@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xar_uq._base.checks import positive_number
-from xar_uq._base.errors import unknown
+from xar_uq._base.errors import unknown, warn
 from xar_uq._samples.kinds import are_eastward, full_turn, kind_of, units_of
 from xar_uq._samples.survey import Column
 
@@ -65,6 +65,11 @@ def guessed_period(
     units = units_of(variable)
     if name.lower() == "mlt":
         period = full_turn(units) or float(_DAYS.get(str(units).lower(), 24))
+        if column.most - column.least > 3 * period:
+            warn(
+                f"{name!r} runs from {column.least:g} to {column.most:g}, and was given the period "
+                f"{period:g}. If it is in other units, pass periodic={{{name!r}: ...}}."
+            )
     elif are_eastward(units) or str(variable.attrs.get("standard_name")) == "longitude":
         period = full_turn(units) or 360.0
         # Arithmetic keeps attributes, so sin(lon) and deg2rad(lon) still claim to be in degrees.

@@ -35,6 +35,7 @@ class Schema:
     units: str | None
     time: Hashable = None  # as given to fit
     clock: str | None = None  # what ordered the rows, in words; format 1 does not say
+    period: float | None = None  # of the errors, if they are differences of directions
 
     def bind(self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None) -> "Points":
         """Find the inputs and groups in a Dataset, and the dimensions of any result.
@@ -49,7 +50,7 @@ class Schema:
             ds = ds.assign_coords({name: labelled_like[name].variable for name in lacking})
         variables = [input_variable(ds, item.name, item.units) for item in self.inputs]
         readers = [reader_for(*pair) for pair in zip(self.inputs, variables, strict=True)]
-        numbers = self.groups.numbers_in(ds)
+        numbers = self.groups.numbers_in(ds, self.dims)
         found = {dim: ds.sizes[dim] for dim in self.dims if dim in ds.dims}
         for variable in (*variables, numbers):
             found.update(variable.sizes)

@@ -39,19 +39,19 @@ class Strata:
 def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> list[Strata]:
     found: list[Strata] = []
     for source, grouper in [] if by is None else _groupers(by):
+        local = type(grouper) is not UniqueGrouper
         if isinstance(source, xr.DataArray):
-            values, source = (
-                unwrapped_array(source, local=True),
-                "group" if source.name is None else source.name,
-            )
+            values = unwrapped_array(source, local=local)
+            if values.name == "__resample_dim__":  # xarray's name for the times while it resamples
+                values = values.rename(values.dims[0])
+            source = "group" if values.name is None else values.name
         else:
-            values = variable_named(
-                ds if source in ds.variables else _with_labels(ds, errors), source, "by", local=True
-            )
+            among = ds if source in ds.variables else _with_labels(ds, errors)
+            values = variable_named(among, source, "by", local=local)
         values = companion(values, ds, errors, "by")
         require_dims(values, layout.sizes, "by variable")
         found.append(
-            _strata(source, values.rename(source if values.name is None else values.name), grouper)
+            _strata(source, values.rename(source) if values.name is None else values, grouper)
         )
     names = [item.name for item in found]
     for name in names:

@@ -3,33 +3,31 @@
 If the Dataset holds both operands, the errors are taken again from their cleaned values.
 """
 
-import itertools
-from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import warn
 from xar_uq._samples.cleaning import HUGE, Cleaner, limited_by_component
 from xar_uq._samples.conventions import declares_validity
-from xar_uq._samples.kinds import full_turn, kind_of, units_of
-from xar_uq._samples.pointwise import apply, cleaned
+from xar_uq._samples.kinds import full_turn, units_of
+from xar_uq._samples.pointwise import apply
 from xar_uq._samples.unwrapping import PINT_SCALE, unwrapped, with_variable
+from xar_uq._samples.windows import windows
 
-_WINDOW_POINTS, _PROBE_POINTS, _FEWEST_POINTS = 4096, 8, 3
+_PROBE_POINTS, _FEWEST_POINTS = 8, 3
 _ROUNDING = 3e-7  # of operands in single precision
 
-Window = dict[Hashable, slice]
+Periods = Mapping[str, float | None]
 
 
 class Repair(NamedTuple):
     errors: xr.DataArray
     operands: tuple[Hashable, ...]
+    period: float | None
 
 
 def repaired(
@@ -37,9 +35,14 @@ def repaired(
     errors: xr.DataArray,
     cleaner: Cleaner,
     itself: Collection[Hashable],
-    periods: Mapping[str, float | None],
+    periods: Periods,
+    *,
+    insist: bool = False,
 ) -> Repair | None:
-    """The errors taken again, if they are a difference of two variables that can go wrong."""
+    """The errors taken again, if they are a difference of two variables that can go wrong.
+
+    Huge fills need no attribute, but lazy data are read in search of them only with ``insist``.
+    """
     candidates = {
         name: unwrapped(variable)
         for name, variable in ds.variables.items()
@@ -49,41 +52,53 @@ def repaired(
         and set(variable.dims) <= set(errors.dims)
         and variable.dtype.kind in "fiu"
     }
-    hazards = {n for n, v in candidates.items() if n in ds.data_vars and _is_hazard(n, v, periods)}
     if len(candidates) < 2 or errors.dtype.kind not in "fiu" or not errors.size:
         return None
-    if not hazards:  # huge fills need no attribute, but are not worth a read of lazy data
-        if errors.chunks is not None or errors.values.all():
-            return None
-        candidates = {name: v for name, v in candidates.items() if v.chunks is None}
-    window = _window([errors.variable, *candidates.values()], errors.sizes)
-    seen, *values = _read([errors.variable, *candidates.values()], window)
-    if (pair := _operands(seen, values)) is None:
+    hazards = {
+        name
+        for name, v in candidates.items()
+        if (name in ds.data_vars or v.size == errors.size) and _is_hazard(name, v, periods)
+    }
+    if not (hazards or insist) and (errors.chunks is not None or errors.values.all()):
         return None
-    names = [list(candidates)[place] for place in pair]
-    first, second = (xr.DataArray(candidates[name]) for name in names)
-    if not hazards & set(names) and (first.chunks or not (abs(first) >= HUGE).any()):
+    if not (hazards or insist):
+        candidates = {name: v for name, v in candidates.items() if v.chunks is None}
+    if not candidates or (found := _find(errors.variable, candidates)) is None:
+        return None
+    first = candidates[next(iter(found))]
+    if not hazards & found.keys() and (
+        (first.chunks and not insist) or not (abs(first) >= HUGE).any()
+    ):
         return None
 
-    cleaners = [
-        _cleaner(name, candidates[name], values[i]) for name, i in zip(names, pair, strict=True)
-    ]
-    period = _period(
-        names, candidates, periods, [c(values[i]) for c, i in zip(cleaners, pair, strict=True)]
-    )
-    parts = [
-        cleaned(with_variable(a, limited_by_component(a.variable)) if c.has_limits else a, c)
-        for a, c in zip((first, second), cleaners, strict=True)
-    ]
-    result = apply(partial(_difference, cleaner, period), errors, first, second, *parts)
+    variables = [candidates[name] for name in found]
+    cleaners = [Cleaner.of(str(name), candidates[name]) for name in found]
+    seen = [c(values) for c, values in zip(cleaners, found.values(), strict=True)]
+    period = _period(list(found), candidates, periods, seen)
+    rule = _Rule(cleaner, cleaners, period, _plausible(seen, period), _markers(seen))
+    limited = [xr.DataArray(limited_by_component(v)) for v in variables]
+    result = apply(rule, errors, *map(xr.DataArray, variables), *limited)
     result = result.compute() if errors.chunks is None else result
     units = units_of(errors.variable)
     encoding = {key: errors.encoding[key] for key in errors.encoding.keys() & {PINT_SCALE}}
     variable = xr.Variable(result.dims, result.data, {"units": units} if units else {}, encoding)
-    return Repair(with_variable(errors, variable), tuple(names))
+    return Repair(with_variable(errors, variable), tuple(found), period)
 
 
-def _is_hazard(name: Hashable, variable: xr.Variable, periods: Mapping[str, float | None]) -> bool:
+def _find(
+    errors: xr.Variable, candidates: dict[Hashable, xr.Variable]
+) -> dict[Hashable, Array] | None:
+    """The two operands, each with its values in the window that showed them."""
+    for seen, *values in windows([errors, *candidates.values()]):
+        telling = np.flatnonzero((seen != 0) & (np.abs(seen.astype(float)) < HUGE))
+        distinct = telling[np.unique(seen.flat[telling], return_index=True)[1]]
+        if distinct.size >= _FEWEST_POINTS:
+            pair = _operands(seen, values, telling, distinct)
+            return pair and {list(candidates)[place]: values[place] for place in pair}
+    return None
+
+
+def _is_hazard(name: Hashable, variable: xr.Variable, periods: Periods) -> bool:
     wraps = variable.dtype.kind == "u" or (
         variable.dtype.kind == "i" and variable.dtype.itemsize < 4
     )
@@ -95,32 +110,8 @@ def _is_hazard(name: Hashable, variable: xr.Variable, periods: Mapping[str, floa
     )
 
 
-def _period_of(
-    name: Hashable, variable: xr.Variable, periods: Mapping[str, float | None]
-) -> float | None:
+def _period_of(name: Hashable, variable: xr.Variable, periods: Periods) -> float | None:
     return periods.get(str(name), full_turn(units_of(variable)))
-
-
-def _window(variables: Iterable[xr.Variable], sizes: Mapping[Hashable, int]) -> Window:
-    """A few thousand points: spread over the data, or over a middle chunk if any are lazy."""
-    spans = {dim: range(size) for dim, size in sizes.items()}
-    for variable in reversed(list(variables)):
-        for dim, chunks in variable.chunksizes.items():
-            start = sum(chunks[: len(chunks) // 2])
-            spans[dim] = range(start, start + chunks[len(chunks) // 2])
-    window, room = {}, _WINDOW_POINTS
-    for place, dim in enumerate(sorted(spans, key=lambda dim: len(spans[dim]))):
-        span = spans[dim]
-        count = min(len(span), max(1, round(room ** (1 / (len(spans) - place)))))
-        window[dim], room = slice(span.start, span.stop, -(-len(span) // count)), room // count
-    return window
-
-
-def _read(variables: list[xr.Variable], window: Window) -> list[Array]:
-    """Each variable in the window, in the shape of the first."""
-    parts = {place: v.isel(window, missing_dims="ignore") for place, v in enumerate(variables)}
-    read = xr.Dataset({f"_{place}": part for place, part in parts.items()}).compute().variables
-    return [part.set_dims(parts[0].sizes).values for part in read.values()]
 
 
 def _matches(errors: Array, first: Array, second: Array) -> Array:
@@ -134,12 +125,10 @@ def _matches(errors: Array, first: Array, second: Array) -> Array:
         return np.asarray(np.abs(first - second - errors) <= slack)
 
 
-def _operands(errors: Array, values: list[Array]) -> tuple[int, int] | None:
-    """The two arrays whose difference gives nearly all the errors."""
-    telling = np.flatnonzero((errors != 0) & (np.abs(errors.astype(float)) < HUGE))
-    distinct = telling[np.unique(errors.flat[telling], return_index=True)[1]]
-    if distinct.size < _FEWEST_POINTS:
-        return None
+def _operands(
+    errors: Array, values: list[Array], telling: Array, distinct: Array
+) -> tuple[int, int] | None:
+    """The two arrays whose difference gives nearly all the errors at the telling points."""
     # A few points rule out most pairs at once. They are compared modulo 256, as integers wrap.
     probes = distinct[np.linspace(0, distinct.size - 1, _PROBE_POINTS + 2).astype(int)[1:-1]]
     table = np.array([array.flat[probes] for array in values], float)
@@ -155,18 +144,32 @@ def _operands(errors: Array, values: list[Array]) -> tuple[int, int] | None:
     return None
 
 
-def _cleaner(name: Hashable, variable: xr.Variable, seen: Array) -> Cleaner:
-    """An operand's cleaner, without limits that reject so much that they cannot be its own."""
-    cleaner = Cleaner.of(str(name), variable)
-    if cleaner.faults(cleaner.numbers(seen))[1].mean() > 0.25:
-        return replace(cleaner, low=-np.inf, high=np.inf)
-    return cleaner
+def _plausible(seen: list[tuple[Array, Array | None]], period: float | None) -> float:
+    """A size that the difference of two valid values hardly exceeds."""
+    first, second = (v if missing is None else np.where(missing, np.nan, v) for v, missing in seen)
+    sizes = np.abs(_wrapped(first.astype(float) - second, period))
+    sizes = sizes[sizes > 0]
+    return 4 * float(np.quantile(sizes, 0.98)) if sizes.size > first.size / 10 else np.inf
+
+
+def _markers(seen: list[tuple[Array, Array | None]]) -> Array:
+    """Invalid values that both operands hold together on most of the rows where one does."""
+    (first, missing), (second, _) = seen
+    if missing is None:
+        return np.empty(0)
+    values, codes, counts = np.unique(first[missing], return_inverse=True, return_counts=True)
+    shared = np.bincount(codes, first[missing] == second[missing])
+    return np.asarray(values[(shared >= _FEWEST_POINTS) & (shared > counts / 2)], np.float64)
+
+
+def _wrapped(differences: Array, period: float | None) -> Array:
+    return differences - period * np.round(differences / period) if period else differences
 
 
 def _period(
     names: list[Hashable],
     variables: Mapping[Hashable, xr.Variable],
-    periods: Mapping[str, float | None],
+    periods: Periods,
     seen: list[tuple[Array, Array | None]],
 ) -> float | None:
     """The operands' period, unless they run through several turns, as an unwrapped phase does."""
@@ -179,48 +182,29 @@ def _period(
     return period if period and all(v.size and np.ptp(v) <= 1.5 * period for v in valid) else None
 
 
-def _difference(
-    cleaner: Cleaner,
-    period: float | None,
-    stored: Array,
-    first: Array,
-    second: Array,
-    *clean: Array,
-) -> Array:
-    """Points that are not the plain difference, such as those masked since, stay as they are."""
-    difference = clean[0] - clean[1]
-    if period:
-        difference -= period * np.round(difference / period)
-    own, missing = cleaner(stored)
-    own = own if missing is None else np.where(missing & ~np.isinf(own), np.nan, own)
-    return np.where(_matches(stored, first, second) & ~np.isinf(own), difference, own)
+@dataclass(frozen=True)
+class _Rule:
+    """Takes the difference again. Points that never were one, or were masked since, stay."""
 
+    own: Cleaner
+    operands: list[Cleaner]
+    period: float | None
+    plausible: float
+    markers: Array
 
-def warn_of_two_clocks(errors: xr.DataArray, name: str) -> None:
-    """Point out errors in which every forecast met every observation."""
-    coords = errors.coords.variables
-    dated = {n: v for n, v in coords.items() if v.dtype.kind in "MO" and kind_of(v) == "time"}
-    clocks = Counter(v.dims[0] for v in dated.values() if v.ndim == 1 and v.size > 2)
-    if len(clocks) < 2 or errors.dtype.kind not in "fiu":
-        return
-    (seen,) = _read([errors.variable], _window([errors.variable], errors.sizes))
-    for pair in itertools.combinations(clocks, 2):
-        with np.errstate(all="ignore"):
-            steps = np.abs(np.diff(seen.astype(float), axis=errors.get_axis_num(pair[0])))
-            twists = np.abs(np.diff(steps, axis=errors.get_axis_num(pair[1])))
-        known = np.isfinite(twists)
-        # A sum of one term per clock changes along the first in the same way all along the second.
-        if known.any() and twists[known].mean() < 1e-3 * steps[np.isfinite(steps)].mean():
-            valid = next((n for n, v in dated.items() if v.ndim > 1), "valid_time")
-            taken = dated[valid].dims if valid in dated else ()
-            own = next(
-                dim
-                for dim in sorted(pair, key=lambda d: d != "time")
-                if dim not in taken or dim == pair[1]
-            )
-            warn(
-                f"{name!r} pairs every {pair[0]!r} with every {pair[1]!r}, so most of it compares "
-                "a forecast with an observation of another time. Select the observations at the "
-                f"forecast's valid times: observed.sel({own}=forecast.{valid}) - forecast."
-            )
-            return
+    def __call__(self, stored: Array, first: Array, second: Array, *limited: Array) -> Array:
+        values, filled, beyond = [], np.zeros(stored.shape, bool), []
+        for cleaner, operand, moved in zip(self.operands, (first, second), limited, strict=True):
+            values.append(cleaner.numbers(operand).astype(np.float64))
+            filled |= cleaner.faults(values[-1])[0]
+            beyond.append(cleaner.faults(cleaner.numbers(moved))[1])
+        with np.errstate(invalid="ignore"):
+            difference = _wrapped(values[0] - values[1], self.period)
+        # An operand's limits may be inherited themselves, and a forecast may overshoot them. So
+        # they count only where the difference is far too large, or is a marker minus itself.
+        odd = (beyond[0] | beyond[1]) & (np.abs(difference) > self.plausible)
+        odd |= beyond[0] & (difference == 0) & np.isin(values[0], self.markers)
+        difference[filled | odd] = np.nan
+        own, missing = self.own(stored)
+        own = own if missing is None else np.where(missing & ~np.isinf(own), np.nan, own)
+        return np.where(_matches(stored, first, second) & ~np.isinf(own), difference, own)

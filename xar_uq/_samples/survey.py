@@ -20,8 +20,22 @@ from xar_uq._samples.tiling import Table, Where, flat, rows_at_once, shape_of
 
 CATEGORY_LIMIT = 1000
 _SAMPLE_ROWS = 4096
-_INTEGER_ENDS = r"-12[78]|255|-?3276[78]|65535|-?2\.147484e\+09|4\.294967e\+09|-9\.223372e\+18"
-_LIKE_A_FILL = re.compile(rf"-?(9{{2,}}(\.9+)?|9\.9{{2,}}|1e\+(0[6-9]|[12]\d))|{_INTEGER_ENDS}")
+_NINES = re.compile(r"-?(9{2,}(\.9+)?|9\.9{2,}|1e\+(0[6-9]|[12]\d))")
+_INTEGER_ENDS = {
+    -127,
+    -128,
+    255,
+    32767,
+    -32767,
+    32768,
+    -32768,
+    65535,
+    2**31 - 1,
+    1 - 2**31,
+    -(2**31),
+    2**32 - 1,
+    -(2**63),
+}
 
 
 @dataclass
@@ -136,7 +150,7 @@ def _numbers(cleaner: Cleaner, stored: Array) -> _Read:
         present, values = values[~missing], np.where(missing, np.nan, values)
         extremes = _extremes(present)
     column.valid = present.size
-    while suspect := next((v for v in extremes if _LIKE_A_FILL.fullmatch(f"{v:.7g}")), None):
+    while suspect := next(filter(_is_like_a_fill, extremes), None):
         others = present != suspect
         column.suspects[suspect if suspect.is_integer() else float(f"{suspect:.7g}")] += (
             present.size - int(others.sum())
@@ -145,6 +159,16 @@ def _numbers(cleaner: Cleaner, stored: Array) -> _Read:
         extremes = _extremes(present)
     column.least, column.most = extremes
     return _Read(column, values, missing)
+
+
+def _is_like_a_fill(value: float) -> bool:
+    return value in _INTEGER_ENDS or bool(_NINES.fullmatch(f"{value:.7g}"))
+
+
+def column_of(cleaner: Cleaner, stored: Array) -> tuple[Column, Array]:
+    """What some values hold, and those as numbers, with NaN for the missing ones."""
+    found = _numbers(cleaner, stored)
+    return found.column, found.values
 
 
 def _extremes(values: Array) -> tuple[float, float]:

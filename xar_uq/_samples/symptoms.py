@@ -1,5 +1,7 @@
 """Warn of what subtraction seems to have done to errors whose operands are not at hand."""
 
+import itertools
+
 import numpy as np
 import xarray as xr
 
@@ -8,19 +10,44 @@ from xar_uq._base.errors import warn
 from xar_uq._samples.arguments import Errors
 from xar_uq._samples.cleaning import Cleaner
 from xar_uq._samples.conventions import Packing, declared_fills
-from xar_uq._samples.kinds import full_turn, units_of
+from xar_uq._samples.kinds import full_turn, kind_of, units_of
 from xar_uq._samples.oddities import SUSPICIOUS_SHARE, warn_of_limits
-from xar_uq._samples.survey import Column, Survey
+from xar_uq._samples.survey import Column, Survey, column_of
+from xar_uq._samples.windows import windows
 
 
 def warn_of_derivation(errors: Errors, found: Survey) -> None:
     """Look at the errors, which are the survey's first column."""
-    cleaner, variable, column, sample = (
-        errors.cleaner,
-        errors.array.variable,
-        found.columns[0],
-        found.sample[0],
+    _warn_of_two_clocks(errors.array, errors.cleaner.name)
+    _warn_of_values(errors, found.columns[0], found.sample[0])
+
+
+def glance_at(array: xr.DataArray) -> None:
+    """The same from a sample of errors that get no survey, unless they are lazy."""
+    if array.chunks is None and array.size and array.dtype.kind in "fiu":
+        cleaner = Cleaner.of("errors" if array.name is None else str(array.name), array.variable)
+        cleaner = cleaner.for_errors([cleaner])
+        column, values = column_of(cleaner, array.values.flat[:: 1 + array.size // 4096])
+        _warn_of_values(Errors(array, cleaner, []), column, values[np.isfinite(values)])
+
+
+def may_hide_fills(errors: Errors, found: Survey) -> bool:
+    """Whether lazy errors, whose operands may not have been sought, are often exactly zero."""
+    lazy = errors.array.chunks is not None
+    return lazy and not errors.operands and _spike_share(found.sample[0], 0.0) > 0
+
+
+def _spike_share(sample: Array, value: float) -> float:
+    """The share of one value, if it is far more frequent than any other; otherwise zero."""
+    count, others = (
+        np.sum(sample == value),
+        np.unique(sample[sample != value], return_counts=True)[1],
     )
+    return float(count / sample.size) if count > 4 * others.max(initial=0) + 5 else 0.0
+
+
+def _warn_of_values(errors: Errors, column: Column, sample: Array) -> None:
+    cleaner, variable = errors.cleaner, errors.array.variable
     if not sample.size:
         return
     if not errors.operands:
@@ -28,7 +55,7 @@ def warn_of_derivation(errors: Errors, found: Survey) -> None:
         _warn_of_offset(cleaner, column)
         _warn_of_wrapping(cleaner.name, variable, sample.astype(np.float64))
     largest, usual = max(abs(column.least), abs(column.most)), float(np.median(np.abs(sample)))
-    for fill in cleaner.fills:
+    for fill in declared_fills(variable, Packing.of(variable)):
         if 0 < 30 * usual < abs(fill) and abs(fill) / 2 < largest < 2 * abs(fill):
             warn(
                 f"{cleaner.name!r} reaches {largest:g} in size, near its fill value {fill:g}, and "
@@ -42,11 +69,9 @@ def warn_of_derivation(errors: Errors, found: Survey) -> None:
 
 def _warn_of_cancelled_fills(cleaner: Cleaner, variable: xr.Variable, sample: Array) -> None:
     fills = declared_fills(variable, Packing.of(variable))
-    zero = cleaner.numbers(np.zeros(1))[0]
-    zeros, others = np.sum(sample == zero), np.unique(sample[sample != zero], return_counts=True)[1]
-    if fills and zeros > 4 * others.max(initial=0) + 5:
+    if fills and (share := _spike_share(sample, cleaner.numbers(np.zeros(1))[0])):
         warn(
-            f"{zeros / sample.size:.1%} of {cleaner.name!r} is exactly zero, as a fill minus a "
+            f"{share:.1%} of {cleaner.name!r} is exactly zero, as a fill minus a "
             "fill is, and was used as data. Put both operands in the Dataset, or mask them first: "
             "observed.where(observed != fill) - forecast. If the zeros are real, use .drop_attrs()."
         )
@@ -66,11 +91,11 @@ def _warn_of_wrapping(name: str, variable: xr.Variable, sample: Array) -> None:
 
     def gather_at(period: float, sizes: Array) -> bool:
         near, middle = sizes[sizes > 0.85 * period], np.sum(abs(sizes / period - 0.5) < 0.1)
-        enough = np.unique(near).size > 1 and near.size > 2 * middle
+        enough = np.unique(near).size > (variable.dtype.kind != "u") and near.size > 2 * middle
         return bool(enough and sizes.max() <= period and np.mean(sizes < 0.15 * period) > 0.1)
 
     for bits in (8, 16, 32, 64) if sample.min() >= 0 and not (sample % 1).any() else ():
-        if (bits > 8 or variable.dtype == np.uint8) and gather_at(2.0**bits, sample):
+        if gather_at(2.0**bits, sample):
             warn(
                 f"{name!r} has values just below 2^{bits}, as a negative difference of unsigned "
                 "integers does, and they were used as data. Subtract as "
@@ -84,3 +109,29 @@ def _warn_of_wrapping(name: str, variable: xr.Variable, sample: Array) -> None:
                 f"{name!r} has values near ±{period:.4g}, as a difference of directions does, and "
                 f"they were used as data. Wrap them: (errors + {half}) % {period:.6g} - {half}."
             )
+
+
+def _warn_of_two_clocks(errors: xr.DataArray, name: str) -> None:
+    """Errors in which every forecast met every observation."""
+    coords = errors.coords.variables
+    dated = {n: v for n, v in coords.items() if v.dtype.kind in "MO" and kind_of(v) == "time"}
+    clocks = dict.fromkeys(v.dims[0] for v in dated.values() if v.ndim == 1 and v.size > 2)
+    if len(clocks) < 2 or errors.dtype.kind not in "fiu":
+        return
+    (seen,) = next(windows([errors.variable]))
+    for pair in itertools.combinations(clocks, 2):
+        with np.errstate(all="ignore"):
+            steps = np.abs(np.diff(seen.astype(float), axis=errors.get_axis_num(pair[0])))
+            twists = np.abs(np.diff(steps, axis=errors.get_axis_num(pair[1])))
+        known = np.isfinite(twists)
+        # A sum of one term per clock changes along the first in the same way all along the second.
+        if known.any() and twists[known].mean() < 1e-3 * steps[np.isfinite(steps)].mean():
+            valid = next((n for n, v in dated.items() if v.ndim > 1), "valid_time")
+            taken = dated[valid].dims if valid in dated else ()
+            own = max(pair, key=lambda dim: (dim not in taken, dim == "time"))
+            warn(
+                f"{name!r} pairs every {pair[0]!r} with every {pair[1]!r}, so most of it compares "
+                "a forecast with an observation of another time. Select the observations at the "
+                f"forecast's valid times: observed.sel({own}=forecast.{valid}) - forecast."
+            )
+            return

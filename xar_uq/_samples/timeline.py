@@ -12,6 +12,7 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, unknown
 from xar_uq._maths.folds import can_be_blocked
+from xar_uq._samples.cleaning import Cleaner
 from xar_uq._samples.kinds import kind_of
 from xar_uq._samples.unwrapping import unwrapped
 
@@ -57,7 +58,9 @@ class Timeline:
         variables = {**errors.coords.variables, **ds.variables}
         if time is None:
             dim = _likeliest_dim(variables, errors.sizes, pooled)
-            names = _clocks_along(dim, variables) or [dim]
+            names = [
+                n for n in _clocks_along(dim, variables) if not _is_cyclic(n, dim, variables)
+            ] or [dim]
         else:
             dim, names = _dim_of(time, variables, pooled), [time]
         size, row_order = errors.sizes[dim], f"row order along {dim}"
@@ -120,6 +123,53 @@ def _clocks_along(dim: Hashable, variables: Variables) -> list[Hashable]:
 
     along = (name for name, v in variables.items() if v.dims == (dim,) and is_time(name, v))
     return sorted(along, key=preference, reverse=True)
+
+
+def _is_cyclic(name: Hashable, dim: Hashable, variables: Variables) -> bool:
+    """Whether a number that is named like a time is only a place in a cycle, such as the hour.
+
+    It then starts near zero and comes round more often than it has values, or has few. A table
+    of stations does that too, so a label that tells series apart overrules it.
+    """
+    variable = variables[name]
+    if (
+        name == dim
+        or kind_of(variable) not in ("number", "duration")
+        or variable.size > _LAZY_TIMES_READ
+    ):
+        return False
+    values = Cleaner(str(name)).numbers(unwrapped(variable).values)
+    codes = _codes(values)
+    if codes is None or " since " in str(variable.attrs.get("units", "")):
+        return False
+    returns, distinct = np.count_nonzero(np.diff(values) < 0), codes.max() + 1
+    regular = 2 <= returns <= 1.5 * values.size / distinct
+    from_zero = np.nanmin(values) <= np.nanmax(values) / 7
+    return bool(
+        regular
+        and from_zero
+        and distinct <= max(returns, 31)
+        and not _tells_series_apart(dim, codes, variables)
+    )
+
+
+def has_few_times(
+    errors: xr.DataArray,
+    ds: xr.Dataset,
+    timeline: Timeline,
+    pooled: Sequence[Hashable],
+    fitted_dims: Sequence[Hashable],
+) -> bool:
+    """Whether a cell's rows are places at one or two times, which no blocks make independent."""
+    variables = {**errors.coords.variables, **ds.variables}
+    if _clocks_along(timeline.dim, variables) or _named_like_time(timeline.dim):
+        return False
+    dated = (
+        d
+        for d in {*fitted_dims, *errors.dims}
+        if d in variables and kind_of(variables[d]) == "time"
+    )
+    return any(dim not in pooled or errors.sizes[dim] <= 2 for dim in dated)
 
 
 def _likeliest_dim(

@@ -21,7 +21,7 @@ from xar_uq._samples.labels import Names
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.periods import check_periodic_inputs, guessed_period, stated_periods
 from xar_uq._samples.schema import Schema, reader_for
-from xar_uq._samples.symptoms import warn_of_derivation
+from xar_uq._samples.symptoms import may_hide_fills, warn_of_derivation
 from xar_uq._samples.tiling import Table
 
 R = TypeVar("R")
@@ -79,15 +79,17 @@ def prepare(
     time: Hashable,
     budget: int,
     seed: int,
+    insist: bool = False,
 ) -> TrainingData:
     """Check the arguments, survey the data once, and settle the inputs."""
     stated = stated_periods(periodic)
-    error_array, error_cleaner, error_names, operands = given = errors_argument(ds, errors, stated)
+    given = errors_argument(ds, errors, stated, insist=insist)
+    error_array, error_cleaner = given.array, given.cleaner
     layout = Layout.of(ds, error_array, dims, time)
     weight_array = weights_argument(ds, weights, error_array)
     if named is None:
         taken = [
-            *error_names,
+            *given.names,
             *(names_of(ds, weight_array) if isinstance(weights, xr.DataArray) else [weights]),
             time,
         ]
@@ -108,6 +110,12 @@ def prepare(
     found = survey.take(
         table, layout, cleaners, weights_at=WEIGHTS if layout.rows > budget else None
     )
+    if (
+        not insist
+        and may_hide_fills(given, found)
+        and errors_argument(ds, errors, stated, insist=True).operands
+    ):
+        return prepare(ds, errors, dims, named, periodic, weights, time, budget, seed, True)
     _check_values(found, error_cleaner.name, weight_cleaner.name)
     periods = {
         name: stated[name]
@@ -118,7 +126,7 @@ def prepare(
     places = _usable_inputs(found, variables, periods, layout, named=named is not None)
     samples = {name: found.sample[place] for name, place in places.items()}
     leaks = inputs.screen(
-        found.sample[ERRORS], error_cleaner.name, samples, operands, named=named is not None
+        found.sample[ERRORS], error_cleaner.name, samples, given.operands, named=named is not None
     )
     places = {name: place for name, place in places.items() if name not in leaks}
     columns = {error_cleaner.name: ERRORS, weight_cleaner.name: WEIGHTS, **places}
@@ -131,7 +139,7 @@ def prepare(
     )
     typical = tuple(inputs.typical_value(d, found.sample[places[d.name]]) for d in described)
     units, clock = value_units(error_array.variable), layout.timeline.description
-    schema = Schema(error_array.dims, groups, described, typical, units, time, clock)
+    schema = Schema(error_array.dims, groups, described, typical, units, time, clock, given.period)
     used = [ERRORS, WEIGHTS, *places.values()]
     readers = [
         error_cleaner,

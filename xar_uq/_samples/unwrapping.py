@@ -20,7 +20,7 @@ def unwrapped(variable: xr.Variable, *, local: bool = False) -> xr.Variable:
     """The variable itself if its values are plain already. No chunk of the result is empty.
 
     Zoned times become UTC, in which their order is right, or with ``local`` what their own
-    clocks show, which is right for hours, days and months.
+    clocks show, which is right for hours, days and months; periods then become their starts.
     """
     if _needs_pandas(variable):
         data = variable.data
@@ -54,6 +54,14 @@ def plain_values(given: Any) -> Array:
     if np.ma.is_masked(given):
         return np.where(given.mask, np.nan, values)
     return unwrapped(xr.Variable([f"axis_{i}" for i in range(values.ndim)], values)).values
+
+
+def plain_array(given: Any, name: str) -> xr.DataArray:
+    """The same as an unlabelled DataArray, which remembers any units that pint held."""
+    if hasattr(given, "magnitude"):
+        quantity = type(given)(np.asarray(given.magnitude), given.units)
+        return unwrapped_array(xr.DataArray(quantity, name=name))
+    return xr.DataArray(plain_values(given), name=name)
 
 
 def with_variable(array: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
@@ -90,6 +98,8 @@ def _holds_quantity(variable: xr.Variable) -> bool:
 def _plain_values(series: pd.Series, local: bool) -> Array:
     """With NaN, NaT or None for what is missing."""
     kind = series.dtype.kind
+    if local and isinstance(series.dtype, pd.PeriodDtype):
+        return series.dt.to_timestamp().to_numpy()
     if series.dtype == object:  # times in several zones
         return _plain_values(pd.to_datetime(series, utc=True), local)
     if kind == "M":

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import matplotlib.dates
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -14,6 +13,7 @@ from xar_uq._model.forecast import Forecast
 from xar_uq._samples.labels import matched
 from xar_uq._samples.pointwise import cleaned
 from xar_uq._samples.timeline import is_time
+from xar_uq._samples.unwrapping import unwrapped
 from xar_uq.plot import _style
 
 
@@ -69,9 +69,7 @@ def _times(series: xr.DataArray) -> tuple[Array, str]:
     clocks = [name for name, c in series.coords.items() if c.ndim and is_time(name, c.variable)]
     axis = series[dim if dim in clocks or not clocks else clocks[0]]
     if getattr(axis.dtype, "tz", None) or getattr(axis.values[0], "tzinfo", None):
-        return pd.to_datetime(axis.values, utc=True).tz_convert(
-            None
-        ).to_numpy(), f"{axis.name} [UTC]"
+        return unwrapped(axis.variable).values, f"{axis.name} [UTC]"
     if axis.dtype.kind in "fiuM":
         return axis.values, _style.label(axis)
     if axis.dtype.kind == "m":

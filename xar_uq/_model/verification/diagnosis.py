@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -17,9 +17,10 @@ FAULTS = ("biased", "overconfident", "underconfident", "heavy_tailed", "uneven")
 Remedy = Literal["centre", "spread", "shape"]
 
 _SHIFT = 0.04  # in mean PIT, which a bias of about σ/7 causes
-_SPREAD = 1.25
+_SPREAD, _SLIGHT_SPREAD = 1.25, 1.1
 _BEYOND_BULK = 0.025  # beyond the 99 % interval of a Gaussian fitted to the bulk
 _TAILS = {5: (0.03, 0.075), 1: (0.0, 0.025)}  # per cent: the shares that may lie beyond
+_FAR_SCORE, _FAR_SHARE, _FAR_ROWS = 4.5, 4e-4, 4  # a normal score, and how many may pass it
 _CHANCE = 0.005  # of passing a margin by luck, on one side
 
 
@@ -47,29 +48,59 @@ class Diagnosis(NamedTuple):
         return ", ".join(self.faults) or ("calibrated" if self.conclusive else "inconclusive")
 
 
-def diagnose(cell: Tallies, blocks: Blocks, ranges: Ranges, edges: Array) -> Diagnosis:
-    """A forecast is calibrated only if nothing looks wrong and a fault would have shown."""
-    findings = list(_overall(cell, blocks))
+def diagnose(
+    cell: Tallies, blocks: Blocks, ranges: Ranges, edges: Array, *, few_times: bool
+) -> Diagnosis:
+    """A forecast is calibrated only if nothing looks wrong and a fault would have shown.
+
+    With ``few_times`` the rows may all share one error, which could cause any fault but one.
+    """
+    bulk = _Bulk.of(cell)
+    findings = list(_overall(cell, blocks, bulk))
     if not any(finding.shown for finding in findings):  # any of those would also move the tails
-        findings += _tails(cell, blocks)
-    conclusive = True
+        findings += [
+            *_tails(cell, blocks, bulk),
+            *_far_tails(cell, blocks, bulk),
+            *_cost(cell, blocks),
+        ]
+    conclusive = not few_times
     for measure in "shift", "spread":
         found = unevenness.search(blocks, ranges, *_parts(cell, blocks, ranges, measure))
         conclusive &= found.excluded and blocks.margin(cell[measure], VARIANCE, 0.05) <= _SHIFT
         if found.place is not None:
             findings.append(_uneven(measure, found, _place(ranges, found.place, edges)))
+    if few_times:
+        findings = [f._replace(shown=f.shown and f.fault == "overconfident") for f in findings]
     shown, hints = ([f for f in findings if f.shown == wanted] for wanted in (True, False))
     return Diagnosis(shown, hints, conclusive and not hints)
 
 
-def _overall(cell: Tallies, blocks: Blocks) -> Iterator[Finding]:
-    total = blocks.weights.sum()
-    edges = tallies.fine_edges(cell["fine_weight"].size)
-    cumulative = np.append(0, cell["fine_weight"].cumsum()) / total
-    lower, median, upper = np.interp(scipy.special.ndtr([-1, 0, 1]), cumulative, edges)
-    width = max((upper - lower) / 2, 1e-9)  # of the bulk, about its own median
-    ends = median + 2.576 * width * np.array([-1, 1])
-    beyond = 1 - np.diff(np.interp(ends, edges, cumulative))[0]
+class _Bulk(NamedTuple):
+    """The distribution of the normal scores, and the Gaussian that fits its central 68 %."""
+
+    edges: Array
+    cumulative: Array
+    median: float
+    width: float
+
+    @classmethod
+    def of(cls, cell: Tallies) -> Self:
+        weights = cell["fine_weight"]
+        edges, cumulative = (
+            tallies.fine_edges(weights.size),
+            np.append(0, weights.cumsum()) / weights.sum(),
+        )
+        lower, median, upper = np.interp(scipy.special.ndtr([-1, 0, 1]), cumulative, edges)
+        return cls(edges, cumulative, median, max((upper - lower) / 2, 1e-9))
+
+    def share_beyond(self, centre: float, distance: float) -> float:
+        low, high = np.interp([centre - distance, centre + distance], self.edges, self.cumulative)
+        return float(1 - high + low)
+
+
+def _overall(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
+    total, width = blocks.weights.sum(), bulk.width
+    beyond = bulk.share_beyond(bulk.median, 2.576 * width)
 
     def coverage(level: float) -> tuple[float, str]:
         """Its excess in margins, and in words."""
@@ -104,32 +135,56 @@ def _overall(cell: Tallies, blocks: Blocks) -> Iterator[Finding]:
             yield Finding("heavy_tailed", excess < -1, beyond, holds, "shape")
 
 
-def _tails(cell: Tallies, blocks: Blocks) -> list[Finding]:
+def _design_effect(cell: Tallies, blocks: Blocks) -> float:
+    """The variance of the mean spread, over that of independent rows."""
+    return max(1, blocks.variance(cell["spread"]) / (VARIANCE * blocks.row_share))
+
+
+def _tails(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
     """Each side on its own, since a full tail and an empty one leave a central interval right."""
-    total, findings = blocks.weights.sum(), []
-    # A design effect is a variance over that of independent rows. An empty tail shows none, so
-    # it is given at least a quarter of the spread's.
-    least_effect = max(1, blocks.variance(cell["spread"]) / (4 * VARIANCE * blocks.row_share))
+    least_effect = max(1, _design_effect(cell, blocks) / 4)  # for an empty tail, which shows none
     for percent, (least, most) in _TAILS.items():
         tails = {
             f"below the {percent}%": cell["hundredths"][:, :percent].sum(axis=1),
             f"above the {100 - percent}%": cell["hundredths"][:, -percent:].sum(axis=1),
         }
         expected = percent / 100
-        both_full = percent == 5 and all(sums.sum() / total > most for sums in tails.values())
         for name, sums in tails.items():
-            if not least <= (share := sums.sum() / total) <= most:
-                independent = max(share * (1 - share), 1e-9) * blocks.row_share
-                effect = max(least_effect, blocks.variance(sums) / independent)
-                margin = blocks.margin(sums, effect * expected * (1 - expected), _CHANCE)
-                full = "overconfident" if both_full else "heavy_tailed"
-                fault, shown = (
-                    full if share > most else "underconfident",
-                    abs(share - expected) > margin,
-                )
-                evidence = f"{share:.1%} of observations lie {name} quantile"
-                findings.append(Finding(fault, shown, abs(share - expected), evidence, "shape"))
-    return findings
+            if least <= (share := sums.sum() / blocks.weights.sum()) <= most:
+                continue
+            independent = max(share * (1 - share), 1e-9) * blocks.row_share
+            effect = max(least_effect, blocks.variance(sums) / independent)
+            shown = abs(share - expected) > blocks.margin(
+                sums, effect * expected * (1 - expected), _CHANCE
+            )
+            # If the bulk is off the same way, σ is at fault and not the shape.
+            with_bulk = (
+                bulk.width > _SLIGHT_SPREAD if share > most else bulk.width < 1 / _SLIGHT_SPREAD
+            )
+            full = "overconfident" if with_bulk else "heavy_tailed"
+            evidence = f"{share:.1%} of observations lie {name} quantile"
+            fault = full if share > most else "underconfident"
+            yield Finding(
+                fault, shown, abs(share - expected), evidence, "spread" if with_bulk else "shape"
+            )
+
+
+def _far_tails(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
+    """Observations that were forecast to be all but impossible: too few to move any mean."""
+    share = bulk.share_beyond(0, _FAR_SCORE)
+    if share > _FAR_SHARE and share * cell["count"] > _FAR_ROWS - 0.5:
+        rows = 1 / (blocks.row_share * _design_effect(cell, blocks))  # effectively independent
+        chance = scipy.special.gammainc(share * rows, 2 * scipy.special.ndtr(-_FAR_SCORE) * rows)
+        evidence = f"{share:.2%} of observations lie where the forecast expects under 0.001%"
+        yield Finding("heavy_tailed", bool(chance < _CHANCE / 5), share, evidence, "shape")
+
+
+def _cost(cell: Tallies, blocks: Blocks) -> Iterator[Finding]:
+    """A right forecast cannot be clearly worse than a constant one, whatever else looks fine."""
+    ratio = cell["crps"].sum() / cell["baseline"].sum()
+    if ratio > 1.1 and blocks.skill_interval(cell["crps"], cell["baseline"])[1] < -0.05:
+        evidence = f"CRPS is {ratio:.2f} times that of a constant σ"
+        yield Finding("underconfident", True, ratio - 1, evidence, "spread")
 
 
 def _parts(cell: Tallies, blocks: Blocks, ranges: Ranges, measure: str) -> tuple[Part, Part]:

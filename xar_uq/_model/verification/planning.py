@@ -1,5 +1,6 @@
 """The first pass: from a sample of each cell's own rows, its blocks of time and its bins."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,12 +21,13 @@ from xar_uq._samples.tiling import Where
 
 _SAMPLE_VALUES = 2**23  # in a slab's sample, unless that leaves a cell too few rows
 _ROWS_PER_CELL = 256, 8192
-_GROUP_BINS = 1000
+_GROUP_BINS, _PAIRED_INPUTS = 1000, 5
+_QUARTERS = "lowest", "second", "third", "highest"
 
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    """What unevenness is sought along: each input, σ, and any groups that a cell pools."""
+    """What unevenness is sought along: each input, σ, any pooled groups, and pairs of inputs."""
 
     fitted: Fitted
     pools_groups: bool
@@ -44,10 +46,22 @@ class Axes:
             ]
             more = f" or one of the next {self._groups_per_bin - 1}" * (self._groups_per_bin > 1)
             axes.append(Axis(name, tuple(label + more for label in labels)))
+        for first, second in self.pairs:
+            other = schema.inputs[second].name
+            labels = [
+                f"in its {a} quarter and {other} in its {b}" for a in _QUARTERS for b in _QUARTERS
+            ]
+            axes.append(Axis(schema.inputs[first].name, tuple(labels), derived=True))
         return Ranges(tuple(axes))
 
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The inputs whose quarters are crossed. Their axes come last."""
+        numeric = [i for i, item in enumerate(self.fitted.schema.inputs) if item.kind != "category"]
+        return list(itertools.combinations(numeric[:_PAIRED_INPUTS], 2))
+
     def values(self, points: Usable, sigma: Array) -> list[Array]:
-        """Each point's number, or its label's code, on each axis."""
+        """Each point's number, or its label's code, on each axis but the pairs'."""
         described = zip(self.fitted.schema.inputs, points.inputs, strict=True)
         values = [v if item.period is None else v % item.period for item, v in described]
         # Rounding keeps the last bits of σ, which may vary with the chunks, from deciding a bin.

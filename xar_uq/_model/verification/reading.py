@@ -49,6 +49,7 @@ class PieceReader:
     inputs: list[Reader]
     fitted: Array  # whether each group has a fit
     strata: tuple[int, ...]  # the label count of each grouper
+    weight_unit: float = 1.0  # keeps squares of weights within range
 
     def cells_in(self, where: Where) -> int:
         return math.prod(shape_of(where[: self.layout.kept])) * math.prod(self.strata)
@@ -78,7 +79,7 @@ class PieceReader:
             time=times[row],
             row=self.layout.row_numbers(where)[row],
             error=kept(numbers["error"]),
-            weight=kept(numbers["weight"]),
+            weight=kept(numbers["weight"]) / self.weight_unit,
             group=kept(columns["group"], np.intp),
             inputs=np.array([kept(numbers[key]) for key in readers]).reshape(
                 len(readers), places.size

@@ -66,7 +66,7 @@ class Cell(NamedTuple):
     diagnosis: Diagnosis
 
 
-def conclude(ranges: Ranges, cell: Tallies, edges: Array) -> Cell | None:
+def conclude(ranges: Ranges, few_times: bool, cell: Tallies, edges: Array) -> Cell | None:
     """Everything about one cell; None if it has no points."""
     if not cell["count"]:
         return None
@@ -76,7 +76,7 @@ def conclude(ranges: Ranges, cell: Tallies, edges: Array) -> Cell | None:
     frequency = cumulative.sum(axis=0) / cumulative[:, -1].sum()
     low, high = blocks.skill_interval(cell["crps"], cell["baseline"])
     band_low, band_high = blocks.consistency_band(cumulative, PROBABILITIES)
-    diagnosis = diagnose(cell, blocks, ranges, edges)
+    diagnosis = diagnose(cell, blocks, ranges, edges, few_times=few_times)
     values = {
         "count": int(cell["count"]),
         "crps": cell["crps"].sum() / total,
@@ -97,8 +97,9 @@ def conclude(ranges: Ranges, cell: Tallies, edges: Array) -> Cell | None:
         "inconclusive": diagnosis.verdict == "inconclusive",
         "verdict": diagnosis.verdict,
     }
-    if "rival" in cell and cell["rival"].any():
-        values |= _gain(cell, blocks)
+    if "rival" in cell:
+        values["shared"] = cell["shared"].sum() / total  # for the summary
+        values |= _gain(cell, blocks) if cell["rival"].any() else {}
     if "event_count" in cell:
         values |= _event_scores(cell)
     return Cell(values, diagnosis)
@@ -160,7 +161,11 @@ def assemble(
     names = {name: free_name(name, taken) for name in (*variables, *axes)}
     report = coords.to_dataset().drop_vars(list(names.values()), errors="ignore")
     for name, values in axes.items():
-        report.coords[names[name]] = (names[name], values, stated if name == "threshold" else {})
+        report.coords[names[name]] = (
+            names[name],
+            values,
+            stated if name == "threshold" and values.dtype.kind in "fiu" else {},
+        )
     for name, variable in variables.items():
         empty = np.full([axes[dim].size for dim in variable.dims], variable.if_empty)
         values = np.array([empty if c is None else c.values.get(name, empty) for c in cells])

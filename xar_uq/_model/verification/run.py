@@ -2,30 +2,40 @@
 
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xar_uq._base.errors import listing
 from xar_uq._maths.tallies import Sizes
 from xar_uq._model.fitted import Fitted
-from xar_uq._model.outcomes import bind_errors, errors_for, forecast_argument, layout_for
+from xar_uq._model.outcomes import (
+    bind_errors,
+    errors_for,
+    forecast_argument,
+    layout_for,
+    with_hidden_fills,
+)
 from xar_uq._model.verification import report, wording
 from xar_uq._model.verification.planning import Axes, Planner
 from xar_uq._model.verification.reading import PieceReader
 from xar_uq._model.verification.scoring import PARTS, Events, Scorer
 from xar_uq._samples import oddities, reducing, survey
-from xar_uq._samples.arguments import Errors, weights_argument
+from xar_uq._samples.arguments import Errors, in_units, weights_argument
 from xar_uq._samples.cleaning import Cleaner
-from xar_uq._samples.kinds import check_units, value_units
+from xar_uq._samples.kinds import check_units, units_of, value_units
 from xar_uq._samples.labels import Names, index_of, label_at, require_dims
 from xar_uq._samples.layout import Layout
 from xar_uq._samples.schema import Points
 from xar_uq._samples.strata import Strata, strata_of
 from xar_uq._samples.symptoms import warn_of_derivation
 from xar_uq._samples.tiling import Table, rows_at_once
+from xar_uq._samples.timeline import has_few_times
+from xar_uq._samples.unwrapping import plain_array, unwrapped_array
 
 _CELLS_AT_ONCE = 64
 
@@ -67,12 +77,18 @@ def verify(
         tuple(len(s.labels) for s in strata),
     )
     reader = PieceReader(layout, cleaner, weight_cleaner, points.readers, has_fit, counts)
-    axes = Axes(fitted, any(dim in layout.pooled_dims for dim in points.groups.dims))
+    axes = Axes(
+        fitted,
+        len(fitted.fits) > 1 and any(dim in layout.pooled_dims for dim in points.groups.dims),
+    )
     planner = Planner(reader, list(columns), axes)
     planned = _reduce(
         columns, reader, reducing.Reduction(planner.read, planner.merge, planner.finish)
     )
     found = survey.merge([part for _, part in planned])
+    if again := with_hidden_fills(fitted, ds, errors, given, found):
+        options = {"thresholds": thresholds, "forecast": forecast, "weights": weights}
+        return verify(fitted, ds, again, dims, by, against=against, **options)
     oddities.check_weights(weight_cleaner.name, found.columns[1])
     oddities.warn_of_values(
         dict(zip((cleaner.name, weight_cleaner.name), found.columns, strict=True))
@@ -80,10 +96,16 @@ def verify(
     warn_of_derivation(given, found)
 
     columns |= scored
+    few_times = has_few_times(array, ds, layout.timeline, layout.pooled_dims, fitted.schema.dims)
+    heaviest = max([found.columns[1].most, *found.columns[1].suspects])
+    reader = replace(reader, weight_unit=heaviest if heaviest > 0 else 1.0)
     constants = np.array([fit.constant_sigma if fit else np.nan for fit in fitted.fits])
     few = layout.cells * math.prod(counts) <= _CELLS_AT_ONCE
     sizes = Sizes(8192 if few else 1024, int(axes.ranges.offsets[-1]))
-    rival, conclude = against.family if against else None, partial(report.conclude, axes.ranges)
+    rival, conclude = (
+        against.family if against else None,
+        partial(report.conclude, axes.ranges, few_times),
+    )
     scorer = partial(Scorer, reader, list(columns), axes, constants, sizes, rival, events, conclude)
     scorers = [scorer(plan) for plan, _ in planned]
     slabs = _reduce(
@@ -101,7 +123,7 @@ def verify(
         units=fitted.schema.units,
         difference=max(difference for _, difference in slabs),
         against=against is not None,
-        thresholds=events.thresholds if events else None,
+        thresholds=events.labels if events else None,
     )
     known = {item.name for item in fitted.schema.inputs} | set(fitted.schema.groups.sizes)
     foreign = [item.source for item in strata if item.source not in known]
@@ -149,23 +171,25 @@ def _events(
             "Thresholds apply to the observed value, so verify needs the deterministic forecast "
             "too: forecast='<its name>', or forecast=0 for thresholds on the error itself."
         )
-    levels = np.atleast_1d(thresholds)
-    if levels.dtype.kind == "m":
-        levels = levels / np.timedelta64(1, "h")
-    if (
-        levels.dtype.kind not in "fiu"
-        or levels.ndim > 1
-        or not levels.size
-        or np.isnan(levels).any()
-    ):
-        raise ValueError(
-            f"thresholds must be a number or a list of numbers, not {thresholds!r:.60}."
-        )
     given, values = forecast_argument(fitted, ds, forecast, errors)
     require_dims(given, errors.dims, "forecast")
+    stated = (
+        thresholds if isinstance(thresholds, xr.DataArray) else plain_array(thresholds, "threshold")
+    )
+    stated = in_units(unwrapped_array(stated), units_of(given.variable) or fitted.schema.units)
+    kinds = "M" if given.dtype.kind == "M" else "fium"
+    if (
+        stated.dtype.kind not in kinds
+        or stated.ndim > 1
+        or not stated.size
+        or stated.isnull().any()
+    ):
+        wanted = "dates" if kinds == "M" else "numbers"
+        raise ValueError(f"thresholds must be a list of {wanted}, not {thresholds!r:.60}.")
+    labels = pd.unique(stated.values.ravel())
     single = any(array.dtype == np.float32 for array in (given, errors))
     rounding = float(np.finfo(np.float32 if single else np.float64).eps)
-    return Events(np.array(list(dict.fromkeys(levels.tolist()))), rounding), values.variable
+    return Events(labels, Cleaner("thresholds").numbers(labels), rounding), values.variable
 
 
 def _cell_labels(

@@ -13,6 +13,7 @@ from xar_uq._maths.distribution import Distribution, Family
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._maths.shapes import Gaussian
 from xar_uq._maths.tallies import Scored, Tallies
+from xar_uq._maths.unevenness import QUARTER_OF_BIN
 from xar_uq._model.verification.planning import Axes, Plan, bins_of
 from xar_uq._model.verification.reading import PieceReader, Usable, joined, picked
 from xar_uq._samples.tiling import Where, flat, shape_of
@@ -24,6 +25,7 @@ _CELLS_AT_ONCE = 64
 
 
 class Events(NamedTuple):
+    labels: Array  # the thresholds as they were given
     thresholds: Array
     rounding: float  # the relative precision of the stored errors and forecasts
 
@@ -125,7 +127,11 @@ class Scorer:
         for place, values in enumerate(self.axes.values(points, sigma)):
             if ranges.axes[place].labels is None:
                 values = bins_of(values, self.plan.edges[:, place], points.cell)
-            bins[place] = ranges.offsets[place] + values
+            bins[place] = values
+        for place, pair in enumerate(self.axes.pairs, start=len(bins) - len(self.axes.pairs)):
+            first, second = (QUARTER_OF_BIN[bins[axis]] for axis in pair)
+            bins[place] = 4 * first + second
+        bins += ranges.offsets[:-1, None].astype(np.int32)
         return bins
 
 

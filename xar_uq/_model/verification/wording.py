@@ -12,6 +12,7 @@ from xar_uq._model.verification.diagnosis import Finding
 from xar_uq._model.verification.report import Cell
 
 _CELLS_DESCRIBED, _HINTS = 8, 3
+_BY_CHANCE = 0.05  # of cells may be flagged though all are right
 _TITLES = {
     "biased": "Biased",
     "overconfident": "Over-confident",
@@ -39,9 +40,9 @@ def summary(
         lines = _overview({place: c for place, c in enumerate(cells) if c}, label_of, recipe)
     if foreign and any(cell and cell.diagnosis.findings for cell in cells):
         lines.append(
-            f"The model does not know {listing(foreign)}. Grouping by the outcome, such as by "
-            "observed storms, makes even a perfect forecast look wrong; group by what is known "
-            "beforehand."
+            f"The model does not know {listing(foreign)}. If that depends on the outcome, as a "
+            "choice of observed storms does, such faults are expected: grouping by the outcome "
+            "makes even a perfect forecast look wrong."
         )
     return "\n".join(lines)
 
@@ -67,10 +68,13 @@ def _with_interval(cell: Cell, name: str) -> str:
 def _sentences(cell: Cell | None, recipe: Recipe) -> list[str]:
     if cell is None:
         return ["No points to score."]
-    skill = _with_interval(cell, "skill")
-    lines = [f"CRPS skill over a constant σ: {skill}, {cell.values['count']:,} points)."]
+    skill, count = _with_interval(cell, "skill"), cell.values["count"]
+    lines = [f"CRPS skill over a constant σ: {skill}, {count:,} point{'s' * (count > 1)})."]
     if "gain" in cell.values:
-        lines.append(f"CRPS gain over the other model: {_with_interval(cell, 'gain')}).")
+        shared = f", on {cell.values['shared']:.0%} of them" * bool(cell.values["shared"] < 0.995)
+        lines.append(f"CRPS gain over the other model: {_with_interval(cell, 'gain')}{shared}).")
+    elif "shared" in cell.values:
+        lines.append("The other model can score none of these points.")
     given: set[str] = set()
 
     def line(title: str, finding: Finding) -> str:
@@ -89,7 +93,8 @@ def _sentences(cell: Cell | None, recipe: Recipe) -> list[str]:
     hints = [
         hint
         for hint in cell.diagnosis.hints
-        if not given or (hint.remedy == "centre" and _advice(hint, recipe) not in given)
+        if (not given and cell.values["count"] >= 10)
+        or (hint.remedy == "centre" and _advice(hint, recipe) not in given)
     ]
     return lines + [line("Possibly chance", hint) for hint in hints[:_HINTS]]
 
@@ -123,6 +128,8 @@ def _overview(cells: dict[int, Cell], label_of: Callable[[int], str], recipe: Re
                 f"{worst.evidence}. {_advice(worst, recipe)}"
             )
     verdicts = [cell.diagnosis.verdict for cell in cells.values()]
+    if 0 < sum(bool(cell.diagnosis.findings) for cell in cells.values()) <= _BY_CHANCE * len(cells):
+        lines.append("So few faults among so many groups can arise by chance.")
     if unsure := verdicts.count("inconclusive"):
         lines.append(f"Inconclusive {share(unsure)}: {_TOO_LITTLE}.")
     if (passed := verdicts.count("calibrated")) == len(cells):
