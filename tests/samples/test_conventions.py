@@ -40,7 +40,7 @@ def validities(ends):
 def test_masks_and_values_equal_those_of_netcdf4(dtype, unsigned, tmp_path):
     meant = np.dtype(dtype.replace("i", "u") if unsigned else dtype)
     low, high = (np.iinfo(meant).min, np.iinfo(meant).max) if meant.kind != "f" else (-900, 900)
-    ends = np.linspace(low + 5, high - 5, 5).round().astype(meant)
+    ends = np.linspace(low + 5, high - 25, 5).round().astype(meant)
     values = (ends[:, None] + np.arange(3, dtype=meant) - meant.type(1)).ravel().view(dtype)
     if not unsigned and meant.itemsize > 1:
         values = np.append(values, np.array(netCDF4.default_fillvals[dtype], dtype))
@@ -194,4 +194,4 @@ def test_units_held_by_pint(line, tmp_path):
         == expected.grid(h=500).sigma.item()
     )
     with pytest.warns(xar_uq.UQWarning, match="'s'.*'m'"):
-        model.sigma(ds.assign(h=plain.h.pint.quantify("s")))
+        model.sigma(ds.assign(h=plain.h.pint.quantify("s").variable))

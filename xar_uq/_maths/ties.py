@@ -33,7 +33,7 @@ class Ties:
         if not (ordered[WILD_ROWS:] == ordered[:-WILD_ROWS]).any():
             return None
         values, codes, counts = np.unique(errors, return_inverse=True, return_counts=True)
-        shares = np.bincount(codes, weights)
+        values, shares = values + 0.0, np.bincount(codes, weights)  # the sum makes −0 into 0
         found = (counts > WILD_ROWS) & (shares >= _LEAST_SHARE)
         if not rounded_too:
             padded = np.pad(counts, 1)
