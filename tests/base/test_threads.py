@@ -59,10 +59,8 @@ def test_the_bar_shows_in_a_terminal_and_not_in_a_log(monkeypatch, line, termina
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_every_thread(monkeypatch):
     monkeypatch.setattr(threads, "worker_count", lambda: 2)
-    previous, before = (
-        signal.signal(signal.SIGINT, signal.default_int_handler),
-        threading.active_count(),
-    )
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    before = threading.active_count()
     both_started = threading.Barrier(2)
 
     def endless(place):

@@ -132,9 +132,7 @@ def test_a_single_storms_centre_survives_the_budget(rng):
     storm = abs(np.arange(100_000) - 10_000) < 100
     ds = series(storm=storm, error=10 * storm + rng.normal(size=storm.size))
     options = {"inputs": "storm", "bias": True, "backend": "spline"}
-    model, whole = (
-        quick(ds, **options, max_rows=10_000),
-        float(quick(ds, **options).grid(storm=True).bias),
-    )
+    model = quick(ds, **options, max_rows=10_000)
+    whole = float(quick(ds, **options).grid(storm=True).bias)
     assert whole > 7  # one event is shrunk a little
     assert float(model.grid(storm=True).bias) == pytest.approx(whole, rel=0.1)

@@ -57,10 +57,8 @@ def test_events_match_the_scores_package(case):
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_an_observation_on_the_threshold_is_not_above_it(dtype):
     rng = np.random.default_rng(0)
-    forecast, observed = (
-        rng.normal(0, 30, 2000).astype(dtype),
-        rng.integers(-2, 3, 2000).astype(dtype),
-    )
+    forecast = rng.normal(0, 30, 2000).astype(dtype)
+    observed = rng.integers(-2, 3, 2000).astype(dtype)
     ds = series(forecast=forecast, error=observed - forecast)
     report = quick(ds, inputs=[]).verify(ds, "error", thresholds=1, forecast="forecast")
     assert report.observed_events.item() == (observed > 1).sum()
@@ -127,6 +125,7 @@ def test_every_option_together_is_the_same_on_chunks(times):
         ({"thresholds": [np.nan], "forecast": 0}, "numbers"),
         ({"against": "other"}, "what fit or load returned"),
         ({"weights": "error"}, "negative"),
+        ({"by": xr.DataArray(np.nan)}, "no groups"),
         ({"by": ["station", "station"]}, "twice"),
         ({"by": {"x": BinGrouper(bins=200), "w": BinGrouper(bins=200)}}, "limit"),
     ],

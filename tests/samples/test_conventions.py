@@ -127,10 +127,8 @@ def test_periods_follow_the_units(line, name, values, attrs, period):
 def test_parts_of_a_date_are_periodic(line, options, field, period):
     times = xr.date_range("2020", periods=2000, freq="7h", **options)
     ds = line.assign_coords(time=times).assign(part=("time", np.asarray(getattr(times, field))))
-    model, expected = (
-        quick(ds, inputs=f"time.{field}"),
-        quick(ds, inputs="part", periodic={"part": period}),
-    )
+    model = quick(ds, inputs=f"time.{field}")
+    expected = quick(ds, inputs="part", periodic={"part": period})
     assert f"(period {period})" in repr(model)
     np.testing.assert_array_equal(model.sigma(ds), expected.sigma(ds))
 

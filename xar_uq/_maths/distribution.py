@@ -95,10 +95,8 @@ class WithTies(Distribution):
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
         slack = self._slack(observed)
         step = sum(mass * (np.abs(tie - observed) <= slack) for tie, mass in self._masses())
-        below, above = (
-            self.cdf(observed) - uniform * step,
-            self.exceedance(observed) + uniform * step,
-        )
+        below = self.cdf(observed) - uniform * step
+        above = self.exceedance(observed) + uniform * step
         return np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
 
     def _masses(self) -> Iterator[tuple[Array, Array]]:

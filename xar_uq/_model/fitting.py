@@ -93,11 +93,9 @@ def fit(
         raise unknown("shape", shape, ["gaussian", "empirical"])
     if not isinstance(bias, bool | np.bool_):
         raise ValueError(f"bias must be True or False, not {bias!r}.")
-    resolved, beta, seed = (
-        registry.resolve(backend),
-        checked_beta(beta),
-        whole_number("seed", seed, 0),
-    )
+    resolved = registry.resolve(backend)
+    beta = checked_beta(beta)
+    seed = whole_number("seed", seed, 0)
     budget = whole_number("max_rows", max_rows, FEWEST_ROWS)
     with progress.shown("Fitting σ"), single_threaded_blas:
         data = prepare(

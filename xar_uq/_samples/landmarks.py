@@ -31,10 +31,8 @@ class Check(NamedTuple):
     strict: bool = True  # otherwise only another group's value is a mismatch
 
     def compare(self, numbers: Array, stored: Array) -> Array:
-        expected, given = (
-            _comparable(self.name, self.known[numbers]),
-            _comparable(self.name, _plain(stored)),
-        )
+        expected = _comparable(self.name, self.known[numbers])
+        given = _comparable(self.name, _plain(stored))
         wrong = ~pd.isna(stored) & ~pd.isna(expected)
         if given.dtype.kind == expected.dtype.kind == "f":
             wrong &= np.abs(given - expected) > 1.5 * 10.0**-_DECIMALS

@@ -53,6 +53,10 @@ def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> 
         found.append(
             _strata(source, values.rename(source) if values.name is None else values, grouper)
         )
+        if not len(found[-1].labels):
+            raise ValueError(
+                f"Every value of {source!r} is missing, so there are no groups to score."
+            )
     names = [item.name for item in found]
     for name in names:
         if name in layout.kept_dims:

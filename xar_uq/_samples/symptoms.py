@@ -39,10 +39,8 @@ def may_hide_fills(errors: Errors, found: Survey) -> bool:
 
 def _spike_share(sample: Array, value: float) -> float:
     """The share of one value, if it is far more frequent than any other; otherwise zero."""
-    count, others = (
-        np.sum(sample == value),
-        np.unique(sample[sample != value], return_counts=True)[1],
-    )
+    count = np.sum(sample == value)
+    others = np.unique(sample[sample != value], return_counts=True)[1]
     return float(count / sample.size) if count > 4 * others.max(initial=0) + 5 else 0.0
 
 

@@ -86,10 +86,8 @@ class _Bulk(NamedTuple):
     @classmethod
     def of(cls, cell: Tallies) -> Self:
         weights = cell["fine_weight"]
-        edges, cumulative = (
-            tallies.fine_edges(weights.size),
-            np.append(0, weights.cumsum()) / weights.sum(),
-        )
+        edges = tallies.fine_edges(weights.size)
+        cumulative = np.append(0, weights.cumsum()) / weights.sum()
         lower, median, upper = np.interp(scipy.special.ndtr([-1, 0, 1]), cumulative, edges)
         return cls(edges, cumulative, median, max((upper - lower) / 2, 1e-9))
 

@@ -117,10 +117,8 @@ class Planner:
             np.zeros((glimpse.cells, BLOCKS - 1), np.intp),
             np.zeros((glimpse.cells, len(axes), unevenness.EDGE_LEVELS.size)),
         )
-        starts, levels = (
-            sample.cell.searchsorted(np.arange(glimpse.cells + 1)),
-            np.arange(1, BLOCKS) / BLOCKS,
-        )
+        starts = sample.cell.searchsorted(np.arange(glimpse.cells + 1))
+        levels = np.arange(1, BLOCKS) / BLOCKS
         for cell in np.flatnonzero(np.diff(starts)):
             rows = slice(starts[cell], starts[cell + 1])
             weights = sample.weight[rows] / sample.weight[rows].max()
