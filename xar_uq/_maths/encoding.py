@@ -88,7 +88,7 @@ class Scaling:
         warped -= centre
         spread = math.sqrt(bulk @ bulk / bulk.size)
         ends /= spread
-        tail = _tail_that_fits(max(-ends[0], ends[1]))
+        tail = _tail_that_fits(float(max(-ends[0], ends[1])))
         low, high = _compressed(ends[2:], tail).tolist()
         return cls(origin, knee, centre, spread, max(low, -_REACH), min(high, _REACH), tail)
 

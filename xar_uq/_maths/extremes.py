@@ -63,12 +63,12 @@ def limits_of(errors: Array, weights: Array) -> Limits:
     if sizes.size < 2:
         return Limits(np.inf, np.inf)
     if are_even(weights):
-        place = max(0, sizes.size - 2 - sizes.size // 50)
-        usual = float(np.partition(sizes, place)[place])
+        outer = 1 + sizes.size // 50
+        if np.count_nonzero(sizes >= sizes.max() / _HEADROOM) > outer:  # the usual case
+            return Limits(np.inf, np.inf)
+        usual = float(np.partition(sizes, sizes.size - 1 - outer)[sizes.size - 1 - outer])
     else:
         usual = float(weighted_quantiles(sizes, weights, _BULK_SHARE))
-    if sizes.max() <= _HEADROOM * usual and are_even(weights):
-        return Limits(np.inf, np.inf)
     counts = row_counts(weights)
     recurring = recurring_maximum(sizes, counts)
     usual, wild = min(usual, recurring), _HEADROOM * recurring
@@ -79,4 +79,6 @@ def limits_of(errors: Array, weights: Array) -> Limits:
 
 
 def winsorised(values: Array, limit: Array | float) -> Array:
+    if isinstance(limit, float) and limit == np.inf:
+        return values
     return np.minimum(np.maximum(values, -limit), limit)

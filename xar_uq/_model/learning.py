@@ -78,7 +78,7 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
     constant = scores.best_constant_sigma(errors, weights)
     held_out = family.at(np.array(0), 0.0, held_centre, held_sigma, chance)
     crps = float(held_out.crps(errors) @ weights)
-    baseline = float(scores.crps(errors, constant) @ weights)
+    baseline = float(scores.Standardised(errors, constant).crps()[0] @ weights)
     scalings = list(features._scalings)
     fit = GroupFit(
         scalings, support, log_sigma, centre, shape, errors.size, constant, crps, baseline, tie_fit

@@ -11,9 +11,11 @@ from xar_uq._backends.features import Features
 from xar_uq._backends.guarded import Guarded, Witness
 from xar_uq._base.arrays import Array
 from xar_uq._maths.encoding import Span
-from xar_uq._maths.extremes import WILD_ROWS, limits_of
+from xar_uq._maths.extremes import WILD_ROWS
 from xar_uq._maths.folds import random_blocks, time_blocks
 from xar_uq._maths.objectives import Objective
+
+_EXTREME = 6.0  # in an objective's scaled errors
 
 
 class Trained(NamedTuple):
@@ -57,7 +59,7 @@ class Sample:
         # Held-out outputs never foresee a regime that fell in one fold, such as a single storm.
         # So the final fit's outputs count too, on the rows with extreme errors that recur.
         errors, outputs = objective.errors, held_out
-        extreme = np.flatnonzero(np.abs(errors) > limits_of(errors, self.weights).bulk)
-        if extreme.size > WILD_ROWS:
-            outputs = np.append(held_out, backend.predict(state, self.features.subset(extreme)))
+        if np.count_nonzero(np.abs(errors) > _EXTREME) > WILD_ROWS:
+            extreme = self.features.subset(np.flatnonzero(np.abs(errors) > _EXTREME))
+            outputs = np.append(held_out, backend.predict(state, extreme))
         return Trained(state, held_out, Span(float(outputs.min()), float(outputs.max())))
