@@ -13,6 +13,7 @@ import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
+from xar_uq._maths.bins import bins_of
 from xar_uq._maths.extremes import limits_of, winsorised
 
 TABLE_SIZES = 97, 385
@@ -78,14 +79,10 @@ class Empirical:
         return np.asarray(self._half_mean_difference[groups])
 
     def _locate(self, z: Array, groups: Array) -> tuple[Array, Array]:
-        """Bisect each value's own row of the table."""
-        piece = np.zeros(np.broadcast_shapes(np.shape(z), np.shape(groups)), int)
-        for stride in 2 ** np.arange(self._knots.size.bit_length())[::-1]:
-            trial = np.minimum(piece + stride, self._knots.size - 2)
-            piece = np.where(self.table[groups, trial] <= z, trial, piece)
-        return self._knots[piece] + (z - self.table[groups, piece]) / self._slopes[
-            groups, piece
-        ], piece
+        """Each value's normal score, and the piece of its own row of the table that holds it."""
+        piece = bins_of(z, self.table[:, 1:-1], groups)
+        beyond = (z - self.table[groups, piece]) / self._slopes[groups, piece]
+        return self._knots[piece] + beyond, piece
 
     def _mean_over(self, groups: Array, piece: Array, end: Array) -> Array:
         """∫ z φ(u) du from the start of a piece to a normal score."""

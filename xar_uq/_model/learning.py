@@ -67,8 +67,10 @@ def learn(recipe: Recipe, rows: Rows) -> Outcome:
     shape = None
     if recipe.empirical:
         z = (errors - held_centre) / held_sigma
-        gaussian = shapes.knots(shapes.TABLE_SIZES[0]) * math.sqrt(z**2 @ weights)
-        shape = shapes.tabulate(z[~tied], weights[~tied]) if enough else gaussian
+        if enough:
+            shape = shapes.tabulate(z[~tied], weights[~tied])
+        else:  # a Gaussian of the right size
+            shape = shapes.knots(shapes.TABLE_SIZES[0]) * math.sqrt(z**2 @ weights)
     family, tie_fit, chance = Family(shapes.Gaussian()), None, np.array(0.0)
     if ties is not None:
         tie_fit, chance = _learn_ties(recipe, sample, ties, tied)

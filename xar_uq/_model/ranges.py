@@ -27,17 +27,18 @@ def summarise(
         chosen = np.sort(np.random.default_rng(0).choice(index.size, _SAMPLE_ROWS, replace=False))
     sample = [column[index[chosen]] for column in columns]
     ordered = [_sorted(described, values) for described, values in zip(inputs, sample, strict=True)]
-    quantiles = [
-        values[(LEVELS * values.size).astype(int)]
+    quantiles = {
+        place: ordered[place][(LEVELS * ordered[place].size).astype(int)]
         if even
-        else extremes.weighted_quantiles(column[index], weights, LEVELS).astype(np.float64)
-        for values, column in zip(ordered, columns, strict=True)
-    ]
+        else extremes.weighted_quantiles(columns[place][index], weights, LEVELS).astype(np.float64)
+        for place, described in enumerate(inputs)
+        if described.kind == "number"
+    }
     if sampled:
         ordered = _with_every_extreme(Features(inputs, [], columns, rows), ordered)
     scalings = [
-        _scaling(bulk, values) if described.kind == "number" else Scaling()
-        for described, bulk, values in zip(inputs, quantiles, ordered, strict=True)
+        _scaling(quantiles[place], values) if place in quantiles else Scaling()
+        for place, values in enumerate(ordered)
     ]
     support = Support.of(
         Features(inputs, scalings, sample, range(min(index.size, _SAMPLE_ROWS))), ordered

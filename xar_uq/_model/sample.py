@@ -58,8 +58,7 @@ class Sample:
         state, held_out = backend.fit(training, self.witnesses)
         # Held-out outputs never foresee a regime that fell in one fold, such as a single storm.
         # So the final fit's outputs count too, on the rows with extreme errors that recur.
-        errors, outputs = objective.errors, held_out
-        if np.count_nonzero(np.abs(errors) > _EXTREME) > WILD_ROWS:
-            extreme = self.features.subset(np.flatnonzero(np.abs(errors) > _EXTREME))
-            outputs = np.append(held_out, backend.predict(state, extreme))
+        outputs, extreme = held_out, np.flatnonzero(np.abs(objective.errors) > _EXTREME)
+        if extreme.size > WILD_ROWS:
+            outputs = np.append(held_out, backend.predict(state, self.features.subset(extreme)))
         return Trained(state, held_out, Span(float(outputs.min()), float(outputs.max())))

@@ -80,12 +80,10 @@ def load(file: File, backend: Backend | None) -> Fitted:
 
 def _backend(header: dict[str, Any], given: Backend | None) -> Guarded:
     name, origin = str(header["backend"]), str(header["origin"])
+    if given is None and header.get("needs_object"):
+        raise BackendError(f"Its backend {name!r} is not installed. {_OWN_OBJECT}")
     try:
-        if given is None and header.get("needs_object"):
-            raise BackendError(f"Its backend {name!r} is not installed. {_OWN_OBJECT}")
         return registry.resolve(name if given is None else given)
-    except BackendError:
-        raise
     except ValueError as error:
         if given is not None:
             raise BackendError(str(error)) from None

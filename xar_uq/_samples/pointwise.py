@@ -68,7 +68,10 @@ def _with_nan_aloud(
     cleaner: Cleaner, log: MaskLog | None, keep_infinite: bool, stored: Array
 ) -> Array:
     values, missing = cleaner(stored)
-    kept = np.isinf(values) & keep_infinite
+    noted: tuple[Array, Array | None] = values, missing
+    if missing is not None and keep_infinite:
+        counted = ~np.isinf(values)
+        noted, missing = (values[counted], missing[counted]), missing & counted
     with logged(log) as own:
-        own.note(cleaner, values[~kept], None if missing is None else missing[~kept])
-    return values if missing is None else np.where(missing & ~kept, np.nan, values)
+        own.note(cleaner, *noted)
+    return values if missing is None else np.where(missing, np.nan, values)

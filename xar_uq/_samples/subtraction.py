@@ -59,9 +59,9 @@ def repaired(
         for name, v in candidates.items()
         if (name in ds.data_vars or v.size == errors.size) and _is_hazard(name, v, periods)
     }
-    if not (hazards or insist) and (errors.chunks is not None or errors.values.all()):
-        return None
     if not (hazards or insist):
+        if errors.chunks is not None or errors.values.all():
+            return None
         candidates = {name: v for name, v in candidates.items() if v.chunks is None}
     if not candidates or (found := _find(errors.variable, candidates)) is None:
         return None

@@ -140,14 +140,3 @@ class Planner:
         order = likely[np.lexsort([priorities[likely], points.cell[likely]])]
         ranks = np.arange(order.size) - points.cell[order].searchsorted(points.cell[order])
         return picked(points, order[ranks < wanted])
-
-
-def bins_of(values: Array, edges: Array, cell: Array) -> Array:
-    """How many of its own cell's edges each value reaches."""
-    if len(edges) == 1:
-        return edges[0].searchsorted(values, "right")
-    count, found = edges.shape[1], np.zeros(values.size, np.intp)
-    for stride in 2 ** np.arange(count.bit_length())[::-1]:
-        trial = np.minimum(found + stride, count)
-        found = np.where(edges[cell, trial - 1] <= values, trial, found)
-    return found

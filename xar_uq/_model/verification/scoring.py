@@ -9,12 +9,13 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores, tallies
+from xar_uq._maths.bins import bins_of
 from xar_uq._maths.distribution import Distribution, Family
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._maths.shapes import Gaussian
 from xar_uq._maths.tallies import Scored, Tallies
 from xar_uq._maths.unevenness import QUARTER_OF_BIN
-from xar_uq._model.verification.planning import Axes, Plan, bins_of
+from xar_uq._model.verification.planning import Axes, Plan
 from xar_uq._model.verification.reading import PieceReader, Usable, joined, picked
 from xar_uq._samples.tiling import Where, flat, shape_of
 
