@@ -10,15 +10,15 @@ from xar_uq import _accessor as _accessor
 from xar_uq import datasets
 from xar_uq._backends.contract import Backend, Training, hookimpl
 from xar_uq._backends.features import Features
-from xar_uq._backends.mlp import MLP
-from xar_uq._backends.parametric import Parametric
-from xar_uq._backends.polynomial import Polynomial
+from xar_uq._backends.learners.mlp import MLP
+from xar_uq._backends.learners.parametric import Parametric
+from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._backends.registry import backends, register
 from xar_uq._base.errors import NotFittedError, UQWarning
-from xar_uq._model.fitting import fit
-from xar_uq._model.forecast import Forecast
+from xar_uq._forecast.forecast import Forecast
+from xar_uq._model.fit import fit
 from xar_uq._model.model import SigmaModel, load
-from xar_uq._model.scores import ar_cost, crps, reliability_score
+from xar_uq._verification.scores import ar_cost, crps, reliability_score
 
 if TYPE_CHECKING:
     from xar_uq import plot, testing

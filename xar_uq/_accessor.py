@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from xar_uq._backends.contract import Backend
 from xar_uq._base.errors import NotFittedError
-from xar_uq._model import fitting
-from xar_uq._model.forecast import Forecast
+from xar_uq._forecast.forecast import Forecast
+from xar_uq._model import fit as fitting
 from xar_uq._model.model import SigmaModel
-from xar_uq._samples.labels import Names
+from xar_uq._samples.labels.matching import Names
 
 _UNFITTED = "<xar_uq accessor: not fitted; call ds.aruq.fit(errors, dims=...)>"
 

@@ -11,10 +11,10 @@ import xarray as xr
 
 from xar_uq._backends.contract import Backend
 from xar_uq._backends.registry import resolve
-from xar_uq._model.fitting import fit
+from xar_uq._model.fit import fit
 from xar_uq._model.model import SigmaModel, load
-from xar_uq._model.scores import crps
-from xar_uq._samples.labels import variable_named
+from xar_uq._samples.labels.matching import variable_named
+from xar_uq._verification.scores import crps
 
 __all__ = ["check_backend"]
 _OUTPUT = "predict returns log(σ / objective.scale)."

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pluggy
@@ -15,6 +15,13 @@ from xar_uq._maths.objectives import Objective
 State: TypeAlias = Mapping[str, Any]
 
 hookimpl = pluggy.HookimplMarker("xar_uq")
+
+
+class Fit(NamedTuple):
+    """What a backend learned from all the rows, and its output for each from a fold without it."""
+
+    state: State
+    held_out: Array
 
 
 class Training:
@@ -30,23 +37,23 @@ class Training:
 
     def __init__(self, features: Features, objective: Objective, blocks: Array, seed: int) -> None:
         self.features, self.objective, self.seed = features, objective, seed
-        self._blocks = blocks
+        self.blocks = blocks  # each row's block of time
 
     def __len__(self) -> int:
         return len(self.features)
 
     @cached_property
-    def _folds(self) -> Array:
-        return folds_of(self._blocks, self.seed)
+    def folds(self) -> Array:
+        return folds_of(self.blocks, self.seed)
 
     def splits(self) -> Iterator[tuple[Array, Array]]:
         """Yield the training and validation row numbers of each fold of time blocks."""
-        for fold in range(self._folds.max() + 1):
-            yield np.flatnonzero(self._folds != fold), np.flatnonzero(self._folds == fold)
+        for fold in range(self.folds.max() + 1):
+            yield np.flatnonzero(self.folds != fold), np.flatnonzero(self.folds == fold)
 
     def subset(self, rows: Array) -> "Training":
         """Return the same task on some of the rows."""
-        blocks = np.unique(self._blocks[rows], return_inverse=True)[1]
+        blocks = np.unique(self.blocks[rows], return_inverse=True)[1]
         return Training(self.features.subset(rows), self.objective.subset(rows), blocks, self.seed)
 
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import pluggy
 
-from xar_uq._backends import builtin
+from xar_uq._backends.checked import CheckedBackend
 from xar_uq._backends.contract import Backend
-from xar_uq._backends.guarded import Guarded
+from xar_uq._backends.learners import builtin
 from xar_uq._base.errors import unknown, warn
 
 PROJECT = "xar_uq"
@@ -59,13 +59,19 @@ def _takes_training(candidate: Any) -> bool:
     return len(parameters) > 1 and next(iter(parameters)) != "X"
 
 
-def _offered(plugin: object, origin: str) -> dict[str, Guarded]:
-    """Call one plugin's hook on a manager of its own, so that its faults stay its own."""
-    manager = pluggy.PluginManager(PROJECT)
-    manager.add_hookspecs(_Hooks)
-    manager.register(plugin() if inspect.isclass(plugin) else plugin, origin)
-    manager.check_pending()
-    results = manager.hook.xar_uq_backends()
+def _offered(
+    manager: pluggy.PluginManager, plugin: object, origin: str
+) -> dict[str, CheckedBackend]:
+    """Call one plugin's hook. It is registered only meanwhile, so that its faults stay its own."""
+    plugin = plugin() if inspect.isclass(plugin) else plugin
+    others = [other for _, other in manager.list_name_plugin()]  # whose hooks led here
+    try:
+        manager.register(plugin, origin)
+        manager.check_pending()
+        results = manager.subset_hook_caller("xar_uq_backends", others)()
+    finally:
+        if plugin not in others and manager.is_registered(plugin):
+            manager.unregister(plugin)
     if len(results) != 1 or not isinstance(results[0], Mapping):
         raise ValueError(
             "it needs a function xar_uq_backends(), marked @xar_uq.hookimpl, "
@@ -73,7 +79,9 @@ def _offered(plugin: object, origin: str) -> dict[str, Guarded]:
         )
     if not all(isinstance(name, str) for name in results[0]):
         raise ValueError(f"backend names must be strings, not {list(results[0])}")
-    return {name: Guarded(name, _as_backend(item), origin) for name, item in results[0].items()}
+    return {
+        name: CheckedBackend(name, _as_backend(item), origin) for name, item in results[0].items()
+    }
 
 
 class Registry:
@@ -81,12 +89,14 @@ class Registry:
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._builtin = _offered(builtin, PROJECT)
-        self._installed: dict[str, Guarded] | None = None
-        self._registered: dict[str, Guarded] = {}
+        self._manager = pluggy.PluginManager(PROJECT)
+        self._manager.add_hookspecs(_Hooks)
+        self._builtin = _offered(self._manager, builtin, PROJECT)
+        self._installed: dict[str, CheckedBackend] | None = None
+        self._registered: dict[str, CheckedBackend] = {}
         self._faults: list[str] = []
 
-    def everything(self) -> dict[str, Guarded]:
+    def everything(self) -> dict[str, CheckedBackend]:
         with self._lock:
             if self._installed is None:
                 self._installed = {}  # a plugin may call back into the registry as it imports
@@ -95,7 +105,7 @@ class Registry:
                     warn(fault)
             return self._builtin | self._installed | self._registered
 
-    def named(self, name: str) -> Guarded:
+    def named(self, name: str) -> CheckedBackend:
         found = self._builtin.get(name) or self.everything().get(name)
         if found is None and name in _OUR_PLUGINS:
             advice = self.install_advice(f"{PROJECT}_{name}")
@@ -120,7 +130,8 @@ class Registry:
     def register(self, plugin: object) -> None:
         origin = getattr(plugin, "__name__", type(plugin).__name__)
         try:
-            offered = _offered(plugin, origin)
+            with self._lock:
+                offered = _offered(self._manager, plugin, origin)
         except Exception as error:
             raise ValueError(f"Plugin {origin!r} cannot be registered: {error}") from error
         with self._lock:
@@ -130,12 +141,12 @@ class Registry:
             kept = {n: b for n, b in self._registered.items() if b.origin != origin}
             self._registered = kept | offered
 
-    def _load_installed(self, installed: dict[str, Guarded]) -> None:
-        contested: dict[str, Guarded] = {}
+    def _load_installed(self, installed: dict[str, CheckedBackend]) -> None:
+        contested: dict[str, CheckedBackend] = {}
         for entry in sorted(importlib.metadata.entry_points(group=PROJECT), key=str):
             origin = entry.dist.name if entry.dist else entry.name
             try:
-                offered = _offered(entry.load(), origin)
+                offered = _offered(self._manager, entry.load(), origin)
             except Exception as error:
                 self._faults.append(
                     f"Plugin {entry.name!r} ({entry.value}, from {origin}) was not loaded: "
@@ -151,7 +162,7 @@ class Registry:
                     installed[name] = backend
 
 
-def _taken(origin: str, holder: Guarded) -> str:
+def _taken(origin: str, holder: CheckedBackend) -> str:
     return (
         f"Plugin {origin!r} claims the backend name {holder.name!r}, which is taken by "
         f"{holder.origin!r}. Rename or remove one of them."
@@ -161,21 +172,28 @@ def _taken(origin: str, holder: Guarded) -> str:
 _registry = Registry()
 
 
-def resolve(backend: str | Backend) -> Guarded:
+def resolve(backend: str | Backend) -> CheckedBackend:
     """Look up a name, or wrap the user's own object."""
     if isinstance(backend, str):
         return _registry.named(backend)
-    return Guarded(str(getattr(backend, "name", type(backend).__name__)), _as_backend(backend))
+    return CheckedBackend(
+        str(getattr(backend, "name", type(backend).__name__)), _as_backend(backend)
+    )
 
 
 def install_advice(origin: str) -> str:
     return _registry.install_advice(origin)
 
 
-def borrows_builtin_name(backend: Guarded) -> bool:
+def borrows_builtin_name(backend: CheckedBackend) -> bool:
     """Whether an object goes by a built-in's name without being of its kind."""
     namesake = builtin.xar_uq_backends().get(backend.name)
     return namesake is not None and not isinstance(backend.backend, type(namesake))
+
+
+def is_builtin(backend: CheckedBackend) -> bool:
+    """Whether the name alone finds a backend that predicts the same."""
+    return type(backend.backend) is type(builtin.xar_uq_backends().get(backend.name))
 
 
 def register(plugin: object) -> None:

@@ -1,10 +1,9 @@
 """The library's exceptions and warnings, and help in wording them."""
 
 import difflib
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable
-from types import FrameType
 
 
 class UQWarning(UserWarning):
@@ -17,7 +16,7 @@ class NotFittedError(ValueError):
 
 def warn(message: str) -> None:
     """Issue a `UQWarning` that points at the first caller outside the library."""
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "xar_uq":
         frame, level = frame.f_back, level + 1

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -12,6 +12,14 @@ from xar_uq._maths.shapes import Shape
 from xar_uq._maths.ties import Ties
 
 _ROUNDING = 2.4e-7  # of float32, in which data often come
+
+
+class Parameters(NamedTuple):
+    """What may differ from point to point in the errors' distribution."""
+
+    centre: Array | float = 0.0
+    sigma: Array | float = 1.0
+    tie_chance: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,14 +125,9 @@ class Family:
     shape: Shape
     ties: Ties | None = None
 
-    def at(
-        self,
-        groups: Array,
-        forecast: Array | float,
-        centre: Array | float,
-        sigma: Array | float,
-        chance: Array | float = 0.0,
-    ) -> Distribution:
+    def at(self, groups: Array, forecast: Array | float, parameters: Parameters) -> Distribution:
+        """The distribution of a deterministic forecast plus its error."""
+        mu, sigma = forecast + parameters.centre, parameters.sigma
         if self.ties is None:
-            return Distribution(self.shape, groups, forecast + centre, sigma)
-        return WithTies(self.shape, groups, forecast + centre, sigma, self.ties, forecast, chance)
+            return Distribution(self.shape, groups, mu, sigma)
+        return WithTies(self.shape, groups, mu, sigma, self.ties, forecast, parameters.tie_chance)

@@ -83,13 +83,13 @@ class Scaling:
             quantiles = np.append(quantiles, recurring if recurring.low < recurring.high else whole)
         origin, knee = _choose_warp(quantiles)
         warped = _warp(np.concatenate([quantiles, recurring, whole]), origin, knee)
-        bulk, ends = warped[:-4], warped[-4:]
+        bulk, recurring_ends, whole_ends = np.split(warped, [-4, -2])  # views, centred together
         centre = float(bulk.sum()) / bulk.size
         warped -= centre
         spread = math.sqrt(bulk @ bulk / bulk.size)
-        ends /= spread
-        tail = _tail_that_fits(float(max(-ends[0], ends[1])))
-        low, high = _compressed(ends[2:], tail).tolist()
+        lowest, highest = recurring_ends / spread
+        tail = _tail_that_fits(float(max(-lowest, highest)))
+        low, high = _compressed(whole_ends / spread, tail).tolist()
         return cls(origin, knee, centre, spread, max(low, -_REACH), min(high, _REACH), tail)
 
     def unclipped(self, values: Array) -> Array:
@@ -108,7 +108,10 @@ class Scaling:
 
 
 def _tail_that_fits(farthest: float) -> float:
-    """The gentlest compression that brings a standardised value within reach."""
+    """The gentlest compression that brings a standardised value within reach.
+
+    It solves 3 + tail·log(1 + (farthest − 3)/tail) = 6 by fixed-point iteration.
+    """
     if farthest <= _REACH:
         return 0.0
     tail = 1e-3
@@ -132,7 +135,12 @@ def _warp(values: Array, origin: float, knee: float) -> Array:
 
 
 def _choose_warp(quantiles: Array) -> tuple[float, float]:
-    """The origin and knee under which the quantiles look most Gaussian."""
+    """The origin and knee under which the quantiles look most Gaussian.
+
+    Nine are tried: the origin at either end or the median, and three knees for each. As in a
+    Box–Cox fit, y = asinh(r) with r = (x − origin)/knee has the log-likelihood per row
+    −log std(y) + mean(log dy/dx), where dy/dx = 1/(knee·√(1 + r²)). A line has −log std(x).
+    """
     first, lower, median, upper, last = quantiles[[0, 16, 32, 47, -1]].tolist()
     balanced = 0.5 * (last - median) < median - first < 2 * (last - median)
     if balanced and last - first < 5 * (upper - lower):
@@ -141,9 +149,15 @@ def _choose_warp(quantiles: Array) -> tuple[float, float]:
     origins = np.repeat([first, median, last], 3)
     distances = np.abs(quantiles - origins[:, None])
     distances = np.sort(np.where(distances > 0, distances, last - first), axis=1)
+    # Each origin's knees are the distances that hold a tenth, a quarter and half of the rows.
     knees = distances[np.arange(9), [6, 16, 32] * 3]
     ratios = (quantiles - origins[:, None]) / knees[:, None]
     stretch = np.log(knees) + np.log1p(ratios**2).mean(axis=1) / 2
     gains = np.log((quantiles - median).std() / np.arcsinh(ratios).std(axis=1)) - stretch
-    best = int(gains.round(6).argmax())
+    best = int(gains.round(6).argmax())  # rounded, so that the units cannot break a tie
     return (float(origins[best]), float(knees[best])) if gains[best] > _WARP_GAIN else (median, 0.0)
+
+
+def wrapped(differences: Array, period: float | None) -> Array:
+    """Differences of directions, taken the shorter way round."""
+    return differences - period * np.round(differences / period) if period else differences

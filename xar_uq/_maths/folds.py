@@ -1,6 +1,7 @@
 """Validation folds made of contiguous time blocks, and statistics that respect them."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,9 +43,14 @@ def folds_of(blocks: Array, seed: int) -> Array:
     return _deal(int(blocks.max()) + 1, seed)[blocks]
 
 
-def total_and_error(values: Array, blocks: Array, weights: Array) -> tuple[float, float]:
+class Estimate(NamedTuple):
+    mean: float
+    error: float
+
+
+def mean_and_error(values: Array, blocks: Array, weights: Array) -> Estimate:
     """A weighted mean and its standard error, taking only blocks as independent."""
     mean = float(values @ weights)
     sums = np.bincount(blocks, (values - mean) * weights)
     count = np.count_nonzero(np.bincount(blocks))
-    return mean, float(np.sqrt(sums @ sums * count / max(count - 1, 1)))
+    return Estimate(mean, float(np.sqrt(sums @ sums * count / max(count - 1, 1))))

@@ -54,15 +54,15 @@ class Objective(ABC):
         """Return a positive second derivative for each row, on the gradient's scale."""
 
     @abstractmethod
-    def _row_crps(self, output: Array) -> Array:
+    def row_crps(self, output: Array) -> Array:
         """Each row's CRPS, which unlike AR can be compared block by block."""
 
     @abstractmethod
-    def _row_steps(self, output: Array) -> Array:
+    def row_steps(self, output: Array) -> Array:
         """The scoring step that each row asks for under an outlier-proof likelihood."""
 
     @property
-    def _level_curvature(self) -> float:
+    def level_curvature(self) -> float:
         """Curvature that appears only when all outputs move together."""
         return 0.0
 
@@ -83,7 +83,7 @@ class Objective(ABC):
             low, high = (low, level) if slope > 0 else (level, high)
             bend = (slope - last[1]) / (level - last[0]) if last else 0.0
             if bend <= 0:
-                bend = float(self.curvature(output).sum()) + self._level_curvature
+                bend = float(self.curvature(output).sum()) + self.level_curvature
             last, step = (level, slope), max(-2.0, min(2.0, slope / bend))
             level = level - step if low <= level - step <= high else (low + high) / 2
             if abs(level - last[0]) < 1e-4:
@@ -111,15 +111,15 @@ class SigmaObjective(Objective):
     def curvature(self, output: Array) -> Array:
         return self.weights * _sigma(output) * (max(self.beta, 0.05) * _CRPS_CURVATURE)
 
-    def _row_crps(self, output: Array) -> Array:
+    def row_crps(self, output: Array) -> Array:
         return scores.Standardised(self.errors, _sigma(output)).crps()[0]
 
-    def _row_steps(self, output: Array) -> Array:
+    def row_steps(self, output: Array) -> Array:
         squares: Array = np.minimum((self.errors / _sigma(output)) ** 2, 9.0)
         return (squares - _CAPPED_SQUARE) / _CAPPED_SQUARE_SLOPE
 
     @property
-    def _level_curvature(self) -> float:
+    def level_curvature(self) -> float:
         return (1 - self.beta) * _RS_CURVATURE
 
 
@@ -147,10 +147,10 @@ class CentreObjective(Objective):
     def curvature(self, output: Array) -> Array:
         return self.weights * _CENTRE_CURVATURE
 
-    def _row_crps(self, output: Array) -> Array:
+    def row_crps(self, output: Array) -> Array:
         return scores.Standardised(self.errors - output, 1.0).crps()[0]
 
-    def _row_steps(self, output: Array) -> Array:
+    def row_steps(self, output: Array) -> Array:
         return scores.Standardised(self.errors - output, 1.0).erf / _CENTRE_CURVATURE
 
 

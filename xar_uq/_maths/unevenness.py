@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, picked
 from xar_uq._maths.blocks import Blocks, deviations, effective_count, student
 from xar_uq._maths.extremes import weighted_quantiles
 
@@ -119,9 +119,6 @@ class Part(NamedTuple):
     weights: Array  # by merged block
     sums: Array  # of one measure, by merged block
 
-    def picked(self, chosen: Array) -> "Part":
-        return Part(*(array[..., chosen] for array in self))
-
     @property
     def mean(self) -> Array:
         return np.asarray(self.sums.sum(axis=0) / self.weights.sum(axis=0))
@@ -147,11 +144,11 @@ def search(blocks: Blocks, ranges: Ranges, inside: Part, whole: Part) -> Search:
     outside = Part(*(total - part for total, part in zip(whole, inside, strict=True)))
     shares = inside.weights.sum(axis=0) / whole.weights.sum()
     proper = abs(shares - 0.5) < 0.5 - 1e-7
-    tiles = inside.picked(tiled := proper & runs.is_tile)
+    tiles = picked(inside, tiled := proper & runs.is_tile)
     excess = (tiles.mean - whole.mean) ** 2 - tiles.independent_variance
     by_axis = np.bincount(runs.axis[tiled], shares[tiled] * excess, runs.axis[-1] + 1)
     places = np.flatnonzero(proper & (np.minimum(inside.rows, outside.rows) >= _FEWEST_ROWS))
-    inside, outside, shares = inside.picked(places), outside.picked(places), shares[places]
+    inside, outside, shares = picked(inside, places), picked(outside, places), shares[places]
 
     sizes, contrasts = np.abs(inside.mean), np.abs(inside.mean - outside.mean)
     errors = np.sqrt(inside.independent_variance + outside.independent_variance)
@@ -162,7 +159,7 @@ def search(blocks: Blocks, ranges: Ranges, inside: Part, whole: Part) -> Search:
     large = (sizes > tolerances) & (contrasts > tolerances / 2)
     suspects = np.flatnonzero(large & (contrasts > -scipy.special.ndtri(chances) * errors))
     if suspects.size:
-        pair = inside.picked(suspects), outside.picked(suspects)
+        pair = picked(inside, suspects), picked(outside, suspects)
         strengths = contrasts[suspects] / _margins(blocks, *pair, chances[suspects])
         shown = suspects[strengths > 1]
         worst = suspects[strengths.argmax()]
@@ -171,7 +168,7 @@ def search(blocks: Blocks, ranges: Ranges, inside: Part, whole: Part) -> Search:
             worst = shown[(sizes - 3 * errors - derived)[shown].argmax()]
         return Search(int(places[worst]), float(inside.mean[worst]), bool(shown.size))
     wide = np.flatnonzero((shares > _WIDE_SHARES[0]) & (shares < _WIDE_SHARES[1]))
-    margins = _margins(blocks, inside.picked(wide), outside.picked(wide), 0.05)
+    margins = _margins(blocks, picked(inside, wide), picked(outside, wide), 0.05)
     bounded = sizes[wide] + np.maximum(margins, 1.645 * errors[wide]) < _EXCLUDED
     return Search(excluded=bool(bounded.all() and by_axis.max() < _TOLERANCE**2))
 

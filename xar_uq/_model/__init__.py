@@ -1,1 +1,1 @@
-"""The fitted model and what is done with it."""
+"""``fit``, and the ``SigmaModel`` that it returns."""

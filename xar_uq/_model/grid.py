@@ -8,17 +8,17 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.errors import unknown
-from xar_uq._model.fitted import Fitted
+from xar_uq._forecast.predictor import Predictor
 from xar_uq._samples.arguments import in_units
-from xar_uq._samples.kinds import DURATION_UNITS
-from xar_uq._samples.labels import matched
-from xar_uq._samples.unwrapping import plain_array, unwrapped_array
+from xar_uq._samples.labels.matching import matched
+from xar_uq._samples.values.kinds import DURATION_UNITS
+from xar_uq._samples.values.unwrapping import plain_array, unwrapped_array
 
 POINT_LIMIT = 50_000_000
 
 
-def evaluate(fitted: Fitted, values: Mapping[str, Any]) -> xr.Dataset:
-    schema = fitted.schema
+def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
+    schema = predictor.schema
     units = {item.name: item.units for item in schema.inputs}
     for name in values:
         if name not in units and name not in schema.groups.sizes:
@@ -39,7 +39,11 @@ def evaluate(fitted: Fitted, values: Mapping[str, Any]) -> xr.Dataset:
             f"{POINT_LIMIT:,}. Use fewer values, or call model.sigma on a chunked Dataset."
         )
     points = schema.bind(ds)
-    results = fitted.sigma(points, quiet=True), fitted.bias(points), fitted.supported(points)
+    results = (
+        predictor.sigma(points, quiet=True),
+        predictor.bias(points),
+        predictor.supported(points),
+    )
     order = dict.fromkeys(dim for name in values for dim in ds[name].dims)
     clashes = {r.name: f"{r.name}_input" for r in results if r.name in ds.variables}
     return xr.Dataset({r.name: r.transpose(*order, ...).rename(clashes) for r in results})

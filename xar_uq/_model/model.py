@@ -7,40 +7,46 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xar_uq._backends.contract import Backend
-from xar_uq._model import forecast as forecasts
-from xar_uq._model import grid, importance, storage, summary
-from xar_uq._model.files import File
-from xar_uq._model.fitted import Fitted
-from xar_uq._model.importance import Part
-from xar_uq._model.verification.run import verify
-from xar_uq._samples.labels import Names
+from xar_uq._base.pickling import PublicName
+from xar_uq._forecast import forecast as forecasts
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._model import grid, summary
+from xar_uq._samples.labels.matching import Names
+from xar_uq._storage import records
+from xar_uq._storage.files import File
+from xar_uq._verification import importance
+from xar_uq._verification.importance import Part
+from xar_uq._verification.run import verify
 
 
 class SigmaModel:
     """σ(x) as returned by `fit` or `load`: immutable, picklable, and free of training rows."""
 
-    __slots__ = ("_fitted",)
-    _fitted: Fitted
+    __slots__ = ("_predictor",)
+    _predictor: Predictor
 
-    def __init__(self, fitted: Fitted, /) -> None:
-        object.__setattr__(self, "_fitted", fitted)
+    def __init__(self, predictor: Predictor, /) -> None:
+        object.__setattr__(self, "_predictor", predictor)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A SigmaModel is immutable; fit a new one instead.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SigmaModel, (self._fitted,)
+        return PublicName("SigmaModel"), (None,), records.pickled(self._predictor)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        object.__setattr__(self, "_predictor", records.unpickled(state))
 
     def __repr__(self) -> str:
-        return summary.as_text(self._fitted)
+        return summary.as_text(self._predictor)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._fitted)
+        return summary.as_html(self._predictor)
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names of the inputs."""
-        return tuple(described.name for described in self._fitted.schema.inputs)
+        return tuple(described.name for described in self._predictor.schema.inputs)
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -48,19 +54,19 @@ class SigmaModel:
 
         They are the numbers that the backend keeps under ``"parameters"`` in its state.
         """
-        return summary.parameters(self._fitted)
+        return summary.parameters(self._predictor)
 
     def sigma(self, ds: xr.Dataset) -> xr.DataArray:
         """Return σ in the errors' units: NaN where an input is missing, lazy if ``ds`` is."""
-        return self._fitted.sigma(self._fitted.schema.bind(ds))
+        return self._predictor.sigma(self._predictor.schema.bind(ds))
 
     def bias(self, ds: xr.Dataset) -> xr.DataArray:
         """Return the errors' learned centre; zeros unless fitted with ``bias=True``."""
-        return self._fitted.bias(self._fitted.schema.bind(ds))
+        return self._predictor.bias(self._predictor.schema.bind(ds))
 
     def supported(self, ds: xr.Dataset) -> xr.DataArray:
         """Return whether there was training data near each point, minding holes in its range."""
-        return self._fitted.supported(self._fitted.schema.bind(ds))
+        return self._predictor.supported(self._predictor.schema.bind(ds))
 
     def grid(self, /, **values: Any) -> xr.Dataset:
         """Return ``sigma``, ``bias`` and ``supported`` on an outer product of input values.
@@ -80,11 +86,11 @@ class SigmaModel:
         >>> model.grid(x=[0.5, 3.0]).supported.values
         array([ True, False])
         """
-        return grid.evaluate(self._fitted, values)
+        return grid.evaluate(self._predictor, values)
 
     def predict(self, ds: xr.Dataset, forecast: Hashable | xr.DataArray) -> forecasts.Forecast:
         """Turn a deterministic forecast (a name, a DataArray or a number) into a `Forecast`."""
-        return forecasts.predict(self._fitted, ds, forecast)
+        return forecasts.predict(self._predictor, ds, forecast)
 
     def verify(
         self,
@@ -134,9 +140,9 @@ class SigmaModel:
             raise ValueError(
                 f"against must be what fit or load returned, not {type(against).__name__}."
             )
-        rival = None if against is None else against._fitted
+        rival = None if against is None else predictor_of(against)
         return verify(
-            self._fitted,
+            self._predictor,
             ds,
             errors,
             dims,
@@ -159,7 +165,7 @@ class SigmaModel:
         of : {"sigma", "forecast"}
             What sees the shuffled input: σ alone, or the centre and shape as well.
         """
-        return importance.rank(self._fitted, ds, errors, of)
+        return importance.rank(self._predictor, ds, errors, of)
 
     def save(self, path: File) -> None:
         """Write one NetCDF file, to a local path or a binary file object.
@@ -167,7 +173,12 @@ class SigmaModel:
         An existing file is replaced only once the new one is whole, and keeps its permissions.
         A read-only one raises ``PermissionError``.
         """
-        storage.save(self._fitted, path)
+        records.save(self._predictor, path, repr(self))
+
+
+def predictor_of(model: SigmaModel) -> Predictor:
+    """A model's contents, for the library's own use."""
+    return model._predictor  # noqa: SLF001
 
 
 def load(path: File, *, backend: Backend | None = None) -> SigmaModel:
@@ -179,4 +190,4 @@ def load(path: File, *, backend: Backend | None = None) -> SigmaModel:
     backend : Backend, optional
         The object that the model was fitted with, if it is not registered under a name.
     """
-    return SigmaModel(storage.load(path, backend))
+    return SigmaModel(records.load(path, backend))

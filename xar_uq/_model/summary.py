@@ -6,12 +6,14 @@ from collections import Counter
 import numpy as np
 import xarray as xr
 
-from xar_uq._backends.auto import Auto
-from xar_uq._backends.polynomial import Polynomial
+from xar_uq._backends.learners.auto import Auto
+from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._base.errors import listing
+from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.encoding import Input
-from xar_uq._model.fitted import Fitted
-from xar_uq._samples.labels import free_name
+from xar_uq._samples.labels.matching import free_name
+from xar_uq._stages.sigma import Sigma
+from xar_uq._stages.ties import TieChance
 
 _TITLE = "xar_uq.SigmaModel"
 _INPUTS_SHOWN = 12
@@ -23,10 +25,10 @@ def _input(described: Input) -> str:
     return described.name + (f" (period {described.period:g})" if described.period else "")
 
 
-def _backend(fitted: Fitted) -> str:
-    backend = fitted.recipe.sigma_backend
+def _backend(predictor: Predictor) -> str:
+    backend = predictor.recipe.sigma_backend
     name = backend.name
-    states = [fit.log_sigma.state for fit in fitted.fits if fit]
+    states = [fit[Sigma].curve.state for fit in predictor.pipelines if fit]
     if type(backend.backend) is Auto:
         shares: Counter[str] = Counter()
         for state in states:
@@ -34,25 +36,33 @@ def _backend(fitted: Fitted) -> str:
         return f"auto ({', '.join(f'{key} {share:.0%}' for key, share in shares.most_common())})"
     if isinstance(backend.backend, Polynomial) and "degree" in states[0]:
         return f"polynomial (degree {listing(sorted({state['degree'] for state in states}))})"
-    values = parameters(fitted)
+    values = parameters(predictor)
     if values and not values.dims:
         return f"{name} ({', '.join(f'{key}={float(v):.4g}' for key, v in values.items())})"
     return name
 
 
-def _lines(fitted: Fitted) -> dict[str, str]:
-    schema, recipe, fits = fitted.schema, fitted.recipe, [fit for fit in fitted.fits if fit]
+def _lines(predictor: Predictor) -> dict[str, str]:
+    schema, recipe, fits = (
+        predictor.schema,
+        predictor.recipe,
+        [fit for fit in predictor.pipelines if fit],
+    )
     inputs = ", ".join(map(_input, schema.inputs[:_INPUTS_SHOWN])) or "none"
     if len(schema.inputs) > _INPUTS_SHOWN:
         inputs += f" and {len(schema.inputs) - _INPUTS_SHOWN} more"
     groups = " × ".join(f"{dim} ({size})" for dim, size in schema.groups.sizes.items()) or "none"
-    if unfitted := len(fitted.fits) - len(fits):
+    if unfitted := len(predictor.pipelines) - len(fits):
         groups += f", {unfitted:,} not fitted"
-    used = sum(fit.rows for fit in fits)
-    sampled = f" (sampled from {fitted.rows_usable:,})" * (used < fitted.rows_usable)
-    crps, baseline = np.sum([(f.rows * f.crps, f.rows * f.crps_constant) for f in fits], axis=0)
+    used = sum(fit.skill.rows for fit in fits)
+    sampled = f" (sampled from {predictor.rows_usable:,})" * (used < predictor.rows_usable)
+    crps, baseline = np.sum(
+        [(s.rows * s.crps, s.rows * s.crps_constant) for s in (f.skill for f in fits)], axis=0
+    )
     shape = "empirical" if recipe.empirical else "Gaussian"
-    if tied := sorted({float(value) for f in fits if f.tied for value in f.tied.ties.values}):
+    if tied := sorted(
+        {float(value) for f in fits if (own := f.get(TieChance)) for value in own.ties.values}
+    ):
         shape += f", with ties at {listing((float(f'{value:.6g}') for value in tied), 3)},"
     centre = "a learned centre" if recipe.bias else "the forecast"
     return {
@@ -60,37 +70,39 @@ def _lines(fitted: Fitted) -> dict[str, str]:
         "pooled": ", ".join(str(dim) for dim in schema.dims if dim not in schema.groups.sizes),
         "clock": schema.clock or "not recorded",
         "groups": groups,
-        "backend": _backend(fitted),
+        "backend": _backend(predictor),
         "errors": f"{shape} about {centre}"
         + f", in {schema.units}" * (schema.units not in (None, "1")),
-        "rows": f"{used:,} used{sampled}, {fitted.rows_seen - fitted.rows_usable:,} dropped",
+        "rows": f"{used:,} used{sampled}, {predictor.rows_seen - predictor.rows_usable:,} dropped",
         "held-out skill": f"{1 - crps / baseline:.1%} over a constant σ",
     }
 
 
-def as_text(fitted: Fitted) -> str:
-    lines = (f"  {key + ':':<16}{value}" for key, value in _lines(fitted).items())
+def as_text(predictor: Predictor) -> str:
+    lines = (f"  {key + ':':<16}{value}" for key, value in _lines(predictor).items())
     return "\n".join([f"<{_TITLE}>", *lines])
 
 
-def as_html(fitted: Fitted) -> str:
+def as_html(predictor: Predictor) -> str:
     left = 'style="text-align: left"'
     rows = "".join(
         f"<tr><th {left}>{key}</th><td {left}>{html.escape(value)}</td></tr>"
-        for key, value in _lines(fitted).items()
+        for key, value in _lines(predictor).items()
     )
     # The classes keep MathJax away from dollar signs in names.
     return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{_TITLE}</caption>{rows}</table>'
 
 
-def parameters(fitted: Fitted) -> xr.Dataset:
+def parameters(predictor: Predictor) -> xr.Dataset:
     """The numbers under "parameters" in each group's state."""
-    found = [fit.log_sigma.state.get("parameters") if fit else None for fit in fitted.fits]
+    found = [
+        fit[Sigma].curve.state.get("parameters") if fit else None for fit in predictor.pipelines
+    ]
     named = [values if isinstance(values, dict) else {} for values in found]
     keys = {
         key: None for values in named for key, v in values.items() if isinstance(v, int | float)
     }
-    sizes, coords = fitted.schema.groups.sizes, fitted.schema.groups.coords()
+    sizes, coords = predictor.schema.groups.sizes, predictor.schema.groups.coords()
     columns = {key: np.array([values.get(key, np.nan) for values in named]) for key in keys}
     variables = {
         free_name(key, {*sizes, *coords}): (tuple(sizes), v.reshape(tuple(sizes.values())))

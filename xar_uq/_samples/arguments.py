@@ -1,17 +1,25 @@
 """Errors, weights, forecasts and other values as arguments: found, matched and made plain."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xar_uq._samples import subtraction
-from xar_uq._samples.cleaning import Cleaner, limited_by_component
-from xar_uq._samples.kinds import check_units, is_lazy_objects, kind_of, units_of
-from xar_uq._samples.labels import matched, require_dims, require_same_selection, variable_named
-from xar_uq._samples.pointwise import cleaned
-from xar_uq._samples.unwrapping import PINT_SCALE, first_object, unwrapped_array, with_variable
+from xar_uq._samples.labels.matching import (
+    matched,
+    require_dims,
+    variable_named,
+)
+from xar_uq._samples.values.cleaning import Cleaner, limited_by_component
+from xar_uq._samples.values.kinds import check_units, is_lazy_objects, kind_of, units_of
+from xar_uq._samples.values.pointwise import cleaned
+from xar_uq._samples.values.unwrapping import (
+    PINT_SCALE,
+    first_object,
+    unwrapped_array,
+    with_variable,
+)
 
 
 def numeric_argument(
@@ -60,36 +68,6 @@ class Errors(NamedTuple):
     names: list[Hashable]  # under which they stand in the Dataset
     operands: tuple[Hashable, ...] = ()  # the variables that they were repaired from
     period: float | None = None  # within which they were wrapped
-
-
-def errors_argument(
-    ds: xr.Dataset,
-    given: object,
-    periods: Mapping[str, float | None],
-    units: str | None = None,
-    *,
-    insist: bool = False,
-) -> Errors:
-    """``periods`` are the known ones by variable, and ``units`` those of a fitted model."""
-    errors = numeric_argument(ds, given, "errors", ["duration"])
-    scalars = [name for name, coord in ds.coords.variables.items() if not coord.ndim]
-    require_same_selection(errors, ds, scalars, "errors")
-    itself = names_of(ds, errors) if isinstance(given, xr.DataArray) else [given]
-    others = (Cleaner.of(str(n), v) for n, v in ds.variables.items() if n not in itself)
-    declared = Cleaner.of("errors" if errors.name is None else str(errors.name), errors.variable)
-    cleaner = declared.for_errors(others)
-    limits_are_own = cleaner == declared
-    if limits_are_own:
-        errors = with_variable(errors, limited_by_component(errors.variable))
-    operands: tuple[Hashable, ...] = ()
-    period = None
-    if repair := subtraction.repaired(ds, errors, cleaner, itself, periods, insist=insist):
-        errors, operands, period = repair
-        limits = (cleaner.low, cleaner.high) if limits_are_own else (-np.inf, np.inf)
-        cleaner = Cleaner(cleaner.name, (), *limits)
-    if (converted := in_units(errors, units, cleaner, is_difference=True)) is not errors:
-        errors, cleaner = converted, Cleaner(cleaner.name)
-    return Errors(errors, cleaner, itself, operands, period)
 
 
 def names_of(ds: xr.Dataset, array: xr.DataArray) -> list[Hashable]:

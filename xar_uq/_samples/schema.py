@@ -11,14 +11,14 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._maths.encoding import Input
 from xar_uq._samples.arguments import input_variable
-from xar_uq._samples.categories import CategoryReader, Labeller, Reader
-from xar_uq._samples.cleaning import Cleaner
-from xar_uq._samples.groups import Groups
-from xar_uq._samples.kinds import is_lazy_objects, kind_of
-from xar_uq._samples.labels import checked_dataset, require_same_selection
-from xar_uq._samples.oddities import MaskLog, logged
-from xar_uq._samples.tiling import Table, elementwise
-from xar_uq._samples.unwrapping import unwrapped
+from xar_uq._samples.chunks.tiling import Table, elementwise
+from xar_uq._samples.labels.groups import Groups
+from xar_uq._samples.labels.matching import checked_dataset, require_same_selection
+from xar_uq._samples.values.categories import CategoryReader, Labeller, Reader
+from xar_uq._samples.values.census import MaskLog, logged
+from xar_uq._samples.values.cleaning import Cleaner
+from xar_uq._samples.values.kinds import is_lazy_objects, kind_of
+from xar_uq._samples.values.unwrapping import unwrapped
 
 # Takes a group's number, the input columns, and which of their rows to evaluate.
 Evaluator = Callable[[int, list[Array], Array | range], Array | float]
@@ -45,7 +45,7 @@ class Schema:
         ds = checked_dataset(ds)
         if labelled_like is not None:
             require_same_selection(labelled_like, ds, self.groups.sizes, "values")
-            names = {*self.groups.sizes, *self.groups.landmarks}
+            names = {*self.groups.sizes, *self.groups.auxiliaries}
             lacking = names & set(labelled_like.coords) - set(ds.variables)
             ds = ds.assign_coords({name: labelled_like[name].variable for name in lacking})
         variables = [input_variable(ds, item.name, item.units) for item in self.inputs]
@@ -99,6 +99,9 @@ class Points:
     readers: list[Reader]
     template: xr.Variable
     _logs: list[MaskLog] = field(default_factory=list)  # one per evaluation; the first warns
+
+    def zeros(self) -> xr.DataArray:
+        return xr.DataArray(xr.zeros_like(self.template, float), self.coords)
 
     def evaluate(self, evaluator: Evaluator, missing: Any = np.nan) -> xr.DataArray:
         """One value per point, ``missing`` where an input is."""

@@ -15,8 +15,8 @@ from matplotlib.ticker import MaxNLocator
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import unknown
-from xar_uq._samples.labels import matched, variable_named
-from xar_uq._samples.pointwise import cleaned
+from xar_uq._samples.labels.matching import matched, variable_named
+from xar_uq._samples.values.pointwise import cleaned
 from xar_uq.plot import _style
 from xar_uq.plot._dial_data import Cells, dial_dims
 from xar_uq.plot._dial_face import HALO, HATCH, NOON_DEGREES, Face

@@ -13,9 +13,9 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
 from xar_uq._maths.scores import RS_CONSTANT
 from xar_uq._samples.arguments import numeric_argument
-from xar_uq._samples.kinds import kind_of
-from xar_uq._samples.labels import matched
-from xar_uq._samples.pointwise import cleaned, cleaned_errors
+from xar_uq._samples.labels.matching import matched
+from xar_uq._samples.values.kinds import kind_of
+from xar_uq._samples.values.pointwise import cleaned, cleaned_errors
 from xar_uq.plot import _style
 
 _FEWEST_IN_COLUMN = 5

@@ -11,10 +11,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xar_uq._model.model import SigmaModel
-from xar_uq._model.outcomes import errors_for
-from xar_uq._samples.kinds import kind_of
-from xar_uq._samples.pointwise import cleaned
+from xar_uq._forecast.pairing import source_for
+from xar_uq._model.model import SigmaModel, predictor_of
+from xar_uq._samples.values.kinds import kind_of
+from xar_uq._samples.values.pointwise import cleaned
 from xar_uq.plot import _style
 from xar_uq.plot._calibration import pit, reliability
 from xar_uq.plot._histograms import error_histogram, histogram2d
@@ -38,7 +38,8 @@ def overview(
     if ax is not None and np.size(ax) != 6:  # type: ignore[arg-type]
         raise ValueError(f"The overview has six panels; pass six axes, not {np.size(ax)}.")  # type: ignore[arg-type]
     report, ranking = model.verify(ds, errors), model.importance(ds, errors)
-    array, cleaner, *_ = errors_for(model._fitted, ds, errors)
+    given = source_for(predictor_of(model), ds, errors).read()
+    array, cleaner = given.array, given.cleaner
     longest = max(array.dims, key=lambda dim: array.sizes[dim])
     thin = {longest: slice(None, None, math.ceil(array.size / _MOST_POINTS))}
     values = cleaned(array.isel(thin), cleaner).rename(cleaner.name).compute()

@@ -9,11 +9,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from xar_uq._base.arrays import Array
-from xar_uq._model.forecast import Forecast
-from xar_uq._samples.labels import matched
-from xar_uq._samples.pointwise import cleaned
-from xar_uq._samples.timeline import is_time
-from xar_uq._samples.unwrapping import unwrapped
+from xar_uq._forecast.forecast import Forecast
+from xar_uq._samples.labels.clock import is_time
+from xar_uq._samples.labels.matching import matched
+from xar_uq._samples.values.pointwise import cleaned
+from xar_uq._samples.values.unwrapping import unwrapped
 from xar_uq.plot import _style
 
 

@@ -1,0 +1,217 @@
+import copy
+import io
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import xar_uq
+from tests.simulated import quick, stations
+from xar_uq._storage import container
+
+RELEASED = Path(__file__).parent / "formats"
+
+
+def _line(x, a, b):
+    return a + b * x
+
+
+@pytest.fixture
+def saved(tmp_path):
+    quick(stations(), dims="time").save(path := tmp_path / "model.nc")
+    return path
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.glob("v*_model.nc")), ids=os.path.basename)
+def test_every_released_format_still_opens(path):
+    """Each model sits beside the inputs and results that its release gave. Never rewrite them."""
+    model = xar_uq.load(path)
+    ds = xr.load_dataset(path.with_name(path.name.replace("_model", "_results")))
+    found = {
+        "sigma": model.sigma(ds),
+        "bias": model.bias(ds),
+        "supported": model.supported(ds),
+        "upper": model.predict(ds, 0).quantile(0.99),
+    }
+    for name, values in found.items():  # networks compute in float32
+        np.testing.assert_allclose(values, ds[name], rtol=1e-4, atol=1e-5)
+
+
+def test_the_current_format_has_a_kept_file():
+    assert list(RELEASED.glob(f"v{container.FORMAT_VERSION}_*_model.nc"))
+
+
+def test_a_new_process_gives_the_same_sigma(belt, tmp_path):
+    ds, model = belt
+    model.save(tmp_path / "σ model.nc")
+    script = (
+        "import xar_uq; ds = xar_uq.datasets.chorus(8000);"
+        "xar_uq.load('σ model.nc').sigma(ds).to_netcdf('sigma.nc')"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(xr.load_dataarray(tmp_path / "sigma.nc"), model.sigma(ds))
+
+
+def test_a_failed_save_leaves_the_old_file_and_no_litter(saved, line, monkeypatch):
+    before = saved.read_bytes()
+
+    def full(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        quick(line).save(saved)
+    assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
+
+
+def test_a_killed_save_leaves_the_old_file(saved):
+    before = saved.read_bytes()
+    script = (
+        "import os, sys, xar_uq; os.fsync = lambda _: os._exit(9);"
+        "xar_uq.datasets.G().aruq.fit('error', inputs='x').save(sys.argv[1])"
+    )
+    assert subprocess.run([sys.executable, "-c", script, saved], check=False).returncode == 9
+    assert saved.read_bytes() == before
+
+
+def test_every_truncation_is_reported(saved):
+    content = saved.read_bytes()
+    for size in range(0, len(content) - 4, 37):
+        saved.write_bytes(content[:size])
+        with pytest.raises(ValueError, match="truncated"):
+            xar_uq.load(saved)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_damage_is_reported_or_harmless(saved):
+    ds, content, rng = stations(20), saved.read_bytes(), np.random.default_rng(0)
+    expected, refused = xar_uq.load(saved).sigma(ds), 0
+    for place in [*range(0, 900, 3), *rng.integers(len(content), size=200)]:
+        damaged = bytearray(content)
+        damaged[place] ^= rng.integers(1, 256)
+        saved.write_bytes(damaged)
+        try:
+            model = xar_uq.load(saved)
+        except ValueError:
+            refused += 1
+        else:
+            xr.testing.assert_identical(model.sigma(ds), expected)
+    assert refused > 250
+
+
+def test_foreign_newer_and_converted_files(saved, tmp_path):
+    other = tmp_path / "other.nc"
+    stations().to_netcdf(other)
+    with pytest.raises(ValueError, match="not a xar_uq model"):
+        xar_uq.load(other)
+    other.write_text("time,error\n")
+    with pytest.raises(ValueError, match="not NetCDF"):
+        xar_uq.load(other)
+    xr.load_dataset(saved).to_netcdf(other, format="NETCDF4")
+    assert repr(xar_uq.load(other)) == repr(xar_uq.load(saved))
+    xr.load_dataset(saved).assign_attrs(format_version=99).to_netcdf(other)
+    with pytest.raises(ValueError, match="newer format version 99"):
+        xar_uq.load(other)
+    with pytest.raises(FileNotFoundError):
+        xar_uq.load(tmp_path / "absent.nc")
+
+
+def test_huge_declared_arrays_are_refused(saved, tmp_path):
+    with netCDF4.Dataset(tmp_path / "huge.nc", "w") as file:
+        file.setncatts(xr.load_dataset(saved).attrs)
+        file.createDimension("n", 2**40)
+        file.createVariable("float64", "f8", "n", chunksizes=[1024])
+    with pytest.raises(ValueError, match=r"declares.*limit"):
+        xar_uq.load(tmp_path / "huge.nc")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        (b'"polynomial"', b'"this:s"', "'this:s' is not installed"),
+        (b'["<f8", [3]]', b'["<f8", [3000000000000]]', "inconsistent"),
+        (b'["<f8", [3]]', b'["|O", [3]]', "inconsistent"),
+        (b'"degree": 2', b'"degree": 2000000000', "do not match"),
+        (b'["station", 3', b'["station", 4', "inconsistent"),
+        (b'"empirical": false', b'"empirical": true', "inconsistent"),
+    ],
+)
+def test_inconsistent_contents_with_a_good_checksum(saved, old, new, words):
+    arrays = container.read(saved)
+    assert old in arrays["layouts"].tobytes()
+    arrays["layouts"] = np.frombuffer(arrays["layouts"].tobytes().replace(old, new), np.int8)
+    container.write(saved, arrays, "edited")
+    with pytest.raises(ValueError, match=words):
+        xar_uq.load(saved)
+    assert "this" not in sys.modules
+
+
+def test_file_objects(saved, tmp_path):
+    model, file = xar_uq.load(saved), io.BytesIO()
+    model.save(file)
+    model.save(saved)
+    assert file.getvalue() == saved.read_bytes()
+    xr.load_dataset(saved).to_netcdf(other := tmp_path / "other.nc", format="NETCDF4")
+    for path in saved, other:
+        with path.open("rb") as opened:
+            assert repr(xar_uq.load(opened)) == repr(model)
+            assert not opened.closed
+    with saved.open() as text, pytest.raises(ValueError, match="binary"):
+        xar_uq.load(text)
+    with pytest.raises(ValueError, match="binary"):
+        model.save(io.StringIO())
+    with pytest.raises(ValueError, match="BytesIO"):
+        xar_uq.load(file.getvalue())
+
+
+@pytest.mark.parametrize("url", ["s3://bucket/m.nc", Path("gs://bucket/m.nc"), "zip::file://m.nc"])
+def test_a_url_is_refused_with_the_way_to_open_it(saved, url):
+    for call in xar_uq.load, xar_uq.load(saved).save:
+        with pytest.raises(ValueError, match=r"fsspec\.open"):
+            call(url)
+
+
+def test_a_read_only_file_is_kept(saved, line):
+    before = saved.read_bytes()
+    saved.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        quick(line).save(saved)
+    assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_draft_is_never_more_open_than_the_file(saved, line, monkeypatch, mode):
+    seen = []
+    monkeypatch.setattr(os, "fsync", lambda file: seen.append(os.fstat(file).st_mode & 0o777))
+    saved.chmod(mode)
+    quick(line).save(saved)
+    assert seen == [mode] == [saved.stat().st_mode & 0o777]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs named pipes")
+def test_only_regular_files_are_replaced(saved, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with pytest.raises(ValueError, match="not a regular file"):
+        xar_uq.load(saved).save(pipe)
+    assert pipe.is_fifo()
+    with pytest.raises(IsADirectoryError):
+        xar_uq.load(saved).save(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "backend", ["spline", xar_uq.Polynomial(1), xar_uq.Parametric(_line, {"a": 1, "b": 0})]
+)
+def test_a_pickle_names_no_private_module(line, backend):
+    model = xar_uq.fit(line, "error", backend=backend, shape="empirical")
+    content = pickle.dumps(model)
+    assert b"xar_uq._" not in content
+    for twin in pickle.loads(content), copy.deepcopy(model), copy.copy(model):
+        assert repr(twin) == repr(model)
+        xr.testing.assert_identical(twin.predict(line, 0).cdf(1), model.predict(line, 0).cdf(1))

@@ -1,0 +1,141 @@
+"""Call a backend, check what comes back, and name it when something is wrong."""
+
+import copy
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xar_uq._backends.contract import Backend, Fit, State, Training
+from xar_uq._backends.features import Features
+from xar_uq._base import progress
+from xar_uq._base.arrays import Array
+from xar_uq._base.errors import warn
+from xar_uq._base.packing import plain
+
+_REFITS = 3
+_ROWS_AT_ONCE = 16_384
+_SNAPSHOT_ROWS = 32
+_STATE_ALONE = "Return all that predict needs from fit, as the state, and keep nothing on self."
+
+
+class BackendError(ValueError):
+    """A backend failed, refused the data, or broke its contract."""
+
+
+class Snapshot(NamedTuple):
+    """What a state predicted for a few rows, straight after it was fitted."""
+
+    state: State
+    features: Features
+    outputs: Array
+
+
+@dataclass(frozen=True)
+class CheckedBackend:
+    """A backend under the name by which users and saved files know it."""
+
+    name: str
+    backend: Backend
+    origin: str = ""
+
+    @property
+    def is_ours(self) -> bool:
+        return type(self.backend).__module__.startswith("xar_uq.")
+
+    def fit(self, training: Training, snapshots: list[Snapshot]) -> Fit:
+        """Return the state fitted on all rows, and a held-out output for each row.
+
+        A backend from elsewhere also leaves a snapshot, for `check_state`.
+        """
+        state, held_out = self._fit(training)
+        if not self.is_ours:
+            spread = slice(None, None, 1 + len(training) // _SNAPSHOT_ROWS)
+            some = Features(training.features.table.subset(spread).copy())
+            snapshots.append(Snapshot(state, some, self.predict(state, some).copy()))
+        if held_out is not None:
+            return Fit(state, held_out)
+        held_out, parts = np.empty(len(training)), training.folds % _REFITS
+        progress.expect(_REFITS)
+        for part in range(_REFITS):
+            inner = self._fit(training.subset(np.flatnonzero(parts != part)))[0]
+            rows = np.flatnonzero(parts == part)
+            held_out[rows] = self.predict(inner, training.features.subset(rows))
+            progress.advance()
+        return Fit(state, held_out)
+
+    def predict(self, state: State, features: Features) -> Array:
+        """Return a finite output for each row."""
+        if len(features) > _ROWS_AT_ONCE:
+            firsts = range(0, len(features), _ROWS_AT_ONCE)
+            parts = (features.subset(slice(first, first + _ROWS_AT_ONCE)) for first in firsts)
+            return np.concatenate([self.predict(state, part) for part in parts])
+        return self._checked(self._call("predict", state, features), len(features), "predict")
+
+    def unfitted_copy(self) -> "CheckedBackend | None":
+        """A copy to take before fitting, which can later predict from a state alone."""
+        try:
+            return None if self.is_ours else replace(self, backend=copy.deepcopy(self.backend))
+        except Exception:  # it holds a lock, a connection or the like
+            return None
+
+    def check_state(self, snapshots: list[Snapshot], unfitted: "CheckedBackend | None") -> None:
+        """Refuse a backend if later fits changed what earlier states predict."""
+        if not all(map(self.reproduces, snapshots)):
+            raise self._error(
+                "gave other predictions from the same state after it was fitted again, so the "
+                f"model would be wrong and would not survive save and load. {_STATE_ALONE}"
+            )
+        if unfitted and not all(map(unfitted.reproduces, snapshots[:3])):
+            warn(
+                f"Backend {self.name!r} predicts from more than its state, so the model will "
+                f"change when this object is next fitted, and will not load. {_STATE_ALONE}"
+            )
+
+    def reproduces(self, snapshot: Snapshot) -> bool:
+        try:
+            outputs = self.predict(snapshot.state, snapshot.features)
+        except BackendError:
+            return False
+        return np.allclose(outputs, snapshot.outputs, rtol=1e-4, atol=1e-4)
+
+    def _fit(self, training: Training) -> tuple[State, Array | None]:
+        result = self._call("fit", training)
+        state, held_out = (
+            result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+        )
+        try:
+            state = plain(state)
+        except TypeError as error:
+            raise self._error(f"returned a state that cannot be saved: {error}") from None
+        if not isinstance(state, dict):
+            raise self._error(f"must return a dict from fit, not {type(state).__name__}.")
+        return state, None if held_out is None else self._checked(held_out, len(training), "fit")
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        try:
+            return getattr(self.backend, method)(*arguments)
+        except CancelledError:
+            raise
+        except Exception as error:
+            kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
+            raise self._error(f"failed in {method}: {kind}{error}") from error
+
+    def _checked(self, output: Any, rows: int, method: str) -> Array:
+        values = np.asarray(output)
+        if values.shape != (rows,) or values.dtype.kind not in "fiu":
+            raise self._error(
+                f"returned {values.dtype} of shape {values.shape} from {method}; "
+                f"expected one number per row, shape ({rows},)."
+            )
+        if not np.isfinite(values).all():
+            raise self._error(
+                f"returned NaN or infinity from {method} for {np.sum(~np.isfinite(values))} of "
+                f"{rows} rows; σ must be positive and finite."
+            )
+        return values.astype(np.float64, copy=False)
+
+    def _error(self, fault: str) -> BackendError:
+        origin = f" (from {self.origin})" if self.origin not in ("", "xar_uq") else ""
+        return BackendError(f"Backend {self.name!r}{origin} {fault}")

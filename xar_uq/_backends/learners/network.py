@@ -1,0 +1,89 @@
+"""An ensemble of small tanh networks, stored and evaluated as one stack of arrays."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from xar_uq._base.arrays import Array
+
+_TILE = 256  # rows whose activations stay in cache
+
+
+def layer_sizes(columns: int, hidden: Sequence[int]) -> list[int]:
+    """The width of every layer, from the features to the single output."""
+    return [columns, *hidden, 1]
+
+
+def parameter_count(sizes: Sequence[int]) -> int:
+    """Weights and biases in one network."""
+    return sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(sizes))
+
+
+class Network:
+    """Views of a (members, parameters) array as layers.
+
+    Activations are laid out as (members, units, rows), so that the long axis is innermost.
+    Hidden units are tanh, except that layer number ``saturating`` is linear, clipped at ±1.
+    """
+
+    def __init__(self, parameters: Array, sizes: Sequence[int], saturating: int = 0) -> None:
+        self.parameters, self.sizes, self._saturating = parameters, sizes, saturating
+        self.layers: list[tuple[Array, Array]] = []
+        first = 0
+        for fan_in, fan_out in pairwise(sizes):
+            middle = first + fan_in * fan_out
+            weights = parameters[:, first:middle].reshape(-1, fan_out, fan_in)
+            first = middle + fan_out
+            self.layers.append((weights, parameters[:, middle:first, None]))
+
+    def initialise(self, level: float, rng: np.random.Generator) -> None:
+        """Draw the hidden layers at random, and make the output the constant ``level``."""
+        self.parameters[:] = 0
+        for weights, _ in self.layers[:-1]:
+            weights[:] = rng.normal(0, max(weights.shape[-1], 1) ** -0.5, weights.shape)
+        self.layers[0][1][:] = rng.normal(0, 0.5, self.layers[0][1].shape)
+        self.layers[-1][1][:] = level
+
+    def forward(self, rows: Array, rounded_to: DTypeLike | None = None) -> list[Array]:
+        """Every layer's activations for (rows, columns) or (members, rows, columns)."""
+        activations = [rows.swapaxes(-1, -2)]
+        for depth, (weights, biases) in enumerate(self.layers, start=1):
+            total = weights @ activations[-1]
+            if rounded_to is not None:
+                total = total.astype(rounded_to, copy=False)
+            total += biases
+            if depth == self._saturating:
+                total.clip(-1, 1, out=total)
+            elif depth < len(self.layers):
+                np.tanh(total, out=total)
+            activations.append(total)
+        return activations
+
+    def backward(self, activations: list[Array], slope: Array, into: "Network") -> None:
+        """Write the gradient, given the cost's slope in each (member, row) output."""
+        signal = slope[:, None, :]
+        for depth in reversed(range(len(self.layers))):
+            below, weights = activations[depth], self.layers[depth][0]
+            into.layers[depth][0][:] = signal @ below.swapaxes(-1, -2)
+            into.layers[depth][1][..., 0] = signal.sum(axis=-1)
+            if depth:
+                back = weights.swapaxes(-1, -2)
+                signal = back * signal if signal.shape[1] == 1 else back @ signal
+                below *= below
+                np.subtract(1, below, out=below)
+                signal *= below > 0 if depth == self._saturating else below
+
+    def outputs(self, matrix: Array) -> Array:
+        """(members, rows) outputs.
+
+        Some BLAS kernels round a row's sum differently according to its place in the batch.
+        Summing in float64 and rounding afterwards keeps that from showing in float32 results.
+        """
+        wide = Network(self.parameters.astype(np.float64), self.sizes, self._saturating)
+        result = np.empty((len(self.parameters), len(matrix)))
+        for first in range(0, len(matrix), _TILE):
+            tile = slice(first, first + _TILE)
+            result[:, tile] = wide.forward(matrix[tile], self.parameters.dtype)[-1][:, 0]
+        return result

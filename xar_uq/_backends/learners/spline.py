@@ -1,0 +1,98 @@
+"""A sum of smooth curves, one per input."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar
+
+import numpy as np
+
+from xar_uq._backends.contract import Fit, State, Training
+from xar_uq._backends.features import Features
+from xar_uq._backends.learners import linear, smoothness
+from xar_uq._base.arrays import Array
+from xar_uq._maths.encoding import Input
+from xar_uq._maths.objectives import Objective
+
+MOST_TERMS = 400
+_PILOT_ROWS = 400
+
+
+def _terms_per_curve(inputs: Sequence[Input]) -> int:
+    return 16 if len(inputs) <= 3 else 12 if len(inputs) <= 12 else 6
+
+
+def term_counts(inputs: Sequence[Input]) -> list[int]:
+    """How many basis functions each input gets."""
+    size = _terms_per_curve(inputs)
+    return [described.width if described.kind == "category" else size for described in inputs]
+
+
+def _waves(features: Features, place: int, size: int) -> Array:
+    """One input's basis functions, as rows: a trend and sines, a Fourier series, or one-hot."""
+    described, values = features.inputs[place], features.table.scaled(place)
+    if described.kind == "category":
+        return np.asarray(values == np.arange(described.width)[:, None])
+    if described.kind == "periodic":
+        angles = _multiples(values, size // 2)
+        return np.concatenate([np.cos(angles), np.sin(angles)])
+    scaling, margin = features.table.scalings[place], smoothness.MARGIN
+    share = (values - scaling.low) / (scaling.high - scaling.low or 1.0)
+    angles = _multiples((share + margin) * (math.pi / (1 + 2 * margin)), size - 1)
+    return np.concatenate([[2 * share - 1], np.sin(angles)])
+
+
+def _multiples(angle: Array, count: int) -> Array:
+    # Sines are many times faster in float32.
+    return np.arange(1, count + 1, dtype=np.float32)[:, None] * angle.astype(np.float32)
+
+
+def _shrinkage_to_pilot(objective: Objective, output: Array) -> float:
+    """How firmly to hold the AR fit to the pilot, relative to the data's own pull.
+
+    On Gaussian errors the likelihood wastes fewer rows than AR, which matters while rows are
+    few. The hold fades with their number, and with any sign that the two disagree.
+    """
+    share = float(objective.weights @ objective.weights)  # one over the effective row count
+    shift = objective(output)[1].sum() / (
+        objective.curvature(output).sum() + objective.level_curvature
+    )
+    return _PILOT_ROWS * share / (1 + float(shift**2 / (1.5 * share)) ** 2)
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Additive smooth curves, each as flexible as the evidence allows; best for few rows."""
+
+    name: ClassVar[str] = "spline"
+
+    def fit(self, training: Training) -> Fit:
+        features, objective = training.features, training.objective
+        edges = np.cumsum([1, *term_counts(features.inputs)]).tolist()
+        linear.check_size(len(training), edges[-1], MOST_TERMS, "spline")
+        spans = [slice(*pair) for pair in pairwise(edges)]
+        size = _terms_per_curve(features.inputs)
+        basis = np.ones((edges[-1], len(training))).T
+        for place, span in enumerate(spans):
+            basis[:, span] = _waves(features, place, size).T
+
+        pilot, variances, noise = smoothness.pilot_fit(basis, spans, training)
+        output = basis @ pilot
+        unit = noise * float(objective.curvature(output).sum())  # AR per unit of log-likelihood
+        prior = np.diag(unit / variances)
+        hessian = linear.hessian(basis, objective, output) + prior
+        hold = _shrinkage_to_pilot(objective, output) * hessian
+        penalty = linear.Penalty(prior + hold, hold @ pilot)
+        coefficients = linear.minimise(basis, objective, penalty, pilot, hessian + hold, unit / 1e3)
+        held_out = linear.held_out(basis, training, prior, coefficients)
+        return Fit({"size": size, "coefficients": coefficients}, held_out)
+
+    def predict(self, state: State, features: Features) -> Array:
+        coefficients = state["coefficients"]
+        output, first = np.full(len(features), coefficients[0]), 1
+        for place in range(len(features.inputs)):
+            waves = _waves(features, place, state["size"])
+            output += coefficients[first : first + len(waves)] @ waves
+            first += len(waves)
+        return output

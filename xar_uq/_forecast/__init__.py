@@ -1,0 +1,1 @@
+"""Evaluate a fitted model at a Dataset's points."""

@@ -1,0 +1,254 @@
+"""A probabilistic forecast: a centre, a spread and a shape at every point."""
+
+import math
+from collections.abc import Hashable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.checks import whole_number
+from xar_uq._forecast.pairing import forecast_argument
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.distribution import Family, Parameters
+from xar_uq._maths.encoding import wrapped
+from xar_uq._maths.hashing import uniform_at
+from xar_uq._samples.arguments import in_units, numeric_argument
+from xar_uq._samples.labels.matching import free_name, labelled
+from xar_uq._samples.values.kinds import are_hours, check_units, units_of, value_units
+from xar_uq._samples.values.pointwise import apply, cleaned_aloud
+from xar_uq._samples.values.unwrapping import plain_array, plain_values
+
+Values = ArrayLike | xr.DataArray
+
+
+class Scale(NamedTuple):
+    """What kind of quantity is forecast."""
+
+    dated: bool  # its values are dates, which are held as hours since 1970
+    period: float | None  # it is a direction
+
+
+class Located(NamedTuple):
+    """The arguments of `Family.at`, labelled."""
+
+    groups: xr.DataArray
+    forecast: xr.DataArray
+    parameters: dict[str, xr.DataArray]
+
+
+class Forecast:
+    """The distribution of the observed value at each point, from `SigmaModel.predict`.
+
+    Every method is lazy if the data are. An argument may be a number, a list (which becomes a
+    new dimension), a DataArray, or a NumPy array of exactly the shape of `mu`.
+
+    Examples
+    --------
+    >>> import xar_uq
+    >>> ds = xar_uq.datasets.G(5000)
+    >>> forecast = ds.aruq.fit("error", inputs="x").predict(ds, "forecast")
+    >>> low, high = forecast.interval(0.9)
+    >>> round(float(((low < ds.observed) & (ds.observed < high)).mean()), 1)
+    0.9
+    """
+
+    def __init__(
+        self,
+        mu: xr.DataArray,
+        sigma: xr.DataArray,
+        family: Family,
+        located: Located,
+        scale: Scale,
+        /,
+    ) -> None:
+        self._mu, self._sigma, self._family = mu, sigma, family
+        self._located, self._scale = located, scale
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
+        units = f" in {self._units}" if self._units else ""
+        return f"<xar_uq.Forecast ({sizes}), {type(self._family.shape).__name__}{units}>"
+
+    @property
+    def mu(self) -> xr.DataArray:
+        """The deterministic forecast plus the learned centre."""
+        return self._as_given(self._mu)
+
+    @property
+    def sigma(self) -> xr.DataArray:
+        """The standard deviation; for an empirical shape, the scale that stretches it."""
+        return self._sigma
+
+    def quantile(self, q: Values) -> xr.DataArray:
+        """Return the value that the observation stays below with probability ``q``."""
+        levels = self._probabilities(q, "quantile")
+        return self._result("quantile", "value", "quantile of the forecast", self._units, levels)
+
+    def interval(self, level: Values = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
+        """Return the low and high ends of the central interval that holds ``level``."""
+        half = self._probabilities(level, "level") / 2
+        low = self._result("quantile", "low", "low end of the interval", self._units, 0.5 - half)
+        high = self._result("quantile", "high", "high end of the interval", self._units, 0.5 + half)
+        return low, high
+
+    def cdf(self, value: Values) -> xr.DataArray:
+        """Return the probability that the observation is at most ``value``."""
+        values = self._argument(value, "value")
+        return self._result("cdf", "cdf", "probability of being below", None, values)
+
+    def exceedance(self, threshold: Values) -> xr.DataArray:
+        """Return the probability that the observation is above ``threshold``.
+
+        For the chance of falling below one, such as Dst under −100 nT, use `cdf`.
+        """
+        values, name = self._argument(threshold, "threshold"), "probability of being above"
+        return self._result("exceedance", "exceedance", name, None, values)
+
+    def crps(self, observed: Values) -> xr.DataArray:
+        """Return the CRPS of each observation."""
+        values = self._argument(observed, "observed")
+        if self._scale.period:  # a direction is scored on the turn that is nearest to the forecast
+            values = apply(partial(_nearest_turn, self._scale.period), self._mu, values)
+        return self._result("crps", "crps", "CRPS", units_of(self._sigma.variable), values)
+
+    def sample(self, n: int, seed: int = 0) -> xr.DataArray:
+        """Return ``n`` draws, independent between points, along a new dimension.
+
+        It is called ``sample``, or ``draw`` if the data already have that name.
+        """
+        count, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
+        taken = {*self._mu.dims, *self._mu.coords}
+        dim = next(name for name in ("sample", "draw", f"draw_{len(taken)}") if name not in taken)
+        sizes = {dim: count} | {d: self._mu.sizes[d] for d in sorted(self._mu.dims, key=str)}
+        offsets = [
+            self._counter(name, size) * math.prod(list(sizes.values())[axis + 1 :])
+            for axis, (name, size) in enumerate(sizes.items())
+        ]
+        levels = apply(partial(_uniform, seed), *offsets)
+        return self._result("quantile", "value", "draw from the forecast", self._units, levels)
+
+    def to_dataset(self) -> xr.Dataset:
+        """Return `mu` and `sigma` in one Dataset, with the shape named in its attributes."""
+        attrs = {"shape": type(self._family.shape).__name__.lower()}
+        taken = {*self._mu.dims, *self._mu.coords}
+        arrays = {free_name("mu", taken): self.mu, free_name("sigma", taken): self._sigma}
+        return xr.Dataset(arrays, attrs=attrs)
+
+    @property
+    def _units(self) -> str | None:
+        return units_of(self._mu.variable)
+
+    def _counter(self, dim: Hashable, size: int) -> xr.DataArray:
+        chunks = self._mu.variable.chunksizes  # those of its coordinates may differ
+        if dim not in chunks:
+            return xr.DataArray(np.arange(size), dims=[dim])
+        import dask.array
+
+        return xr.DataArray(dask.array.arange(size, chunks=(chunks[dim],)), dims=[dim])
+
+    def _argument(self, given: Any, name: str) -> xr.DataArray:
+        if isinstance(given, pd.Series) and given.index.name in self._mu.dims:
+            given = xr.DataArray(plain_values(given), [given.index], name=given.name)
+        if not isinstance(given, xr.DataArray):
+            given = self._from_plain(given, name)
+        if name in ("quantile", "level"):
+            return cleaned_aloud(numeric_argument(self._mu, given, name), name)
+        kinds = ["time"] if self._scale.dated else ["duration"] * are_hours(self._units)
+        given = in_units(numeric_argument(self._mu, given, name, kinds), self._units)
+        if self._scale.dated and given.dtype.kind != "M":
+            raise ValueError(f"The {name} must be dates, as the forecast is, not {given.dtype}.")
+        check_units(f"The {name}", value_units(given.variable), self._units)
+        return cleaned_aloud(given, name, keep_infinite=name != "observed")
+
+    def _from_plain(self, given: Any, name: str) -> xr.DataArray:
+        values = plain_array(given, name)
+        if values.dtype.kind not in "fiumM":
+            raise ValueError(f"The {name} must be numbers or a DataArray, not {given!r:.60}.")
+        per_point = name == "observed" or (
+            name in ("value", "threshold") and hasattr(given, "shape")
+        )
+        if per_point and values.shape == self._mu.shape:
+            return values.rename(dict(zip(values.dims, self._mu.dims, strict=True)))
+        if values.ndim > 1 or (values.ndim and name == "observed"):
+            raise ValueError(
+                f"The {name} has the shape {values.shape}, which cannot be matched to the "
+                f"forecast's {dict(self._mu.sizes)}. Pass a DataArray."
+            )
+        dim = free_name(name, {*self._mu.dims, *(n for n, c in self._mu.coords.items() if c.ndim)})
+        return (
+            values.rename({values.dims[0]: dim}).assign_coords({dim: values.values})
+            if values.ndim
+            else values
+        )
+
+    def _probabilities(self, given: Any, name: str) -> xr.DataArray:
+        levels = self._argument(given, name)
+        if levels.chunks is None and not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"The {name} must lie between 0 and 1, as 0.9 does, not {given!r}.")
+        return levels
+
+    def _result(
+        self,
+        method: str,
+        name: str,
+        long_name: str,
+        units: str | None,
+        argument: xr.DataArray,
+    ) -> xr.DataArray:
+        groups, forecast, parameters = self._located
+        task = partial(_on_distribution, method, self._family, list(parameters))
+        values = apply(task, self._mu, groups, forecast, *parameters.values(), argument)
+        result = labelled(values.transpose(..., *self._mu.dims), name, long_name, units)
+        return self._as_given(result) if method == "quantile" else result
+
+    def _as_given(self, values: xr.DataArray) -> xr.DataArray:
+        """Values in the kind of the deterministic forecast."""
+        if not self._scale.dated:
+            return values
+        dates = apply(_dates, values, dtype="M8[us]")
+        return labelled(dates, str(values.name), values.attrs["long_name"], None)
+
+
+def _on_distribution(method: str, family: Family, names: list[str], *arrays: Array) -> Array:
+    _mu, groups, forecast, *values, argument = arrays  # mu gives the dimensions and chunks
+    parameters = Parameters(**dict(zip(names, values, strict=True)))
+    return getattr(family.at(groups, forecast, parameters), method)(argument)
+
+
+def _nearest_turn(period: float, mu: Array, values: Array) -> Array:
+    return mu + wrapped(values - mu, period)
+
+
+def _dates(hours: Array) -> Array:
+    microseconds = np.where(np.abs(hours) < 1e9, hours * 3.6e9, np.nan)
+    return microseconds.round().astype("m8[us]") + np.datetime64("1970-01-01", "us")
+
+
+def _uniform(seed: int, *offsets: Array) -> Array:
+    return uniform_at(np.sum(offsets, axis=0), seed)
+
+
+def predict(predictor: Predictor, ds: xr.Dataset, forecast: object) -> Forecast:
+    given, deterministic = forecast_argument(predictor, ds, forecast)
+    points = predictor.schema.bind(ds, labelled_like=given)
+    parameters = predictor.parameters(points)
+    mu = apply(np.add, parameters.get("centre", points.zeros()), deterministic)
+    sigma = parameters["sigma"]
+    if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position
+        sigma = apply(_second, mu, sigma)
+    units = predictor.schema.units or value_units(given.variable)
+    mu = labelled(mu, "mu", "centre of the forecast", value_units(given.variable) or units)
+    sigma = labelled(sigma, "sigma", "standard deviation of the forecast", units)
+    sigma = sigma.assign_coords(mu.coords)
+    located = Located(xr.DataArray(points.groups), deterministic, parameters)
+    scale = Scale(given.dtype.kind == "M", predictor.schema.period)
+    return Forecast(mu, sigma, predictor.family, located, scale)
+
+
+def _second(_: Array, values: Array) -> Array:
+    return values

@@ -1,0 +1,115 @@
+"""Pair a Dataset's points with the errors against which a model is judged."""
+
+import datetime
+import math
+import numbers
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.errors import listing
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._samples.arguments import (
+    Errors,
+    companion,
+    numeric_argument,
+    pint_conversion,
+)
+from xar_uq._samples.chunks.tiling import Table
+from xar_uq._samples.errors.reading import ErrorSource
+from xar_uq._samples.errors.symptoms import warn_of_derivation
+from xar_uq._samples.labels.layout import Layout
+from xar_uq._samples.labels.matching import (
+    Names,
+    checked_dataset,
+    chosen_dims,
+    require_same_selection,
+)
+from xar_uq._samples.rows import survey
+from xar_uq._samples.rows.survey import Survey
+from xar_uq._samples.schema import Points
+from xar_uq._samples.values import census
+from xar_uq._samples.values.kinds import are_hours, check_units, units_of, value_units
+from xar_uq._samples.values.pointwise import cleaned_aloud
+from xar_uq._samples.values.unwrapping import plain_array
+
+_SCALARS = numbers.Real, np.datetime64, np.timedelta64, datetime.datetime, datetime.timedelta
+
+
+def source_for(predictor: Predictor, ds: xr.Dataset, errors: object) -> ErrorSource:
+    """The errors, to be read with the periods and in the units of fitting."""
+    periods = {item.name: item.period for item in predictor.schema.inputs if item.period}
+    return ErrorSource(checked_dataset(ds), errors, periods, predictor.schema.units)
+
+
+def checked_errors(source: ErrorSource) -> Errors:
+    found = source.read()
+    check_units(repr(found.cleaner.name), units_of(found.array.variable), source.units)
+    return found
+
+
+def bind_errors(predictor: Predictor, ds: xr.Dataset, errors: Errors) -> tuple[Points, Errors]:
+    """The points, and the errors broadcast over all of them."""
+    array, cleaner = errors.array, errors.cleaner
+    points = predictor.schema.bind(ds, labelled_like=array)
+    missing = {dim: size for dim, size in points.sizes.items() if dim not in array.dims}
+    require_same_selection(array, ds, missing, "errors")
+    if unstated := [dim for dim in missing if dim in predictor.schema.groups.sizes]:
+        raise ValueError(
+            f"The model has one fit per {listing(unstated)}, but {cleaner.name!r} does not say "
+            "which it belongs to. Give the errors that dimension, or select one label of it."
+        )
+    labels = {dim: points.coords[dim] for dim in missing if dim in points.coords}
+    broadcast = array.expand_dims(missing).assign_coords(labels) if missing else array
+    return points, errors._replace(array=broadcast)
+
+
+def forecast_argument(
+    predictor: Predictor, ds: xr.Dataset, forecast: object, errors: xr.DataArray | None = None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """A deterministic forecast as it was given, in the right label order, and as clean numbers."""
+    if isinstance(forecast, _SCALARS) or hasattr(forecast, "magnitude"):
+        forecast = plain_array(forecast, "forecast")
+    times = ["duration", "time"] * are_hours(predictor.schema.units)
+    given = numeric_argument(checked_dataset(ds), forecast, "forecast", times)
+    if errors is not None:
+        given = companion(given, ds, errors, "the forecast")
+    # A forecast in °C suits errors in K, and is left as it is, as its thresholds will be.
+    factor, _ = pint_conversion(given.variable, predictor.schema.units) or (math.nan, 0)
+    if not math.isclose(factor, 1):
+        check_units("The forecast", value_units(given.variable), predictor.schema.units)
+    return given, cleaned_aloud(given, "forecast")
+
+
+def layout_for(
+    predictor: Predictor, ds: xr.Dataset, errors: xr.DataArray, dims: Names | None
+) -> Layout:
+    """The rows in the order of the model's clock, or of a guess where that is not pooled here."""
+    time, variables = predictor.schema.time, {**errors.coords.variables, **ds.variables}
+    along = variables[time].dims if time in variables else (time,)
+    usable = len(along) == 1 and along[0] in chosen_dims(dims, errors.dims)
+    return Layout.of(ds, errors, dims, time if usable else None)
+
+
+class Paired(NamedTuple):
+    points: Points
+    errors: Errors  # broadcast over the points
+    layout: Layout
+    survey: Survey
+
+
+def paired(predictor: Predictor, ds: xr.Dataset, errors: object) -> Paired:
+    """Survey the errors at a Dataset's points, and warn of anything odd as fitting does."""
+
+    def take(given: Errors) -> Paired:
+        points, bound = bind_errors(predictor, ds, given)
+        layout = layout_for(predictor, ds, bound.array, None)
+        table = Table.of([bound.array.variable], layout.sizes)
+        return Paired(points, bound, layout, survey.take(table, layout, [bound.cleaner]))
+
+    source = source_for(predictor, ds, errors)
+    found = source.surveyed(checked_errors(source), take)
+    census.warn_of_values({found.errors.cleaner.name: found.survey.columns[0]})
+    warn_of_derivation(found.errors, found.survey)
+    return found

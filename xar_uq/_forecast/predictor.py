@@ -1,0 +1,96 @@
+"""The contents of a fitted model, and their values at a Dataset's points."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.errors import listing, warn
+from xar_uq._maths.distribution import Distribution, Family, Parameters
+from xar_uq._maths.table import InputTable
+from xar_uq._samples.labels.matching import labelled
+from xar_uq._samples.schema import Points, Schema
+from xar_uq._stages.pipeline import Pipeline, family_of
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.support import Support
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A schema, a recipe, and one pipeline per group (None where a group could not be fitted)."""
+
+    schema: Schema
+    recipe: Recipe
+    pipelines: tuple[Pipeline | None, ...]
+    rows_seen: int
+    rows_usable: int
+
+    @cached_property
+    def family(self) -> Family:
+        return family_of([pipeline.stages if pipeline else () for pipeline in self.pipelines])
+
+    @cached_property
+    def learned(self) -> list[str]:
+        """The fields of `Parameters` that some stage gives."""
+        given = {stage.gives for own in self.pipelines if own for stage in own.stages}
+        return [name for name in Parameters._fields if name in given]
+
+    def parameters(self, points: Points) -> dict[str, xr.DataArray]:
+        """Each learned parameter of the errors' distribution, by name."""
+        return {name: self._parameter(points, name) for name in self.learned}
+
+    def sigma(self, points: Points, *, quiet: bool = False) -> xr.DataArray:
+        values = self._parameter(points, "sigma", quiet=quiet)
+        return labelled(values, "sigma", "standard deviation of the error", self.schema.units)
+
+    def bias(self, points: Points) -> xr.DataArray:
+        values = self._parameter(points, "centre") if self.recipe.bias else points.zeros()
+        return labelled(values, "bias", "centre of the error", self.schema.units)
+
+    def supported(self, points: Points) -> xr.DataArray:
+        values = points.evaluate(self._support_of_rows, missing=False)
+        return labelled(values, "supported", "near the training data", None)
+
+    def of_rows(
+        self,
+        name: str,
+        group: int,
+        columns: list[Array],
+        rows: Array | range,
+        far: set[str] | None = None,
+    ) -> Array | float:
+        """One parameter for rows of one group. Inputs far from the data are added to ``far``."""
+        if (pipeline := self.pipelines[group]) is None:
+            return np.nan
+        table = InputTable(self.schema.inputs, pipeline.scalings, columns, rows)
+        if far is not None:
+            far.update(pipeline[Support].far_inputs(table))
+        return pipeline.predict(self.recipe, name, table)
+
+    def distribution_of_rows(
+        self, group: int, columns: list[Array], rows: Array | range
+    ) -> Distribution:
+        """The errors' distribution."""
+        found = {name: self.of_rows(name, group, columns, rows) for name in self.learned}
+        return self.family.at(np.array(group), 0.0, Parameters(**found))
+
+    def _parameter(self, points: Points, name: str, *, quiet: bool = False) -> xr.DataArray:
+        aloud = name == "sigma" and not quiet and points.template.chunks is None
+        far: set[str] | None = set() if aloud else None
+        values = points.evaluate(partial(self.of_rows, name, far=far))
+        if far:
+            warn(
+                f"Some values of {listing(sorted(far))} lie far outside the training data, where σ "
+                "is only a bounded guess. model.supported(ds) shows which points to trust."
+            )
+        return values
+
+    def _support_of_rows(
+        self, group: int, columns: list[Array], rows: Array | range
+    ) -> Array | bool:
+        if (pipeline := self.pipelines[group]) is None:
+            return False
+        table = InputTable(self.schema.inputs, pipeline.scalings, columns, rows)
+        return pipeline[Support].holds(table)

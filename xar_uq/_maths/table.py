@@ -1,0 +1,69 @@
+"""The inputs of some rows, with the scalings that turn them into numbers for a learner."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.encoding import Input, Scaling
+
+
+@dataclass(frozen=True, eq=False)
+class InputTable:
+    """``rows`` picks from the columns, which may be the user's own arrays and are never copied."""
+
+    inputs: tuple[Input, ...]
+    scalings: Sequence[Scaling]
+    columns: Sequence[Array]
+    rows: Array | range
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def width(self) -> int:
+        """The number of feature columns."""
+        return sum(described.width for described in self.inputs)
+
+    def subset(self, rows: Array | slice) -> Self:
+        kept = self.rows[rows] if isinstance(rows, slice) else np.asarray(self.rows)[rows]
+        return replace(self, rows=kept)
+
+    def copy(self) -> Self:
+        """The same rows with values of their own, which keep no other rows alive."""
+        columns = [self.raw(place).copy() for place in range(len(self.inputs))]
+        return replace(self, columns=columns, rows=range(len(self)))
+
+    def raw(self, place: int) -> Array:
+        """One input in its own units, or a category's codes."""
+        rows = self.rows
+        index = slice(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
+        return self.columns[place][index]
+
+    def scaled(self, place: int) -> Array:
+        """One input as a standardised number, an angle in radians, or an integer code."""
+        described, values = self.inputs[place], self.raw(place)
+        if described.categories is not None:
+            return values.astype(np.intp)
+        if described.period is not None:
+            return values.astype(np.float64) % described.period * (2 * math.pi / described.period)
+        return self.scalings[place](values)
+
+    def by_column(self) -> Array:
+        """The feature matrix as float32 (columns, rows), which is the cheaper way to build it."""
+        # The padding keeps columns from sharing cache sets when the length is a power of two.
+        columns = np.empty((self.width, len(self) + 16), np.float32)[:, : len(self)]
+        first = 0
+        for place, described in enumerate(self.inputs):
+            values, into = self.scaled(place), columns[first : first + described.width]
+            if described.kind == "category":
+                into[:] = values == np.arange(described.width)[:, None]
+            elif described.kind == "periodic":
+                into[:] = np.cos(values), np.sin(values)
+            else:
+                into[0] = values
+            first += described.width
+        return columns

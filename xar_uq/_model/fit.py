@@ -1,0 +1,150 @@
+"""``xar_uq.fit``."""
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._backends import registry
+from xar_uq._backends.contract import Backend
+from xar_uq._base import progress
+from xar_uq._base.checks import checked_beta, whole_number
+from xar_uq._base.errors import unknown, warn
+from xar_uq._base.threads import single_threaded_blas
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._model.model import SigmaModel
+from xar_uq._samples.labels.matching import Names, checked_dataset
+from xar_uq._samples.preparation import Arguments, prepare
+from xar_uq._samples.rows.collecting import ERRORS, FIRST_INPUT, WEIGHTS, Rows
+from xar_uq._stages.pipeline import GroupResult, learn
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.sample import FEWEST_ROWS, Observations
+
+MAX_ROWS = 500_000
+Shape = Literal["gaussian", "empirical"]
+
+
+def fit(
+    ds: xr.Dataset,
+    errors: Hashable | xr.DataArray,
+    dims: Names | None = None,
+    *,
+    inputs: Names | None = None,
+    periodic: Mapping[str, float | None] | None = None,
+    weights: Hashable | xr.DataArray | None = None,
+    backend: str | Backend = "auto",
+    bias: bool = False,
+    shape: Shape = "gaussian",
+    beta: float | None = None,
+    seed: int = 0,
+    max_rows: int = MAX_ROWS,
+    time: Hashable = None,
+) -> SigmaModel:
+    """Learn σ(x) from a model's past errors by minimising the AR cost.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        Holds the inputs. It is never changed.
+    errors : str or xarray.DataArray
+        Observed − forecast: a variable's name, or an array with the same labels as ``ds``.
+    dims : str or sequence of str, optional
+        The dimensions pooled as samples, by default all. Every other dimension of the errors
+        gets one model per label.
+    inputs : str or sequence of str, optional
+        The variables or coordinates that σ depends on; strings and booleans are categories,
+        and ``[]`` gives a constant σ. By default, the numeric ones that vary along ``dims``,
+        except the errors, the weights, times, row counters and any that reproduce the errors.
+    periodic : mapping of str to float or None, optional
+        Periods by input. MLT (24) and CF longitudes (360) are periodic unless set to ``None``.
+    weights : str or xarray.DataArray, optional
+        Non-negative sample weights, such as cell areas.
+    backend : str or Backend
+        A name from `backends`, or a backend object.
+    bias : bool
+        Also learn the errors' centre. σ is then the spread about it.
+    shape : {"gaussian", "empirical"}
+        With ``"empirical"``, probabilities come from held-out standardised errors.
+    beta : float, optional
+        The weight of CRPS against reliability, for errors scaled to about unit size; 1 is
+        CRPS alone. By default the two terms count equally.
+    seed : int
+        The same seed gives the same fit.
+    max_rows : int
+        A group with more usable rows is fitted on a seeded sample of this many, spread over
+        the whole record.
+    time : str, optional
+        The variable or dimension that orders the rows, so that whole stretches of time can be
+        held out. By default it is guessed; the printed model shows the clock that was used.
+
+    Returns
+    -------
+    SigmaModel
+
+    Examples
+    --------
+    >>> import xar_uq
+    >>> ds = xar_uq.datasets.G(2000)
+    >>> model = xar_uq.fit(ds, "error", inputs="x")
+    >>> bool(abs(model.sigma(ds) / ds.true_sigma - 1).max() < 0.15)
+    True
+    """
+    if shape not in ("gaussian", "empirical"):
+        raise unknown("shape", shape, ["gaussian", "empirical"])
+    if not isinstance(bias, bool | np.bool_):
+        raise ValueError(f"bias must be True or False, not {bias!r}.")
+    resolved = registry.resolve(backend)
+    beta = checked_beta(beta)
+    seed = whole_number("seed", seed, 0)
+    budget = whole_number("max_rows", max_rows, FEWEST_ROWS)
+    with progress.shown("Fitting σ"), single_threaded_blas:
+        data = prepare(
+            checked_dataset(ds),
+            Arguments(errors, dims, inputs, periodic, weights, time, budget, seed),
+        )
+        recipe = Recipe(resolved, data.schema.inputs, bool(bias), shape == "empirical", beta, seed)
+        unfitted = resolved.unfitted_copy()
+        results = data.map_groups(partial(_fit_group, recipe))
+        resolved.check_state([w for result in results for w in result.snapshots], unfitted)
+    _report_unfitted(results, data.error_name, data.collector.layout.rows)
+    _report_random_folds(results, data.collector.layout.timeline.description)
+    pipelines = tuple(result.pipeline for result in results)
+    seen, usable = (
+        len(pipelines) * data.collector.layout.rows,
+        sum(o.usable for o in results if o.pipeline),
+    )
+    return SigmaModel(Predictor(data.schema, recipe, pipelines, seen, usable))
+
+
+def _fit_group(recipe: Recipe, rows: Rows) -> GroupResult:
+    errors, weights = (rows.columns[i][rows.index].astype(np.float64) for i in (ERRORS, WEIGHTS))
+    inputs = rows.columns[FIRST_INPUT:]
+    return learn(recipe, Observations(errors, weights, rows.times, inputs, rows.index, rows.usable))
+
+
+def _report_unfitted(results: list[GroupResult], name: str, rows: int) -> None:
+    failed = [result for result in results if result.pipeline is None]
+    if len(failed) == len(results):
+        where = " in any group; in the fullest" if len(results) > 1 else ""
+        raise ValueError(
+            f"Cannot fit {name!r}{where}: {max(failed, key=lambda o: o.usable).fault}. Of the "
+            f"{rows} rows, those with a missing error, input or weight are left out. Pool more "
+            "dimensions, drop inputs with many gaps, or check how the errors were computed."
+        )
+    if failed:
+        warn(
+            f"{len(failed)} of {len(results)} groups have fewer than {FEWEST_ROWS} usable rows "
+            "or no spread in their errors. Their σ is NaN."
+        )
+
+
+def _report_random_folds(results: list[GroupResult], clock: str) -> None:
+    if count := sum(result.random_folds for result in results):
+        where = f" in {count} of {len(results)} groups" * (len(results) > 1)
+        warn(
+            f"The usable rows{where} have too few distinct times ({clock}) to hold out blocks of "
+            "time, so the folds are random. If neighbouring errors are correlated, the model may "
+            "overfit and its held-out skill is too high. Name a finer clock with time=."
+        )

@@ -1,0 +1,132 @@
+"""Decide which variables are inputs, and of what kind."""
+
+import re
+from collections.abc import Collection, Hashable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.errors import listing, warn
+from xar_uq._maths.encoding import Input
+from xar_uq._samples.inputs.leakage import leaking_columns
+from xar_uq._samples.labels.clock import is_time
+from xar_uq._samples.labels.layout import Layout
+from xar_uq._samples.labels.matching import Names, as_names, require_dims, variable_named
+from xar_uq._samples.values.census import CATEGORY_LIMIT, Column
+from xar_uq._samples.values.cleaning import limited_by_component
+from xar_uq._samples.values.kinds import kind_of, units_of
+from xar_uq._samples.values.unwrapping import unwrapped
+
+_COUNTER_NAME = re.compile(r"index|row|sample|obs|record|dim_\d+")
+
+
+def named_inputs(ds: xr.Dataset, inputs: Names, layout: Layout) -> dict[str, xr.Variable]:
+    """The variables that the user asked for, checked."""
+    variables = {}
+    for name in as_names(inputs):
+        if not isinstance(name, str):
+            raise ValueError(f"Inputs are named by strings, not {name!r}. Rename the variable.")
+        array = variable_named(ds, name, "input")
+        require_dims(array, layout.sizes, "input")
+        if kind_of(array.variable) == "time":
+            raise ValueError(
+                f"Input {name!r} holds dates, and future ones lie outside any training data. Use "
+                f"their place in a cycle: inputs=['{name}.dayofyear'], or a variable such as "
+                f"ds[{name!r}].dt.dayofyear with periodic={{'day': 365.25}}."
+            )
+        if kind_of(array.variable) == "other":
+            raise ValueError(
+                f"Input {name!r} holds {array.dtype} values. Convert it to real numbers, "
+                "strings or booleans."
+            )
+        variables[name] = limited_by_component(array.variable)
+    return variables
+
+
+def default_inputs(ds: xr.Dataset, layout: Layout, taken: list[Hashable]) -> dict[str, xr.Variable]:
+    """The numeric variables that vary along the pooled dimensions, other than times."""
+    return {
+        name: limited_by_component(variable)
+        for name in sorted(ds.variables, key=str)
+        for variable in [unwrapped(ds.variables[name])]
+        if isinstance(name, str)
+        and name not in taken
+        and set(variable.dims) <= set(layout.sizes)
+        and any(variable.sizes.get(dim, 1) > 1 for dim in layout.pooled_dims)
+        and kind_of(variable) in ("number", "duration")
+        and not is_time(name, variable)
+    }
+
+
+def describe(name: str, variable: xr.Variable, period: float | None, column: Column) -> Input:
+    if kind_of(variable) != "category":
+        return Input(name, period, None, units_of(variable))
+    if len(column.labels) > CATEGORY_LIMIT:
+        raise ValueError(
+            f"Input {name!r} has more than {CATEGORY_LIMIT} categories, such as "
+            f"{listing(sorted(column.labels)[:3])}. Merge some, or leave it out."
+        )
+    return Input(name, categories=tuple(sorted(column.labels)))
+
+
+def is_row_counter(
+    name: str, variable: xr.Variable, column: Column, sample: Array, layout: Layout
+) -> bool:
+    """Whether a variable just numbers the rows along the time-like dimension."""
+    if variable.dims != (layout.timeline.dim,) or column.valid < column.size or not sample.size:
+        return False
+    if variable.dtype.kind == "m":  # elapsed time
+        return name == layout.timeline.dim and len(layout.pooled_dims) == 1
+    if (sample % 1).any():
+        return False
+    if _COUNTER_NAME.fullmatch(name.lower()):
+        return True
+    ends = [column.least, column.most, *column.suspects]
+    span = np.ptp([end for end in ends if np.isfinite(end)]) + 1
+    # Whole numbers that never repeat, with at most the gaps that selecting rows would leave.
+    if not variable.size <= span <= variable.size * (4 if variable.size >= 30 else 1):
+        return False
+    if variable.size == layout.rows * layout.cells:
+        return np.unique(sample).size == sample.size
+    # The sample repeats a broadcast variable, and a lazy one is not to be read a third time.
+    lazy = variable.chunks is not None
+    return bool(span == variable.size if lazy else np.unique(variable).size == variable.size)
+
+
+def screen(
+    errors: Array,
+    error_name: str,
+    samples: Mapping[str, Array],
+    operands: Collection[Hashable],
+    *,
+    named: bool,
+) -> set[str]:
+    """Refuse named inputs that reproduce the errors; return such default ones, with a warning."""
+    names = [name for name, values in samples.items() if values.dtype != object]
+    leaks = {names[place] for place in leaking_columns(errors, [samples[n] for n in names])}
+    found = sorted(leaks | (set(map(str, operands)) if set(operands) <= set(names) else set()))
+    fault = f"The errors can be reproduced from {listing(found)}, so σ would need the observations."
+    if found and named:
+        raise ValueError(f"{fault} Keep only inputs that are known when the forecast is made.")
+    if found and found != [error_name]:  # the errors' own source needs no remark
+        rest = [name for name in samples if name not in found]
+        shown = ", ".join(map(repr, rest[:6])) + ", ..." * (len(rest) > 6)
+        warn(
+            f"{fault} They were left out of the default inputs. If one is the forecast, add it "
+            f"back by name: inputs=[{shown + ', ' * bool(rest)}'<the forecast>']."
+        )
+    return set(found)
+
+
+def typical_value(described: Input, sample: Array) -> float | str:
+    """A value that is common in training: the median, or the mode of categories and angles."""
+    if described.categories is not None:
+        labels, counts = np.unique(sample[sample != ""].astype(str), return_counts=True)
+        return str(labels[counts.argmax()]) if labels.size else described.categories[0]
+    values = np.sort(sample[np.isfinite(sample)].astype(float))
+    if described.period is not None and values.size:
+        values = np.sort(values % described.period)
+        sectors = (values * (12 / described.period)).astype(int)
+        values = values[sectors == np.bincount(sectors).argmax()]
+    return float(values[values.size // 2]) if values.size else np.nan

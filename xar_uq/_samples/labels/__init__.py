@@ -1,0 +1,1 @@
+"""Match arrays by label, tell groups apart, and find the clock."""

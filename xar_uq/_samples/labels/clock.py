@@ -1,0 +1,235 @@
+"""Find the clock: the dimension along which rows follow one another, and their order along it."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.errors import listing, unknown
+from xar_uq._maths.folds import can_be_blocked
+from xar_uq._samples.values.cleaning import Cleaner
+from xar_uq._samples.values.kinds import kind_of
+from xar_uq._samples.values.unwrapping import unwrapped
+
+_INSTANT_NAME = re.compile(r"(valid_|init_|forecast_reference_)?(time|datetime|epoch|init)s?")
+_PERIOD_NAME = re.compile(r"(valid_|init_|forecast_reference_)?(date|year)s?")
+_LAZY_TIMES_READ = 20_000_000  # a longer lazy time variable is taken to be in order
+
+Variables = Mapping[Hashable, xr.Variable]
+
+
+def _named_like_time(name: Hashable) -> bool:
+    return any(pattern.fullmatch(str(name).lower()) for pattern in (_INSTANT_NAME, _PERIOD_NAME))
+
+
+def is_time(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable holds dates, decoded or not."""
+    marked = (
+        str(variable.attrs.get("axis")) == "T" or str(variable.attrs.get("standard_name")) == "time"
+    )
+    return (
+        kind_of(variable) == "time"
+        or " since " in str(variable.attrs.get("units", ""))
+        or (marked and variable.dims == (name,))  # time.dt.month inherits the marks
+        or (kind_of(variable) != "category" and _named_like_time(name))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The time-like dimension. ``ranks`` is None if its rows are already in strict order."""
+
+    dim: Hashable
+    size: int
+    description: str
+    ranks: Array | None = None  # how many rows are earlier; simultaneous rows share a rank
+    places: Array | None = None  # the same with ties broken
+
+    @classmethod
+    def of(
+        cls, ds: xr.Dataset, errors: xr.DataArray, pooled: Sequence[Hashable], time: Hashable
+    ) -> Self:
+        """Follow the variable or dimension ``time``, or guess one if that is None."""
+        variables = {**errors.coords.variables, **ds.variables}
+        if time is None:
+            dim = _likeliest_dim(variables, errors.sizes, pooled)
+            names = [
+                n for n in _clocks_along(dim, variables) if not _is_cyclic(n, dim, variables)
+            ] or [dim]
+        else:
+            dim, names = _dim_of(time, variables, pooled), [time]
+        size, row_order = errors.sizes[dim], f"row order along {dim}"
+        name, codes = _finest(names, variables)
+        if codes is None:
+            return cls(dim, size, row_order if name is None else str(name))
+
+        labels = _finest([dim], variables)[1] if name != dim else None
+        rows = np.arange(size) if labels is None else labels.argsort(kind="stable")
+        order = rows[codes[rows].argsort(kind="stable")]
+        places = np.empty(size, np.intp)
+        places[order] = np.arange(size)
+        counts = np.bincount(codes)
+        # Equal times are either one moment at several stations, or the many moments of a day
+        # or a year. Rows that are already in order keep it unless there is a sign of stations.
+        simultaneous = counts.max() == 1 or (
+            can_be_blocked(counts)
+            and (
+                time is not None
+                or name == dim
+                or bool(_INSTANT_NAME.fullmatch(str(name).lower()))
+                or (order != rows).any()
+                or _tells_series_apart(dim, codes, variables)
+            )
+        )
+        if simultaneous:
+            return cls(dim, size, str(name), (counts.cumsum() - counts)[codes], places)
+        return cls(dim, size, f"{name}, then {row_order}", places, places)
+
+    def ranks_in(self, part: slice) -> Array:
+        return np.arange(part.start, part.stop) if self.ranks is None else self.ranks[part]
+
+    def places_in(self, part: slice) -> Array:
+        return np.arange(part.start, part.stop) if self.places is None else self.places[part]
+
+
+def _dim_of(time: Hashable, variables: Variables, pooled: Sequence[Hashable]) -> Hashable:
+    """The dimension that the ``time`` argument stands for."""
+    if not isinstance(time, Hashable):
+        raise ValueError(
+            f"time must be a variable's or a dimension's name, not a {type(time).__name__}. "
+            "Assign the array to the Dataset first."
+        )
+    if time not in variables and time not in pooled:
+        raise unknown("variable or pooled dimension for time", time, {*variables, *pooled})
+    dims = (time,) if time in pooled else variables[time].dims
+    if len(dims) != 1 or dims[0] not in pooled:
+        raise ValueError(
+            f"time={time!r} lies along {listing(dims)}, but it must lie along exactly one of the "
+            f"pooled dimensions ({listing(pooled)}). Name another, or change dims."
+        )
+    return dims[0]
+
+
+def _clocks_along(dim: Hashable, variables: Variables) -> list[Hashable]:
+    """The variables that hold times along a dimension, the likeliest clock first."""
+
+    def preference(name: Hashable) -> tuple[bool, bool, bool, str]:
+        return kind_of(variables[name]) == "time", name == dim, name == "time", str(name)
+
+    along = (name for name, v in variables.items() if v.dims == (dim,) and is_time(name, v))
+    return sorted(along, key=preference, reverse=True)
+
+
+def _is_cyclic(name: Hashable, dim: Hashable, variables: Variables) -> bool:
+    """Whether a number that is named like a time is only a place in a cycle, such as the hour.
+
+    It then starts near zero and comes round more often than it has values, or has few. A table
+    of stations does that too, so a label that tells series apart overrules it.
+    """
+    variable = variables[name]
+    if (
+        name == dim
+        or kind_of(variable) not in ("number", "duration")
+        or variable.size > _LAZY_TIMES_READ
+    ):
+        return False
+    values = Cleaner(str(name)).numbers(unwrapped(variable).values)
+    codes = _codes(values)
+    if codes is None or " since " in str(variable.attrs.get("units", "")):
+        return False
+    returns, distinct = np.count_nonzero(np.diff(values) < 0), codes.max() + 1
+    regular = 2 <= returns <= 1.5 * values.size / distinct
+    from_zero = np.nanmin(values) <= np.nanmax(values) / 7
+    return bool(
+        regular
+        and from_zero
+        and distinct <= max(returns, 31)
+        and not _tells_series_apart(dim, codes, variables)
+    )
+
+
+def has_few_times(
+    errors: xr.DataArray,
+    ds: xr.Dataset,
+    timeline: Timeline,
+    pooled: Sequence[Hashable],
+    fitted_dims: Sequence[Hashable],
+) -> bool:
+    """Whether a cell's rows are places at one or two times, which no blocks make independent."""
+    variables = {**errors.coords.variables, **ds.variables}
+    if _clocks_along(timeline.dim, variables) or _named_like_time(timeline.dim):
+        return False
+    dated = (
+        d
+        for d in {*fitted_dims, *errors.dims}
+        if d in variables and kind_of(variables[d]) == "time"
+    )
+    return any(dim not in pooled or errors.sizes[dim] <= 2 for dim in dated)
+
+
+def _likeliest_dim(
+    variables: Variables, sizes: Mapping[Hashable, int], pooled: Sequence[Hashable]
+) -> Hashable:
+    """Prefer dates as labels, then a name like time, then times beside it, then the longest."""
+
+    def merit(dim: Hashable) -> tuple[object, ...]:
+        clocks = _clocks_along(dim, variables)
+        dated = [name for name in clocks if kind_of(variables[name]) == "time"]
+        lead = str(dim).lower().startswith(("lead", "step"))
+        signs = dim in dated, _named_like_time(dim), bool(dated), bool(clocks), not lead
+        return sizes[dim] > 2, *signs, sizes[dim], str(dim)
+
+    return max(pooled, key=merit) if len(pooled) > 1 else pooled[0]
+
+
+def _finest(names: Sequence[Hashable], variables: Variables) -> tuple[Hashable, Array | None]:
+    """The first of some clocks, or a later one that splits its ties, with its values' order.
+
+    The order is None if it is the rows' own, and the name is None too if no clock says so.
+    """
+    best: tuple[Hashable, Array | None] = None, None
+    for name in names:
+        variable = variables.get(name)
+        if variable is None or variable.ndim != 1:
+            continue
+        if variable.chunks and variable.size > _LAZY_TIMES_READ:
+            return best if best[1] is not None else (name, None)
+        try:
+            codes = _codes(unwrapped(variable).values)
+        except TypeError:  # labels that have no order
+            continue
+        if best[1] is None or _refines(codes, best[1]):
+            best = name, codes
+        if best[1] is None or best[1].max() + 1 == variable.size:
+            break
+    return best
+
+
+def _codes(times: Array) -> Array | None:
+    """Number the distinct times in order, missing ones last; None if they increase strictly."""
+    if np.all(times[1:] > times[:-1]):
+        return None
+    codes = pd.factorize(times, sort=True)[0]
+    return np.asarray(np.where(codes < 0, codes.max() + 1, codes))
+
+
+def _refines(fine: Array | None, coarse: Array) -> bool:
+    if fine is not None and fine.max() <= coarse.max():
+        return False
+    return bool((np.diff(coarse if fine is None else coarse[fine.argsort()]) >= 0).all())
+
+
+def _tells_series_apart(dim: Hashable, codes: Array, variables: Variables) -> bool:
+    """Whether some label, such as a station's name, recurs but never twice at one time."""
+    for variable in variables.values():
+        if variable.dims == (dim,) and variable.chunks is None and kind_of(variable) == "category":
+            labels = pd.factorize(unwrapped(variable).values, use_na_sentinel=False)[0]
+            pairs = codes * (labels.max() + 1) + labels
+            if labels.max() < codes.size // 2 and np.unique(pairs).size == codes.size:
+                return True
+    return False

@@ -1,0 +1,107 @@
+"""The second pass over training data: each group's usable rows, within the row budget."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.hashing import uniform_at
+from xar_uq._samples.chunks.tiling import Where, flat, shape_of
+from xar_uq._samples.labels.layout import Layout
+from xar_uq._samples.rows.sampling import Sampler
+from xar_uq._samples.values.categories import Reader
+
+ERRORS, WEIGHTS, FIRST_INPUT = 0, 1, 2
+_TIE_BREAKERS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Some rows of one group. The columns are the errors, the weights, then the inputs.
+
+    ``index`` picks the rows from the columns, which may be the user's own arrays.
+    """
+
+    columns: list[Array]
+    index: Array
+    times: Array
+    priorities: Array | None  # set while the rows are being sampled
+    usable: int  # rows before sampling
+
+    def picked(self, chosen: Array) -> "Rows":
+        priorities = None if self.priorities is None else self.priorities[chosen]
+        return Rows(self.columns, self.index[chosen], self.times[chosen], priorities, self.usable)
+
+    def compact(self) -> "Rows":
+        columns = [column[self.index] for column in self.columns]
+        return replace(self, columns=columns, index=np.arange(self.index.size))
+
+
+@dataclass(frozen=True, eq=False)
+class Collector:
+    """Reads the pieces of a table into `Rows`, joins those, and finishes each group's."""
+
+    layout: Layout
+    readers: list[Reader | None]  # None where the survey found nothing to clean
+    sampler: Sampler | None  # None if every row fits the budget
+
+    def read(self, where: Where, *arrays: Array) -> list[Rows]:
+        shape, times = shape_of(where), self.layout.times(where)
+        usable = np.ones(shape, bool)
+        columns: list[Array] = []
+        for reader, stored in zip(self.readers, arrays, strict=True):
+            values, missing = reader(stored) if reader else (stored, None)
+            if missing is not None:
+                usable &= ~missing
+            if len(columns) == WEIGHTS:
+                usable &= values > 0  # a row of zero weight is no row at all
+            columns.append(flat(values, shape).reshape(-1, times.size))
+        if self.sampler:
+            draws = uniform_at(self.layout.row_numbers(where), self.sampler.seed)
+        groups, masks = [], usable.reshape(-1, times.size)
+        for place, cell in enumerate(self.layout.cell_numbers(where)):
+            own, index = [column[place] for column in columns], masks[place].nonzero()[0]
+            if not self.sampler:
+                groups.append(Rows(own, index, times[index], None, index.size))
+                continue
+            priorities = draws[index] / self.sampler.sizes(own[WEIGHTS][index])
+            passed = (priorities < self.sampler.cutoffs[cell]) | self.sampler.are_rare(own)[index]
+            kept = index[passed]
+            groups.append(Rows(own, kept, times[kept], priorities[passed], index.size).compact())
+        return groups
+
+    def merge(self, parts: list[list[Rows]]) -> list[Rows]:
+        """Join the pieces of each group."""
+        groups = zip(*parts, strict=True)
+        return [self._thinned(_joined([rows.compact() for rows in group])) for group in groups]
+
+    def finish(self, rows: Rows) -> Rows:
+        """Trim to the budget, and sort so that the order in which rows came is forgotten."""
+        if self.sampler and rows.priorities is not None and rows.index.size > self.sampler.budget:
+            rare = self.sampler.are_rare(rows.columns)
+            kept, weights = self.sampler.choose(rows.priorities, rare, rows.columns[WEIGHTS])
+            rows = rows.picked(kept).compact()
+            rows.columns[WEIGHTS] = weights
+        if (rows.times[1:] > rows.times[:-1]).all():
+            return rows
+        keys = [column[rows.index] for column in rows.columns[:_TIE_BREAKERS]]
+        return rows.picked(np.lexsort([*keys[::-1], rows.times]))
+
+    def _thinned(self, rows: Rows) -> Rows:
+        """Keep memory in step with the budget, however long the record."""
+        if (
+            not self.sampler
+            or rows.priorities is None
+            or rows.index.size < 1.3 * self.sampler.budget
+        ):
+            return rows
+        rare = self.sampler.are_rare(rows.columns)
+        return rows.picked(self.sampler.contenders(rows.priorities, rare)).compact()
+
+
+def _joined(parts: list[Rows]) -> Rows:
+    columns = [np.concatenate(column) for column in zip(*(p.columns for p in parts), strict=True)]
+    times = np.concatenate([part.times for part in parts])
+    priorities = [part.priorities for part in parts if part.priorities is not None]
+    joined = np.concatenate(priorities) if priorities else None
+    return Rows(columns, np.arange(times.size), times, joined, sum(p.usable for p in parts))

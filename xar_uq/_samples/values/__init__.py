@@ -1,0 +1,1 @@
+"""Stored values to numbers or category codes, with what is missing masked."""

@@ -1,0 +1,77 @@
+"""Apply array functions to labelled arrays, point by point."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+
+from xar_uq._base.arrays import Array
+from xar_uq._samples.chunks.tiling import Table, elementwise
+from xar_uq._samples.values.census import MaskLog, logged
+from xar_uq._samples.values.cleaning import Cleaner, limited_by_component
+from xar_uq._samples.values.unwrapping import unwrapped_array, with_variable
+
+
+def apply(
+    function: Callable[..., Array], *arrays: xr.DataArray, dtype: DTypeLike = np.float64
+) -> xr.DataArray:
+    """Broadcast arrays whose labels already match, lazily if any is lazy."""
+    sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
+    coords = xr.Coordinates()
+    for array in arrays:
+        scalars = [name for name in sizes if name in array.coords and name not in array.dims]
+        new = array.coords.to_dataset().drop_vars([*coords, *scalars], errors="ignore")
+        coords.update(new.coords)
+    table = Table.of([array.variable for array in arrays], sizes)
+    return xr.DataArray(elementwise(function, table, dtype), coords, tuple(sizes))
+
+
+def cleaned(array: xr.DataArray, cleaner: Cleaner | None = None) -> xr.DataArray:
+    """The array as float64, with NaN for fills and for values beyond its limits."""
+    array, cleaner = _with_cleaner(array, cleaner)
+    return apply(partial(_with_nan, cleaner), array)
+
+
+def cleaned_aloud(array: xr.DataArray, name: str, *, keep_infinite: bool = False) -> xr.DataArray:
+    """The same, with the warnings that fitting gives. Lazy data give them on computing."""
+    array, cleaner = _with_cleaner(array.rename(name if array.name is None else array.name), None)
+    log = MaskLog() if array.chunks is None else None
+    result = apply(partial(_with_nan_aloud, cleaner, log, keep_infinite), array)
+    if log:
+        log.warn()
+    return result
+
+
+def cleaned_errors(array: xr.DataArray) -> xr.DataArray:
+    """The same for errors, or a σ, which may carry the observations' limits."""
+    array = unwrapped_array(array)
+    cleaner = Cleaner.of(str(array.name), array.variable)
+    return cleaned(array, cleaner.for_errors([cleaner]))
+
+
+def _with_cleaner(array: xr.DataArray, cleaner: Cleaner | None) -> tuple[xr.DataArray, Cleaner]:
+    array = unwrapped_array(array)
+    if cleaner:
+        return array, cleaner
+    array = with_variable(array, limited_by_component(array.variable))
+    return array, Cleaner.of(str(array.name), array.variable)
+
+
+def _with_nan(cleaner: Cleaner, stored: Array) -> Array:
+    values, missing = cleaner(stored)
+    return values if missing is None else np.where(missing, np.nan, values)
+
+
+def _with_nan_aloud(
+    cleaner: Cleaner, log: MaskLog | None, keep_infinite: bool, stored: Array
+) -> Array:
+    values, missing = cleaner(stored)
+    noted: tuple[Array, Array | None] = values, missing
+    if missing is not None and keep_infinite:
+        counted = ~np.isinf(values)
+        noted, missing = (values[counted], missing[counted]), missing & counted
+    with logged(log) as own:
+        own.note(cleaner, *noted)
+    return values if missing is None else np.where(missing, np.nan, values)

@@ -1,0 +1,103 @@
+"""Learn the errors' centre, and keep as much of it as held-out rows bear out."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xar_uq._backends.checked import CheckedBackend
+from xar_uq._base.arrays import Array
+from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
+from xar_uq._maths.folds import mean_and_error
+from xar_uq._maths.objectives import CentreObjective
+from xar_uq._maths.table import InputTable
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.sample import Sample, Trained
+from xar_uq._stages.stage import Curve, CurveStage, HeldOut
+
+_WITHIN_REACH = 8.0  # scaled errors that a network's output reaches with ease
+
+
+class Centre(CurveStage):
+    """The curve is the errors' centre."""
+
+    key = gives = "centre"
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        if not recipe.bias:
+            return held_out
+        best = _learn(recipe.centre_backend, held_out.continuous)
+        stage = cls(best.curve)
+        centre = held_out.on_all(best.held_out, partial(stage.predict, recipe))
+        return held_out.after(stage, centre=centre)
+
+    def predict(self, recipe: Recipe, table: InputTable) -> Array:
+        return self.curve.at(recipe.centre_backend, table)
+
+
+class _Candidate(NamedTuple):
+    curve: Curve
+    held_out: Array  # in the errors' units
+
+
+def _learn(backend: CheckedBackend, sample: Sample) -> _Candidate:
+    objective = CentreObjective.of(sample.errors, sample.weights)
+    trained = sample.train(backend, objective)
+    errors, residuals = objective.errors, objective.errors - trained.held_out
+    others = []
+    # On a scale that brings the extremes within reach the loss is nearly quadratic.
+    far = np.count_nonzero(np.abs(errors) > 8 * _WITHIN_REACH) > WILD_ROWS
+    if far or _falls_short(errors, residuals, trained.held_out - objective.start):
+        widening = float(np.abs(errors).max()) / _WITHIN_REACH
+        others.append(
+            replace(objective, errors=errors / widening, scale=objective.scale * widening)
+        )
+    if far:  # they may be glitches, which even the first fit has bent to follow
+        others.append(replace(objective, errors=winsorised(errors, _WITHIN_REACH)))
+    candidates = [_shrunk(sample, objective, trained)]
+    candidates += [_shrunk(sample, other, sample.train(backend, other)) for other in others]
+    return _best(objective, candidates) if others else candidates[0]
+
+
+def _falls_short(errors: Array, residuals: Array, pattern: Array) -> bool:
+    """Whether extreme errors recur whose direction the fit foresaw, but not their size."""
+    missed = (np.abs(errors) > _WITHIN_REACH) & (np.abs(residuals) > _WITHIN_REACH / 2)
+    foreseen = np.count_nonzero(residuals[missed] * pattern[missed] > 0)
+    return bool(foreseen > max(WILD_ROWS, 0.7 * missed.sum()))
+
+
+def _best(objective: CentreObjective, candidates: list[_Candidate]) -> _Candidate:
+    """The best on held-out rows, among those that cost the ordinary rows next to nothing."""
+    outputs = [(each.held_out - objective.offset) / objective.scale for each in candidates]
+    usual = np.abs(objective.errors) < _WITHIN_REACH
+    on_usual = np.array([objective.subset(usual)(output[usual])[0] for output in outputs])
+    on_all = np.array([objective(output)[0] for output in outputs])
+    return candidates[int(np.where(on_usual <= 1.03 * on_usual.min(), on_all, np.inf).argmin())]
+
+
+def _james_stein(estimate: float, error: float) -> float:
+    """The James–Stein factor: nothing of an estimate within its error, nearly all of a sure one."""
+    return max(0.0, 1 - (error / estimate) ** 2) if estimate else 0.0
+
+
+def _shrunk(sample: Sample, objective: CentreObjective, trained: Trained) -> _Candidate:
+    """Shrink the pattern and the level, each by its own evidence."""
+    weights, blocks, level = sample.weights, sample.blocks, objective.start
+    pattern, target = trained.held_out - level, objective.errors - level
+    # An extreme error counts as far as the pattern foresaw it.
+    target = winsorised(target, limits_of(target, weights).bulk + 3 * np.abs(pattern))
+    power = max(float(pattern**2 @ weights), 1e-12)
+    slope = float((pattern * target) @ weights) / power
+    error = mean_and_error(pattern * (target - slope * pattern), blocks, weights).error / power
+    kept = min(1.0, max(0.0, slope)) * _james_stein(slope, error)
+
+    error = mean_and_error(target - kept * pattern, blocks, weights).error * objective.scale
+    mean = objective.offset + objective.scale * level
+    gain = kept * objective.scale
+    offset = mean * _james_stein(mean, error) - gain * level
+    low, high = trained.span
+    slack = (high - low) / 2
+    curve = Curve(trained.state, low - slack, high + slack, gain, offset)
+    return _Candidate(curve, trained.held_out * gain + offset)

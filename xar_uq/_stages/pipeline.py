@@ -1,0 +1,140 @@
+"""One group's fit: its stages in order."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from xar_uq._backends.checked import Snapshot
+from xar_uq._base.arrays import Array
+from xar_uq._maths import scores, shapes
+from xar_uq._maths.distribution import Family, Parameters
+from xar_uq._maths.encoding import Scaling
+from xar_uq._maths.extremes import limits_of, winsorised
+from xar_uq._maths.table import InputTable
+from xar_uq._maths.ties import Ties
+from xar_uq._stages.centre import Centre
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.sample import FEWEST_ROWS, Observations, Sample
+from xar_uq._stages.shape import Shape
+from xar_uq._stages.sigma import Sigma
+from xar_uq._stages.stage import HeldOut, Stage
+from xar_uq._stages.support import Support
+from xar_uq._stages.ties import TieChance
+
+STAGES: tuple[type[Stage], ...] = (Support, TieChance, Centre, Sigma, Shape)
+
+S = TypeVar("S", bound=Stage)
+
+
+class Skill(NamedTuple):
+    """How a group's held-out forecasts did."""
+
+    rows: int
+    constant_sigma: float  # the CRPS-best constant about zero
+    crps: float
+    crps_constant: float
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """Everything learned about one group."""
+
+    scalings: Sequence[Scaling]
+    stages: tuple[Stage, ...]
+    skill: Skill
+
+    def __getitem__(self, kind: type[S]) -> S:
+        if (stage := self.get(kind)) is None:
+            raise KeyError(kind.key)
+        return stage
+
+    def get(self, kind: type[S]) -> S | None:
+        return _find(self.stages, kind)
+
+    def predict(self, recipe: Recipe, name: str, table: InputTable) -> Array | float:
+        """One field of `Parameters` for each row."""
+        for stage in self.stages:
+            if stage.gives == name:
+                return stage.predict(recipe, table)
+        return getattr(Parameters(), name)
+
+    def to_record(self) -> dict[str, Any]:
+        return {
+            "scalings": np.array([astuple(scaling) for scaling in self.scalings]),
+            **{stage.key: stage.to_record() for stage in self.stages},
+            **self.skill._asdict(),
+            "rows": float(self.skill.rows),  # a float is pooled, so groups still share a layout
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], recipe: Recipe) -> Self:
+        kinds = [kind for kind in STAGES if record.get(kind.key) is not None]
+        skill = Skill(*(record[name] for name in Skill._fields))
+        pipeline = cls(
+            [Scaling(*row) for row in record["scalings"].tolist()],
+            tuple(kind.from_record(record[kind.key]) for kind in kinds),
+            skill._replace(rows=int(skill.rows)),
+        )
+        per_input = {len(recipe.inputs), len(pipeline.scalings), len(pipeline[Support].edges)}
+        found = Sigma in kinds, Centre in kinds, Shape in kinds
+        if len(per_input) > 1 or found != (True, recipe.bias, recipe.empirical):
+            raise ValueError("a group's fit does not match the model's inputs and options")
+        return pipeline
+
+
+class GroupResult(NamedTuple):
+    """A group's pipeline, or why it has none."""
+
+    pipeline: Pipeline | None
+    usable: int
+    fault: str = ""
+    random_folds: bool = False
+    snapshots: tuple[Snapshot, ...] = ()
+
+
+def learn(recipe: Recipe, rows: Observations) -> GroupResult:
+    """Take one group's rows through the stages."""
+    if fault := _fault(recipe, rows):
+        return GroupResult(None, rows.usable, fault)
+    sample = Sample.of(recipe, rows)
+    held_out = HeldOut(sample, Parameters())
+    for stage in STAGES:
+        held_out = stage.learn(recipe, held_out)
+    pipeline = Pipeline(sample.table.scalings, held_out.stages, _skill(held_out))
+    random_folds = held_out.continuous.blocks_in_time is None
+    return GroupResult(pipeline, rows.usable, "", random_folds, tuple(sample.snapshots))
+
+
+def family_of(groups: Sequence[Sequence[Stage]]) -> Family:
+    """The distributions of several groups, given each one's stages."""
+    tables = [own.table if (own := _find(stages, Shape)) else None for stages in groups]
+    if all(table is None for table in tables):
+        return Family(shapes.Gaussian())
+    ties = [tied.ties if (tied := _find(stages, TieChance)) else None for stages in groups]
+    return Family(shapes.Empirical.stacked(tables), Ties.stacked(ties))
+
+
+def _find(stages: Sequence[Stage], kind: type[S]) -> S | None:
+    return next((stage for stage in stages if type(stage) is kind), None)
+
+
+def _fault(recipe: Recipe, rows: Observations) -> str:
+    errors = rows.errors
+    if errors.size < FEWEST_ROWS:
+        return f"only {rows.usable} rows are usable, and {FEWEST_ROWS} are needed"
+    if errors.min() == errors.max() and (recipe.bias or not errors[0]):
+        return f"every error is {'zero' if not errors[0] else errors[0]}, which leaves no spread"
+    return ""
+
+
+def _skill(held_out: HeldOut) -> Skill:
+    weights = held_out.sample.weights
+    errors = winsorised(held_out.sample.errors, limits_of(held_out.sample.errors, weights).wild)
+    constant = scores.best_constant_sigma(errors, weights)
+    # A table was made from these very rows, so it is scored only where ties make it necessary.
+    family = family_of([() if held_out.tied is None else held_out.stages])
+    crps = family.at(np.array(0), 0.0, held_out.parameters).crps(errors)
+    baseline, _ = scores.Standardised(errors, constant).crps()
+    return Skill(errors.size, constant, float(crps @ weights), float(baseline @ weights))

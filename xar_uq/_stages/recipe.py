@@ -1,0 +1,39 @@
+"""The options of a fit, and the backend that each part of the model gets."""
+
+from dataclasses import dataclass
+
+from xar_uq._backends import registry
+from xar_uq._backends.checked import CheckedBackend
+from xar_uq._backends.learners.constant import Constant
+from xar_uq._maths.encoding import Input
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The choices that all groups share."""
+
+    backend: CheckedBackend
+    inputs: tuple[Input, ...]
+    bias: bool
+    empirical: bool
+    beta: float | None
+    seed: int
+
+    @property
+    def sigma_backend(self) -> CheckedBackend:
+        return self.backend if self.inputs or self._own_form else registry.resolve("constant")
+
+    @property
+    def centre_backend(self) -> CheckedBackend:
+        if not self.inputs:
+            return registry.resolve("constant")
+        return registry.resolve("auto") if self._own_form else self.backend
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the forecast is the same for any inputs."""
+        return not self.inputs or isinstance(self.backend.backend, Constant)
+
+    @property
+    def _own_form(self) -> bool:
+        return bool(getattr(self.backend.backend, "sigma_only", False))

@@ -1,0 +1,99 @@
+"""One group's training rows, as the parts of a model are fitted to them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xar_uq._backends.checked import CheckedBackend, Snapshot
+from xar_uq._backends.contract import State, Training
+from xar_uq._backends.features import Features
+from xar_uq._base.arrays import Array
+from xar_uq._maths.encoding import Span
+from xar_uq._maths.extremes import WILD_ROWS
+from xar_uq._maths.folds import random_blocks, time_blocks
+from xar_uq._maths.objectives import Objective
+from xar_uq._maths.table import InputTable
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.scaling import scaled_table
+
+FEWEST_ROWS = 10
+_EXTREME = 6.0  # in an objective's scaled errors
+
+
+class Observations(NamedTuple):
+    """One group's usable rows in time order. ``rows`` picks them from the input columns."""
+
+    errors: Array
+    weights: Array
+    times: Array  # ranks
+    columns: Sequence[Array]
+    rows: Array
+    usable: int  # rows before any sampling
+
+
+def has_spread(errors: Array) -> bool:
+    """Whether there are enough different errors to learn from."""
+    return errors.size >= FEWEST_ROWS and bool(errors.min() < errors.max())
+
+
+class Trained(NamedTuple):
+    """A backend's result on one objective."""
+
+    state: State
+    held_out: Array
+    span: Span  # the outputs that the training rows vouch for
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows in time order, with weights that sum to one."""
+
+    table: InputTable
+    sorted_inputs: list[Array]  # each input's values, or a sample of them with all the extremes
+    errors: Array
+    weights: Array
+    times: Array
+    seed: int
+    snapshots: list[Snapshot]  # of every fit to these rows or a subset
+
+    @classmethod
+    def of(cls, recipe: Recipe, given: Observations) -> Self:
+        weights = given.weights / given.weights.sum()
+        table, ordered = scaled_table(recipe.inputs, given.columns, given.rows, weights)
+        return cls(table, ordered, given.errors, weights, given.times, recipe.seed, [])
+
+    @cached_property
+    def features(self) -> Features:
+        """Kept, since the backends of all stages can share its matrix."""
+        return Features(self.table)
+
+    @cached_property
+    def blocks_in_time(self) -> Array | None:
+        return time_blocks(self.times)
+
+    @cached_property
+    def blocks(self) -> Array:
+        in_time = self.blocks_in_time
+        return random_blocks(self.errors.size, self.seed) if in_time is None else in_time
+
+    def subset(self, rows: Array) -> Self:
+        return replace(
+            self,
+            table=self.table.subset(rows),
+            errors=self.errors[rows],
+            weights=self.weights[rows] / self.weights[rows].sum(),
+            times=self.times[rows],
+        )
+
+    def train(self, backend: CheckedBackend, objective: Objective) -> Trained:
+        training = Training(self.features, objective, self.blocks, self.seed)
+        state, held_out = backend.fit(training, self.snapshots)
+        # Held-out outputs never foresee a regime that fell in one fold, such as a single storm.
+        # So the final fit's outputs count too, on the rows with extreme errors that recur.
+        outputs, extreme = held_out, np.flatnonzero(np.abs(objective.errors) > _EXTREME)
+        if extreme.size > WILD_ROWS:
+            outputs = np.append(held_out, backend.predict(state, self.features.subset(extreme)))
+        return Trained(state, held_out, Span(float(outputs.min()), float(outputs.max())))

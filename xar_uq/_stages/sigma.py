@@ -1,0 +1,54 @@
+"""Learn σ from the held-out residuals about the centre."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.extremes import WILD_ROWS
+from xar_uq._maths.objectives import SigmaObjective
+from xar_uq._maths.table import InputTable
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.sample import Sample, Trained
+from xar_uq._stages.stage import Curve, CurveStage, HeldOut
+
+_LOG_SIGMA_RANGE = -12.0, 18.0
+_DOMINANT_LOG_SIGMA = math.log(2000)  # over the usual σ
+_LOG_SIGMA_SLACK = math.log(10)  # how far σ may go beyond its training range
+
+
+class Sigma(CurveStage):
+    """The curve is log σ."""
+
+    key = "log_sigma"
+    gives = "sigma"
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        sample, residuals = held_out.continuous, held_out.on_continuous(held_out.residuals)
+        objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
+        trained = _train(recipe, sample, objective)
+        low, high = np.clip(trained.span, *_LOG_SIGMA_RANGE).tolist()
+        level = math.log(objective.scale)
+        stage = cls(
+            Curve(trained.state, low - _LOG_SIGMA_SLACK, high + _LOG_SIGMA_SLACK, 1.0, level)
+        )
+        sigma = np.exp(trained.held_out.clip(*_LOG_SIGMA_RANGE) + level)
+        return held_out.after(stage, sigma=held_out.on_all(sigma, partial(stage.predict, recipe)))
+
+    def predict(self, recipe: Recipe, table: InputTable) -> Array:
+        return np.asarray(np.exp(self.curve.at(recipe.sigma_backend, table)))
+
+
+def _train(recipe: Recipe, sample: Sample, objective: SigmaObjective) -> Trained:
+    first = sample.train(recipe.sigma_backend, objective)
+    if np.count_nonzero(dominant := first.held_out > _DOMINANT_LOG_SIGMA) <= WILD_ROWS:
+        return first
+    # CRPS grows with σ, so such rows leave the others no say. A weight that depends on the
+    # inputs alone evens that out, and moves no row's best σ.
+    weights = sample.weights / np.exp(np.clip(first.held_out - _DOMINANT_LOG_SIGMA, 0, 20))
+    again = sample.train(recipe.sigma_backend, replace(objective, weights=weights / weights.sum()))
+    gave_them_up = np.median((first.held_out - again.held_out)[dominant]) >= 0.5
+    return first if gave_them_up else again

@@ -1,0 +1,178 @@
+"""Where there was training data, summarised without keeping any of it.
+
+A point is supported if each input is in its range and outside its holes, each watched pair
+of inputs falls near an occupied cell, and the numbers keep to their usual correlations.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.encoding import Input, Scaling
+from xar_uq._maths.table import InputTable
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.scaling import spread_over
+from xar_uq._stages.stage import HeldOut, Stage
+
+_MARGIN, _NARROWEST_HOLE, _FAR = 0.015, 0.04, 0.25  # as shares of an input's range
+_JOINT_FROM_ROWS = 100
+_PAIRED_INPUTS, _RESOLUTIONS, _STRAYS = 8, (32, 16, 8), 0.001
+_DIRECTIONS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Support(Stage):
+    """Per input, the edges of its occupied intervals; then the joint tests."""
+
+    key = "support"
+
+    edges: list[Array]
+    pairs: list[tuple[int, int, Array]]  # two inputs' places, and their grid of occupied cells
+    whitening: Array | None  # (directions, columns + 1), scaled so that 1 is the limit
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        table, ordered = held_out.sample.table, held_out.sample.sorted_inputs
+        edges = [_edges(*item) for item in zip(table.inputs, table.scalings, ordered, strict=True)]
+        if len(edges) < 2 or len(table) < _JOINT_FROM_ROWS:
+            return held_out.after(cls(edges, [], None))
+        sample = table.subset(spread_over(len(table))).copy()
+        return held_out.after(cls(edges, _occupied_pairs(sample, ordered), _whitening(sample)))
+
+    def holds(self, table: InputTable) -> Array:
+        inside = np.ones(len(table), bool)
+        for place, edges in enumerate(self.edges):
+            period, values = table.inputs[place].period, table.raw(place)
+            values = values if period is None else values % period
+            # Most values need no search: they lie in the widest interval.
+            widest = 2 * int((edges[1::2] - edges[::2]).argmax())
+            others = ((values < edges[widest]) | (values > edges[widest + 1])).nonzero()[0]
+            inside[others] &= edges.searchsorted(values[others]) % 2 == 1
+        shares = {place: _share(table, place) for pair in self.pairs for place in pair[:2]}
+        for first, second, occupied in self.pairs:
+            inside &= occupied.take(_cells(shares[first], shares[second], occupied.shape))
+        if self.whitening is not None:
+            inside &= _distances(self.whitening, table) <= 1
+        return inside
+
+    def far_inputs(self, table: InputTable) -> list[str]:
+        """The inputs with a value well beyond their training range."""
+        return [item.name for place, item in enumerate(table.inputs) if self._is_far(table, place)]
+
+    def _is_far(self, table: InputTable, place: int) -> bool:
+        if table.inputs[place].kind != "number":
+            return False
+        edges, values = self.edges[place], table.raw(place)
+        least, most = values.min(), values.max()
+        if edges[0] <= least and most <= edges[-1]:
+            return False
+        ends = np.array([edges[0], edges[-1], least, most])
+        low, high, least, most = table.scalings[place].unclipped(ends)
+        return bool(max(low - least, most - high) > _FAR * (high - low))
+
+
+def _edges(described: Input, scaling: Scaling, ordered: Array) -> Array:
+    """The start and the end of each occupied interval, in turn and in the input's own units."""
+    if described.kind == "category":
+        return (np.unique(ordered)[:, None] + [-0.4, 0.4]).ravel()
+    period = described.period
+    if period is None:
+        values = scaling.unclipped(ordered)
+    else:  # one value from each neighbouring cycle closes the circle
+        values = np.concatenate([ordered[-1:] - period, ordered, ordered[:1] + period])
+    gaps, reach = values[1:] - values[:-1], period or float(values[-1] - values[0])
+    if reach <= 1e-12 * abs(float(ordered[0])) or not reach:
+        return np.asarray(ordered[0] + (1e-6 * abs(ordered[0]) + 1e-300) * np.array([-1, 1]))
+    # Data on a regular grid leave even gaps, and few rows leave wide ones; neither is a hole.
+    # The grid's step is the median gap between distinct values.
+    steps = np.sort(gaps[gaps > 0])
+    step = float(steps[(steps.size - 1) // 2]) if steps.size > (3 if period else 1) else 0.0
+    # The widest gap among n even draws exceeds (log n + 4)/n of the range in e⁻⁴ = 2 % of samples.
+    chance = min(0.5, (math.log(ordered.size) + 4) / ordered.size)
+    margin = max(reach * max(_MARGIN, chance / 6), step / 2)
+    holes = (gaps > max(reach * max(_NARROWEST_HOLE, chance), 2.5 * step)).nonzero()[0]
+    edges = np.empty(2 * holes.size + 2)
+    edges[0], edges[-1] = values[0] - margin, values[-1] + margin
+    edges[1:-1:2], edges[2:-1:2] = values[holes] + margin, values[holes + 1] - margin
+    return edges if period else scaling.inverse(edges)
+
+
+def _share(table: InputTable, place: int) -> Array:
+    """An input's position in its range, from 0 to just under 1."""
+    described, scaling = table.inputs[place], table.scalings[place]
+    values = table.scaled(place)
+    if described.kind == "category":
+        return (values + 0.5) / described.width
+    low, high = (0, 2 * math.pi) if described.period else (scaling.low, scaling.high)
+    return (values - low) * (0.999999 / (high - low or 1.0))
+
+
+def _cells(first: Array, second: Array, shape: tuple[int, ...]) -> Array:
+    """The flat number of the grid cell that holds each pair of shares."""
+    return (first * shape[0]).astype(np.intp) * shape[1] + (second * shape[1]).astype(np.intp)
+
+
+def _with_neighbours(counts: Array, inputs: Sequence[Input]) -> Array:
+    """Each cell's count plus its neighbours'. Angles wrap round, and categories have none."""
+    for described in inputs:  # down the first axis, then, transposed, down the second
+        if described.kind != "category":
+            ring = np.concatenate([counts[-1:], counts, counts[:1]])
+            ring[[0, -1]] *= described.kind == "periodic"
+            counts = ring[:-2] + ring[1:-1] + ring[2:]
+        counts = counts.T
+    return counts
+
+
+def _occupied_pairs(sample: InputTable, ordered: Sequence[Array]) -> list[tuple[int, int, Array]]:
+    """For each pair, the finest grid on which hardly any row is alone in its neighbourhood."""
+    inputs = sample.inputs
+    narrow = [place for place, described in enumerate(inputs) if described.width <= _RESOLUTIONS[0]]
+    # Positions come first, since maps are drawn over them.
+    narrow.sort(key=lambda p: inputs[p].kind != "periodic" and inputs[p].name.lower() != "l")
+    shares = {place: _share(sample, place) for place in narrow[:_PAIRED_INPUTS]}
+    distinct = {place: 1 + np.count_nonzero(np.diff(ordered[place])) for place in shares}
+    pairs = []
+    for first, second in itertools.combinations(shares, 2):
+        for resolution in _RESOLUTIONS:
+            shape = tuple(
+                inputs[p].width
+                if inputs[p].kind == "category"
+                else min(resolution, int(distinct[p]))
+                for p in (first, second)
+            )
+            cells = _cells(shares[first], shares[second], shape)
+            counts = np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
+            near = _with_neighbours(counts, (inputs[first], inputs[second]))
+            if counts[near == 1].sum() <= _STRAYS * len(sample):
+                pairs += [] if near.all() else [(first, second, near > 0)]
+                break
+    return pairs
+
+
+def _whitening(sample: InputTable) -> Array | None:
+    """[W | b] such that |W x + b|² is the squared Mahalanobis distance of x over its limit.
+
+    The limit is 1.4 times the sample's 99.9th percentile. Pairs cover fewer than three numbers.
+    """
+    numbers = sum(item.kind == "number" for item in sample.inputs)
+    if numbers < 3 or len(sample) < 10 * sum(item.width for item in sample.inputs):
+        return None
+    columns = sample.by_column()
+    variances, directions = np.linalg.eigh(np.cov(columns))
+    # The floor on the variances keeps rounding in collinear inputs from counting as distance.
+    whitening = directions.T / np.sqrt(variances[:, None] + 1e-3)
+    if len(columns) > _DIRECTIONS:  # random mixtures keep distances, at a fraction of the cost
+        mixtures = np.random.default_rng(0).normal(size=(_DIRECTIONS, len(columns)))
+        whitening = mixtures @ directions @ whitening
+    whitening = np.column_stack([whitening, -whitening @ columns.mean(axis=1)]).astype(np.float32)
+    limit = 1.4 * float(np.quantile(_distances(whitening, sample), 0.999)) + 1e-6
+    return np.asarray(whitening / math.sqrt(limit))
+
+
+def _distances(whitening: Array, table: InputTable) -> Array:
+    whitened = whitening[:, :-1] @ table.by_column() + whitening[:, -1:]
+    return np.asarray((whitened * whitened).sum(axis=0))

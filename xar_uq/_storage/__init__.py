@@ -1,0 +1,1 @@
+"""A model as records, records as NetCDF, and NetCDF as a file."""

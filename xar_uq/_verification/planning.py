@@ -1,0 +1,146 @@
+"""The first pass: from a sample of each cell's own rows, its blocks of time and its bins."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xar_uq._base.arrays import Array, joined, picked
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths import unevenness
+from xar_uq._maths.blocks import BLOCKS
+from xar_uq._maths.extremes import weighted_quantiles
+from xar_uq._maths.hashing import uniform_at
+from xar_uq._maths.unevenness import Axis, Ranges
+from xar_uq._samples.chunks.tiling import Where
+from xar_uq._samples.rows import survey
+from xar_uq._samples.schema import by_group
+from xar_uq._verification.reading import PieceReader, Usable
+
+_SAMPLE_VALUES = 2**23  # in a slab's sample, unless that leaves a cell too few rows
+_ROWS_PER_CELL = 256, 8192
+_GROUP_BINS, _PAIRED_INPUTS = 1000, 5
+_QUARTERS = "lowest", "second", "third", "highest"
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """What unevenness is sought along: each input, σ, any pooled groups, and pairs of inputs."""
+
+    predictor: Predictor
+    pools_groups: bool
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        schema = self.predictor.schema
+        axes = [
+            *(Axis(item.name, item.categories) for item in schema.inputs),
+            Axis("σ", derived=True),
+        ]
+        if self.pools_groups:
+            groups, name = schema.groups, ", ".join(map(str, schema.groups.sizes))
+            labels = [
+                groups.label_of(first) for first in range(0, len(groups), self._groups_per_bin)
+            ]
+            more = f" or one of the next {self._groups_per_bin - 1}" * (self._groups_per_bin > 1)
+            axes.append(Axis(name, tuple(label + more for label in labels)))
+        for first, second in self.pairs:
+            other = schema.inputs[second].name
+            labels = [
+                f"in its {a} quarter and {other} in its {b}" for a in _QUARTERS for b in _QUARTERS
+            ]
+            axes.append(Axis(schema.inputs[first].name, tuple(labels), derived=True))
+        return Ranges(tuple(axes))
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The inputs whose quarters are crossed. Their axes come last."""
+        numeric = [
+            i for i, item in enumerate(self.predictor.schema.inputs) if item.kind != "category"
+        ]
+        return list(itertools.combinations(numeric[:_PAIRED_INPUTS], 2))
+
+    def values(self, points: Usable, sigma: Array) -> list[Array]:
+        """Each point's number, or its label's code, on each axis but the pairs'."""
+        described = zip(self.predictor.schema.inputs, points.inputs, strict=True)
+        values = [v if item.period is None else v % item.period for item, v in described]
+        # Rounding keeps the last bits of σ, which may vary with the chunks, from deciding a bin.
+        mantissa, exponent = np.frexp(sigma)
+        values.append(np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent))
+        return values + [points.group // self._groups_per_bin] * self.pools_groups
+
+    @property
+    def _groups_per_bin(self) -> int:
+        return -(-len(self.predictor.pipelines) // _GROUP_BINS)
+
+
+class Plan(NamedTuple):
+    """For the cells of one slab (first axis), the values at which a new block or bin starts."""
+
+    times: Array
+    edges: Array  # (cells, axes, edges); unused for labels
+
+
+class Preview(NamedTuple):
+    """What the first pass keeps of some pieces."""
+
+    cells: int
+    sample: Usable
+    survey: survey.Survey  # of the errors and the weights
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    reader: PieceReader
+    names: list[Any]  # of the table's columns
+    axes: Axes
+
+    def read(self, where: Where, *arrays: Array) -> Preview:
+        columns, reader = dict(zip(self.names, arrays, strict=True)), self.reader
+        cleaners = [reader.errors, reader.weights]
+        found = survey.read(
+            reader.layout, cleaners, None, where, columns["error"], columns["weight"]
+        )
+        cells = reader.cells_in(where)
+        return Preview(cells, self._thinned(reader(where, columns), cells), found)
+
+    def merge(self, parts: list[Preview]) -> Preview:
+        sample = self._thinned(joined([part.sample for part in parts]), parts[0].cells)
+        return Preview(parts[0].cells, sample, survey.merge([part.survey for part in parts]))
+
+    def finish(self, preview: Preview) -> tuple[Plan, survey.Survey]:
+        sample = picked(preview.sample, np.lexsort([preview.sample.row, preview.sample.cell]))
+        sigma = np.empty(sample.row.size)
+        by_group(
+            partial(self.axes.predictor.of_rows, "sigma"), sample.group, list(sample.inputs), sigma
+        )
+        axes, values = self.axes.ranges.axes, self.axes.values(sample, sigma)
+        plan = Plan(
+            np.zeros((preview.cells, BLOCKS - 1), np.intp),
+            np.zeros((preview.cells, len(axes), unevenness.EDGE_LEVELS.size)),
+        )
+        starts = sample.cell.searchsorted(np.arange(preview.cells + 1))
+        levels = np.arange(1, BLOCKS) / BLOCKS
+        for cell in np.flatnonzero(np.diff(starts)):
+            rows = slice(starts[cell], starts[cell + 1])
+            weights = sample.weight[rows] / sample.weight[rows].max()
+            plan.times[cell] = weighted_quantiles(sample.time[rows], weights, levels)
+            for place, axis in enumerate(axes):
+                if axis.labels is None:
+                    plan.edges[cell, place] = unevenness.edges_of(values[place][rows], weights)
+        return plan, preview.survey
+
+    def _thinned(self, points: Usable, cells: int) -> Usable:
+        """Each cell's rows of lowest priority, which are the same however they were chunked."""
+        fewest, most = _ROWS_PER_CELL
+        wanted = min(max(_SAMPLE_VALUES // (cells * (len(points.inputs) + 8)), fewest), most)
+        counts = np.bincount(points.cell, minlength=cells)
+        if counts.max() <= wanted:
+            return points
+        priorities = uniform_at(points.row, 0)
+        likely = np.flatnonzero(priorities * counts[points.cell] < 2 * wanted)  # saves sorting all
+        order = likely[np.lexsort([priorities[likely], points.cell[likely]])]
+        ranks = np.arange(order.size) - points.cell[order].searchsorted(points.cell[order])
+        return picked(points, order[ranks < wanted])

@@ -1,0 +1,178 @@
+"""Turn tallies into the report Dataset."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths import tallies
+from xar_uq._maths.blocks import Blocks
+from xar_uq._maths.tallies import EVENT_EDGES, LEVELS, PROBABILITIES, Tallies
+from xar_uq._maths.unevenness import Ranges
+from xar_uq._samples.labels.matching import free_name
+from xar_uq._verification.diagnosis import FAULTS, Diagnosis, diagnose
+
+
+class _Variable(NamedTuple):
+    long_name: str
+    dims: tuple[str, ...] = ()  # beyond those of the cells
+    has_units: bool = False
+    if_empty: Any = np.nan
+
+
+_CURVE, _EVENT, _EVENT_CURVE = ("probability",), ("threshold",), ("threshold", "event_bin")
+_ALWAYS = {
+    "count": _Variable("points scored", if_empty=0),
+    "crps": _Variable("mean CRPS", has_units=True),
+    "crps_constant": _Variable("mean CRPS of the training data's best constant σ", has_units=True),
+    "skill": _Variable("1 - crps / crps_constant"),
+    "skill_low": _Variable("low end of the 95 % interval of the skill"),
+    "skill_high": _Variable("high end of the 95 % interval of the skill"),
+    "reliability_score": _Variable("reliability score"),
+    "calibration_gap": _Variable("largest distance of the reliability diagram from the diagonal"),
+    "mean_error": _Variable("mean of observed - mu", has_units=True),
+    "rms_error": _Variable("root mean square of observed - mu", has_units=True),
+    "rms_sigma": _Variable("root mean square of σ", has_units=True),
+    "observed_frequency": _Variable("observed frequency", _CURVE),
+    "frequency_low": _Variable("low edge of the 95 % consistency band", _CURVE),
+    "frequency_high": _Variable("high edge of the 95 % consistency band", _CURVE),
+    "coverage": _Variable("share of observations inside the central interval", ("level",)),
+    **{name: _Variable(f"evidence that the forecast is {name}", if_empty=False) for name in FAULTS},
+    "inconclusive": _Variable("no fault found, but too little evidence", if_empty=True),
+    "verdict": _Variable("calibrated, inconclusive, or the faults found", if_empty="inconclusive"),
+}
+_AGAINST = {
+    "gain": _Variable("1 - crps / the other model's, where both can score"),
+    "gain_low": _Variable("low end of the paired 95 % interval of the gain"),
+    "gain_high": _Variable("high end of the paired 95 % interval of the gain"),
+}
+_EVENTS = {
+    "brier": _Variable("Brier score of the event: above the threshold", _EVENT),
+    "brier_skill": _Variable("1 - brier / that of the event's observed frequency", _EVENT),
+    "expected_events": _Variable("sum of the event's probabilities", _EVENT, if_empty=0.0),
+    "observed_events": _Variable("number of events", _EVENT, if_empty=0),
+    "event_probability": _Variable("mean forecast probability in the bin", _EVENT_CURVE),
+    "event_frequency": _Variable("observed frequency of the event in the bin", _EVENT_CURVE),
+    "event_count": _Variable("points in the bin", _EVENT_CURVE, if_empty=0),
+}
+
+
+class Cell(NamedTuple):
+    """One cell's variables, by name, and what is wrong with it."""
+
+    values: dict[str, Any]
+    diagnosis: Diagnosis
+
+
+def conclude(ranges: Ranges, few_times: bool, cell: Tallies, edges: Array) -> Cell | None:
+    """Everything about one cell; None if it has no points."""
+    if not cell["count"]:
+        return None
+    total, blocks = cell["weight"].sum(), _blocks_of(cell)
+    cumulative = np.zeros((len(cell["weight"]), PROBABILITIES.size))
+    cumulative[:, 1:] = cell["hundredths"].cumsum(axis=1)
+    frequency = cumulative.sum(axis=0) / cumulative[:, -1].sum()
+    low, high = blocks.skill_interval(cell["crps"], cell["baseline"])
+    band_low, band_high = blocks.consistency_band(cumulative, PROBABILITIES)
+    diagnosis = diagnose(cell, blocks, ranges, edges, few_times=few_times)
+    values = {
+        "count": int(cell["count"]),
+        "crps": cell["crps"].sum() / total,
+        "crps_constant": cell["baseline"].sum() / total,
+        "skill": 1 - cell["crps"].sum() / cell["baseline"].sum(),
+        "skill_low": low,
+        "skill_high": high,
+        "reliability_score": tallies.reliability_score(cell),
+        "calibration_gap": tallies.calibration_gap(cell, frequency),
+        "mean_error": cell["error"].sum() / total,
+        "rms_error": np.sqrt(cell["squared_error"].sum() / total),
+        "rms_sigma": np.sqrt(cell["squared_sigma"].sum() / total),
+        "observed_frequency": frequency,
+        "frequency_low": band_low,
+        "frequency_high": band_high,
+        "coverage": cell["narrowest"].sum(axis=0).cumsum()[:-1] / total,
+        **{fault: fault in diagnosis.faults for fault in FAULTS},
+        "inconclusive": diagnosis.verdict == "inconclusive",
+        "verdict": diagnosis.verdict,
+    }
+    if "rival" in cell:
+        values["shared"] = cell["shared"].sum() / total  # for the summary
+        values |= _gain(cell, blocks) if cell["rival"].any() else {}
+    if "event_count" in cell:
+        values |= _event_scores(cell)
+    return Cell(values, diagnosis)
+
+
+def _blocks_of(cell: Tallies) -> Blocks:
+    sums = np.column_stack([cell["shift"], cell["spread"]])
+    squares = np.array([cell["squared_shift"].sum(), cell["squared_spread"].sum()])
+    return Blocks.of(cell["weight"], cell["squared_weight"].sum(), sums, squares)
+
+
+def _gain(cell: Tallies, blocks: Blocks) -> dict[str, Any]:
+    """The difference between two models may be more, or less, persistent than their errors."""
+    own, rival, squares = cell["own"], cell["rival"], cell["squared_gain"].sum(keepdims=True)
+    paired = Blocks.of(cell["shared"], 0.0, (own - rival)[:, None], squares)
+    if len(blocks.weights) < len(paired.weights) and (blocks.joined @ rival).all():
+        paired = blocks
+    low, high = paired.skill_interval(own, rival)
+    return {"gain": 1 - own.sum() / rival.sum(), "gain_low": low, "gain_high": high}
+
+
+def _event_scores(cell: Tallies) -> dict[str, Any]:
+    by_bin = cell["event_weight"]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        brier, rate = (
+            cell[f"event_{n}"].sum(axis=1) / by_bin.sum(axis=1) for n in ("brier", "frequency")
+        )
+        observed = cell["event_observed"].sum(axis=1).astype(int)
+        varied = (observed > 0) & (observed < cell["event_count"].sum(axis=1))
+        return {
+            "brier": brier,
+            "brier_skill": np.where(varied, 1 - brier / (rate * (1 - rate)), np.nan),
+            "expected_events": cell["event_expected"].sum(axis=1),
+            "observed_events": observed,
+            "event_probability": cell["event_probability"] / by_bin,
+            "event_frequency": cell["event_frequency"] / by_bin,
+            "event_count": cell["event_count"].astype(int),
+        }
+
+
+def assemble(
+    cells: list[Cell | None],
+    sizes: Mapping[Hashable, int],
+    coords: xr.Coordinates,
+    *,
+    units: str | None,
+    difference: float,
+    against: bool,
+    thresholds: Array | None,
+) -> xr.Dataset:
+    """Label the cells' scores, which come in C order. The user's dimensions keep their names."""
+    variables = _ALWAYS | (_AGAINST if against else {})
+    axes = {"probability": PROBABILITIES, "level": LEVELS}
+    if thresholds is not None:
+        variables |= _EVENTS
+        axes |= {"threshold": thresholds, "event_bin": (EVENT_EDGES[:-1] + EVENT_EDGES[1:]) / 2}
+    stated = {"units": units} if units else {}
+    taken = {*sizes, *coords.xindexes}
+    names = {name: free_name(name, taken) for name in (*variables, *axes)}
+    report = coords.to_dataset().drop_vars(list(names.values()), errors="ignore")
+    for name, values in axes.items():
+        report.coords[names[name]] = (
+            names[name],
+            values,
+            stated if name == "threshold" and values.dtype.kind in "fiu" else {},
+        )
+    for name, variable in variables.items():
+        empty = np.full([axes[dim].size for dim in variable.dims], variable.if_empty)
+        values = np.array([empty if c is None else c.values.get(name, empty) for c in cells])
+        report[names[name]] = (
+            [*sizes, *(names[dim] for dim in variable.dims)],
+            values.reshape((*sizes.values(), *empty.shape)),
+            {"long_name": variable.long_name} | (stated if variable.has_units else {}),
+        )
+    attrs = {"long_name": "largest difference from properscoring's Gaussian CRPS"} | stated
+    return report.assign(properscoring_difference=((), difference, attrs))

@@ -1,0 +1,132 @@
+"""The arguments of ``verify``, checked and laid out as the columns of a table."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xar_uq._base.errors import listing
+from xar_uq._forecast.pairing import (
+    bind_errors,
+    forecast_argument,
+    layout_for,
+)
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.distribution import Family
+from xar_uq._samples.arguments import Errors, in_units, weights_argument
+from xar_uq._samples.labels.matching import Names, require_dims
+from xar_uq._samples.schema import Points
+from xar_uq._samples.values.cleaning import Cleaner
+from xar_uq._samples.values.kinds import check_units, units_of, value_units
+from xar_uq._samples.values.unwrapping import plain_array, unwrapped_array
+from xar_uq._verification.planning import Axes
+from xar_uq._verification.reading import PieceReader
+from xar_uq._verification.scoring import Events
+from xar_uq._verification.strata import Strata, strata_of
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    errors: Errors
+    strata: list[Strata]
+    reader: PieceReader
+    axes: Axes
+    stored: dict[Any, xr.Variable]  # the columns that both passes read
+    predicted: dict[Any, xr.Variable]  # those that only the second needs
+    rival: Family | None
+    events: Events | None
+
+
+def request_of(
+    predictor: Predictor,
+    ds: xr.Dataset,
+    errors: Errors,
+    dims: Names | None,
+    by: Any,
+    *,
+    against: Predictor | None,
+    thresholds: Any,
+    forecast: object,
+    weights: object,
+) -> Request:
+    points, errors = bind_errors(predictor, ds, errors)
+    layout = layout_for(predictor, ds, errors.array, dims)
+    strata = strata_of(ds, by, errors.array, layout)
+    weight_array = weights_argument(ds, weights, errors.array)
+    stored: dict[Any, xr.Variable] = {
+        "error": errors.array.variable,
+        "weight": weight_array.variable,
+        "group": points.groups,
+        **{("by", place): item.codes for place, item in enumerate(strata)},
+        **{("input", place): variable for place, variable in enumerate(points.variables)},
+    }
+    predicted, events = _parts(predictor, points), None
+    if against:
+        predicted |= {("rival", name): part for name, part in _rival(against, ds, errors).items()}
+    if thresholds is not None:
+        events, predicted["forecast"] = _events(predictor, ds, errors.array, thresholds, forecast)
+    reader = PieceReader(
+        layout,
+        errors.cleaner,
+        Cleaner.of(str(weight_array.name or "weights"), weight_array.variable),
+        points.readers,
+        np.array([bool(fit) for fit in predictor.pipelines]),
+        tuple(len(item.labels) for item in strata),
+    )
+    pools_groups = len(predictor.pipelines) > 1 and bool(
+        {*points.groups.dims} & {*layout.pooled_dims}
+    )
+    rival = against.family if against else None
+    return Request(
+        errors, strata, reader, Axes(predictor, pools_groups), stored, predicted, rival, events
+    )
+
+
+def _parts(predictor: Predictor, points: Points) -> dict[Any, xr.Variable]:
+    return {name: part.variable for name, part in predictor.parameters(points).items()}
+
+
+def _rival(rival: Predictor, ds: xr.Dataset, errors: Errors) -> dict[Any, xr.Variable]:
+    check_units(
+        f"For the other model, {errors.cleaner.name!r}",
+        value_units(errors.array.variable),
+        rival.schema.units,
+    )
+    points, broadcast = bind_errors(rival, ds, errors)
+    if extra := [dim for dim in broadcast.array.dims if dim not in errors.array.dims]:
+        raise ValueError(
+            f"The model passed as against varies along {listing(extra)}, and the errors do not. "
+            "Select one label of that in the Dataset."
+        )
+    return {"group": points.groups, **_parts(rival, points)}
+
+
+def _events(
+    predictor: Predictor, ds: xr.Dataset, errors: xr.DataArray, thresholds: Any, forecast: object
+) -> tuple[Events, xr.Variable]:
+    if forecast is None:
+        raise ValueError(
+            "Thresholds apply to the observed value, so verify needs the deterministic forecast "
+            "too: forecast='<its name>', or forecast=0 for thresholds on the error itself."
+        )
+    given, values = forecast_argument(predictor, ds, forecast, errors)
+    require_dims(given, errors.dims, "forecast")
+    stated = (
+        thresholds if isinstance(thresholds, xr.DataArray) else plain_array(thresholds, "threshold")
+    )
+    stated = in_units(unwrapped_array(stated), units_of(given.variable) or predictor.schema.units)
+    kinds = "M" if given.dtype.kind == "M" else "fium"
+    if (
+        stated.dtype.kind not in kinds
+        or stated.ndim > 1
+        or not stated.size
+        or stated.isnull().any()
+    ):
+        wanted = "dates" if kinds == "M" else "numbers"
+        raise ValueError(f"thresholds must be a list of {wanted}, not {thresholds!r:.60}.")
+    labels = pd.unique(stated.values.ravel())
+    single = any(array.dtype == np.float32 for array in (given, errors))
+    rounding = float(np.finfo(np.float32 if single else np.float64).eps)
+    return Events(labels, Cleaner("thresholds").numbers(labels), rounding), values.variable

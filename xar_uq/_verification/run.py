@@ -1,0 +1,149 @@
+"""Take the data through the two passes of ``verify``, and label the result."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._forecast.pairing import (
+    checked_errors,
+    source_for,
+)
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.tallies import Sizes
+from xar_uq._samples.chunks import reducing
+from xar_uq._samples.chunks.tiling import Table, rows_at_once
+from xar_uq._samples.errors.symptoms import warn_of_derivation
+from xar_uq._samples.labels.clock import has_few_times
+from xar_uq._samples.labels.layout import Layout
+from xar_uq._samples.labels.matching import Names, index_of, label_of
+from xar_uq._samples.rows import survey
+from xar_uq._samples.values import census
+from xar_uq._verification import report, wording
+from xar_uq._verification.planning import Plan, Planner
+from xar_uq._verification.reading import PieceReader
+from xar_uq._verification.request import Request, request_of
+from xar_uq._verification.scoring import Scorer
+from xar_uq._verification.strata import Strata
+
+_CELLS_AT_ONCE = 64
+
+
+def verify(
+    predictor: Predictor,
+    ds: xr.Dataset,
+    errors: object,
+    dims: Names | None,
+    by: Any,
+    **options: Any,
+) -> xr.Dataset:
+    """``options`` are those of `request_of`."""
+    source = source_for(predictor, ds, errors)
+    request, plans, found = source.surveyed(
+        checked_errors(source),
+        lambda given: _plan(request_of(predictor, ds, given, dims, by, **options)),
+    )
+    reader, (error_column, weight_column) = request.reader, found.columns
+    census.check_weights(reader.weights.name, weight_column)
+    census.warn_of_values({reader.errors.name: error_column, reader.weights.name: weight_column})
+    warn_of_derivation(request.errors, found)
+
+    array, layout = request.errors.array, reader.layout
+    few_times = has_few_times(array, ds, layout.timeline, layout.pooled_dims, predictor.schema.dims)
+    heaviest = max([weight_column.most, *weight_column.suspects])
+    reader = replace(reader, weight_unit=heaviest if heaviest > 0 else 1.0)
+    cells, difference = _score(replace(request, reader=reader), plans, few_times)
+    if not any(cells):
+        raise ValueError(
+            f"No point has both {reader.errors.name!r} and a σ, so nothing can be verified."
+        )
+
+    shape, coords = _cell_labels(array, layout, request.strata)
+    result = report.assemble(
+        cells,
+        shape,
+        coords,
+        units=predictor.schema.units,
+        difference=difference,
+        against=request.rival is not None,
+        thresholds=request.events.labels if request.events else None,
+    )
+    known = {item.name for item in predictor.schema.inputs} | set(predictor.schema.groups.sizes)
+    foreign = [item.source for item in request.strata if item.source not in known]
+    name_of = partial(_label_of, shape, coords) if shape else None
+    return result.assign_attrs(summary=wording.summary(cells, name_of, predictor.recipe, foreign))
+
+
+class _Planned(NamedTuple):
+    request: Request
+    plans: list[Plan]  # one per slab
+    survey: survey.Survey  # of the errors and the weights
+
+
+def _plan(request: Request) -> _Planned:
+    planner = Planner(request.reader, list(request.stored), request.axes)
+    reduction = reducing.Reduction(planner.read, planner.merge, planner.finish)
+    plans, surveys = zip(*_reduce(request.stored, request.reader, reduction), strict=True)
+    return _Planned(request, list(plans), survey.merge(list(surveys)))
+
+
+def _score(
+    request: Request, plans: list[Plan], few_times: bool
+) -> tuple[list[report.Cell | None], float]:
+    """The cells in C order, and the largest difference from properscoring."""
+    reader = request.reader
+    ranges = request.axes.ranges
+    columns = request.stored | request.predicted
+    few = reader.layout.cells * math.prod(reader.strata) <= _CELLS_AT_ONCE
+    scorer = partial(
+        Scorer,
+        reader=reader,
+        names=list(columns),
+        axes=request.axes,
+        constants=np.array(
+            [
+                own.skill.constant_sigma if own else np.nan
+                for own in request.axes.predictor.pipelines
+            ]
+        ),
+        sizes=Sizes(8192 if few else 1024, int(ranges.offsets[-1])),
+        rival=request.rival,
+        events=request.events,
+        conclude=partial(report.conclude, ranges, few_times),
+    )
+    scorers = (scorer(plan=plan) for plan in plans)
+    reductions = [reducing.Reduction(s.read, s.merge, s.finish) for s in scorers]
+    slabs, differences = zip(*_reduce(columns, reader, reductions), strict=True)
+    return [cell for slab in slabs for cell in slab], max(differences)
+
+
+def _reduce(
+    columns: dict[Any, xr.Variable],
+    reader: PieceReader,
+    reduction: reducing.Reduction | list[reducing.Reduction],
+) -> list[Any]:
+    layout, table = reader.layout, Table.of(list(columns.values()), reader.layout.sizes)
+    cells = max(1, min(layout.cells, _CELLS_AT_ONCE // math.prod(reader.strata)))
+    rows = 4 * rows_at_once(len(columns)) // cells
+    return reducing.reduce(table, layout.kept, cells, rows, reduction)
+
+
+def _cell_labels(
+    errors: xr.DataArray, layout: Layout, strata: list[Strata]
+) -> tuple[dict[Hashable, int], xr.Coordinates]:
+    sizes = {dim: layout.sizes[dim] for dim in layout.kept_dims}
+    kept = errors.coords.to_dataset().drop_dims(layout.pooled_dims, errors="ignore")
+    for item in strata:
+        sizes[item.name] = len(item.labels)
+        kept = kept.assign_coords({item.name: item.labels.rename(item.name)})
+    return sizes, kept.coords
+
+
+def _label_of(sizes: dict[Hashable, int], coords: xr.Coordinates, cell: int) -> str:
+    indexes = {dim: index_of(coords.to_dataset(), dim) for dim in sizes}
+    pairs = zip(sizes, label_of(sizes, indexes, cell), strict=True)
+    return ", ".join(f"{dim} = {label}" for dim, label in pairs)

@@ -1,0 +1,172 @@
+"""The ``by`` argument of ``verify``: for each grouper, its labels and a code per point."""
+
+import copy
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.errors import listing
+from xar_uq._samples.arguments import companion
+from xar_uq._samples.chunks.tiling import Table, elementwise
+from xar_uq._samples.labels.layout import Layout
+from xar_uq._samples.labels.matching import positions, require_dims, variable_named
+from xar_uq._samples.values.cleaning import Cleaner
+from xar_uq._samples.values.kinds import kind_of
+from xar_uq._samples.values.pointwise import cleaned
+from xar_uq._samples.values.unwrapping import unwrapped_array
+
+LABEL_LIMIT, COMBINATION_LIMIT = 1000, 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """``codes`` are places in ``labels``, or −1 for a point that belongs nowhere."""
+
+    source: Hashable  # the variable that is grouped
+    name: Hashable  # the report's dimension
+    labels: pd.Index
+    codes: xr.Variable
+
+
+def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> list[Strata]:
+    found: list[Strata] = []
+    for source, grouper in [] if by is None else _groupers(by):
+        local = type(grouper) is not UniqueGrouper
+        if isinstance(source, xr.DataArray):
+            values = unwrapped_array(source, local=local)
+            if values.name == "__resample_dim__":  # xarray's name for the times while it resamples
+                values = values.rename(values.dims[0])
+            source = "group" if values.name is None else values.name
+        else:
+            among = ds if source in ds.variables else _with_labels(ds, errors)
+            values = variable_named(among, source, "by", local=local)
+        values = companion(values, ds, errors, "by")
+        require_dims(values, layout.sizes, "by variable")
+        found.append(
+            _strata(source, values.rename(source) if values.name is None else values, grouper)
+        )
+        if not len(found[-1].labels):
+            raise ValueError(
+                f"Every value of {source!r} is missing, so there are no groups to score."
+            )
+    names = [item.name for item in found]
+    for name in names:
+        if name in layout.kept_dims:
+            raise ValueError(f"{name!r} is kept already, since dims omits it. Drop it from by.")
+        if names.count(name) > 1:
+            raise ValueError(f"by names {name!r} twice. Give each array its own name with .rename.")
+    if math.prod(len(item.labels) for item in found) > COMBINATION_LIMIT:
+        sizes = {item.name: len(item.labels) for item in found}
+        raise ValueError(
+            f"by makes {sizes} groups; the limit is {COMBINATION_LIMIT:,} in all. Use fewer."
+        )
+    return found
+
+
+def _with_labels(ds: xr.Dataset, errors: xr.DataArray) -> xr.Dataset:
+    """The Dataset, with any coordinates that only the errors have."""
+    return ds.assign_coords(
+        errors.coords.to_dataset().drop_vars(ds.variables, errors="ignore").coords
+    )
+
+
+def _groupers(by: Any) -> list[tuple[Any, Any]]:
+    """Each name or DataArray, with its grouper."""
+    if isinstance(by, xr.DataArray | str):
+        return [(by, UniqueGrouper())]
+    if isinstance(by, list | tuple) and by:
+        return [pair for item in by for pair in _groupers(item)]
+    if hasattr(by, "groupers"):  # the result of ds.groupby(...)
+        return [
+            (item.group if isinstance(item.group, xr.DataArray) else item.group.name, item.grouper)
+            for item in by.groupers
+        ]
+    if isinstance(by, Mapping) and by and all(isinstance(g, Grouper) for g in by.values()):
+        return list(by.items())
+    raise ValueError(
+        "by must be a variable's name, a DataArray, a list of those, or groupers with each "
+        f"variable's name, as in by={{'L': BinGrouper(bins=[2, 4, 6])}}; not {by!r:.100}."
+    )
+
+
+def _strata(source: Hashable, values: xr.DataArray, grouper: Any) -> Strata:
+    name = values.name
+    cleaner, unique = Cleaner.of(str(name), values.variable), type(grouper) is UniqueGrouper
+    whole = (
+        unique and values.dtype.kind in "iu" and not cleaner.packing
+    )  # these labels stay integers
+    if kind_of(values.variable) == "number" and not whole:
+        values = cleaned(values).rename(name)
+    if unique:
+        labels = (
+            _distinct(values, LABEL_LIMIT) if grouper.labels is None else pd.Index(grouper.labels)
+        )
+        if whole and (missing := cleaner(labels.to_numpy())[1]) is not None:
+            labels = labels[~missing]
+        return Strata(source, name, labels, _looked_up(values, labels, np.arange(len(labels))))
+    if kind_of(values.variable) == "time" and not isinstance(grouper, BinGrouper):
+        # Resamplers need an index that is in order and has no gaps.
+        times = _distinct(values, math.inf).rename(name)
+        encoded = copy.copy(grouper).factorize(xr.DataArray(times, [times], name=name))
+        codes = _looked_up(values, times, encoded.codes.values)
+        return Strata(source, encoded.unique_coord.dims[0], encoded.full_index, codes)
+    encoded = _with_known_edges(copy.copy(grouper), values).factorize(values)
+    dim = f"{name}_bins" if isinstance(grouper, BinGrouper) else name
+    return Strata(source, dim, encoded.full_index, xr.Variable(values.dims, encoded.codes.data))
+
+
+def _distinct(values: xr.DataArray, limit: float) -> pd.Index:
+    """The values that are not missing, in order; lazy ones are read a chunk at a time."""
+
+    def among(*blocks: Array) -> Array:
+        found = pd.unique(np.concatenate([block.ravel() for block in blocks]))
+        found = found[~pd.isna(found)]
+        if found.size > limit:
+            raise ValueError(
+                f"{values.name!r} has over {limit} distinct values ({listing(found[:3])}, …). "
+                f"Bin it: by={{{values.name!r}: xarray.groupers.BinGrouper(bins=5)}}."
+            )
+        return found
+
+    if values.chunks is None:
+        found = among(values.values)
+    else:
+        import dask
+
+        found = among(*dask.compute(*map(dask.delayed(among), values.data.to_delayed().ravel())))
+    return xr.Variable("label", found).to_index().sort_values()
+
+
+def _looked_up(values: xr.DataArray, labels: pd.Index, codes: Array) -> xr.Variable:
+    table = Table.of([values.variable], values.sizes)
+    find = partial(_codes_of, labels, np.append(codes, -1))
+    return xr.Variable(values.dims, elementwise(find, table, np.intp))
+
+
+def _codes_of(labels: pd.Index, codes: Array, values: Array) -> Array:
+    # Tasks share no index, since pandas fills its hash table on first use without a lock.
+    own = pd.Index(labels.array.copy())
+    places, distinct = pd.factorize(values)
+    return np.append(codes[positions(pd.Index(distinct), own)], -1)[places]
+
+
+def _with_known_edges(grouper: Any, values: xr.DataArray) -> Any:
+    """xarray bins lazy values only by edges that are known beforehand."""
+    if (
+        values.chunks is not None
+        and isinstance(grouper, BinGrouper)
+        and isinstance(grouper.bins, int)
+    ):
+        import dask
+
+        ends = np.array(dask.compute(values.min(), values.max()))
+        grouper.bins = pd.cut(ends, grouper.bins, right=grouper.right, retbins=True)[1]
+    return grouper
