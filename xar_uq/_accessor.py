@@ -11,7 +11,7 @@ from xar_uq._backends.contract import Backend
 from xar_uq._base.errors import NotFittedError
 from xar_uq._forecast.forecast import Forecast
 from xar_uq._model import fit as fitting
-from xar_uq._model.model import SigmaModel
+from xar_uq._model.model import Errors, SigmaModel
 from xar_uq._samples.labels.matching import Names
 
 _UNFITTED = "<xar_uq accessor: not fitted; call ds.aruq.fit(errors, dims=...)>"
@@ -52,6 +52,9 @@ class Accessor:
         seed: int = 0,
         max_rows: int = fitting.MAX_ROWS,
         time: Hashable = None,
+        delay: fitting.Delay = None,
+        series: Hashable = None,
+        missing: fitting.Missing = "drop",
     ) -> SigmaModel:
         """Call `xar_uq.fit` on this Dataset, and remember the model."""
         self._model = fitting.fit(
@@ -68,18 +71,27 @@ class Accessor:
             seed=seed,
             max_rows=max_rows,
             time=time,
+            delay=delay,
+            series=series,
+            missing=missing,
         )
         return self._model
 
-    def sigma(self, model: SigmaModel | None = None) -> xr.DataArray:
+    def sigma(self, model: SigmaModel | None = None, *, errors: Errors = None) -> xr.DataArray:
         """Call `SigmaModel.sigma` on this Dataset, by default with the remembered model."""
-        return self._chosen(model, "sigma(model)").sigma(self._ds)
+        return self._chosen(model, "sigma(model)").sigma(self._ds, errors=errors)
 
     def predict(
-        self, forecast: Hashable | xr.DataArray, model: SigmaModel | None = None
+        self,
+        forecast: Hashable | xr.DataArray,
+        model: SigmaModel | None = None,
+        *,
+        errors: Errors = None,
     ) -> Forecast:
         """Call `SigmaModel.predict` on this Dataset."""
-        return self._chosen(model, "predict(forecast, model)").predict(self._ds, forecast)
+        return self._chosen(model, "predict(forecast, model)").predict(
+            self._ds, forecast, errors=errors
+        )
 
     def verify(
         self,

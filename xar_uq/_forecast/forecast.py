@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
+from xar_uq._forecast import hindcast
 from xar_uq._forecast.pairing import forecast_argument
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distribution import Family, Parameters
@@ -233,10 +234,10 @@ def _uniform(seed: int, *offsets: Array) -> Array:
     return uniform_at(np.sum(offsets, axis=0), seed)
 
 
-def predict(predictor: Predictor, ds: xr.Dataset, forecast: object) -> Forecast:
+def predict(predictor: Predictor, ds: xr.Dataset, forecast: object, errors: object) -> Forecast:
     given, deterministic = forecast_argument(predictor, ds, forecast)
-    points = predictor.schema.bind(ds, labelled_like=given)
-    parameters = predictor.parameters(points)
+    points, known = hindcast.bound(predictor, ds, errors, given)
+    parameters = hindcast.parameters_at(predictor, points, known)
     mu = apply(np.add, parameters.get("centre", points.zeros()), deterministic)
     sigma = parameters["sigma"]
     if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position

@@ -18,7 +18,7 @@ from xar_uq._samples.arguments import (
 )
 from xar_uq._samples.chunks.tiling import Table
 from xar_uq._samples.errors.reading import ErrorSource
-from xar_uq._samples.errors.symptoms import warn_of_derivation
+from xar_uq._samples.errors.symptoms import glance_at, warn_of_derivation
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.matching import (
     Names,
@@ -43,8 +43,8 @@ def source_for(predictor: Predictor, ds: xr.Dataset, errors: object) -> ErrorSou
     return ErrorSource(checked_dataset(ds), errors, periods, predictor.schema.units)
 
 
-def checked_errors(source: ErrorSource) -> Errors:
-    found = source.read()
+def checked_errors(source: ErrorSource, *, search_lazy: bool = False) -> Errors:
+    found = source.read(search_lazy=search_lazy)
     check_units(repr(found.cleaner.name), units_of(found.array.variable), source.units)
     return found
 
@@ -63,6 +63,18 @@ def bind_errors(predictor: Predictor, ds: xr.Dataset, errors: Errors) -> tuple[P
     labels = {dim: points.coords[dim] for dim in missing if dim in points.coords}
     broadcast = array.expand_dims(missing).assign_coords(labels) if missing else array
     return points, errors._replace(array=broadcast)
+
+
+def known_errors(
+    predictor: Predictor, ds: xr.Dataset, errors: object, *, search_lazy: bool = False
+) -> tuple[Points, xr.DataArray]:
+    """The points, and their errors as numbers: NaN where unknown, and lazy if they were."""
+    source = source_for(predictor, ds, errors)
+    given = checked_errors(source, search_lazy=search_lazy)
+    points, given = bind_errors(predictor, ds, given)
+    if not given.operands:
+        glance_at(given.array)
+    return points, cleaned_aloud(given.array, "errors", given.cleaner)
 
 
 def forecast_argument(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,12 @@ from xar_uq._samples.schema import Points, Schema
 from xar_uq._stages.pipeline import Pipeline, family_of
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.support import Support
+
+Named = Literal["sigma", "centre"]
+_NAMES = {
+    "sigma": ("sigma", "standard deviation of the error"),
+    "centre": ("bias", "centre of the error"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +44,20 @@ class Predictor:
         given = {stage.gives for own in self.pipelines if own for stage in own.stages}
         return [name for name in Parameters._fields if name in given]
 
-    def parameters(self, points: Points) -> dict[str, xr.DataArray]:
-        """Each learned parameter of the errors' distribution, by name."""
-        return {name: self._parameter(points, name) for name in self.learned}
+    def parameters(self, points: Points, *, quiet: bool = False) -> dict[str, xr.DataArray]:
+        """Each learned parameter of the errors' distribution by name, without recent errors."""
+        return {name: self.parameter(points, name, quiet=quiet) for name in self.learned}
 
-    def sigma(self, points: Points, *, quiet: bool = False) -> xr.DataArray:
-        values = self._parameter(points, "sigma", quiet=quiet)
-        return labelled(values, "sigma", "standard deviation of the error", self.schema.units)
+    def static(self, points: Points, name: Named, *, quiet: bool = False) -> xr.DataArray:
+        """σ or the centre without recent errors, labelled."""
+        values = self.parameter(points, name, quiet=quiet) if name in self.learned else None
+        return self.labelled(points, name, values)
 
-    def bias(self, points: Points) -> xr.DataArray:
-        values = self._parameter(points, "centre") if self.recipe.bias else points.zeros()
-        return labelled(values, "bias", "centre of the error", self.schema.units)
+    def labelled(self, points: Points, name: Named, values: xr.DataArray | None) -> xr.DataArray:
+        """σ or the centre as users get it. A centre that was not learned is zero."""
+        return labelled(
+            points.zeros() if values is None else values, *_NAMES[name], self.schema.units
+        )
 
     def supported(self, points: Points) -> xr.DataArray:
         values = points.evaluate(self._support_of_rows, missing=False)
@@ -76,10 +86,10 @@ class Predictor:
         found = {name: self.of_rows(name, group, columns, rows) for name in self.learned}
         return self.family.at(np.array(group), 0.0, Parameters(**found))
 
-    def _parameter(self, points: Points, name: str, *, quiet: bool = False) -> xr.DataArray:
+    def parameter(self, points: Points, name: str, *, quiet: bool = False) -> xr.DataArray:
         aloud = name == "sigma" and not quiet and points.template.chunks is None
         far: set[str] | None = set() if aloud else None
-        values = points.evaluate(partial(self.of_rows, name, far=far))
+        values = points.evaluate(partial(self.of_rows, name, far=far), gaps=self.recipe.gaps)
         if far:
             warn(
                 f"Some values of {listing(sorted(far))} lie far outside the training data, where σ "

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.shapes import Shape
+from xar_uq._maths.shapes import AXES, Blend, Shape
 from xar_uq._maths.ties import Ties
 
 _ROUNDING = 2.4e-7  # of float32, in which data often come
@@ -20,14 +20,16 @@ class Parameters(NamedTuple):
     centre: Array | float = 0.0
     sigma: Array | float = 1.0
     tie_chance: Array | float = 0.0
+    gap_variance: Array | float = 0.0  # the part of σ² that is owed to missing inputs
+    freshness: Array | float = 0.0  # from 0 with no recent errors, to 1 with the usual amount
 
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """mu + σ·z, where z has the shape of the point's group."""
+    """mu + σ·z, where z has the point's own shape."""
 
     shape: Shape
-    groups: Array
+    blend: Blend
     mu: Array | float
     sigma: Array | float
 
@@ -35,7 +37,7 @@ class Distribution:
         return replace(self, sigma=sigma)
 
     def quantile(self, level: Array) -> Array:
-        z = self.shape.from_normal(scipy.special.ndtri(level), self.groups)
+        z = self.shape.from_normal(scipy.special.ndtri(level), self.blend)
         return np.asarray(self.mu + self.sigma * z)
 
     def cdf(self, value: Array) -> Array:
@@ -47,14 +49,14 @@ class Distribution:
 
     def crps(self, observed: Array) -> Array:
         z = (observed - self.mu) / self.sigma
-        return np.asarray(self.sigma * self.shape.crps(z, self.groups))
+        return np.asarray(self.sigma * self.shape.crps(z, self.blend))
 
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
         """Standard normal if the forecast is right. ``uniform`` spreads ties over their step."""
         return self._normal(observed)
 
     def _normal(self, value: Array) -> Array:
-        return self.shape.to_normal((value - self.mu) / self.sigma, self.groups)
+        return self.shape.to_normal((value - self.mu) / self.sigma, self.blend)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,7 @@ class WithTies(Distribution):
     """With the probability ``chance``, the deterministic forecast plus one of the tied errors."""
 
     ties: Ties
+    groups: Array
     forecast: Array | float
     chance: Array | float
 
@@ -90,7 +93,7 @@ class WithTies(Distribution):
 
     def crps(self, observed: Array) -> Array:
         """E|X − y| − ½ E|X − X′|, term by term over the ties and the rest."""
-        rest, half = 1 - self.chance, self.sigma * self.shape.half_mean_difference(self.groups)
+        rest, half = 1 - self.chance, self.sigma * self.shape.half_mean_difference(self.blend)
         total = rest * (super().crps(observed) + half) - rest**2 * half
         passed: Array | float = 0.0
         for tie, mass in self._masses():
@@ -114,7 +117,7 @@ class WithTies(Distribution):
 
     def _slack(self, value: Array) -> Array:
         """How far rounding may have moved a value off a tie."""
-        spread = self.sigma * self.shape.half_mean_difference(self.groups)
+        spread = self.sigma * self.shape.half_mean_difference(self.blend)
         return np.minimum(_ROUNDING * (np.abs(value) + np.abs(self.forecast)), 1e-3 * spread)
 
 
@@ -128,6 +131,9 @@ class Family:
     def at(self, groups: Array, forecast: Array | float, parameters: Parameters) -> Distribution:
         """The distribution of a deterministic forecast plus its error."""
         mu, sigma = forecast + parameters.centre, parameters.sigma
+        blend = self.shape.blend(groups, [getattr(parameters, axis) for axis in AXES])
         if self.ties is None:
-            return Distribution(self.shape, groups, mu, sigma)
-        return WithTies(self.shape, groups, mu, sigma, self.ties, forecast, parameters.tie_chance)
+            return Distribution(self.shape, blend, mu, sigma)
+        return WithTies(
+            self.shape, blend, mu, sigma, self.ties, groups, forecast, parameters.tie_chance
+        )

@@ -102,6 +102,14 @@ class Scaling:
         warped = scaled * self.spread + self.centre
         return self.origin + (self.knee * np.sinh(warped) if self.knee else warped)
 
+    def restored(self, scaled: Array) -> Array:
+        """Undo a call, for values that are first brought within the training range."""
+        scaled = scaled.clip(self.low, self.high)
+        if self.tail:
+            excess = np.maximum(np.abs(scaled) - _TAIL_FROM, 0)
+            scaled = scaled + np.sign(scaled) * (self.tail * np.expm1(excess / self.tail) - excess)
+        return self.inverse(scaled)
+
     def __call__(self, values: Array) -> Array:
         scaled = _compressed(self.unclipped(values), self.tail)
         return np.minimum(np.maximum(scaled, self.low, out=scaled), self.high, out=scaled)

@@ -54,3 +54,8 @@ def mean_and_error(values: Array, blocks: Array, weights: Array) -> Estimate:
     sums = np.bincount(blocks, (values - mean) * weights)
     count = np.count_nonzero(np.bincount(blocks))
     return Estimate(mean, float(np.sqrt(sums @ sums * count / max(count - 1, 1))))
+
+
+def james_stein(estimate: float, error: float) -> float:
+    """The James–Stein factor: nothing of an estimate within its error, nearly all of a sure one."""
+    return max(0.0, 1 - (error / estimate) ** 2) if estimate else 0.0

@@ -1,21 +1,25 @@
 """The distribution of standardised errors z: Gaussian, or a table learned from data.
 
-Each method takes the values and, broadcastable against them, each value's group number.
+Each method takes the values and, broadcastable against them, the `Blend` that says whose
+shape each value has.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
-from xar_uq._maths.bins import bins_of
+from xar_uq._maths.bins import bins_of, bisected
 from xar_uq._maths.extremes import limits_of, winsorised
 
+Blend = list[tuple[Array, Array | float]]  # rows of a table, each with its weight
+AXES = ("freshness",)  # the fields of `Parameters` along which a shape may vary
 TABLE_SIZES = 97, 385
 _FINE_FROM_ROWS = 20_000
 _TAIL_ROWS = 40  # at most so many rows on each side give way to a fitted tail
@@ -26,70 +30,115 @@ def knots(size: int) -> Array:
     return np.linspace(-6, 6, size)
 
 
+def on_finest_knots(grids: Sequence[Array]) -> Array:
+    """Stack arrays of quantile functions, broadcast against each other."""
+    fine = knots(max(grid.shape[-1] for grid in grids))
+
+    def refined(row: Array) -> Array:
+        return np.interp(fine, knots(row.size), row)
+
+    grids = [g if g.shape[-1] == fine.size else np.apply_along_axis(refined, -1, g) for g in grids]
+    shape = np.broadcast_shapes(*{grid.shape for grid in grids})
+    return np.array([np.broadcast_to(grid, shape) for grid in grids])
+
+
+def _mixed(table: Array, blend: Blend, *column: Array) -> Array:
+    if len(blend) == 1:
+        ((rows, _),) = blend
+        return np.asarray(table[rows, *column])
+    return np.asarray(sum(weight * table[rows, *column] for rows, weight in blend))
+
+
+class _Place(NamedTuple):
+    normal: Array  # a value's normal score
+    piece: Array  # of the table that holds it
+
+
 class Gaussian:
     """The standard normal distribution."""
 
-    def from_normal(self, normal: Array, groups: Array) -> Array:
+    def blend(self, groups: Array, positions: Sequence[Array | float]) -> Blend:
+        return []
+
+    def from_normal(self, normal: Array, blend: Blend) -> Array:
         """The z at the same probability as a standard normal score."""
         return normal
 
-    def to_normal(self, z: Array, groups: Array) -> Array:
+    def to_normal(self, z: Array, blend: Blend) -> Array:
         """The standard normal score at the same probability as z."""
         return z
 
-    def crps(self, z: Array, groups: Array) -> Array:
+    def crps(self, z: Array, blend: Blend) -> Array:
         return scores.crps(z, 1.0)
 
-    def half_mean_difference(self, groups: Array) -> Array | float:
+    def half_mean_difference(self, blend: Blend) -> Array | float:
         """½ E|Z − Z′| for two independent draws."""
         return 1 / scores.ROOT_PI
 
 
 @dataclass(frozen=True, eq=False)
 class Empirical:
-    """z as an increasing, piecewise linear function of a normal score: one row per group."""
+    """z as an increasing, piecewise linear function of a normal score.
 
-    table: Array
+    Each group has a grid of such quantile functions along `AXES`, and a point's is interpolated
+    between them. That keeps it increasing, and every integral below is linear in it.
+    """
+
+    table: Array  # a row per group and node of the grid
+    nodes: tuple[int, ...]  # along each axis
 
     @classmethod
-    def stacked(cls, rows: list[Array | None]) -> Self:
-        """Join groups' rows on the finest of their knots. One without a row gets a Gaussian."""
-        fine = knots(max(row.size for row in rows if row is not None))
-        return cls(
-            np.array([fine if r is None else np.interp(fine, knots(r.size), r) for r in rows])
-        )
+    def stacked(cls, grids: list[Array | None]) -> Self:
+        """Join groups' grids. A group without one gets a Gaussian."""
+        table = on_finest_knots([knots(TABLE_SIZES[0]) if g is None else g for g in grids])
+        nodes = (1,) * (len(AXES) + 2 - table.ndim) + table.shape[1:-1]
+        return cls(table.reshape(-1, table.shape[-1]), nodes)
 
-    def from_normal(self, normal: Array, groups: Array) -> Array:
+    def blend(self, groups: Array, positions: Sequence[Array | float]) -> Blend:
+        """The rows around each point, given its position from 0 to 1 along each axis."""
+        corners: Blend = [(groups, 1.0)]
+        for count, position in zip(self.nodes, positions, strict=True):
+            if count > 1:
+                place = np.nan_to_num(position) * (count - 1)
+                below = np.clip(place, 0, count - 2).astype(int)
+                sides = (below, 1 - place + below), (below + 1, place - below)
+                corners = [(r * count + n, w * share) for r, w in corners for n, share in sides]
+        return corners
+
+    def from_normal(self, normal: Array, blend: Blend) -> Array:
         inside = np.nan_to_num(normal).clip(self._knots[0], self._knots[-2])
         piece = ((inside - self._knots[0]) // self._step).astype(int)
-        rise = self._slopes[groups, piece] * (normal - self._knots[piece])
-        return np.asarray(self.table[groups, piece] + rise)
+        rise = _mixed(self._slopes, blend, piece) * (normal - self._knots[piece])
+        return np.asarray(_mixed(self.table, blend, piece) + rise)
 
-    def to_normal(self, z: Array, groups: Array) -> Array:
-        return self._locate(z, groups)[0]
+    def to_normal(self, z: Array, blend: Blend) -> Array:
+        return self._locate(z, blend).normal
 
-    def crps(self, z: Array, groups: Array) -> Array:
+    def crps(self, z: Array, blend: Blend) -> Array:
         """E|Z − z| − ½ E|Z − Z′|, from partial means that are exact on each piece."""
-        normal, piece = self._locate(z, groups)
-        below = self._partial_means[groups, piece] + self._mean_over(groups, piece, normal)
-        constant = self._partial_means[:, -1] - self._half_mean_difference
-        return np.asarray(z * (2 * scipy.special.ndtr(normal) - 1) - 2 * below + constant[groups])
+        normal, piece = self._locate(z, blend)
+        below = _mixed(self._partial_means, blend, piece) + self._mean_over(blend, piece, normal)
+        constant = _mixed(self._partial_means[:, -1] - self._half_mean_difference, blend)
+        return np.asarray(z * (2 * scipy.special.ndtr(normal) - 1) - 2 * below + constant)
 
-    def half_mean_difference(self, groups: Array) -> Array | float:
-        return np.asarray(self._half_mean_difference[groups])
+    def half_mean_difference(self, blend: Blend) -> Array | float:
+        return _mixed(self._half_mean_difference, blend)
 
-    def _locate(self, z: Array, groups: Array) -> tuple[Array, Array]:
-        """Each value's normal score, and the piece of its own row of the table that holds it."""
-        piece = bins_of(z, self.table[:, 1:-1], groups)
-        beyond = (z - self.table[groups, piece]) / self._slopes[groups, piece]
-        return self._knots[piece] + beyond, piece
+    def _locate(self, z: Array, blend: Blend) -> _Place:
+        if len(blend) == 1:
+            ((rows, _),) = blend
+            piece = bins_of(z, self.table[:, 1:-1], rows)
+        else:
+            piece = bisected(z, lambda k: _mixed(self.table, blend, k + 1), self._knots.size - 2)
+        beyond = (z - _mixed(self.table, blend, piece)) / _mixed(self._slopes, blend, piece)
+        return _Place(self._knots[piece] + beyond, piece)
 
-    def _mean_over(self, groups: Array, piece: Array, end: Array) -> Array:
+    def _mean_over(self, blend: Blend, piece: Array, end: Array) -> Array:
         """∫ z φ(u) du from the start of a piece to a normal score."""
-        start, slope = self._knots[piece], self._slopes[groups, piece]
+        start, slope = self._knots[piece], _mixed(self._slopes, blend, piece)
         mass = scipy.special.ndtr(end) - scipy.special.ndtr(start)
         density = np.exp(-(start**2) / 2) - np.exp(-(np.clip(end, -40, 40) ** 2) / 2)
-        level = self.table[groups, piece] - slope * start
+        level = _mixed(self.table, blend, piece) - slope * start
         return np.asarray(level * mass + slope * density * scores.RS_CONSTANT)
 
     @cached_property
@@ -106,8 +155,8 @@ class Empirical:
 
     @cached_property
     def _partial_means(self) -> Array:
-        groups = np.arange(len(self.table))[:, None]
-        pieces = self._mean_over(groups, np.arange(self._knots.size - 1), self._knots[1:])
+        each: Blend = [(np.arange(len(self.table))[:, None], 1.0)]
+        pieces = self._mean_over(each, np.arange(self._knots.size - 1), self._knots[1:])
         return np.pad(pieces.cumsum(axis=1), ((0, 0), (1, 0)))
 
     @cached_property

@@ -1,8 +1,9 @@
 """``xar_uq.fit``."""
 
+import datetime
 from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import xarray as xr
@@ -17,13 +18,14 @@ from xar_uq._forecast.predictor import Predictor
 from xar_uq._model.model import SigmaModel
 from xar_uq._samples.labels.matching import Names, checked_dataset
 from xar_uq._samples.preparation import Arguments, prepare
-from xar_uq._samples.rows.collecting import ERRORS, FIRST_INPUT, WEIGHTS, Rows
 from xar_uq._stages.pipeline import GroupResult, learn
 from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import FEWEST_ROWS, Observations
+from xar_uq._stages.sample import FEWEST_ROWS
 
 MAX_ROWS = 500_000
 Shape = Literal["gaussian", "empirical"]
+Missing = Literal["drop", "learn"]
+Delay = str | float | datetime.timedelta | np.timedelta64 | xr.DataArray | None
 
 
 def fit(
@@ -41,6 +43,9 @@ def fit(
     seed: int = 0,
     max_rows: int = MAX_ROWS,
     time: Hashable = None,
+    delay: Delay = None,
+    series: Hashable = None,
+    missing: Missing = "drop",
 ) -> SigmaModel:
     """Learn σ(x) from a model's past errors by minimising the AR cost.
 
@@ -78,6 +83,15 @@ def fit(
     time : str, optional
         The variable or dimension that orders the rows, so that whole stretches of time can be
         held out. By default it is guessed; the printed model shows the clock that was used.
+    delay : str, timedelta, float or xarray.DataArray, optional
+        Learn from recent errors too. It is how old an error must be before a forecast may use it:
+        a duration such as ``"6h"``, a number if the clock is one, or a name or array of durations
+        such as the lead. Recent errors move σ and a learned shape, and with ``bias`` the centre.
+    series : str, optional
+        In a long table, the variable that tells series apart, such as the station. Each position
+        along the errors' other dimensions is a series already.
+    missing : {"drop", "learn"}
+        With ``"learn"``, rows that lack some inputs are fitted and forecast from the rest.
 
     Returns
     -------
@@ -95,6 +109,11 @@ def fit(
         raise unknown("shape", shape, ["gaussian", "empirical"])
     if not isinstance(bias, bool | np.bool_):
         raise ValueError(f"bias must be True or False, not {bias!r}.")
+    if not isinstance(missing, str) or missing not in get_args(Missing):
+        raise unknown("choice of missing=", missing, get_args(Missing))
+    if series is not None and delay is None:
+        raise ValueError("series= tells whose recent errors are whose, so it needs delay=.")
+    recent, gaps = delay is not None, missing == "learn"
     resolved = registry.resolve(backend)
     beta = checked_beta(beta)
     seed = whole_number("seed", seed, 0)
@@ -102,11 +121,15 @@ def fit(
     with progress.shown("Fitting σ"), single_threaded_blas:
         data = prepare(
             checked_dataset(ds),
-            Arguments(errors, dims, inputs, periodic, weights, time, budget, seed),
+            Arguments(
+                errors, dims, inputs, periodic, weights, time, budget, seed, delay, series, gaps
+            ),
         )
-        recipe = Recipe(resolved, data.schema.inputs, bool(bias), shape == "empirical", beta, seed)
+        recipe = Recipe(
+            resolved, data.schema.inputs, bool(bias), shape == "empirical", beta, seed, recent, gaps
+        )
         unfitted = resolved.unfitted_copy()
-        results = data.map_groups(partial(_fit_group, recipe))
+        results = data.map_groups(partial(learn, recipe))
         resolved.check_state([w for result in results for w in result.snapshots], unfitted)
     _report_unfitted(results, data.error_name, data.collector.layout.rows)
     _report_random_folds(results, data.collector.layout.timeline.description)
@@ -116,12 +139,6 @@ def fit(
         sum(o.usable for o in results if o.pipeline),
     )
     return SigmaModel(Predictor(data.schema, recipe, pipelines, seen, usable))
-
-
-def _fit_group(recipe: Recipe, rows: Rows) -> GroupResult:
-    errors, weights = (rows.columns[i][rows.index].astype(np.float64) for i in (ERRORS, WEIGHTS))
-    inputs = rows.columns[FIRST_INPUT:]
-    return learn(recipe, Observations(errors, weights, rows.times, inputs, rows.index, rows.usable))
 
 
 def _report_unfitted(results: list[GroupResult], name: str, rows: int) -> None:

@@ -40,8 +40,8 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
         )
     points = schema.bind(ds)
     results = (
-        predictor.sigma(points, quiet=True),
-        predictor.bias(points),
+        predictor.static(points, "sigma", quiet=True),
+        predictor.static(points, "centre"),
         predictor.supported(points),
     )
     order = dict.fromkeys(dim for name in values for dim in ds[name].dims)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from xar_uq._backends.contract import Backend
 from xar_uq._base.pickling import PublicName
 from xar_uq._forecast import forecast as forecasts
+from xar_uq._forecast import hindcast
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._model import grid, summary
 from xar_uq._samples.labels.matching import Names
@@ -18,9 +19,11 @@ from xar_uq._verification import importance
 from xar_uq._verification.importance import Part
 from xar_uq._verification.run import verify
 
+Errors = Hashable | xr.DataArray
+
 
 class SigmaModel:
-    """σ(x) as returned by `fit` or `load`: immutable, picklable, and free of training rows."""
+    """σ(x) as returned by `fit` or `load`: immutable and picklable."""
 
     __slots__ = ("_predictor",)
     _predictor: Predictor
@@ -56,13 +59,16 @@ class SigmaModel:
         """
         return summary.parameters(self._predictor)
 
-    def sigma(self, ds: xr.Dataset) -> xr.DataArray:
-        """Return σ in the errors' units: NaN where an input is missing, lazy if ``ds`` is."""
-        return self._predictor.sigma(self._predictor.schema.bind(ds))
+    def sigma(self, ds: xr.Dataset, *, errors: Errors = None) -> xr.DataArray:
+        """Return σ in the errors' units, lazy if ``ds`` is. ``errors`` are as in `predict`.
 
-    def bias(self, ds: xr.Dataset) -> xr.DataArray:
+        It is NaN where an input is missing, unless the model was fitted with ``missing="learn"``.
+        """
+        return hindcast.value_at(self._predictor, "sigma", ds, errors)
+
+    def bias(self, ds: xr.Dataset, *, errors: Errors = None) -> xr.DataArray:
         """Return the errors' learned centre; zeros unless fitted with ``bias=True``."""
-        return self._predictor.bias(self._predictor.schema.bind(ds))
+        return hindcast.value_at(self._predictor, "centre", ds, errors)
 
     def supported(self, ds: xr.Dataset) -> xr.DataArray:
         """Return whether there was training data near each point, minding holes in its range."""
@@ -88,9 +94,35 @@ class SigmaModel:
         """
         return grid.evaluate(self._predictor, values)
 
-    def predict(self, ds: xr.Dataset, forecast: Hashable | xr.DataArray) -> forecasts.Forecast:
-        """Turn a deterministic forecast (a name, a DataArray or a number) into a `Forecast`."""
-        return forecasts.predict(self._predictor, ds, forecast)
+    def predict(
+        self, ds: xr.Dataset, forecast: Hashable | xr.DataArray, *, errors: Errors = None
+    ) -> forecasts.Forecast:
+        """Turn a deterministic forecast (a name, a DataArray or a number) into a `Forecast`.
+
+        Parameters
+        ----------
+        errors : str or xarray.DataArray, optional
+            For a model fitted with ``delay``, makes a hindcast: each point also uses those of
+            these errors that were known in time. No point ever uses a later one.
+        """
+        return forecasts.predict(self._predictor, ds, forecast, errors)
+
+    def update(self, ds: xr.Dataset, errors: Hashable | xr.DataArray) -> "SigmaModel":
+        """Return a model that has also taken in these errors. It needs a fit with ``delay``.
+
+        Rows that were taken in before are skipped, so windows may overlap. A NaN is taken in by a
+        later call, once it is known; the printed model says how far back that is still possible.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.plasmasphere(2000)  # hourly
+        >>> model = ds.isel(time=slice(1500)).aruq.fit("error", inputs="L", delay="6h")
+        >>> today, soon = ds.isel(time=slice(1500, 1524)), ds.isel(time=slice(1524, 1530))
+        >>> model.update(today, "error").sigma(soon).sizes["time"]
+        6
+        """
+        return SigmaModel(hindcast.updated(self._predictor, ds, errors))
 
     def verify(
         self,
@@ -105,6 +137,8 @@ class SigmaModel:
         weights: Hashable | xr.DataArray = None,
     ) -> xr.Dataset:
         """Score the model against errors, ideally ones that it was not fitted on.
+
+        With ``delay``, that is the hindcast in which each point uses the errors known in time.
 
         Parameters
         ----------
@@ -158,7 +192,8 @@ class SigmaModel:
     ) -> xr.DataArray:
         """Rank the inputs by how much CRPS rises, as a fraction, when each one is shuffled.
 
-        Inputs that are strongly correlated share their importance. At most 20,000 rows are used.
+        Inputs that are strongly correlated share their importance. At most 20,000 rows are used,
+        and no recent errors.
 
         Parameters
         ----------

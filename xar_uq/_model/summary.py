@@ -11,7 +11,9 @@ from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._base.errors import listing
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.encoding import Input
+from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.matching import free_name
+from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.sigma import Sigma
 from xar_uq._stages.ties import TieChance
 
@@ -40,6 +42,33 @@ def _backend(predictor: Predictor) -> str:
     if values and not values.dims:
         return f"{name} ({', '.join(f'{key}={float(v):.4g}' for key, v in values.items())})"
     return name
+
+
+def _delay(tracking: Tracking) -> str:
+    assert tracking.delay is not None
+    name, values, _ = tracking.delay
+    if values is None:
+        return str(name)
+    ends = dict.fromkeys(f"{end:g}" for end in (np.nanmin(values), np.nanmax(values)))
+    return " to ".join(ends) + " h" * (tracking.clock.kind != "numbers")
+
+
+def _optional_lines(predictor: Predictor) -> dict[str, str]:
+    lines, tracking = {}, predictor.schema.tracking
+    if predictor.recipe.gaps:
+        lines["missing inputs"] = "forecast from the rest"
+    if tracking:
+        lines["series"] = f"by {tracking.series}" if str(tracking.series) else "one"
+    stages = [stage for own in predictor.pipelines if own and (stage := own.get(RecentErrors))]
+    if tracking and stages:
+        latest = max(stage.memory.latest for stage in stages)
+        opens = max(stage.opens(stage.memory) for stage in stages)
+        lines["delay"] = _delay(tracking)
+        lines["recent errors"] = (
+            f"taken in up to {tracking.clock.shown(latest)}; "
+            f"late ones can be from after {tracking.clock.shown(opens)}"
+        )
+    return lines
 
 
 def _lines(predictor: Predictor) -> dict[str, str]:
@@ -73,13 +102,14 @@ def _lines(predictor: Predictor) -> dict[str, str]:
         "backend": _backend(predictor),
         "errors": f"{shape} about {centre}"
         + f", in {schema.units}" * (schema.units not in (None, "1")),
+        **_optional_lines(predictor),
         "rows": f"{used:,} used{sampled}, {predictor.rows_seen - predictor.rows_usable:,} dropped",
         "held-out skill": f"{1 - crps / baseline:.1%} over a constant σ",
     }
 
 
 def as_text(predictor: Predictor) -> str:
-    lines = (f"  {key + ':':<16}{value}" for key, value in _lines(predictor).items())
+    lines = (f"  {key + ':':<15} {value}" for key, value in _lines(predictor).items())
     return "\n".join([f"<{_TITLE}>", *lines])
 
 

@@ -13,13 +13,14 @@ from xar_uq._maths.encoding import Input
 from xar_uq._samples.arguments import Errors, names_of, weights_argument
 from xar_uq._samples.chunks import reducing
 from xar_uq._samples.chunks.tiling import Table
+from xar_uq._samples.context import Tracking
 from xar_uq._samples.errors.reading import ErrorSource
 from xar_uq._samples.errors.symptoms import warn_of_derivation
 from xar_uq._samples.inputs import selection
 from xar_uq._samples.inputs.periods import check_periodic_inputs, guessed_period, stated_periods
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
-from xar_uq._samples.labels.matching import Names
+from xar_uq._samples.labels.matching import Names, with_labels_of
 from xar_uq._samples.rows import collecting, sampling, survey
 from xar_uq._samples.rows.collecting import ERRORS, FIRST_INPUT, WEIGHTS
 from xar_uq._samples.rows.survey import Survey
@@ -28,8 +29,11 @@ from xar_uq._samples.values import census
 from xar_uq._samples.values.categories import Labeller, Reader
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of, value_units
+from xar_uq._stages.sample import Context, Observations
+from xar_uq._stages.stage import UNBROKEN_ROWS
 
 R = TypeVar("R")
+_FEWEST_UNBROKEN = 20_000
 _SLABS, _MOST_CELLS = 32, 256  # groups go to dask in at least so many tasks, of at most so many
 
 
@@ -42,16 +46,17 @@ class TrainingData:
     collector: collecting.Collector
     budget: int
     error_name: str
+    context: list[str]  # the names of the table's last columns
 
-    def map_groups(self, function: Callable[[collecting.Rows], R]) -> list[R]:
+    def map_groups(self, function: Callable[[Observations], R]) -> list[R]:
         """Apply a function to each group's rows, on dask if the data or the user ask for it."""
-        layout = self.collector.layout
+        layout, of_rows = self.collector.layout, partial(_observed, function, self.context)
         rows = layout.rows if layout.rows <= self.budget else 1 + self.budget // 2
         if layout.cells == 1:  # fitted here, where it has every core
             reduction = reducing.Reduction(self.collector.read, self.collector.merge)
             ((group,),) = reducing.reduce(self.table, layout.kept, 1, rows, reduction)
-            return [function(self.collector.finish(group))]
-        finish = partial(_each_group, function, self.collector)
+            return [of_rows(self.collector.finish(group))]
+        finish = partial(_each_group, of_rows, self.collector)
         reduction = reducing.Reduction(self.collector.read, self.collector.merge, finish)
         cells = max(1, min(layout.cells // _SLABS, _MOST_CELLS, 4 * self.budget // rows))
         on_dask = reducing.scheduler_is_active()
@@ -59,6 +64,27 @@ class TrainingData:
             progress.expect(layout.cells)
         slabs = reducing.reduce(self.table, layout.kept, cells, rows, reduction, on_dask=on_dask)
         return [result for results in slabs for result in results]
+
+
+def _observed(function: Callable[[Observations], R], names: list[str], rows: collecting.Rows) -> R:
+    def observations(rows: collecting.Rows) -> Observations:
+        last_input = len(rows.columns) - len(names)
+        errors, weights, *context = (
+            column[rows.index].astype(np.float64)
+            for column in rows.columns[:FIRST_INPUT] + rows.columns[last_input:]
+        )
+        return Observations(
+            errors,
+            weights,
+            rows.times,
+            rows.columns[FIRST_INPUT:last_input],
+            rows.index,
+            rows.usable,
+            Context(**dict(zip(names, context, strict=True))),
+            observations(rows.latest) if rows.latest else None,
+        )
+
+    return function(observations(rows))
 
 
 def _each_group(
@@ -85,6 +111,9 @@ class Arguments(NamedTuple):
     time: Hashable
     budget: int
     seed: int
+    delay: Any
+    series: Hashable
+    gaps: bool
 
 
 class _FirstPass(NamedTuple):
@@ -103,7 +132,7 @@ def _first_pass(ds: xr.Dataset, arguments: Arguments, errors: Errors) -> _FirstP
     if arguments.inputs is None:
         is_array = isinstance(arguments.weights, xr.DataArray)
         taken = [*errors.names, *(names_of(ds, weights) if is_array else [arguments.weights])]
-        variables = selection.default_inputs(ds, layout, [*taken, arguments.time])
+        variables = selection.default_inputs(ds, layout, [*taken, arguments.time, arguments.series])
     else:
         variables = selection.named_inputs(ds, arguments.inputs, layout)
     check_periodic_inputs(stated_periods(arguments.periodic), variables)
@@ -127,6 +156,11 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
     given, layout, groups, variables, weight_cleaner, table, found = first
     error_array, error_cleaner = given.array, given.cleaner
     named, budget = arguments.inputs is not None, arguments.budget
+    tracking, context = None, {}
+    if arguments.delay is not None:
+        labelled = with_labels_of(ds, error_array)
+        tracking = Tracking.of(labelled, error_array, layout, arguments.delay, arguments.series)
+        context = tracking.read(labelled, error_array.dims)
     _check_values(found, error_cleaner.name, weight_cleaner.name)
     periods = {
         name: stated[name]
@@ -151,7 +185,15 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
     typical = tuple(selection.typical_value(d, found.sample[places[d.name]]) for d in described)
     units, clock = value_units(error_array.variable), layout.timeline.description
     schema = Schema(
-        error_array.dims, groups, described, typical, units, arguments.time, clock, given.period
+        error_array.dims,
+        groups,
+        described,
+        typical,
+        units,
+        arguments.time,
+        clock,
+        given.period,
+        tracking,
     )
     used = [ERRORS, WEIGHTS, *places.values()]
     readers = [
@@ -167,9 +209,13 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
     sampler = (
         _sampler(found, used, described, layout.cells, budget, arguments.seed) if sampled else None
     )
-    table = Table([table.arrays[place] for place in used], table.shape)
-    collector = collecting.Collector(layout, needed, sampler)
-    return TrainingData(schema, table, collector, budget, error_cleaner.name)
+    arrays = [table.arrays[place] for place in used]
+    arrays += Table.of(list(context.values()), layout.sizes).arrays
+    unbroken = min(max(budget, _FEWEST_UNBROKEN), UNBROKEN_ROWS) if tracking else 0
+    needed += [None] * len(context)
+    collector = collecting.Collector(layout, needed, sampler, arguments.gaps, unbroken)
+    table = Table(arrays, table.shape)
+    return TrainingData(schema, table, collector, budget, error_cleaner.name, list(context))
 
 
 def _sampler(

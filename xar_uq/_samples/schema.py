@@ -1,8 +1,8 @@
 """What a model understood of its training data, and how that is replayed on new data."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.encoding import Input
 from xar_uq._samples.arguments import input_variable
 from xar_uq._samples.chunks.tiling import Table, elementwise
+from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.matching import checked_dataset, require_same_selection
 from xar_uq._samples.values.categories import CategoryReader, Labeller, Reader
@@ -36,6 +37,7 @@ class Schema:
     time: Hashable = None  # as given to fit
     clock: str | None = None  # what ordered the rows, in words; format 1 does not say
     period: float | None = None  # of the errors, if they are differences of directions
+    tracking: Tracking | None = None  # if rows are followed through time
 
     def bind(self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None) -> "Points":
         """Find the inputs and groups in a Dataset, and the dimensions of any result.
@@ -46,6 +48,8 @@ class Schema:
         if labelled_like is not None:
             require_same_selection(labelled_like, ds, self.groups.sizes, "values")
             names = {*self.groups.sizes, *self.groups.auxiliaries}
+            if self.tracking:
+                names |= {self.tracking.clock.name, *self.tracking.series.names, *self.dims}
             lacking = names & set(labelled_like.coords) - set(ds.variables)
             ds = ds.assign_coords({name: labelled_like[name].variable for name in lacking})
         variables = [input_variable(ds, item.name, item.units) for item in self.inputs]
@@ -59,7 +63,8 @@ class Schema:
             set(ds.dims) - set(sizes), errors="ignore"
         )
         coords = kept.assign_coords(self.groups.coords(set(sizes) - set(ds.dims))).coords
-        return Points(sizes, coords, numbers, variables, readers, _template(ds, variables, sizes))
+        template = _template(ds, variables, sizes)
+        return Points(self, ds, sizes, coords, numbers, variables, readers, template)
 
 
 def reader_for(described: Input, variable: xr.Variable) -> Reader:
@@ -92,6 +97,8 @@ def _template(
 class Points:
     """The points of a Dataset at which a model is evaluated."""
 
+    schema: Schema
+    ds: xr.Dataset
     sizes: dict[Hashable, int]
     coords: xr.Coordinates
     groups: xr.Variable
@@ -100,16 +107,25 @@ class Points:
     template: xr.Variable
     _logs: list[MaskLog] = field(default_factory=list)  # one per evaluation; the first warns
 
+    @cached_property
+    def context(self) -> dict[str, xr.Variable]:
+        """The time, series and delay of each, as far as the model follows them."""
+        return self.schema.tracking.read(self.ds, self.schema.dims) if self.schema.tracking else {}
+
     def zeros(self) -> xr.DataArray:
         return xr.DataArray(xr.zeros_like(self.template, float), self.coords)
 
-    def evaluate(self, evaluator: Evaluator, missing: Any = np.nan) -> xr.DataArray:
-        """One value per point, ``missing`` where an input is."""
+    def evaluate(
+        self, evaluator: Evaluator, missing: Any = np.nan, *, gaps: bool = False
+    ) -> xr.DataArray:
+        """One value per point: ``missing`` where an input is, unless it takes ``gaps`` as NaN."""
         # With the groups' axes first, a piece holds many rows of few groups.
         order = {dim: self.sizes[dim] for dim in (*self.groups.dims, *self.sizes)}
         table = Table.of([self.template, self.groups, *self.variables], order)
         self._logs.append(log := MaskLog())
-        function = partial(_evaluate, evaluator, self.readers, None if table.lazy else log, missing)
+        function = partial(
+            _evaluate, evaluator, self.readers, None if table.lazy else log, missing, gaps
+        )
         data = elementwise(function, table, np.asarray(missing).dtype)
         if len(self._logs) == 1:
             log.warn()
@@ -121,6 +137,7 @@ def _evaluate(
     readers: list[Reader],
     log: MaskLog | None,
     missing: Any,
+    gaps: bool,
     _: Array,
     groups: Array,
     *stored: Array,
@@ -132,7 +149,9 @@ def _evaluate(
             columns.append(numbers)
             if isinstance(reader, Cleaner):
                 own.note(reader, numbers, absent)
-            if absent is not None:
+            if absent is not None and gaps:
+                columns[-1] = np.where(absent, np.nan, numbers)
+            elif absent is not None:
                 complete &= ~absent
     by_group(evaluator, groups, columns, result, None if complete.all() else complete)
     return result
@@ -149,7 +168,12 @@ def by_group(
     if chosen is None and groups.size and groups.min() == groups.max():
         into[:] = evaluator(int(groups[0]), columns, range(groups.size))
         return
+    for group, rows in rows_by_group(groups, chosen):
+        into[rows] = evaluator(group, columns, rows)
+
+
+def rows_by_group(groups: Array, chosen: Array | None) -> Iterator[tuple[int, Array]]:
     rows = np.arange(groups.size) if chosen is None else chosen.nonzero()[0]
     rows = rows[groups[rows].argsort(kind="stable")]
     for own in np.split(rows, np.diff(groups[rows]).nonzero()[0] + 1) if rows.size else ():
-        into[own] = evaluator(int(groups[own[0]]), columns, own)
+        yield int(groups[own[0]]), own

@@ -9,7 +9,7 @@ import numpy as np
 from xar_uq._backends.checked import CheckedBackend
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
-from xar_uq._maths.folds import mean_and_error
+from xar_uq._maths.folds import james_stein, mean_and_error
 from xar_uq._maths.objectives import CentreObjective
 from xar_uq._maths.table import InputTable
 from xar_uq._stages.recipe import Recipe
@@ -77,11 +77,6 @@ def _best(objective: CentreObjective, candidates: list[_Candidate]) -> _Candidat
     return candidates[int(np.where(on_usual <= 1.03 * on_usual.min(), on_all, np.inf).argmin())]
 
 
-def _james_stein(estimate: float, error: float) -> float:
-    """The James–Stein factor: nothing of an estimate within its error, nearly all of a sure one."""
-    return max(0.0, 1 - (error / estimate) ** 2) if estimate else 0.0
-
-
 def _shrunk(sample: Sample, objective: CentreObjective, trained: Trained) -> _Candidate:
     """Shrink the pattern and the level, each by its own evidence."""
     weights, blocks, level = sample.weights, sample.blocks, objective.start
@@ -91,12 +86,12 @@ def _shrunk(sample: Sample, objective: CentreObjective, trained: Trained) -> _Ca
     power = max(float(pattern**2 @ weights), 1e-12)
     slope = float((pattern * target) @ weights) / power
     error = mean_and_error(pattern * (target - slope * pattern), blocks, weights).error / power
-    kept = min(1.0, max(0.0, slope)) * _james_stein(slope, error)
+    kept = min(1.0, max(0.0, slope)) * james_stein(slope, error)
 
     error = mean_and_error(target - kept * pattern, blocks, weights).error * objective.scale
     mean = objective.offset + objective.scale * level
     gain = kept * objective.scale
-    offset = mean * _james_stein(mean, error) - gain * level
+    offset = mean * james_stein(mean, error) - gain * level
     low, high = trained.span
     slack = (high - low) / 2
     curve = Curve(trained.state, low - slack, high + slack, gain, offset)

@@ -1,8 +1,8 @@
 """One group's fit: its stages in order."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from dataclasses import astuple, dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,17 +15,18 @@ from xar_uq._maths.extremes import limits_of, winsorised
 from xar_uq._maths.table import InputTable
 from xar_uq._maths.ties import Ties
 from xar_uq._stages.centre import Centre
+from xar_uq._stages.gaps import Gaps
+from xar_uq._stages.imputation import learnable
+from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import FEWEST_ROWS, Observations, Sample
 from xar_uq._stages.shape import Shape
 from xar_uq._stages.sigma import Sigma
-from xar_uq._stages.stage import HeldOut, Stage
+from xar_uq._stages.stage import HeldOut, S, Stage, find, predict
 from xar_uq._stages.support import Support
 from xar_uq._stages.ties import TieChance
 
-STAGES: tuple[type[Stage], ...] = (Support, TieChance, Centre, Sigma, Shape)
-
-S = TypeVar("S", bound=Stage)
+STAGES: tuple[type[Stage], ...] = (Support, TieChance, Centre, Sigma, Gaps, RecentErrors, Shape)
 
 
 class Skill(NamedTuple):
@@ -51,14 +52,15 @@ class Pipeline:
         return stage
 
     def get(self, kind: type[S]) -> S | None:
-        return _find(self.stages, kind)
+        return find(self.stages, kind)
 
     def predict(self, recipe: Recipe, name: str, table: InputTable) -> Array | float:
         """One field of `Parameters` for each row."""
-        for stage in self.stages:
-            if stage.gives == name:
-                return stage.predict(recipe, table)
-        return getattr(Parameters(), name)
+        return predict(self.stages, recipe, name, table)
+
+    def replaced(self, stage: Stage) -> Self:
+        """The same with another stage of one kind."""
+        return replace(self, stages=tuple(stage if s.key == stage.key else s for s in self.stages))
 
     def to_record(self) -> dict[str, Any]:
         return {
@@ -78,8 +80,8 @@ class Pipeline:
             skill._replace(rows=int(skill.rows)),
         )
         per_input = {len(recipe.inputs), len(pipeline.scalings), len(pipeline[Support].edges)}
-        found = Sigma in kinds, Centre in kinds, Shape in kinds
-        if len(per_input) > 1 or found != (True, recipe.bias, recipe.empirical):
+        found = Sigma in kinds, Centre in kinds, Shape in kinds, Gaps in kinds
+        if len(per_input) > 1 or found != (True, recipe.bias, recipe.empirical, recipe.gaps):
             raise ValueError("a group's fit does not match the model's inputs and options")
         return pipeline
 
@@ -96,28 +98,24 @@ class GroupResult(NamedTuple):
 
 def learn(recipe: Recipe, rows: Observations) -> GroupResult:
     """Take one group's rows through the stages."""
-    if fault := _fault(recipe, rows):
+    if fault := _fault(recipe, rows) or _fault(recipe, complete := learnable(recipe, rows)):
         return GroupResult(None, rows.usable, fault)
-    sample = Sample.of(recipe, rows)
-    held_out = HeldOut(sample, Parameters())
+    sample = Sample.of(recipe, complete)
+    held_out = HeldOut(rows, sample, Parameters())
     for stage in STAGES:
         held_out = stage.learn(recipe, held_out)
     pipeline = Pipeline(sample.table.scalings, held_out.stages, _skill(held_out))
-    random_folds = held_out.continuous.blocks_in_time is None
+    random_folds = (held_out.static or held_out).continuous.blocks_in_time is None
     return GroupResult(pipeline, rows.usable, "", random_folds, tuple(sample.snapshots))
 
 
 def family_of(groups: Sequence[Sequence[Stage]]) -> Family:
     """The distributions of several groups, given each one's stages."""
-    tables = [own.table if (own := _find(stages, Shape)) else None for stages in groups]
+    tables = [own.table if (own := find(stages, Shape)) else None for stages in groups]
     if all(table is None for table in tables):
         return Family(shapes.Gaussian())
-    ties = [tied.ties if (tied := _find(stages, TieChance)) else None for stages in groups]
+    ties = [tied.ties if (tied := find(stages, TieChance)) else None for stages in groups]
     return Family(shapes.Empirical.stacked(tables), Ties.stacked(ties))
-
-
-def _find(stages: Sequence[Stage], kind: type[S]) -> S | None:
-    return next((stage for stage in stages if type(stage) is kind), None)
 
 
 def _fault(recipe: Recipe, rows: Observations) -> str:
@@ -130,11 +128,18 @@ def _fault(recipe: Recipe, rows: Observations) -> str:
 
 
 def _skill(held_out: HeldOut) -> Skill:
-    weights = held_out.sample.weights
-    errors = winsorised(held_out.sample.errors, limits_of(held_out.sample.errors, weights).wild)
-    constant = scores.best_constant_sigma(errors, weights)
+    static = held_out.static or held_out
+    constant = scores.best_constant_sigma(_capped_errors(static), static.sample.weights)
+    errors, weights = _capped_errors(held_out), held_out.sample.weights
     # A table was made from these very rows, so it is scored only where ties make it necessary.
     family = family_of([() if held_out.tied is None else held_out.stages])
     crps = family.at(np.array(0), 0.0, held_out.parameters).crps(errors)
     baseline, _ = scores.Standardised(errors, constant).crps()
-    return Skill(errors.size, constant, float(crps @ weights), float(baseline @ weights))
+    return Skill(
+        static.sample.errors.size, constant, float(crps @ weights), float(baseline @ weights)
+    )
+
+
+def _capped_errors(held_out: HeldOut) -> Array:
+    errors = held_out.sample.errors
+    return winsorised(errors, limits_of(errors, held_out.sample.weights).wild)

@@ -18,6 +18,8 @@ class Recipe:
     empirical: bool
     beta: float | None
     seed: int
+    recent: bool = False  # learn from recent errors
+    gaps: bool = False  # learn from, and forecast, rows that lack some inputs
 
     @property
     def sigma_backend(self) -> CheckedBackend:

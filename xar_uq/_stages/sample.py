@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -19,8 +19,23 @@ from xar_uq._maths.table import InputTable
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.scaling import scaled_table
 
+Values = TypeVar("Values", bound=tuple[Any, ...])
 FEWEST_ROWS = 10
 _EXTREME = 6.0  # in an objective's scaled errors
+
+
+class Context(NamedTuple):
+    """What some stages need of each row beyond its inputs. The others are left as one number."""
+
+    clock: Array | float = 0.0
+    delay: Array | float = 0.0
+    series: Array | float = 0.0
+
+
+def on_rows(values: Values, rows: Array | slice) -> Values:
+    """Pick rows from a named tuple whose fields are arrays, or one number for all rows."""
+    kind: Any = type(values)
+    return kind(*(field[rows] if np.ndim(field) else field for field in values))
 
 
 class Observations(NamedTuple):
@@ -32,6 +47,17 @@ class Observations(NamedTuple):
     columns: Sequence[Array]
     rows: Array
     usable: int  # rows before any sampling
+    context: Context
+    latest: "Observations | None" = None  # an unbroken run of rows, if these are a sample
+
+    def subset(self, rows: Array) -> "Observations":
+        return self._replace(
+            errors=self.errors[rows],
+            weights=self.weights[rows],
+            times=self.times[rows],
+            rows=self.rows[rows],
+            context=on_rows(self.context, rows),
+        )
 
 
 def has_spread(errors: Array) -> bool:
@@ -56,6 +82,7 @@ class Sample:
     errors: Array
     weights: Array
     times: Array
+    context: Context
     seed: int
     snapshots: list[Snapshot]  # of every fit to these rows or a subset
 
@@ -63,7 +90,9 @@ class Sample:
     def of(cls, recipe: Recipe, given: Observations) -> Self:
         weights = given.weights / given.weights.sum()
         table, ordered = scaled_table(recipe.inputs, given.columns, given.rows, weights)
-        return cls(table, ordered, given.errors, weights, given.times, recipe.seed, [])
+        return cls(
+            table, ordered, given.errors, weights, given.times, given.context, recipe.seed, []
+        )
 
     @cached_property
     def features(self) -> Features:
@@ -86,6 +115,7 @@ class Sample:
             errors=self.errors[rows],
             weights=self.weights[rows] / self.weights[rows].sum(),
             times=self.times[rows],
+            context=on_rows(self.context, rows),
         )
 
     def train(self, backend: CheckedBackend, objective: Objective) -> Trained:

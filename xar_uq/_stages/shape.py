@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from xar_uq._base.arrays import Array
 from xar_uq._maths import shapes
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import has_spread
 from xar_uq._stages.stage import HeldOut, Stage
+
+_ENOUGH_FRESH = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,27 +21,35 @@ class Shape(Stage):
 
     key = "shape"
 
-    table: Array
+    table: Array  # along `shapes.AXES`, and then the knots
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         if not recipe.empirical:
             return held_out
-        sample, tied = held_out.sample, held_out.tied
-        z, weights = held_out.residuals / held_out.parameters.sigma, sample.weights
-        if tied is None:
-            table = shapes.tabulate(z, weights)
-        elif has_spread(sample.errors[~tied]):
-            table = shapes.tabulate(z[~tied], weights[~tied])
-        else:  # a Gaussian of the right size
-            table = shapes.knots(shapes.TABLE_SIZES[0]) * math.sqrt(z**2 @ weights)
-        return held_out.after(cls(table))
+        tables = [_tabulated(held_out.static or held_out)]
+        if held_out.static:  # what is left of an error once the past is known has its own shape
+            fresh = np.flatnonzero(np.greater(held_out.parameters.freshness, 0.5))
+            enough = fresh.size >= min(_ENOUGH_FRESH, held_out.static.sample.errors.size / 2)
+            tables.append(_tabulated(held_out.subset(fresh)) if enough else tables[0])
+        return held_out.after(cls(shapes.on_finest_knots(tables)))
 
     def to_record(self) -> Any:
-        return self.table
+        return self.table.squeeze() if self.table.size == self.table.shape[-1] else self.table
 
     @classmethod
     def from_record(cls, record: Any) -> Self:
-        if record.ndim != 1 or record.size not in shapes.TABLE_SIZES:
+        table = record.reshape(*[1] * len(shapes.AXES), -1) if record.ndim == 1 else record
+        if table.ndim != len(shapes.AXES) + 1 or table.shape[-1] not in shapes.TABLE_SIZES:
             raise ValueError(f"an empirical table has the shape {record.shape}")
-        return cls(record)
+        return cls(table)
+
+
+def _tabulated(held_out: HeldOut) -> Array:
+    sample, tied = held_out.sample, held_out.tied
+    z, weights = held_out.residuals / held_out.parameters.sigma, sample.weights
+    if tied is None:
+        return shapes.tabulate(z, weights)
+    if has_spread(sample.errors[~tied]):
+        return shapes.tabulate(z[~tied], weights[~tied])
+    return shapes.knots(shapes.TABLE_SIZES[0]) * math.sqrt(z**2 @ weights)  # a Gaussian of its size

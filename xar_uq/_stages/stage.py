@@ -1,9 +1,10 @@
 """What every stage is given, and what it must be able to do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -14,18 +15,27 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.distribution import Parameters
 from xar_uq._maths.table import InputTable
 from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import Sample
+from xar_uq._stages.sample import Observations, Sample, on_rows
+
+UNBROKEN_ROWS = 150_000
+Predict = Callable[[str, InputTable], Array | float]  # takes a field of `Parameters`
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
     """What the stages so far predict for each training row, from folds that left it out."""
 
-    sample: Sample
+    given: Observations  # all of the group's rows
+    sample: Sample  # those that the stages have reached
     parameters: Parameters
     stages: tuple["Stage", ...] = ()
-    tied: Array | None = None  # marks the rows whose error is a tie
+    ties: Array | None = None  # errors that repeat exactly
     untied: Sample | None = None  # the other rows, if the centre and σ are to describe them alone
+    static: "HeldOut | None" = None  # as it was before recent errors were used
+
+    @cached_property
+    def tied(self) -> Array | None:
+        return None if self.ties is None else np.isin(self.sample.errors, self.ties)
 
     @property
     def continuous(self) -> Sample:
@@ -53,6 +63,37 @@ class HeldOut:
         changed = self.parameters._replace(**parameters)
         return replace(self, parameters=changed, stages=(*self.stages, stage))
 
+    def subset(self, rows: Array) -> Self:
+        parameters = on_rows(self.parameters, rows)
+        return replace(self, sample=self.sample.subset(rows), parameters=parameters, untied=None)
+
+    def on_rows(
+        self, recipe: Recipe, given: Observations, known: tuple[Array, Parameters] | None = None
+    ) -> Self:
+        """Move to other rows, and predict them, apart from a mask whose values are ``known``."""
+        table = replace(self.sample.table, columns=given.columns, rows=given.rows)
+        done, theirs = known or (np.zeros(len(table), bool), Parameters())
+        columns = np.empty((len(Parameters._fields), len(table)))
+        for column, name, values in zip(columns, Parameters._fields, theirs, strict=True):
+            column[done] = values
+            column[~done] = predict(self.stages, recipe, name, table.subset(np.flatnonzero(~done)))
+        sample = replace(
+            self.sample,
+            table=completed(self.stages, table),
+            errors=given.errors,
+            weights=given.weights / given.weights.sum(),
+            times=given.times,
+            context=given.context,
+        )
+        return replace(self, sample=sample, parameters=Parameters(*columns), untied=None)
+
+    def unbroken(self, recipe: Recipe) -> Self | None:
+        """The latest run of rows that have a time, with none left out by sampling."""
+        whole = self.on_rows(recipe, self.given.latest) if self.given.latest else self
+        context = whole.sample.context
+        rows = np.flatnonzero(np.isfinite(context.clock + context.delay))[-UNBROKEN_ROWS:]
+        return whole.subset(rows) if rows.size else None
+
 
 class Stage(ABC):
     """One step of a group's fit. An instance is what that step learned."""
@@ -68,6 +109,14 @@ class Stage(ABC):
     def predict(self, recipe: Recipe, table: InputTable) -> Array | float:
         raise TypeError(f"The stage {self.key!r} gives no parameter of the distribution.")
 
+    def around(self, recipe: Recipe, predict: Predict) -> Predict:
+        """Change how all the stages together predict."""
+        return predict
+
+    def completed(self, table: InputTable) -> InputTable:
+        """Fill any gaps in the inputs."""
+        return table
+
     def to_record(self) -> Any:
         """The saved form: dicts, lists, arrays and JSON values."""
         return dict(vars(self))
@@ -76,6 +125,32 @@ class Stage(ABC):
     def from_record(cls, record: Any) -> Self:
         """Undo `to_record`. Any exception marks the file as inconsistent."""
         return cls(**record)
+
+
+S = TypeVar("S", bound=Stage)
+
+
+def find(stages: Sequence[Stage], kind: type[S]) -> S | None:
+    return next((stage for stage in stages if type(stage) is kind), None)
+
+
+def predict(stages: Sequence[Stage], recipe: Recipe, name: str, table: InputTable) -> Array | float:
+    """One field of `Parameters` for each row, without recent errors."""
+
+    def directly(name: str, table: InputTable) -> Array | float:
+        stage = next((stage for stage in stages if name == stage.gives), None)
+        return stage.predict(recipe, table) if stage else getattr(Parameters(), name)
+
+    function: Predict = directly
+    for stage in stages:
+        function = stage.around(recipe, function)
+    return function(name, table)
+
+
+def completed(stages: Sequence[Stage], table: InputTable) -> InputTable:
+    for stage in stages:
+        table = stage.completed(table)
+    return table
 
 
 class Curve(NamedTuple):

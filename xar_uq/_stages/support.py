@@ -67,8 +67,8 @@ class Support(Stage):
         if table.inputs[place].kind != "number":
             return False
         edges, values = self.edges[place], table.raw(place)
-        least, most = values.min(), values.max()
-        if edges[0] <= least and most <= edges[-1]:
+        least, most = np.fmin.reduce(values), np.fmax.reduce(values)  # gaps are NaN
+        if not (least < edges[0] or most > edges[-1]):
             return False
         ends = np.array([edges[0], edges[-1], least, most])
         low, high, least, most = table.scalings[place].unclipped(ends)

@@ -50,7 +50,7 @@ class TieChance(Stage):
         apart = not constant and has_spread(sample.errors[~tied])
         untied = sample.subset(np.flatnonzero(~tied)) if apart else None
         chance = np.interp(outputs, stage.outputs, stage.chances)
-        return replace(held_out.after(stage, tie_chance=chance), tied=tied, untied=untied)
+        return replace(held_out.after(stage, tie_chance=chance), ties=ties.values, untied=untied)
 
     def predict(self, recipe: Recipe, table: InputTable) -> Array | float:
         if self.state is None:

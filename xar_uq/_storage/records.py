@@ -1,10 +1,9 @@
 """A fitted model as plain data, and back. docs/format.md describes the result."""
 
-from dataclasses import asdict, replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xar_uq._backends import registry
 from xar_uq._backends.checked import BackendError, CheckedBackend
@@ -12,42 +11,25 @@ from xar_uq._backends.contract import Backend
 from xar_uq._base import packing
 from xar_uq._base.arrays import Array
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.encoding import Input
-from xar_uq._samples.labels.groups import Groups
-from xar_uq._samples.labels.matching import is_identifier
-from xar_uq._samples.schema import Schema
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.support import Support
 from xar_uq._storage import container
 from xar_uq._storage.files import File, name_of
-from xar_uq._storage.labels import decode, encode
+from xar_uq._storage.header import fields_of, schema_from
 
 _OWN_OBJECT = "It was fitted with an object, which a file cannot hold: use load(path, backend=...)."
 
 
 def _records(predictor: Predictor) -> list[Any]:
     """The header, then each group's record."""
-    schema, recipe, groups = predictor.schema, predictor.recipe, predictor.schema.groups
-    header = {
-        "dims": schema.dims,
-        "groups": [
-            [dim, size, encode(groups.labels[dim]) if dim in groups.labels else None]
-            for dim, size in groups.sizes.items()
-        ],
-        "landmarks": [[name, v.dims, v.values] for name, v in groups.auxiliaries.items()],
-        "identifiers": groups.identifiers,
-        "label_units": groups.label_units,
-        "inputs": [asdict(described) for described in schema.inputs],
-        "typical": schema.typical,
-        "units": schema.units,
-        "time": schema.time,
-        "clock": schema.clock,
-        "period": schema.period,
+    recipe = predictor.recipe
+    options = (field.name for field in fields(recipe) if field.name not in ("backend", "inputs"))
+    header = fields_of(predictor.schema) | {
         "backend": recipe.backend.name,
         "origin": recipe.backend.origin,
         "needs_object": registry.borrows_builtin_name(recipe.backend),
-        "options": {name: getattr(recipe, name) for name in ("bias", "empirical", "beta", "seed")},
+        "options": {name: getattr(recipe, name) for name in options},
         "rows": [predictor.rows_seen, predictor.rows_usable],
     }
     return [header, *(pipeline and pipeline.to_record() for pipeline in predictor.pipelines)]
@@ -114,28 +96,11 @@ def _backend(header: dict[str, Any], given: Backend | None) -> CheckedBackend:
 
 
 def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend) -> Predictor:
-    inputs = tuple(
-        Input(**(item | {"categories": item["categories"] and tuple(item["categories"])}))
-        for item in header["inputs"]
-    )
-    sizes = {dim: size for dim, size, _ in header["groups"]}
-    labels = {dim: decode(tree) for dim, _, tree in header["groups"] if tree}
-    auxiliaries = {name: xr.Variable(dims, values) for name, dims, values in header["landmarks"]}
-    in_format_1 = [name for name, mark in auxiliaries.items() if is_identifier(name, mark)]
-    identifiers = tuple(header.get("identifiers", in_format_1))
-    groups = Groups(sizes, labels, auxiliaries, identifiers, tuple(header.get("label_units", ())))
-    dims, typical = tuple(header["dims"]), tuple(header["typical"])
-    newer = {key: header.get(key) for key in ("time", "clock", "period")}  # not in format 1
-    schema = Schema(dims, groups, inputs, typical, header["units"], **newer)
-    recipe = Recipe(backend, inputs, **header["options"])
+    schema = schema_from(header)
+    recipe = Recipe(backend, schema.inputs, **header["options"])
     pipelines = tuple(record and Pipeline.from_record(record, recipe) for record in records)
-    if len(pipelines) != len(groups) or any(len(labels[dim]) != sizes[dim] for dim in labels):
-        raise ValueError(f"it has {len(pipelines)} fits for the groups {sizes}")
-    fitting = all(v.sizes.items() <= sizes.items() for v in auxiliaries.values())
-    if not (fitting and set(identifiers) <= set(auxiliaries)):
-        raise ValueError(f"its coordinates do not match the groups {sizes}")
-    if len(typical) != len(inputs):
-        raise ValueError("its typical values do not match its inputs")
+    if len(pipelines) != len(schema.groups):
+        raise ValueError(f"it has {len(pipelines)} fits for the groups {schema.groups.sizes}")
     return Predictor(schema, recipe, pipelines, *header["rows"])
 
 

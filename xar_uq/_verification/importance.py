@@ -32,7 +32,9 @@ def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.D
     column = found.columns[ERRORS]
     usual = usual_range(column, found.sample[ERRORS])
     sampler = Sampler.of(_ROWS, 0, np.array([column.valid]), None, {ERRORS: usual})
-    collector = Collector(layout, [cleaner, None, None, *points.readers], sampler)
+    collector = Collector(
+        layout, [cleaner, None, None, *points.readers], sampler, predictor.recipe.gaps
+    )
     reduction = reducing.Reduction(collector.read, collector.merge)
     table = Table.of(variables, layout.sizes)
     ((sample,),) = reducing.reduce(table, 0, 1, 4 * rows_at_once(len(variables)), reduction)

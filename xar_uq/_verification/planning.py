@@ -46,6 +46,8 @@ class Axes:
             ]
             more = f" or one of the next {self._groups_per_bin - 1}" * (self._groups_per_bin > 1)
             axes.append(Axis(name, tuple(label + more for label in labels)))
+        if self.predictor.recipe.gaps:
+            axes.append(Axis("the set of inputs", ("complete", "incomplete")))
         for first, second in self.pairs:
             other = schema.inputs[second].name
             labels = [
@@ -64,12 +66,23 @@ class Axes:
 
     def values(self, points: Usable, sigma: Array) -> list[Array]:
         """Each point's number, or its label's code, on each axis but the pairs'."""
+        gaps = self.predictor.recipe.gaps
         described = zip(self.predictor.schema.inputs, points.inputs, strict=True)
         values = [v if item.period is None else v % item.period for item, v in described]
+        if gaps:  # they count as typical values, and have an axis of their own
+            values = [np.nan_to_num(v, nan=t) for v, t in zip(values, self._typical, strict=True)]
         # Rounding keeps the last bits of σ, which may vary with the chunks, from deciding a bin.
         mantissa, exponent = np.frexp(sigma)
         values.append(np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent))
-        return values + [points.group // self._groups_per_bin] * self.pools_groups
+        values += [points.group // self._groups_per_bin] * self.pools_groups
+        return values + ([np.isnan(points.inputs).any(axis=0)] if gaps else [])
+
+    @property
+    def _typical(self) -> list[float]:
+        described = zip(self.predictor.schema.inputs, self.predictor.schema.typical, strict=True)
+        return [
+            item.categories.index(str(v)) if item.categories else float(v) for item, v in described
+        ]
 
     @property
     def _groups_per_bin(self) -> int:

@@ -37,6 +37,7 @@ class PieceReader:
     inputs: list[Reader]
     fitted: Array  # whether each group has a fit
     strata: tuple[int, ...]  # the label count of each grouper
+    gaps: bool  # whether points that lack inputs count, with NaN there
     weight_unit: float = 1.0  # keeps squares of weights within range
 
     def cells_in(self, where: Where) -> int:
@@ -52,7 +53,9 @@ class PieceReader:
         numbers = {}
         for key, reader in (readers | {"error": self.errors, "weight": self.weights}).items():
             numbers[key], missing = reader(columns[key])
-            if missing is not None:
+            if missing is not None and self.gaps and key in readers:
+                numbers[key] = np.where(missing, np.nan, numbers[key])
+            elif missing is not None:
                 usable &= ~missing
         usable &= numbers["weight"] > 0
         places = usable.ravel().nonzero()[0]

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.errors import listing
+from xar_uq._forecast.hindcast import parameters_at
 from xar_uq._forecast.pairing import (
     bind_errors,
     forecast_argument,
@@ -20,6 +21,7 @@ from xar_uq._samples.labels.matching import Names, require_dims
 from xar_uq._samples.schema import Points
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import check_units, units_of, value_units
+from xar_uq._samples.values.pointwise import cleaned
 from xar_uq._samples.values.unwrapping import plain_array, unwrapped_array
 from xar_uq._verification.planning import Axes
 from xar_uq._verification.reading import PieceReader
@@ -62,7 +64,7 @@ def request_of(
         **{("by", place): item.codes for place, item in enumerate(strata)},
         **{("input", place): variable for place, variable in enumerate(points.variables)},
     }
-    predicted, events = _parts(predictor, points), None
+    predicted, events = _parts(predictor, points, errors), None
     if against:
         predicted |= {("rival", name): part for name, part in _rival(against, ds, errors).items()}
     if thresholds is not None:
@@ -74,6 +76,7 @@ def request_of(
         points.readers,
         np.array([bool(fit) for fit in predictor.pipelines]),
         tuple(len(item.labels) for item in strata),
+        predictor.recipe.gaps,
     )
     pools_groups = len(predictor.pipelines) > 1 and bool(
         {*points.groups.dims} & {*layout.pooled_dims}
@@ -84,8 +87,9 @@ def request_of(
     )
 
 
-def _parts(predictor: Predictor, points: Points) -> dict[Any, xr.Variable]:
-    return {name: part.variable for name, part in predictor.parameters(points).items()}
+def _parts(predictor: Predictor, points: Points, errors: Errors) -> dict[Any, xr.Variable]:
+    known = cleaned(errors.array, errors.cleaner) if predictor.recipe.recent else None
+    return {name: part.variable for name, part in parameters_at(predictor, points, known).items()}
 
 
 def _rival(rival: Predictor, ds: xr.Dataset, errors: Errors) -> dict[Any, xr.Variable]:
@@ -100,7 +104,7 @@ def _rival(rival: Predictor, ds: xr.Dataset, errors: Errors) -> dict[Any, xr.Var
             f"The model passed as against varies along {listing(extra)}, and the errors do not. "
             "Select one label of that in the Dataset."
         )
-    return {"group": points.groups, **_parts(rival, points)}
+    return {"group": points.groups, **_parts(rival, points, errors)}
 
 
 def _events(

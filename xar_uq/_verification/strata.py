@@ -17,7 +17,7 @@ from xar_uq._base.errors import listing
 from xar_uq._samples.arguments import companion
 from xar_uq._samples.chunks.tiling import Table, elementwise
 from xar_uq._samples.labels.layout import Layout
-from xar_uq._samples.labels.matching import positions, require_dims, variable_named
+from xar_uq._samples.labels.matching import positions, require_dims, variable_named, with_labels_of
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.pointwise import cleaned
@@ -46,7 +46,7 @@ def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> 
                 values = values.rename(values.dims[0])
             source = "group" if values.name is None else values.name
         else:
-            among = ds if source in ds.variables else _with_labels(ds, errors)
+            among = ds if source in ds.variables else with_labels_of(ds, errors)
             values = variable_named(among, source, "by", local=local)
         values = companion(values, ds, errors, "by")
         require_dims(values, layout.sizes, "by variable")
@@ -69,13 +69,6 @@ def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> 
             f"by makes {sizes} groups; the limit is {COMBINATION_LIMIT:,} in all. Use fewer."
         )
     return found
-
-
-def _with_labels(ds: xr.Dataset, errors: xr.DataArray) -> xr.Dataset:
-    """The Dataset, with any coordinates that only the errors have."""
-    return ds.assign_coords(
-        errors.coords.to_dataset().drop_vars(ds.variables, errors="ignore").coords
-    )
 
 
 def _groupers(by: Any) -> list[tuple[Any, Any]]:

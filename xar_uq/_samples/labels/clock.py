@@ -47,6 +47,7 @@ class Timeline:
     dim: Hashable
     size: int
     description: str
+    variable: Hashable  # the one that holds the times, if any
     ranks: Array | None = None  # how many rows are earlier; simultaneous rows share a rank
     places: Array | None = None  # the same with ties broken
 
@@ -66,7 +67,7 @@ class Timeline:
         size, row_order = errors.sizes[dim], f"row order along {dim}"
         name, codes = _finest(names, variables)
         if codes is None:
-            return cls(dim, size, row_order if name is None else str(name))
+            return cls(dim, size, row_order if name is None else str(name), name)
 
         labels = _finest([dim], variables)[1] if name != dim else None
         rows = np.arange(size) if labels is None else labels.argsort(kind="stable")
@@ -87,8 +88,8 @@ class Timeline:
             )
         )
         if simultaneous:
-            return cls(dim, size, str(name), (counts.cumsum() - counts)[codes], places)
-        return cls(dim, size, f"{name}, then {row_order}", places, places)
+            return cls(dim, size, str(name), name, (counts.cumsum() - counts)[codes], places)
+        return cls(dim, size, f"{name}, then {row_order}", name, places, places)
 
     def ranks_in(self, part: slice) -> Array:
         return np.arange(part.start, part.stop) if self.ranks is None else self.ranks[part]

@@ -239,3 +239,10 @@ def label_of(
     """The label along each dimension of the cell with this number in C order."""
     places = zip(sizes, np.unravel_index(number, tuple(sizes.values())), strict=True)
     return [_label_at(indexes.get(dim), int(place)) for dim, place in places]
+
+
+def with_labels_of(ds: xr.Dataset, errors: xr.DataArray) -> xr.Dataset:
+    """The Dataset, with any coordinates that only the errors have."""
+    return ds.assign_coords(
+        errors.coords.to_dataset().drop_vars(ds.variables, errors="ignore").coords
+    )

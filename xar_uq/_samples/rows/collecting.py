@@ -17,7 +17,7 @@ _TIE_BREAKERS = 5
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Some rows of one group. The columns are the errors, the weights, then the inputs.
+    """Some rows of one group. The columns are the errors, the weights, the inputs and any context.
 
     ``index`` picks the rows from the columns, which may be the user's own arrays.
     """
@@ -27,10 +27,13 @@ class Rows:
     times: Array
     priorities: Array | None  # set while the rows are being sampled
     usable: int  # rows before sampling
+    latest: "Rows | None" = None  # beside a sample, the last rows with none left out
 
     def picked(self, chosen: Array) -> "Rows":
         priorities = None if self.priorities is None else self.priorities[chosen]
-        return Rows(self.columns, self.index[chosen], self.times[chosen], priorities, self.usable)
+        return replace(
+            self, index=self.index[chosen], times=self.times[chosen], priorities=priorities
+        )
 
     def compact(self) -> "Rows":
         columns = [column[self.index] for column in self.columns]
@@ -44,6 +47,8 @@ class Collector:
     layout: Layout
     readers: list[Reader | None]  # None where the survey found nothing to clean
     sampler: Sampler | None  # None if every row fits the budget
+    gaps: bool = False  # keep the rows that lack inputs, with NaN there
+    unbroken: int = 0  # how many of the last rows to keep beside a sample
 
     def read(self, where: Where, *arrays: Array) -> list[Rows]:
         shape, times = shape_of(where), self.layout.times(where)
@@ -51,7 +56,9 @@ class Collector:
         columns: list[Array] = []
         for reader, stored in zip(self.readers, arrays, strict=True):
             values, missing = reader(stored) if reader else (stored, None)
-            if missing is not None:
+            if missing is not None and self.gaps and len(columns) >= FIRST_INPUT:
+                values = np.where(missing, np.nan, values)
+            elif missing is not None:
                 usable &= ~missing
             if len(columns) == WEIGHTS:
                 usable &= values > 0  # a row of zero weight is no row at all
@@ -67,13 +74,20 @@ class Collector:
             priorities = draws[index] / self.sampler.sizes(own[WEIGHTS][index])
             passed = (priorities < self.sampler.cutoffs[cell]) | self.sampler.are_rare(own)[index]
             kept = index[passed]
-            groups.append(Rows(own, kept, times[kept], priorities[passed], index.size).compact())
+            latest = self._latest([Rows(own, index, times[index], None, 0)])
+            sample = Rows(own, kept, times[kept], priorities[passed], index.size, latest)
+            groups.append(sample.compact())
         return groups
 
     def merge(self, parts: list[list[Rows]]) -> list[Rows]:
         """Join the pieces of each group."""
-        groups = zip(*parts, strict=True)
-        return [self._thinned(_joined([rows.compact() for rows in group])) for group in groups]
+        return [
+            replace(
+                self._thinned(_joined([rows.compact() for rows in group])),
+                latest=self._latest([rows.latest for rows in group if rows.latest]),
+            )
+            for group in zip(*parts, strict=True)
+        ]
 
     def finish(self, rows: Rows) -> Rows:
         """Trim to the budget, and sort so that the order in which rows came is forgotten."""
@@ -82,10 +96,21 @@ class Collector:
             kept, weights = self.sampler.choose(rows.priorities, rare, rows.columns[WEIGHTS])
             rows = rows.picked(kept).compact()
             rows.columns[WEIGHTS] = weights
+        latest = rows.latest if rows.index.size < rows.usable else None
+        rows = replace(rows, latest=latest and self.finish(latest))
         if (rows.times[1:] > rows.times[:-1]).all():
             return rows
         keys = [column[rows.index] for column in rows.columns[:_TIE_BREAKERS]]
         return rows.picked(np.lexsort([*keys[::-1], rows.times]))
+
+    def _latest(self, parts: list[Rows]) -> Rows | None:
+        """The last rows of some parts, without splitting a time."""
+        if not self.unbroken or not parts:
+            return None
+        rows = _joined([part.compact() for part in parts])
+        if (surplus := rows.times.size - self.unbroken) <= 0:
+            return rows
+        return rows.picked(rows.times >= np.partition(rows.times, surplus)[surplus]).compact()
 
     def _thinned(self, rows: Rows) -> Rows:
         """Keep memory in step with the budget, however long the record."""

@@ -81,3 +81,9 @@ class CategoryReader:
 
 
 Reader = Cleaner | CategoryReader
+
+
+def with_nan(reader: Reader, stored: Array) -> Array:
+    """The numbers or codes, with NaN for the missing ones."""
+    values, missing = reader(stored)
+    return values if missing is None else np.where(missing, np.nan, values)

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from xar_uq._base.arrays import Array
 from xar_uq._samples.chunks.tiling import Table, elementwise
+from xar_uq._samples.values.categories import with_nan
 from xar_uq._samples.values.census import MaskLog, logged
 from xar_uq._samples.values.cleaning import Cleaner, limited_by_component
 from xar_uq._samples.values.unwrapping import unwrapped_array, with_variable
@@ -31,12 +32,16 @@ def apply(
 def cleaned(array: xr.DataArray, cleaner: Cleaner | None = None) -> xr.DataArray:
     """The array as float64, with NaN for fills and for values beyond its limits."""
     array, cleaner = _with_cleaner(array, cleaner)
-    return apply(partial(_with_nan, cleaner), array)
+    return apply(partial(with_nan, cleaner), array)
 
 
-def cleaned_aloud(array: xr.DataArray, name: str, *, keep_infinite: bool = False) -> xr.DataArray:
+def cleaned_aloud(
+    array: xr.DataArray, name: str, cleaner: Cleaner | None = None, *, keep_infinite: bool = False
+) -> xr.DataArray:
     """The same, with the warnings that fitting gives. Lazy data give them on computing."""
-    array, cleaner = _with_cleaner(array.rename(name if array.name is None else array.name), None)
+    array, cleaner = _with_cleaner(
+        array.rename(name if array.name is None else array.name), cleaner
+    )
     log = MaskLog() if array.chunks is None else None
     result = apply(partial(_with_nan_aloud, cleaner, log, keep_infinite), array)
     if log:
@@ -57,11 +62,6 @@ def _with_cleaner(array: xr.DataArray, cleaner: Cleaner | None) -> tuple[xr.Data
         return array, cleaner
     array = with_variable(array, limited_by_component(array.variable))
     return array, Cleaner.of(str(array.name), array.variable)
-
-
-def _with_nan(cleaner: Cleaner, stored: Array) -> Array:
-    values, missing = cleaner(stored)
-    return values if missing is None else np.where(missing, np.nan, values)
 
 
 def _with_nan_aloud(

@@ -1,0 +1,186 @@
+"""Forecast with the errors known in time, and take new ones in. Both are one pass through time."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.errors import warn
+from xar_uq._base.threads import single_threaded_blas
+from xar_uq._forecast.pairing import known_errors
+from xar_uq._forecast.predictor import Named, Predictor
+from xar_uq._maths.table import InputTable
+from xar_uq._samples.chunks.scanning import Scan, Scanned
+from xar_uq._samples.chunks.tiling import Table
+from xar_uq._samples.labels.matching import checked_dataset
+from xar_uq._samples.schema import Points, rows_by_group
+from xar_uq._samples.values.categories import Reader, with_nan
+from xar_uq._stages.recent.memory import Memory
+from xar_uq._stages.recent.stage import Adjusted, RecentErrors, Static
+from xar_uq._stages.sample import Context
+from xar_uq._stages.stage import completed
+
+_POINTS, _POINTS_PER_GROUP = 32_768, 1024  # in a piece
+
+
+class _Memories(NamedTuple):
+    """Those of the groups that the pass has changed so far."""
+
+    continued: dict[int, Memory]  # from what the model had taken in
+    replayed: dict[int, Memory]  # from nothing, for times that the model has already passed
+
+
+def require_delay(predictor: Predictor, what: str) -> None:
+    if not predictor.recipe.recent:
+        raise ValueError(
+            f"{what} needs a model that learns from recent errors. Fit with delay=, which says "
+            "how old an error must be before a forecast may use it, as in delay='24h'."
+        )
+
+
+def parameters_at(
+    predictor: Predictor, points: Points, errors: xr.DataArray | None = None
+) -> dict[str, xr.DataArray]:
+    """Each learned parameter of the errors' distribution, given any clean errors."""
+    static = predictor.parameters(points)
+    if not predictor.recipe.recent:
+        return static
+    sizes, (_, results) = _scan(predictor, points, static, errors, updating=False)
+    order, chunks = {**points.sizes, **sizes}, points.template.chunksizes
+    for name, values in zip(Adjusted._fields, results, strict=True):
+        array = xr.DataArray(values.reshape(tuple(sizes.values())), points.coords, tuple(sizes))
+        if name != "centre" or predictor.recipe.bias:
+            static[name] = (array.chunk(chunks) if array.chunks else array).transpose(*order)
+    return static
+
+
+def value_at(predictor: Predictor, name: Named, ds: xr.Dataset, errors: object) -> xr.DataArray:
+    """σ or the centre, labelled."""
+    points, known = bound(predictor, ds, errors)
+    if not predictor.recipe.recent or name not in predictor.learned:
+        return predictor.static(points, name)
+    return predictor.labelled(points, name, parameters_at(predictor, points, known)[name])
+
+
+def bound(
+    predictor: Predictor, ds: xr.Dataset, errors: object, like: xr.DataArray | None = None
+) -> tuple[Points, xr.DataArray | None]:
+    """The points, and the ``errors`` argument as clean numbers if it was given."""
+    if errors is None:
+        return predictor.schema.bind(ds, labelled_like=like), None
+    require_delay(predictor, "errors=")
+    return known_errors(predictor, ds, errors)
+
+
+def updated(predictor: Predictor, ds: xr.Dataset, errors: object) -> Predictor:
+    require_delay(predictor, "update")
+    is_lazy = any(variable.chunks for variable in checked_dataset(ds).variables.values())
+    points, known = known_errors(predictor, ds, errors, search_lazy=is_lazy)
+    _warn_if_too_late(predictor, points)
+    static = predictor.parameters(points, quiet=True)
+    _, (state, _) = _scan(predictor, points, static, known, updating=True)
+    memories = (state if isinstance(state, _Memories) else state.compute()).continued
+    pipelines = list(predictor.pipelines)
+    for group, memory in memories.items():
+        if pipeline := pipelines[group]:
+            pipelines[group] = pipeline.replaced(replace(pipeline[RecentErrors], memory=memory))
+    return replace(predictor, pipelines=tuple(pipelines))
+
+
+def _warn_if_too_late(predictor: Predictor, points: Points) -> None:
+    """Old rows are the rule in a long window, so only an update of nothing else is odd."""
+    stages = [stage for own in predictor.pipelines if own and (stage := own.get(RecentErrors))]
+    if not (stages and predictor.schema.tracking):
+        return
+    clock, opens = predictor.schema.tracking.clock, min(s.opens(s.memory) for s in stages)
+    times = points.context["clock"].values
+    if not (times > opens).any() and (times > max(stage.fitted_until for stage in stages)).any():
+        warn(
+            f"No error was taken in: all are from {clock.shown(opens)} or before, which is too far "
+            "behind the latest that the model has. Update in time order, from an earlier model."
+        )
+
+
+def _scan(
+    predictor: Predictor,
+    points: Points,
+    static: dict[str, xr.DataArray],
+    errors: xr.DataArray | None,
+    *,
+    updating: bool,
+) -> tuple[dict[Hashable, int], Scanned]:
+    """The sizes of the results' dimensions, in their order, and the results."""
+    context = points.context
+    columns = {name: array.variable for name, array in static.items()} | context
+    columns |= {"group": points.groups, "template": points.template}
+    if errors is not None:
+        columns["error"] = errors.variable
+    if predictor.recipe.gaps:
+        columns["gap_variance"] = predictor.parameter(points, "gap_variance").variable
+    clock = context["clock"]
+    sizes = {d: n for variable in (clock, *columns.values()) for d, n in variable.sizes.items()}
+    table = Table.of([*columns.values(), *points.variables], sizes)
+    times = clock.values
+    if clock.ndim != 1:  # it gives no one axis to walk along
+        table, times = Table([a[None] for a in table.arrays], (1, *table.shape)), np.zeros(1)
+    start = None
+    if errors is not None and not updating:
+        start = float(np.fmin.reduce(clock.values, axis=None, initial=np.inf))
+    step = _Step(predictor, list(columns), points.readers, start)
+    scan = Scan(step, len(Adjusted._fields), _POINTS + _POINTS_PER_GROUP * len(predictor.pipelines))
+    if not math.prod(table.shape):
+        return sizes, Scanned(_Memories({}, {}), np.empty((scan.outputs, *table.shape)))
+    with single_threaded_blas:
+        return sizes, scan.over(table, times, _Memories({}, {}))
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """Takes each group through one piece."""
+
+    predictor: Predictor
+    names: list[str]  # of the columns before the inputs
+    readers: list[Reader]
+    start: float | None  # the first time of a hindcast
+
+    def __call__(self, before: _Memories, *arrays: Array) -> tuple[_Memories, Array]:
+        columns = dict(zip(self.names, arrays, strict=False))
+        stored = zip(self.readers, arrays[len(self.names) :], strict=True)
+        inputs = [with_nan(reader, np.ascontiguousarray(values)) for reader, values in stored]
+        results = np.full((len(Adjusted._fields), columns["group"].size), np.nan)
+        after = _Memories(dict(before.continued), dict(before.replayed))
+        for group, rows in rows_by_group(columns["group"], np.isfinite(columns["sigma"])):
+            own: dict[str, Any] = {name: values[rows] for name, values in columns.items()}
+            pipeline = self.predictor.pipelines[group]
+            assert pipeline is not None  # its σ would be NaN
+            table = InputTable(self.predictor.schema.inputs, pipeline.scalings, inputs, rows)
+            static = Static(
+                completed(pipeline.stages, table),
+                Context(**{name: own[name] for name in Context._fields if name in own}),
+                own.get("error", np.nan),
+                own.get("centre", 0.0),
+                own["sigma"],
+                own.get("gap_variance", 0.0),
+            )
+            results[:, rows] = self._advance(after, group, pipeline.get(RecentErrors), static)
+        return after, results
+
+    def _advance(
+        self, memories: _Memories, group: int, stage: RecentErrors | None, rows: Static
+    ) -> Array:
+        if stage is None:  # none of its training rows had a time
+            return np.array(np.broadcast_arrays(rows.centre, rows.sigma, 0.0))
+        recipe, times = self.predictor.recipe, np.asarray(rows.context.clock)
+        memory, revise = memories.continued.get(group, stage.memory), self.start is not None
+        memories.continued[group], found = stage.take_in(recipe, memory, rows, revise=revise)
+        # A hindcast that starts before the memory can be wound back has to make its own.
+        passed = times <= stage.memory.latest
+        if self.start is None or self.start > stage.opens(stage.memory) or not passed.any():
+            return np.array(found)
+        memory = memories.replayed.get(group) or stage.memory.emptied()
+        memories.replayed[group], replayed = stage.take_in(recipe, memory, rows)
+        return np.where(passed, replayed, found)

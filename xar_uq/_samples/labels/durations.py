@@ -1,0 +1,156 @@
+"""Read a clock and a delay as plain numbers: hours, unless the clock is itself a number."""
+
+import datetime
+import math
+import numbers
+import warnings
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._samples.values.cleaning import Cleaner
+from xar_uq._samples.values.kinds import are_hours, check_units, kind_of, units_of
+from xar_uq._samples.values.unwrapping import first_object, unwrapped
+
+_USUAL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"
+_SINCE = "microseconds since 1970-01-01"
+_HOURS_IN = {"day": 24, "d": 24, "minute": 1 / 60, "min": 1 / 60, "second": 1 / 3600, "": 1 / 3600}
+
+
+class Clock(NamedTuple):
+    """The variable that says when a row is."""
+
+    name: Hashable
+    kind: str  # "dates", "durations", "numbers", or "dates" and an unusual calendar
+    units: str | None = None
+
+    @classmethod
+    def of(cls, name: Hashable, variable: xr.Variable) -> Self:
+        variable = _plain(variable)
+        return cls(name, _kind(name, variable), units_of(variable))
+
+    def read(self, variable: xr.Variable) -> xr.Variable:
+        """Its values in memory, with NaN for a missing time."""
+        variable = _plain(variable)
+        if (kind := _kind(self.name, variable)) != self.kind:
+            raise ValueError(
+                f"The clock {self.name!r} holds {kind} here, and held {self.kind} in fitting."
+            )
+        values = variable.values
+        if kind == "numbers":
+            check_units(f"The clock {self.name!r}", units_of(variable), self.units)
+            values, missing = Cleaner.of(str(self.name), variable)(values)
+            if values.dtype == np.float32:  # as it was written, so that steps of 0.1 add up
+                values = values.astype(str)
+            hours = np.where(False if missing is None else missing, np.nan, values.astype(float))
+        else:
+            hours = _cftime_hours(values) if values.dtype == object else _hours(values)
+        return xr.Variable(variable.dims, hours)
+
+    def shown(self, time: float) -> str:
+        """One of its values, in words."""
+        if not math.isfinite(time) or not self.kind.startswith("dates"):
+            return f"{time:.10g}" + " h" * (self.kind == "durations")
+        import cftime
+
+        calendar = self.kind.partition(" in ")[2] or "proleptic_gregorian"
+        return str(cftime.num2date(round(time * 3600) * 10**6, _SINCE, calendar))
+
+    def span(self, given: Any) -> float:
+        """A constant delay."""
+        if isinstance(given, numbers.Real) and not isinstance(given, bool | np.timedelta64):
+            return float(self.spans(xr.Variable((), float(given))).values)
+        if hasattr(given, "magnitude"):
+            quantity = type(given)(np.asarray(given.magnitude), given.units)
+            return float(self.spans(unwrapped(xr.Variable((), quantity))).values)
+        fault = ValueError(
+            f"delay={given!r:.60} is neither a duration, such as '6h', nor a variable's name."
+        )
+        bare = isinstance(given, str) and not any(c.isalpha() or c == ":" for c in given)
+        if bare or not isinstance(given, str | datetime.timedelta | np.timedelta64 | pd.DateOffset):
+            raise fault
+        try:
+            with warnings.catch_warnings(action="ignore"):  # pandas is dropping "H" and "d"
+                duration = pd.Timedelta(given)
+        except (ValueError, OverflowError):
+            raise fault from None
+        if duration is pd.NaT:
+            raise fault
+        return float(self.spans(xr.Variable((), duration.to_timedelta64())).values)
+
+    def spans(self, variable: xr.Variable) -> xr.Variable:
+        """Delays, checked; lazily if they are lazy."""
+        variable = unwrapped(variable)
+        kind, units = kind_of(variable), units_of(variable)
+        if kind not in ("number", "duration"):
+            raise ValueError(f"The delay must hold durations, not {variable.dtype}.")
+        if self.kind == "numbers" and kind == "duration":
+            raise ValueError(
+                f"The delay is a duration, but the clock {self.name!r} holds plain numbers. Give "
+                "the delay as a number in the clock's units, or name a clock of dates with time=."
+            )
+        factor: float | None = 1.0
+        if self.kind != "numbers" and kind == "number":
+            factor = 1 if are_hours(units) else _HOURS_IN.get(str(units).lower().removesuffix("s"))
+        if factor is None:
+            raise ValueError(
+                f"The clock {self.name!r} holds {self.kind}, so the delay must be a duration, not "
+                "a plain number: delay='6h', or for a lead in hours delay=ds.lead.astype('m8[h]')."
+            )
+        arguments = {"cleaner": Cleaner.of("delay", variable), "factor": factor}
+        return xr.apply_ufunc(
+            _positive, variable, kwargs=arguments, dask="parallelized", output_dtypes=[float]
+        )
+
+
+def _positive(stored: Array, cleaner: Cleaner, factor: float) -> Array:
+    values, missing = cleaner(np.asarray(stored))
+    values = np.where(False if missing is None else missing, np.nan, values.astype(float) * factor)
+    if (values <= 0).any() or (not values.ndim and np.isnan(values)):
+        raise ValueError(
+            f"The delay must be above zero and finite, but is {np.sort(values, None)[0]:g}. "
+            "Otherwise a forecast would use its own error."
+        )
+    return values
+
+
+def _plain(variable: xr.Variable) -> xr.Variable:
+    if isinstance(variable.dtype, pd.PeriodDtype):
+        return unwrapped(variable, local=True)
+    variable = unwrapped(variable.to_base_variable().compute())
+    if variable.dtype == object and isinstance(first_object(variable), datetime.date | pd.Period):
+        flat = pd.Index(variable.values.ravel().tolist())
+        dates = flat.to_timestamp() if isinstance(flat, pd.PeriodIndex) else pd.to_datetime(flat)
+        return xr.Variable(variable.dims, dates.to_numpy().reshape(variable.shape))
+    return variable
+
+
+def _kind(name: Hashable, variable: xr.Variable) -> str:
+    kind = kind_of(variable)
+    if kind == "time" and variable.dtype == object:
+        calendar = first_object(variable).calendar
+        return "dates" + f" in {calendar}" * (calendar not in _USUAL_CALENDARS)
+    if kind not in ("time", "duration", "number"):
+        raise ValueError(
+            f"The clock {name!r} holds {variable.dtype}, which cannot say how far apart rows are. "
+            "Convert it to dates or numbers, or name another with time=."
+        )
+    return "dates" if kind == "time" else f"{kind}s"
+
+
+def _hours(values: Array) -> Array:
+    """Through microseconds, so that the same time gives the same number in any resolution."""
+    microseconds = values.astype(f"{values.dtype.kind}8[us]").view("m8[us]")
+    return np.asarray(microseconds / np.timedelta64(1, "h"))
+
+
+def _cftime_hours(values: Array) -> Array:
+    import cftime
+
+    hours, known = np.full(values.shape, np.nan), ~pd.isna(values)
+    hours[known] = _hours(np.array(cftime.date2num(values[known], _SINCE), np.int64).view("m8[us]"))
+    return hours

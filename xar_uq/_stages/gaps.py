@@ -1,0 +1,163 @@
+"""Forecast a row that lacks some inputs, by averaging over what they may have been.
+
+The centre is the mean of the centres, and σ² the mean of σ² plus the centres' variance. That needs
+no example of the gap. But a gap may itself be a sign, as a monitor's failure is of a storm, so each
+pattern of gaps that is common in training also gets a correction from its own rows.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from xar_uq._backends import registry
+from xar_uq._backends.learners import spline
+from xar_uq._base.arrays import Array
+from xar_uq._maths import scores
+from xar_uq._maths.distribution import Parameters
+from xar_uq._maths.folds import james_stein, mean_and_error
+from xar_uq._maths.mixture import Mixture
+from xar_uq._maths.table import InputTable
+from xar_uq._stages import imputation
+from xar_uq._stages.centre import Centre
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.sample import has_spread
+from xar_uq._stages.sigma import Sigma
+from xar_uq._stages.stage import HeldOut, Predict, Stage, find
+
+_FEWEST_ROWS, _MOST_PATTERNS, _ROWS_AT_ONCE = 30, 8, 2048
+
+
+class _Correction(NamedTuple):
+    """For the rows that lack at least these inputs."""
+
+    pattern: Array
+    centre: Centre | None
+    factor: Sigma  # of σ
+    trust: float  # the power to which the factor is raised
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps(Stage):
+    key = "gaps"
+
+    mixture: Mixture
+    corrections: list[_Correction]  # the pattern with the most gaps last
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        if not recipe.gaps:
+            return held_out
+        stage = cls(imputation.mixture_of(held_out.sample.table, recipe.seed), [])
+        given = held_out.given
+        absent = imputation.gaps_in(
+            replace(held_out.sample.table, columns=given.columns, rows=given.rows)
+        )
+        gappy = np.asarray(absent.any(axis=0))
+        if not gappy.any():
+            return held_out.after(stage)
+        averaged = held_out.after(stage).on_rows(recipe, given.subset(np.flatnonzero(gappy)))
+        common = sorted(imputation.alike(absent.T[gappy]), key=len, reverse=True)[:_MOST_PATTERNS]
+        found = (_correction(recipe, averaged.subset(r), absent.T[gappy][r[0]]) for r in common)
+        corrections = sorted(filter(None, found), key=lambda item: item.pattern.sum())
+        imputed = held_out.sample.errors.size == gappy.size
+        known = held_out.subset(np.flatnonzero(~gappy)) if imputed else held_out
+        stages = held_out.after(cls(stage.mixture, corrections))
+        return stages.on_rows(recipe, given, (~gappy, known.parameters))
+
+    def completed(self, table: InputTable) -> InputTable:
+        return (
+            imputation.expected(self.mixture, table) if imputation.gaps_in(table).any() else table
+        )
+
+    def around(self, recipe: Recipe, predict: Predict) -> Predict:
+        return partial(self._predict, recipe, predict)
+
+    def to_record(self) -> Any:
+        corrections = [
+            [c.pattern, c.centre and c.centre.to_record(), c.factor.to_record(), c.trust]
+            for c in self.corrections
+        ]
+        return {"mixture": asdict(self.mixture), "corrections": corrections}
+
+    @classmethod
+    def from_record(cls, record: Any) -> Self:
+        corrections = [
+            _Correction(pattern, centre and Centre.from_record(centre), Sigma.from_record(f), trust)
+            for pattern, centre, f, trust in record["corrections"]
+        ]
+        return cls(Mixture(**record["mixture"]), corrections)
+
+    def _predict(
+        self, recipe: Recipe, predict: Predict, name: str, table: InputTable
+    ) -> Array | float:
+        gappy = imputation.gaps_in(table).any(axis=0)
+        if not gappy.any():
+            return predict(name, table)
+        result, rows = np.empty(len(table)), np.flatnonzero(gappy)
+        if not gappy.all():
+            result[~gappy] = predict(name, table.subset(np.flatnonzero(~gappy)))
+        for part in np.array_split(rows, 1 + rows.size // _ROWS_AT_ONCE):
+            some = table.subset(part).copy()
+            averaged = _averaged(predict, name, imputation.quadrature(self.mixture, some))
+            result[part] = self._corrected(_simple(recipe), name, some, averaged)
+        return result
+
+    def _corrected(self, recipe: Recipe, name: str, table: InputTable, values: Array) -> Array:
+        if name not in ("centre", "sigma"):
+            return values
+        absent, waiting = imputation.gaps_in(table), np.ones(len(table), bool)
+        for pattern, centre, factor, trust in reversed(self.corrections):
+            rows = np.flatnonzero(waiting & absent[pattern].all(axis=0))
+            waiting[rows] = False
+            if rows.size and name == "sigma" and trust:
+                values[rows] *= factor.predict(recipe, self.completed(table.subset(rows))) ** trust
+            elif rows.size and name == "centre" and centre:
+                values[rows] += centre.predict(recipe, self.completed(table.subset(rows)))
+        return values
+
+
+def _averaged(predict: Predict, name: str, imputations: imputation.Imputations) -> Array:
+    table, rows, weights = imputations
+
+    def mean(values: Array | float) -> Array:
+        return np.bincount(rows, weights * values)
+
+    if name not in ("sigma", "gap_variance"):
+        return mean(predict(name, table))
+    centres = predict("centre", table)
+    variance = mean((centres - mean(centres)[rows]) ** 2)
+    return (
+        variance if name == "gap_variance" else np.sqrt(variance + mean(predict(name, table) ** 2))
+    )
+
+
+def _simple(recipe: Recipe) -> Recipe:
+    """Corrections rest on few rows, which suits the spline."""
+    fits = 1 + sum(spline.term_counts(recipe.inputs)) <= spline.MOST_TERMS
+    return replace(recipe, backend=registry.resolve("spline" if fits else "constant"))
+
+
+def _correction(recipe: Recipe, averaged: HeldOut, pattern: Array) -> _Correction | None:
+    if averaged.tied is not None:
+        if (~averaged.tied).sum() < _FEWEST_ROWS:
+            return None
+        averaged = averaged.subset(np.flatnonzero(~averaged.tied))
+    sample, residuals, simple = averaged.sample, averaged.residuals, _simple(recipe)
+    if residuals.size < _FEWEST_ROWS or not has_spread(residuals):
+        return None
+
+    def of(errors: Array) -> HeldOut:
+        return HeldOut(averaged.given, replace(sample, errors=errors), Parameters())
+
+    centred = Centre.learn(simple, of(residuals))
+    z = centred.residuals / averaged.parameters.sigma
+    scaled = Sigma.learn(simple, of(z))
+    gains = scores.crps(z, 1.0) - scores.crps(z, scaled.parameters.sigma)
+    gain, error = mean_and_error(gains, sample.blocks, sample.weights)
+    factor = find(scaled.stages, Sigma)
+    assert factor is not None
+    return _Correction(
+        pattern, find(centred.stages, Centre), factor, james_stein(max(gain, 0), error)
+    )

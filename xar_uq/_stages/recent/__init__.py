@@ -1,0 +1,1 @@
+"""Forecasts that learn from recent errors."""

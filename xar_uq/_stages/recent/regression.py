@@ -1,0 +1,117 @@
+"""Estimate the linear corrections from a training record."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths import ridge, scores
+from xar_uq._maths.folds import folds_of, james_stein, mean_and_error
+from xar_uq._stages.recent.events import Events
+from xar_uq._stages.recent.memory import Questions
+from xar_uq._stages.recent.settings import Estimates, Scales
+from xar_uq._stages.sample import Sample
+
+_FEWEST_ROWS, _MOST_ROWS = 50, 40_000
+_OUTAGE_SHARE, _OUTAGE_WEIGHT = 0.15, 0.3
+_WORTHWHILE = 0.003  # a smaller gain in CRPS is no sign that the errors wander
+
+
+class Estimator(Estimates):
+    """Estimates each number when it is first asked for. Its outputs are held out.
+
+    The questions are every row, and then some again after a simulated outage. Without those, a
+    record that has no gaps could not show how fast old errors lose their worth.
+    """
+
+    def __init__(self, sample: Sample, events: Events, scales: Scales, usable: Array) -> None:
+        super().__init__({"restless": False})
+        rng, count = np.random.default_rng(sample.seed), events.time.size
+        rows = np.flatnonzero(usable)
+        rows = np.sort(rng.choice(rows, min(rows.size, _MOST_ROWS), replace=False))
+        again = np.sort(rng.choice(rows, int(_OUTAGE_SHARE * rows.size), replace=False))
+        lengths = scales.step * (3 * scales.constants[-1] / scales.step) ** rng.random(again.size)
+        self.questions = Questions(
+            np.append(np.arange(count), again), np.append(np.zeros(count), lengths)
+        )
+        self._fitted = np.append(rows, count + np.arange(again.size))
+        own = self.questions.rows[self._fitted]
+        weights = sample.weights[own] * np.where(self._fitted < count, 1, _OUTAGE_WEIGHT)
+        self._weights, self._blocks = weights / weights.sum(), sample.blocks[own]
+        self._folds = folds_of(sample.blocks, sample.seed)[own]
+        self._z = ((events.error - events.centre) / events.sigma)[own]
+        self._can_learn = rows.size >= _FEWEST_ROWS and sample.blocks_in_time is not None
+
+    def get(self, name: str, estimate: Callable[[], Any]) -> Any:
+        if name not in self.values:
+            self.values[name] = estimate()
+        return self.values[name]
+
+    def shift(self, predictors: Array, optional: int) -> Array:
+        if not self._can_learn:
+            return self._nothing("shift", predictors)
+        z, weights = self._z.clip(-self.values["limit"], self.values["limit"]), self._weights
+
+        def width(output: Array | float) -> float:
+            return max(0.75 * float(np.abs(z - output) @ weights), 1e-3)
+
+        def derivatives(output: Array) -> tuple[Array, Array]:
+            """Of CRPS at a fixed σ, with the slope over the residual as its curvature."""
+            sigma = width(output)
+            ratios = np.where(z == output, 1e-9, (z - output) / sigma)
+            slopes = weights * scipy.special.erf(ratios / scores.ROOT_2)
+            return -slopes * sigma, slopes / ratios
+
+        fitted, needed = predictors.take(self._fitted, axis=1), len(predictors) - optional
+        basic = ridge.fit(fitted[:needed], derivatives, self._folds, 4)
+        found = ridge.Linear(np.pad(basic.coefficients, (0, optional)), basic.held_out)
+        if optional:
+            full = ridge.fit(fitted, derivatives, self._folds, 3, basic.held_out)
+            before, after = (
+                scores.crps(z - f.held_out, width(full.held_out)) for f in (basic, full)
+            )
+            share = self._trust(before - after)
+            found = ridge.Linear(*(a + share * (b - a) for a, b in zip(found, full, strict=True)))
+        return self._shrunk("shift", predictors, found, lambda o: scores.crps(z - o, width(0.0)))
+
+    def log_scale(self, predictors: Array, residuals: Array) -> Array:
+        if not self._can_learn:
+            return self._nothing("log_scale", predictors)
+        residuals, weights = residuals[self._fitted], self._weights
+
+        def derivatives(output: Array) -> tuple[Array, Array]:
+            sigma = np.exp(output.clip(-8, 8))
+            _, slopes = scores.Standardised(residuals, sigma).crps()
+            return weights * slopes, weights * sigma / (2 * scores.ROOT_PI)
+
+        def costs(output: Array) -> Array:
+            return scores.crps(residuals, np.exp(output.clip(-8, 8)))
+
+        found = ridge.fit(predictors.take(self._fitted, axis=1), derivatives, self._folds, 6)
+        return self._shrunk("log_scale", predictors, found, costs)
+
+    def _shrunk(
+        self, name: str, predictors: Array, found: ridge.Linear, costs: Callable[[Array], Array]
+    ) -> Array:
+        """Keep the share that does best on held-out rows, as far as its gain is sure."""
+        shares = np.linspace(0, 1, 6)
+        tried = [costs(share * found.held_out) for share in shares]
+        best = int(np.argmin([cost @ self._weights for cost in tried]))
+        gains = tried[0] - tried[best]
+        share = shares[best] * self._trust(gains)
+        sure_gain = share * (gains @ self._weights) / (tried[0] @ self._weights)
+        self.values["restless"] |= bool(sure_gain > _WORTHWHILE)
+        self.values[name] = share * found.coefficients
+        output = (self.values[name].astype(np.float32) @ predictors).astype(float)
+        output[self._fitted] = share * found.held_out
+        return output
+
+    def _trust(self, gains: Array) -> float:
+        gain, error = mean_and_error(gains, self._blocks, self._weights)
+        return james_stein(max(gain, 0.0), error)
+
+    def _nothing(self, name: str, predictors: Array) -> Array:
+        self.values[name] = np.zeros(len(predictors))
+        return np.zeros(predictors.shape[1])

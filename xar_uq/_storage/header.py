@@ -1,0 +1,87 @@
+"""A schema as the fields of a file's header, and back."""
+
+from dataclasses import asdict
+from typing import Any
+
+import xarray as xr
+
+from xar_uq._maths.encoding import Input
+from xar_uq._samples.context import Delay, Tracking
+from xar_uq._samples.labels.durations import Clock
+from xar_uq._samples.labels.groups import Groups
+from xar_uq._samples.labels.matching import is_identifier
+from xar_uq._samples.labels.series import Series
+from xar_uq._samples.schema import Schema
+from xar_uq._storage.labels import decode, encode
+
+_OPTIONAL = "time", "clock", "period"  # format 1 has none of them
+
+
+def fields_of(schema: Schema) -> dict[str, Any]:
+    return {
+        "dims": schema.dims,
+        **_group_fields(schema.groups),
+        "inputs": [asdict(described) for described in schema.inputs],
+        "typical": schema.typical,
+        "units": schema.units,
+        **{name: getattr(schema, name) for name in _OPTIONAL},
+        "tracking": schema.tracking and _tracking_fields(schema.tracking),
+    }
+
+
+def schema_from(header: dict[str, Any]) -> Schema:
+    inputs = tuple(
+        Input(**(item | {"categories": item["categories"] and tuple(item["categories"])}))
+        for item in header["inputs"]
+    )
+    if len(header["typical"]) != len(inputs):
+        raise ValueError("its typical values do not match its inputs")
+    return Schema(
+        tuple(header["dims"]),
+        _groups_from(header),
+        inputs,
+        tuple(header["typical"]),
+        header["units"],
+        **{name: header.get(name) for name in _OPTIONAL},
+        tracking=_tracking_from(header["tracking"]) if header.get("tracking") else None,
+    )
+
+
+def _group_fields(groups: Groups) -> dict[str, Any]:
+    return {
+        "groups": [
+            [dim, size, encode(groups.labels[dim]) if dim in groups.labels else None]
+            for dim, size in groups.sizes.items()
+        ],
+        "landmarks": [[name, v.dims, v.values] for name, v in groups.auxiliaries.items()],
+        "identifiers": groups.identifiers,
+        "label_units": groups.label_units,
+    }
+
+
+def _groups_from(fields: dict[str, Any]) -> Groups:
+    sizes = {dim: size for dim, size, _ in fields["groups"]}
+    labels = {dim: decode(tree) for dim, _, tree in fields["groups"] if tree}
+    auxiliaries = {name: xr.Variable(dims, values) for name, dims, values in fields["landmarks"]}
+    in_format_1 = [name for name, mark in auxiliaries.items() if is_identifier(name, mark)]
+    identifiers = tuple(fields.get("identifiers", in_format_1))
+    if not (
+        all(len(labels[dim]) == sizes[dim] for dim in labels)
+        and all(mark.sizes.items() <= sizes.items() for mark in auxiliaries.values())
+        and set(identifiers) <= set(auxiliaries)
+    ):
+        raise ValueError(f"its coordinates do not match the groups {sizes}")
+    return Groups(sizes, labels, auxiliaries, identifiers, tuple(fields.get("label_units", ())))
+
+
+def _tracking_fields(tracking: Tracking) -> dict[str, Any]:
+    fields = {"clock": tracking.clock._asdict(), "series": tracking.series._asdict()}
+    if delay := tracking.delay:
+        fields["delay"] = delay._asdict() | {"along": delay.along and _group_fields(delay.along)}
+    return fields
+
+
+def _tracking_from(fields: dict[str, Any]) -> Tracking:
+    if delay := fields.get("delay"):
+        delay = Delay(**(delay | {"along": delay["along"] and _groups_from(delay["along"])}))
+    return Tracking(Clock(**fields["clock"]), Series(**fields["series"]), delay)
