@@ -1,6 +1,7 @@
 """Simulated cases and yardsticks that tests and benchmarks share."""
 
 import numpy as np
+import scipy
 import xarray as xr
 from scipy.signal import lfilter
 
@@ -126,3 +127,17 @@ def in_band(report: xr.Dataset) -> bool:
     """Whether the whole reliability curve lies within its consistency band."""
     curve = report.observed_frequency
     return bool(((report.frequency_low <= curve) & (curve <= report.frequency_high)).all())
+
+
+def persistent(n, sites=None, correlation=0.9, seed=0):
+    """Hourly errors of σ = 0.5 + x, whose standardised values are AR(1) at each site."""
+    rng, shape = np.random.default_rng(seed), (n, sites or 1)
+    z, x = rng.normal(size=shape), rng.random(shape)
+    z[1:] *= np.sqrt(1 - correlation**2)
+    z = scipy.signal.lfilter([1], [1, -correlation], z, axis=0)
+    dims = "time", "site"
+    ds = xr.Dataset(
+        {"x": (dims, x), "true_sigma": (dims, 0.5 + x), "error": (dims, (0.5 + x) * z)},
+        {"time": xr.date_range("2020", periods=n, freq="h"), "site": list("abcdefgh")[: shape[1]]},
+    )
+    return ds if sites else ds.isel(site=0, drop=True)

@@ -105,14 +105,14 @@ class Gaps(Stage):
         return result
 
     def _corrected(self, recipe: Recipe, name: str, table: InputTable, values: Array) -> Array:
-        if name not in ("centre", "sigma"):
-            return values
+        power = {"sigma": 1, "gap_variance": 2}.get(name, 0)
         absent, waiting = imputation.gaps_in(table), np.ones(len(table), bool)
         for pattern, centre, factor, trust in reversed(self.corrections):
             rows = np.flatnonzero(waiting & absent[pattern].all(axis=0))
             waiting[rows] = False
-            if rows.size and name == "sigma" and trust:
-                values[rows] *= factor.predict(recipe, self.completed(table.subset(rows))) ** trust
+            if rows.size and power and trust:
+                factors = factor.predict(recipe, self.completed(table.subset(rows)))
+                values[rows] *= factors ** (power * trust)
             elif rows.size and name == "centre" and centre:
                 values[rows] += centre.predict(recipe, self.completed(table.subset(rows)))
         return values

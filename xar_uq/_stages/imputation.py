@@ -16,7 +16,8 @@ from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import FEWEST_ROWS, Observations
 from xar_uq._stages.scaling import scaled_table
 
-_FITTED_ROWS, _ENOUGH_COMPLETE, _ROUNDS = 8000, 2000, 4
+_FITTED_ROWS, _ROUNDS = 8000, 15
+_ENOUGH_COMPLETE = 300, 5000  # the range of a twentieth of the rows; half of them always do
 _NODES, _LEAST_SHARE = 32, 0.005
 
 
@@ -51,15 +52,16 @@ def mixture_of(table: InputTable, seed: int, also: Array | None = None) -> Mixtu
 def learnable(recipe: Recipe, given: Observations) -> Observations:
     """The rows from which backends learn: the complete ones, or if those are few, all, imputed.
 
-    Imputing is the second choice, since rows with gaps often have errors of another kind. It draws
-    each missing value given the rest and the error, which keeps the relations between them.
+    Imputing is the second choice: rows with gaps often have errors of another kind, and it blurs
+    sharp relations. It draws each missing value given the rest and the error.
     """
     if not recipe.gaps:
         return given
     table = InputTable(recipe.inputs, [], given.columns, given.rows).copy()
     absent = gaps_in(table)
     complete = np.flatnonzero(~absent.any(axis=0))
-    if complete.size >= max(FEWEST_ROWS, min(_ENOUGH_COMPLETE, len(table) / 2)):
+    enough = min(np.clip(len(table) / 20, *_ENOUGH_COMPLETE), len(table) / 2)
+    if complete.size >= max(FEWEST_ROWS, enough):
         return given.subset(complete)
     rng, everything = np.random.default_rng(recipe.seed), np.arange(len(table))
     start = [column.copy() for column in table.columns]

@@ -18,8 +18,8 @@ class Events(NamedTuple):
     delay: Array
     error: Array
     centre: Array  # this and the next two are the static model's
-    sigma: Array
-    gap_variance: Array  # the part of σ² that is owed to missing inputs
+    sigma: Array  # as if no input were missing
+    gap_variance: Array  # what missing inputs add to σ², as a multiple of it
     inputs: Array  # a row per watched input, scaled
     identity: Array
     innovation: Array  # z less its predicted shift

@@ -37,7 +37,8 @@ class Predictors:
     ) -> None:
         self._recall, self._scales, self._estimates = recall, scales, estimates
         self._watched, self._rows, events = watched, recall.questions.rows, recall.events
-        z = (events.error - events.centre) / events.sigma
+        # Of an error at a gap, this is the part that is expected to be its own.
+        z = (events.error - events.centre) / (events.sigma * (1 + events.gap_variance))
         limit = estimates.get("limit", lambda: max(6.0, 1.5 * float(np.quantile(abs(z), 0.9995))))
         self.z = z.clip(-limit, limit)
         self._excess = np.abs(self.z) - estimates.get("size", lambda: float(abs(self.z).mean()))
@@ -70,9 +71,9 @@ class Predictors:
         terms += [np.log1p(np.abs(shift)), np.log1p(shift**2)]
         return np.vstack(terms, dtype=np.float32)
 
-    def recent_gap_variance(self) -> Array:
-        """How much of the latest errors' variance was owed to missing inputs."""
-        variances = [self._recall.events.gap_variance]
+    def hidden_by_gaps(self) -> Array:
+        """The share of the latest errors' variance that missing inputs made unreadable."""
+        variances = [1 - 1 / (1 + self._recall.events.gap_variance)]
         means, _ = self._series_means("gaps", self._scales.constants[:2], variances)
         return np.asarray(means.max(axis=0))
 

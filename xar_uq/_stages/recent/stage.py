@@ -113,7 +113,11 @@ class RecentErrors(Stage):
         questions = Questions(np.append(outdated, kept.time.size + np.arange(asked.time.size)))
         recall = self._recall(memory, joined([kept, asked]), questions)
         found = self._respond(recipe, rows.table, recall, Estimates(self.estimates))
-        adjusted = Adjusted(given.centre.copy(), given.sigma.copy(), np.zeros(served.size))
+        adjusted = Adjusted(
+            given.centre.copy(),
+            given.sigma * np.sqrt(1 + given.gap_variance),
+            np.zeros(served.size),
+        )
         for whole, part in zip(adjusted, found, strict=True):
             whole[served] = part[outdated.size :]
         return recall.remembered() if new.any() else memory, adjusted
@@ -166,10 +170,11 @@ class RecentErrors(Stage):
         level = shift + size * drift.shift(events.innovation / size) if recipe.bias else 0.0
 
         terms = predictors.of_scale(shift / size, events.innovation / size)
-        scale = np.exp(estimates.log_scale(terms, z - level).clip(*_LOG_SCALE_RANGE))
+        residuals = (z - level) / np.sqrt(1 + asked.gap_variance)
+        scale = np.exp(estimates.log_scale(terms, residuals).clip(*_LOG_SCALE_RANGE))
         if recipe.gaps:  # no past error explains what missing inputs leave open, now or then
-            unexplained = (asked.gap_variance + predictors.recent_gap_variance()) / asked.sigma**2
-            scale = np.sqrt(scale**2 + np.maximum(1 - scale**2, 0) * np.minimum(unexplained, 1))
+            regained = np.maximum(1 - scale**2, 0) * predictors.hidden_by_gaps()
+            scale = np.sqrt(scale**2 + regained + asked.gap_variance)
         recall.note(events.score, ((z - level) / scale).clip(-1e4, 1e4))
 
         scale *= np.exp(drift.log_factor(events.score))
@@ -178,7 +183,7 @@ class RecentErrors(Stage):
 
 
 def _events(rows: Static, watched: list[int]) -> Events:
-    count = len(rows.table)
+    count, owed = len(rows.table), np.minimum(rows.gap_variance / rows.sigma**2, 0.9999)
     inputs = np.array([rows.table.scaled(place) for place in watched], np.float32)
 
     def full(values: Array | float) -> Array:
@@ -190,8 +195,8 @@ def _events(rows: Static, watched: list[int]) -> Events:
         delay=full(rows.context.delay),
         error=full(rows.error),
         centre=full(rows.centre),
-        sigma=full(rows.sigma),
-        gap_variance=full(rows.gap_variance),
+        sigma=full(rows.sigma * np.sqrt(1 - owed)),
+        gap_variance=full(owed / (1 - owed)),
         inputs=inputs.reshape(len(watched), count),
         identity=full(0),
         innovation=full(0),
