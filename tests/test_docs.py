@@ -75,6 +75,13 @@ def test_the_maps_recover_the_true_sigma(example, name):
     assert Path(f"{name}.png").exists()
 
 
+def test_the_daily_job_keeps_its_coverage_through_drift(example):
+    covered = example("daily_job.py")["covered"]
+    assert covered["static"][90 * 24 :].mean() < 0.6
+    assert 0.87 < covered["updated daily"][90 * 24 :].mean() < 0.93
+    assert Path("daily_job.png").exists()
+
+
 def test_own_data(example, capsys):
     xar_uq.datasets.chorus(3000).to_netcdf("mine.nc")
     example("own_data.py", "mine.nc", "--bias")
