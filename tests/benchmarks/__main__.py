@@ -4,7 +4,7 @@ import argparse
 import warnings
 
 import xar_uq
-from tests.benchmarks import accuracy, gridded, real, speed, verdicts
+from tests.benchmarks import accuracy, gridded, real, recent, speed, verdicts
 
 SECTIONS = {
     "synthetic": accuracy.synthetic,
@@ -14,6 +14,8 @@ SECTIONS = {
     "real-verdicts": verdicts.real,
     "real": real.spread,
     "centre": real.centre,
+    "recent": recent.skill,
+    "operations": recent.operations,
     "wide": speed.wide,
     "scaling": speed.scaling,
     "zarr": gridded.zarr_store,

@@ -60,10 +60,8 @@ def _line(x, slope, intercept):
     return slope * x + intercept
 
 
+@real_data.needed
 def many_groups():
-    if not real_data.FOLDER.exists():
-        print(f"Skipped: {real_data.ABSENT}.")
-        return
     ds = real_data.sst_hindcast()
     peer = measure.timed(ds.error.curvefit, ds.forecast, _line, reduce_dims="init", repeats=3)[1]
     designs = {

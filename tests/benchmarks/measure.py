@@ -1,11 +1,15 @@
 """Clocks, memory and tables."""
 
+import functools
 import multiprocessing
 import re
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+import xar_uq
+from tests import real_data
 
 
 def timed(function: Callable, *arguments, repeats: int = 1, **options) -> tuple:
@@ -16,6 +20,13 @@ def timed(function: Callable, *arguments, repeats: int = 1, **options) -> tuple:
         result = function(*arguments, **options)
         times.append(time.perf_counter() - start)
     return result, min(times)
+
+
+@functools.cache
+def default_fit(case: str, **options) -> tuple:
+    """A model of a real case's training years and its time, shared between sections."""
+    train, _, arguments = real_data.case(case)
+    return timed(xar_uq.fit, train, "error", **arguments, **options)
 
 
 def peak_megabytes() -> float:

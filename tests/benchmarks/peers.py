@@ -96,6 +96,10 @@ def _ngboost(x, errors, held_x, held_errors, centred):
 PEERS = {"LightGBM": _lightgbm, "CatBoost": _catboost, "NGBoost": _ngboost}
 
 
+def held_out(rows: int) -> np.ndarray:
+    return np.arange(rows) * 20 // rows % 5 == 2
+
+
 def fit(name: str, x: np.ndarray, errors: np.ndarray, *, centred: bool = False):
-    held = np.arange(len(x)) * 20 // len(x) % 5 == 2
+    held = held_out(len(x))
     return PEERS[name](x[~held], errors[~held], x[held], errors[held], centred)

@@ -37,10 +37,8 @@ def _run(methods, centred=False):
     return skill, seconds, results
 
 
+@real_data.needed
 def spread():
-    if not real_data.FOLDER.exists():
-        print(f"Skipped: {real_data.ABSENT}.")
-        return
     methods = {"auto": {}}
     if "lightgbm" in xar_uq.backends():
         methods["lightgbm plugin"] = {"backend": "lightgbm"}
@@ -53,10 +51,8 @@ def spread():
     )
 
 
+@real_data.needed
 def centre():
-    if not real_data.FOLDER.exists():
-        print(f"Skipped: {real_data.ABSENT}.")
-        return
     ours = {"bias=True": {"bias": True}, "and empirical": {"bias": True, "shape": "empirical"}}
     skill, _, results = _run(ours | dict.fromkeys(["CatBoost", "NGBoost"]), centred=True)
     coverage = [

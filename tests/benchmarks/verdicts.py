@@ -43,11 +43,9 @@ def simulated():
     )
 
 
+@real_data.needed
 def real():
     """The verdict without a centre, on each case, beside what a centre would gain."""
-    if not real_data.FOLDER.exists():
-        print(f"Skipped: {real_data.ABSENT}.")
-        return
     rows = []
     for path in sorted(real_data.FOLDER.glob("cases/*.nc")):
         train, test, options = real_data.case(path.stem)
