@@ -141,3 +141,22 @@ def persistent(n, sites=None, correlation=0.9, seed=0):
         {"time": xr.date_range("2020", periods=n, freq="h"), "site": list("abcdefgh")[: shape[1]]},
     )
     return ds if sites else ds.isel(site=0, drop=True)
+
+
+def reversing_skew(n, seed=0):
+    """Errors of zero mean and unit variance, skewed down at x = 0 and up at x = 1."""
+    rng = np.random.default_rng(seed)
+    x = rng.random(n)
+    up, down = rng.exponential(size=(2, n)) - 1
+    return series(x=x, error=(x * up - (1 - x) * down) / np.hypot(x, 1 - x))
+
+
+def clipped(n, seed=0, low=0.0, high=None, correlation=0.0):
+    """Hourly observations of N(forecast + x − 0.5, (0.3 + x/2)²), clipped to their bounds."""
+    rng = np.random.default_rng(seed)
+    x, forecast = rng.random(n), rng.uniform(-0.3, 1.5, n)
+    centre, sigma = x - 0.5, 0.3 + x / 2
+    observed = np.clip(forecast + centre + sigma * red_noise(n, correlation, rng), low, high)
+    ds = series(x=x, forecast=forecast, observed=observed, true_centre=centre, true_sigma=sigma)
+    times = xr.date_range("2020", periods=n, freq="h")
+    return ds.assign(error=ds.observed - ds.forecast).assign_coords(time=times)

@@ -55,6 +55,8 @@ class Accessor:
         delay: fitting.Delay = None,
         series: Hashable = None,
         missing: fitting.Missing = "drop",
+        forecast: Hashable = None,
+        bounds: fitting.Limits = None,
     ) -> SigmaModel:
         """Call `xar_uq.fit` on this Dataset, and remember the model."""
         self._model = fitting.fit(
@@ -74,6 +76,8 @@ class Accessor:
             delay=delay,
             series=series,
             missing=missing,
+            forecast=forecast,
+            bounds=bounds,
         )
         return self._model
 

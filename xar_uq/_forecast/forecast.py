@@ -25,6 +25,7 @@ from xar_uq._samples.values.pointwise import apply, cleaned_aloud
 from xar_uq._samples.values.unwrapping import plain_array, plain_values
 
 Values = ArrayLike | xr.DataArray
+_LEVELS = np.arange(1, 100) / 100
 
 
 class Scale(NamedTuple):
@@ -32,6 +33,7 @@ class Scale(NamedTuple):
 
     dated: bool  # its values are dates, which are held as hours since 1970
     period: float | None  # it is a direction
+    shape: str  # as it was asked for in fitting
 
 
 class Located(NamedTuple):
@@ -73,11 +75,12 @@ class Forecast:
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
         units = f" in {self._units}" if self._units else ""
-        return f"<xar_uq.Forecast ({sizes}), {type(self._family.shape).__name__}{units}>"
+        bounds = ", from {:g} to {:g}".format(*self._family.bounds) if self._family.bounds else ""
+        return f"<xar_uq.Forecast ({sizes}), {self._scale.shape.title()}{bounds}{units}>"
 
     @property
     def mu(self) -> xr.DataArray:
-        """The deterministic forecast plus the learned centre."""
+        """The deterministic forecast plus the learned centre. It may lie beyond any bounds."""
         return self._as_given(self._mu)
 
     @property
@@ -134,11 +137,26 @@ class Forecast:
         return self._result("quantile", "value", "draw from the forecast", self._units, levels)
 
     def to_dataset(self) -> xr.Dataset:
-        """Return `mu` and `sigma` in one Dataset, with the shape named in its attributes."""
-        attrs = {"shape": type(self._family.shape).__name__.lower()}
+        """Return `mu` and `sigma` in one Dataset, with the shape named in its attributes.
+
+        Those two do not describe a forecast with bounds or a varying shape. Its Dataset also has
+        ``quantiles``, at 1 % to 99 %, and the chance of each bound as ``at_low`` and ``at_high``.
+        """
+        attrs: dict[str, Any] = {"shape": self._scale.shape}
+        arrays, bounds = {"mu": self.mu, "sigma": self._sigma}, self._family.bounds
+        if bounds or self._scale.shape == "varying":
+            attrs["comment"] = "mu and sigma are only a location and a scale: use the quantiles"
+            arrays["mu"] = self.mu.assign_attrs(long_name="location of the forecast")
+            arrays["sigma"] = self._sigma.assign_attrs(long_name="scale of the forecast")
+            arrays["quantiles"] = self.quantile(_LEVELS)
+        for name, side, bound in zip(("low", "high"), (-1, 1), bounds or (), strict=False):
+            if math.isfinite(bound):
+                attrs[f"{name}_bound"], title = bound, f"probability of the {name} bound"
+                arrays[f"at_{name}"] = self._result(
+                    "at_bound", name, title, None, xr.DataArray(side)
+                )
         taken = {*self._mu.dims, *self._mu.coords}
-        arrays = {free_name("mu", taken): self.mu, free_name("sigma", taken): self._sigma}
-        return xr.Dataset(arrays, attrs=attrs)
+        return xr.Dataset({free_name(name, taken): a for name, a in arrays.items()}, attrs=attrs)
 
     @property
     def _units(self) -> str | None:
@@ -247,7 +265,7 @@ def predict(predictor: Predictor, ds: xr.Dataset, forecast: object, errors: obje
     sigma = labelled(sigma, "sigma", "standard deviation of the forecast", units)
     sigma = sigma.assign_coords(mu.coords)
     located = Located(xr.DataArray(points.groups), deterministic, parameters)
-    scale = Scale(given.dtype.kind == "M", predictor.schema.period)
+    scale = Scale(given.dtype.kind == "M", predictor.schema.period, predictor.recipe.shape)
     return Forecast(mu, sigma, predictor.family, located, scale)
 
 

@@ -11,17 +11,19 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
 from xar_uq._base.threads import single_threaded_blas
-from xar_uq._forecast.pairing import known_errors
+from xar_uq._forecast.pairing import forecast_for_bounds, known_errors
 from xar_uq._forecast.predictor import Named, Predictor
+from xar_uq._maths.bounds import Bounds
 from xar_uq._maths.table import InputTable
 from xar_uq._samples.chunks.scanning import Scan, Scanned
 from xar_uq._samples.chunks.tiling import Table
 from xar_uq._samples.labels.matching import checked_dataset
+from xar_uq._samples.observed import require_within
 from xar_uq._samples.schema import Points, rows_by_group
 from xar_uq._samples.values.categories import Reader, with_nan
 from xar_uq._stages.recent.memory import Memory
 from xar_uq._stages.recent.stage import Adjusted, RecentErrors, Static
-from xar_uq._stages.sample import Context
+from xar_uq._stages.sample import Context, latent_errors
 from xar_uq._stages.stage import completed
 
 _POINTS, _POINTS_PER_GROUP = 32_768, 1024  # in a piece
@@ -42,14 +44,21 @@ def require_delay(predictor: Predictor, what: str) -> None:
         )
 
 
+class Known(NamedTuple):
+    """Errors that forecasts may use, as clean numbers."""
+
+    errors: xr.DataArray
+    forecast: xr.DataArray | None  # if the model has bounds
+
+
 def parameters_at(
-    predictor: Predictor, points: Points, errors: xr.DataArray | None = None
+    predictor: Predictor, points: Points, known: Known | None = None
 ) -> dict[str, xr.DataArray]:
-    """Each learned parameter of the errors' distribution, given any clean errors."""
+    """Each learned parameter of the errors' distribution."""
     static = predictor.parameters(points)
     if not predictor.recipe.recent:
         return static
-    sizes, (_, results) = _scan(predictor, points, static, errors, updating=False)
+    sizes, (_, results) = _scan(predictor, points, static, known, updating=False)
     order, chunks = {**points.sizes, **sizes}, points.template.chunksizes
     for name, values in zip(Adjusted._fields, results, strict=True):
         array = xr.DataArray(values.reshape(tuple(sizes.values())), points.coords, tuple(sizes))
@@ -68,18 +77,34 @@ def value_at(predictor: Predictor, name: Named, ds: xr.Dataset, errors: object) 
 
 def bound(
     predictor: Predictor, ds: xr.Dataset, errors: object, like: xr.DataArray | None = None
-) -> tuple[Points, xr.DataArray | None]:
-    """The points, and the ``errors`` argument as clean numbers if it was given."""
+) -> tuple[Points, Known | None]:
+    """The points, and the ``errors`` argument if it was given. ``like`` is the forecast."""
     if errors is None:
         return predictor.schema.bind(ds, labelled_like=like), None
     require_delay(predictor, "errors=")
-    return known_errors(predictor, ds, errors)
+    return _known(predictor, ds, errors, like)
+
+
+def _known(
+    predictor: Predictor,
+    ds: xr.Dataset,
+    errors: object,
+    like: xr.DataArray | None = None,
+    *,
+    search_lazy: bool = False,
+) -> tuple[Points, Known]:
+    points, values = known_errors(predictor, ds, errors, search_lazy=search_lazy)
+    own = like if like is not None and set(like.dims) <= set(values.dims) else None
+    forecast, bounds = forecast_for_bounds(predictor, ds, values, own), predictor.recipe.bounds
+    if bounds and forecast is not None and (search_lazy or not values.chunks):
+        require_within(bounds, forecast, values)
+    return points, Known(values, forecast)
 
 
 def updated(predictor: Predictor, ds: xr.Dataset, errors: object) -> Predictor:
     require_delay(predictor, "update")
     is_lazy = any(variable.chunks for variable in checked_dataset(ds).variables.values())
-    points, known = known_errors(predictor, ds, errors, search_lazy=is_lazy)
+    points, known = _known(predictor, ds, errors, search_lazy=is_lazy)
     _warn_if_too_late(predictor, points)
     static = predictor.parameters(points, quiet=True)
     _, (state, _) = _scan(predictor, points, static, known, updating=True)
@@ -109,7 +134,7 @@ def _scan(
     predictor: Predictor,
     points: Points,
     static: dict[str, xr.DataArray],
-    errors: xr.DataArray | None,
+    known: Known | None,
     *,
     updating: bool,
 ) -> tuple[dict[Hashable, int], Scanned]:
@@ -117,8 +142,9 @@ def _scan(
     context = points.context
     columns = {name: array.variable for name, array in static.items()} | context
     columns |= {"group": points.groups, "template": points.template}
-    if errors is not None:
-        columns["error"] = errors.variable
+    if known is not None:
+        columns["error"] = known.errors.variable
+        columns |= {} if known.forecast is None else {"forecast": known.forecast.variable}
     if predictor.recipe.gaps:
         columns["gap_variance"] = predictor.parameter(points, "gap_variance").variable
     clock = context["clock"]
@@ -128,7 +154,7 @@ def _scan(
     if clock.ndim != 1:  # it gives no one axis to walk along
         table, times = Table([a[None] for a in table.arrays], (1, *table.shape)), np.zeros(1)
     start = None
-    if errors is not None and not updating:
+    if known is not None and not updating:
         start = float(np.fmin.reduce(clock.values, axis=None, initial=np.inf))
     step = _Step(predictor, list(columns), points.readers, start)
     scan = Scan(step, len(Adjusted._fields), _POINTS + _POINTS_PER_GROUP * len(predictor.pipelines))
@@ -166,6 +192,8 @@ class _Step:
                 own["sigma"],
                 own.get("gap_variance", 0.0),
             )
+            if (bounds := self.predictor.recipe.bounds) and "error" in own:
+                static = _uncensored(static, bounds)
             results[:, rows] = self._advance(after, group, pipeline.get(RecentErrors), static)
         return after, results
 
@@ -184,3 +212,11 @@ class _Step:
         memory = memories.replayed.get(group) or stage.memory.emptied()
         memories.replayed[group], replayed = stage.take_in(recipe, memory, rows)
         return np.where(passed, replayed, found)
+
+
+def _uncensored(rows: Static, bounds: Bounds) -> Static:
+    """An error whose forecast is missing stays unknown, since it may be censored."""
+    forecast = rows.context.forecast
+    errors = np.where(np.isnan(forecast), np.nan, bounds.snapped(forecast, rows.error))
+    sides = bounds.about(forecast).sides(errors)
+    return rows._replace(error=latent_errors(errors, sides, rows.context, rows.centre, rows.sigma))

@@ -24,6 +24,7 @@ from xar_uq._samples.labels.matching import (
     Names,
     checked_dataset,
     chosen_dims,
+    require_dims,
     require_same_selection,
 )
 from xar_uq._samples.rows import survey
@@ -92,6 +93,22 @@ def forecast_argument(
     if not math.isclose(factor, 1):
         check_units("The forecast", value_units(given.variable), predictor.schema.units)
     return given, cleaned_aloud(given, "forecast")
+
+
+def forecast_for_bounds(
+    predictor: Predictor, ds: xr.Dataset, errors: xr.DataArray, given: object = None
+) -> xr.DataArray | None:
+    """If the model has bounds, the clean forecast to which some errors belong."""
+    if predictor.recipe.bounds is None:
+        return None
+    if given is None and (given := predictor.schema.forecast) not in ds.variables:
+        raise ValueError(
+            f"The model has bounds, so to read errors it needs the forecast {given!r}, which the "
+            "Dataset lacks."
+        )
+    stated, values = forecast_argument(predictor, ds, given, errors)
+    require_dims(stated, errors.dims, "forecast")
+    return values
 
 
 def layout_for(

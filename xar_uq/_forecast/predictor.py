@@ -9,7 +9,7 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
-from xar_uq._maths.distribution import Distribution, Family, Parameters
+from xar_uq._maths.distribution import Bounded, Distribution, Family, Parameters
 from xar_uq._maths.table import InputTable
 from xar_uq._samples.labels.matching import labelled
 from xar_uq._samples.schema import Points, Schema
@@ -36,7 +36,7 @@ class Predictor:
 
     @cached_property
     def family(self) -> Family:
-        return family_of([pipeline.stages if pipeline else () for pipeline in self.pipelines])
+        return family_of([own.stages if own else () for own in self.pipelines], self.recipe.bounds)
 
     @cached_property
     def learned(self) -> list[str]:
@@ -80,11 +80,11 @@ class Predictor:
         return pipeline.predict(self.recipe, name, table)
 
     def distribution_of_rows(
-        self, group: int, columns: list[Array], rows: Array | range
-    ) -> Distribution:
+        self, group: int, columns: list[Array], rows: Array | range, forecast: Array | float
+    ) -> Distribution | Bounded:
         """The errors' distribution."""
         found = {name: self.of_rows(name, group, columns, rows) for name in self.learned}
-        return self.family.at(np.array(group), 0.0, Parameters(**found))
+        return self.family.of_errors(np.array(group), forecast, Parameters(**found))
 
     def parameter(self, points: Points, name: str, *, quiet: bool = False) -> xr.DataArray:
         aloud = name == "sigma" and not quiet and points.template.chunks is None

@@ -106,16 +106,16 @@ class SigmaObjective(Objective):
         return cls(errors / scale, weights, scale, beta)
 
     def __call__(self, output: Array) -> tuple[Any, Array]:
-        return scores.ar_cost(self.errors, _sigma(output), self.weights, self.beta, _RS_REACH)
+        return scores.ar_cost(self.errors, sigma_of(output), self.weights, self.beta, _RS_REACH)
 
     def curvature(self, output: Array) -> Array:
-        return self.weights * _sigma(output) * (max(self.beta, 0.05) * _CRPS_CURVATURE)
+        return self.weights * sigma_of(output) * (max(self.beta, 0.05) * _CRPS_CURVATURE)
 
     def row_crps(self, output: Array) -> Array:
-        return scores.Standardised(self.errors, _sigma(output)).crps()[0]
+        return scores.Standardised(self.errors, sigma_of(output)).crps()[0]
 
     def row_steps(self, output: Array) -> Array:
-        squares: Array = np.minimum((self.errors / _sigma(output)) ** 2, 9.0)
+        squares: Array = np.minimum((self.errors / sigma_of(output)) ** 2, 9.0)
         return (squares - _CAPPED_SQUARE) / _CAPPED_SQUARE_SLOPE
 
     @property
@@ -153,6 +153,10 @@ class CentreObjective(Objective):
     def row_steps(self, output: Array) -> Array:
         return scores.Standardised(self.errors - output, 1.0).erf / _CENTRE_CURVATURE
 
+    def expected_errors(self, output: Array) -> Array:
+        """The errors, with any that are censored at their mean given the output."""
+        return self.errors
 
-def _sigma(output: Array) -> Array:
+
+def sigma_of(output: Array) -> Array:
     return np.exp(np.minimum(np.maximum(output, -LOG_SIGMA_LIMIT), LOG_SIGMA_LIMIT))

@@ -33,7 +33,7 @@ class Standardised:
         return self.errors * self.erf + slope, slope
 
 
-def _doubled_ranks(values: Array, weights: Array) -> Array:
+def doubled_ranks(values: Array, weights: Array) -> Array:
     """Twice the weight below each value, plus its own: (2i − 1)/N for equal weights."""
     order = values.argsort(axis=-1)
     if values.ndim > 1:
@@ -64,6 +64,13 @@ def automatic_beta(errors: Array, weights: Array) -> float:
     return least / (_CRPS_MIN_PER_ERROR * float(np.abs(errors) @ weights) + least)
 
 
+def reliability(normal: Array, weights: Array) -> tuple[Array, Array]:
+    """Each normal score's term of RS′, and its derivative in that score."""
+    terms = Standardised(normal, 1.0)
+    imbalance = terms.erf + 1 - doubled_ranks(terms.eta, weights)
+    return terms.eta * imbalance + terms.bell, imbalance / ROOT_2
+
+
 def ar_cost(
     errors: Array, sigma: Array, weights: Array, beta: float, reach: float = math.inf
 ) -> tuple[Array, Array]:
@@ -71,7 +78,7 @@ def ar_cost(
     terms = Standardised(errors, sigma)
     cost, slope = terms.crps()
     if beta < 1:
-        imbalance = terms.erf + 1 - _doubled_ranks(terms.eta, weights)
+        imbalance = terms.erf + 1 - doubled_ranks(terms.eta, weights)
         excess = pull = terms.eta * imbalance
         if np.abs(terms.eta).max() > reach:
             excess = terms.eta.clip(-reach, reach) * imbalance

@@ -16,10 +16,11 @@ import scipy
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
 from xar_uq._maths.bins import bins_of, bisected
+from xar_uq._maths.bounds import squared_cdf_integral
 from xar_uq._maths.extremes import limits_of, winsorised
 
 Blend = list[tuple[Array, Array | float]]  # rows of a table, each with its weight
-AXES = ("freshness",)  # the fields of `Parameters` along which a shape may vary
+AXES = "freshness", "skew", "tails"  # the fields of `Parameters` along which a shape may vary
 TABLE_SIZES = 97, 385
 _FINE_FROM_ROWS = 20_000
 _TAIL_ROWS = 40  # at most so many rows on each side give way to a fitted tail
@@ -75,6 +76,10 @@ class Gaussian:
         """½ E|Z − Z′| for two independent draws."""
         return 1 / scores.ROOT_PI
 
+    def squared_cdf_integral(self, z: Array, blend: Blend) -> Array:
+        """∫ F² from −∞ to z."""
+        return squared_cdf_integral(z)
+
 
 @dataclass(frozen=True, eq=False)
 class Empirical:
@@ -88,7 +93,7 @@ class Empirical:
     nodes: tuple[int, ...]  # along each axis
 
     @classmethod
-    def stacked(cls, grids: list[Array | None]) -> Self:
+    def stacked(cls, grids: Sequence[Array | None]) -> Self:
         """Join groups' grids. A group without one gets a Gaussian."""
         table = on_finest_knots([knots(TABLE_SIZES[0]) if g is None else g for g in grids])
         nodes = (1,) * (len(AXES) + 2 - table.ndim) + table.shape[1:-1]
@@ -124,6 +129,12 @@ class Empirical:
     def half_mean_difference(self, blend: Blend) -> Array | float:
         return _mixed(self._half_mean_difference, blend)
 
+    def squared_cdf_integral(self, z: Array, blend: Blend) -> Array:
+        normal, piece = self._locate(z, blend)
+        since = squared_cdf_integral(normal) - squared_cdf_integral(self._knots)[piece]
+        slope = _mixed(self._slopes, blend, piece)
+        return np.asarray(_mixed(self._squared_cdf_integrals, blend, piece) + slope * since)
+
     def _locate(self, z: Array, blend: Blend) -> _Place:
         if len(blend) == 1:
             ((rows, _),) = blend
@@ -158,6 +169,13 @@ class Empirical:
         each: Blend = [(np.arange(len(self.table))[:, None], 1.0)]
         pieces = self._mean_over(each, np.arange(self._knots.size - 1), self._knots[1:])
         return np.pad(pieces.cumsum(axis=1), ((0, 0), (1, 0)))
+
+    @cached_property
+    def _squared_cdf_integrals(self) -> Array:
+        """Up to the start of each piece. The first piece reaches down to −∞."""
+        at_knots = squared_cdf_integral(self._knots)
+        pieces = np.pad(self._slopes * np.diff(at_knots), ((0, 0), (1, 0)))
+        return np.asarray(pieces.cumsum(axis=1) + self._slopes[:, :1] * at_knots[0])
 
     @cached_property
     def _half_mean_difference(self) -> Array:

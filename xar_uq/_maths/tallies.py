@@ -10,6 +10,7 @@ import scipy
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
 from xar_uq._maths.blocks import BLOCKS
+from xar_uq._maths.unevenness import MEASURES
 
 PROBABILITIES = np.arange(101) / 100
 LEVELS = np.array([0.5, 0.68, 0.8, 0.9, 0.95, 0.99])
@@ -46,7 +47,7 @@ class Sizes:
     @property
     def per_cell(self) -> int:
         """Roughly, the numbers in one cell's tallies."""
-        return 3 * self.fine + BLOCKS * (3 * self.ranges + 125)
+        return 3 * self.fine + BLOCKS * (4 * self.ranges + 125)
 
 
 def tally(points: Scored, cells: int, sizes: Sizes) -> Tallies:
@@ -67,6 +68,7 @@ def tally(points: Scored, cells: int, sizes: Sizes) -> Tallies:
         "squared_shift": shift**2,
         "spread": spread,
         "squared_spread": spread**2,
+        "skew": math.sqrt(7 / 12) * shift * (20 * shift**2 - 3),
         "reliability": terms.eta * (terms.erf + 1) + terms.bell,
     }
     for rival in points.rival:
@@ -90,7 +92,7 @@ def tally(points: Scored, cells: int, sizes: Sizes) -> Tallies:
     fine = cell * sizes.fine + position.clip(0, sizes.fine - 1).astype(int)
     for name, values in ("weight", weight), ("normal", weight * normal), ("squared", weight**2):
         found[f"fine_{name}"] = _sums(fine, values, cells, sizes.fine)  # by cell and fine bin
-    by_block = {"weight": weight, "shift": weight * shift, "spread": weight * spread}
+    by_block = {"weight": weight} | {name: weight * quantities[name] for name in MEASURES}
     return found | _by_range(points, by_block, cells, sizes.ranges) | _events(points, cells)
 
 

@@ -1,10 +1,11 @@
 """Look for a wrong centre or spread in ranges of an input, where it may cancel overall.
 
-Two measures are taken of each point's PIT, the forecast's CDF at the observation. Both are even
-between −½ and ½ if the forecast is right, and no outlier can swell them.
+Three measures are taken of each point's PIT, the forecast's CDF at the observation. Each has the
+mean 0 and the variance 1/12 if the forecast is right, and no outlier can swell it.
 
     shift  = PIT − ½            has the mean Φ(b/√2) − ½ under a bias of b σ
     spread = |2 PIT − 1| − ½    has the mean (2/π) atan(r) − ½ if errors are r times as wide as σ
+    skew   = √(7/12) P₃(2 PIT − 1), with Legendre's cubic, is positive under a long upper tail
 """
 
 import math
@@ -19,7 +20,8 @@ from xar_uq._base.arrays import Array, picked
 from xar_uq._maths.blocks import Blocks, deviations, effective_count, student
 from xar_uq._maths.extremes import weighted_quantiles
 
-VARIANCE = 1 / 12  # of either measure
+MEASURES = "shift", "spread", "skew"
+VARIANCE = 1 / 12  # of each
 EDGE_LEVELS = np.array([1 / 256, 1 / 64, *np.arange(1, 16) / 16, 63 / 64, 255 / 256])
 QUARTER_OF_BIN = (4 * np.append(0, EDGE_LEVELS)).astype(int)
 # Tolerances are in the mean of either measure. 0.07 is a bias of σ/4 or a spread wrong by a factor

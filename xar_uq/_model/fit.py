@@ -17,13 +17,15 @@ from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._model.model import SigmaModel
 from xar_uq._samples.labels.matching import Names, checked_dataset
+from xar_uq._samples.observed import checked_bounds
 from xar_uq._samples.preparation import Arguments, prepare
 from xar_uq._stages.pipeline import GroupResult, learn
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import FEWEST_ROWS
 
 MAX_ROWS = 500_000
-Shape = Literal["gaussian", "empirical"]
+Shape = Literal["gaussian", "empirical", "varying"]
+Limits = tuple[float | None, float | None] | None
 Missing = Literal["drop", "learn"]
 Delay = str | float | datetime.timedelta | np.timedelta64 | xr.DataArray | None
 
@@ -46,6 +48,8 @@ def fit(
     delay: Delay = None,
     series: Hashable = None,
     missing: Missing = "drop",
+    forecast: Hashable = None,
+    bounds: Limits = None,
 ) -> SigmaModel:
     """Learn σ(x) from a model's past errors by minimising the AR cost.
 
@@ -70,8 +74,9 @@ def fit(
         A name from `backends`, or a backend object.
     bias : bool
         Also learn the errors' centre. σ is then the spread about it.
-    shape : {"gaussian", "empirical"}
-        With ``"empirical"``, probabilities come from held-out standardised errors.
+    shape : {"gaussian", "empirical", "varying"}
+        With ``"empirical"``, probabilities come from held-out standardised errors. With
+        ``"varying"``, their skew and tails also depend on the inputs, if the data bear that out.
     beta : float, optional
         The weight of CRPS against reliability, for errors scaled to about unit size; 1 is
         CRPS alone. By default the two terms count equally.
@@ -92,6 +97,11 @@ def fit(
         along the errors' other dimensions is a series already.
     missing : {"drop", "learn"}
         With ``"learn"``, rows that lack some inputs are fitted and forecast from the rest.
+    forecast : str, optional
+        The name of the deterministic forecast. The model remembers it for ``verify``.
+    bounds : (float or None, float or None), optional
+        The least and greatest possible observation, such as ``(0, None)`` for rain. It needs
+        ``forecast``. Probability beyond a bound sits on it.
 
     Returns
     -------
@@ -105,8 +115,8 @@ def fit(
     >>> bool(abs(model.sigma(ds) / ds.true_sigma - 1).max() < 0.15)
     True
     """
-    if shape not in ("gaussian", "empirical"):
-        raise unknown("shape", shape, ["gaussian", "empirical"])
+    if not isinstance(shape, str) or shape not in get_args(Shape):
+        raise unknown("shape", shape, get_args(Shape))
     if not isinstance(bias, bool | np.bool_):
         raise ValueError(f"bias must be True or False, not {bias!r}.")
     if not isinstance(missing, str) or missing not in get_args(Missing):
@@ -118,15 +128,35 @@ def fit(
     beta = checked_beta(beta)
     seed = whole_number("seed", seed, 0)
     budget = whole_number("max_rows", max_rows, FEWEST_ROWS)
+    limits = checked_bounds(bounds, forecast)
+    arguments = Arguments(
+        errors=errors,
+        dims=dims,
+        inputs=inputs,
+        periodic=periodic,
+        weights=weights,
+        time=time,
+        budget=budget,
+        seed=seed,
+        delay=delay,
+        series=series,
+        gaps=gaps,
+        forecast=forecast,
+        bounds=limits,
+    )
     with progress.shown("Fitting σ"), single_threaded_blas:
-        data = prepare(
-            checked_dataset(ds),
-            Arguments(
-                errors, dims, inputs, periodic, weights, time, budget, seed, delay, series, gaps
-            ),
-        )
+        data = prepare(checked_dataset(ds), arguments)
         recipe = Recipe(
-            resolved, data.schema.inputs, bool(bias), shape == "empirical", beta, seed, recent, gaps
+            resolved,
+            data.schema.inputs,
+            bias=bool(bias),
+            empirical=shape != "gaussian",
+            beta=beta,
+            seed=seed,
+            recent=recent,
+            gaps=gaps,
+            varying=shape == "varying",
+            bounds=limits,
         )
         unfitted = resolved.unfitted_copy()
         results = data.map_groups(partial(learn, recipe))

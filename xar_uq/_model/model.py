@@ -153,9 +153,10 @@ class SigmaModel:
         against : SigmaModel, optional
             Adds ``gain``, the fall in CRPS from that model to this one, with a paired interval.
         thresholds : sequence of float, optional
-            Adds scores of the event "observed above the threshold". Needs ``forecast``.
+            Adds scores of the event "observed above the threshold". Needs a forecast.
         forecast : str, xarray.DataArray or float, optional
-            The deterministic forecast, which with the errors gives the observed values.
+            The deterministic forecast, which with the errors gives the observed values. By
+            default it is the one that was named in fitting.
         weights : str or xarray.DataArray, optional
             Non-negative weights for every mean, such as cell areas.
 

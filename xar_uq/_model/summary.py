@@ -14,11 +14,13 @@ from xar_uq._maths.encoding import Input
 from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.matching import free_name
 from xar_uq._stages.recent.stage import RecentErrors
+from xar_uq._stages.shape import Shape
 from xar_uq._stages.sigma import Sigma
 from xar_uq._stages.ties import TieChance
 
 _TITLE = "xar_uq.SigmaModel"
 _INPUTS_SHOWN = 12
+_ONE_SHAPE = "the same for all inputs, since held-out rows support no more"
 
 
 def _input(described: Input) -> str:
@@ -55,6 +57,14 @@ def _delay(tracking: Tracking) -> str:
 
 def _optional_lines(predictor: Predictor) -> dict[str, str]:
     lines, tracking = {}, predictor.schema.tracking
+    if predictor.schema.forecast is not None:
+        lines["forecast"] = str(predictor.schema.forecast)
+    if bounds := predictor.recipe.bounds:
+        ends = zip(("at least", "at most"), bounds, strict=True)
+        lines["observed"] = ", ".join(f"{text} {end:g}" for text, end in ends if np.isfinite(end))
+    if predictor.recipe.varying:
+        axes = {a for own in predictor.pipelines if own for a in own[Shape].varies_along}
+        lines["shape"] = f"varies in {' and '.join(sorted(axes))}" if axes else _ONE_SHAPE
     if predictor.recipe.gaps:
         lines["missing inputs"] = "forecast from the rest"
     if tracking:

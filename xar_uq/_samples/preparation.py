@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base import progress
+from xar_uq._maths.bounds import Bounds
 from xar_uq._maths.encoding import Input
 from xar_uq._samples.arguments import Errors, names_of, weights_argument
 from xar_uq._samples.chunks import reducing
@@ -21,6 +22,7 @@ from xar_uq._samples.inputs.periods import check_periodic_inputs, guessed_period
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.matching import Names, with_labels_of
+from xar_uq._samples.observed import checked_forecast, forecast_name
 from xar_uq._samples.rows import collecting, sampling, survey
 from xar_uq._samples.rows.collecting import ERRORS, FIRST_INPUT, WEIGHTS
 from xar_uq._samples.rows.survey import Survey
@@ -114,6 +116,8 @@ class Arguments(NamedTuple):
     delay: Any
     series: Hashable
     gaps: bool
+    forecast: object
+    bounds: Bounds | None
 
 
 class _FirstPass(NamedTuple):
@@ -161,6 +165,9 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
         labelled = with_labels_of(ds, error_array)
         tracking = Tracking.of(labelled, error_array, layout, arguments.delay, arguments.series)
         context = tracking.read(labelled, error_array.dims)
+    forecast = None if arguments.forecast is None else forecast_name(ds, arguments.forecast, given)
+    if arguments.bounds:
+        context["forecast"] = checked_forecast(ds, forecast, given, arguments.bounds)
     _check_values(found, error_cleaner.name, weight_cleaner.name)
     periods = {
         name: stated[name]
@@ -194,6 +201,7 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
         clock,
         given.period,
         tracking,
+        forecast,
     )
     used = [ERRORS, WEIGHTS, *places.values()]
     readers = [
@@ -212,8 +220,9 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
     arrays = [table.arrays[place] for place in used]
     arrays += Table.of(list(context.values()), layout.sizes).arrays
     unbroken = min(max(budget, _FEWEST_UNBROKEN), UNBROKEN_ROWS) if tracking else 0
-    needed += [None] * len(context)
-    collector = collecting.Collector(layout, needed, sampler, arguments.gaps, unbroken)
+    needed += [Cleaner(name) if name == "forecast" else None for name in context]
+    optional = range(FIRST_INPUT, len(used) if arguments.gaps else 0)
+    collector = collecting.Collector(layout, needed, sampler, optional, unbroken)
     table = Table(arrays, table.shape)
     return TrainingData(schema, table, collector, budget, error_cleaner.name, list(context))
 

@@ -38,6 +38,7 @@ class Schema:
     clock: str | None = None  # what ordered the rows, in words; format 1 does not say
     period: float | None = None  # of the errors, if they are differences of directions
     tracking: Tracking | None = None  # if rows are followed through time
+    forecast: Hashable = None  # the deterministic forecast's name, if it was given
 
     def bind(self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None) -> "Points":
         """Find the inputs and groups in a Dataset, and the dimensions of any result.

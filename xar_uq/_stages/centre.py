@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xar_uq._backends.checked import CheckedBackend
 from xar_uq._base.arrays import Array
+from xar_uq._maths.censored import CensoredCentre
 from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
 from xar_uq._maths.folds import james_stein, mean_and_error
 from xar_uq._maths.objectives import CentreObjective
 from xar_uq._maths.table import InputTable
+from xar_uq._stages.pilot import pilot_sigma
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Sample, Trained
 from xar_uq._stages.stage import Curve, CurveStage, HeldOut
@@ -28,7 +29,7 @@ class Centre(CurveStage):
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         if not recipe.bias:
             return held_out
-        best = _learn(recipe.centre_backend, held_out.continuous)
+        best = _learn(recipe, held_out.continuous)
         stage = cls(best.curve)
         centre = held_out.on_all(best.held_out, partial(stage.predict, recipe))
         return held_out.after(stage, centre=centre)
@@ -42,8 +43,12 @@ class _Candidate(NamedTuple):
     held_out: Array  # in the errors' units
 
 
-def _learn(backend: CheckedBackend, sample: Sample) -> _Candidate:
-    objective = CentreObjective.of(sample.errors, sample.weights)
+def _learn(recipe: Recipe, sample: Sample) -> _Candidate:
+    backend, objective = recipe.centre_backend, CentreObjective.of(sample.errors, sample.weights)
+    if sample.sides.any():
+        sigma = pilot_sigma(recipe, sample, objective)
+        objective = CensoredCentre.around(objective, sample.error_bounds, sample.sides, sigma)
+        return _shrunk(sample, objective, sample.train(backend, objective))
     trained = sample.train(backend, objective)
     errors, residuals = objective.errors, objective.errors - trained.held_out
     others = []
@@ -80,7 +85,7 @@ def _best(objective: CentreObjective, candidates: list[_Candidate]) -> _Candidat
 def _shrunk(sample: Sample, objective: CentreObjective, trained: Trained) -> _Candidate:
     """Shrink the pattern and the level, each by its own evidence."""
     weights, blocks, level = sample.weights, sample.blocks, objective.start
-    pattern, target = trained.held_out - level, objective.errors - level
+    pattern, target = trained.held_out - level, objective.expected_errors(trained.held_out) - level
     # An extreme error counts as far as the pattern foresaw it.
     target = winsorised(target, limits_of(target, weights).bulk + 3 * np.abs(pattern))
     power = max(float(pattern**2 @ weights), 1e-12)

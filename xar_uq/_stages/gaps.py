@@ -11,8 +11,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xar_uq._backends import registry
-from xar_uq._backends.learners import spline
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
 from xar_uq._maths.distribution import Parameters
@@ -101,7 +99,7 @@ class Gaps(Stage):
         for part in np.array_split(rows, 1 + rows.size // _ROWS_AT_ONCE):
             some = table.subset(part).copy()
             averaged = _averaged(predict, name, imputation.quadrature(self.mixture, some))
-            result[part] = self._corrected(_simple(recipe), name, some, averaged)
+            result[part] = self._corrected(recipe.simplified(), name, some, averaged)
         return result
 
     def _corrected(self, recipe: Recipe, name: str, table: InputTable, values: Array) -> Array:
@@ -133,23 +131,18 @@ def _averaged(predict: Predict, name: str, imputations: imputation.Imputations) 
     )
 
 
-def _simple(recipe: Recipe) -> Recipe:
-    """Corrections rest on few rows, which suits the spline."""
-    fits = 1 + sum(spline.term_counts(recipe.inputs)) <= spline.MOST_TERMS
-    return replace(recipe, backend=registry.resolve("spline" if fits else "constant"))
-
-
 def _correction(recipe: Recipe, averaged: HeldOut, pattern: Array) -> _Correction | None:
     if averaged.tied is not None:
         if (~averaged.tied).sum() < _FEWEST_ROWS:
             return None
         averaged = averaged.subset(np.flatnonzero(~averaged.tied))
-    sample, residuals, simple = averaged.sample, averaged.residuals, _simple(recipe)
+    sample, simple = averaged.sample, recipe.simplified()
+    residuals = averaged.latent_errors - averaged.parameters.centre
     if residuals.size < _FEWEST_ROWS or not has_spread(residuals):
         return None
 
     def of(errors: Array) -> HeldOut:
-        return HeldOut(averaged.given, replace(sample, errors=errors), Parameters())
+        return HeldOut(averaged.given, replace(sample, errors=errors, bounds=None), Parameters())
 
     centred = Centre.learn(simple, of(residuals))
     z = centred.residuals / averaged.parameters.sigma

@@ -9,6 +9,7 @@ import numpy as np
 from xar_uq._backends.checked import Snapshot
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores, shapes
+from xar_uq._maths.bounds import Bounds
 from xar_uq._maths.distribution import Family, Parameters
 from xar_uq._maths.encoding import Scaling
 from xar_uq._maths.extremes import limits_of, winsorised
@@ -17,16 +18,28 @@ from xar_uq._maths.ties import Ties
 from xar_uq._stages.centre import Centre
 from xar_uq._stages.gaps import Gaps
 from xar_uq._stages.imputation import learnable
+from xar_uq._stages.indices import Skew, Tails
 from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import FEWEST_ROWS, Observations, Sample
+from xar_uq._stages.sample import FEWEST_ROWS, Observations, Sample, snapped
 from xar_uq._stages.shape import Shape
 from xar_uq._stages.sigma import Sigma
 from xar_uq._stages.stage import HeldOut, S, Stage, find, predict
 from xar_uq._stages.support import Support
 from xar_uq._stages.ties import TieChance
 
-STAGES: tuple[type[Stage], ...] = (Support, TieChance, Centre, Sigma, Gaps, RecentErrors, Shape)
+_FEWEST_INSIDE = 3
+STAGES: tuple[type[Stage], ...] = (
+    Support,
+    TieChance,
+    Centre,
+    Sigma,
+    Skew,
+    Tails,
+    Gaps,
+    RecentErrors,
+    Shape,
+)
 
 
 class Skill(NamedTuple):
@@ -98,6 +111,7 @@ class GroupResult(NamedTuple):
 
 def learn(recipe: Recipe, rows: Observations) -> GroupResult:
     """Take one group's rows through the stages."""
+    rows = snapped(rows, recipe.bounds)
     if fault := _fault(recipe, rows) or _fault(recipe, complete := learnable(recipe, rows)):
         return GroupResult(None, rows.usable, fault)
     sample = Sample.of(recipe, complete)
@@ -109,13 +123,13 @@ def learn(recipe: Recipe, rows: Observations) -> GroupResult:
     return GroupResult(pipeline, rows.usable, "", random_folds, tuple(sample.snapshots))
 
 
-def family_of(groups: Sequence[Sequence[Stage]]) -> Family:
+def family_of(groups: Sequence[Sequence[Stage]], bounds: Bounds | None) -> Family:
     """The distributions of several groups, given each one's stages."""
     tables = [own.table if (own := find(stages, Shape)) else None for stages in groups]
     if all(table is None for table in tables):
-        return Family(shapes.Gaussian())
+        return Family(shapes.Gaussian(), None, bounds)
     ties = [tied.ties if (tied := find(stages, TieChance)) else None for stages in groups]
-    return Family(shapes.Empirical.stacked(tables), Ties.stacked(ties))
+    return Family(shapes.Empirical.stacked(tables), Ties.stacked(ties), bounds)
 
 
 def _fault(recipe: Recipe, rows: Observations) -> str:
@@ -124,6 +138,10 @@ def _fault(recipe: Recipe, rows: Observations) -> str:
         return f"only {rows.usable} rows are usable, and {FEWEST_ROWS} are needed"
     if errors.min() == errors.max() and (recipe.bias or not errors[0]):
         return f"every error is {'zero' if not errors[0] else errors[0]}, which leaves no spread"
+    if recipe.bounds:
+        inside = np.count_nonzero(recipe.bounds.about(rows.context.forecast).sides(errors) == 0)
+        if inside < _FEWEST_INSIDE:
+            return f"only {inside} observations are off the bounds, and {_FEWEST_INSIDE} are needed"
     return ""
 
 
@@ -132,8 +150,9 @@ def _skill(held_out: HeldOut) -> Skill:
     constant = scores.best_constant_sigma(_capped_errors(static), static.sample.weights)
     errors, weights = _capped_errors(held_out), held_out.sample.weights
     # A table was made from these very rows, so it is scored only where ties make it necessary.
-    family = family_of([() if held_out.tied is None else held_out.stages])
-    crps = family.at(np.array(0), 0.0, held_out.parameters).crps(errors)
+    family = family_of([() if held_out.tied is None else held_out.stages], held_out.sample.bounds)
+    forecast = held_out.sample.context.forecast
+    crps = family.of_errors(np.array(0), forecast, held_out.parameters).crps(errors)
     baseline, _ = scores.Standardised(errors, constant).crps()
     return Skill(
         static.sample.errors.size, constant, float(crps @ weights), float(baseline @ weights)

@@ -1,10 +1,13 @@
 """The options of a fit, and the backend that each part of the model gets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from xar_uq._backends import registry
 from xar_uq._backends.checked import CheckedBackend
+from xar_uq._backends.learners import spline
 from xar_uq._backends.learners.constant import Constant
+from xar_uq._maths.bounds import Bounds
 from xar_uq._maths.encoding import Input
 
 
@@ -20,6 +23,17 @@ class Recipe:
     seed: int
     recent: bool = False  # learn from recent errors
     gaps: bool = False  # learn from, and forecast, rows that lack some inputs
+    varying: bool = False  # the empirical shape may depend on the inputs
+    bounds: Bounds | None = None
+
+    def simplified(self) -> Self:
+        """The same with a quick backend that suits few rows."""
+        fits = self.inputs and 1 + sum(spline.term_counts(self.inputs)) <= spline.MOST_TERMS
+        return replace(self, backend=registry.resolve("spline" if fits else "constant"))
+
+    @property
+    def shape(self) -> str:
+        return "varying" if self.varying else "empirical" if self.empirical else "gaussian"
 
     @property
     def sigma_backend(self) -> CheckedBackend:

@@ -11,9 +11,11 @@ from xar_uq._backends.checked import CheckedBackend, Snapshot
 from xar_uq._backends.contract import State, Training
 from xar_uq._backends.features import Features
 from xar_uq._base.arrays import Array
+from xar_uq._maths.bounds import Bounds, normal_beyond
 from xar_uq._maths.encoding import Span
 from xar_uq._maths.extremes import WILD_ROWS
 from xar_uq._maths.folds import random_blocks, time_blocks
+from xar_uq._maths.hashing import combined, uniform_at
 from xar_uq._maths.objectives import Objective
 from xar_uq._maths.table import InputTable
 from xar_uq._stages.recipe import Recipe
@@ -30,6 +32,7 @@ class Context(NamedTuple):
     clock: Array | float = 0.0
     delay: Array | float = 0.0
     series: Array | float = 0.0
+    forecast: Array | float = 0.0
 
 
 def on_rows(values: Values, rows: Array | slice) -> Values:
@@ -60,6 +63,26 @@ class Observations(NamedTuple):
         )
 
 
+def snapped(given: Observations, bounds: Bounds | None) -> Observations:
+    """The rows with each censored error exactly on its bound."""
+    if bounds is None:
+        return given
+    errors = bounds.snapped(given.context.forecast, given.errors)
+    return given._replace(errors=errors, latest=given.latest and snapped(given.latest, bounds))
+
+
+def latent_errors(
+    errors: Array, sides: Array, context: Context, centre: Array | float, sigma: Array | float
+) -> Array:
+    """Draw each censored error from a Gaussian beyond its bound; the same row draws the same."""
+    if not sides.any():
+        return errors
+    keys = [np.broadcast_to(key, errors.shape) for key in (context.clock, context.series)]
+    keys += [] if np.ndim(context.clock) else [np.arange(errors.size)]
+    drawn = normal_beyond((errors - centre) / sigma, sides, uniform_at(combined(keys), 0))
+    return np.where(sides, centre + sigma * drawn, errors)
+
+
 def has_spread(errors: Array) -> bool:
     """Whether there are enough different errors to learn from."""
     return errors.size >= FEWEST_ROWS and bool(errors.min() < errors.max())
@@ -85,14 +108,23 @@ class Sample:
     context: Context
     seed: int
     snapshots: list[Snapshot]  # of every fit to these rows or a subset
+    bounds: Bounds | None  # on the observed values
 
     @classmethod
     def of(cls, recipe: Recipe, given: Observations) -> Self:
         weights = given.weights / given.weights.sum()
         table, ordered = scaled_table(recipe.inputs, given.columns, given.rows, weights)
-        return cls(
-            table, ordered, given.errors, weights, given.times, given.context, recipe.seed, []
-        )
+        rows = given.errors, weights, given.times, given.context
+        return cls(table, ordered, *rows, recipe.seed, [], recipe.bounds)
+
+    @property
+    def error_bounds(self) -> Bounds:
+        return self.bounds.about(self.context.forecast) if self.bounds else Bounds()
+
+    @cached_property
+    def sides(self) -> Array:
+        """The bound, if any, by which each error is censored."""
+        return self.error_bounds.sides(self.errors)
 
     @cached_property
     def features(self) -> Features:

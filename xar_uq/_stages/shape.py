@@ -1,6 +1,5 @@
 """Tabulate the distribution of the held-out standardised errors."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,8 +8,9 @@ import numpy as np
 from xar_uq._base.arrays import Array
 from xar_uq._maths import shapes
 from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import has_spread
 from xar_uq._stages.stage import HeldOut, Stage
+from xar_uq._stages.standardised import Standardised
+from xar_uq._stages.varying import varied
 
 _ENOUGH_FRESH = 500
 
@@ -34,6 +34,13 @@ class Shape(Stage):
             tables.append(_tabulated(held_out.subset(fresh)) if enough else tables[0])
         return held_out.after(cls(shapes.on_finest_knots(tables)))
 
+    @property
+    def varies_along(self) -> list[str]:
+        """The axes that follow the inputs."""
+        return [
+            a for a, nodes in zip(shapes.AXES[1:], self.table.shape[1:], strict=False) if nodes > 1
+        ]
+
     def to_record(self) -> Any:
         return self.table.squeeze() if self.table.size == self.table.shape[-1] else self.table
 
@@ -46,10 +53,5 @@ class Shape(Stage):
 
 
 def _tabulated(held_out: HeldOut) -> Array:
-    sample, tied = held_out.sample, held_out.tied
-    z, weights = held_out.residuals / held_out.parameters.sigma, sample.weights
-    if tied is None:
-        return shapes.tabulate(z, weights)
-    if has_spread(sample.errors[~tied]):
-        return shapes.tabulate(z[~tied], weights[~tied])
-    return shapes.knots(shapes.TABLE_SIZES[0]) * math.sqrt(z**2 @ weights)  # a Gaussian of its size
+    errors = Standardised.of(held_out)
+    return varied(errors, *errors.tabulated())

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from xar_uq._base.arrays import Array
+from xar_uq._maths.censored import CensoredSigma
 from xar_uq._maths.extremes import WILD_ROWS
 from xar_uq._maths.objectives import SigmaObjective
 from xar_uq._maths.table import InputTable
@@ -29,6 +30,9 @@ class Sigma(CurveStage):
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         sample, residuals = held_out.continuous, held_out.on_continuous(held_out.residuals)
         objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
+        if sample.sides.any():
+            bounds = sample.error_bounds.about(sample.errors - residuals)
+            objective = CensoredSigma.around(objective, bounds, sample.sides)
         trained = _train(recipe, sample, objective)
         low, high = np.clip(trained.span, *_LOG_SIGMA_RANGE).tolist()
         level = math.log(objective.scale)

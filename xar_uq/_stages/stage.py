@@ -15,7 +15,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.distribution import Parameters
 from xar_uq._maths.table import InputTable
 from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import Observations, Sample, on_rows
+from xar_uq._stages.sample import Observations, Sample, latent_errors, on_rows
 
 UNBROKEN_ROWS = 150_000
 Predict = Callable[[str, InputTable], Array | float]  # takes a field of `Parameters`
@@ -35,7 +35,15 @@ class HeldOut:
 
     @cached_property
     def tied(self) -> Array | None:
-        return None if self.ties is None else np.isin(self.sample.errors, self.ties)
+        if self.ties is None:
+            return None
+        return np.isin(self.sample.errors, self.ties) & (self.sample.sides == 0)
+
+    @property
+    def latent_errors(self) -> Array:
+        """For the stages that cannot weigh censored errors themselves."""
+        sample, known = self.sample, self.parameters
+        return latent_errors(sample.errors, sample.sides, sample.context, known.centre, known.sigma)
 
     @property
     def continuous(self) -> Sample:

@@ -34,9 +34,11 @@ class TieChance(Stage):
         sample, constant = held_out.sample, recipe.is_constant
         if not recipe.empirical:
             return held_out
-        if (ties := Ties.among(sample.errors, sample.weights, rounded_too=constant)) is None:
+        free = sample.sides == 0  # a bound accounts for the ties on it
+        ties = Ties.among(sample.errors[free], sample.weights[free], rounded_too=constant)
+        if ties is None:
             return held_out
-        tied = np.isin(sample.errors, ties.values)
+        tied = np.isin(sample.errors, ties.values) & free
         state, outputs = None, np.zeros(tied.size)
         if not constant and not tied.all():
             share = float(sample.weights @ tied)

@@ -14,7 +14,7 @@ from xar_uq._samples.labels.series import Series
 from xar_uq._samples.schema import Schema
 from xar_uq._storage.labels import decode, encode
 
-_OPTIONAL = "time", "clock", "period"  # format 1 has none of them
+_OPTIONAL = "time", "clock", "period", "forecast"  # format 1 has none of them
 
 
 def fields_of(schema: Schema) -> dict[str, Any]:

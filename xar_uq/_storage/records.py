@@ -11,6 +11,7 @@ from xar_uq._backends.contract import Backend
 from xar_uq._base import packing
 from xar_uq._base.arrays import Array
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.bounds import Bounds
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.support import Support
@@ -97,7 +98,10 @@ def _backend(header: dict[str, Any], given: Backend | None) -> CheckedBackend:
 
 def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend) -> Predictor:
     schema = schema_from(header)
-    recipe = Recipe(backend, schema.inputs, **header["options"])
+    bounds = header["options"].get("bounds")
+    recipe = Recipe(
+        backend, schema.inputs, **header["options"] | {"bounds": bounds and Bounds(*bounds)}
+    )
     pipelines = tuple(record and Pipeline.from_record(record, recipe) for record in records)
     if len(pipelines) != len(schema.groups):
         raise ValueError(f"it has {len(pipelines)} fits for the groups {schema.groups.sizes}")

@@ -14,7 +14,7 @@ from xar_uq._maths.tallies import Tallies
 from xar_uq._maths.unevenness import VARIANCE, Part, Ranges, Search
 
 FAULTS = ("biased", "overconfident", "underconfident", "heavy_tailed", "uneven")
-Remedy = Literal["centre", "spread", "shape"]
+Remedy = Literal["centre", "spread", "shape", "skew"]
 
 _SHIFT = 0.04  # in mean PIT, which a bias of about σ/7 causes
 _SPREAD, _SLIGHT_SPREAD = 1.25, 1.1
@@ -69,6 +69,11 @@ def diagnose(
         conclusive &= found.excluded and blocks.margin(cell[measure], VARIANCE, 0.05) <= _SHIFT
         if found.place is not None:
             findings.append(_uneven(measure, found, _place(ranges, found.place, edges)))
+    if not any(finding.shown and finding.fault == "uneven" for finding in findings):
+        # A wrong centre or spread also moves this measure, and explains it better.
+        found = unevenness.search(blocks, ranges, *_parts(cell, blocks, ranges, "skew"))
+        if found.place is not None and found.shown:
+            findings.append(_uneven("skew", found, _place(ranges, found.place, edges)))
     if few_times:
         findings = [f._replace(shown=f.shown and f.fault == "overconfident") for f in findings]
     shown, hints = ([f for f in findings if f.shown == wanted] for wanted in (True, False))
@@ -207,6 +212,9 @@ def _uneven(measure: str, found: Search, place: str) -> Finding:
         side = "above" if bias > 0 else "below"
         effect = f"observations lie about {abs(bias):.1f} σ {side} the forecast"
         return Finding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "centre")
+    if measure == "skew":
+        effect = f"the errors' {'upper' if mean > 0 else 'lower'} tail is longer than forecast"
+        return Finding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "skew")
     effect = f"errors are about {unevenness.width_of(mean):.2g} times as large as forecast"
     return Finding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "spread")
 

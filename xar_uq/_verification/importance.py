@@ -1,6 +1,6 @@
 """Rank inputs by what is lost when the model sees each one shuffled."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import unknown
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._forecast.pairing import (
+    forecast_for_bounds,
     paired,
 )
 from xar_uq._forecast.predictor import Predictor
@@ -18,9 +19,17 @@ from xar_uq._samples.chunks.tiling import Table, rows_at_once
 from xar_uq._samples.labels.matching import labelled
 from xar_uq._samples.rows.collecting import ERRORS, Collector
 from xar_uq._samples.rows.sampling import Sampler, usual_range
+from xar_uq._samples.values.cleaning import Cleaner
 
 Part = Literal["sigma", "forecast"]
 _ROWS = 20_000
+
+
+class _Rows(NamedTuple):
+    errors: Array
+    weights: Array
+    forecasts: Array
+    inputs: list[Array]
 
 
 def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.DataArray:
@@ -28,25 +37,30 @@ def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.D
         raise unknown("choice of=", of, ["sigma", "forecast"])
     points, given, layout, found = paired(predictor, ds, errors)
     cleaner = given.cleaner
-    variables = [given.array.variable, xr.Variable((), 1.0), points.groups, *points.variables]
+    forecast = forecast_for_bounds(predictor, ds, given.array)
+    variables = [given.array.variable, xr.Variable((), 1.0), points.groups]
+    variables += [
+        xr.Variable((), 0.0) if forecast is None else forecast.variable,
+        *points.variables,
+    ]
     column = found.columns[ERRORS]
     usual = usual_range(column, found.sample[ERRORS])
     sampler = Sampler.of(_ROWS, 0, np.array([column.valid]), None, {ERRORS: usual})
-    collector = Collector(
-        layout, [cleaner, None, None, *points.readers], sampler, predictor.recipe.gaps
-    )
+    readers = [cleaner, None, None, Cleaner("forecast"), *points.readers]
+    optional = range(len(readers) - len(points.readers), len(readers) * predictor.recipe.gaps)
+    collector = Collector(layout, readers, sampler, optional)
     reduction = reducing.Reduction(collector.read, collector.merge)
     table = Table.of(variables, layout.sizes)
     ((sample,),) = reducing.reduce(table, 0, 1, 4 * rows_at_once(len(variables)), reduction)
-    values, weights, groups, *columns = collector.finish(sample).compact().columns
+    values, weights, groups, forecasts, *columns = collector.finish(sample).compact().columns
 
     totals = np.zeros(len(columns) + 1)
     with single_threaded_blas:
         for group in np.unique(groups):
             if predictor.pipelines[group] is not None:
                 own = groups == group
-                inputs = [column[own] for column in columns]
-                totals += _costs(predictor, int(group), values[own], weights[own], inputs, of)
+                rows = _Rows(values[own], weights[own], forecasts[own], [c[own] for c in columns])
+                totals += _costs(predictor, int(group), rows, of)
     if not totals[0]:
         raise ValueError(
             f"No row has both {cleaner.name!r} and every input, so none can be ranked."
@@ -58,23 +72,22 @@ def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.D
     return labelled(result, "importance", "relative rise in CRPS when shuffled", None)
 
 
-def _costs(
-    predictor: Predictor, group: int, errors: Array, weights: Array, columns: list[Array], of: Part
-) -> list[float]:
+def _costs(predictor: Predictor, group: int, sample: _Rows, of: Part) -> list[float]:
     """Summed CRPS with nothing shuffled, then with each input shuffled in turn."""
+    errors, weights, forecasts, columns = sample
     rows, rng = range(errors.size), np.random.default_rng(0)
     if are_even(weights):
         donors = rng.permutation(errors.size)
     else:  # rare rows are over-represented in the sample, and must not be as donors
         donors = rng.choice(errors.size, errors.size, p=weights / weights.sum())
-    unshuffled = predictor.distribution_of_rows(group, columns, rows)
+    unshuffled = predictor.distribution_of_rows(group, columns, rows, forecasts)
 
     def cost(shuffled: int) -> float:
         mixed = [c[donors] if place == shuffled else c for place, c in enumerate(columns)]
         if of == "sigma":
             forecast = unshuffled.with_sigma(predictor.of_rows("sigma", group, mixed, rows))
         else:
-            forecast = predictor.distribution_of_rows(group, mixed, rows)
+            forecast = predictor.distribution_of_rows(group, mixed, rows, forecasts)
         return float(forecast.crps(errors.astype(np.float64)) @ weights)
 
     return thread_map(cost, range(-1, len(columns)))

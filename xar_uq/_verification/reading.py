@@ -29,7 +29,7 @@ class Usable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PieceReader:
-    """Reads the columns "error", "weight", "group", ("by", i) and ("input", i)."""
+    """Reads the columns "error", "weight", "group", ("by", i), ("input", i) and any "forecast"."""
 
     layout: Layout
     errors: Cleaner
@@ -58,6 +58,8 @@ class PieceReader:
             elif missing is not None:
                 usable &= ~missing
         usable &= numbers["weight"] > 0
+        if "forecast" in columns:
+            usable &= np.isfinite(columns["forecast"])
         places = usable.ravel().nonzero()[0]
 
         def kept(array: Array, dtype: type = np.float64) -> Array:

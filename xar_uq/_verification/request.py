@@ -8,16 +8,18 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.errors import listing
-from xar_uq._forecast.hindcast import parameters_at
+from xar_uq._forecast.hindcast import Known, parameters_at
 from xar_uq._forecast.pairing import (
     bind_errors,
     forecast_argument,
+    forecast_for_bounds,
     layout_for,
 )
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distribution import Family
 from xar_uq._samples.arguments import Errors, in_units, weights_argument
 from xar_uq._samples.labels.matching import Names, require_dims
+from xar_uq._samples.observed import require_within
 from xar_uq._samples.schema import Points
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import check_units, units_of, value_units
@@ -64,11 +66,15 @@ def request_of(
         **{("by", place): item.codes for place, item in enumerate(strata)},
         **{("input", place): variable for place, variable in enumerate(points.variables)},
     }
-    predicted, events = _parts(predictor, points, errors), None
+    predicted, events = _parts(predictor, points, errors, forecast), None
+    if "forecast" in predicted:  # a point without one cannot be scored
+        stored["forecast"] = predicted.pop("forecast")
     if against:
-        predicted |= {("rival", name): part for name, part in _rival(against, ds, errors).items()}
+        theirs = _rival(against, ds, errors, forecast)
+        predicted |= {("rival", name): part for name, part in theirs.items()}
     if thresholds is not None:
-        events, predicted["forecast"] = _events(predictor, ds, errors.array, thresholds, forecast)
+        named = predictor.schema.forecast if forecast is None else forecast
+        events, predicted["deterministic"] = _events(predictor, ds, errors.array, thresholds, named)
     reader = PieceReader(
         layout,
         errors.cleaner,
@@ -87,12 +93,27 @@ def request_of(
     )
 
 
-def _parts(predictor: Predictor, points: Points, errors: Errors) -> dict[Any, xr.Variable]:
-    known = cleaned(errors.array, errors.cleaner) if predictor.recipe.recent else None
-    return {name: part.variable for name, part in parameters_at(predictor, points, known).items()}
+def _parts(
+    predictor: Predictor, points: Points, errors: Errors, forecast: object
+) -> dict[Any, xr.Variable]:
+    """The parameters of each point's distribution, and the forecast if there are bounds."""
+    recipe, found = (
+        predictor.recipe,
+        forecast_for_bounds(predictor, points.ds, errors.array, forecast),
+    )
+    known = None
+    if recipe.recent or recipe.bounds:
+        known = Known(cleaned(errors.array, errors.cleaner), found)
+    parts = parameters_at(predictor, points, known)
+    if recipe.bounds and known and found is not None:
+        require_within(recipe.bounds, found, known.errors)
+        parts["forecast"] = found
+    return {name: part.variable for name, part in parts.items()}
 
 
-def _rival(rival: Predictor, ds: xr.Dataset, errors: Errors) -> dict[Any, xr.Variable]:
+def _rival(
+    rival: Predictor, ds: xr.Dataset, errors: Errors, forecast: object
+) -> dict[Any, xr.Variable]:
     check_units(
         f"For the other model, {errors.cleaner.name!r}",
         value_units(errors.array.variable),
@@ -104,7 +125,7 @@ def _rival(rival: Predictor, ds: xr.Dataset, errors: Errors) -> dict[Any, xr.Var
             f"The model passed as against varies along {listing(extra)}, and the errors do not. "
             "Select one label of that in the Dataset."
         )
-    return {"group": points.groups, **_parts(rival, points, errors)}
+    return {"group": points.groups, **_parts(rival, points, errors, forecast)}
 
 
 def _events(

@@ -23,7 +23,7 @@ from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.matching import Names, index_of, label_of
 from xar_uq._samples.rows import survey
 from xar_uq._samples.values import census
-from xar_uq._verification import report, wording
+from xar_uq._verification import piling, report, wording
 from xar_uq._verification.planning import Plan, Planner
 from xar_uq._verification.reading import PieceReader
 from xar_uq._verification.request import Request, request_of
@@ -75,7 +75,15 @@ def verify(
     known = {item.name for item in predictor.schema.inputs} | set(predictor.schema.groups.sizes)
     foreign = [item.source for item in request.strata if item.source not in known]
     name_of = partial(_label_of, shape, coords) if shape else None
-    return result.assign_attrs(summary=wording.summary(cells, name_of, predictor.recipe, foreign))
+    summary = wording.summary(cells, name_of, predictor.recipe, foreign)
+    # Chunked data are read once more only if something is wrong.
+    is_lazy = any(variable.chunks for variable in (array.variable, *ds.variables.values()))
+    doubtful = any(cell and cell.diagnosis.findings + cell.diagnosis.hints for cell in cells)
+    if not predictor.recipe.bounds and (doubtful or not is_lazy):
+        given = options["forecast"]
+        name = given if isinstance(given, str) else predictor.schema.forecast
+        summary = "\n".join(filter(None, [summary, piling.remark(ds, request.errors, name)]))
+    return result.assign_attrs(summary=summary)
 
 
 class _Planned(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from xar_uq._base.arrays import Array, joined, picked
 from xar_uq._maths import scores, tallies
 from xar_uq._maths.bins import bins_of
-from xar_uq._maths.distribution import Distribution, Family, Parameters
+from xar_uq._maths.distribution import Bounded, Distribution, Family, Parameters
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._maths.shapes import Gaussian
 from xar_uq._maths.tallies import Scored, Tallies
@@ -60,17 +60,22 @@ class Scorer:
             return flat(columns[name], shape_of(where))[points.place]
 
         own = Parameters(**{name: column(name) for name in Parameters._fields if name in columns})
-        errors, sigma = family.at(points.group, 0.0, own), np.asarray(own.sigma)
+        origin, centre = column("forecast") if family.bounds else 0.0, own.centre
+        if family.bounds:
+            points = points._replace(error=family.bounds.snapped(origin, points.error))
+            centre = family.bounds.about(origin).clip(centre)
+        errors, sigma = family.of_errors(points.group, origin, own), np.asarray(own.sigma)
         crps, constants = errors.crps(points.error), self.constants[points.group]
         baseline = scores.crps(points.error, constants)
         rival = probabilities = events = np.empty((0, crps.size))
         if self.rival:
             names = [name for name in Parameters._fields if ("rival", name) in columns]
             theirs = Parameters(**{name: column(("rival", name)) for name in names})
-            other = self.rival.at(column(("rival", "group")), 0.0, theirs)
+            origin = column(("rival", "forecast")) if self.rival.bounds else 0.0
+            other = self.rival.of_errors(column(("rival", "group")), origin, theirs)
             rival = other.crps(points.error)[None]
         if self.events:
-            forecast = column("forecast")
+            forecast = column("deterministic")
             values = family.at(points.group, forecast, own)
             probabilities, events = _events(self.events, values, forecast, points.error)
         scored = Scored(
@@ -78,7 +83,7 @@ class Scorer:
             block=bins_of(points.time, self.plan.times, points.cell),
             weight=points.weight,
             normal=errors.normal_score(points.error, uniform_at(points.row, 1)),
-            error=points.error - own.centre,
+            error=points.error - centre,
             sigma=sigma,
             crps=crps,
             baseline=baseline,
@@ -91,7 +96,7 @@ class Scorer:
         share = math.prod(shape_of(where)) / (layout.cells * layout.rows)
         some = slice(None, None, 1 + crps.size // math.ceil(_CHECKED_POINTS * share))
         difference = _check(baseline[some], points.error[some], constants[some])
-        if isinstance(family.shape, Gaussian):
+        if isinstance(family.shape, Gaussian) and not family.bounds:
             difference = max(difference, _check(crps[some], scored.error[some], sigma[some]))
         return self._settled(Partial(scored, {}, difference))
 
@@ -145,7 +150,7 @@ def _added(parts: list[Tallies]) -> Tallies:
 
 
 def _events(
-    events: Events, distribution: Distribution, forecast: Array, errors: Array
+    events: Events, distribution: Distribution | Bounded, forecast: Array, errors: Array
 ) -> tuple[Array, Array]:
     """The probability of being above each threshold, and whether the observation was."""
     thresholds = events.thresholds[:, None]

@@ -52,7 +52,13 @@ def _advice(finding: Finding, recipe: Recipe) -> str:
         return "Fit with bias=True."
     if finding.remedy == "shape" and not recipe.empirical:
         return 'Fit with shape="empirical".'
-    return "Refit on data more like these, or add the input that sets them apart."
+    if finding.remedy == "skew" and not recipe.varying:
+        return (
+            'Fit with shape="varying".' if recipe.bias else 'Fit with bias=True, shape="varying".'
+        )
+    advice = "Refit on data more like these, or add the input that sets them apart."
+    drifts = finding.fault in ("biased", "overconfident", "underconfident") and not recipe.recent
+    return advice + " If the errors drift, delay= follows them." * drifts
 
 
 def _with_interval(cell: Cell, name: str) -> str:

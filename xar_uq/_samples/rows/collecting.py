@@ -47,7 +47,7 @@ class Collector:
     layout: Layout
     readers: list[Reader | None]  # None where the survey found nothing to clean
     sampler: Sampler | None  # None if every row fits the budget
-    gaps: bool = False  # keep the rows that lack inputs, with NaN there
+    optional: range = range(0)  # columns that a row may lack, and then has NaN in
     unbroken: int = 0  # how many of the last rows to keep beside a sample
 
     def read(self, where: Where, *arrays: Array) -> list[Rows]:
@@ -56,7 +56,7 @@ class Collector:
         columns: list[Array] = []
         for reader, stored in zip(self.readers, arrays, strict=True):
             values, missing = reader(stored) if reader else (stored, None)
-            if missing is not None and self.gaps and len(columns) >= FIRST_INPUT:
+            if missing is not None and len(columns) in self.optional:
                 values = np.where(missing, np.nan, values)
             elif missing is not None:
                 usable &= ~missing

@@ -64,7 +64,7 @@ class RecentErrors(Stage):
         rows = Static(
             sample.table,
             sample.context,
-            sample.errors,
+            record.latent_errors,
             parameters.centre,
             parameters.sigma,
             parameters.gap_variance,

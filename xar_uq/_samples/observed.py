@@ -1,0 +1,78 @@
+"""The deterministic forecast that turns errors into observations, and the bounds on those."""
+
+import math
+import numbers
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._maths.bounds import Bounds
+from xar_uq._samples.arguments import Errors, companion, names_of, numeric_argument
+from xar_uq._samples.labels.matching import require_dims
+from xar_uq._samples.values.pointwise import apply, cleaned
+
+
+def checked_bounds(given: Any, forecast: object) -> Bounds | None:
+    if given is None:
+        return None
+    ends = list(given) if isinstance(given, tuple | list) or np.ndim(given) == 1 else []
+    if len(ends) != 2 or not all(end is None or _is_number(end) for end in ends):
+        raise ValueError(
+            f"bounds must be (low, high), numbers or None, as in (0, None); not {given!r:.60}."
+        )
+    low, high = (float(a if b is None else b) for a, b in zip(Bounds(), ends, strict=True))
+    if not low < high:
+        raise ValueError(f"The low bound must be below the high one, but bounds={given!r}.")
+    if low == -math.inf and high == math.inf:
+        return None
+    if forecast is None:
+        raise ValueError(
+            "Bounds apply to the observed value, so fit needs the deterministic forecast too: "
+            "forecast='<its name>'."
+        )
+    return Bounds(low, high)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
+
+
+def forecast_name(ds: xr.Dataset, given: object, errors: Errors) -> Hashable:
+    """The name under which a model remembers its forecast."""
+    if isinstance(given, xr.DataArray):
+        given = next(iter(names_of(ds, given)), given)
+    if not isinstance(given, Hashable):
+        raise ValueError(
+            f"forecast must be a variable's name, which the model remembers, not a "
+            f"{type(given).__name__}. Assign the array to the Dataset first."
+        )
+    if given in errors.names:
+        raise ValueError(f"{given!r} holds the errors, so it cannot also be the forecast.")
+    array = numeric_argument(ds, given, "forecast", ["duration", "time"])
+    require_dims(companion(array, ds, errors.array, "the forecast"), errors.array.dims, "forecast")
+    return given
+
+
+def checked_forecast(ds: xr.Dataset, name: Hashable, errors: Errors, bounds: Bounds) -> xr.Variable:
+    """The forecast as clean numbers, once it is known to suit the bounds."""
+    array = numeric_argument(ds, name, "forecast", ["duration", "time"])
+    if errors.period or array.dtype.kind == "M":
+        kind = "Directions" if errors.period else "Dates"
+        raise ValueError(f"{kind} cannot have bounds. Fit {name!r} without bounds=.")
+    forecast = cleaned(companion(array, ds, errors.array, "the forecast"))
+    require_within(bounds, forecast, cleaned(errors.array, errors.cleaner))
+    return forecast.variable
+
+
+def require_within(bounds: Bounds, forecast: xr.DataArray, errors: xr.DataArray) -> None:
+    """Refuse observations beyond the bounds. Both arrays are clean."""
+    if count := int(apply(bounds.are_passed, forecast, errors, dtype=bool).sum()):
+        observed = apply(np.add, forecast, errors)
+        raise ValueError(
+            f"{count:,} observation{'s lie' if count > 1 else ' lies'} beyond the bounds "
+            f"({bounds.low:g}, {bounds.high:g}): forecast + error runs from "
+            f"{float(observed.min()):.6g} to {float(observed.max()):.6g}. Check that errors are "
+            "observed − forecast, then widen the bounds, or clip or mask those observations."
+        )

@@ -1,0 +1,95 @@
+"""Rank the inputs' values by the skew, and by the tail weight, that goes with them.
+
+The centre's backend learns a Legendre polynomial of the standardised errors' ranks, as L-moments
+use: the third for skew and the fourth for tails. No outlier can sway those. The result is a
+position from 0 to 1, and `Shape` finds out what the errors look like at each.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from xar_uq._backends.contract import State
+from xar_uq._backends.features import Features
+from xar_uq._base.arrays import Array
+from xar_uq._maths import scores
+from xar_uq._maths.extremes import weighted_quantiles
+from xar_uq._maths.folds import mean_and_error
+from xar_uq._maths.objectives import CentreObjective
+from xar_uq._maths.table import InputTable
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.sample import Sample, has_spread
+from xar_uq._stages.stage import HeldOut, Stage
+from xar_uq._stages.standardised import Standardised
+
+_FEWEST_ROWS, _MOST_ROWS = 300, 40_000
+_EVIDENCE = 2.5  # standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class _Index(Stage):
+    degree: ClassVar[int]
+    levels: ClassVar[tuple[float, ...]]  # the quantiles of the output at which the nodes lie
+
+    state: State
+    nodes: Array
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        sample = held_out.continuous
+        if not recipe.varying or recipe.is_constant or sample.errors.size < _FEWEST_ROWS:
+            return held_out
+        _, z = (errors := Standardised.of(held_out)).tabulated()
+        if z.size != sample.errors.size or not has_spread(z):
+            return held_out
+        ranks = scores.doubled_ranks(z, errors.weights) - 1
+        target = np.polynomial.Legendre.basis(cls.degree)(ranks) * math.sqrt(2 * cls.degree + 1)
+        rng = np.random.default_rng(recipe.seed)
+        rows = np.sort(rng.choice(z.size, min(z.size, _MOST_ROWS), replace=False))
+        if (found := cls._fitted(recipe, sample.subset(rows), target[rows])) is None:
+            return held_out
+        stage, outputs = found
+        positions = np.empty(z.size)
+        others = np.setdiff1d(np.arange(z.size), rows, assume_unique=True)
+        positions[rows] = stage.positions_of(outputs)
+        if others.size:
+            positions[others] = stage.predict(recipe, sample.table.subset(others))
+        everywhere = held_out.on_all(positions, lambda table: stage.predict(recipe, table))
+        return held_out.after(stage, **{cls.key: everywhere})
+
+    @classmethod
+    def _fitted(
+        cls, recipe: Recipe, sample: Sample, target: Array
+    ) -> "tuple[_Index, Array] | None":
+        weights = sample.weights
+        trained = sample.train(recipe.centre_backend, CentreObjective(target, weights, 1.0, 0.0))
+        outputs = trained.held_out
+        products = (outputs - outputs @ weights) * (target - target @ weights)
+        covariance, error = mean_and_error(products, sample.blocks, weights)
+        nodes = weighted_quantiles(outputs, weights, np.array(cls.levels))
+        if covariance <= _EVIDENCE * error or nodes[-1] - nodes[0] < 1e-3:
+            return None
+        # A share of even spacing keeps the nodes apart where outputs are tied.
+        nodes = 0.8 * nodes + 0.2 * np.linspace(nodes[0], nodes[-1], nodes.size)
+        return cls(trained.state, nodes), outputs
+
+    def predict(self, recipe: Recipe, table: InputTable) -> Array:
+        return self.positions_of(recipe.centre_backend.predict(self.state, Features(table)))
+
+    def positions_of(self, outputs: Array) -> Array:
+        return np.interp(outputs, self.nodes, np.linspace(0, 1, self.nodes.size))
+
+
+class Skew(_Index):
+    key = gives = "skew"
+    degree, levels = 3, (0.03, 0.15, 0.32, 0.5, 0.68, 0.85, 0.97)
+
+
+class Tails(_Index):
+    key = gives = "tails"
+    degree, levels = 4, (0.05, 0.5, 0.95)
+
+
+INDICES = Skew, Tails

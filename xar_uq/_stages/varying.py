@@ -1,0 +1,86 @@
+"""Deform a table along the skew and tail indices, as far as held-out rows bear out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths import deformation, shapes
+from xar_uq._maths.folds import james_stein, mean_and_error
+from xar_uq._stages.indices import INDICES
+from xar_uq._stages.sample import on_rows
+from xar_uq._stages.standardised import Standardised
+
+_FOLDS, _MOST_ROWS, _STEPS = 4, 40_000, 3
+_STRENGTHS = np.array([0, 0.3, 0.55, 0.8, 1.0])
+_CAUTION = 1.5  # standard errors that a gain must exceed
+_LEVELS = np.array([0.02, 0.07, 0.16, 0.3, 0.5, 0.7, 0.84, 0.93, 0.98])[:, None]
+
+
+def varied(errors: Standardised, table: Array, z: Array) -> Array:
+    """A grid of tables, (skew, tails, knots). An axis without evidence has one node."""
+    for _ in range(3 if errors.sides.any() else 1):
+        total = np.zeros((1, 1, deformation.SIZE))
+        for axis, index in enumerate(INDICES):
+            if np.ndim(getattr(errors.parameters, index.key)):
+                total = _Axis(errors, table, z, total, axis).added()
+        grid = deformation.deformed(table, total) if total.any() else table[None, None]
+        if not (total.any() and errors.sides.any()):
+            break
+        z = errors.completed(_shape(grid))
+        table = shapes.tabulate(z, errors.weights)
+    return grid
+
+
+def _shape(grid: Array) -> shapes.Empirical:
+    return shapes.Empirical.stacked([grid[None]])
+
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    """One more index along which to deform a table."""
+
+    errors: Standardised
+    table: Array
+    z: Array  # with censored values drawn
+    so_far: Array  # the deformations along the earlier indices
+    axis: int
+
+    def added(self) -> Array:
+        """The deformations with this index's, at the strength that does best on held-out rows."""
+        errors, rng = self.errors, np.random.default_rng(0)
+        rows = np.sort(rng.choice(self.z.size, min(self.z.size, _MOST_ROWS), replace=False))
+        folds, losses = errors.blocks[rows] % _FOLDS, np.zeros((_STRENGTHS.size, rows.size))
+        for fold in np.unique(folds):
+            own, change = folds == fold, self._estimated(rows[folds != fold])
+            for loss, strength in zip(losses, _STRENGTHS, strict=True):
+                loss[own] = self._pinball(strength * change, rows[own])
+        weights = errors.weights[rows] / errors.weights[rows].sum()
+        best = int((losses @ weights).argmin())
+        gain, error = mean_and_error(losses[0] - losses[best], errors.blocks[rows], weights)
+        strength = _STRENGTHS[best] * james_stein(max(gain, 0.0), _CAUTION * error)
+        return self._with(strength * self._estimated(rows)) if strength else self.so_far
+
+    def _with(self, change: Array) -> Array:
+        return np.asarray(self.so_far + np.expand_dims(change, 1 - self.axis))
+
+    def _estimated(self, rows: Array) -> Array:
+        """Several steps, since each node's rows are shared with its neighbours."""
+        index = INDICES[self.axis]
+        positions = getattr(self.errors.parameters, index.key)[rows]
+        weights = self.errors.weights[rows] * deformation.node_shares(positions, len(index.levels))
+        change = np.zeros((len(weights), deformation.SIZE))
+        for _ in range(_STEPS if rows.size else 0):
+            grid = deformation.deformed(self.table, self._with(change))
+            normal = (shape := _shape(grid)).to_normal(self.z[rows], self.errors.blend(shape, rows))
+            change += deformation.step(grid.mean(axis=1 - self.axis), normal, weights)
+        return change
+
+    def _pinball(self, change: Array, rows: Array) -> Array:
+        """Each row's mean quantile loss, in the errors' units and within the bounds."""
+        errors, shape = self.errors, _shape(deformation.deformed(self.table, self._with(change)))
+        quantiles = shape.from_normal(scipy.special.ndtri(_LEVELS), errors.blend(shape, rows))
+        misses = errors.z[rows] - on_rows(errors.bounds, rows).clip(quantiles)
+        sigma = on_rows(errors.parameters, rows).sigma
+        return np.asarray(sigma * (misses * (_LEVELS - (misses < 0))).mean(axis=0))
