@@ -13,8 +13,20 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
+from xar_uq._maths.decay import recurrence
 
-__all__ = ["G", "W", "Y", "chorus", "chorus_truth", "five_d", "plasmasphere", "plasmasphere_truth"]
+__all__ = [
+    "G",
+    "W",
+    "Y",
+    "chorus",
+    "chorus_truth",
+    "five_d",
+    "plasmasphere",
+    "plasmasphere_truth",
+    "rain",
+    "storms",
+]
 
 _Field = xr.DataArray | float
 
@@ -88,6 +100,72 @@ def chorus_truth(L: _Field, MLT: _Field, Kp: _Field) -> xr.Dataset:
     return _truth(amplitude, 0.25 + 0.1 * activity + morning * (0.1 + 0.4 * activity), "log10(pT)")
 
 
+def storms(n: int = 40_000, *, seed: int = 0) -> xr.Dataset:
+    """Hourly Dst and its forecast from the solar wind's ``speed`` and ``Bz``.
+
+    The errors last about half a day. In storms they grow, and the forecast is too shallow.
+    """
+    rng, count = np.random.default_rng(seed), whole_number("n", n, 1)
+    speed = 420 * np.exp(0.2 * _red_noise(rng, 0.985, count))
+    field = 2.5 * np.exp(0.55 * _red_noise(rng, 0.98, count)) * _red_noise(rng, 0.85, count)
+    injection = 4.4 * np.maximum(-speed * field / 1000 - 0.5, 0)
+    forecast = -5 - np.convolve(injection, np.exp(-np.arange(200) / 12))[:count]
+    sigma = 6 + 0.15 * abs(forecast) + 0.01 * (speed - 250)
+    error = 0.1 * (forecast + 5) + sigma * _red_noise(rng, 0.92, count)
+    nanotesla = {"units": "nT"}
+    variables = {
+        "speed": ("time", speed, {"units": "km s-1"}),
+        "Bz": ("time", field, nanotesla),
+        "forecast": ("time", forecast, nanotesla),
+        "observed": ("time", forecast + error, nanotesla),
+        "error": ("time", error, nanotesla),
+        "true_sigma": ("time", sigma, nanotesla),
+    }
+    attrs = {"source": "simulated", "inputs": ["forecast", "speed", "Bz"]}
+    return xr.Dataset(variables, {"time": _times(count, "h")}, attrs)
+
+
+def rain(n: int = 1461, *, seed: int = 0) -> xr.Dataset:
+    """The square root of daily rain at three stations, forecast one to three days ahead.
+
+    The time is that of issue, and ``spread`` is an ensemble's. Many days are dry, and
+    ``true_sigma`` is the spread before the bound at zero.
+    """
+    rng, count = np.random.default_rng(seed), whole_number("n", n, 1)
+    coords = {
+        "time": _times(count, "D"),
+        "station": ["coast", "hill", "valley"],
+        "lead": np.array([1, 2, 3], "m8[D]").astype("m8[ns]"),
+    }
+
+    def field(memory: float) -> xr.DataArray:
+        """Unit noise, half of which the stations share."""
+        noise = _red_noise(rng, memory, count + 2, 4)
+        each = np.lib.stride_tricks.sliding_window_view(noise[:, :1] + noise[:, 1:], 3, axis=0)
+        return xr.DataArray(each / math.sqrt(2), coords)
+
+    signal, spread = 0.8 + 1.2 * field(0.4), 0.5 * np.exp(0.3 * field(0.2)) * [1, 1.2, 1.4]
+    sigma = 0.2 + 0.9 * spread
+    wetter = xr.DataArray([-0.3, 0.2, -0.6], dims="station")
+    ds = xr.Dataset({"forecast": signal.clip(0), "spread": spread, "true_sigma": sigma})
+    ds["observed"] = (0.9 * ds.forecast + wetter + sigma * field(0.3)).clip(0)
+    ds["error"] = ds.observed - ds.forecast
+    for variable in ds.data_vars.values():
+        variable.attrs["units"] = "mm^0.5"
+    return ds.assign_attrs(source="simulated", inputs=["forecast", "spread", "station"])
+
+
+def _red_noise(rng: np.random.Generator, memory: float, *shape: int) -> Array:
+    """Of unit variance, with a lag-1 correlation along the first axis."""
+    noise = rng.normal(size=shape)
+    noise[1:] *= math.sqrt(1 - memory**2)
+    return recurrence(np.full(shape[0], memory), noise.reshape(shape[0], -1).T).T.reshape(shape)
+
+
+def _times(count: int, step: str) -> Array:
+    return np.datetime64("2010-01-01", "ns") + np.arange(count).astype(f"m8[{step}]")
+
+
 def _bump(MLT: _Field, peak: float, hours: float) -> xr.DataArray:
     angle = (xr.DataArray(MLT) - peak) * (np.pi / 12)
     return xr.DataArray(np.exp((np.cos(angle) - 1) / (hours * np.pi / 12) ** 2))
@@ -98,7 +176,7 @@ def _orbit(n: int, rng: np.random.Generator, inner: float, outer: float) -> dict
     count = whole_number("n", n, 1)
     memory = 0.92 ** np.arange(100)
     drive = np.convolve(rng.normal(size=count + 99), memory / np.linalg.norm(memory), "valid")
-    time = np.datetime64("2010-01-01", "ns") + np.arange(count) * np.timedelta64(1, "h")
+    time = _times(count, "h")
     columns = {
         "L": (rng.uniform(inner, outer, count), {}),
         "MLT": (rng.uniform(0, 24, count), {"units": "h"}),
