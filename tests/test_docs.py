@@ -82,6 +82,14 @@ def test_the_daily_job_keeps_its_coverage_through_drift(example):
     assert Path("daily_job.png").exists()
 
 
+def test_the_storm_chances_match_the_observed_frequency(example):
+    found = example("storm_chance.py")
+    observed = float(found["stormy"].mean())
+    assert float(found["chance"].mean()) == pytest.approx(observed, rel=0.15)
+    assert found["naive"].mean() > 1.2 * observed
+    assert Path("storm_chance.png").exists()
+
+
 def test_own_data(example, capsys):
     xar_uq.datasets.chorus(3000).to_netcdf("mine.nc")
     example("own_data.py", "mine.nc", "--bias")

@@ -57,6 +57,7 @@ class Accessor:
         missing: fitting.Missing = "drop",
         forecast: Hashable = None,
         bounds: fitting.Limits = None,
+        joint: bool = False,
     ) -> SigmaModel:
         """Call `xar_uq.fit` on this Dataset, and remember the model."""
         self._model = fitting.fit(
@@ -78,6 +79,7 @@ class Accessor:
             missing=missing,
             forecast=forecast,
             bounds=bounds,
+            joint=joint,
         )
         return self._model
 

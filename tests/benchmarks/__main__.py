@@ -4,7 +4,7 @@ import argparse
 import warnings
 
 import xar_uq
-from tests.benchmarks import accuracy, gridded, real, recent, speed, verdicts
+from tests.benchmarks import accuracy, gridded, real, recent, scenarios, speed, verdicts
 
 SECTIONS = {
     "synthetic": accuracy.synthetic,
@@ -16,6 +16,8 @@ SECTIONS = {
     "centre": real.centre,
     "recent": recent.skill,
     "operations": recent.operations,
+    "scenarios": scenarios.accuracy,
+    "scenario-cost": scenarios.cost,
     "wide": speed.wide,
     "scaling": speed.scaling,
     "zarr": gridded.zarr_store,

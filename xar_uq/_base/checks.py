@@ -3,12 +3,20 @@
 import math
 import numbers
 
+import numpy as np
+
 
 def whole_number(name: str, value: object, least: int) -> int:
     """Return an integer argument, or say what is wrong with it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def true_or_false(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def positive_number(name: str, value: object) -> float:

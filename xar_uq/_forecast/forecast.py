@@ -1,28 +1,25 @@
 """A probabilistic forecast: a centre, a spread and a shape at every point."""
 
 import math
-from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
 from xar_uq._forecast import hindcast
+from xar_uq._forecast.draws import Joint, independent_levels, require_room
+from xar_uq._forecast.operands import Operands
 from xar_uq._forecast.pairing import forecast_argument
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distribution import Family, Parameters
 from xar_uq._maths.encoding import wrapped
-from xar_uq._maths.hashing import uniform_at
-from xar_uq._samples.arguments import in_units, numeric_argument
 from xar_uq._samples.labels.matching import free_name, labelled
-from xar_uq._samples.values.kinds import are_hours, check_units, units_of, value_units
-from xar_uq._samples.values.pointwise import apply, cleaned_aloud
-from xar_uq._samples.values.unwrapping import plain_array, plain_values
+from xar_uq._samples.values.kinds import units_of, value_units
+from xar_uq._samples.values.pointwise import apply
 
 Values = ArrayLike | xr.DataArray
 _LEVELS = np.arange(1, 100) / 100
@@ -67,10 +64,12 @@ class Forecast:
         family: Family,
         located: Located,
         scale: Scale,
+        joint: Joint | None,
         /,
     ) -> None:
         self._mu, self._sigma, self._family = mu, sigma, family
-        self._located, self._scale = located, scale
+        self._located, self._scale, self._joint = located, scale, joint
+        self._operands = Operands(mu, scale.dated)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
@@ -90,19 +89,19 @@ class Forecast:
 
     def quantile(self, q: Values) -> xr.DataArray:
         """Return the value that the observation stays below with probability ``q``."""
-        levels = self._probabilities(q, "quantile")
+        levels = self._operands.probabilities(q, "quantile")
         return self._result("quantile", "value", "quantile of the forecast", self._units, levels)
 
     def interval(self, level: Values = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
         """Return the low and high ends of the central interval that holds ``level``."""
-        half = self._probabilities(level, "level") / 2
+        half = self._operands.probabilities(level, "level") / 2
         low = self._result("quantile", "low", "low end of the interval", self._units, 0.5 - half)
         high = self._result("quantile", "high", "high end of the interval", self._units, 0.5 + half)
         return low, high
 
     def cdf(self, value: Values) -> xr.DataArray:
         """Return the probability that the observation is at most ``value``."""
-        values = self._argument(value, "value")
+        values = self._operands.values(value, "value")
         return self._result("cdf", "cdf", "probability of being below", None, values)
 
     def exceedance(self, threshold: Values) -> xr.DataArray:
@@ -110,12 +109,12 @@ class Forecast:
 
         For the chance of falling below one, such as Dst under −100 nT, use `cdf`.
         """
-        values, name = self._argument(threshold, "threshold"), "probability of being above"
+        values, name = self._operands.values(threshold, "threshold"), "probability of being above"
         return self._result("exceedance", "exceedance", name, None, values)
 
     def crps(self, observed: Values) -> xr.DataArray:
         """Return the CRPS of each observation."""
-        values = self._argument(observed, "observed")
+        values = self._operands.values(observed, "observed")
         if self._scale.period:  # a direction is scored on the turn that is nearest to the forecast
             values = apply(partial(_nearest_turn, self._scale.period), self._mu, values)
         return self._result("crps", "crps", "CRPS", units_of(self._sigma.variable), values)
@@ -128,13 +127,33 @@ class Forecast:
         count, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
         taken = {*self._mu.dims, *self._mu.coords}
         dim = next(name for name in ("sample", "draw", f"draw_{len(taken)}") if name not in taken)
-        sizes = {dim: count} | {d: self._mu.sizes[d] for d in sorted(self._mu.dims, key=str)}
-        offsets = [
-            self._counter(name, size) * math.prod(list(sizes.values())[axis + 1 :])
-            for axis, (name, size) in enumerate(sizes.items())
-        ]
-        levels = apply(partial(_uniform, seed), *offsets)
+        require_room(count, self._mu, 16, whole=True)
+        levels = independent_levels(self._mu, dim, count, seed)
         return self._result("quantile", "value", "draw from the forecast", self._units, levels)
+
+    def scenarios(self, n: int, seed: int = 0) -> xr.DataArray:
+        """Return ``n`` draws that move together as past errors did, along ``scenario``.
+
+        It needs a fit with ``joint=True``. Each point has the distribution that `quantile` gives.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.plasmasphere(2000)
+        >>> model = ds.aruq.fit("error", inputs="L", joint=True)
+        >>> model.predict(ds.isel(time=slice(24)), "forecast").scenarios(100).shape
+        (100, 24)
+        """
+        count, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
+        if self._joint is None:
+            raise ValueError(
+                "Scenarios need a model that knows how errors move together: fit with joint=True. "
+                "forecast.sample gives draws that are independent between points."
+            )
+        require_room(count, self._mu, 12, whole=False)
+        dim = free_name("scenario", {*self._mu.dims, *self._mu.coords})
+        normal = self._joint.normal_scores(self._mu, dim, count, seed)
+        return self._result("from_normal", "value", "scenario", self._units, normal)
 
     def to_dataset(self) -> xr.Dataset:
         """Return `mu` and `sigma` in one Dataset, with the shape named in its attributes.
@@ -162,55 +181,6 @@ class Forecast:
     def _units(self) -> str | None:
         return units_of(self._mu.variable)
 
-    def _counter(self, dim: Hashable, size: int) -> xr.DataArray:
-        chunks = self._mu.variable.chunksizes  # those of its coordinates may differ
-        if dim not in chunks:
-            return xr.DataArray(np.arange(size), dims=[dim])
-        import dask.array
-
-        return xr.DataArray(dask.array.arange(size, chunks=(chunks[dim],)), dims=[dim])
-
-    def _argument(self, given: Any, name: str) -> xr.DataArray:
-        if isinstance(given, pd.Series) and given.index.name in self._mu.dims:
-            given = xr.DataArray(plain_values(given), [given.index], name=given.name)
-        if not isinstance(given, xr.DataArray):
-            given = self._from_plain(given, name)
-        if name in ("quantile", "level"):
-            return cleaned_aloud(numeric_argument(self._mu, given, name), name)
-        kinds = ["time"] if self._scale.dated else ["duration"] * are_hours(self._units)
-        given = in_units(numeric_argument(self._mu, given, name, kinds), self._units)
-        if self._scale.dated and given.dtype.kind != "M":
-            raise ValueError(f"The {name} must be dates, as the forecast is, not {given.dtype}.")
-        check_units(f"The {name}", value_units(given.variable), self._units)
-        return cleaned_aloud(given, name, keep_infinite=name != "observed")
-
-    def _from_plain(self, given: Any, name: str) -> xr.DataArray:
-        values = plain_array(given, name)
-        if values.dtype.kind not in "fiumM":
-            raise ValueError(f"The {name} must be numbers or a DataArray, not {given!r:.60}.")
-        per_point = name == "observed" or (
-            name in ("value", "threshold") and hasattr(given, "shape")
-        )
-        if per_point and values.shape == self._mu.shape:
-            return values.rename(dict(zip(values.dims, self._mu.dims, strict=True)))
-        if values.ndim > 1 or (values.ndim and name == "observed"):
-            raise ValueError(
-                f"The {name} has the shape {values.shape}, which cannot be matched to the "
-                f"forecast's {dict(self._mu.sizes)}. Pass a DataArray."
-            )
-        dim = free_name(name, {*self._mu.dims, *(n for n, c in self._mu.coords.items() if c.ndim)})
-        return (
-            values.rename({values.dims[0]: dim}).assign_coords({dim: values.values})
-            if values.ndim
-            else values
-        )
-
-    def _probabilities(self, given: Any, name: str) -> xr.DataArray:
-        levels = self._argument(given, name)
-        if levels.chunks is None and not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"The {name} must lie between 0 and 1, as 0.9 does, not {given!r}.")
-        return levels
-
     def _result(
         self,
         method: str,
@@ -223,7 +193,7 @@ class Forecast:
         task = partial(_on_distribution, method, self._family, list(parameters))
         values = apply(task, self._mu, groups, forecast, *parameters.values(), argument)
         result = labelled(values.transpose(..., *self._mu.dims), name, long_name, units)
-        return self._as_given(result) if method == "quantile" else result
+        return self._as_given(result) if method in ("quantile", "from_normal") else result
 
     def _as_given(self, values: xr.DataArray) -> xr.DataArray:
         """Values in the kind of the deterministic forecast."""
@@ -248,10 +218,6 @@ def _dates(hours: Array) -> Array:
     return microseconds.round().astype("m8[us]") + np.datetime64("1970-01-01", "us")
 
 
-def _uniform(seed: int, *offsets: Array) -> Array:
-    return uniform_at(np.sum(offsets, axis=0), seed)
-
-
 def predict(predictor: Predictor, ds: xr.Dataset, forecast: object, errors: object) -> Forecast:
     given, deterministic = forecast_argument(predictor, ds, forecast)
     points, known = hindcast.bound(predictor, ds, errors, given)
@@ -266,7 +232,8 @@ def predict(predictor: Predictor, ds: xr.Dataset, forecast: object, errors: obje
     sigma = sigma.assign_coords(mu.coords)
     located = Located(xr.DataArray(points.groups), deterministic, parameters)
     scale = Scale(given.dtype.kind == "M", predictor.schema.period, predictor.recipe.shape)
-    return Forecast(mu, sigma, predictor.family, located, scale)
+    joint = Joint.of(predictor, points, hindcast=known is not None)
+    return Forecast(mu, sigma, predictor.family, located, scale, joint)
 
 
 def _second(_: Array, values: Array) -> Array:

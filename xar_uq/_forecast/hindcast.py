@@ -1,6 +1,5 @@
 """Forecast with the errors known in time, and take new ones in. Both are one pass through time."""
 
-import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -61,7 +60,7 @@ def parameters_at(
     sizes, (_, results) = _scan(predictor, points, static, known, updating=False)
     order, chunks = {**points.sizes, **sizes}, points.template.chunksizes
     for name, values in zip(Adjusted._fields, results, strict=True):
-        array = xr.DataArray(values.reshape(tuple(sizes.values())), points.coords, tuple(sizes))
+        array = xr.DataArray(values, points.coords, tuple(sizes))
         if name != "centre" or predictor.recipe.bias:
             static[name] = (array.chunk(chunks) if array.chunks else array).transpose(*order)
     return static
@@ -150,18 +149,13 @@ def _scan(
     clock = context["clock"]
     sizes = {d: n for variable in (clock, *columns.values()) for d, n in variable.sizes.items()}
     table = Table.of([*columns.values(), *points.variables], sizes)
-    times = clock.values
-    if clock.ndim != 1:  # it gives no one axis to walk along
-        table, times = Table([a[None] for a in table.arrays], (1, *table.shape)), np.zeros(1)
     start = None
     if known is not None and not updating:
         start = float(np.fmin.reduce(clock.values, axis=None, initial=np.inf))
     step = _Step(predictor, list(columns), points.readers, start)
     scan = Scan(step, len(Adjusted._fields), _POINTS + _POINTS_PER_GROUP * len(predictor.pipelines))
-    if not math.prod(table.shape):
-        return sizes, Scanned(_Memories({}, {}), np.empty((scan.outputs, *table.shape)))
     with single_threaded_blas:
-        return sizes, scan.over(table, times, _Memories({}, {}))
+        return sizes, scan.over(table, clock.values, _Memories({}, {}))
 
 
 @dataclass(frozen=True, eq=False)

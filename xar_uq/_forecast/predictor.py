@@ -13,6 +13,7 @@ from xar_uq._maths.distribution import Bounded, Distribution, Family, Parameters
 from xar_uq._maths.table import InputTable
 from xar_uq._samples.labels.matching import labelled
 from xar_uq._samples.schema import Points, Schema
+from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.pipeline import Pipeline, family_of
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.support import Support
@@ -33,6 +34,7 @@ class Predictor:
     pipelines: tuple[Pipeline | None, ...]
     rows_seen: int
     rows_usable: int
+    copula: Copula | None = None  # it spans the groups
 
     @cached_property
     def family(self) -> Family:

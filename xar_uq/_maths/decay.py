@@ -28,9 +28,10 @@ def recurrence(factors: Array, values: Array) -> Array:
     """
     if not values.size:
         return values
-    bands = np.ones((2, factors.size), order="F")
+    bands = np.ones((2, factors.size), values.dtype, order="F")
     bands[1, :-1] = -factors[1:]
-    solved, _ = scipy.linalg.lapack.dtbtrs(bands, values.T, uplo="L", diag="U", overwrite_b=True)
+    solve = scipy.linalg.get_lapack_funcs("tbtrs", [values])
+    solved, _ = solve(bands, values.T, uplo="L", diag="U", overwrite_b=True)
     return np.asarray(solved.T)
 
 

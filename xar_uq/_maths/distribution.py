@@ -94,7 +94,7 @@ class WithTies(Distribution):
         return np.where(np.isnan(result), super().quantile(rest), result)
 
     def from_normal(self, normal: Array) -> Array:
-        return self.quantile(scipy.special.ndtr(normal))
+        return self.quantile(scipy.special.ndtr(normal.astype(float)))
 
     def cdf(self, value: Array) -> Array:
         reach = value + self._slack(value)

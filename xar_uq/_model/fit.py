@@ -11,7 +11,7 @@ import xarray as xr
 from xar_uq._backends import registry
 from xar_uq._backends.contract import Backend
 from xar_uq._base import progress
-from xar_uq._base.checks import checked_beta, whole_number
+from xar_uq._base.checks import checked_beta, true_or_false, whole_number
 from xar_uq._base.errors import unknown, warn
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast.predictor import Predictor
@@ -19,11 +19,13 @@ from xar_uq._model.model import SigmaModel
 from xar_uq._samples.labels.matching import Names, checked_dataset
 from xar_uq._samples.observed import checked_bounds
 from xar_uq._samples.preparation import Arguments, prepare
+from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.pipeline import GroupResult, learn
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import FEWEST_ROWS
 
 MAX_ROWS = 500_000
+_SCORED_ROWS, _FEWEST_SCORED = 4_000_000, 256  # for the copula: in all, and per group
 Shape = Literal["gaussian", "empirical", "varying"]
 Limits = tuple[float | None, float | None] | None
 Missing = Literal["drop", "learn"]
@@ -50,6 +52,7 @@ def fit(
     missing: Missing = "drop",
     forecast: Hashable = None,
     bounds: Limits = None,
+    joint: bool = False,
 ) -> SigmaModel:
     """Learn σ(x) from a model's past errors by minimising the AR cost.
 
@@ -102,6 +105,8 @@ def fit(
     bounds : (float or None, float or None), optional
         The least and greatest possible observation, such as ``(0, None)`` for rain. It needs
         ``forecast``. Probability beyond a bound sits on it.
+    joint : bool
+        Also learn how errors move together in time and between series, for `Forecast.scenarios`.
 
     Returns
     -------
@@ -117,12 +122,11 @@ def fit(
     """
     if not isinstance(shape, str) or shape not in get_args(Shape):
         raise unknown("shape", shape, get_args(Shape))
-    if not isinstance(bias, bool | np.bool_):
-        raise ValueError(f"bias must be True or False, not {bias!r}.")
+    bias, joint = true_or_false("bias", bias), true_or_false("joint", joint)
     if not isinstance(missing, str) or missing not in get_args(Missing):
         raise unknown("choice of missing=", missing, get_args(Missing))
-    if series is not None and delay is None:
-        raise ValueError("series= tells whose recent errors are whose, so it needs delay=.")
+    if series is not None and delay is None and not joint:
+        raise ValueError("series= tells whose errors are whose, so it needs delay= or joint=True.")
     recent, gaps = delay is not None, missing == "learn"
     resolved = registry.resolve(backend)
     beta = checked_beta(beta)
@@ -141,6 +145,7 @@ def fit(
         delay=delay,
         series=series,
         gaps=gaps,
+        joint=joint,
         forecast=forecast,
         bounds=limits,
     )
@@ -149,7 +154,7 @@ def fit(
         recipe = Recipe(
             resolved,
             data.schema.inputs,
-            bias=bool(bias),
+            bias=bias,
             empirical=shape != "gaussian",
             beta=beta,
             seed=seed,
@@ -159,7 +164,8 @@ def fit(
             bounds=limits,
         )
         unfitted = resolved.unfitted_copy()
-        results = data.map_groups(partial(learn, recipe))
+        scored = max(_SCORED_ROWS // len(data.schema.groups), _FEWEST_SCORED) if joint else 0
+        results = data.map_groups(partial(learn, recipe, scored_rows=scored))
         resolved.check_state([w for result in results for w in result.snapshots], unfitted)
     _report_unfitted(results, data.error_name, data.collector.layout.rows)
     _report_random_folds(results, data.collector.layout.timeline.description)
@@ -168,7 +174,13 @@ def fit(
         len(pipelines) * data.collector.layout.rows,
         sum(o.usable for o in results if o.pipeline),
     )
-    return SigmaModel(Predictor(data.schema, recipe, pipelines, seen, usable))
+    copula = None
+    if joint and data.schema.tracking:
+        with single_threaded_blas:
+            copula = Copula.of(
+                [result.scores for result in results], data.schema.tracking.clock.day
+            )
+    return SigmaModel(Predictor(data.schema, recipe, pipelines, seen, usable, copula))
 
 
 def _report_unfitted(results: list[GroupResult], name: str, rows: int) -> None:

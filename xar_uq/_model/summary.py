@@ -13,6 +13,7 @@ from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.encoding import Input
 from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.matching import free_name
+from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.shape import Shape
 from xar_uq._stages.sigma import Sigma
@@ -55,6 +56,17 @@ def _delay(tracking: Tracking) -> str:
     return " to ".join(ends) + " h" * (tracking.clock.kind != "numbers")
 
 
+def _dependence(copula: Copula, tracking: Tracking) -> str:
+    kernel, count = copula.static_kernel or copula.kernel, copula.loadings.series.size
+    lags = np.geomspace(kernel.constants.min() / 100, kernel.constants.max(), 500)
+    halving = lags[np.argmax(kernel.correlation(lags) < 0.5)]
+    text = f"correlation halves in {float(f'{halving:.2g}'):g}" + " h" * bool(tracking.clock.day)
+    text = text if halving > lags[0] else "little correlation in time"
+    return text + f"; {count:,} series share {copula.loadings.matrix.shape[1]} factors" * (
+        count > 1
+    )
+
+
 def _optional_lines(predictor: Predictor) -> dict[str, str]:
     lines, tracking = {}, predictor.schema.tracking
     if predictor.schema.forecast is not None:
@@ -69,6 +81,8 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
         lines["missing inputs"] = "forecast from the rest"
     if tracking:
         lines["series"] = f"by {tracking.series}" if str(tracking.series) else "one"
+    if tracking and predictor.copula:
+        lines["joint"] = _dependence(predictor.copula, tracking)
     stages = [stage for own in predictor.pipelines if own and (stage := own.get(RecentErrors))]
     if tracking and stages:
         latest = max(stage.memory.latest for stage in stages)

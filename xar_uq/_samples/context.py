@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
@@ -39,12 +40,15 @@ class Tracking:
     ) -> Self:
         """``ds`` has the errors' coordinates too."""
         timeline = layout.timeline
-        if timeline.variable not in ds.variables:
+        if timeline.variable in ds.variables:
+            clock = Clock.of(timeline.variable, ds.variables[timeline.variable])
+        elif delay is None:  # only the distances between rows matter then
+            clock = Clock(timeline.dim, "positions")
+        else:
             raise ValueError(
                 f"Nothing says when the rows along {timeline.dim!r} are, and their positions would "
                 "mean nothing in other data. Give them dates or numbers, and name those with time=."
             )
-        clock = Clock.of(timeline.variable, ds.variables[timeline.variable])
         if series is not None and isinstance(series, Hashable) and series == clock.name:
             raise ValueError(f"{series!r} is the clock, so it cannot also tell series apart.")
         others = [dim for dim in layout.pooled_dims if dim != timeline.dim]
@@ -53,11 +57,16 @@ class Tracking:
 
     def read(self, ds: xr.Dataset, dims: tuple[Hashable, ...]) -> dict[str, xr.Variable]:
         """The fields of a `Context`. ``dims`` are the errors' dimensions in fitting."""
+        if self.clock.kind == "positions" and self.clock.name in ds.dims:
+            positions = xr.Variable([self.clock.name], np.arange(float(ds.sizes[self.clock.name])))
+            return {"clock": positions, "series": self.series.read(ds)}
         needed = [self.clock.name, self.delay and self.delay.name]
         if absent := [name for name in needed if name is not None and name not in ds.variables]:
             raise ValueError(
                 f"The model follows errors through time, so it needs {listing(absent)}, which the "
-                "Dataset lacks. model.grid gives σ without recent errors."
+                "Dataset lacks. Add it, as a scalar coordinate if there is one time."
+                + " model.grid gives σ without recent errors."
+                * bool(self.delay)
             )
         found = {"clock": self.clock.read(ds.variables[self.clock.name])}
         found["series"] = self.series.read(ds)

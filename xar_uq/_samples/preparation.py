@@ -116,6 +116,7 @@ class Arguments(NamedTuple):
     delay: Any
     series: Hashable
     gaps: bool
+    joint: bool
     forecast: object
     bounds: Bounds | None
 
@@ -161,7 +162,7 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
     error_array, error_cleaner = given.array, given.cleaner
     named, budget = arguments.inputs is not None, arguments.budget
     tracking, context = None, {}
-    if arguments.delay is not None:
+    if arguments.delay is not None or arguments.joint:
         labelled = with_labels_of(ds, error_array)
         tracking = Tracking.of(labelled, error_array, layout, arguments.delay, arguments.series)
         context = tracking.read(labelled, error_array.dims)
@@ -219,7 +220,8 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
     )
     arrays = [table.arrays[place] for place in used]
     arrays += Table.of(list(context.values()), layout.sizes).arrays
-    unbroken = min(max(budget, _FEWEST_UNBROKEN), UNBROKEN_ROWS) if tracking else 0
+    unbroken = max(budget, _FEWEST_UNBROKEN) if tracking else 0
+    unbroken = unbroken if arguments.delay is None else min(unbroken, UNBROKEN_ROWS)
     needed += [Cleaner(name) if name == "forecast" else None for name in context]
     optional = range(FIRST_INPUT, len(used) if arguments.gaps else 0)
     collector = collecting.Collector(layout, needed, sampler, optional, unbroken)

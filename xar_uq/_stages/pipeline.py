@@ -1,5 +1,6 @@
 """One group's fit: its stages in order."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -16,6 +17,8 @@ from xar_uq._maths.extremes import limits_of, winsorised
 from xar_uq._maths.table import InputTable
 from xar_uq._maths.ties import Ties
 from xar_uq._stages.centre import Centre
+from xar_uq._stages.dependence.copula import GroupScores
+from xar_uq._stages.dependence.scores import scores_of
 from xar_uq._stages.gaps import Gaps
 from xar_uq._stages.imputation import learnable
 from xar_uq._stages.indices import Skew, Tails
@@ -107,10 +110,11 @@ class GroupResult(NamedTuple):
     fault: str = ""
     random_folds: bool = False
     snapshots: tuple[Snapshot, ...] = ()
+    scores: GroupScores | None = None
 
 
-def learn(recipe: Recipe, rows: Observations) -> GroupResult:
-    """Take one group's rows through the stages."""
+def learn(recipe: Recipe, rows: Observations, *, scored_rows: int = 0) -> GroupResult:
+    """Take one group's rows through the stages, and give normal scores for the last so many."""
     rows = snapped(rows, recipe.bounds)
     if fault := _fault(recipe, rows) or _fault(recipe, complete := learnable(recipe, rows)):
         return GroupResult(None, rows.usable, fault)
@@ -120,7 +124,20 @@ def learn(recipe: Recipe, rows: Observations) -> GroupResult:
         held_out = stage.learn(recipe, held_out)
     pipeline = Pipeline(sample.table.scalings, held_out.stages, _skill(held_out))
     random_folds = (held_out.static or held_out).continuous.blocks_in_time is None
-    return GroupResult(pipeline, rows.usable, "", random_folds, tuple(sample.snapshots))
+    normal = _normal_scores(recipe, held_out, scored_rows) if scored_rows else None
+    return GroupResult(pipeline, rows.usable, "", random_folds, tuple(sample.snapshots), normal)
+
+
+def _normal_scores(recipe: Recipe, held_out: HeldOut, most: int) -> GroupScores | None:
+    if (static := (held_out.static or held_out).unbroken(recipe, most)) is None:
+        return None
+    family = family_of([held_out.stages], recipe.bounds)
+    # Groups that shared these random numbers would seem to move together.
+    rng = np.random.default_rng(zlib.crc32(held_out.sample.errors.astype(np.float32).tobytes()))
+    if held_out.static is None:
+        return GroupScores(scores_of(static, family, rng), None)
+    issued = scores_of(held_out.subset(np.arange(held_out.sample.errors.size)[-most:]), family, rng)
+    return GroupScores(issued, scores_of(static, family, rng) if recipe.bias else None)
 
 
 def family_of(groups: Sequence[Sequence[Stage]], bounds: Bounds | None) -> Family:

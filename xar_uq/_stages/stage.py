@@ -95,11 +95,11 @@ class HeldOut:
         )
         return replace(self, sample=sample, parameters=Parameters(*columns), untied=None)
 
-    def unbroken(self, recipe: Recipe) -> Self | None:
+    def unbroken(self, recipe: Recipe, most: int = UNBROKEN_ROWS) -> Self | None:
         """The latest run of rows that have a time, with none left out by sampling."""
         whole = self.on_rows(recipe, self.given.latest) if self.given.latest else self
         context = whole.sample.context
-        rows = np.flatnonzero(np.isfinite(context.clock + context.delay))[-UNBROKEN_ROWS:]
+        rows = np.flatnonzero(np.isfinite(context.clock + context.delay))[-most:]
         return whole.subset(rows) if rows.size else None
 
 

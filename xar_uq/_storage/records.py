@@ -12,6 +12,7 @@ from xar_uq._base import packing
 from xar_uq._base.arrays import Array
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.bounds import Bounds
+from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.support import Support
@@ -32,6 +33,7 @@ def _records(predictor: Predictor) -> list[Any]:
         "needs_object": registry.borrows_builtin_name(recipe.backend),
         "options": {name: getattr(recipe, name) for name in options},
         "rows": [predictor.rows_seen, predictor.rows_usable],
+        "copula": predictor.copula and predictor.copula.to_record(),
     }
     return [header, *(pipeline and pipeline.to_record() for pipeline in predictor.pipelines)]
 
@@ -105,7 +107,8 @@ def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend
     pipelines = tuple(record and Pipeline.from_record(record, recipe) for record in records)
     if len(pipelines) != len(schema.groups):
         raise ValueError(f"it has {len(pipelines)} fits for the groups {schema.groups.sizes}")
-    return Predictor(schema, recipe, pipelines, *header["rows"])
+    (seen, usable), copula = header["rows"], header.get("copula")
+    return Predictor(schema, recipe, pipelines, seen, usable, copula and Copula.from_record(copula))
 
 
 def _probe(predictor: Predictor) -> Array:

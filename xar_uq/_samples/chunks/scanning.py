@@ -12,6 +12,8 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.threads import as_worker
 from xar_uq._samples.chunks.tiling import Table, cut, flat
 
+_RESULTS_PER_TASK = 2**23
+
 
 class Scanned(NamedTuple):
     """Both are lazy if the table is."""
@@ -27,49 +29,57 @@ class Scan:
     step: Callable[..., tuple[Any, Array]]
     outputs: int
     points: int  # in a piece, unless one time has more
+    dtype: type = np.float64
 
     def over(self, table: Table, times: Array, state: Any) -> Scanned:
-        """``times`` belong to the table's first axis. Equal ones stay in one piece."""
+        """``times`` belong to the table's first axes. The pieces do not depend on its chunks."""
+        if not math.prod(table.shape):
+            return Scanned(state, np.empty((self.outputs, *table.shape), self.dtype))
+        if times.ndim != 1:  # they give no one axis to walk along
+            whole = Table([array[None] for array in table.arrays], (1, *table.shape))
+            state, results = self.over(whole, np.zeros(1), state)
+            return Scanned(state, results[:, 0])
         in_order = bool((times[1:] >= times[:-1]).all())
         order = None if in_order else times.argsort(kind="stable")
         if order is not None:
             arrays = [array if len(array) == 1 else array[order] for array in table.arrays]
             table, times = Table(arrays, table.shape), times[order]
+        edges = _edges(times, self.points // math.prod(table.shape[1:]))
         run = self._on_dask if table.lazy else self._here
-        state, results = run(state, times, table.shape, *table.arrays)
+        state, results = run(state, edges, table.shape, *table.arrays)
         return Scanned(state, results if order is None else results[:, order.argsort()])
 
-    def _here(self, state: Any, times: Array, shape: tuple[int, ...], *arrays: Array) -> Scanned:
-        results, rest = np.empty((self.outputs, *shape)), (slice(None),) * (len(shape) - 1)
-        for part in _stretches(times, self.points // math.prod(shape[1:])):
-            own = (part.stop - part.start, *shape[1:])
-            state, found = self.step(state, *(flat(cut(a, (part, *rest)), own) for a in arrays))
-            results[:, part] = found.reshape(self.outputs, *own)
+    def _here(self, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Array) -> Scanned:
+        results: Array = np.empty((self.outputs, *shape), self.dtype)
+        for start, stop in itertools.pairwise(edges.tolist()):
+            own, where = (stop - start, *shape[1:]), (slice(start, stop), *map(slice, shape[1:]))
+            state, found = self.step(state, *(flat(cut(array, where), own) for array in arrays))
+            results[:, start:stop] = found.reshape(self.outputs, *own)
         return Scanned(state, results)
 
-    def _as_task(self, state: Any, times: Array, shape: tuple[int, ...], *arrays: Array) -> Any:
+    def _as_task(self, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Array) -> Any:
         with as_worker():
-            return tuple(self._here(state, times, shape, *map(np.asarray, arrays)))
+            return tuple(self._here(state, edges, shape, *map(np.asarray, arrays)))
 
-    def _on_dask(self, state: Any, times: Array, shape: tuple[int, ...], *arrays: Any) -> Scanned:
+    def _on_dask(self, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Any) -> Scanned:
         import dask.array
 
         table, results = Table(list(arrays), shape), []
         stored = math.prod(max(sizes) for sizes in table.stored_chunks())
-        parts = _stretches(times, max(stored, self.points) // math.prod(shape[1:]))
-        chunks = [tuple(part.stop - part.start for part in parts), *((n,) for n in shape[1:])]
+        pieces = max(1, min(stored, _RESULTS_PER_TASK // self.outputs) // self.points)
+        runs = [edges[first : first + pieces + 1] for first in range(0, edges.size - 1, pieces)]
+        chunks = [tuple(int(run[-1] - run[0]) for run in runs), *((n,) for n in shape[1:])]
         # Optimising each array's graph alone would repeat the reads that they share.
         blocks = [array.to_delayed(optimize_graph=False).ravel() for array in table.chunked(chunks)]
         task = dask.delayed(self._as_task, pure=False, nout=2)
         state = dask.delayed(state, pure=False, traverse=False)
-        for place, part in enumerate(parts):
-            own = (part.stop - part.start, *shape[1:])
-            state, found = task(state, times[part], own, *(b[place % b.size] for b in blocks))
-            results.append(dask.array.from_delayed(found, (self.outputs, *own), float))
+        for place, (run, length) in enumerate(zip(runs, chunks[0], strict=True)):
+            own = (length, *shape[1:])
+            state, found = task(state, run - run[0], own, *(b[place % b.size] for b in blocks))
+            results.append(dask.array.from_delayed(found, (self.outputs, *own), self.dtype))
         return Scanned(state, dask.array.concatenate(results, axis=1))
 
 
-def _stretches(times: Array, length: int) -> list[slice]:
-    """Runs of about so many sorted times, none of which splits a tie."""
-    starts = np.unique(times.searchsorted(times[:: max(length, 1)])).tolist()
-    return [slice(*pair) for pair in itertools.pairwise([*starts, times.size])]
+def _edges(times: Array, length: int) -> Array:
+    """Of runs of about so many sorted times, none of which splits a tie."""
+    return np.append(np.unique(times.searchsorted(times[:: max(length, 1)])), times.size)

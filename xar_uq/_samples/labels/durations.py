@@ -25,7 +25,7 @@ class Clock(NamedTuple):
     """The variable that says when a row is."""
 
     name: Hashable
-    kind: str  # "dates", "durations", "numbers", or "dates" and an unusual calendar
+    kind: str  # "dates", "durations", "numbers", "positions", or "dates" and an unusual calendar
     units: str | None = None
 
     @classmethod
@@ -50,6 +50,11 @@ class Clock(NamedTuple):
         else:
             hours = _cftime_hours(values) if values.dtype == object else _hours(values)
         return xr.Variable(variable.dims, hours)
+
+    @property
+    def day(self) -> float | None:
+        """The length of a day, if it has any."""
+        return None if self.kind in ("numbers", "positions") else 24.0
 
     def shown(self, time: float) -> str:
         """One of its values, in words."""

@@ -1,0 +1,28 @@
+"""Refuse a result that cannot fit, before the system starts to swap or kills the process."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_IF_UNKNOWN = 2**40
+
+
+def memory_limit() -> float:
+    """The machine's memory in bytes, or its container's share of that."""
+    limits = []
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # Windows has no sysconf
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min((limit for limit in limits if 0 < limit < math.inf), default=_IF_UNKNOWN)
+
+
+def require_memory(size: int, what: str, advice: str) -> None:
+    if size > (limit := memory_limit()):
+        raise ValueError(
+            f"{what} would take {size / 1e9:,.1f} GB of memory, and there are {limit / 1e9:,.1f}. "
+            + advice
+        )

@@ -1,0 +1,139 @@
+"""The random numbers behind a forecast's draws: independent ones, and joint ones."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.errors import listing
+from xar_uq._base.memory import require_memory
+from xar_uq._base.threads import single_threaded_blas, thread_map
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.hashing import combined, uniform_at
+from xar_uq._samples.chunks.scanning import Scan
+from xar_uq._samples.chunks.tiling import Table
+from xar_uq._samples.schema import Points, Schema
+from xar_uq._samples.values.pointwise import apply
+from xar_uq._stages.dependence.copula import Copula, Drawer, series_of
+from xar_uq._stages.recent.stage import RecentErrors
+
+_PIECE, _BATCH = 8192, 2**18  # points; points × scenarios. They are part of what a seed means.
+_MOST_TASKS = 1_000_000
+
+
+def require_room(count: int, like: xr.DataArray, bytes_each: int, *, whole: bool) -> None:
+    """``whole`` says that a chunk holds all the draws of its points."""
+    points, advice = like.size, "Ask for fewer, select fewer points, or chunk the Dataset."
+    if like.chunks:
+        points = math.prod(max(sizes, default=0) for sizes in like.chunks)
+        advice = "Ask for fewer, or use smaller chunks."
+    if whole or not like.chunks:
+        require_memory(count * points * bytes_each, f"{count:,} draws of {points:,} points", advice)
+    elif count * like.size > _MOST_TASKS * _BATCH:
+        raise ValueError(f"{count:,} draws of {like.size:,} points are too many. Ask for fewer.")
+
+
+def independent_levels(like: xr.DataArray, dim: Hashable, count: int, seed: int) -> xr.DataArray:
+    """Uniform numbers that depend on each point's position alone."""
+    sizes = {dim: count} | {d: like.sizes[d] for d in sorted(like.dims, key=str)}
+    offsets = [
+        _counter(like, name, size) * math.prod(list(sizes.values())[axis + 1 :])
+        for axis, (name, size) in enumerate(sizes.items())
+    ]
+    return apply(partial(_uniform, seed), *offsets)
+
+
+def _counter(like: xr.DataArray, dim: Hashable, size: int) -> xr.DataArray:
+    chunks = like.variable.chunksizes  # those of its coordinates may differ
+    if dim not in chunks:
+        return xr.DataArray(np.arange(size), dims=[dim])
+    import dask.array
+
+    return xr.DataArray(dask.array.arange(size, chunks=(chunks[dim],)), dims=[dim])
+
+
+def _uniform(seed: int, *offsets: Array) -> Array:
+    return uniform_at(np.sum(offsets, axis=0), seed)
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """What scenarios need of a model and its points. Times are read when asked for."""
+
+    copula: Copula
+    schema: Schema
+    ds: xr.Dataset
+    groups: xr.Variable
+    latest: float | None  # the last error taken in, if all points are forecast from that
+
+    @classmethod
+    def of(cls, predictor: Predictor, points: Points, *, hindcast: bool) -> Self | None:
+        if predictor.copula is None:
+            return None
+        latest = None
+        if predictor.copula.static_kernel and not hindcast:
+            stages = (own and own.get(RecentErrors) for own in predictor.pipelines)
+            latest = max(stage.memory.latest for stage in stages if stage)
+        return cls(predictor.copula, predictor.schema, points.ds, points.groups, latest)
+
+    def normal_scores(
+        self, like: xr.DataArray, dim: Hashable, count: int, seed: int
+    ) -> xr.DataArray:
+        """They are drawn in pieces and batches that do not depend on the chunks."""
+        assert self.schema.tracking is not None
+        context = self.schema.tracking.read(self.ds, self.schema.dims)
+        clock, series = context["clock"], context["series"]
+        if strays := {*clock.dims, *series.dims} - set(like.dims):
+            raise ValueError(f"Times or series lie along {listing(strays)}; the forecast does not.")
+        sizes = {d: like.sizes[d] for d in (*clock.dims, *sorted(like.dims, key=str))}
+        table = Table.of(self._columns(like, clock, series), sizes)
+        per_time = like.size // clock.size if clock.ndim == 1 and clock.size else like.size
+        batch = max(1, _BATCH // max(min(like.size, _PIECE), per_time, 1))
+        kernel = self.copula.kernel if self.latest is None else self.copula.static_kernel
+        assert kernel is not None
+        origin = self._origin(context)
+
+        def drawn(first: int) -> Array:
+            draws = min(batch, count - first)
+            drawer = Drawer(kernel, self.copula.loadings, origin, draws, (seed, first))
+            scan = Scan(drawer, draws, _PIECE, np.float32)
+            return scan.over(table, clock.values, drawer.start).results
+
+        with single_threaded_blas:
+            if table.lazy:
+                data = np.concatenate([drawn(first) for first in range(0, count, batch)])
+            else:
+                data = np.empty((count, *table.shape), np.float32)
+                thread_map(
+                    lambda i: np.copyto(data[i : i + batch], drawn(i)), range(0, count, batch)
+                )
+        result = xr.DataArray(data, dims=(dim, *sizes)).transpose(dim, *like.dims)
+        return result.chunk(like.variable.chunksizes) if like.chunks else result
+
+    def _columns(
+        self, like: xr.DataArray, clock: xr.Variable, series: xr.Variable
+    ) -> list[xr.Variable]:
+        """The arguments of a `Drawer`. Each place along a new dimension is a new series."""
+        own = keys = apply(series_of, xr.DataArray(series), xr.DataArray(self.groups))
+        for dim in sorted(set(like.dims) - {*clock.dims, *own.dims}, key=str):
+            places = xr.DataArray(np.arange(like.sizes[dim]), dims=[dim])
+            keys = apply(_hashed, keys, places)
+        lazy = [xr.zeros_like(like.variable, bool)] if like.chunks else []
+        return [clock, own.variable, keys.variable, *lazy]
+
+    def _origin(self, context: dict[str, xr.Variable]) -> float:
+        """The latest time whose errors the first point of the future may use."""
+        if self.latest is None:
+            return math.inf
+        times = context["clock"].values
+        first = float(times[times > self.latest].min(initial=np.inf))
+        return min(self.latest, first - float(context["delay"].min())) if times.size else math.inf
+
+
+def _hashed(*columns: Array) -> Array:
+    return combined(columns)

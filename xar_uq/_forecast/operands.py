@@ -1,0 +1,60 @@
+"""The arguments of a `Forecast`'s methods, matched to its points and cleaned."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xar_uq._samples.arguments import in_units, numeric_argument
+from xar_uq._samples.labels.matching import free_name
+from xar_uq._samples.values.kinds import are_hours, check_units, units_of, value_units
+from xar_uq._samples.values.pointwise import cleaned_aloud
+from xar_uq._samples.values.unwrapping import plain_array, plain_values
+
+
+@dataclass(frozen=True, eq=False)
+class Operands:
+    mu: xr.DataArray
+    dated: bool
+
+    def values(self, given: Any, name: str) -> xr.DataArray:
+        if isinstance(given, pd.Series) and given.index.name in self.mu.dims:
+            given = xr.DataArray(plain_values(given), [given.index], name=given.name)
+        if not isinstance(given, xr.DataArray):
+            given = self._from_plain(given, name)
+        if name in ("quantile", "level"):
+            return cleaned_aloud(numeric_argument(self.mu, given, name), name)
+        kinds = ["time"] if self.dated else ["duration"] * are_hours(units_of(self.mu.variable))
+        given = in_units(numeric_argument(self.mu, given, name, kinds), units_of(self.mu.variable))
+        if self.dated and given.dtype.kind != "M":
+            raise ValueError(f"The {name} must be dates, as the forecast is, not {given.dtype}.")
+        check_units(f"The {name}", value_units(given.variable), units_of(self.mu.variable))
+        return cleaned_aloud(given, name, keep_infinite=name != "observed")
+
+    def _from_plain(self, given: Any, name: str) -> xr.DataArray:
+        values = plain_array(given, name)
+        if values.dtype.kind not in "fiumM":
+            raise ValueError(f"The {name} must be numbers or a DataArray, not {given!r:.60}.")
+        per_point = name == "observed" or (
+            name in ("value", "threshold") and hasattr(given, "shape")
+        )
+        if per_point and values.shape == self.mu.shape:
+            return values.rename(dict(zip(values.dims, self.mu.dims, strict=True)))
+        if values.ndim > 1 or (values.ndim and name == "observed"):
+            raise ValueError(
+                f"The {name} has the shape {values.shape}, which cannot be matched to the "
+                f"forecast's {dict(self.mu.sizes)}. Pass a DataArray."
+            )
+        dim = free_name(name, {*self.mu.dims, *(n for n, c in self.mu.coords.items() if c.ndim)})
+        return (
+            values.rename({values.dims[0]: dim}).assign_coords({dim: values.values})
+            if values.ndim
+            else values
+        )
+
+    def probabilities(self, given: Any, name: str) -> xr.DataArray:
+        levels = self.values(given, name)
+        if levels.chunks is None and not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"The {name} must lie between 0 and 1, as 0.9 does, not {given!r}.")
+        return levels

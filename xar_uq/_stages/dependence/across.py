@@ -1,0 +1,113 @@
+"""The correlation between series at one time, as loadings on a few common factors.
+
+A series' normal score is its loadings times the factors, plus a part of its own that brings its
+variance to one. Correlations are shrunk towards their mean, by how noisy they are.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.process import Kernel
+from xar_uq._stages.dependence.in_time import usual_step
+from xar_uq._stages.dependence.scores import Scores, undiluted
+
+_PAIRWISE_UP_TO, _MOST_VALUES, _MOST_TIMES = 512, 16_000_000, 1024
+_EXACT_FACTORS, _MIXED_FACTORS, _WEAKEST = 64, 64, 0.01
+
+
+class _Factors(NamedTuple):
+    loadings: Array  # the strongest first
+    mean_correlation: float
+
+
+@dataclass(frozen=True, eq=False)
+class Loadings:
+    """A row per known series, and a last one for any other."""
+
+    series: Array  # sorted
+    matrix: Array  # float16
+
+    @classmethod
+    def of(cls, scores: Scores, kernel: Kernel) -> Self:
+        series, column = np.unique(scores.series, return_inverse=True)
+        if series.size < 2:
+            return cls(series, np.zeros((series.size + 1, 0), np.float16))
+        step, pairwise = usual_step(scores), series.size <= _PAIRWISE_UP_TO
+        moment = np.unique(np.round((scores.time - scores.time.min()) / step), return_inverse=True)[
+            1
+        ]
+        most = max(8, min(_MOST_VALUES // series.size, moment.size if pairwise else _MOST_TIMES))
+        stride = 1 + int(moment.max()) // most
+        normal, roots = np.zeros((2, series.size, int(moment.max()) // stride + 1))
+        own = moment % stride == 0
+        normal[column[own], moment[own] // stride] = scores.normal[own]
+        roots[column[own], moment[own] // stride] = np.sqrt(scores.weight[own])
+        # Bartlett's formula: so many times are worth one independent one.
+        lags = np.arange(1, normal.shape[1])
+        run = 1 + 2 * kernel.correlation(lags * stride * step) ** 2 @ (1 - lags / normal.shape[1])
+        found = (_pairwise if pairwise else _wide)(normal, roots, float(run), scores)
+        loadings = _compact(found.loadings)
+        mean = loadings.mean(axis=0)
+        newcomer = mean * max(found.mean_correlation, 0) / max(float(mean @ mean), 1e-9)
+        matrix = np.vstack([loadings, newcomer])
+        sizes = np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1)
+        return cls(series, (matrix / sizes).astype(np.float16))
+
+    def at(self, series: Array) -> tuple[Array, Array]:
+        """Each series' loadings, and the standard deviation of its own part."""
+        places = self.series.searchsorted(series).clip(max=self.series.size - 1)
+        rows = self.matrix[np.where(self.series[places] == series, places, -1)].astype(np.float32)
+        shared = (rows * rows).sum(axis=1)
+        return rows / np.sqrt(np.maximum(shared, 1))[:, None], np.sqrt(np.maximum(1 - shared, 0))
+
+
+def _pairwise(normal: Array, roots: Array, run: float, scores: Scores) -> _Factors:
+    """Each pair from the times that it shares."""
+    weighted, seen = normal * roots, (roots > 0).astype(float)
+    powers, counts = (weighted * normal) @ roots.T, seen @ seen.T
+    found = undiluted(weighted @ weighted.T / np.sqrt(powers * powers.T + 1e-300), scores)
+    independent = np.maximum(counts / run, 1)
+    noise = (1 - found**2) ** 2 / independent + 2 / independent**2
+    shares = counts * (1 - np.eye(len(counts)))
+    shares /= max(shares.sum(), 1)
+    mean = float((shares * found).sum())
+    signal = max(0.0, float((shares * ((found - mean) ** 2 - noise)).sum()))
+    shrunk = mean + (found - mean) * (counts > 0) * signal / (signal + noise)
+    np.fill_diagonal(shrunk, 1)
+    values, vectors = np.linalg.eigh(shrunk)
+    loadings = vectors * np.sqrt(np.maximum(values - max(values[0], 0), 0))
+    return _Factors(loadings[:, ::-1], mean)
+
+
+def _wide(normal: Array, roots: Array, run: float, scores: Scores) -> _Factors:
+    """Through the times' products with each other, so that no matrix has a row per pair."""
+    count, times = normal.shape
+    rows = normal * roots
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
+    values, vectors = np.linalg.eigh(rows.T @ rows)
+    pairs, total = count * (count - 1), rows.sum(axis=0)
+    mean, square = (total @ total - values.sum()) / pairs, (values @ values - values.sum()) / pairs
+    noise = (1 - square) ** 2 / max(times / run, 1)
+    shrinkage = min(1.0, noise / max(square - mean**2, 1e-12))
+    common = np.full(count, math.sqrt(shrinkage * max(mean, 0)))
+    loadings = np.column_stack([common, math.sqrt(1 - shrinkage) * rows @ vectors[:, ::-1]])
+    gain = float(undiluted(np.array(0.3), scores)) / 0.3
+    return _Factors(loadings * math.sqrt(gain), float(mean) * gain)
+
+
+def _compact(loadings: Array) -> Array:
+    """Keep the strong factors, and random mixtures of the rest.
+
+    Dropping the rest would make neighbours too independent, and the mean over an area too certain.
+    """
+    loadings = loadings[:, (loadings**2).sum(axis=0) > _WEAKEST]
+    if loadings.shape[1] <= _EXACT_FACTORS + _MIXED_FACTORS:
+        return loadings
+    strong, rest = np.hsplit(loadings, [_EXACT_FACTORS])
+    mixed = rest @ np.random.default_rng(0).choice([-1.0, 1.0], (rest.shape[1], _MIXED_FACTORS))
+    sizes = np.linalg.norm(rest, axis=1) / (np.linalg.norm(mixed, axis=1) + 1e-300)
+    return np.hstack([strong, mixed * sizes[:, None]])

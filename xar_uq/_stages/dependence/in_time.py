@@ -1,0 +1,98 @@
+"""Fit one correlation in time for all series, to the variogram of their normal scores."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xar_uq._base.arrays import Array, picked
+from xar_uq._maths.process import Kernel
+from xar_uq._stages.dependence.scores import Scores, undiluted
+
+_EVEN_STEPS, _PAIRS_PER_OFFSET = 60, 150_000
+_MOST_TERMS, _WORTHWHILE, _CLOSE = 4, 0.8, 0.015  # a term must cut the misfit to 0.8 of itself
+
+
+class _Variogram(NamedTuple):
+    lags: Array
+    values: Array  # one less the correlation
+    weights: Array
+
+
+def usual_step(scores: Scores) -> float:
+    """The usual time between the rows of a series, which are sorted by series and then by time."""
+    gaps = np.diff(scores.time)[np.diff(scores.series) == 0]
+    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+
+
+def fitted_kernel(scores: Scores, day: float | None) -> Kernel:
+    """``day`` is a day's length on the clock, if it has days."""
+    step = usual_step(scores)
+    span = max(float(np.ptp(scores.time)), step)
+    found, terms = _variogram(scores, step, span), _candidates(step, span, day)
+    if not found.lags.size:
+        return Kernel(np.zeros(1), np.array([step]), np.zeros(1))
+    # Relative errors, since it is the small differences that make a trajectory smooth or rough.
+    scale = np.sqrt(found.weights / found.weights.sum()) / (found.values + 0.01)
+    columns = np.vstack([1 - terms.terms(found.lags), np.ones(scale.size)]) * scale
+    columns = np.column_stack([columns, np.full(len(columns), 100.0)]).T  # the weights sum to one
+    target = np.append(found.values * scale, 100.0)
+
+    def solved(chosen: list[int]) -> tuple[Array, float]:
+        return scipy.optimize.nnls(columns[:, [*chosen, -1]], target, maxiter=500)
+
+    def with_best(chosen: list[int]) -> list[int]:
+        options = ([*chosen, new] for new in range(terms.constants.size) if new not in chosen)
+        return min(options, key=lambda option: solved(option)[1])
+
+    chosen = with_best([])
+    while len(chosen) < _MOST_TERMS and solved(chosen)[1] > _CLOSE:
+        more = with_best(chosen)
+        for _ in range(2 * len(more)):  # each in turn gives way to the best beside the others
+            more = with_best(more[1:])
+        if solved(more)[1] > _WORTHWHILE * solved(chosen)[1]:
+            break
+        chosen = more
+    weights = solved(chosen)[0]
+    return Kernel(weights[:-1] / weights.sum(), terms.constants[chosen], terms.frequencies[chosen])
+
+
+def _candidates(step: float, span: float, day: float | None) -> Kernel:
+    """Plain decays; ones that start smoothly; and a daily cycle."""
+    decays = step * 1.6 ** np.arange(-3, math.log(4 * span / step, 1.6))
+    smooth = decays[4:14]
+    daily = day * np.array([2.0, 6.0, 30.0]) if day and step < day / 2 else np.empty(0)
+    constants = np.concatenate([decays, smooth, daily])
+    turns = np.full(daily.size, 2 * math.pi / (day or 1))
+    return Kernel(
+        np.ones(constants.size), constants, np.concatenate([0 * decays, 1.5 / smooth, turns])
+    )
+
+
+def _variogram(scores: Scores, step: float, span: float) -> _Variogram:
+    """From pairs of rows of one series, in bins a step wide and then ever wider."""
+    longest = int(np.unique(scores.series, return_counts=True)[1].max())
+    offsets = np.append(np.arange(1, _EVEN_STEPS), np.geomspace(_EVEN_STEPS, 1e6, 50).astype(int))
+    edges = np.geomspace(_EVEN_STEPS, max(span / step, 2 * _EVEN_STEPS), 40)
+    edges = step * np.concatenate(
+        [[1e-9], 2.0 ** np.arange(-6, 0), np.arange(1.5, _EVEN_STEPS), edges]
+    )
+    sums, rng = np.zeros((5, edges.size + 1)), np.random.default_rng(0)
+    some = np.sort(rng.choice(scores.time.size, min(scores.time.size, _PAIRS_PER_OFFSET), False))
+    for offset in offsets[offsets < longest]:
+        rows = some[some < scores.time.size - offset]
+        rows = rows[scores.series[rows] == scores.series[rows + offset]]
+        first, second = picked(scores, rows), picked(scores, rows + offset)
+        lags, weights = second.time - first.time, np.sqrt(first.weight * second.weight)
+        squares = (first.normal - second.normal) ** 2, first.normal**2 + second.normal**2
+        bins = edges.searchsorted(lags)
+        for total, values in zip(sums, (1 / weights, 1.0, lags, *squares), strict=True):
+            total += np.bincount(bins, weights * values, total.size)
+    counts, weights, lags, differences, sizes = sums[:, (sums[0] >= 5) & (sums[4] > 0)]
+    lags = lags / weights
+    near = lags <= max(span / 3, step)
+    widths = np.gradient(np.log(lags + step / 2)) if lags.size > 1 else 1.0  # octaves count alike
+    values = 1 - undiluted(1 - differences / sizes, scores)
+    importance = np.minimum(widths, 0.7) * counts / (counts + 0.1 * counts.max(initial=0))
+    return picked(_Variogram(lags, values, importance), near)
