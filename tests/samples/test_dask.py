@@ -1,4 +1,5 @@
 import os
+import pickle
 from collections import Counter
 
 import dask
@@ -142,3 +143,11 @@ def test_groups_run_on_worker_processes_and_survive_losing_one(tmp_path):
 def test_a_lazy_counter_is_told_from_a_whole_number_input(line):
     ds = line.assign(n=("time", np.arange(2000)), AE=(3000 * line.x).round()).drop_vars("x")
     assert quick(ds.chunk(time=700)).inputs == quick(ds).inputs == ("AE",)
+
+
+def test_tasks_refer_to_one_copy_of_the_model():
+    ds = stations(50, 100)
+    model = quick(ds, dims="time")
+    graph = dict(model.sigma(ds.chunk(time=2)).data.__dask_graph__())
+    sizes = sorted(len(pickle.dumps(task)) for task in graph.values())
+    assert sizes[-2] < sizes[-1] / 10

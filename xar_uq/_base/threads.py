@@ -5,10 +5,12 @@ sum is taken in the same order on any number of workers.
 """
 
 import contextvars
+import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar
 
@@ -55,7 +57,13 @@ class _BlasLimit:
 
 
 def _limit_blas(stack: ExitStack) -> None:
-    stack.enter_context(threadpoolctl.threadpool_limits(1, user_api="blas"))
+    stack.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
+
+
+@functools.lru_cache(maxsize=1)
+def _controller(_modules: int) -> threadpoolctl.ThreadpoolController:
+    """Finding the libraries takes milliseconds, and only an import can have loaded another."""
+    return threadpoolctl.ThreadpoolController()
 
 
 single_threaded_blas = _BlasLimit()
@@ -86,16 +94,34 @@ def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     workers = min(worker_count(), len(items))
     if workers <= 1:
         return [function(item) for item in items]
+    with _pool(workers) as pool:
+        jobs = [_submitted(pool, functools.partial(function, item)) for item in items]
+        return [job.result() for job in jobs]
 
-    def run(item: T) -> R:
-        with as_worker():
-            return function(item)
 
+@contextmanager
+def _pool(workers: int) -> Iterator[ThreadPoolExecutor]:
     with single_threaded_blas, ThreadPoolExecutor(workers) as pool:
         try:
-            jobs = [pool.submit(contextvars.copy_context().run, run, item) for item in items]
-            return [job.result() for job in jobs]
+            yield pool
         except BaseException:
             progress.cancel()
             pool.shutdown(cancel_futures=True)
             raise
+
+
+def _submitted(pool: ThreadPoolExecutor, job: Callable[[], R]) -> Future[R]:
+    def run() -> R:
+        with as_worker():
+            return job()
+
+    return pool.submit(contextvars.copy_context().run, run)
+
+
+def alongside(side: Callable[[], T], main: Callable[[], R]) -> tuple[T, R]:
+    """Run one job on a thread of its own, while another runs here and may use every core."""
+    if worker_count() <= 1:
+        return side(), main()
+    with _pool(1) as pool:
+        job, result = _submitted(pool, side), main()
+        return job.result(), result

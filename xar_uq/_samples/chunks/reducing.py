@@ -12,7 +12,16 @@ import numpy as np
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import as_worker, thread_map
-from xar_uq._samples.chunks.tiling import Chunks, Table, Where, cut, even_chunks, pieces
+from xar_uq._samples.chunks.tiling import (
+    Chunks,
+    Shared,
+    Table,
+    Where,
+    cut,
+    even_chunks,
+    pieces,
+    shared,
+)
 
 _FAN_IN = 8
 
@@ -55,70 +64,59 @@ def reduce(
         return [
             _reduce_here(table, slab, parts, own) for slab, own in zip(slabs, each, strict=True)
         ]
-    # A block of `work` tells the blocks of data at the same place how they are to be reduced.
-    work = [
-        _Work(own, slab + part) for slab, own in zip(slabs, each, strict=True) for part in parts
-    ]
-    return _compute(_tree_reduction(table, slab_chunks + inner, kept, work))
+    wheres = [_Piece(number, slab + part) for number, slab in enumerate(slabs) for part in parts]
+    return _compute(_trees(table, slab_chunks + inner, wheres, each))
 
 
-class _Work(NamedTuple):
-    reduction: Reduction
-    value: Any  # where a piece lies, and later what has been made of it
+class _Piece(NamedTuple):
+    slab: int
+    where: Where
 
 
-def _tree_reduction(table: Table, chunks: Chunks, kept: int, work: list[_Work]) -> list[Any]:
-    """A dask Delayed for each slab's result."""
+def _trees(table: Table, chunks: Chunks, wheres: list[_Piece], each: list[Reduction]) -> list[Any]:
+    """A dask Delayed for each slab's result.
+
+    `dask.array.reduction` would put a copy of the reductions, and so of a model, in every task.
+    """
     import dask.array
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph
 
-    axes, meta = tuple(range(len(chunks))), np.empty((0,) * len(chunks), object)
-    grid = np.fromiter(work, object, len(work)).reshape([len(sizes) for sizes in chunks])
+    axes, meta, reductions = tuple(range(len(chunks))), np.empty((0,) * len(chunks)), shared(each)
+    grid = np.fromiter(wheres, object, len(wheres)).reshape([len(sizes) for sizes in chunks])
     arrays = [dask.array.from_array(grid, 1, name=False), *table.chunked(chunks)]
     pairs = [item for array in arrays for item in (array, axes)]
-    read = dask.array.blockwise(_read, axes, *pairs, align_arrays=False, meta=meta)
-    reduced = dask.array.reduction(
-        read,
-        _unchanged,
-        _finish,
-        combine=_merge,
-        axis=axes[kept:],
-        keepdims=True,
-        dtype=object,
-        split_every=_FAN_IN,
-        concatenate=False,
-        meta=meta,
+    read = dask.array.blockwise(
+        _read, axes, reductions, None, *pairs, align_arrays=False, meta=meta
     )
-    # Fusing tasks would repeat the reads of an array that is broadcast.
-    return list(reduced.to_delayed(optimize_graph=False).ravel())
+    blocks, count = (
+        [(read.name, *index) for index in np.ndindex(grid.shape)],
+        grid.size // len(each),
+    )
+    name, tasks = f"merge-{read.name}", dict[Any, Any]()
+    for slab in range(len(each)):
+        keys: list[Any] = blocks[slab * count : (slab + 1) * count]
+        while len(keys) > _FAN_IN:
+            runs = [keys[first : first + _FAN_IN] for first in range(0, len(keys), _FAN_IN)]
+            keys = [(name, slab, len(tasks) + place) for place in range(len(runs))]
+            tasks |= {k: (_merge, reductions.key, slab, r) for k, r in zip(keys, runs, strict=True)}
+        tasks[name, slab] = _finish, reductions.key, slab, keys
+    graph = HighLevelGraph.from_collections(name, tasks, [read, reductions])
+    return [Delayed((name, slab), graph, layer=name) for slab in range(len(each))]
 
 
-def _read(block: Array, *arrays: Array) -> _Work:
-    reduction, where = block.item()
-    return _Work(reduction, _as_task(reduction.read, where, *arrays))
+def _read(reductions: Shared, block: Array, *arrays: Array) -> Any:
+    slab, where = block.item()
+    return _as_task(reductions.value[slab].read, where, *arrays)
 
 
-def _unchanged(work: Any, **_: Any) -> Any:
-    return work
+def _merge(reductions: Shared, slab: int, parts: list[Any]) -> Any:
+    return _as_task(reductions.value[slab].merge, parts) if len(parts) > 1 else parts[0]
 
 
-def _flattened(nested: Any) -> list[_Work]:
-    return [w for part in nested for w in _flattened(part)] if type(nested) is list else [nested]
-
-
-def _merge(nested: Any, computing_meta: bool = False, **_: Any) -> Any:
-    if computing_meta:
-        return nested
-    first, *others = parts = _flattened(nested)
-    if not others:
-        return first
-    return first._replace(value=_as_task(first.reduction.merge, [part.value for part in parts]))
-
-
-def _finish(nested: Any, computing_meta: bool = False, **_: Any) -> Any:
-    if computing_meta:
-        return nested
-    reduction, value = _merge(nested)
-    return _as_task(reduction.finish, value) if reduction.finish else value
+def _finish(reductions: Shared, slab: int, parts: list[Any]) -> Any:
+    merged, finish = _merge(reductions, slab, parts), reductions.value[slab].finish
+    return _as_task(finish, merged) if finish else merged
 
 
 def _reduce_here(table: Table, slab: Where, parts: list[Where], reduction: Reduction) -> Any:

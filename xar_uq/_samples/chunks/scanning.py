@@ -10,7 +10,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import as_worker
-from xar_uq._samples.chunks.tiling import Table, cut, flat
+from xar_uq._samples.chunks.tiling import Shared, Table, cut, flat, shared
 
 _RESULTS_PER_TASK = 2**23
 
@@ -57,10 +57,6 @@ class Scan:
             results[:, start:stop] = found.reshape(self.outputs, *own)
         return Scanned(state, results)
 
-    def _as_task(self, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Array) -> Any:
-        with as_worker():
-            return tuple(self._here(state, edges, shape, *map(np.asarray, arrays)))
-
     def _on_dask(self, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Any) -> Scanned:
         import dask.array
 
@@ -71,13 +67,20 @@ class Scan:
         chunks = [tuple(int(run[-1] - run[0]) for run in runs), *((n,) for n in shape[1:])]
         # Optimising each array's graph alone would repeat the reads that they share.
         blocks = [array.to_delayed(optimize_graph=False).ravel() for array in table.chunked(chunks)]
-        task = dask.delayed(self._as_task, pure=False, nout=2)
+        task, step = dask.delayed(_as_task, pure=False, nout=2), shared(self._here)
         state = dask.delayed(state, pure=False, traverse=False)
         for place, (run, length) in enumerate(zip(runs, chunks[0], strict=True)):
             own = (length, *shape[1:])
-            state, found = task(state, run - run[0], own, *(b[place % b.size] for b in blocks))
+            state, found = task(
+                step, state, run - run[0], own, *(b[place % b.size] for b in blocks)
+            )
             results.append(dask.array.from_delayed(found, (self.outputs, *own), self.dtype))
         return Scanned(state, dask.array.concatenate(results, axis=1))
+
+
+def _as_task(step: Shared, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Array) -> Any:
+    with as_worker():
+        return tuple(step.value(state, edges, shape, *map(np.asarray, arrays)))
 
 
 def _edges(times: Array, length: int) -> Array:

@@ -113,16 +113,28 @@ def elementwise(function: Callable[..., Array], table: Table, dtype: Any) -> Any
     import dask.array
 
     chunks = table.stored_chunks()
-    task = partial(_as_task, function, dtype)
     meta = np.empty((0,) * len(chunks), dtype)
-    return dask.array.map_blocks(
-        task, *table.chunked(chunks), chunks=chunks, dtype=dtype, meta=meta
-    )
+    arguments = shared(partial(_in_pieces, function, dtype)), *table.chunked(chunks)
+    return dask.array.map_blocks(_as_task, *arguments, chunks=chunks, dtype=dtype, meta=meta)
 
 
-def _as_task(function: Callable[..., Array], dtype: Any, *arrays: Array) -> Array:
+def shared(value: Any) -> Any:
+    """A dask key for a value such as a model, so that tasks refer to it and do not each hold it."""
+    import dask
+
+    return dask.delayed(Shared(value), pure=False, traverse=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """A box, which dask takes for neither a task nor a collection."""
+
+    value: Any
+
+
+def _as_task(function: Shared, *arrays: Array) -> Array:
     with as_worker():
-        return _in_pieces(function, dtype, *map(np.asarray, arrays))
+        return function.value(*map(np.asarray, arrays))
 
 
 def _in_pieces(function: Callable[..., Array], dtype: Any, *arrays: Array) -> Array:
