@@ -19,7 +19,7 @@ from xar_uq._samples.rows import survey
 from xar_uq._samples.schema import by_group
 from xar_uq._verification.reading import PieceReader, Usable
 
-_SAMPLE_VALUES = 2**23  # in a slab's sample, unless that leaves a cell too few rows
+_SAMPLE_VALUES = 2**21  # in a slab's sample, unless that leaves a cell too few rows
 _ROWS_PER_CELL = 256, 8192
 _GROUP_BINS, _PAIRED_INPUTS = 1000, 5
 _QUARTERS = "lowest", "second", "third", "highest"

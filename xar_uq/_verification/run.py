@@ -30,7 +30,8 @@ from xar_uq._verification.request import Request, request_of
 from xar_uq._verification.scoring import Scorer
 from xar_uq._verification.strata import Strata
 
-_CELLS_AT_ONCE = 64
+_CELLS_AT_ONCE, _MOST_CELLS, _POINTS_AT_ONCE = 64, 512, 400_000
+_FINE_BINS, _FINE_PER_CELL = 2**17, (1024, 8192)  # in the histograms of normal scores
 
 
 def verify(
@@ -106,7 +107,8 @@ def _score(
     reader = request.reader
     ranges = request.axes.ranges
     columns = request.stored | request.predicted
-    few = reader.layout.cells * math.prod(reader.strata) <= _CELLS_AT_ONCE
+    cells = reader.layout.cells * math.prod(reader.strata)
+    fine = min(max(_FINE_BINS // cells // 2 * 2, _FINE_PER_CELL[0]), _FINE_PER_CELL[1])
     scorer = partial(
         Scorer,
         reader=reader,
@@ -118,7 +120,7 @@ def _score(
                 for own in request.axes.predictor.pipelines
             ]
         ),
-        sizes=Sizes(8192 if few else 1024, int(ranges.offsets[-1])),
+        sizes=Sizes(fine, int(ranges.offsets[-1])),
         rival=request.rival,
         events=request.events,
         conclude=partial(report.conclude, ranges, few_times),
@@ -135,7 +137,9 @@ def _reduce(
     reduction: reducing.Reduction | list[reducing.Reduction],
 ) -> list[Any]:
     layout, table = reader.layout, Table.of(list(columns.values()), reader.layout.sizes)
-    cells = max(1, min(layout.cells, _CELLS_AT_ONCE // math.prod(reader.strata)))
+    strata = math.prod(reader.strata)
+    short = _POINTS_AT_ONCE // layout.rows if table.lazy and strata == 1 else 0  # saves tasks
+    cells = max(1, min(layout.cells, max(_CELLS_AT_ONCE // strata, min(short, _MOST_CELLS))))
     rows = 4 * rows_at_once(len(columns)) // cells
     return reducing.reduce(table, layout.kept, cells, rows, reduction)
 

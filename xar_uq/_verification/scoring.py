@@ -21,7 +21,7 @@ from xar_uq._verification.reading import PieceReader, Usable
 
 _CHECKED_POINTS = 20_000
 _CHECK_TOLERANCE = 1e-9
-_CELLS_AT_ONCE = 64
+_CELLS_AT_ONCE = 16
 
 
 class Events(NamedTuple):
@@ -101,8 +101,11 @@ class Scorer:
         return self._settled(Partial(scored, {}, difference))
 
     def merge(self, parts: list[Partial]) -> Partial:
-        waiting, tallied = joined([p.waiting for p in parts]), _added([p.tallied for p in parts])
-        return self._settled(Partial(waiting, tallied, max(p.difference for p in parts)))
+        total = Partial(_none_of(parts[0].waiting), {}, max(part.difference for part in parts))
+        for part in parts:  # in turn, so that few points wait at once
+            waiting, tallied = joined([total.waiting, part.waiting]), [total.tallied, part.tallied]
+            total = self._settled(total._replace(waiting=waiting, tallied=_added(tallied)))
+        return total
 
     def finish(self, total: Partial) -> tuple[list[Any], float]:
         """Conclude each cell, tallying the points that still wait a few cells at a time."""
@@ -124,7 +127,7 @@ class Scorer:
         if sum(array.size for array in part.waiting) < cells * self.sizes.per_cell:
             return part
         tallied = _added([tallies.tally(part.waiting, cells, self.sizes), part.tallied])
-        return Partial(picked(part.waiting, np.arange(0)), tallied, part.difference)
+        return Partial(_none_of(part.waiting), tallied, part.difference)
 
     def _bins(self, points: Usable, sigma: Array) -> Array:
         ranges = self.axes.ranges
@@ -138,6 +141,11 @@ class Scorer:
             bins[place] = 4 * first + second
         bins += ranges.offsets[:-1, None].astype(np.int32)
         return bins
+
+
+def _none_of(points: Scored) -> Scored:
+    """Not a slice, which would keep them all alive."""
+    return picked(points, np.arange(0))
 
 
 def _added(parts: list[Tallies]) -> Tallies:
