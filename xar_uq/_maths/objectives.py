@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class Objective(ABC):
         The errors' typical size in their own units.
     """
 
+    learns: ClassVar[Literal["sigma", "centre"]]
     errors: Array
     weights: Array
     scale: float
@@ -60,6 +61,10 @@ class Objective(ABC):
     @abstractmethod
     def row_steps(self, output: Array) -> Array:
         """The scoring step that each row asks for under an outlier-proof likelihood."""
+
+    @abstractmethod
+    def response(self, output: Array) -> Array:
+        """Values whose local mean estimates σ, or the centre. Outliers count less."""
 
     @property
     def level_curvature(self) -> float:
@@ -95,6 +100,7 @@ class Objective(ABC):
 class SigmaObjective(Objective):
     """AR as a function of log σ."""
 
+    learns = "sigma"
     beta: float
 
     @classmethod
@@ -118,6 +124,13 @@ class SigmaObjective(Objective):
         squares: Array = np.minimum((self.errors / sigma_of(output)) ** 2, 9.0)
         return (squares - _CAPPED_SQUARE) / _CAPPED_SQUARE_SLOPE
 
+    def response(self, output: Array) -> Array:
+        sigma = sigma_of(output)
+        return np.asarray(np.clip(self._sizes(sigma), 0.01 * sigma, 5 * sigma) * _SIGMA_PER_ERROR)
+
+    def _sizes(self, sigma: Array) -> Array:
+        return np.abs(self.errors)
+
     @property
     def level_curvature(self) -> float:
         return (1 - self.beta) * _RS_CURVATURE
@@ -127,6 +140,7 @@ class SigmaObjective(Objective):
 class CentreObjective(Objective):
     """CRPS as a function of the centre at a fixed σ: quadratic nearby, linear for outliers."""
 
+    learns = "centre"
     offset: float
 
     @classmethod
@@ -152,6 +166,9 @@ class CentreObjective(Objective):
 
     def row_steps(self, output: Array) -> Array:
         return scores.Standardised(self.errors - output, 1.0).erf / _CENTRE_CURVATURE
+
+    def response(self, output: Array) -> Array:
+        return np.asarray(output + 2.5 * np.arcsinh((self.expected_errors(output) - output) / 2.5))
 
     def expected_errors(self, output: Array) -> Array:
         """The errors, with any that are censored at their mean given the output."""

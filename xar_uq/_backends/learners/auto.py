@@ -2,39 +2,62 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from xar_uq._backends.contract import Fit, State, Training
 from xar_uq._backends.features import Features
-from xar_uq._backends.learners import polynomial, spline
+from xar_uq._backends.learners import forest, polynomial, spline
 from xar_uq._backends.learners.constant import Constant
 from xar_uq._backends.learners.mlp import MLP
 from xar_uq._base.arrays import Array
+from xar_uq._base.threads import alongside
 from xar_uq._maths.folds import mean_and_error
 
 _BLEND_FROM_ROWS = 300  # with fewer, held-out scores are too noisy to choose by
-_SPLINE_VALUES, _POLYNOMIAL_VALUES, _POLYNOMIAL_TERMS = 40_000_000, 10_000_000, 250
+_SPLINE_VALUES, _POLYNOMIAL_VALUES, _POLYNOMIAL_TERMS = 40_000_000, 4_000_000, 250
 _SMALLEST_SHARE = 0.03  # less is not worth its time at prediction
 _PARTS: dict[str, Any] = {
     kind.name: kind() for kind in (MLP, spline.Spline, polynomial.Polynomial, Constant)
-}
+} | {"forest": forest.Forest()}
+_TRIAL_FOREST, _FOREST_FROM_ROWS = forest.Forest(trees_per_fold=2, rows_per_tree=12_000), 1000
+_FOREST_SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1])
+_WORTHWHILE = 4e-4  # a fall in CRPS
 _ODDS = {"mlp": 2.0, "spline": 1.0, "polynomial": 1.0, "constant": 0.5}
 
 
 def _candidates(training: Training) -> dict[str, Fit]:
-    """Fit each part that suits the numbers of rows and inputs."""
+    """Fit each part that suits the numbers of rows and inputs. The forest is a first trial."""
     rows, inputs = len(training), training.features.inputs
-    fits = {}
-    if 1 + sum(spline.term_counts(inputs)) <= min(spline.MOST_TERMS, _SPLINE_VALUES // rows):
-        fits["spline"] = _PARTS["spline"].fit(training)
-        if rows < _BLEND_FROM_ROWS:  # it shrinks towards a constant by itself
-            return fits
-    room = min(_POLYNOMIAL_TERMS, _POLYNOMIAL_VALUES // rows)
-    if polynomial.term_count(inputs, 1) <= room:
-        fits["polynomial"] = polynomial.fit_best_degree(training, room)
-    return fits | {name: _PARTS[name].fit(training) for name in ("mlp", "constant")}
+    additive = 1 + sum(spline.term_counts(inputs)) <= min(spline.MOST_TERMS, _SPLINE_VALUES // rows)
+    if additive and rows < _BLEND_FROM_ROWS:  # it shrinks towards a constant by itself
+        return {"spline": _PARTS["spline"].fit(training)}
+    constant = _PARTS["constant"].fit(training)
+
+    def others() -> dict[str, Fit]:
+        fits = {"spline": _PARTS["spline"].fit(training)} if additive else {}
+        room = min(_POLYNOMIAL_TERMS, _POLYNOMIAL_VALUES // rows)
+        if polynomial.term_count(inputs, 1) <= room:
+            fits["polynomial"] = polynomial.fit_best_degree(training, room)
+        if rows >= _FOREST_FROM_ROWS and len(inputs) <= forest.MOST_INPUTS:
+            fits["forest"] = _TRIAL_FOREST.fit(training, fits.get("spline", constant).held_out)
+        return fits
+
+    fits, networks = alongside(others, partial(_PARTS["mlp"].fit, training))
+    return fits | {"mlp": networks, "constant": constant}
+
+
+def _forest_share(training: Training, smooth: Array, trees: Array) -> float:
+    """The share that does best on held-out rows, if its gain is sure and worth the time."""
+    objective = training.objective
+    costs = [objective.row_crps(smooth + share * (trees - smooth)) for share in _FOREST_SHARES]
+    best = int(np.argmin([cost @ objective.weights for cost in costs]))
+    # The first share's gain is the surest sign that the trees know something more.
+    sign, error = mean_and_error(costs[0] - costs[1], training.blocks, objective.weights)
+    gain = 1 - (costs[best] @ objective.weights) / (costs[0] @ objective.weights)
+    return float(_FOREST_SHARES[best]) if sign > 1.5 * error and gain > _WORTHWHILE else 0.0
 
 
 def _shares(training: Training, held_out: dict[str, Array]) -> dict[str, float]:
@@ -57,17 +80,23 @@ def _shares(training: Training, held_out: dict[str, Array]) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Auto:
-    """Networks, a spline, a polynomial and a constant, weighted by their held-out skill."""
+    """Networks, a spline, a polynomial, a constant and trees, weighted by their held-out skill."""
 
     name: ClassVar[str] = "auto"
 
     def fit(self, training: Training) -> tuple[State, Array]:
         fits = _candidates(training)
+        trial = fits.pop("forest", None)
         shares = _shares(training, {name: fit.held_out for name, fit in fits.items()})
         held_out = np.sum([share * fits[name].held_out for name, share in shares.items()], axis=0)
-        return {
-            name: {"share": shares[name], "state": fits[name].state} for name in shares
-        }, held_out
+        if trial and _forest_share(training, held_out, trial.held_out):
+            fits["forest"] = _PARTS["forest"].fit(training, held_out)
+            if share := _forest_share(training, held_out, fits["forest"].held_out):
+                shares = {name: (1 - share) * own for name, own in shares.items() if share < 1}
+                shares["forest"] = share
+                held_out += share * (fits["forest"].held_out - held_out)
+        state = {name: {"share": shares[name], "state": fits[name].state} for name in shares}
+        return state, held_out
 
     def predict(self, state: State, features: Features) -> Array:
         output = np.zeros(len(features))

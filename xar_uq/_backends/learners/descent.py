@@ -18,6 +18,8 @@ _VALIDATION_ROWS = 8192
 # A smaller gain does not renew patience. It is relative to a cost of at most 1, as that of
 # errors of the usual size is; a few extreme ones may make it far larger.
 _WORTHWHILE = 2e-5
+# Once the cost has fallen by this share, there is no opening plateau left to wait out.
+_OFF_PLATEAU, _USUAL_PATIENCE = 0.004, 240
 _DECAY_ROWS = 200  # weight decay is this over the row count
 _PRUNING = 120  # the pull on minor directions is this over the row count's square root
 _PRUNING_RAMP = 600  # steps before that pull is at full strength, so directions can first emerge
@@ -68,7 +70,7 @@ class EnsembleTrainer:
         average = Network(network.parameters.copy(), sizes)
         adam = _Adam(network.parameters, schedule.learning_rate)
         best, lowest = network.parameters.copy(), np.full(len(network.parameters), np.inf)
-        found_at = np.zeros(len(best))
+        found_at, first = np.zeros(len(best)), self._validate(network).mean()
         while adam.steps < schedule.steps:
             for rows in self._batches(schedule.batch_size):
                 activations = network.forward(self._matrix.take(rows, axis=0))
@@ -80,14 +82,23 @@ class EnsembleTrainer:
                 share = max(0.02, 8 / (adam.steps + 8))
                 average.parameters += share * (network.parameters - average.parameters)
             progress.advance(_CHECK_EVERY)
+            if self._skips_check(adam.steps, schedule):
+                continue
             costs = self._validate(average)
             better = costs < lowest
             found_at[costs < lowest - _WORTHWHILE * np.minimum(lowest, 1)] = adam.steps
             best[better], lowest[better] = average.parameters[better], costs[better]
-            if adam.steps - np.median(found_at) >= max(schedule.patience, 0.3 * adam.steps):
+            on_plateau = lowest.mean() > (1 - _OFF_PLATEAU) * first
+            patience = schedule.patience if on_plateau else min(schedule.patience, _USUAL_PATIENCE)
+            if adam.steps - np.median(found_at) >= max(patience, 0.3 * adam.steps):
                 break
         progress.advance(max(0, schedule.steps - adam.steps))
         network.parameters[:] = best
+
+    def _skips_check(self, steps: int, schedule: Schedule) -> bool:
+        """Large folds are costly to score, so after a while every other check is left out."""
+        is_large = self._validation[0].shape[1] > _CHECK_EVERY * schedule.batch_size // 4
+        return is_large and 160 < steps < schedule.steps and steps % (2 * _CHECK_EVERY) > 0
 
     def _batches(self, size: int) -> Array:
         shape = (_CHECK_EVERY, min(size, len(self._matrix)))

@@ -63,11 +63,11 @@ class Network:
 
     def backward(self, activations: list[Array], slope: Array, into: "Network") -> None:
         """Write the gradient, given the cost's slope in each (member, row) output."""
-        signal = slope[:, None, :]
+        signal, ones = slope[:, None, :], np.ones(slope.shape[-1], slope.dtype)
         for depth in reversed(range(len(self.layers))):
             below, weights = activations[depth], self.layers[depth][0]
             into.layers[depth][0][:] = signal @ below.swapaxes(-1, -2)
-            into.layers[depth][1][..., 0] = signal.sum(axis=-1)
+            into.layers[depth][1][..., 0] = signal @ ones  # quicker than sum
             if depth:
                 back = weights.swapaxes(-1, -2)
                 signal = back * signal if signal.shape[1] == 1 else back @ signal

@@ -27,6 +27,7 @@ _LENGTHS = np.array([0.05, 0.1, 0.17, 0.27, 0.45])  # as shares of the range or 
 _SLOPES, _SLOPE_ODDS = np.array([0.1, 0.3, 0.6, 1.2]), np.array([0.3, 0.6, 1.5, 0.6])
 _NEGLIGIBLE = 1e-10
 _ROUNDS, _STEPS_PER_ROUND = 4, 3
+_SETTLED = 0.03  # a mean square change in the fit, over the variance of its level
 
 
 @functools.lru_cache(maxsize=64)
@@ -129,6 +130,7 @@ def pilot_fit(basis: Array, spans: Sequence[slice], training: Training) -> Pilot
     output, idle_odds = np.zeros(len(basis)), len(spans) - 0.9  # about one input matters
     for _ in range(_ROUNDS):
         progress.advance(0)
+        before = output
         steps = objective.row_steps(output)
         noise = _noise(steps, training, probes)
         information, score = design / noise, (weights * (output + steps)) @ basis / noise
@@ -140,4 +142,6 @@ def pilot_fit(basis: Array, spans: Sequence[slice], training: Training) -> Pilot
             steps = objective.row_steps(output) if step else steps
             coefficients = inverse @ ((weights * (output + steps)) @ basis)
             output = basis @ coefficients
+        if before.any() and (output - before) ** 2 @ weights < _SETTLED * noise:
+            break
     return Pilot(coefficients, variances, noise)

@@ -1,0 +1,127 @@
+"""Extremely randomised trees, for the local and sharp structure that smooth learners miss."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xar_uq._backends.contract import Fit, State, Training
+from xar_uq._backends.features import Features
+from xar_uq._base import progress
+from xar_uq._base.arrays import Array
+from xar_uq._base.threads import thread_map
+from xar_uq._maths import trees
+
+MOST_INPUTS = 40
+_ROWS_PER_LEAF, _TRIED_COLUMNS = 4, 10
+_PRIORS = np.array([3.0, 30.0, 300.0])
+_CATEGORY_PRIOR = 5.0  # rows
+
+
+class _Fold(NamedTuple):
+    """The trees that were grown without one fold."""
+
+    category_means: list[Array]
+    whole: trees.Grown
+    levels: list[Array]
+    values: Array  # (priors, nodes)
+
+
+@dataclass(frozen=True)
+class Forest:
+    """A part of ``"auto"``. Each fold has its own few trees, and all of them are averaged."""
+
+    trees_per_fold: int = 8
+    rows_per_tree: int = 20_000
+
+    def fit(self, training: Training, rough: Array) -> Fit:
+        """``rough`` is a first fit's output, which tells what is an outlier."""
+        objective, is_log = training.objective, training.objective.learns == "sigma"
+        columns, response = _columns(training.features), objective.response(rough)
+        splits, means = list(training.splits()), np.empty((_PRIORS.size, len(training)))
+
+        def grow(number: int) -> _Fold:
+            progress.advance(0)
+            (fitted, held), rng = splits[number], np.random.default_rng([training.seed, number])
+            category_means = _category_means(training, columns, response, fitted)
+            table = np.ascontiguousarray(_encoded(training.features, columns, category_means).T)
+            size = min(fitted.size, self.rows_per_tree)
+            samples = (rng.choice(fitted, size, False) for _ in range(self.trees_per_fold))
+            grown = [_tree(table[r], response[r], objective.weights[r], rng) for r in samples]
+            whole, levels = trees.merged([_arrays(tree) for tree in grown])
+            values = trees.shrunk_means(whole, levels, _PRIORS)
+            leaves = np.array([tree.apply(table[held]) for tree in grown]) + levels[0][:, None]
+            means[:, held] = values[:, leaves].mean(axis=1)
+            return _Fold(category_means, whole, levels, values)
+
+        folds = thread_map(grow, range(len(splits)))
+        outputs = np.log(means) if is_log else means
+        # A mean size is the best σ only up to a factor, which the tails decide.
+        shifts = (rough - outputs) @ objective.weights * is_log
+        outputs = outputs + shifts[:, None]
+        best = int(np.argmin([objective.row_crps(each) @ objective.weights for each in outputs]))
+        parts = [
+            [f.category_means, *trees.packed(f.whole, f.levels, f.values[best])] for f in folds
+        ]
+        return Fit({"parts": parts, "is_log": is_log, "shift": float(shifts[best])}, outputs[best])
+
+    def predict(self, state: State, features: Features) -> Array:
+        columns, total = _columns(features), np.zeros(len(features))
+        for category_means, *arrays in state["parts"]:
+            total += trees.mean_of(
+                trees.Trees(*arrays), _encoded(features, columns, category_means)
+            )
+        mean = total / len(state["parts"])
+        return np.asarray((np.log(mean) if state["is_log"] else mean) + state["shift"])
+
+
+def _columns(features: Features) -> Array:
+    """A row per input, and then each angle again with its seam half a turn away."""
+    table, places = features.table, range(len(features.inputs))
+    rows = [table.scaled(place) for place in places]
+    rows += [(rows[p] + math.pi) % (2 * math.pi) for p in places if features.inputs[p].period]
+    # On this grid, a change of units seldom moves a value across a split.
+    return (np.rint(np.array(rows) * 4096) / 4096).astype(np.float32)
+
+
+def _categorical(features: Features) -> list[int]:
+    return [place for place, item in enumerate(features.inputs) if item.kind == "category"]
+
+
+def _encoded(features: Features, columns: Array, category_means: list[Array]) -> Array:
+    """Each category as its mean response, so that like ones lie together."""
+    columns = columns.copy() if category_means else columns
+    for place, means in zip(_categorical(features), category_means, strict=True):
+        columns[place] = means[columns[place].astype(np.intp)]
+    return columns
+
+
+def _category_means(
+    training: Training, columns: Array, response: Array, rows: Array
+) -> list[Array]:
+    weights = training.objective.weights[rows] / training.objective.weights[rows].mean()
+    about, found = weights * (response[rows] - np.average(response[rows], weights=weights)), []
+    for place in _categorical(training.features):
+        codes, width = columns[place, rows].astype(np.intp), training.features.inputs[place].width
+        totals = np.bincount(codes, weights, width) + _CATEGORY_PRIOR
+        found.append((np.bincount(codes, about, width) / totals).astype(np.float32))
+    return found
+
+
+def _tree(table: Array, response: Array, weights: Array, rng: np.random.Generator) -> Any:
+    from sklearn.tree import ExtraTreeRegressor  # slow to import, and prediction does without it
+
+    tree = ExtraTreeRegressor(
+        min_samples_leaf=_ROWS_PER_LEAF,
+        max_features=min(_TRIED_COLUMNS, table.shape[1]),
+        random_state=int(rng.integers(2**31)),
+    )
+    return tree.fit(table, response, weights / weights.mean()).tree_
+
+
+def _arrays(tree: Any) -> trees.Grown:
+    links = tree.children_left, tree.children_right
+    return trees.Grown(
+        *links, tree.feature, tree.threshold, tree.value[:, 0, 0], tree.n_node_samples
+    )
