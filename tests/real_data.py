@@ -8,7 +8,7 @@ import xarray as xr
 
 FOLDER = Path(os.environ.get("XAR_UQ_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CASES = ("dst", "solar_wind", "mass_density", "belt_flux", "seoul", "hannover")
-MORE_CASES = ("electron_density", "radio_flux", "ground_field", "wind_power", "innsbruck_rain")
+CASES += ("electron_density", "radio_flux", "ground_field", "wind_power", "innsbruck_rain")
 ABSENT = "the real data are absent; set XAR_UQ_DATA to their folder"
 
 

@@ -4,16 +4,18 @@ import argparse
 import warnings
 
 import xar_uq
-from tests.benchmarks import accuracy, gridded, real, recent, scenarios, speed, verdicts
+from tests.benchmarks import accuracy, gridded, measure, real, recent, scenarios, speed, verdicts
 
 SECTIONS = {
     "synthetic": accuracy.synthetic,
     "steps": accuracy.steps,
     "calibration": accuracy.calibration,
     "verdicts": verdicts.simulated,
-    "real-verdicts": verdicts.real,
+    "error-bars": accuracy.error_bars,
     "real": real.spread,
     "centre": real.centre,
+    "rain": real.rain,
+    "real-verdicts": verdicts.real,
     "recent": recent.skill,
     "operations": recent.operations,
     "scenarios": scenarios.accuracy,
@@ -21,6 +23,7 @@ SECTIONS = {
     "wide": speed.wide,
     "scaling": speed.scaling,
     "zarr": gridded.zarr_store,
+    "chunks": gridded.small_chunks,
     "groups": gridded.many_groups,
     "cluster": gridded.cluster,
 }
@@ -34,4 +37,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", xar_uq.UQWarning)
     for name in chosen:
         print(f"\n## {name}", flush=True)
-        SECTIONS[name]()
+        print(f"\n({measure.timed(SECTIONS[name])[1]:.0f} s)")

@@ -8,11 +8,11 @@ from tests.benchmarks import measure, peers
 from xar_uq import datasets
 
 CASES = {  # generator, rows, runs, runs for the peers, target
-    "G": (datasets.G, 100, 200, 200, 0.33),
-    "Y": (datasets.Y, 100, 200, 200, 0.80),
-    "W": (datasets.W, 100, 200, 200, 1.3),
-    "5D": (datasets.five_d, 10_000, 10, 3, 0.30),
-    "noise inputs": (simulated.noise_inputs, 500, 100, 30, 0.15),
+    "G": (datasets.G, 100, 200, 40, 0.33),
+    "Y": (datasets.Y, 100, 200, 40, 0.80),
+    "W": (datasets.W, 100, 200, 40, 1.3),
+    "5D": (datasets.five_d, 10_000, 6, 2, 0.30),
+    "noise inputs": (simulated.noise_inputs, 500, 40, 15, 0.15),
 }
 
 
@@ -71,6 +71,13 @@ def calibration():
             miss = 100 * abs(float(report.coverage.sel(level=level)) - level)
             goals.append((f"{kind}: points between {level:.0%} and its coverage", miss, "≤", goal))
 
+    model = xar_uq.fit(simulated.reversing_skew(20_000), "error", bias=True, shape="varying")
+    test = simulated.reversing_skew(10**6, seed=1)
+    levels = np.array([0.05, 0.95])
+    below = (test.error < model.predict(test, 0).quantile(levels)).groupby((5 * test.x) // 1).mean()
+    miss = 100 * float(abs(below - below["quantile"]).max())
+    goals.append(("reversing skew: most points off the 5 % and 95 % in a fifth", miss, "≤", 1.5))
+
     long = simulated.autocorrelated(10**6, seed=10_000)
     model = long.aruq.fit("error", backend=xar_uq.Polynomial(degree=3))
     skill = float(model.verify(simulated.autocorrelated(10**7, seed=10_001), "error").skill)
@@ -86,3 +93,20 @@ def calibration():
         for name, share in zip(names, 100 * np.mean(outcomes, axis=0), strict=True):
             goals.append((f"AR(1), {size:,} rows: {name}, % of runs", share, "≥", 88))
     measure.targets(*goals)
+
+
+def error_bars():
+    """How often the 90 % interval from twenty refits holds the true σ."""
+    cases = {"Y": (datasets.Y, 100, 60), "W": (datasets.W, 100, 60)}
+    cases["plasmasphere"] = datasets.plasmasphere, 10_000, 2
+    rows = [
+        [name, f"{size:,}"]
+        + [
+            100 * np.mean([simulated.sigma_coverage(generate, size, c, s, 20) for s in range(runs)])
+            for c in (0, 0.7)
+        ]
+        for name, (generate, size, runs) in cases.items()
+    ]
+    measure.table(["% of supported points", "rows", "independent", "correlation 0.7"], rows, 1)
+    held = [value for row in rows for value in row[2:]]
+    measure.targets(("least", min(held), "≥", 83), ("most", max(held), "≤", 96))

@@ -1,6 +1,7 @@
 """Larger-than-memory data, many small groups, and a cluster."""
 
 import tempfile
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -63,7 +64,7 @@ def _line(x, slope, intercept):
 @real_data.needed
 def many_groups():
     ds = real_data.sst_hindcast()
-    peer = measure.timed(ds.error.curvefit, ds.forecast, _line, reduce_dims="init", repeats=3)[1]
+    peer = measure.timed(ds.error.curvefit, ds.forecast, _line, reduce_dims="init", repeats=2)[1]
     designs = {
         "per group, `Polynomial(degree=1)`": ("init", ["forecast"], xar_uq.Polynomial(degree=1)),
         "per group, auto": ("init", ["forecast"], "auto"),
@@ -79,7 +80,7 @@ def many_groups():
     rows = []
     for name, (dims, inputs, backend) in designs.items():
         options = {"dims": dims, "inputs": inputs, "backend": backend}
-        model, seconds = measure.timed(xar_uq.fit, ds, "error", repeats=3, **options)
+        model, seconds = measure.timed(xar_uq.fit, ds, "error", repeats=2, **options)
         with tempfile.TemporaryDirectory() as folder:
             model.save(path := Path(folder, "model.nc"))
             size = path.stat().st_size / 1e6
@@ -89,19 +90,34 @@ def many_groups():
     measure.table(header, [*rows, ["`curvefit` of a line", peer, "", ""]])
     measure.targets(
         ("`Polynomial(degree=1)` time over `curvefit`'s", rows[0][1] / peer, "≤", 4),
-        ("auto time over `curvefit`'s", rows[1][1] / peer, "≤", 30),
+        ("auto time over `curvefit`'s", rows[1][1] / peer, "≤", 5),
     )
 
 
 def cluster():
     from distributed import Client, LocalCluster
 
-    stations = [xar_uq.datasets.Y(2000, seed=seed) for seed in range(64)]
+    stations = [xar_uq.datasets.Y(2000, seed=seed) for seed in range(48)]
     ds, seconds = xr.concat(stations, "station"), []
     for workers in 1, 2:
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
         with LocalCluster(n_workers=workers, **options) as local, Client(local):
             xar_uq.fit(ds.isel(station=slice(8)), "error", "sample", inputs="x")  # imports
             seconds.append(measure.timed(xar_uq.fit, ds, "error", "sample", inputs="x")[1])
-    measure.table(["workers", "64 groups of 2,000 rows, s"], zip((1, 2), seconds, strict=True))
+    measure.table(["workers", "48 groups of 2,000 rows, s"], zip((1, 2), seconds, strict=True))
     measure.targets(("speed-up from a second worker", seconds[0] / seconds[1], "≥", 1.6))
+
+
+def small_chunks():
+    """`verify` with a cell for each station, on 4 MB in 200 chunks."""
+    rows = []
+    for cells in 16, 64, 65, 200:
+        ds = simulated.stations(256_000 // cells, cells)
+        model, lazy = simulated.quick(ds), ds.chunk(time=-(-ds.sizes["time"] // 200))
+        seconds = measure.timed(model.verify, lazy, "error", "time", repeats=2)[1]
+        tracemalloc.start()
+        model.verify(lazy, "error", "time")
+        rows.append([cells, seconds, round(tracemalloc.get_traced_memory()[1] / 1e6)])
+        tracemalloc.stop()
+    measure.table(["cells", "seconds", "peak MB"], rows)
+    measure.targets(("peak MB for 64 cells", rows[1][2], "≤", 100))

@@ -44,6 +44,7 @@ def table(header: Iterable[str], rows: Iterable[Iterable], digits: int = 2) -> N
     print()
     for row in header, ["---"] * len(header), *rows:
         cells = (f"{cell:.{digits}f}" if isinstance(cell, float) else str(cell) for cell in row)
+        cells = ("" if cell == "nan" else cell for cell in cells)
         print(f"| {' | '.join(cells)} |", flush=True)
 
 

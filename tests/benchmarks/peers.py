@@ -1,6 +1,6 @@
 """The peers, on every core, each stopped early on a blocked fifth of its training rows.
 
-Each function returns a predictor of (centre, σ).
+Each of `PEERS` gives a predictor of (centre, σ), and `forest` one of quantiles.
 """
 
 import contextlib
@@ -103,3 +103,37 @@ def held_out(rows: int) -> np.ndarray:
 def fit(name: str, x: np.ndarray, errors: np.ndarray, *, centred: bool = False):
     held = held_out(len(x))
     return PEERS[name](x[~held], errors[~held], x[held], errors[held], centred)
+
+
+LEVELS = (np.arange(100) + 0.5) / 100
+
+
+def quantile_crps(quantiles: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Twice the mean quantile loss over `LEVELS`."""
+    misses = values[:, None] - quantiles
+    return 2 * (misses * (LEVELS - (misses < 0))).mean(axis=1)
+
+
+def forest(x: np.ndarray, values: np.ndarray):
+    """A quantile regression forest, with its leaf size chosen on the held-out fifth."""
+    from quantile_forest import RandomForestQuantileRegressor
+
+    def grown(rows, leaf, trees):
+        model = RandomForestQuantileRegressor(
+            trees,
+            min_samples_leaf=leaf,
+            max_samples_leaf=10,
+            max_samples=min(20_000, len(x[rows])),
+            max_features=0.5,
+            n_jobs=THREADS,
+            random_state=0,
+        ).fit(x[rows], values[rows])
+        return lambda new: model.predict(new, quantiles=LEVELS.tolist())
+
+    held = held_out(len(x))
+    some = np.flatnonzero(held)[:: 1 + held.sum() // 3000]
+    costs = {
+        leaf: quantile_crps(grown(~held, leaf, 30)(x[some]), values[some]).mean()
+        for leaf in (10, 30, 100)
+    }
+    return grown(slice(None), min(costs, key=costs.get), 150)

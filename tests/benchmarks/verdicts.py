@@ -2,7 +2,6 @@
 
 import numpy as np
 
-import xar_uq
 from tests import real_data
 from tests.benchmarks import measure
 from tests.simulated import PATTERNS, equally_good, exact_model, spoiled_along_x
@@ -47,11 +46,10 @@ def simulated():
 def real():
     """The verdict without a centre, on each case, beside what a centre would gain."""
     rows = []
-    for path in sorted(real_data.FOLDER.glob("cases/*.nc")):
-        train, test, options = real_data.case(path.stem)
-        models = (xar_uq.fit(train, "error", bias=bias, **options) for bias in (False, True))
-        plain, centred = (model.verify(test, "error") for model in models)
-        rows.append([path.stem, 100 * float(centred.skill - plain.skill), plain.verdict.item()])
+    for case in real_data.CASES:
+        models = (measure.default_fit(case, **options)[0] for options in ({}, {"bias": True}))
+        plain, centred = (model.verify(real_data.case(case)[1], "error") for model in models)
+        rows.append([case, 100 * float(centred.skill - plain.skill), plain.verdict.item()])
     measure.table(["case", "points gained by bias=True", "verdict without it"], rows)
     passed = sum(gain > 5 and verdict == "calibrated" for _, gain, verdict in rows)
     measure.targets(("cases that gain over 5 points and pass without it", passed, "≤", 0))
