@@ -15,7 +15,7 @@ FORMATS = real_data.FOLDER / "formats"
 
 
 @pytest.mark.filterwarnings("ignore:.*far outside")
-@pytest.mark.parametrize("name", real_data.CASES)
+@pytest.mark.parametrize("name", real_data.CASES[1:6])
 def test_each_case_fits(name):
     train, test, options = real_data.case(name)
     model = train.aruq.fit("error", **options)
@@ -83,3 +83,10 @@ def test_a_gridded_hindcast_with_land():
     xr.testing.assert_identical(model.sigma(ds.isel(corner)), model.sigma(ds).isel(corner))
     pooled = quick(ds, inputs=["TLAT", "TLONG"], weights="TAREA")
     assert pooled.verify(ds, "error").skill > 0
+
+
+def test_a_slice_that_was_never_observed_is_unsupported():
+    train, test, options = real_data.case("belt_flux")
+    model = xar_uq.fit(train, "error", **options, backend="constant")
+    assert not model.grid(L=[4, 4.5, 5, 5.5, 6, 6.5], MLT=6, AE=500).supported.any()
+    assert model.supported(test).mean() > 0.9

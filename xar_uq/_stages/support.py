@@ -1,19 +1,22 @@
-"""Where there was training data, summarised without keeping any of it.
+"""Where there was training data, in coarse summaries.
 
 A point is supported if each input is in its range and outside its holes, each watched pair
-of inputs falls near an occupied cell, and the numbers keep to their usual correlations.
+of inputs falls near an occupied cell, the numbers keep to their usual correlations, and it is
+within the `Cover`.
 """
 
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.encoding import Input, Scaling
 from xar_uq._maths.table import InputTable
+from xar_uq._stages.cover import Cover
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.scaling import spread_over
 from xar_uq._stages.stage import HeldOut, Stage
@@ -33,6 +36,7 @@ class Support(Stage):
     edges: list[Array]
     pairs: list[tuple[int, int, Array]]  # two inputs' places, and their grid of occupied cells
     whitening: Array | None  # (directions, columns + 1), scaled so that 1 is the limit
+    cover: Cover | None = None
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
@@ -41,7 +45,8 @@ class Support(Stage):
         if len(edges) < 2 or len(table) < _JOINT_FROM_ROWS:
             return held_out.after(cls(edges, [], None))
         sample = table.subset(spread_over(len(table))).copy()
-        return held_out.after(cls(edges, _occupied_pairs(sample, ordered), _whitening(sample)))
+        joint = _occupied_pairs(sample, ordered), _whitening(sample), Cover.of(held_out.sample)
+        return held_out.after(cls(edges, *joint))
 
     def holds(self, table: InputTable) -> Array:
         inside = np.ones(len(table), bool)
@@ -57,7 +62,16 @@ class Support(Stage):
             inside &= occupied.take(_cells(shares[first], shares[second], occupied.shape))
         if self.whitening is not None:
             inside &= _distances(self.whitening, table) <= 1
+        if self.cover is not None and inside.any():
+            inside[inside] = self.cover.holds(table.subset(np.flatnonzero(inside)))
         return inside
+
+    def to_record(self) -> Any:
+        return vars(self) | {"cover": self.cover and [self.cover.cells, self.cover.radius]}
+
+    @classmethod
+    def from_record(cls, record: Any) -> Self:
+        return cls(**record | {"cover": record.get("cover") and Cover(*record["cover"])})
 
     def far_inputs(self, table: InputTable) -> list[str]:
         """The inputs with a value well beyond their training range."""

@@ -1,0 +1,79 @@
+"""Holes that show only in several inputs together: a point must have training rows near it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.hashing import combined
+from xar_uq._maths.table import InputTable
+from xar_uq._stages.sample import Sample
+
+_INPUTS, _FROM_ROWS = range(3, 9), 1000
+_NEIGHBOURS, _MOST_CELLS, _TRIED_ROWS = 5, 20_000, 1000
+_STEP = 0.125  # of the grid, in standard deviations
+_LEAST_RADIUS = 0.51  # in standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Cover:
+    """The grid cells that held training rows, each listed once for every row up to a few."""
+
+    cells: Array  # (entries, columns) of int8
+    radius: float  # in steps of the grid
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self | None:
+        """The radius is what rows from other blocks of time need: half again their median's."""
+        count = sum(item.kind != "category" for item in sample.table.inputs)
+        if count not in _INPUTS or len(sample.table) < _FROM_ROWS:
+            return None
+        points, rng = _points(sample.table), np.random.default_rng(0)
+        cells = np.rint(points).astype(np.int8)
+        kept, distances = _thinned(cells, rng), []
+        for fold in range(3):
+            held = sample.blocks % 6 == 2 * fold
+            if held.any():
+                tried = rng.choice(np.flatnonzero(held), _TRIED_ROWS)
+                distances.append(cls(cells[kept[~held[kept]]], math.inf).distances(points[tried]))
+        usual, most = np.quantile(np.minimum(distances, 1e3), [0.5, 0.9])
+        radius = max(_LEAST_RADIUS / _STEP, 1.5 * usual, most)
+        return cls(cells[kept][np.lexsort(cells[kept].T)], float(radius))  # in no order of time
+
+    def holds(self, table: InputTable) -> Array:
+        return np.isfinite(self.distances(_points(table)))
+
+    def distances(self, points: Array) -> Array:
+        """To the last of the neighbours; infinite beyond the radius."""
+        found, _ = self._tree.query(points, [_NEIGHBOURS], distance_upper_bound=self.radius)
+        return np.asarray(found[:, 0])
+
+    @cached_property
+    def _tree(self) -> Any:
+        return scipy.spatial.KDTree(self.cells, balanced_tree=False)
+
+
+def _points(table: InputTable) -> Array:
+    """Scaled numbers, and each angle on a circle along which it has the same spread."""
+    columns: list[Array] = []
+    for place, item in enumerate(table.inputs):
+        if item.kind != "category":
+            values = table.scaled(place)
+            columns += (
+                [np.cos(values) * 2**0.5, np.sin(values) * 2**0.5] if item.period else [values]
+            )
+    return np.array(columns).T / _STEP
+
+
+def _thinned(cells: Array, rng: np.random.Generator) -> Array:
+    """Rows to keep: all in sparse regions, and equally many in each of the crowded ones."""
+    order = rng.permutation(len(cells))
+    regions = combined(list((cells[order] // 6).T))
+    by_region = regions.argsort(kind="stable")
+    ranks = np.empty(len(cells), int)
+    ranks[by_region] = np.arange(len(cells)) - regions[by_region].searchsorted(regions[by_region])
+    return np.asarray(order[ranks.argsort(kind="stable")[:_MOST_CELLS]])
