@@ -160,3 +160,12 @@ def clipped(n, seed=0, low=0.0, high=None, correlation=0.0):
     ds = series(x=x, forecast=forecast, observed=observed, true_centre=centre, true_sigma=sigma)
     times = xr.date_range("2020", periods=n, freq="h")
     return ds.assign(error=ds.observed - ds.forecast).assign_coords(time=times)
+
+
+def sigma_coverage(generate, n, correlation, seed, refits):
+    """The share of supported points at which the 90 % interval holds the true σ."""
+    train, test = generate(n, seed=seed), generate(1000, seed=10_000)
+    train["error"] = train.true_sigma * red_noise(n, correlation, np.random.default_rng([seed, 1]))
+    model = xar_uq.fit(train, "error", inputs=train.attrs["inputs"], refits=refits)
+    low, high = model.sigma_interval(test)
+    return float(((low < test.true_sigma) & (test.true_sigma < high))[model.supported(test)].mean())

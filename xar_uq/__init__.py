@@ -15,6 +15,7 @@ from xar_uq._backends.learners.parametric import Parametric
 from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._backends.registry import backends, register
 from xar_uq._base.errors import NotFittedError, UQWarning
+from xar_uq._base.version import __version__ as __version__
 from xar_uq._forecast.forecast import Forecast
 from xar_uq._model.fit import fit
 from xar_uq._model.model import SigmaModel, load
@@ -23,7 +24,6 @@ from xar_uq._verification.scores import ar_cost, crps, reliability_score
 if TYPE_CHECKING:
     from xar_uq import plot, testing
 
-__version__ = "0.1.0"
 __all__ = [
     "MLP",
     "Backend",

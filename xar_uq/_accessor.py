@@ -58,6 +58,7 @@ class Accessor:
         forecast: Hashable = None,
         bounds: fitting.Limits = None,
         joint: bool = False,
+        refits: int | None = None,
     ) -> SigmaModel:
         """Call `xar_uq.fit` on this Dataset, and remember the model."""
         self._model = fitting.fit(
@@ -80,6 +81,7 @@ class Accessor:
             forecast=forecast,
             bounds=bounds,
             joint=joint,
+            refits=refits,
         )
         return self._model
 

@@ -137,3 +137,10 @@ def test_wild_errors_do_not_swell_the_empirical_tails(line):
         quick(ds, shape="empirical").predict(line, 0).quantile(0.99) for ds in (wild, line)
     )
     assert float((found / clean).max()) < 1.5
+
+
+def test_the_html_form_keeps_text_as_text(line):
+    line.error.attrs["units"] = "<b>nT</b>"
+    model = quick(line)
+    assert "&lt;b&gt;nT" in model.predict(line, 0)._repr_html_()
+    assert "not yet computed" in model.predict(line.chunk(), 0)._repr_html_()

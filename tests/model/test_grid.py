@@ -1,5 +1,6 @@
 """Grids, support and importance."""
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -92,3 +93,21 @@ def test_importance_uses_every_row_of_sparse_errors(line):
 def test_a_slice_is_answered_with_linspace(belt):
     with pytest.raises(ValueError, match=r"Kp=np\.linspace"):
         belt[1].grid(Kp=slice(0, 5))
+
+
+def test_a_hole_that_no_pair_of_inputs_shows():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (3, 12_000))
+    x = x[:, x.prod(axis=0) > 0]  # four of the eight octants, which fill every pair's plane
+    model = quick(series(a=x[0], b=x[1], c=x[2], error=rng.normal(size=x.shape[1])))
+    grid = model.grid(a=0.6, b=0.6, c=[0.6, -0.6])
+    assert grid.supported.values.tolist() == [True, False]
+
+
+def test_a_written_grid_describes_itself(belt, tmp_path):
+    belt[1].grid(L=[4.5, 5], MLT=[3, 9], Kp=2.5).to_netcdf(path := tmp_path / "grid.nc")
+    with netCDF4.Dataset(path) as file:
+        assert (file.inputs, file.held_values) == ("L MLT Kp", "Kp = 2.5")
+        assert (file.Conventions, file.source) == ("CF-1.8", f"xar_uq {xar_uq.__version__}")
+        assert file["supported"].flag_meanings == "unsupported supported"
+        assert all(variable.long_name for variable in file.variables.values())

@@ -44,6 +44,10 @@ class CheckedBackend:
     def is_ours(self) -> bool:
         return type(self.backend).__module__.startswith("xar_uq.")
 
+    def swapped(self, variant: Backend) -> "CheckedBackend":
+        """The variant, if it is a backend of the same kind with other settings."""
+        return replace(self, backend=variant) if type(variant) is type(self.backend) else self
+
     def fit(self, training: Training, snapshots: list[Snapshot]) -> Fit:
         """Return the state fitted on all rows, and a held-out output for each row.
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
+from xar_uq._base.markup import html_table
 from xar_uq._forecast import hindcast
 from xar_uq._forecast.draws import Joint, independent_levels, require_room
 from xar_uq._forecast.operands import Operands
@@ -76,6 +77,19 @@ class Forecast:
         units = f" in {self._units}" if self._units else ""
         bounds = ", from {:g} to {:g}".format(*self._family.bounds) if self._family.bounds else ""
         return f"<xar_uq.Forecast ({sizes}), {self._scale.shape.title()}{bounds}{units}>"
+
+    def _repr_html_(self) -> str:
+        bounds = self._family.bounds
+        lines = {
+            "points": " × ".join(f"{d} ({size})" for d, size in self._mu.sizes.items()) or "one",
+            "shape": self._scale.shape + ", with ties" * bool(self._family.ties),
+            "bounds": "{:g} to {:g}".format(*bounds) if bounds else "none",
+            "units": self._units or "not stated",
+            "mu": _span(self.mu),
+            "sigma": _span(self._sigma),
+            "scenarios": "available" if self._joint else "need a fit with joint=True",
+        }
+        return html_table("xar_uq.Forecast", lines)
 
     @property
     def mu(self) -> xr.DataArray:
@@ -201,6 +215,20 @@ class Forecast:
             return values
         dates = apply(_dates, values, dtype="M8[us]")
         return labelled(dates, str(values.name), values.attrs["long_name"], None)
+
+
+def _span(values: xr.DataArray) -> str:
+    if values.chunks:
+        return "chunked, and not yet computed"
+    known = values.values[values.notnull().values]
+    if not known.size:
+        return "no values"
+    ends = (
+        f"{end}" if known.dtype.kind == "M" else f"{end:.4g}" for end in (known.min(), known.max())
+    )
+    return " to ".join(ends) + f"; {values.size - known.size:,} missing" * (
+        known.size < values.size
+    )
 
 
 def _on_distribution(method: str, family: Family, names: list[str], *arrays: Array) -> Array:

@@ -16,6 +16,7 @@ from xar_uq._samples.schema import Points, Schema
 from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.pipeline import Pipeline, family_of
 from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.refits import standard_errors
 from xar_uq._stages.support import Support
 
 Named = Literal["sigma", "centre"]
@@ -60,6 +61,22 @@ class Predictor:
         return labelled(
             points.zeros() if values is None else values, *_NAMES[name], self.schema.units
         )
+
+    def interval_around(
+        self, sigma: xr.DataArray, points: Points, level: float
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """The refits' spread about some σ."""
+        reach = self.parameter(points, "sigma_error") * standard_errors(self.recipe, level)
+        low, high = (
+            labelled(
+                sigma * np.exp(side * reach.variable),
+                f"sigma_{end}",
+                f"{end} end of the {100 * level:g} % interval of sigma",
+                self.schema.units,
+            )
+            for end, side in (("low", -1), ("high", 1))
+        )
+        return low, high
 
     def supported(self, points: Points) -> xr.DataArray:
         values = points.evaluate(self._support_of_rows, missing=False)

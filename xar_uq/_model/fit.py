@@ -53,6 +53,7 @@ def fit(
     forecast: Hashable = None,
     bounds: Limits = None,
     joint: bool = False,
+    refits: int | None = None,
 ) -> SigmaModel:
     """Learn σ(x) from a model's past errors by minimising the AR cost.
 
@@ -107,6 +108,9 @@ def fit(
         ``forecast``. Probability beyond a bound sits on it.
     joint : bool
         Also learn how errors move together in time and between series, for `Forecast.scenarios`.
+    refits : int, optional
+        How many more fits of σ to keep, each with other weights on the blocks of time, for
+        `SigmaModel.sigma_interval`. Twenty or thirty are enough.
 
     Returns
     -------
@@ -132,6 +136,8 @@ def fit(
     beta = checked_beta(beta)
     seed = whole_number("seed", seed, 0)
     budget = whole_number("max_rows", max_rows, FEWEST_ROWS)
+    if refits is not None and (refits := whole_number("refits", refits, 0)) == 1:
+        raise ValueError("One refit has no spread. Ask for several, as in refits=20, or for none.")
     limits = checked_bounds(bounds, forecast)
     arguments = Arguments(
         errors=errors,
@@ -162,10 +168,13 @@ def fit(
             gaps=gaps,
             varying=shape == "varying",
             bounds=limits,
+            refits=refits or 0,
         )
         unfitted = resolved.unfitted_copy()
         scored = max(_SCORED_ROWS // len(data.schema.groups), _FEWEST_SCORED) if joint else 0
-        results = data.map_groups(partial(learn, recipe, scored_rows=scored))
+        results = data.map_groups(
+            partial(learn, recipe, in_parallel=data.in_parallel, scored_rows=scored)
+        )
         resolved.check_state([w for result in results for w in result.snapshots], unfitted)
     _report_unfitted(results, data.error_name, data.collector.layout.rows)
     _report_random_folds(results, data.collector.layout.timeline.description)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.errors import unknown
+from xar_uq._base.version import __version__
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._samples.arguments import in_units
 from xar_uq._samples.labels.matching import matched
@@ -15,6 +16,7 @@ from xar_uq._samples.values.kinds import DURATION_UNITS
 from xar_uq._samples.values.unwrapping import plain_array, unwrapped_array
 
 POINT_LIMIT = 50_000_000
+_FLAGS = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "unsupported supported"}
 
 
 def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
@@ -39,14 +41,44 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
             f"{POINT_LIMIT:,}. Use fewer values, or call model.sigma on a chunked Dataset."
         )
     points = schema.bind(ds)
-    results = (
-        predictor.static(points, "sigma", quiet=True),
+    results = [
+        sigma := predictor.static(points, "sigma", quiet=True),
         predictor.static(points, "centre"),
-        predictor.supported(points),
-    )
+        predictor.supported(points).assign_attrs(_FLAGS),
+        *(predictor.interval_around(sigma, points, 0.9) if predictor.recipe.refits else ()),
+    ]
     order = dict.fromkeys(dim for name in values for dim in ds[name].dims)
     clashes = {r.name: f"{r.name}_input" for r in results if r.name in ds.variables}
-    return xr.Dataset({r.name: r.transpose(*order, ...).rename(clashes) for r in results})
+    grid = xr.Dataset({r.name: r.transpose(*order, ...).rename(clashes) for r in results})
+    return _described(grid, predictor, clashes)
+
+
+def _described(grid: xr.Dataset, predictor: Predictor, renamed: dict[Any, str]) -> xr.Dataset:
+    """Attributes by which a reader of the file needs nothing else."""
+    held, names = [], [renamed.get(item.name, item.name) for item in predictor.schema.inputs]
+    for name, item in zip(names, predictor.schema.inputs, strict=True):
+        if name not in grid.variables:
+            continue
+        variable = grid.variables[name]
+        variable.attrs = {"long_name": item.name} | variable.attrs
+        variable.attrs |= {"modulo": item.period} if item.period else {}
+        if variable.dtype.kind == "f":  # CF allows a coordinate no missing values
+            variable.encoding = {"_FillValue": None}
+        if not variable.ndim:
+            value = f"{variable.values:.6g}" if variable.dtype.kind == "f" else str(variable.values)
+            held.append(f"{name} = {value} {variable.attrs.get('units', '')}".strip())
+    companions = [str(name) for name in grid.data_vars if name not in ("sigma", "bias")]
+    grid["sigma"].attrs["ancillary_variables"] = " ".join(companions)
+    return grid.assign_attrs(
+        Conventions="CF-1.8",
+        title="Spread and centre of a deterministic model's errors (observed - forecast)",
+        source=f"xar_uq {__version__}",
+        references="Camporeale, Chu, Agapitov and Bortnik (2019), Space Weather",
+        inputs=" ".join(names),
+        held_values="; ".join(held),
+        error_shape=predictor.recipe.shape,
+        comment="Trust the values only where supported is 1.",
+    )
 
 
 def _axis(ds: xr.Dataset, name: str, value: Any, units: str | None) -> xr.DataArray:

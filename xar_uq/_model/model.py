@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xar_uq._backends.contract import Backend
+from xar_uq._base.checks import positive_number
 from xar_uq._base.pickling import PublicName
 from xar_uq._forecast import forecast as forecasts
 from xar_uq._forecast import hindcast
@@ -66,6 +67,31 @@ class SigmaModel:
         """
         return hindcast.value_at(self._predictor, "sigma", ds, errors)
 
+    def sigma_interval(
+        self, ds: xr.Dataset, level: float = 0.9
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """Return the low and high ends of an interval for σ itself. It needs a fit with ``refits``.
+
+        It shows how much σ owes to the chance of the training data, and holds only where
+        `supported` does.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(200)
+        >>> low, high = ds.aruq.fit("error", inputs="x", refits=20).sigma_interval(ds)
+        >>> bool(((low < ds.true_sigma) & (ds.true_sigma < high)).mean() > 0.8)
+        True
+        """
+        if not self._predictor.recipe.refits:
+            raise ValueError(
+                "An interval for σ needs a model that was fitted with refits=20 or so."
+            )
+        if not positive_number("level", level) < 1:
+            raise ValueError(f"The level must lie between 0 and 1, as 0.9 does, not {level!r}.")
+        points = self._predictor.schema.bind(ds)
+        return self._predictor.interval_around(self.sigma(ds), points, level)
+
     def bias(self, ds: xr.Dataset, *, errors: Errors = None) -> xr.DataArray:
         """Return the errors' learned centre; zeros unless fitted with ``bias=True``."""
         return hindcast.value_at(self._predictor, "centre", ds, errors)
@@ -76,6 +102,9 @@ class SigmaModel:
 
     def grid(self, /, **values: Any) -> xr.Dataset:
         """Return ``sigma``, ``bias`` and ``supported`` on an outer product of input values.
+
+        After a fit with ``refits`` it also has ``sigma_low`` and ``sigma_high``, the ends of a 90 %
+        interval. It uses no recent errors.
 
         Parameters
         ----------

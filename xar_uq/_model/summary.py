@@ -1,6 +1,5 @@
 """Say what a fit understood and found."""
 
-import html
 from collections import Counter
 
 import numpy as np
@@ -9,6 +8,7 @@ import xarray as xr
 from xar_uq._backends.learners.auto import Auto
 from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._base.errors import listing
+from xar_uq._base.markup import html_table
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.encoding import Input
 from xar_uq._samples.context import Tracking
@@ -77,6 +77,8 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
     if predictor.recipe.varying:
         axes = {a for own in predictor.pipelines if own for a in own[Shape].varies_along}
         lines["shape"] = f"varies in {' and '.join(sorted(axes))}" if axes else _ONE_SHAPE
+    if predictor.recipe.refits:
+        lines["refits"] = f"{predictor.recipe.refits}, for error bars on σ"
     if predictor.recipe.gaps:
         lines["missing inputs"] = "forecast from the rest"
     if tracking:
@@ -138,13 +140,7 @@ def as_text(predictor: Predictor) -> str:
 
 
 def as_html(predictor: Predictor) -> str:
-    left = 'style="text-align: left"'
-    rows = "".join(
-        f"<tr><th {left}>{key}</th><td {left}>{html.escape(value)}</td></tr>"
-        for key, value in _lines(predictor).items()
-    )
-    # The classes keep MathJax away from dollar signs in names.
-    return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{_TITLE}</caption>{rows}</table>'
+    return html_table(_TITLE, _lines(predictor))
 
 
 def parameters(predictor: Predictor) -> xr.Dataset:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base import progress
+from xar_uq._base.threads import thread_map
 from xar_uq._maths.bounds import Bounds
 from xar_uq._maths.encoding import Input
 from xar_uq._samples.arguments import Errors, names_of, weights_argument
@@ -32,7 +33,7 @@ from xar_uq._samples.values.categories import Labeller, Reader
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of, value_units
 from xar_uq._stages.sample import Context, Observations
-from xar_uq._stages.stage import UNBROKEN_ROWS
+from xar_uq._stages.stage import UNBROKEN_ROWS, Mapper
 
 R = TypeVar("R")
 _FEWEST_UNBROKEN = 20_000
@@ -49,6 +50,12 @@ class TrainingData:
     budget: int
     error_name: str
     context: list[str]  # the names of the table's last columns
+
+    @property
+    def in_parallel(self) -> Mapper:
+        """For the work within one group. Several groups are spread over dask themselves."""
+        wanted = self.table.lazy or reducing.scheduler_is_active()
+        return reducing.map_on_dask if wanted and self.collector.layout.cells == 1 else thread_map
 
     def map_groups(self, function: Callable[[Observations], R]) -> list[R]:
         """Apply a function to each group's rows, on dask if the data or the user ask for it."""

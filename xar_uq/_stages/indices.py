@@ -13,6 +13,7 @@ import numpy as np
 
 from xar_uq._backends.contract import State
 from xar_uq._backends.features import Features
+from xar_uq._backends.learners import auto
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
 from xar_uq._maths.extremes import weighted_quantiles
@@ -64,7 +65,8 @@ class _Index(Stage):
         cls, recipe: Recipe, sample: Sample, target: Array
     ) -> "tuple[_Index, Array] | None":
         weights = sample.weights
-        trained = sample.train(recipe.centre_backend, CentreObjective(target, weights, 1.0, 0.0))
+        backend = recipe.centre_backend.swapped(auto.BRIEF)
+        trained = sample.train(backend, CentreObjective(target, weights, 1.0, 0.0))
         outputs = trained.held_out
         products = (outputs - outputs @ weights) * (target - target @ weights)
         covariance, error = mean_and_error(products, sample.blocks, weights)

@@ -24,10 +24,11 @@ from xar_uq._stages.imputation import learnable
 from xar_uq._stages.indices import Skew, Tails
 from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.refits import Refits
 from xar_uq._stages.sample import FEWEST_ROWS, Observations, Sample, snapped
 from xar_uq._stages.shape import Shape
 from xar_uq._stages.sigma import Sigma
-from xar_uq._stages.stage import HeldOut, S, Stage, find, predict
+from xar_uq._stages.stage import HeldOut, Mapper, S, Stage, find, predict
 from xar_uq._stages.support import Support
 from xar_uq._stages.ties import TieChance
 
@@ -37,6 +38,7 @@ STAGES: tuple[type[Stage], ...] = (
     TieChance,
     Centre,
     Sigma,
+    Refits,
     Skew,
     Tails,
     Gaps,
@@ -96,8 +98,15 @@ class Pipeline:
             skill._replace(rows=int(skill.rows)),
         )
         per_input = {len(recipe.inputs), len(pipeline.scalings), len(pipeline[Support].edges)}
-        found = Sigma in kinds, Centre in kinds, Shape in kinds, Gaps in kinds
-        if len(per_input) > 1 or found != (True, recipe.bias, recipe.empirical, recipe.gaps):
+        wanted: dict[type[Stage], bool] = {
+            Centre: recipe.bias,
+            Shape: recipe.empirical,
+            Gaps: recipe.gaps,
+        }
+        wanted |= {Sigma: True, Refits: bool(recipe.refits)}
+        if len(per_input) > 1 or any(
+            (kind in kinds) != is_there for kind, is_there in wanted.items()
+        ):
             raise ValueError("a group's fit does not match the model's inputs and options")
         return pipeline
 
@@ -113,13 +122,15 @@ class GroupResult(NamedTuple):
     scores: GroupScores | None = None
 
 
-def learn(recipe: Recipe, rows: Observations, *, scored_rows: int = 0) -> GroupResult:
+def learn(
+    recipe: Recipe, rows: Observations, *, in_parallel: Mapper, scored_rows: int
+) -> GroupResult:
     """Take one group's rows through the stages, and give normal scores for the last so many."""
     rows = snapped(rows, recipe.bounds)
     if fault := _fault(recipe, rows) or _fault(recipe, complete := learnable(recipe, rows)):
         return GroupResult(None, rows.usable, fault)
     sample = Sample.of(recipe, complete)
-    held_out = HeldOut(rows, sample, Parameters())
+    held_out = HeldOut(rows, sample, Parameters(), in_parallel=in_parallel)
     for stage in STAGES:
         held_out = stage.learn(recipe, held_out)
     pipeline = Pipeline(sample.table.scalings, held_out.stages, _skill(held_out))

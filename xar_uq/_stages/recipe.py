@@ -25,6 +25,7 @@ class Recipe:
     gaps: bool = False  # learn from, and forecast, rows that lack some inputs
     varying: bool = False  # the empirical shape may depend on the inputs
     bounds: Bounds | None = None
+    refits: int = 0
 
     def simplified(self) -> Self:
         """The same with a quick backend that suits few rows."""

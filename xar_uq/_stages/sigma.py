@@ -28,22 +28,25 @@ class Sigma(CurveStage):
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        sample, residuals = held_out.continuous, held_out.on_continuous(held_out.residuals)
-        objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
-        if sample.sides.any():
-            bounds = sample.error_bounds.about(sample.errors - residuals)
-            objective = CensoredSigma.around(objective, bounds, sample.sides)
-        trained = _train(recipe, sample, objective)
-        low, high = np.clip(trained.span, *_LOG_SIGMA_RANGE).tolist()
-        level = math.log(objective.scale)
-        stage = cls(
-            Curve(trained.state, low - _LOG_SIGMA_SLACK, high + _LOG_SIGMA_SLACK, 1.0, level)
-        )
-        sigma = np.exp(trained.held_out.clip(*_LOG_SIGMA_RANGE) + level)
+        residuals = held_out.on_continuous(held_out.residuals)
+        stage, sigma = fitted_sigma(recipe, held_out.continuous, residuals)
         return held_out.after(stage, sigma=held_out.on_all(sigma, partial(stage.predict, recipe)))
 
     def predict(self, recipe: Recipe, table: InputTable) -> Array:
         return np.asarray(np.exp(self.curve.at(recipe.sigma_backend, table)))
+
+
+def fitted_sigma(recipe: Recipe, sample: Sample, residuals: Array) -> tuple[Sigma, Array]:
+    """The stage, and each row's held-out σ."""
+    objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
+    if sample.sides.any():
+        bounds = sample.error_bounds.about(sample.errors - residuals)
+        objective = CensoredSigma.around(objective, bounds, sample.sides)
+    trained = _train(recipe, sample, objective)
+    low, high = np.clip(trained.span, *_LOG_SIGMA_RANGE).tolist()
+    level = math.log(objective.scale)
+    curve = Curve(trained.state, low - _LOG_SIGMA_SLACK, high + _LOG_SIGMA_SLACK, 1.0, level)
+    return Sigma(curve), np.exp(trained.held_out.clip(*_LOG_SIGMA_RANGE) + level)
 
 
 def _train(recipe: Recipe, sample: Sample, objective: SigmaObjective) -> Trained:

@@ -12,12 +12,14 @@ from xar_uq._backends.checked import CheckedBackend
 from xar_uq._backends.contract import State
 from xar_uq._backends.features import Features
 from xar_uq._base.arrays import Array
+from xar_uq._base.threads import thread_map
 from xar_uq._maths.distribution import Parameters
 from xar_uq._maths.table import InputTable
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Observations, Sample, latent_errors, on_rows
 
 UNBROKEN_ROWS = 150_000
+Mapper = Callable[[Callable[[int], Any], Sequence[int]], list[Any]]
 Predict = Callable[[str, InputTable], Array | float]  # takes a field of `Parameters`
 
 
@@ -32,6 +34,7 @@ class HeldOut:
     ties: Array | None = None  # errors that repeat exactly
     untied: Sample | None = None  # the other rows, if the centre and σ are to describe them alone
     static: "HeldOut | None" = None  # as it was before recent errors were used
+    in_parallel: Mapper = thread_map
 
     @cached_property
     def tied(self) -> Array | None:

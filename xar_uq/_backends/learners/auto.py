@@ -28,11 +28,11 @@ _WORTHWHILE = 4e-4  # a fall in CRPS
 _ODDS = {"mlp": 2.0, "spline": 1.0, "polynomial": 1.0, "constant": 0.5}
 
 
-def _candidates(training: Training) -> dict[str, Fit]:
+def _candidates(training: Training, auto: "Auto") -> dict[str, Fit]:
     """Fit each part that suits the numbers of rows and inputs. The forest is a first trial."""
     rows, inputs = len(training), training.features.inputs
     additive = 1 + sum(spline.term_counts(inputs)) <= min(spline.MOST_TERMS, _SPLINE_VALUES // rows)
-    if additive and rows < _BLEND_FROM_ROWS:  # it shrinks towards a constant by itself
+    if additive and rows < auto.blend_from:  # it shrinks towards a constant by itself
         return {"spline": _PARTS["spline"].fit(training)}
     constant = _PARTS["constant"].fit(training)
 
@@ -41,11 +41,11 @@ def _candidates(training: Training) -> dict[str, Fit]:
         room = min(_POLYNOMIAL_TERMS, _POLYNOMIAL_VALUES // rows)
         if polynomial.term_count(inputs, 1) <= room:
             fits["polynomial"] = polynomial.fit_best_degree(training, room)
-        if rows >= _FOREST_FROM_ROWS and len(inputs) <= forest.MOST_INPUTS:
+        if auto.trees and rows >= _FOREST_FROM_ROWS and len(inputs) <= forest.MOST_INPUTS:
             fits["forest"] = _TRIAL_FOREST.fit(training, fits.get("spline", constant).held_out)
         return fits
 
-    fits, networks = alongside(others, partial(_PARTS["mlp"].fit, training))
+    fits, networks = alongside(others, partial(auto.network.fit, training))
     return fits | {"mlp": networks, "constant": constant}
 
 
@@ -83,9 +83,12 @@ class Auto:
     """Networks, a spline, a polynomial, a constant and trees, weighted by their held-out skill."""
 
     name: ClassVar[str] = "auto"
+    trees: bool = True
+    network: MLP = _PARTS["mlp"]
+    blend_from: int = _BLEND_FROM_ROWS
 
     def fit(self, training: Training) -> tuple[State, Array]:
-        fits = _candidates(training)
+        fits = _candidates(training, self)
         trial = fits.pop("forest", None)
         shares = _shares(training, {name: fit.held_out for name, fit in fits.items()})
         held_out = np.sum([share * fits[name].held_out for name, share in shares.items()], axis=0)
@@ -103,3 +106,7 @@ class Auto:
         for name, part in state.items():
             output += part["share"] * _PARTS[name].predict(part["state"], features)
         return output
+
+
+WITHOUT_TREES = Auto(trees=False)  # for fits that are kept in numbers, which trees would make large
+BRIEF = Auto(trees=False, network=MLP(max_steps=400), blend_from=6000)  # for faint, broad patterns

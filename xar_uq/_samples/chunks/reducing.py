@@ -68,6 +68,18 @@ def reduce(
     return _compute(_trees(table, slab_chunks + inner, wheres, each))
 
 
+def map_on_dask(function: Callable[[int], Any], items: Sequence[int]) -> list[Any]:
+    """Apply a function to each item, as tasks that share one copy of it."""
+    import dask
+
+    task, held = dask.delayed(_applied, pure=False), shared(function)
+    return _compute([task(held, item) for item in items])
+
+
+def _applied(function: Shared, item: int) -> Any:
+    return _as_task(function.value, item)
+
+
 class _Piece(NamedTuple):
     slab: int
     where: Where
