@@ -8,6 +8,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import xarray as xr
 
 import xar_uq
 from xar_uq._backends import registry
@@ -88,6 +89,13 @@ def test_the_storm_chances_match_the_observed_frequency(example):
     assert float(found["chance"].mean()) == pytest.approx(observed, rel=0.15)
     assert found["naive"].mean() > 1.2 * observed
     assert Path("storm_chance.png").exists()
+
+
+def test_the_electron_density_example_takes_a_file(example):
+    xar_uq.datasets.plasmasphere(4000).to_netcdf("density.nc")
+    example("electron_density.py", "density.nc", "--refits", "2")
+    assert len(list(Path().glob("density_*.png"))) == 3
+    assert "sigma_low" in xr.load_dataset("density_grid.nc")
 
 
 def test_own_data(example, capsys):

@@ -66,7 +66,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--time", default="time", help="the variable or dimension to split along")
     parser.add_argument("--bias", action="store_true", help="learn the errors' centre too")
-    parser.add_argument("--shape", choices=["gaussian", "empirical"], default="gaussian")
+    parser.add_argument("--shape", choices=["gaussian", "empirical", "varying"], default="gaussian")
     parser.add_argument("--out", type=Path, default=Path("results"))
     try:
         main(parser.parse_args())

@@ -51,7 +51,8 @@ def density(points: int) -> None:
         predicted, true = model.sigma(test).rename("predicted σ"), test.true_sigma.rename("true σ")
         xar_uq.plot.histogram2d(predicted, true, ax=ax, bins=80)
         ax.axline((0.5, 0.5), slope=1, color="black", linewidth=0.7)
-        ax.set_title(f'5D, backend="{backend}"')
+        ax.set(xlim=(0, 1.15), ylim=(0, 1.15))
+        ax.set_title(f'5D, backend="{backend}"', loc="left")
     figure.savefig("reproduction_5d.png", dpi=80)
 
 

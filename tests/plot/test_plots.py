@@ -1,8 +1,12 @@
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.colors import LogNorm
 from matplotlib.contour import ContourSet
+from xarray.groupers import BinGrouper
 
 import xar_uq
 from tests.simulated import quick, stations
@@ -145,3 +149,103 @@ def test_overview_of_any_model_on_lazy_data(inputs):
     ds = stations().chunk(time=80)
     figure = xar_uq.plot.overview(quick(ds, inputs=inputs), ds, "error")
     assert "CRPS skill" in figure.get_suptitle()
+
+
+def texts(figure):
+    figure.canvas.draw()
+    return " ".join(text.get_text() for text in figure.findobj(plt.Text))
+
+
+def test_a_map_says_what_it_holds_fixed(belt):
+    grid = belt[1].grid(L=np.linspace(4, 6.5, 11), MLT=MLT, Kp=2.5)
+    words = texts(plot.lmlt(grid).figure)
+    assert "Held at Kp = 2.5" in words
+    assert "σ [log₁₀(pT)]" in words
+    storm = belt[1].grid(L=grid.L.values, MLT=MLT, Kp=xr.DataArray([1.0, 4.0], dims="phase"))
+    assert plot.lmlt(storm)[1].axes.get_title() == "phase = 1, Kp = 4"
+
+
+@pytest.mark.parametrize(
+    ("units", "shown"),
+    [
+        ("log10(cm-3)", "log₁₀(cm⁻³)"),
+        ("W m2 s^-1", "W m² s⁻¹"),
+        ("mm^0.5", "mm^0.5"),
+        ("CO2", "CO2"),
+    ],
+)
+def test_units_are_typeset(units, shown):
+    assert plot.lmlt(bump(6).assign_attrs(units=units)).colorbar.ax.get_ylabel() == f"σ [{shown}]"
+
+
+def test_any_variable_with_its_hatching_and_scale():
+    grid = xr.Dataset({"sigma": 2 + bump(6), "bias": 0.5 + bump(0), "supported": bump(6) > -0.9})
+    signed = plot.lmlt(grid, "bias")
+    assert (signed.get_clim(), signed.cmap.name) == ((-1.5, 1.5), "RdBu_r")
+    assert any(patch.get_hatch() for patch in signed.axes.patches)
+    for norm in "log", LogNorm():
+        found = plot.lmlt(grid.expand_dims(panel=2), norm=norm)[1].norm
+        assert isinstance(found, LogNorm)
+        assert found.vmax == pytest.approx(3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_latitude_has_the_pole_at_the_centre(sign):
+    latitudes = np.arange(60.0, 90)
+    oval = xr.DataArray((latitudes > 80)[:, None] + 0 * MLT, {"mlat": sign * latitudes, "MLT": MLT})
+    mesh = plot.lmlt(oval, cmap="gray")
+    assert (brightness(mesh, 3, 3) > 240, brightness(mesh, 10, 10) < 15) == (True, True)
+    assert f"{70 * sign}°" in texts(mesh.figure)
+
+
+def test_model_beside_data(belt):
+    ds, model = belt
+    bins = {"Kp": [-1, 2, 9], "L": [4, 4.5, 6.5], "MLT": [0, 6, 12, 23.9, 24]}
+    report = model.verify(ds, "error", by={k: BinGrouper(v) for k, v in bins.items()})
+    meshes = plot.comparison(report)
+    assert meshes.shape == (2, 3)
+    assert meshes[0, 0].norm is meshes[1, 1].norm
+    thick = report.where(report["count"] >= 30).isel(Kp_bins=1)
+    for mesh, name in zip(meshes[1], ("rms_sigma", "rms_error"), strict=False):
+        assert set(mesh.get_array().compressed()) == set(thick[name].to_series().dropna())
+    radii = np.hypot(*meshes[0, 0].get_coordinates()[:, 0].T)
+    np.testing.assert_allclose(radii, bins["L"])
+
+
+def test_profiles_show_the_model_and_its_bands():
+    ds = stations()
+    model = quick(ds, inputs=["x", "station"], bias=True, refits=4)
+    panels = plot.profiles(model, held={"station": "s1"})
+    x, sigma = panels[0, 0].lines[0].get_data()
+    np.testing.assert_allclose(sigma, model.grid(x=x, station="s1").sigma)
+    assert all(panel.collections for panel in panels.ravel())
+    assert "station = s1" in texts(panels[0, 0].figure)
+    with pytest.raises(ValueError, match="Choose one value of 'station'"):
+        plot.profiles(quick(ds, dims="time"))
+    assert plot.profiles(quick(ds, dims="time"), held={"station": "s2"}).shape == (1, 1)
+
+
+def test_an_event_reliability_curve():
+    ds = stations(3000)
+    report = quick(ds).verify(ds, "error", "time", thresholds=[1.0], forecast=3 * ds.x)
+    (line,) = plot.event_reliability(report)
+    np.testing.assert_allclose(*line.get_data(), atol=0.08)
+
+
+def test_a_timeseries_fits_one_column():
+    ds = xar_uq.datasets.storms(2000)
+    week = ds.isel(time=slice(170))
+    figure, ax = plt.subplots(figsize=(3.5, 2.6), layout="constrained")
+    plot.timeseries(quick(ds, inputs="speed").predict(week, "forecast"), week.observed, ax=ax)
+    figure.canvas.draw()
+    assert ax.get_position().width > 0.7
+    ticks = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(ticks) > 2
+    assert not any(a.overlaps(b) for a, b in itertools.pairwise(ticks))
+    assert "observed" not in ax.get_ylabel()
+
+
+def test_the_overview_is_lettered_and_says_what_it_cuts_off():
+    ds = xar_uq.datasets.storms(4000)
+    words = texts(plot.overview(quick(ds, inputs="forecast", bias=True), ds, "error"))
+    assert all(part in words for part in ("(a)", "(f)", "off the axes", "whole forecast"))

@@ -27,7 +27,7 @@ _ALWAYS = {
     "count": _Variable("points scored", if_empty=0),
     "crps": _Variable("mean CRPS", has_units=True),
     "crps_constant": _Variable("mean CRPS of the training data's best constant σ", has_units=True),
-    "skill": _Variable("1 - crps / crps_constant"),
+    "skill": _Variable("CRPS skill over a constant σ"),
     "skill_low": _Variable("low end of the 95 % interval of the skill"),
     "skill_high": _Variable("high end of the 95 % interval of the skill"),
     "reliability_score": _Variable("reliability score"),
@@ -44,13 +44,13 @@ _ALWAYS = {
     "verdict": _Variable("calibrated, inconclusive, or the faults found", if_empty="inconclusive"),
 }
 _AGAINST = {
-    "gain": _Variable("1 - crps / the other model's, where both can score"),
+    "gain": _Variable("CRPS gain over the other model"),
     "gain_low": _Variable("low end of the paired 95 % interval of the gain"),
     "gain_high": _Variable("high end of the paired 95 % interval of the gain"),
 }
 _EVENTS = {
     "brier": _Variable("Brier score of the event: above the threshold", _EVENT),
-    "brier_skill": _Variable("1 - brier / that of the event's observed frequency", _EVENT),
+    "brier_skill": _Variable("Brier skill over the event's observed frequency", _EVENT),
     "expected_events": _Variable("sum of the event's probabilities", _EVENT, if_empty=0.0),
     "observed_events": _Variable("number of events", _EVENT, if_empty=0),
     "event_probability": _Variable("mean forecast probability in the bin", _EVENT_CURVE),

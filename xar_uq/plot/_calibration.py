@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 
 from xar_uq.plot import _style
 
-_MOST_CURVES = 14
+_MOST_CURVES, _FEWEST_IN_BIN = 14, 10
 
 
-def _checked(report: object) -> xr.Dataset:
+def checked_report(report: object) -> xr.Dataset:
     if not isinstance(report, xr.Dataset) or "observed_frequency" not in report:
         raise ValueError(f"Expected a report from model.verify, not this {type(report).__name__}.")
     # A report's own names end in an underscore where the user's dimensions had them.
@@ -41,7 +41,7 @@ def reliability(
     named = report if several else {"": report}
     cells = []
     for name, item in named.items():
-        whole = _checked(item)
+        whole = checked_report(item)
         for index, title in _style.slices(whole, whole["count"].dims, _MOST_CURVES):
             cells.append((whole.isel(index), ", ".join(filter(None, [str(name), title]))))
     ax = _style.axes(ax, (4.2, 4.0))
@@ -63,12 +63,44 @@ def reliability(
     return lines
 
 
+def event_reliability(report: xr.Dataset, *, ax: Axes | None = None) -> list[Line2D]:
+    """Draw how often an event happened against its forecast probability, for each threshold.
+
+    The report comes from ``verify(..., thresholds=[...])``, and any cells are pooled. A larger
+    marker stands for more points; bins with under ten are left out.
+    """
+    report = checked_report(report)
+    if "event_count" not in report:
+        raise ValueError("This report has no events. Verify with thresholds=[...].")
+    cells, counts = report["count"].dims, report.event_count
+    pooled = report[["event_probability", "event_frequency"]].weighted(counts).mean(cells)
+    counts, ax = counts.sum(cells), _style.axes(ax, (4.2, 4.0))
+    ax.plot([0, 1], [0, 1], color="0.3", linewidth=0.7)
+    lines, entries = [], []
+    for place, (index, title) in enumerate(_style.slices(counts, counts.dims[:1], _MOST_CURVES)):
+        shown = counts.isel(index).values >= _FEWEST_IN_BIN
+        x, y = (values.isel(index).values[shown] for values in pooled.values())
+        colour, sizes = (
+            _style.COLOURS[place % 7],
+            5 * np.log10(counts.isel(index).values[shown]) ** 2,
+        )
+        lines += ax.plot(x, y, color=colour, linestyle=_style.DASHES[place % 4], linewidth=1)
+        ax.scatter(x, y, sizes, color=colour, clip_on=False, zorder=3)
+        entries.append(
+            (lines[-1], "above " + title.partition(" = ")[2] if " = " in title else title)
+        )
+    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    _style.set_labels(ax, "forecast probability of the event", "observed frequency")
+    _style.legend(ax, entries, loc="upper left")
+    return lines
+
+
 def pit(report: xr.Dataset, *, ax: Axes | None = None) -> BarContainer:
     """Draw the histogram of the forecast's CDF at the observations, pooled over any groups.
 
     It is flat if calibrated, sloped if biased, U-shaped if σ is too small.
     """
-    report = _checked(report)
+    report = checked_report(report)
     counts = (report.observed_frequency * report["count"]).sum(report["count"].dims)
     edges = report.probability.values[::5]
     density = np.diff(counts.values[::5]) / np.diff(edges) / counts.values[-1]

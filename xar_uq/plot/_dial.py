@@ -1,50 +1,62 @@
 """The L–MLT dial."""
 
+import itertools
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any, Literal, Self
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import Normalize
-from matplotlib.patches import Patch
+from matplotlib.contour import ContourSet
 from matplotlib.ticker import MaxNLocator
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import unknown
+from xar_uq._maths.encoding import wrapped
 from xar_uq._samples.labels.matching import matched, variable_named
 from xar_uq._samples.values.pointwise import cleaned
 from xar_uq.plot import _style
-from xar_uq.plot._dial_data import Cells, dial_dims
-from xar_uq.plot._dial_face import HALO, HATCH, NOON_DEGREES, Face
+from xar_uq.plot._dial_data import Cells, dial_dims, is_latitude
+from xar_uq.plot._dial_face import HALO, NOON_DEGREES, RING_HOUR, Face, Noon
 
 _MOST_PANELS = 24
+_SIGNED = "bias", "mean_error", "skill", "gain"
 
 
 def lmlt(
     data: xr.Dataset | xr.DataArray,
+    variable: Hashable = None,
     *,
     ax: Axes | Sequence[Axes] | None = None,
-    noon: Literal["top", "left", "bottom", "right"] = "top",
+    noon: Noon = "top",
     forecast: xr.DataArray | None = None,
     levels: Sequence[float] | None = None,
     unsupported: Literal["hatch", "blank", "show"] = "hatch",
     L: Hashable = None,
     MLT: Hashable = None,
-    cmap: str = "viridis",
+    latitude: Hashable = None,
+    cmap: str | None = None,
+    norm: Normalize | str | None = None,
     vmin: float | None = None,
     vmax: float | None = None,
 ) -> Any:
-    """Draw the equatorial plane as seen from the north.
+    """Draw a field over L and MLT, or over magnetic latitude and MLT, as seen from the north.
+
+    Inputs that a grid holds fixed are printed under it.
 
     Parameters
     ----------
     data : xarray.Dataset or xarray.DataArray
         The result of `SigmaModel.grid`, or any field over L and MLT. Further dimensions
         become panels on one colour scale.
+    variable : str, optional
+        Which of a Dataset's variables to draw, by default ``sigma``.
     ax : Axes or sequence of Axes, optional
         One per panel, ordinary or polar.
     noon : {"top", "left", "bottom", "right"}
@@ -55,97 +67,167 @@ def lmlt(
         Those contours' values.
     unsupported : {"hatch", "blank", "show"}
         What to do where the grid's ``supported`` is false.
-    L, MLT : str, optional
-        The dimensions' names, if they are not recognised.
-    cmap, vmin, vmax : optional
-        The colour scale.
+    L, MLT, latitude : str, optional
+        The dimensions' names, if they are not recognised. Latitude puts the pole at the centre.
+    cmap, norm, vmin, vmax : optional
+        The colour scale, as in Matplotlib. A signed variable gets a diverging one about zero.
 
     Returns
     -------
     QuadMesh or list of QuadMesh
         One per panel. ``mesh.figure.savefig(path)`` saves the picture.
     """
-    if noon not in NOON_DEGREES:
-        raise unknown("direction for noon", noon, NOON_DEGREES)
     if unsupported not in ("hatch", "blank", "show"):
         raise unknown("choice for unsupported", unsupported, ["hatch", "blank", "show"])
-    field, hidden = _field_and_mask(data, unsupported != "show")
+    field, hidden = _field_and_mask(data, variable, unsupported != "show")
     spread = cleaned(field).where(~hidden).compute()
     coloured, colours = field, spread
     if forecast is not None:
         coloured = matched(_style.data_array(forecast, "forecast"), field, "the forecast")
         colours = cleaned(coloured).compute()
-    L, MLT = dial_dims(field, L, MLT)
-    arrays = [a.transpose(..., L, MLT) for a in xr.broadcast(colours, spread, hidden)]
-    cells, panels = (
-        Cells.of(field, L, MLT),
-        list(_style.slices(arrays[0], arrays[0].dims[:-2], _MOST_PANELS)),
-    )
-    (least, most), edges = _extremes(colours.values), cells.radial_edges
-    norm = Normalize(least if vmin is None else vmin, most if vmax is None else vmax)
-    contours = MaxNLocator(5).tick_values(*_extremes(spread.values)) if levels is None else levels
+    L, MLT = dial_dims(field, latitude or L, MLT)
+    dials = Dials.of(field, L, MLT, noon, latitude=latitude is not None)
+    signed = forecast is None and _is_signed(colours.rename(field.name))
+    scale = _norm(colours.values, norm, vmin, vmax, signed=signed)
+    contours = MaxNLocator(5).tick_values(*_style.extremes(spread.values))
+    colours, spread, hidden = xr.broadcast(colours, spread, hidden)
+    others = [dim for dim in colours.dims if dim not in (L, MLT)]
+    panels = list(_style.slices(colours.assign_coords(field.coords), others, _MOST_PANELS))
 
-    meshes: list[QuadMesh] = []
-    for axes, (index, title) in zip(_panel_axes(ax, len(panels)), panels, strict=True):
-        face, (colour, lines, mask) = Face(axes, noon), (a.isel(index).values for a in arrays)
-        hours, values = cells.mesh(colour)
-        x, y = face.position(hours, edges[:, None])
-        meshes.append(axes.pcolormesh(x, y, values, cmap=cmap, norm=norm, rasterized=True))
-        if unsupported == "hatch":
-            face.hatch(hours, edges, cells.mesh(mask)[1])
+    meshes, cmap = [], cmap or ("RdBu_r" if signed else "viridis")
+    axes_list = _panel_axes(ax, len(panels))
+    for axes, (index, title) in zip(axes_list, panels, strict=True):
+        mask = hidden.isel(index) if unsupported == "hatch" else None
+        meshes.append(dials.draw(axes, colours.isel(index), mask, title, cmap, scale))
         if forecast is not None:
-            _contour(face, cells, lines, contours)
-        face.furnish(float(edges[-1]))
-        axes.set_title(title, fontsize="medium", **_style.PLAIN)
-    notes = f"\ncontours: {_style.label(field)}" if forecast is not None else ""
-    _key(meshes, _style.label(coloured) + notes, unsupported == "hatch" and bool(hidden.any()))
-    return meshes if arrays[0].ndim > 2 else meshes[0]
+            dials.contour(axes, spread.isel(index), contours if levels is None else levels)
+    colour_bar(meshes, _style.label(coloured))
+    notes = [_style.held_values(field.drop_vars("supported", errors="ignore"), others)]
+    notes += [f"Contours: {_style.label(field)}"] * (forecast is not None)
+    notes += ["Hatched: no training data nearby"] * (unsupported == "hatch" and bool(hidden.any()))
+    if any(notes):
+        _style.caption(axes_list, ". ".join(filter(None, notes)) + ".")
+    return meshes if others else meshes[0]
 
 
-def _field_and_mask(data: object, masked: bool) -> tuple[xr.DataArray, xr.DataArray]:
-    if not isinstance(data, xr.Dataset):
+def _field_and_mask(
+    data: object, variable: Hashable, masked: bool
+) -> tuple[xr.DataArray, xr.DataArray]:
+    if isinstance(data, xr.Dataset):
+        names = [name for name in data.data_vars if name != "supported"]
+        default = names[0] if len(names) == 1 else "sigma"
+        field = variable_named(data, default if variable is None else variable, "variable to draw")
+    elif variable is None:
         data = field = _style.data_array(data, "data")
     else:
-        field = variable_named(data, "sigma", "grid")
+        raise ValueError(f"To draw {variable!r}, pass the whole grid and not one of its variables.")
     known = data.variables if isinstance(data, xr.Dataset) else data.coords
-    supported = data["supported"].astype(bool) if masked and "supported" in known else None
-    return field, xr.DataArray(False) if supported is None else ~supported
+    masked = masked and "supported" in known and field.name != "supported"
+    return field, ~data["supported"].astype(bool) if masked else xr.DataArray(False)
 
 
-def _extremes(values: Array) -> tuple[float, float]:
-    finite = values[np.isfinite(values)]
-    return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+def _is_signed(values: xr.DataArray) -> bool:
+    """A few values just below zero, as a logarithm may have, do not make it so."""
+    least, most = _style.extremes(values.values)
+    return values.name in _SIGNED or min(-least, most) > 0.15 * max(-least, most)
+
+
+def _norm(values: Array, norm: Any, vmin: Any, vmax: Any, *, signed: bool) -> Normalize:
+    """One for all the panels."""
+    if isinstance(norm, Normalize):
+        if vmin is not None or vmax is not None:
+            raise ValueError("Give the limits to the norm itself, not as vmin or vmax beside it.")
+    elif norm is not None:
+        norm = ScalarMappable(norm).norm
+        norm.vmin, norm.vmax = vmin, vmax
+    else:
+        least, most = _style.extremes(values)
+        if signed and vmin is None and vmax is None:
+            least, most = -(reach := max(-least, most) or 1.0), reach
+        return Normalize(least if vmin is None else vmin, most if vmax is None else vmax)
+    norm.autoscale_None(np.ma.masked_invalid(values.ravel()))
+    return norm
 
 
 def _panel_axes(ax: Any, count: int) -> list[Axes]:
     if ax is not None:
-        given = list(np.ravel(ax))
-        if len(given) != count:
-            raise ValueError(f"There are {count} panels but {len(given)} axes; pass one for each.")
-        return given
+        return _style.given_axes(ax, count)
     columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
     rows = math.ceil(count / columns)
-    figure = plt.figure(figsize=(3.5 * columns + 1.2, 3.7 * rows + 0.2), layout="constrained")
+    figure = plt.figure(figsize=(3.4 * columns + 1.1, 3.5 * rows + 0.4), layout="constrained")
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def _contour(face: Face, cells: Cells, values: Array, levels: Any) -> None:
-    hours, values = cells.nodes(values)
-    least, most = _extremes(values)
-    inside = [level for level in sorted(levels) if least < level < most]
-    if inside and np.isfinite(values).any():
-        x, y = face.position(hours, cells.radii[:, None])
-        lines = face.ax.contour(x, y, values, inside, colors="black", linewidths=0.7)
-        texts = face.ax.clabel(lines, fontsize="x-small", fmt="%g")
-        for artist in lines, *texts:
-            artist.set_path_effects(HALO)  # type: ignore[arg-type]
+@dataclass(frozen=True, eq=False)
+class Dials:
+    """Draws fields that have the same two dimensions."""
+
+    cells: Cells
+    dims: tuple[Hashable, Hashable]
+    noon: Noon
+
+    @classmethod
+    def of(
+        cls, field: xr.DataArray, L: Hashable, MLT: Hashable, noon: Noon, *, latitude: bool = False
+    ) -> Self:
+        if noon not in NOON_DEGREES:
+            raise unknown("direction for noon", noon, NOON_DEGREES)
+        return cls(Cells.of(field, L, MLT, latitude=latitude or is_latitude(L)), (L, MLT), noon)
+
+    def draw(
+        self,
+        ax: Axes,
+        colours: xr.DataArray,
+        hatched: xr.DataArray | None,
+        title: str,
+        cmap: str,
+        norm: Normalize,
+    ) -> QuadMesh:
+        face, edges = Face(ax, self.noon), self.cells.radial_edges
+        hours, values = self.cells.mesh(colours.transpose(*self.dims).values)
+        x, y = face.position(hours, edges[:, None])
+        mesh = ax.pcolormesh(x, y, values, cmap=cmap, norm=norm, rasterized=True)
+        if hatched is not None:
+            face.hatch(hours, edges, self.cells.mesh(hatched.transpose(*self.dims).values)[1])
+        face.furnish(float(edges[-1]), self.cells.pole)
+        is_small = face.type_size != "small"
+        title = title.replace(", ", "\n") if is_small else title
+        ax.set_title(title, fontsize="x-small" if is_small else "medium", pad=2, **_style.PLAIN)
+        return mesh
+
+    def contour(self, ax: Axes, field: xr.DataArray, levels: Any) -> None:
+        face = Face(ax, self.noon)
+        hours, values = self.cells.nodes(field.transpose(*self.dims).values)
+        least, most = _style.extremes(values)
+        inside = [level for level in sorted(levels) if least < level < most]
+        if inside and np.isfinite(values).any():
+            x, y = face.position(hours, self.cells.radii[:, None])
+            lines = ax.contour(x, y, values, inside, colors="black", linewidths=0.7)
+            places = _label_places(face, lines) if face.type_size == "small" else []
+            texts = ax.clabel(lines, fontsize="x-small", fmt="%g", manual=places) if places else []
+            for artist in lines, *texts:
+                artist.set_path_effects(HALO)  # type: ignore[arg-type]
 
 
-def _key(meshes: list[QuadMesh], label: str, hatched: bool) -> None:
+def _label_places(face: Face, lines: ContourSet) -> list[tuple[float, float]]:
+    """One for each contour, at its own hour and away from the labels of the rings."""
+    places, hours = [], itertools.cycle([9, 14, 4, 11.5, 17, 6.5])
+    for segment in (s for level in lines.allsegs for s in level if len(s) > 20):
+        x, y = segment.T
+        angles = x if face.ax.name == "polar" else np.arctan2(y, x)
+        own = 12 + (np.degrees(angles) - NOON_DEGREES[face.noon]) / 15
+        nearest = int(np.abs(wrapped(own - next(hours), 24)).argmin())
+        if abs(wrapped(own[nearest] - RING_HOUR, 24)) > 1.5:
+            places.append((x[nearest], y[nearest]))
+    return places
+
+
+def colour_bar(meshes: list[QuadMesh], label: str, *, below: bool = False) -> None:
     panels: list[Any] = [mesh.axes for mesh in meshes]
-    bar = panels[0].figure.colorbar(meshes[0], ax=panels, shrink=0.75, aspect=25, pad=0.02)
-    bar.set_label(label, **_style.PLAIN)
-    if hatched:
-        swatch = Patch(facecolor="none", **HATCH)  # type: ignore[arg-type]
-        where = {"loc": "upper left", "bbox_to_anchor": (0, 0.02), "borderaxespad": 0}
-        _style.legend(panels[-1], [(swatch, "no training data nearby")], **where)
+    place = (
+        {"location": "bottom", "aspect": 25 if len(panels) > 3 else 14} if below else {"aspect": 25}
+    )
+    bar = panels[0].figure.colorbar(meshes[0], ax=panels, shrink=0.75, pad=0.02, **place)
+    size = "small" if _style.inches(panels[0]) < 2 else "medium"
+    bar.set_label(label, fontsize=size, **_style.PLAIN)
+    bar.ax.tick_params(labelsize=size)

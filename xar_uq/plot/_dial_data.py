@@ -13,6 +13,7 @@ from xar_uq._base.errors import unknown
 
 _MLT_NAME = re.compile(r".*(mlt|local_?time).*")
 _L_NAME = re.compile(r"l(_?(shell|star|value|m|\*))?(_bins?)?|r|radius|mcilwain.*")
+_LATITUDE_NAME = re.compile(r"(|.*_|m|i|c?gm|aacgm|mag)lat(itude)?(_bins?)?")
 _FINEST_ARC = 0.125  # hours; cells are cut this fine so that their edges look round
 
 
@@ -25,6 +26,19 @@ def _centres(field: xr.DataArray, dim: Hashable) -> Array:
     return values.astype(float)
 
 
+def _bin_edges(field: xr.DataArray, dim: Hashable) -> Array | None:
+    """Of labels that are adjoining intervals."""
+    bins = field[dim].values
+    if not (bins.size and isinstance(bins[0], pd.Interval)):
+        return None
+    edges = np.unique([[interval.left, interval.right] for interval in bins])
+    return edges if edges.size == bins.size + 1 else None
+
+
+def is_latitude(dim: Hashable) -> bool:
+    return bool(_LATITUDE_NAME.fullmatch(str(dim).lower()))
+
+
 def dial_dims(field: xr.DataArray, L: Hashable, MLT: Hashable) -> tuple[Hashable, Hashable]:
     """The radial and angular dimensions: as given, by name, or by which one spans a day."""
     for given in L, MLT:
@@ -34,7 +48,7 @@ def dial_dims(field: xr.DataArray, L: Hashable, MLT: Hashable) -> tuple[Hashable
     def by_name(pattern: re.Pattern[str]) -> Hashable:
         return next((dim for dim in field.dims if pattern.fullmatch(str(dim).lower())), None)
 
-    L, MLT = L or by_name(_L_NAME), MLT or by_name(_MLT_NAME)
+    L, MLT = L or by_name(_L_NAME) or by_name(_LATITUDE_NAME), MLT or by_name(_MLT_NAME)
     if MLT is None:
         numeric = [
             d for d in field.dims if d != L and d in field.coords and field[d].dtype.kind in "fiu"
@@ -61,10 +75,19 @@ class Cells:
     radii: Array
     hours: Array
     reach: float  # how many hours a sector may extend from its centre
+    radial_bins: Array | None
+    widths: Array | None  # of the sectors, if they are bins
+    pole: int  # 1 or −1 if the radii are degrees from that pole, and 0 if they are L
 
     @classmethod
-    def of(cls, field: xr.DataArray, L: Hashable, MLT: Hashable) -> "Cells":
-        radii, rings = np.unique(_centres(field, L), return_index=True)
+    def of(cls, field: xr.DataArray, L: Hashable, MLT: Hashable, *, latitude: bool) -> "Cells":
+        radii, bins, pole = _centres(field, L), _bin_edges(field, L), 0
+        if latitude:
+            if radii.min() < 0 < radii.max() or np.abs(radii).max() > 90:
+                raise ValueError(f"A dial shows one hemisphere, in degrees. Select one of {L!r}.")
+            pole, radii = -1 if radii.min() < 0 else 1, 90 - np.abs(radii)
+            bins = None if bins is None else np.sort(90 - np.abs(bins))
+        radii, rings = np.unique(radii, return_index=True)
         stated = _centres(field, MLT)
         hours, sectors = np.unique(stated.round(9) % 24, return_index=True)
         if min(radii.size, hours.size) < 2 or radii[0] < 0 or np.ptp(stated) > 24.001:
@@ -75,12 +98,19 @@ class Cells:
             )
         gaps = np.diff(hours, prepend=hours[-1] - 24)
         first, usual = int(gaps.argmax()), float(np.sort(gaps)[(gaps.size - 1) // 2])
+        if _bin_edges(field, MLT) is not None:  # adjoining bins start at their lowest
+            first = int(stated[sectors].argmin())
         hours = np.concatenate([hours[first:], hours[:first] + 24])
         closed = gaps.max() <= 2.5 * usual
-        return cls(rings, np.roll(sectors, -first), radii, hours, 24.0 if closed else usual / 2)
+        sectors, reach, widths = np.roll(sectors, -first), 24.0 if closed else usual / 2, None
+        if _bin_edges(field, MLT) is not None:
+            widths = np.array([interval.length for interval in field[MLT].values[sectors]], float)
+        return cls(rings, sectors, radii, hours, reach, bins, widths, pole)
 
     @property
     def radial_edges(self) -> Array:
+        if self.radial_bins is not None:
+            return self.radial_bins
         middles = (self.radii[1:] + self.radii[:-1]) / 2
         ends = 2 * self.radii[[0, -1]] - middles[[0, -1]]
         return np.concatenate([[max(ends[0], 0)], middles, ends[1:]])
@@ -90,6 +120,8 @@ class Cells:
         half_gap = min((self.hours[0] + 24 - self.hours[-1]) / 2, self.reach)
         middles = (self.hours[1:] + self.hours[:-1]) / 2
         edges = np.concatenate([self.hours[:1] - half_gap, middles, self.hours[-1:] + half_gap])
+        if self.widths is not None:
+            edges = np.append(self.hours - self.widths / 2, self.hours[-1] + self.widths[-1] / 2)
         cuts = np.ceil(np.diff(edges) / _FINEST_ARC).astype(int)
         fine = np.interp(np.arange(cuts.sum() + 1), np.append(0, cuts.cumsum()), edges)
         return fine, values[self.rings][:, self.sectors].repeat(cuts, axis=1)

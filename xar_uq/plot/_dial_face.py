@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from matplotlib import patheffects
@@ -12,11 +13,14 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from xar_uq._base.arrays import Array
+from xar_uq.plot import _style
 
+Noon = Literal["top", "left", "bottom", "right"]
 NOON_DEGREES = {"top": 90, "left": 180, "bottom": 270, "right": 0}
+RING_HOUR = 22  # at which the rings are labelled
 HALO = [patheffects.withStroke(linewidth=2, foreground="white")]
 HATCH = {"hatch": "////", "edgecolor": "0.55", "linewidth": 0}
-_ROOM = 1.2  # of the outer radius, for the MLT labels
+_SMALL, _LABEL_ROOM = 1.9, 0.3  # inches: a dial that gets small type, and the room for MLT labels
 
 
 @dataclass(frozen=True)
@@ -49,34 +53,46 @@ class Face:
             path = Path.make_compound_path(*outlines)
             self.ax.add_patch(PathPatch(path, facecolor="none", zorder=1.5, **HATCH))  # type: ignore[arg-type]
 
-    def furnish(self, outer: float) -> None:
-        """Draw the half-lit Earth, the L rings and the MLT labels."""
-        ax, circle = self.ax, np.linspace(0, 24, 241)
-        for start, colour in (6, "white"), (18, "black"):
+    @property
+    def type_size(self) -> str:
+        return "small" if _style.inches(self.ax) > _SMALL else "xx-small"
+
+    def furnish(self, outer: float, pole: int) -> None:
+        """Draw the rings, the MLT labels and, unless a pole is the centre, the half-lit Earth."""
+        ax, circle, is_small = self.ax, np.linspace(0, 24, 241), self.type_size != "small"
+        for start, colour in () if pole else ((6, "white"), (18, "black")):
             x, y = self.position(
                 np.linspace(start, start + 12, 61)[[0, *range(61), 60]], [0, *[1] * 61, 0]
             )
             ax.fill(x, y, facecolor=colour, edgecolor="black", linewidth=0.8, zorder=4)
-        for ring in MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]).tick_values(0, outer):
-            if 1 < ring <= outer:
-                ax.plot(*self.position(circle, ring), color="0.6", linewidth=0.8, linestyle=":")
-                self._text(21, ring, f"{ring:g}", fontsize="small", path_effects=HALO)
+        # Boxes tell the rings' labels from those of any contours.
+        box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "0.5", "lw": 0.4}
+        ticks = MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]).tick_values(0, outer)
+        rings = [ring for ring in ticks if 1 < ring <= outer]
+        for ring in rings:
+            ax.plot(*self.position(circle, ring), color="0.6", linewidth=0.8, linestyle=":")
+            if ring == rings[-1] or not is_small:
+                words = f"{pole * (90 - ring):g}°" if pole else f"L={ring:g}"
+                self._text(
+                    RING_HOUR, ring, words, fontsize="xx-small" if is_small else "x-small", bbox=box
+                )
+        margin = _LABEL_ROOM / (1 + is_small) / max(_style.inches(ax), 0.6) * 2.4
         for hour in range(0, 24, 3):
             ax.plot(*self.position(hour, [outer, 1.03 * outer]), color="black", linewidth=0.6)
             if hour % 6 == 0:
-                self._text(hour, 1.125 * outer, f"{hour:02d}")
-        self._text(21, 1.14 * outer, "L", fontstyle="italic")
-        self._text(10.5, 1.16 * outer, "MLT", fontsize="small")
+                self._text(hour, (1.03 + 0.45 * margin) * outer, f"{hour:02d}")
+        if not is_small:
+            self._text(10.5, (1.05 + 0.5 * margin) * outer, "MLT")
         ax.plot(*self.position(circle, outer), color="black", linewidth=0.6)
+        room = (1.03 + margin) * outer
         ax.set_axis_off()
         if ax.name == "polar":
-            ax.set(
-                ylim=(0, _ROOM * outer), xlim=(0, 2 * math.pi), theta_offset=0, theta_direction=1
-            )
+            ax.set(ylim=(0, room), xlim=(0, 2 * math.pi), theta_offset=0, theta_direction=1)
         else:
-            ax.set(xlim=(-_ROOM * outer, _ROOM * outer), ylim=(-_ROOM * outer, _ROOM * outer))
+            ax.set(xlim=(-room, room), ylim=(-room, room))
             ax.set_aspect("equal")
 
     def _text(self, hours: float, L: float, words: str, **style: object) -> None:
         x, y = self.position(hours, L)
+        style.setdefault("fontsize", self.type_size)
         self.ax.text(float(x), float(y), words, ha="center", va="center", zorder=5, **style)  # type: ignore[arg-type]

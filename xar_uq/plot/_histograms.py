@@ -18,7 +18,7 @@ from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.pointwise import cleaned, cleaned_errors
 from xar_uq.plot import _style
 
-_FEWEST_IN_COLUMN = 5
+_FEWEST_IN_COLUMN, _FEWEST_FOR_PEAK = 5, 40
 
 
 def _complete(*arrays: xr.DataArray) -> Array:
@@ -42,6 +42,28 @@ def _edges(values: Array, bins: int) -> Array:
     return np.concatenate([distinct[:1] - half[0], distinct[:-1] + half, distinct[-1:] + half[-1]])
 
 
+def _note_outside(ax: Axes, outside: Array, variables: dict[Any, Array]) -> None:
+    """The extremes are often the storms, so the figure says how far they go."""
+    if outside.any():
+        spans = [
+            f"{_style.name_of(n)} spans {v.min():.4g} to {v.max():.4g}"
+            for n, v in variables.items()
+        ]
+        text = f"{100 * outside.mean():.1g} % of points are off the axes:\n" + "\n".join(spans)
+        ax.set_title(text, loc="right", fontsize="x-small", color="0.3", pad=2, **_style.PLAIN)
+
+
+def _peaks(counts: Array, edges: Array) -> Array:
+    """Each column's mode, after smoothing it as much as its own spread and count call for."""
+    places, peaks = np.arange(counts.shape[1]), []
+    for column in counts:
+        total = column.sum()
+        low, high = np.interp([0.16 * total, 0.84 * total], column.cumsum(), places)
+        width = max(0.5 * (high - low) * max(total, 1) ** -0.2, 0.3)
+        peaks.append(scipy.ndimage.gaussian_filter1d(column, width, mode="constant").argmax())
+    return np.asarray(((edges[1:] + edges[:-1]) / 2)[peaks])
+
+
 def error_histogram(
     errors: xr.DataArray, *, ax: Axes | None = None, bins: int = 60
 ) -> BarContainer:
@@ -60,6 +82,7 @@ def error_histogram(
         ax.set_ylim(0, 1.2 * max(density.max(), bell.max()))
         _style.legend(ax, [(line, f"Gaussian, {mean:.3g} ± {spread:.3g}")], loc="upper right")
     _style.set_labels(ax, _style.label(errors), "density")
+    _note_outside(ax, (values < edges[0]) | (values > edges[-1]), {errors.name: values})
     return bars
 
 
@@ -68,7 +91,7 @@ def histogram2d(
 ) -> QuadMesh:
     """Draw σ or the errors (``y``) against an input (``x``), each column scaled to peak at one.
 
-    The dashed ridge line follows each column's most common value.
+    A dot marks each column's most common value.
     """
     x, y = _style.data_array(x, "x"), _style.data_array(y, "y")
     if kind_of(x.variable) != "duration":
@@ -80,11 +103,15 @@ def histogram2d(
     scaled = np.where(filled[:, None], counts / counts.max(axis=1, keepdims=True).clip(1), np.nan)
     ax = _style.axes(ax)
     mesh = ax.pcolormesh(x_edges, y_edges, scaled.T, cmap="Blues", vmin=0, vmax=1, rasterized=True)
-    # Neighbouring bins vote too, or counting noise makes the ridge jump about.
-    peaks = scipy.ndimage.gaussian_filter(np.nan_to_num(scaled), (0.5, bins / 25)).argmax(axis=1)
-    ridge = np.where(filled, (y_edges[peaks] + y_edges[peaks + 1]) / 2, np.nan)
-    ax.plot((x_edges[1:] + x_edges[:-1]) / 2, ridge, color=_style.COLOURS[4], linestyle="--")
+    has_peak = counts.sum(axis=1) >= min(_FEWEST_FOR_PEAK, counts.sum(axis=1).max() / 2)
+    ridge = np.where(filled & has_peak, _peaks(counts, y_edges), np.nan)
+    (dots,) = ax.plot((x_edges[1:] + x_edges[:-1]) / 2, ridge, ".", color=_style.COLOURS[4], ms=4)
+    _style.legend(ax, [(dots, "column's peak")], loc="best", handletextpad=0, frameon=True)
+    # An inset leaves the axes as wide as its neighbours in a grid.
     figure: Any = ax.figure
-    figure.colorbar(mesh, ax=ax, pad=0.02).set_label("count / column's peak")
+    bar = figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.04, 1)), ticks=[0, 0.5, 1])
+    bar.set_label("count / column's peak", fontsize="small")
     _style.set_labels(ax, _style.label(x), _style.label(y))
+    outside = (across.clip(*x_edges[[0, -1]]) != across) | (up.clip(*y_edges[[0, -1]]) != up)
+    _note_outside(ax, outside, {x.name: across, y.name: up})
     return mesh

@@ -15,11 +15,21 @@ from xar_uq._forecast.pairing import source_for
 from xar_uq._model.model import SigmaModel, predictor_of
 from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.pointwise import cleaned
+from xar_uq._verification.importance import Part
 from xar_uq.plot import _style
 from xar_uq.plot._calibration import pit, reliability
 from xar_uq.plot._histograms import error_histogram, histogram2d
 
 _MOST_POINTS, _MOST_BARS = 1_000_000, 10
+
+
+class _ShownOnce(Figure):
+    """A notebook shows a cell's value, and then every figure that pyplot still has open."""
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
 
 
 def overview(
@@ -37,7 +47,9 @@ def overview(
     """
     if ax is not None and np.size(ax) != 6:  # type: ignore[arg-type]
         raise ValueError(f"The overview has six panels; pass six axes, not {np.size(ax)}.")  # type: ignore[arg-type]
-    report, ranking = model.verify(ds, errors), model.importance(ds, errors)
+    recipe = predictor_of(model).recipe
+    part: Part = "forecast" if recipe.bias or recipe.varying else "sigma"
+    report, ranking = model.verify(ds, errors), model.importance(ds, errors, of=part)
     given = source_for(predictor_of(model), ds, errors).read()
     array, cleaner = given.array, given.cleaner
     longest = max(array.dims, key=lambda dim: array.sizes[dim])
@@ -46,26 +58,39 @@ def overview(
     values.attrs = {key: report.crps.attrs[key] for key in {"units"} & set(report.crps.attrs)}
     ds = ds.isel(thin, missing_dims="ignore")
 
-    grid: Any = plt.subplots(2, 3, figsize=(12, 7.6), layout="constrained")[1] if ax is None else ax
+    grid: Any = ax
+    if ax is None:
+        size = {"figsize": (12, 7.8), "layout": "constrained"}
+        grid = plt.figure(FigureClass=_ShownOnce, **size).subplots(2, 3)  # type: ignore[arg-type]
     panels = np.ravel(grid)
     reliability(report, ax=panels[0])
+    panels[0].set_aspect("auto")
     pit(report, ax=panels[1])
     error_histogram(values, ax=panels[2])
-    _importance(ranking, panels[3])
+    _importance(ranking, part, panels[3])
     numeric = [n for n in ranking["input"].values.tolist() if kind_of(ds[n].variable) != "category"]
     for panel, y in zip(panels[4:], (model.sigma(ds), values), strict=True):
         if numeric:
             histogram2d(ds[numeric[0]], y, ax=panel)
         else:
             panel.set_axis_off()
-    title = "\n".join(textwrap.fill(line, 150) for line in report.attrs["summary"].splitlines())
+    for letter, panel in zip("abcdef", panels, strict=True):
+        panel.set_title(f"({letter})" * panel.axison, loc="left", fontweight="bold")
     figure: Figure = panels[0].figure
-    figure.suptitle(title, fontsize="medium", x=0.01, ha="left", **_style.PLAIN)
+    inches = figure.bbox.width / figure.dpi
+    lines = report.attrs["summary"].splitlines()
+    title = "\n".join(
+        textwrap.fill(line, int(inches * (13 if inches > 6 else 18))) for line in lines
+    )
+    figure.suptitle(
+        title, fontsize="medium" if inches > 6 else "x-small", x=0.01, ha="left", **_style.PLAIN
+    )
     return figure
 
 
-def _importance(ranking: xr.DataArray, ax: Axes) -> None:
+def _importance(ranking: xr.DataArray, part: Part, ax: Axes) -> None:
     top = ranking[:_MOST_BARS][::-1]
     ax.barh(range(top.size), 100 * top.values, color=_style.COLOURS[0])
     ax.set_yticks(range(top.size), top["input"].values.tolist(), **_style.PLAIN)
-    ax.set_xlabel("rise in CRPS when shuffled [%]")
+    seen_by = "σ" if part == "sigma" else "the whole forecast"
+    ax.set_xlabel(f"rise in CRPS when shuffled\nfor {seen_by} [%]")

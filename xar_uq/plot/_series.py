@@ -1,5 +1,7 @@
 """A forecast through time."""
 
+import math
+import re
 from collections.abc import Sequence
 
 import matplotlib.dates
@@ -23,9 +25,11 @@ def timeseries(
     *,
     ax: Axes | None = None,
     levels: Sequence[float] = (0.5, 0.95),
+    label: str | None = None,
 ) -> list[Artist]:
     """Draw a one-dimensional forecast with its central intervals and the observations.
 
+    ``label`` names the quantity; by default the observations' ``long_name`` or name does.
     Returns the bands from widest to narrowest, the centre line, then any observations.
     """
     if not isinstance(forecast, Forecast) or forecast.mu.squeeze().ndim != 1:
@@ -44,6 +48,10 @@ def timeseries(
             x, low, high, color=blue, alpha=min(0.2 + 0.15 * place, 1), linewidth=0
         )
         entries.append((band, f"{100 * level:g} %"))
+    if mu.dtype.kind == "f":  # it may lie beyond the bounds
+        mu = mu.copy(
+            data=np.clip(mu.values, *(forecast.quantile(q).squeeze().values for q in (0, 1)))
+        )
     entries.append((ax.plot(x, mu.values[order], color=blue, linewidth=1)[0], "forecast"))
     if observed is not None:
         values = cleaned(matched(_style.data_array(observed, "observed"), mu, "observed")).squeeze()
@@ -52,15 +60,25 @@ def timeseries(
                 f"observed lies along {values.dims}, and the forecast along {mu.dims}."
             )
         entries.append((ax.plot(x, values.values[order], "k.", markersize=3)[0], "observed"))
+    width = _style.inches(ax)
     if x.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(
-            matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
-        )
+        locator = matplotlib.dates.AutoDateLocator(minticks=2, maxticks=max(6, int(1.4 * width)))
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+        name = name if width > 4 else ""  # the date stands there
     ax.margins(x=0)
-    shown = None if observed is None else observed.name
-    _style.set_labels(ax, name, _style.label(mu, str(shown or "value")))
-    _style.legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=len(entries))
+    bottom, top = ax.get_ylim()
+    columns = len(entries) if width > 1.1 * len(entries) else 2
+    ax.set_ylim(bottom, top + (top - bottom) * 0.14 * math.ceil(len(entries) / columns))
+    _style.set_labels(ax, name, _style.label(mu, label or _quantity(observed)))
+    _style.legend(ax, entries, loc="upper left", ncols=columns, columnspacing=1, borderaxespad=0.2)
     return [artist for artist, _ in entries]
+
+
+def _quantity(observed: xr.DataArray | None) -> str:
+    name = None if observed is None else observed.attrs.get("long_name", observed.name)
+    says_nothing = re.fullmatch(r"none|obs(erved|ervations?)?|truth", str(name).lower())
+    return "value" if says_nothing else str(name)
 
 
 def _times(series: xr.DataArray) -> tuple[Array, str]:
