@@ -6,7 +6,18 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Guide: [fitting.md, data.md, forecasts.md, reports.md, maps.md, large-data.md, examples.md]
+  - Tutorials: [tutorials/forecaster.md, tutorials/physicist.md, tutorials/postprocessor.md]
+  - Guide:
+      - options.md
+      - fitting.md
+      - forecasts.md
+      - reports.md
+      - daily.md
+      - scenarios.md
+      - maps.md
+      - data.md
+      - large-data.md
+      - examples.md
   - Reference: [method.md, api.md, plugins.md, format.md, benchmarks.md, alternatives.md]
   - contributing.md
 plugins:

@@ -12,9 +12,10 @@ import xarray as xr
 
 import xar_uq
 from xar_uq._backends import registry
+import inspect
+from tests import manual
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text("utf-8")]
 
 
 @pytest.fixture(autouse=True)
@@ -52,11 +53,20 @@ def test_the_readme_figures_stand_on_the_benchmark_page():
     assert figures <= set(re.findall(r"\d+\.\d+", page))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.stem)
 def test_each_page_runs(page):
     names = {"__name__": page.stem}
-    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), names)
+    for block, printed in manual.run(page, names):
+        assert manual.agree(block["output"], printed), printed
     assert any(isinstance(value, xar_uq.SigmaModel) for value in names.values())
+
+
+def test_the_api_page_has_a_line_for_every_public_name():
+    tables = (ROOT / "docs" / "api.md").read_text("utf-8").split("## In full")[0]
+    public = [*xar_uq.__all__, *xar_uq.plot.__all__, *xar_uq.datasets.__all__]
+    public += [n for kind in (xar_uq.SigmaModel, xar_uq.Forecast) for n in dir(kind) if n[0] != "_"]
+    public += list(inspect.signature(xar_uq.fit).parameters)
+    assert not [name for name in public if not re.search(rf"`{name}\b", tables)]
 
 
 def test_the_tutorial_shows_the_powerlaw_plugin_as_it_is():
