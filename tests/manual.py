@@ -10,7 +10,9 @@ from pathlib import Path
 DOCS = Path(__file__).parents[1] / "docs"
 PAGES = [page for page in sorted(DOCS.rglob("*.md")) if "```python" in page.read_text("utf-8")]
 # A block of code, and the block of its output if one follows at once.
-_BLOCK = re.compile(r"^```python\n(?P<code>.*?)^```\n(\n```text\n(?P<output>.*?)^```)?", re.M | re.S)
+_BLOCK = re.compile(
+    r"^```python\n(?P<code>.*?)^```\n(\n```text\n(?P<output>.*?)^```)?", re.M | re.S
+)
 _NUMBER = re.compile(r"-?\d[\d,]*\.?\d*")
 
 

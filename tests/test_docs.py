@@ -1,6 +1,7 @@
 """Run the code in the README, the manual and the examples."""
 
 import doctest
+import inspect
 import re
 import runpy
 import sys
@@ -11,9 +12,8 @@ import pytest
 import xarray as xr
 
 import xar_uq
-from xar_uq._backends import registry
-import inspect
 from tests import manual
+from xar_uq._backends import registry
 
 ROOT = Path(__file__).parents[1]
 

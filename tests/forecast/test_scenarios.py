@@ -170,3 +170,35 @@ def test_what_cannot_work_is_refused(record):
     with pytest.raises(ValueError, match="needs 'time'"):
         timeless.scenarios(3)
     assert model.predict(ds.isel(time=slice(0)), 0).scenarios(3).shape == (3, 0, 4)
+
+
+@pytest.mark.parametrize("forecasts", [(3, 3, -1, -1), (-1, -1, -1, -1)])
+def test_dry_sites_keep_their_latent_correlation(forecasts):
+    pairs = [linked(10_000, seed).isel(site=[0, 1]) for seed in (1, 2)]
+    ds = xr.concat(pairs, "site").assign_coords(site=list("abcd"))
+    ds["forecast"] = ds.true_sigma * np.array(forecasts)
+    ds["error"] = np.maximum(ds.error, -ds.forecast)
+    model = fitted(ds, forecast="forecast", bounds=(0, None))
+    found = np.corrcoef(
+        model.predict(ds.isel(time=[0, 1]), 50).scenarios(4000).values.reshape(4000, -1).T
+    )
+    np.testing.assert_allclose(found[[0, 2, 0, 0], [1, 3, 2, 4]], [0.8, 0.8, 0, 0.8], atol=0.08)
+
+
+def test_errors_that_alternate():
+    ds = persistent(4000, correlation=-0.7)
+    found = correlations(fitted(ds), ds.isel(time=slice(3)))
+    np.testing.assert_allclose(found[0], [1, -0.7, 0.49], atol=0.08)
+
+
+def test_stacked_dimensions_are_still_series(record):
+    stacked = record[0].stack(row=["time", "site"])
+    found = correlations(fitted(stacked), stacked.isel(row=slice(8)))
+    np.testing.assert_allclose(found[0, [1, 2, 4]], [0.8, -0.6, 0.8], atol=0.07)
+    with pytest.warns(xar_uq.UQWarning, match="series='station'"):
+        fitted(stacked.reset_index("row"))
+
+
+def test_many_series_at_few_times_are_not_linked_by_chance():
+    ds = xr.Dataset({"error": (("time", "cell"), np.random.default_rng(0).normal(size=(4, 600)))})
+    assert correlations(fitted(ds, inputs=[]), ds.isel(time=[0]))[0, 1:].std() < 0.06

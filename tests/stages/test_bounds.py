@@ -1,5 +1,6 @@
 """Observations that are censored by bounds."""
 
+import ast
 import io
 
 import numpy as np
@@ -193,3 +194,38 @@ def test_the_report_suggests_bounds(high, advice):
     assert f"forecast='forecast', bounds={advice}" in summary
     free = clipped(2000, low=-50)
     assert "bounds" not in fitted(free, None).verify(free, "error").summary
+
+
+@pytest.mark.parametrize("bounds", [(273.1549, None), (None, -1e-7), (1 / 3, 100)])
+def test_the_suggested_bounds_can_be_used(bounds):
+    low, high = bounds
+    ds = clipped(500, low=-50)
+    shift = high if low is None else low
+    ds = ds.assign(forecast=ds.forecast + shift, observed=(ds.observed + shift).clip(low, high))
+    ds["error"] = ds.observed - ds.forecast
+    advice = fitted(ds, None).verify(ds, "error").summary.rpartition("bounds=")[2]
+    assert "observed:" in repr(fitted(ds, ast.literal_eval(advice.rstrip("."))))
+
+
+def test_a_second_bound_is_suggested_too():
+    ds = clipped(1000, 0, 0, 1)
+    assert "bounds=(0, 1)" in fitted(ds).verify(ds, "error").summary
+
+
+def test_packing_moves_no_observation_off_its_bound(tmp_path):
+    ds, scales = clipped(3000), {"forecast": 0.001, "error": 0.0013}
+    packing = {
+        n: {"dtype": "i2", "scale_factor": s, "_FillValue": -9999} for n, s in scales.items()
+    }
+    ds.to_netcdf(tmp_path / "packed.nc", encoding=packing)
+    packed = xr.load_dataset(tmp_path / "packed.nc")
+    model = fitted(packed)
+    xr.testing.assert_allclose(model.sigma(ds), fitted(ds).sigma(ds), rtol=0.01)
+    assert model.verify(packed, "error").verdict == "calibrated"
+
+
+def test_a_forecast_in_other_units_than_its_errors_is_warned_of():
+    ds = clipped(200)
+    ds.forecast.attrs["units"], ds.error.attrs["units"] = "mm", "m"
+    with pytest.warns(xar_uq.UQWarning, match="'mm'.*'m'"):
+        fitted(ds)

@@ -39,6 +39,10 @@ def test_every_released_format_still_opens(path):
         "supported": model.supported(ds),
         "upper": model.predict(ds, 0).quantile(0.99),
     }
+    if "scenarios" in ds:
+        found["scenarios"] = model.predict(ds, 0).scenarios(2)
+    if "sigma_high" in ds:
+        found["sigma_high"] = model.sigma_interval(ds)[1]
     for name, values in found.items():  # networks compute in float32
         np.testing.assert_allclose(values, ds[name], rtol=1e-4, atol=1e-5)
 

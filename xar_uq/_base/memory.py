@@ -22,7 +22,7 @@ def memory_limit() -> float:
 
 def require_memory(size: int, what: str, advice: str) -> None:
     if size > (limit := memory_limit()):
+        wanted, there = min(size, 10**300) / 1e9, limit / 1e9
         raise ValueError(
-            f"{what} would take {size / 1e9:,.1f} GB of memory, and there are {limit / 1e9:,.1f}. "
-            + advice
+            f"{what} would take {wanted:,.1f} GB of memory; there are {there:.0f}. {advice}"
         )

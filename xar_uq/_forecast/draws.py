@@ -34,7 +34,7 @@ def require_room(count: int, like: xr.DataArray, bytes_each: int, *, whole: bool
         advice = "Ask for fewer, or use smaller chunks."
     if whole or not like.chunks:
         require_memory(count * points * bytes_each, f"{count:,} draws of {points:,} points", advice)
-    elif count * like.size > _MOST_TASKS * _BATCH:
+    elif count * max(like.size, 4 * _PIECE) > _MOST_TASKS * _BATCH:
         raise ValueError(f"{count:,} draws of {like.size:,} points are too many. Ask for fewer.")
 
 

@@ -92,9 +92,9 @@ def _known(
     *,
     search_lazy: bool = False,
 ) -> tuple[Points, Known]:
-    points, values = known_errors(predictor, ds, errors, search_lazy=search_lazy)
+    points, given, values = known_errors(predictor, ds, errors, search_lazy=search_lazy)
     own = like if like is not None and set(like.dims) <= set(values.dims) else None
-    forecast, bounds = forecast_for_bounds(predictor, ds, values, own), predictor.recipe.bounds
+    forecast, bounds = forecast_for_bounds(predictor, ds, given, own), predictor.recipe.bounds
     if bounds and forecast is not None and (search_lazy or not values.chunks):
         require_within(bounds, forecast, values)
     return points, Known(values, forecast)

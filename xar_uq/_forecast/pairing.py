@@ -1,7 +1,6 @@
 """Pair a Dataset's points with the errors against which a model is judged."""
 
 import datetime
-import math
 import numbers
 from typing import NamedTuple
 
@@ -14,7 +13,6 @@ from xar_uq._samples.arguments import (
     Errors,
     companion,
     numeric_argument,
-    pint_conversion,
 )
 from xar_uq._samples.chunks.tiling import Table
 from xar_uq._samples.errors.reading import ErrorSource
@@ -27,11 +25,12 @@ from xar_uq._samples.labels.matching import (
     require_dims,
     require_same_selection,
 )
+from xar_uq._samples.observed import check_forecast_units, unpacked_onto
 from xar_uq._samples.rows import survey
 from xar_uq._samples.rows.survey import Survey
 from xar_uq._samples.schema import Points
 from xar_uq._samples.values import census
-from xar_uq._samples.values.kinds import are_hours, check_units, units_of, value_units
+from xar_uq._samples.values.kinds import are_hours, check_units, units_of
 from xar_uq._samples.values.pointwise import cleaned_aloud
 from xar_uq._samples.values.unwrapping import plain_array
 
@@ -68,14 +67,14 @@ def bind_errors(predictor: Predictor, ds: xr.Dataset, errors: Errors) -> tuple[P
 
 def known_errors(
     predictor: Predictor, ds: xr.Dataset, errors: object, *, search_lazy: bool = False
-) -> tuple[Points, xr.DataArray]:
-    """The points, and their errors as numbers: NaN where unknown, and lazy if they were."""
+) -> tuple[Points, Errors, xr.DataArray]:
+    """The points, their errors, and those as numbers: NaN where unknown, and lazy if they were."""
     source = source_for(predictor, ds, errors)
     given = checked_errors(source, search_lazy=search_lazy)
     points, given = bind_errors(predictor, ds, given)
     if not given.operands:
         glance_at(given.array)
-    return points, cleaned_aloud(given.array, "errors", given.cleaner)
+    return points, given, cleaned_aloud(given.array, "errors", given.cleaner)
 
 
 def forecast_argument(
@@ -88,15 +87,12 @@ def forecast_argument(
     given = numeric_argument(checked_dataset(ds), forecast, "forecast", times)
     if errors is not None:
         given = companion(given, ds, errors, "the forecast")
-    # A forecast in °C suits errors in K, and is left as it is, as its thresholds will be.
-    factor, _ = pint_conversion(given.variable, predictor.schema.units) or (math.nan, 0)
-    if not math.isclose(factor, 1):
-        check_units("The forecast", value_units(given.variable), predictor.schema.units)
+    check_forecast_units(given, predictor.schema.units)
     return given, cleaned_aloud(given, "forecast")
 
 
 def forecast_for_bounds(
-    predictor: Predictor, ds: xr.Dataset, errors: xr.DataArray, given: object = None
+    predictor: Predictor, ds: xr.Dataset, errors: Errors, given: object = None
 ) -> xr.DataArray | None:
     """If the model has bounds, the clean forecast to which some errors belong."""
     if predictor.recipe.bounds is None:
@@ -106,9 +102,9 @@ def forecast_for_bounds(
             f"The model has bounds, so to read errors it needs the forecast {given!r}, which the "
             "Dataset lacks."
         )
-    stated, values = forecast_argument(predictor, ds, given, errors)
-    require_dims(stated, errors.dims, "forecast")
-    return values
+    stated, values = forecast_argument(predictor, ds, given, errors.array)
+    require_dims(stated, errors.array.dims, "forecast")
+    return unpacked_onto(predictor.recipe.bounds, ds, stated, values, errors)
 
 
 def layout_for(

@@ -73,9 +73,8 @@ class Blocks:
         draws, widening = self._resampling()
         ratio = costs.sum() / baseline.sum()
         low, high = np.sort((draws @ costs) / (draws @ baseline))[[25, -26]]
-        return 1 - ratio - widening * max(high - ratio, 0), 1 - ratio + widening * max(
-            ratio - low, 0
-        )
+        below, above = widening * max(high - ratio, 0), widening * max(ratio - low, 0)
+        return 1 - ratio - below, min(1 - ratio + above, 1.0)
 
     def consistency_band(self, cumulative: Array, probabilities: Array) -> tuple[Array, Array]:
         """Limits about the diagonal that hold a calibrated model's whole curve 95 % of the time.

@@ -64,6 +64,10 @@ class Distribution:
         z = (value - self.mu) / self.sigma
         return np.asarray(self.sigma * self.shape.squared_cdf_integral(z, self.blend))
 
+    def steps(self) -> Iterator[tuple[Array, Array]]:
+        """The CDF just below and at each value that has a probability of its own."""
+        return iter(())
+
     def _value(self, normal: Array) -> Array:
         return np.asarray(self.mu + self.sigma * self.shape.from_normal(normal, self.blend))
 
@@ -137,6 +141,11 @@ class WithTies(Distribution):
             total, passed = total + mass * beyond * (value > tie), passed + mass
         return np.asarray(total)
 
+    def steps(self) -> Iterator[tuple[Array, Array]]:
+        for tie, mass in self._masses():
+            reached = self.cdf(tie)
+            yield np.maximum(reached - mass, 0), reached
+
     def _masses(self) -> Iterator[tuple[Array, Array]]:
         """Each tied value in increasing order, with its probability."""
         for values, shares in zip(self.ties.values.T, self.ties.shares.T, strict=True):
@@ -193,6 +202,12 @@ class Bounded:
         # The whole of a tie that falls on a bound belongs to it.
         normal = self.latent.normal_score(observed, np.where(sides, sides > 0, uniform))
         return normal_beyond(normal, np.broadcast_to(sides, normal.shape), uniform)
+
+    def steps(self) -> Iterator[tuple[Array, Array]]:
+        low, high = (self.latent.cdf(np.asarray(bound)) for bound in self.bounds)
+        yield from ((0 * low, low), (high, 1 + 0 * high))
+        for below, reached in self.latent.steps():
+            yield below.clip(low, high), reached.clip(low, high)
 
     def _held(self, inside: Array, value: Array, below: int, above: int) -> Array:
         low, high = (b - ROUNDING * np.abs(np.nan_to_num(b)) for b in self.bounds)

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
 from xar_uq._samples.arguments import companion, names_of
+from xar_uq._samples.labels.clock import is_time
 from xar_uq._samples.labels.durations import Clock
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
@@ -53,7 +55,8 @@ class Tracking:
             raise ValueError(f"{series!r} is the clock, so it cannot also tell series apart.")
         others = [dim for dim in layout.pooled_dims if dim != timeline.dim]
         found = None if delay is None else _delay(ds, errors, timeline.dim, clock, delay)
-        return cls(clock, Series.of(ds, errors, others, series), found)
+        levels = _levels_beside(ds, timeline.dim, clock.name) if series is None else []
+        return cls(clock, Series.of(ds, errors, others, series, levels), found)
 
     def read(self, ds: xr.Dataset, dims: tuple[Hashable, ...]) -> dict[str, xr.Variable]:
         """The fields of a `Context`. ``dims`` are the errors' dimensions in fitting."""
@@ -77,6 +80,17 @@ class Tracking:
             return found | {"delay": self.clock.spans(ds.variables[name])}
         places = along.numbers_in(ds, dims).compute() if along else xr.Variable((), 0)
         return found | {"delay": xr.Variable(places.dims, values[places.values])}
+
+
+def _levels_beside(ds: xr.Dataset, dim: Hashable, clock: Hashable) -> list[Hashable]:
+    """If times were stacked with other dimensions, those still tell series apart."""
+    index = ds.indexes.get(dim)
+    if not isinstance(index, pd.MultiIndex) or clock not in index.names:
+        return []
+    others = [
+        name for name in index.names if name != clock and not is_time(name, ds.variables[name])
+    ]
+    return others if index.get_level_values(clock).has_duplicates else []
 
 
 def _delay(ds: xr.Dataset, errors: xr.DataArray, time: Hashable, clock: Clock, given: Any) -> Delay:

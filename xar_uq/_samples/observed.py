@@ -3,14 +3,17 @@
 import math
 import numbers
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xar_uq._base.arrays import Array
 from xar_uq._maths.bounds import Bounds
-from xar_uq._samples.arguments import Errors, companion, names_of, numeric_argument
+from xar_uq._samples.arguments import Errors, companion, names_of, numeric_argument, pint_conversion
 from xar_uq._samples.labels.matching import require_dims
+from xar_uq._samples.values.kinds import check_units, value_units
 from xar_uq._samples.values.pointwise import apply, cleaned
 
 
@@ -55,13 +58,45 @@ def forecast_name(ds: xr.Dataset, given: object, errors: Errors) -> Hashable:
     return given
 
 
+def check_forecast_units(
+    forecast: xr.DataArray, units: str | None, where: str = "in fitting"
+) -> None:
+    """A forecast in °C suits errors in K, and is left as it is, as its thresholds will be."""
+    factor, _ = pint_conversion(forecast.variable, units) or (math.nan, 0)
+    if not math.isclose(factor, 1):
+        check_units("The forecast", value_units(forecast.variable), units, where)
+
+
+def unpacked_onto(
+    bounds: Bounds, ds: xr.Dataset, stored: xr.DataArray, forecast: xr.DataArray, errors: Errors
+) -> xr.DataArray:
+    """Move the forecast within the rounding of any packing, to put an observation on a bound."""
+    variables = [stored.variable, errors.array.variable]
+    variables += [ds.variables[n] for n in {*errors.names, *errors.operands} & set(ds.variables)]
+    steps = {
+        abs(float(np.ravel((v.attrs | v.encoding).get("scale_factor", 0))[0])) for v in variables
+    }
+    if not any(steps):
+        return forecast
+    slack = (max(steps) + max(steps - {0, max(steps)}, default=max(steps))) / 2
+    return apply(partial(_onto, bounds, slack), forecast, cleaned(errors.array, errors.cleaner))
+
+
+def _onto(bounds: Bounds, slack: float, forecast: Array, errors: Array) -> Array:
+    for bound in bounds:
+        forecast = np.where(np.abs(forecast + errors - bound) < slack, bound - errors, forecast)
+    return forecast
+
+
 def checked_forecast(ds: xr.Dataset, name: Hashable, errors: Errors, bounds: Bounds) -> xr.Variable:
     """The forecast as clean numbers, once it is known to suit the bounds."""
     array = numeric_argument(ds, name, "forecast", ["duration", "time"])
     if errors.period or array.dtype.kind == "M":
         kind = "Directions" if errors.period else "Dates"
         raise ValueError(f"{kind} cannot have bounds. Fit {name!r} without bounds=.")
+    check_forecast_units(array, value_units(errors.array.variable), "in the errors")
     forecast = cleaned(companion(array, ds, errors.array, "the forecast"))
+    forecast = unpacked_onto(bounds, ds, array, forecast, errors)
     require_within(bounds, forecast, cleaned(errors.array, errors.cleaner))
     return forecast.variable
 
@@ -72,7 +107,7 @@ def require_within(bounds: Bounds, forecast: xr.DataArray, errors: xr.DataArray)
         observed = apply(np.add, forecast, errors)
         raise ValueError(
             f"{count:,} observation{'s lie' if count > 1 else ' lies'} beyond the bounds "
-            f"({bounds.low:g}, {bounds.high:g}): forecast + error runs from "
-            f"{float(observed.min()):.6g} to {float(observed.max()):.6g}. Check that errors are "
+            f"({bounds.low:.9g}, {bounds.high:.9g}): forecast + error runs from "
+            f"{float(observed.min()):.9g} to {float(observed.max()):.9g}. Check that errors are "
             "observed − forecast, then widen the bounds, or clip or mask those observations."
         )

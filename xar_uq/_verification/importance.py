@@ -37,7 +37,7 @@ def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.D
         raise unknown("choice of=", of, ["sigma", "forecast"])
     points, given, layout, found = paired(predictor, ds, errors)
     cleaner = given.cleaner
-    forecast = forecast_for_bounds(predictor, ds, given.array)
+    forecast = forecast_for_bounds(predictor, ds, given)
     variables = [given.array.variable, xr.Variable((), 1.0), points.groups]
     variables += [
         xr.Variable((), 0.0) if forecast is None else forecast.variable,

@@ -1,12 +1,13 @@
 """Notice observations that pile up on their least or greatest value, as dry days do."""
 
 from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.bounds import ROUNDING
+from xar_uq._maths.bounds import ROUNDING, Bounds
 from xar_uq._maths.extremes import WILD_ROWS
 from xar_uq._samples.arguments import Errors
 from xar_uq._samples.chunks.windows import windows
@@ -18,7 +19,12 @@ from xar_uq._samples.values.unwrapping import unwrapped
 _LEAST_SHARE, _MOST_CANDIDATES = 0.02, 24
 
 
-def remark(ds: xr.Dataset, errors: Errors, forecast: Hashable) -> str | None:
+class _Pile(NamedTuple):
+    value: float
+    share: float
+
+
+def remark(ds: xr.Dataset, errors: Errors, forecast: Hashable, bounds: Bounds) -> str | None:
     """A sentence of advice, from a few thousand points. An unknown forecast is sought."""
     candidates = dict(_candidates(ds, errors, forecast))
     if not candidates:
@@ -27,15 +33,18 @@ def remark(ds: xr.Dataset, errors: Errors, forecast: Hashable) -> str | None:
     values = with_nan(errors.cleaner, stored)
     for (name, variable), other in zip(candidates.items(), others, strict=True):
         forecasts = with_nan(Cleaner.of(str(name), variable), other)
-        known = np.isfinite(forecasts + values)
-        low, high = (_pile(side * forecasts[known], side * values[known]) for side in (1, -1))
-        if low or high:
-            ends = f"{low[0]:g}" if low else None, f"{0 - high[0]:g}" if high else None
-            share = sum(pile[1] for pile in (low, high) if pile)
-            where = " or ".join(["least"] * bool(low) + ["greatest"] * bool(high))
+        known, piles = np.isfinite(forecasts + values), {}
+        ends: list[float | None] = [end if np.isfinite(end) else None for end in map(float, bounds)]
+        for place, (word, side) in enumerate([("least", 1), ("greatest", -1)]):
+            pile = _pile(side * forecasts[known], side * values[known], is_sure=name == forecast)
+            if pile and ends[place] is None:
+                ends[place], piles[word] = side * pile.value + 0.0, pile.share
+        if piles:
+            low, high = (end if end is None else f"{end:.15g}" for end in ends)
+            share, which = sum(piles.values()), " or ".join(piles)
             return (
-                f"{share:.0%} of observations equal their {where} value. If that is a bound, fit "
-                f"with forecast={name!r}, bounds=({ends[0]}, {ends[1]})."
+                f"{share:.0%} of observations equal their {which} value. "
+                f"If that is a bound, fit with forecast={name!r}, bounds=({low}, {high})."
             )
     return None
 
@@ -53,14 +62,17 @@ def _candidates(
                 yield name, variable
 
 
-def _pile(forecasts: Array, errors: Array) -> tuple[float, float] | None:
-    """The least observation, and the share on it, if forecasts of several sizes led there."""
+def _pile(forecasts: Array, errors: Array, *, is_sure: bool) -> _Pile | None:
+    """On the least observation. A guess at the forecast must lead there from several values."""
     if not errors.size:
         return None
-    observed, slack = forecasts + errors, 2 * ROUNDING * (np.abs(forecasts) + np.abs(errors))
+    observed, slack = forecasts + errors, ROUNDING * (np.abs(forecasts) + np.abs(errors))
     piled = observed - slack <= (observed + slack).min()
     enough = piled.sum() > max(WILD_ROWS, _LEAST_SHARE * piled.size)
-    if not enough or piled.all() or not np.ptp(forecasts[piled]):
+    if not enough or piled.all() or not (is_sure or np.ptp(forecasts[piled])):
         return None
-    least = float(np.median(observed[piled]))
-    return (least if abs(least) > slack[piled].max() else 0.0), float(piled.mean())
+    least, close = float(np.median(observed[piled])), float(np.median(slack[piled])) / 3
+    roundings = (round(least, digits) for digits in range(18))
+    return _Pile(
+        next((r for r in roundings if abs(r - least) <= close), least), float(piled.mean())
+    )

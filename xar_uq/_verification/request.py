@@ -99,7 +99,7 @@ def _parts(
     """The parameters of each point's distribution, and the forecast if there are bounds."""
     recipe, found = (
         predictor.recipe,
-        forecast_for_bounds(predictor, points.ds, errors.array, forecast),
+        forecast_for_bounds(predictor, points.ds, errors, forecast),
     )
     known = None
     if recipe.recent or recipe.bounds:

@@ -14,6 +14,7 @@ from xar_uq._forecast.pairing import (
     source_for,
 )
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.bounds import Bounds
 from xar_uq._maths.tallies import Sizes
 from xar_uq._samples.chunks import reducing
 from xar_uq._samples.chunks.tiling import Table, rows_at_once
@@ -80,10 +81,11 @@ def verify(
     # Chunked data are read once more only if something is wrong.
     is_lazy = any(variable.chunks for variable in (array.variable, *ds.variables.values()))
     doubtful = any(cell and cell.diagnosis.findings + cell.diagnosis.hints for cell in cells)
-    if not predictor.recipe.bounds and (doubtful or not is_lazy):
+    if doubtful or not is_lazy:
         given = options["forecast"]
         name = given if isinstance(given, str) else predictor.schema.forecast
-        summary = "\n".join(filter(None, [summary, piling.remark(ds, request.errors, name)]))
+        remark = piling.remark(ds, request.errors, name, predictor.recipe.bounds or Bounds())
+        summary += f"\n{remark}" if remark else ""
     return result.assign_attrs(summary=summary)
 
 

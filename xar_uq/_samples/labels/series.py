@@ -25,9 +25,14 @@ class Series(NamedTuple):
 
     @classmethod
     def of(
-        cls, ds: xr.Dataset, errors: xr.DataArray, dims: list[Hashable], named: Hashable
+        cls,
+        ds: xr.Dataset,
+        errors: xr.DataArray,
+        dims: list[Hashable],
+        named: Hashable,
+        levels: list[Hashable],
     ) -> Self:
-        """``dims`` are the errors' dimensions along which series lie."""
+        """``dims`` are the errors' dimensions along which series lie, and ``levels`` stacked."""
         if not isinstance(named, Hashable):
             raise ValueError(
                 f"series must be a variable's name, not a {type(named).__name__}. "
@@ -39,7 +44,7 @@ class Series(NamedTuple):
         others = {n: v for n, v in ds.coords.variables.items() if n not in ds.xindexes}
         marks = auxiliaries.identifiers_among(others, vague)
         marked = set(auxiliaries.locate(marks, ds))
-        names: list[Hashable] = [*(marks if marked else ()), *(set(indexes) - marked)]
+        names: list[Hashable] = [*(marks if marked else ()), *(set(indexes) - marked), *levels]
         if named is not None:
             require_dims(variable_named(ds, named, "series"), errors.dims, "series")
             names.append(named)

@@ -19,6 +19,14 @@ _PAIRWISE_UP_TO, _MOST_VALUES, _MOST_TIMES = 512, 16_000_000, 1024
 _EXACT_FACTORS, _MIXED_FACTORS, _WEAKEST = 64, 64, 0.01
 
 
+class _Grid(NamedTuple):
+    """(series, times), with zeros where there is no row."""
+
+    normal: Array
+    roots: Array  # of the weights
+    real: Array
+
+
 class _Factors(NamedTuple):
     loadings: Array  # the strongest first
     mean_correlation: float
@@ -42,14 +50,17 @@ class Loadings:
         ]
         most = max(8, min(_MOST_VALUES // series.size, moment.size if pairwise else _MOST_TIMES))
         stride = 1 + int(moment.max()) // most
-        normal, roots = np.zeros((2, series.size, int(moment.max()) // stride + 1))
+        grid = _Grid(*np.zeros((3, series.size, int(moment.max()) // stride + 1), np.float32))
         own = moment % stride == 0
-        normal[column[own], moment[own] // stride] = scores.normal[own]
-        roots[column[own], moment[own] // stride] = np.sqrt(scores.weight[own])
+        for table, values in zip(
+            grid, (scores.normal, np.sqrt(scores.weight), scores.real), strict=True
+        ):
+            table[column[own], moment[own] // stride] = values[own]
+        times = grid.normal.shape[1]
         # Bartlett's formula: so many times are worth one independent one.
-        lags = np.arange(1, normal.shape[1])
-        run = 1 + 2 * kernel.correlation(lags * stride * step) ** 2 @ (1 - lags / normal.shape[1])
-        found = (_pairwise if pairwise else _wide)(normal, roots, float(run), scores)
+        lags = np.arange(1, times)
+        run = 1 + 2 * kernel.correlation(lags * stride * step) ** 2 @ (1 - lags / times)
+        found = (_pairwise if pairwise else _wide)(grid, float(run))
         loadings = _compact(found.loadings)
         mean = loadings.mean(axis=0)
         newcomer = mean * max(found.mean_correlation, 0) / max(float(mean @ mean), 1e-9)
@@ -65,12 +76,19 @@ class Loadings:
         return rows / np.sqrt(np.maximum(shared, 1))[:, None], np.sqrt(np.maximum(1 - shared, 0))
 
 
-def _pairwise(normal: Array, roots: Array, run: float, scores: Scores) -> _Factors:
+def _pairwise(grid: _Grid, run: float) -> _Factors:
     """Each pair from the times that it shares."""
-    weighted, seen = normal * roots, (roots > 0).astype(float)
-    powers, counts = (weighted * normal) @ roots.T, seen @ seen.T
-    found = undiluted(weighted @ weighted.T / np.sqrt(powers * powers.T + 1e-300), scores)
-    independent = np.maximum(counts / run, 1)
+    normal, roots, real = (table.astype(float) for table in grid)
+
+    def products(values: Array) -> Array:
+        return np.asarray(values @ values.T)
+
+    powers, counts = (normal**2 * roots) @ roots.T, products(1.0 * (roots > 0))
+    seen = products(normal * roots) / np.sqrt(powers * powers.T + 1e-300)
+    total, mixed = products(roots) + 1e-300, np.sqrt(real * (1 - real))
+    clear = products(real * roots) / total
+    found = undiluted(seen, clear, products(mixed * roots) / total)
+    independent = np.maximum(counts * clear / run, 1)
     noise = (1 - found**2) ** 2 / independent + 2 / independent**2
     shares = counts * (1 - np.eye(len(counts)))
     shares /= max(shares.sum(), 1)
@@ -83,20 +101,22 @@ def _pairwise(normal: Array, roots: Array, run: float, scores: Scores) -> _Facto
     return _Factors(loadings[:, ::-1], mean)
 
 
-def _wide(normal: Array, roots: Array, run: float, scores: Scores) -> _Factors:
+def _wide(grid: _Grid, run: float) -> _Factors:
     """Through the times' products with each other, so that no matrix has a row per pair."""
-    count, times = normal.shape
-    rows = normal * roots
+    (count, times), rows = grid.normal.shape, grid.normal * grid.roots.astype(float)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
     values, vectors = np.linalg.eigh(rows.T @ rows)
     pairs, total = count * (count - 1), rows.sum(axis=0)
     mean, square = (total @ total - values.sum()) / pairs, (values @ values - values.sum()) / pairs
-    noise = (1 - square) ** 2 / max(times / run, 1)
+    chance = 1 / max(times / run, 1.001)  # the mean square correlation of unrelated series
+    noise = chance * min(1, (1 - square) / (1 - chance)) ** 2
     shrinkage = min(1.0, noise / max(square - mean**2, 1e-12))
     common = np.full(count, math.sqrt(shrinkage * max(mean, 0)))
     loadings = np.column_stack([common, math.sqrt(1 - shrinkage) * rows @ vectors[:, ::-1]])
-    gain = float(undiluted(np.array(0.3), scores)) / 0.3
-    return _Factors(loadings * math.sqrt(gain), float(mean) * gain)
+    # At moderate correlations, `undiluted` comes to about this factor for each series.
+    real = (grid.real * grid.roots).sum(axis=1) / np.maximum(grid.roots.sum(axis=1), 1e-30)
+    gains = np.maximum(real, 0.1) ** -0.8
+    return _Factors(loadings * gains[:, None], float(mean * gains.mean() ** 2))
 
 
 def _compact(loadings: Array) -> Array:

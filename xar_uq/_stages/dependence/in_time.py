@@ -59,15 +59,15 @@ def fitted_kernel(scores: Scores, day: float | None) -> Kernel:
 
 
 def _candidates(step: float, span: float, day: float | None) -> Kernel:
-    """Plain decays; ones that start smoothly; and a daily cycle."""
+    """Plain decays; ones that start smoothly; ones that alternate; and a daily cycle."""
     decays = step * 1.6 ** np.arange(-3, math.log(4 * span / step, 1.6))
     smooth = decays[4:14]
     daily = day * np.array([2.0, 6.0, 30.0]) if day and step < day / 2 else np.empty(0)
-    constants = np.concatenate([decays, smooth, daily])
-    turns = np.full(daily.size, 2 * math.pi / (day or 1))
-    return Kernel(
-        np.ones(constants.size), constants, np.concatenate([0 * decays, 1.5 / smooth, turns])
-    )
+    alternating = decays[2:7]
+    constants = np.concatenate([decays, smooth, alternating, daily])
+    turns = [0 * decays, 1.5 / smooth, 0 * alternating + math.pi / step]
+    turns.append(0 * daily + 2 * math.pi / (day or 1))
+    return Kernel(np.ones(constants.size), constants, np.concatenate(turns))
 
 
 def _variogram(scores: Scores, step: float, span: float) -> _Variogram:
@@ -78,7 +78,7 @@ def _variogram(scores: Scores, step: float, span: float) -> _Variogram:
     edges = step * np.concatenate(
         [[1e-9], 2.0 ** np.arange(-6, 0), np.arange(1.5, _EVEN_STEPS), edges]
     )
-    sums, rng = np.zeros((5, edges.size + 1)), np.random.default_rng(0)
+    sums, rng = np.zeros((7, edges.size + 1)), np.random.default_rng(0)
     some = np.sort(rng.choice(scores.time.size, min(scores.time.size, _PAIRS_PER_OFFSET), False))
     for offset in offsets[offsets < longest]:
         rows = some[some < scores.time.size - offset]
@@ -86,13 +86,14 @@ def _variogram(scores: Scores, step: float, span: float) -> _Variogram:
         first, second = picked(scores, rows), picked(scores, rows + offset)
         lags, weights = second.time - first.time, np.sqrt(first.weight * second.weight)
         squares = (first.normal - second.normal) ** 2, first.normal**2 + second.normal**2
+        shares = first.real * second.real, first.mixed * second.mixed
         bins = edges.searchsorted(lags)
-        for total, values in zip(sums, (1 / weights, 1.0, lags, *squares), strict=True):
+        for total, values in zip(sums, (1 / weights, 1.0, lags, *squares, *shares), strict=True):
             total += np.bincount(bins, weights * values, total.size)
-    counts, weights, lags, differences, sizes = sums[:, (sums[0] >= 5) & (sums[4] > 0)]
+    counts, weights, lags, differences, sizes, real, mixed = sums[:, (sums[0] >= 5) & (sums[4] > 0)]
     lags = lags / weights
     near = lags <= max(span / 3, step)
     widths = np.gradient(np.log(lags + step / 2)) if lags.size > 1 else 1.0  # octaves count alike
-    values = 1 - undiluted(1 - differences / sizes, scores)
+    values = 1 - undiluted(1 - differences / sizes, real / weights, mixed / weights)
     importance = np.minimum(widths, 0.7) * counts / (counts + 0.1 * counts.max(initial=0))
     return picked(_Variogram(lags, values, importance), near)
