@@ -183,6 +183,8 @@ def test_any_variable_with_its_hatching_and_scale():
     signed = plot.lmlt(grid, "bias")
     assert (signed.get_clim(), signed.cmap.name) == ((-1.5, 1.5), "RdBu_r")
     assert any(patch.get_hatch() for patch in signed.axes.patches)
+    assert plot.lmlt(grid, "bias", vmax=0.2).get_clim() == (-0.2, 0.2)
+    assert plot.lmlt(grid.assign(supported=False), norm="log").get_array().mask.all()
     for norm in "log", LogNorm():
         found = plot.lmlt(grid.expand_dims(panel=2), norm=norm)[1].norm
         assert isinstance(found, LogNorm)
@@ -210,6 +212,8 @@ def test_model_beside_data(belt):
         assert set(mesh.get_array().compressed()) == set(thick[name].to_series().dropna())
     radii = np.hypot(*meshes[0, 0].get_coordinates()[:, 0].T)
     np.testing.assert_allclose(radii, bins["L"])
+    gappy = plot.comparison(report.isel(MLT_bins=[0, 2]))[1, 1]  # without 06 to 12
+    assert (brightness(gappy, 3.5, 3.5), brightness(gappy, 3.5, -3.5) < 250) == (255, True)
 
 
 def test_profiles_show_the_model_and_its_bands():
@@ -230,6 +234,8 @@ def test_an_event_reliability_curve():
     report = quick(ds).verify(ds, "error", "time", thresholds=[1.0], forecast=3 * ds.x)
     (line,) = plot.event_reliability(report)
     np.testing.assert_allclose(*line.get_data(), atol=0.08)
+    (selected,) = plot.event_reliability(report.sel(threshold=1))
+    np.testing.assert_array_equal(selected.get_data(), line.get_data())
 
 
 def test_a_timeseries_fits_one_column():

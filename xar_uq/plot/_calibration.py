@@ -72,7 +72,10 @@ def event_reliability(report: xr.Dataset, *, ax: Axes | None = None) -> list[Lin
     report = checked_report(report)
     if "event_count" not in report:
         raise ValueError("This report has no events. Verify with thresholds=[...].")
-    cells, counts = report["count"].dims, report.event_count
+    cells = report["count"].dims
+    if report.event_count.ndim == len(cells) + 1:  # one threshold has been selected
+        report = report.expand_dims("threshold_" if "threshold_" in report.coords else "threshold")
+    counts = report.event_count
     pooled = report[["event_probability", "event_frequency"]].weighted(counts).mean(cells)
     counts, ax = counts.sum(cells), _style.axes(ax, (4.2, 4.0))
     ax.plot([0, 1], [0, 1], color="0.3", linewidth=0.7)

@@ -11,8 +11,8 @@ from matplotlib.colors import LogNorm, Normalize
 from xar_uq._base.checks import whole_number
 from xar_uq.plot import _style
 from xar_uq.plot._calibration import checked_report
-from xar_uq.plot._dial import Dials, colour_bar
 from xar_uq.plot._dial_data import dial_dims
+from xar_uq.plot._dial_drawing import Dials, colour_bar
 from xar_uq.plot._dial_face import Noon
 
 _MOST_ROWS = 6

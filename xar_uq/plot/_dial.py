@@ -1,29 +1,25 @@
 """The L–MLT dial."""
 
-import itertools
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import QuadMesh
 from matplotlib.colors import Normalize
-from matplotlib.contour import ContourSet
 from matplotlib.ticker import MaxNLocator
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import unknown
-from xar_uq._maths.encoding import wrapped
 from xar_uq._samples.labels.matching import matched, variable_named
 from xar_uq._samples.values.pointwise import cleaned
 from xar_uq.plot import _style
-from xar_uq.plot._dial_data import Cells, dial_dims, is_latitude
-from xar_uq.plot._dial_face import HALO, NOON_DEGREES, RING_HOUR, Face, Noon
+from xar_uq.plot._dial_data import dial_dims
+from xar_uq.plot._dial_drawing import Dials, colour_bar
+from xar_uq.plot._dial_face import Noon
 
 _MOST_PANELS = 24
 _SIGNED = "bias", "mean_error", "skill", "gain"
@@ -88,13 +84,16 @@ def lmlt(
     L, MLT = dial_dims(field, latitude or L, MLT)
     dials = Dials.of(field, L, MLT, noon, latitude=latitude is not None)
     signed = forecast is None and _is_signed(colours.rename(field.name))
+    if field.name in _SIGNED and norm is None and (vmin is None) != (vmax is None):
+        vmin, vmax = -(reach := abs(vmin or vmax or 0)), reach
     scale = _norm(colours.values, norm, vmin, vmax, signed=signed)
     contours = MaxNLocator(5).tick_values(*_style.extremes(spread.values))
     colours, spread, hidden = xr.broadcast(colours, spread, hidden)
     others = [dim for dim in colours.dims if dim not in (L, MLT)]
     panels = list(_style.slices(colours.assign_coords(field.coords), others, _MOST_PANELS))
 
-    meshes, cmap = [], cmap or ("RdBu_r" if signed else "viridis")
+    centred = signed and bool(np.isclose(scale(0.0), 0.5))
+    meshes, cmap = [], cmap or ("RdBu_r" if centred else "viridis")
     axes_list = _panel_axes(ax, len(panels))
     for axes, (index, title) in zip(axes_list, panels, strict=True):
         mask = hidden.isel(index) if unsupported == "hatch" else None
@@ -145,7 +144,9 @@ def _norm(values: Array, norm: Any, vmin: Any, vmax: Any, *, signed: bool) -> No
         if signed and vmin is None and vmax is None:
             least, most = -(reach := max(-least, most) or 1.0), reach
         return Normalize(least if vmin is None else vmin, most if vmax is None else vmax)
-    norm.autoscale_None(np.ma.masked_invalid(values.ravel()))
+    if np.isfinite(values).any():
+        norm.autoscale_None(values[np.isfinite(values)])
+    norm.autoscale_None([1, 10])  # if every value is hidden
     return norm
 
 
@@ -156,78 +157,3 @@ def _panel_axes(ax: Any, count: int) -> list[Axes]:
     rows = math.ceil(count / columns)
     figure = plt.figure(figsize=(3.4 * columns + 1.1, 3.5 * rows + 0.4), layout="constrained")
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-
-
-@dataclass(frozen=True, eq=False)
-class Dials:
-    """Draws fields that have the same two dimensions."""
-
-    cells: Cells
-    dims: tuple[Hashable, Hashable]
-    noon: Noon
-
-    @classmethod
-    def of(
-        cls, field: xr.DataArray, L: Hashable, MLT: Hashable, noon: Noon, *, latitude: bool = False
-    ) -> Self:
-        if noon not in NOON_DEGREES:
-            raise unknown("direction for noon", noon, NOON_DEGREES)
-        return cls(Cells.of(field, L, MLT, latitude=latitude or is_latitude(L)), (L, MLT), noon)
-
-    def draw(
-        self,
-        ax: Axes,
-        colours: xr.DataArray,
-        hatched: xr.DataArray | None,
-        title: str,
-        cmap: str,
-        norm: Normalize,
-    ) -> QuadMesh:
-        face, edges = Face(ax, self.noon), self.cells.radial_edges
-        hours, values = self.cells.mesh(colours.transpose(*self.dims).values)
-        x, y = face.position(hours, edges[:, None])
-        mesh = ax.pcolormesh(x, y, values, cmap=cmap, norm=norm, rasterized=True)
-        if hatched is not None:
-            face.hatch(hours, edges, self.cells.mesh(hatched.transpose(*self.dims).values)[1])
-        face.furnish(float(edges[-1]), self.cells.pole)
-        is_small = face.type_size != "small"
-        title = title.replace(", ", "\n") if is_small else title
-        ax.set_title(title, fontsize="x-small" if is_small else "medium", pad=2, **_style.PLAIN)
-        return mesh
-
-    def contour(self, ax: Axes, field: xr.DataArray, levels: Any) -> None:
-        face = Face(ax, self.noon)
-        hours, values = self.cells.nodes(field.transpose(*self.dims).values)
-        least, most = _style.extremes(values)
-        inside = [level for level in sorted(levels) if least < level < most]
-        if inside and np.isfinite(values).any():
-            x, y = face.position(hours, self.cells.radii[:, None])
-            lines = ax.contour(x, y, values, inside, colors="black", linewidths=0.7)
-            places = _label_places(face, lines) if face.type_size == "small" else []
-            texts = ax.clabel(lines, fontsize="x-small", fmt="%g", manual=places) if places else []
-            for artist in lines, *texts:
-                artist.set_path_effects(HALO)  # type: ignore[arg-type]
-
-
-def _label_places(face: Face, lines: ContourSet) -> list[tuple[float, float]]:
-    """One for each contour, at its own hour and away from the labels of the rings."""
-    places, hours = [], itertools.cycle([9, 14, 4, 11.5, 17, 6.5])
-    for segment in (s for level in lines.allsegs for s in level if len(s) > 20):
-        x, y = segment.T
-        angles = x if face.ax.name == "polar" else np.arctan2(y, x)
-        own = 12 + (np.degrees(angles) - NOON_DEGREES[face.noon]) / 15
-        nearest = int(np.abs(wrapped(own - next(hours), 24)).argmin())
-        if abs(wrapped(own[nearest] - RING_HOUR, 24)) > 1.5:
-            places.append((x[nearest], y[nearest]))
-    return places
-
-
-def colour_bar(meshes: list[QuadMesh], label: str, *, below: bool = False) -> None:
-    panels: list[Any] = [mesh.axes for mesh in meshes]
-    place = (
-        {"location": "bottom", "aspect": 25 if len(panels) > 3 else 14} if below else {"aspect": 25}
-    )
-    bar = panels[0].figure.colorbar(meshes[0], ax=panels, shrink=0.75, pad=0.02, **place)
-    size = "small" if _style.inches(panels[0]) < 2 else "medium"
-    bar.set_label(label, fontsize=size, **_style.PLAIN)
-    bar.ax.tick_params(labelsize=size)

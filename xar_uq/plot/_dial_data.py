@@ -1,8 +1,9 @@
 """Recognise L and MLT in a field, and lay its cells around the circle."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,20 @@ def _bin_edges(field: xr.DataArray, dim: Hashable) -> Array | None:
         return None
     edges = np.unique([[interval.left, interval.right] for interval in bins])
     return edges if edges.size == bins.size + 1 else None
+
+
+def with_gaps_filled(field: xr.DataArray, dims: Sequence[Hashable], fill: Any) -> xr.DataArray:
+    """Bins that do not adjoin get empty ones between them."""
+    for dim in dims:
+        bins = field[dim].values
+        if bins.size and isinstance(bins[0], pd.Interval) and _bin_edges(field, dim) is None:
+            given = pd.IntervalIndex(bins)
+            whole = pd.IntervalIndex.from_breaks(np.unique([given.left, given.right]), given.closed)
+            if given.isin(whole).all():
+                places = xr.DataArray(given.get_indexer(whole), dims=[dim])
+                field = field.drop_vars([dim]).isel({dim: places}).where(places >= 0, fill)
+                field = field.assign_coords({dim: whole})
+    return field
 
 
 def is_latitude(dim: Hashable) -> bool:

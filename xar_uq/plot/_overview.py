@@ -56,6 +56,10 @@ def overview(
     thin = {longest: slice(None, None, math.ceil(array.size / _MOST_POINTS))}
     values = cleaned(array.isel(thin), cleaner).rename(cleaner.name).compute()
     values.attrs = {key: report.crps.attrs[key] for key in {"units"} & set(report.crps.attrs)}
+    # Like the report, it shows the hindcast, which needs the rows that are thinned out too.
+    source = ds if recipe.recent else ds.isel(thin, missing_dims="ignore")
+    sigma = model.sigma(source, errors=errors if recipe.recent else None)
+    sigma = sigma.isel(thin, missing_dims="ignore") if recipe.recent else sigma
     ds = ds.isel(thin, missing_dims="ignore")
 
     grid: Any = ax
@@ -69,7 +73,7 @@ def overview(
     error_histogram(values, ax=panels[2])
     _importance(ranking, part, panels[3])
     numeric = [n for n in ranking["input"].values.tolist() if kind_of(ds[n].variable) != "category"]
-    for panel, y in zip(panels[4:], (model.sigma(ds), values), strict=True):
+    for panel, y in zip(panels[4:], (sigma, values), strict=True):
         if numeric:
             histogram2d(ds[numeric[0]], y, ax=panel)
         else:

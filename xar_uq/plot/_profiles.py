@@ -76,7 +76,8 @@ def profiles(
         column[-1].set_xlabel(_style.label(grid[grid.sigma.dims[0]]), **_style.PLAIN)
     for panel, variable in zip(panels[:, 0], (typical.sigma, typical.bias), strict=False):
         panel.set_ylabel(_style.label(variable), **_style.PLAIN)
-    panels[0, 0].set_ylim(bottom=0)
+    for panel in panels[0]:
+        panel.set_ylim(0, 1.08 * max(ax.dataLim.y1 for ax in panels[0]))
     notes = ["Dotted: no training data nearby."]
     notes += ["Band of σ: its 90 % interval."] * bool(predictor.recipe.refits)
     notes += ["Band of the centre: 90 % of errors."] * predictor.recipe.bias
