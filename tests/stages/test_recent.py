@@ -346,3 +346,19 @@ def test_data_that_cannot_be_followed_are_refused(record):
     for call in lambda: static.update(test, "error"), lambda: static.sigma(test, errors="error"):
         with pytest.raises(ValueError, match="Fit with delay="):
             call()
+
+
+def test_copies_of_a_row_count_once(record):
+    _, test, model = record
+    day, later = test.isel(time=slice(24)), test.isel(time=slice(24, 27))
+    doubled = xr.concat([day, day.isel(time=slice(-5, None))], "time")
+    same(*(upper(model.update(rows, "error"), later) for rows in (day, doubled)))
+    with pytest.raises(ValueError, match="'member'"):
+        model.update(day.assign(x=day.x.expand_dims(member=3)), "error")
+
+
+def test_a_time_far_ahead_of_the_rest_is_warned_of(record):
+    _, test, model = record
+    times = np.append(test.time[:9], np.datetime64("2090", "ns"))
+    with pytest.warns(xar_uq.UQWarning, match="2090"):
+        model.update(test.isel(time=slice(10)).assign_coords(time=times), "error")

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import warn
+from xar_uq._base.errors import listing, warn
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast.pairing import forecast_for_bounds, known_errors
 from xar_uq._forecast.predictor import Named, Predictor
@@ -104,7 +104,7 @@ def updated(predictor: Predictor, ds: xr.Dataset, errors: object) -> Predictor:
     require_delay(predictor, "update")
     is_lazy = any(variable.chunks for variable in checked_dataset(ds).variables.values())
     points, known = _known(predictor, ds, errors, search_lazy=is_lazy)
-    _warn_if_too_late(predictor, points)
+    _warn_of_odd_times(predictor, points)
     static = predictor.parameters(points, quiet=True)
     _, (state, _) = _scan(predictor, points, static, known, updating=True)
     memories = (state if isinstance(state, _Memories) else state.compute()).continued
@@ -115,7 +115,7 @@ def updated(predictor: Predictor, ds: xr.Dataset, errors: object) -> Predictor:
     return replace(predictor, pipelines=tuple(pipelines))
 
 
-def _warn_if_too_late(predictor: Predictor, points: Points) -> None:
+def _warn_of_odd_times(predictor: Predictor, points: Points) -> None:
     """Old rows are the rule in a long window, so only an update of nothing else is odd."""
     stages = [stage for own in predictor.pipelines if own and (stage := own.get(RecentErrors))]
     if not (stages and predictor.schema.tracking):
@@ -126,6 +126,15 @@ def _warn_if_too_late(predictor: Predictor, points: Points) -> None:
         warn(
             f"No error was taken in: all are from {clock.shown(opens)} or before, which is too far "
             "behind the latest that the model has. Update in time order, from an earlier model."
+        )
+    # A long gap is ordinary. A few rows far beyond the rest of one update are likely mistyped.
+    distinct, window = np.unique(times[times > opens]), max(s.scales.lateness for s in stages)
+    jumps = np.flatnonzero(np.diff(distinct) > 4 * window)
+    if jumps.size and distinct.size - 1 - jumps[-1] <= 0.2 * distinct.size:
+        warn(
+            f"A few rows, up to {clock.shown(distinct[-1])}, lie far beyond the rest. The updated "
+            "model will take in no errors from long before them. If their time is wrong, drop "
+            "them and update the earlier model again."
         )
 
 
@@ -148,6 +157,12 @@ def _scan(
         columns["gap_variance"] = predictor.parameter(points, "gap_variance").variable
     clock = context["clock"]
     sizes = {d: n for variable in (clock, *columns.values()) for d, n in variable.sizes.items()}
+    placed = {*predictor.schema.dims, *clock.dims, *context["series"].dims, *points.groups.dims}
+    if known is not None and (extra := [d for d, n in sizes.items() if n > 1 and d not in placed]):
+        raise ValueError(
+            f"The data vary along {listing(extra)}, which is neither time nor series in the model, "
+            "so each error would count several times. Select one label of it."
+        )
     table = Table.of([*columns.values(), *points.variables], sizes)
     start = None
     if known is not None and not updating:

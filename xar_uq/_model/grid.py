@@ -65,8 +65,7 @@ def _described(grid: xr.Dataset, predictor: Predictor, renamed: dict[Any, str]) 
         if variable.dtype.kind == "f":  # CF allows a coordinate no missing values
             variable.encoding = {"_FillValue": None}
         if not variable.ndim:
-            value = f"{variable.values:.6g}" if variable.dtype.kind == "f" else str(variable.values)
-            held.append(f"{name} = {value} {variable.attrs.get('units', '')}".strip())
+            held.append(f"{name} = {_in_words(variable)}")
     companions = [str(name) for name in grid.data_vars if name not in ("sigma", "bias")]
     grid["sigma"].attrs["ancillary_variables"] = " ".join(companions)
     return grid.assign_attrs(
@@ -79,6 +78,13 @@ def _described(grid: xr.Dataset, predictor: Predictor, renamed: dict[Any, str]) 
         error_shape=predictor.recipe.shape,
         comment="Trust the values only where supported is 1.",
     )
+
+
+def _in_words(scalar: xr.Variable) -> str:
+    if scalar.dtype.kind == "m":
+        return f"{scalar.values / np.timedelta64(1, 'h'):g} h"
+    value = f"{scalar.values:.6g}" if scalar.dtype.kind == "f" else str(scalar.values)
+    return f"{value} {scalar.attrs.get('units', '')}".strip()
 
 
 def _axis(ds: xr.Dataset, name: str, value: Any, units: str | None) -> xr.DataArray:

@@ -62,7 +62,7 @@ def _dependence(copula: Copula, tracking: Tracking) -> str:
     halving = lags[np.argmax(kernel.correlation(lags) < 0.5)]
     text = f"correlation halves in {float(f'{halving:.2g}'):g}" + " h" * bool(tracking.clock.day)
     text = text if halving > lags[0] else "little correlation in time"
-    return text + f"; {count:,} series share {copula.loadings.matrix.shape[1]} factors" * (
+    return text + f"; {count:,} series with loadings of rank {copula.loadings.matrix.shape[1]}" * (
         count > 1
     )
 

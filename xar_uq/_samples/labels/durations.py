@@ -76,6 +76,7 @@ class Clock(NamedTuple):
             f"delay={given!r:.60} is neither a duration, such as '6h', nor a variable's name."
         )
         bare = isinstance(given, str) and not any(c.isalpha() or c == ":" for c in given)
+        bare |= isinstance(given, np.timedelta64) and np.datetime_data(given.dtype)[0] == "generic"
         if bare or not isinstance(given, str | datetime.timedelta | np.timedelta64 | pd.DateOffset):
             raise fault
         try:

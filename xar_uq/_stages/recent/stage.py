@@ -9,7 +9,7 @@ from xar_uq._base.arrays import Array, joined, picked
 from xar_uq._maths.hashing import combined
 from xar_uq._maths.table import InputTable
 from xar_uq._stages.recent.drift import Drift
-from xar_uq._stages.recent.events import Events, identified
+from xar_uq._stages.recent.events import LEVELS_OF_DETAIL, Events, identified, keys_of
 from xar_uq._stages.recent.memory import Memory, Questions, Recall, cutoffs_of
 from xar_uq._stages.recent.predictors import Predictors, Watched
 from xar_uq._stages.recent.regression import Estimator
@@ -141,6 +141,9 @@ class RecentErrors(Stage):
     def _sorted_out(self, memory: Memory, given: Events, *, revise: bool) -> tuple[Events, Array]:
         """The memory's rows that stay, and a mask of the given ones that join them."""
         kept, new = memory.rows, given.are_complete & (given.time > self.opens(memory))
+        if self.scales.detail < LEVELS_OF_DETAIL - 1:  # rows never repeated, so these are copies
+            firsts = np.unique(keys_of(given, LEVELS_OF_DETAIL - 1), return_index=True)[1]
+            new &= np.bincount(firsts, minlength=new.size) > 0
         if revise:
             offered, held = (
                 combined([rows.identity, rows.error.astype(np.float32)]) for rows in (given, kept)
