@@ -21,7 +21,7 @@ from xar_uq._stages.ties import TieChance
 
 _TITLE = "xar_uq.SigmaModel"
 _INPUTS_SHOWN = 12
-_ONE_SHAPE = "the same for all inputs, since held-out rows support no more"
+_ONE_SHAPE = "the same for all inputs: too little evidence that it varies"
 
 
 def _input(described: Input) -> str:
@@ -92,7 +92,7 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
         lines["delay"] = _delay(tracking)
         lines["recent errors"] = (
             f"taken in up to {tracking.clock.shown(latest)}; "
-            f"late ones can be from after {tracking.clock.shown(opens)}"
+            f"update accepts those dated after {tracking.clock.shown(opens)}"
         )
     return lines
 

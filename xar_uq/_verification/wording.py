@@ -21,6 +21,7 @@ _TITLES = {
     "uneven": "Uneven",
 }
 _TOO_LITTLE = "no fault was found, but the data are too few or too correlated to rule one out"
+_UNSURE = "the forecast looks wrong, but the data are too few or too correlated to be sure"
 
 
 def summary(
@@ -94,7 +95,8 @@ def _sentences(cell: Cell | None, recipe: Recipe) -> list[str]:
     if cell.diagnosis.verdict == "calibrated":
         lines.append(f"Calibrated, overall and along each input: the {holds}.")
     elif cell.diagnosis.verdict == "inconclusive":
-        lines.append(f"Inconclusive: {_TOO_LITTLE}. The {holds}.")
+        reason = _UNSURE if cell.diagnosis.hints and cell.values["count"] >= 10 else _TOO_LITTLE
+        lines.append(f"Inconclusive: {reason}. The {holds}.")
     # A wrong centre costs the most skill, so a hint of one is worth giving beside other faults.
     hints = [
         hint

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.container import BarContainer
 from matplotlib.lines import Line2D
 
+from xar_uq._base.arrays import Array
 from xar_uq.plot import _style
 
 _MOST_CURVES, _FEWEST_IN_BIN = 14, 10
@@ -67,7 +68,7 @@ def event_reliability(report: xr.Dataset, *, ax: Axes | None = None) -> list[Lin
     """Draw how often an event happened against its forecast probability, for each threshold.
 
     The report comes from ``verify(..., thresholds=[...])``, and any cells are pooled. A larger
-    marker stands for more points; bins with under ten are left out.
+    marker stands for more points; bins with under ten are merged with the next.
     """
     report = checked_report(report)
     if "event_count" not in report:
@@ -81,12 +82,8 @@ def event_reliability(report: xr.Dataset, *, ax: Axes | None = None) -> list[Lin
     ax.plot([0, 1], [0, 1], color="0.3", linewidth=0.7)
     lines, entries = [], []
     for place, (index, title) in enumerate(_style.slices(counts, counts.dims[:1], _MOST_CURVES)):
-        shown = counts.isel(index).values >= _FEWEST_IN_BIN
-        x, y = (values.isel(index).values[shown] for values in pooled.values())
-        colour, sizes = (
-            _style.COLOURS[place % 7],
-            5 * np.log10(counts.isel(index).values[shown]) ** 2,
-        )
+        x, y, points = _merged(*(a.isel(index).values for a in (*pooled.values(), counts)))
+        colour, sizes = _style.COLOURS[place % 7], 5 * np.log10(points + 1) ** 2
         lines += ax.plot(x, y, color=colour, linestyle=_style.DASHES[place % 4], linewidth=1)
         ax.scatter(x, y, sizes, color=colour, clip_on=False, zorder=3)
         entries.append(
@@ -96,6 +93,18 @@ def event_reliability(report: xr.Dataset, *, ax: Axes | None = None) -> list[Lin
     _style.set_labels(ax, "forecast probability of the event", "observed frequency")
     _style.legend(ax, entries, loc="upper left")
     return lines
+
+
+def _merged(chances: Array, frequencies: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """Join each sparse bin to those after it, and a sparse last one to those before."""
+    numbers, current, filled = np.empty(counts.size, int), 0, 0
+    for place, count in enumerate(counts):
+        if filled >= _FEWEST_IN_BIN and counts[place:].sum() >= _FEWEST_IN_BIN:
+            current, filled = current + 1, 0
+        numbers[place], filled = current, filled + count
+    totals = np.bincount(numbers, counts)
+    x, y = (np.bincount(numbers, np.nan_to_num(v) * counts) for v in (chances, frequencies))
+    return x / np.maximum(totals, 1), y / np.maximum(totals, 1), totals
 
 
 def pit(report: xr.Dataset, *, ax: Axes | None = None) -> BarContainer:

@@ -104,6 +104,9 @@ def lmlt(
     notes = [_style.held_values(field.drop_vars("supported", errors="ignore"), others)]
     notes += [f"Contours: {_style.label(field)}"] * (forecast is not None)
     notes += ["Hatched: no training data nearby"] * (unsupported == "hatch" and bool(hidden.any()))
+    notes += ["A centre is learned only with bias=True"] * (
+        field.name == "bias" and not spread.fillna(0).any()
+    )
     if any(notes):
         _style.caption(axes_list, ". ".join(filter(None, notes)) + ".")
     return meshes if others else meshes[0]

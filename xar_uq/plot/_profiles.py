@@ -66,10 +66,14 @@ def profiles(
         ax = plt.subplots(*shape, figsize=size, sharex="col", sharey="row", layout="constrained")[1]
     panels: Any = np.reshape(_style.given_axes(ax, shape[0] * shape[1]), shape)
     group = int(predictor.schema.bind(typical).groups)
+    top = 0.0
     for name, column in zip(names, panels.T, strict=True):
         grid = model.grid(**held | {name: _values(predictor, group, name)})
         ends = (grid.sigma_low, grid.sigma_high) if "sigma_low" in grid else None
         _draw(column[0], grid, grid.sigma, ends)
+        # Far from the data a band may be enormous, and is left to run off the axes.
+        high = grid.get("sigma_high", grid.sigma).where(grid.supported, grid.sigma)
+        top = max(top, float(np.minimum(high, 2 * grid.sigma.max()).max()))
         if predictor.recipe.bias:
             column[1].axhline(0, color="0.3", linewidth=0.6)
             _draw(column[1], grid, grid.bias, _error_band(predictor, group, grid))
@@ -77,7 +81,7 @@ def profiles(
     for panel, variable in zip(panels[:, 0], (typical.sigma, typical.bias), strict=False):
         panel.set_ylabel(_style.label(variable), **_style.PLAIN)
     for panel in panels[0]:
-        panel.set_ylim(0, 1.08 * max(ax.dataLim.y1 for ax in panels[0]))
+        panel.set_ylim(0, 1.08 * top)
     notes = ["Dotted: no training data nearby."]
     notes += ["Band of σ: its 90 % interval."] * bool(predictor.recipe.refits)
     notes += ["Band of the centre: 90 % of errors."] * predictor.recipe.bias

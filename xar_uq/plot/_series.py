@@ -37,7 +37,8 @@ def timeseries(
             f"Expected a Forecast along one dimension, not {forecast!r:.100}. Select one series "
             "first, as in model.predict(ds.sel(station=1), 'forecast')."
         )
-    mu = forecast.mu.squeeze()
+    if not (mu := forecast.mu.squeeze()).size:
+        raise ValueError("The forecast has no points, so there is nothing to draw.")
     times, name = _times(mu)
     order = times.argsort(kind="stable")
     x, ax, blue = times[order], _style.axes(ax, (7.5, 3.2)), _style.COLOURS[0]
@@ -52,7 +53,7 @@ def timeseries(
         mu = mu.copy(
             data=np.clip(mu.values, *(forecast.quantile(q).squeeze().values for q in (0, 1)))
         )
-    entries.append((ax.plot(x, mu.values[order], color=blue, linewidth=1)[0], "forecast"))
+    entries.append((ax.plot(x, mu.values[order], color=blue, linewidth=1)[0], "centre"))
     if observed is not None:
         values = cleaned(matched(_style.data_array(observed, "observed"), mu, "observed")).squeeze()
         if values.dims != mu.dims:
