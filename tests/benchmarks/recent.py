@@ -64,6 +64,7 @@ def _batches(hours, delays):
 def _ondil(x, errors, test_x, test_errors, batches):
     from ondil.estimators import OnlineDistributionalRegression
 
+    x, errors = x[-40_000:], errors[-40_000:]  # it forgets older rows anyway
     model = OnlineDistributionalRegression(
         equation={0: "all", 1: "all"}, forget=1 / len(x), method="ols"
     ).fit(x, errors)
