@@ -21,8 +21,8 @@ print(f"Storm days: {stormy.sum():d} observed and {chance.sum():.0f} expected.")
 print(f"Draws that are independent from hour to hour would expect {naive.sum():.0f}.")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), width_ratios=[2, 1], layout="tight")
-deepest = int(test.forecast[48:-48].argmin("time")) + 48
-days = test.isel(time=slice(deepest - 36, deepest + 48))
+onset = int((test.forecast[24:] < -120).argmax("time")) + 24
+days = test.isel(time=slice(onset - 24, onset + 48))
 around = model.predict(days, "forecast")
 xar_uq.plot.timeseries(around, days.observed.rename("Dst"), ax=left)
 left.plot(days.time, around.scenarios(4).T, color="tab:orange", linewidth=0.7)

@@ -35,6 +35,9 @@ def _edges(values: Array, bins: int) -> Array:
     lower, upper = np.quantile(values, [0.05, 0.95])
     if upper > lower:
         low, high = max(low, lower - 5 * (upper - lower)), min(high, upper + 5 * (upper - lower))
+    slack = 0.1 * (high - low)  # an end that is this near is no outlier
+    low = values.min() if values.min() >= low - slack else low
+    high = values.max() if values.max() <= high + slack else high
     distinct = np.unique(values[(low <= values) & (values <= high)])
     if distinct.size > bins:
         return np.linspace(low, high, whole_number("bins", bins, 1) + 1)
