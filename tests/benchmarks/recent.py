@@ -65,6 +65,8 @@ def _ondil(x, errors, test_x, test_errors, batches):
     from ondil.estimators import OnlineDistributionalRegression
 
     x, errors = x[-40_000:], errors[-40_000:]  # it forgets older rows anyway
+    varies = x.std(axis=0) > 1e-6  # a mean that fades within the delay is nothing but zeros
+    x, test_x = x[:, varies], test_x[:, varies]
     model = OnlineDistributionalRegression(
         equation={0: "all", 1: "all"}, forget=1 / len(x), method="ols"
     ).fit(x, errors)
