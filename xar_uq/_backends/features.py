@@ -10,7 +10,7 @@ from xar_uq._base.threads import thread_map
 from xar_uq._maths.table import InputTable
 
 MATRIX_LIMIT = 2**30
-_ROWS_AT_ONCE = 16_384
+_ROWS_AT_ONCE = 8192
 # Long training magnifies the last bit. On this grid a change of units rarely alters even that.
 _LEVELS_PER_UNIT = 4096
 

@@ -61,7 +61,7 @@ class EnsembleTrainer:
             self._cumulative = [_cumulative(weights[rows]) for rows in self._training_rows]
             objective = replace(objective, weights=np.ones_like(weights))
         self._objective = objective
-        self._validation = matrix[held], objective.subset(held)
+        self._held, self._held_objective = held, objective.subset(held)
 
     def train(self, schedule: Schedule) -> None:
         """Leave each member at the running average of its steps that validated best."""
@@ -97,7 +97,7 @@ class EnsembleTrainer:
 
     def _skips_check(self, steps: int, schedule: Schedule) -> bool:
         """Large folds are costly to score, so after a while every other check is left out."""
-        is_large = self._validation[0].shape[1] > _CHECK_EVERY * schedule.batch_size // 4
+        is_large = self._held.shape[1] > _CHECK_EVERY * schedule.batch_size // 4
         return is_large and 160 < steps < schedule.steps and steps % (2 * _CHECK_EVERY) > 0
 
     def _batches(self, size: int) -> Array:
@@ -111,8 +111,8 @@ class EnsembleTrainer:
 
     def _validate(self, network: Network) -> Array:
         """Held-out CRPS per member, blended with the ensemble's to damp one fold's luck."""
-        matrix, objective = self._validation
-        parts = [matrix[:, first : first + 512] for first in range(0, matrix.shape[1], 512)]
+        objective, firsts = self._held_objective, range(0, self._held.shape[1], 512)
+        parts = (self._matrix.take(self._held[:, first : first + 512], axis=0) for first in firsts)
         crps = objective.row_crps(np.hstack([network.forward(part)[-1][:, 0] for part in parts]))
         costs: Array = (crps * objective.weights).sum(axis=1, dtype=np.float64)
         return 0.7 * costs + 0.3 * float(costs.mean())

@@ -43,7 +43,7 @@ def take(
 ) -> Survey:
     """Survey a table. Given the weights' column, also count the complete rows that have weight."""
     each = partial(read, layout, cleaners, weights_at)
-    rows = 4 * rows_at_once(4 * len(cleaners))
+    rows = rows_at_once(len(cleaners))
     (survey,) = reducing.reduce(table, 0, 1, rows, reducing.Reduction(each, merge))
     assert isinstance(survey, Survey)
     return survey
