@@ -83,7 +83,7 @@ class Scaling:
             quantiles = np.append(quantiles, recurring if recurring.low < recurring.high else whole)
         origin, knee = _choose_warp(quantiles)
         warped = _warp(np.concatenate([quantiles, recurring, whole]), origin, knee)
-        bulk, recurring_ends, whole_ends = np.split(warped, [-4, -2])  # views, centred together
+        bulk, recurring_ends, whole_ends = warped[:-4], warped[-4:-2], warped[-2:]  # views
         centre = float(bulk.sum()) / bulk.size
         warped -= centre
         spread = math.sqrt(bulk @ bulk / bulk.size)
