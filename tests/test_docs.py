@@ -45,14 +45,6 @@ def test_the_readme_session_prints_what_it_shows():
     assert doctest.DocTestRunner().run(parsed).failed == 0
 
 
-def test_the_readme_figures_stand_on_the_benchmark_page():
-    headline = (ROOT / "README.md").read_text("utf-8").split("## How good")[1].split("\n## ")[0]
-    page = (ROOT / "docs" / "benchmarks.md").read_text("utf-8")
-    figures = set(re.findall(r"\d+\.\d+", headline))
-    assert figures
-    assert figures <= set(re.findall(r"\d+\.\d+", page))
-
-
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.stem)
 def test_each_page_runs(page):
     names = {"__name__": page.stem}

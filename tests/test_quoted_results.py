@@ -1,0 +1,78 @@
+"""Each figure that the README or the manual quotes, against its own row of the benchmarks."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SIGMA, CENTRE, RECENT = "σ alone", "Centre, shape and bounds", "Recent errors"
+LEAD = "lead over the best peer"
+SOURCES = {  # the README's row: the benchmarks' section, row and column for xar_uq
+    "skill of σ alone": (SIGMA, "mean", "xar_uq"),
+    "skill with a learned centre": (CENTRE, "mean", "bounds"),
+    "skill with recent errors": (RECENT, "mean", "with `delay`"),
+    "seconds to fit σ": (SIGMA, "seconds to fit all", "xar_uq"),
+    "seconds to fit 400,000": ("Speed and memory", "seconds to fit", "xar_uq"),
+}
+
+
+def section(page, heading):
+    text = (ROOT / page).read_text("utf-8")
+    return re.search(rf"^#+ {heading}\n(.*?)(?=^#|\Z)", text, re.M | re.S)[1]
+
+
+def table(heading, page="docs/benchmarks.md"):
+    """A section's first table, with each row's cells under their columns' names."""
+    lines = re.search(r"(^\|.*\n)+", section(page, heading), re.M)[0].splitlines()
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    return [(row[0], dict(zip(header[1:], row[1:], strict=True))) for row in rows]
+
+
+def numbers(text):
+    return [float(n) for n in re.findall(r"-?\d+(?:\.\d+)?", text.replace("−", "-"))]
+
+
+def by_case(heading, column):
+    return np.array([numbers(row[column])[0] for name, row in table(heading) if name[0] == "`"])
+
+
+def quoted(option, column="gain in skill on the real cases"):
+    rows = table("Which options to turn on", "docs/options.md")
+    return numbers(next(row[column] for name, row in rows if name.startswith(f"[`{option}")))
+
+
+def test_the_readme_table():
+    for label, row in table("How good it is", "README.md"):
+        heading, name, ours = next(v for start, v in SOURCES.items() if label.startswith(start))
+        source = dict(table(heading))[name]
+        assert row.pop("xar_uq") == source[ours]
+        assert row == {peer: source.get(peer, "") for peer in row}
+
+
+def test_the_readme_counts_of_leads():
+    sentence = section("README.md", "How good it is").split("|")[-1]
+    alone, centred = by_case(SIGMA, LEAD), by_case(CENTRE, LEAD)
+    assert numbers(sentence) == [sum(alone > 0), sum(centred > 0), -min(*alone, *centred)]
+
+
+@pytest.mark.parametrize(
+    ("option", "before", "after"),
+    [
+        ("bias", (SIGMA, "xar_uq"), (CENTRE, "`bias`")),
+        ('shape="empirical"', (CENTRE, "`bias`"), (CENTRE, "empirical")),
+        ('shape="varying"', (CENTRE, "empirical"), (CENTRE, "varying")),
+        ("delay", (RECENT, "static"), (RECENT, "with `delay`")),
+    ],
+)
+def test_the_gain_of_an_option(option, before, after):
+    gains = by_case(*after) - by_case(*before)
+    assert quoted(option) == pytest.approx([gains.min(), gains.max(), gains.mean()], abs=0.051)
+
+
+def test_the_gains_of_bounds_and_scenarios():
+    gains = by_case(CENTRE, "bounds") - by_case(CENTRE, "varying")
+    assert quoted("bounds") == pytest.approx(gains[gains != 0], abs=0.051)
+    joint, apart = (by_case("Scenarios", column) for column in ("scenarios", "independent"))
+    assert quoted("joint", "also") == [90, joint.min(), joint.max(), apart.min()]
