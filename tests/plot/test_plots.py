@@ -114,6 +114,19 @@ def test_histograms_ignore_fills_and_follow_the_ridge(line):
     assert sum(bar.get_width() * bar.get_height() for bar in bars) == pytest.approx(1, abs=0.01)
 
 
+def test_the_ridge_stays_on_a_peak_beside_a_cliff():
+    y = xr.DataArray(np.repeat(np.arange(8.0), [50, 60, 70, 80, 90, 100, 5, 5]), name="y")
+    mesh = plot.histogram2d(xr.zeros_like(y).rename("x"), y)
+    assert mesh.axes.lines[0].get_ydata().tolist() == [5]
+
+
+def test_only_a_variable_that_is_cut_off_is_said_to_be(line):
+    mesh = plot.histogram2d(line.x, line.error.where(line.x < line.x.max(), 500))
+    note = mesh.axes.get_title("right")
+    assert "error spans" in note
+    assert "x spans" not in note
+
+
 @pytest.mark.parametrize("clock", [{}, {"calendar": "360_day"}, {"tz": "Europe/Oslo"}])
 def test_timeseries(clock):
     ds = stations().assign_coords(time=xr.date_range("2020", periods=200, **clock))

@@ -45,13 +45,14 @@ def _edges(values: Array, bins: int) -> Array:
     return np.concatenate([distinct[:1] - half[0], distinct[:-1] + half, distinct[-1:] + half[-1]])
 
 
-def _note_outside(ax: Axes, outside: Array, variables: dict[Any, Array]) -> None:
-    """The extremes are often the storms, so the figure says how far they go."""
-    if outside.any():
-        spans = [
-            f"{_style.name_of(n)} spans {v.min():.4g} to {v.max():.4g}"
-            for n, v in variables.items()
-        ]
+def _note_outside(ax: Axes, *variables: tuple[Any, Array, Array]) -> None:
+    """Given names, values and edges, say how far the extremes go: they are often the storms."""
+    outside, spans = np.zeros(variables[0][1].size, bool), []
+    for name, values, edges in variables:
+        if (cut := (values < edges[0]) | (values > edges[-1])).any():
+            outside |= cut
+            spans.append(f"{_style.name_of(name)} spans {values.min():.4g} to {values.max():.4g}")
+    if spans:
         text = f"{100 * outside.mean():.1g} % of points are off the axes:\n" + "\n".join(spans)
         ax.set_title(text, loc="right", fontsize="x-small", color="0.3", pad=2, **_style.PLAIN)
 
@@ -63,7 +64,9 @@ def _peaks(counts: Array, edges: Array) -> Array:
         total = column.sum()
         low, high = np.interp([0.16 * total, 0.84 * total], column.cumsum(), places)
         width = max(0.5 * (high - low) * max(total, 1) ** -0.2, 0.3)
-        peaks.append(scipy.ndimage.gaussian_filter1d(column, width, mode="constant").argmax())
+        smoothed = scipy.ndimage.gaussian_filter1d(column, width, mode="constant")
+        # Smoothing moves a peak away from a steep edge, so the fullest bin beside it is taken.
+        peaks.append(np.where(abs(places - smoothed.argmax()) <= 1, column, -1).argmax())
     return np.asarray(((edges[1:] + edges[:-1]) / 2)[peaks])
 
 
@@ -85,7 +88,7 @@ def error_histogram(
         ax.set_ylim(0, 1.2 * max(density.max(), bell.max()))
         _style.legend(ax, [(line, f"Gaussian, {mean:.3g} ± {spread:.3g}")], loc="upper right")
     _style.set_labels(ax, _style.label(errors), "density")
-    _note_outside(ax, (values < edges[0]) | (values > edges[-1]), {errors.name: values})
+    _note_outside(ax, (errors.name, values, edges))
     return bars
 
 
@@ -115,6 +118,5 @@ def histogram2d(
     bar = figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.04, 1)), ticks=[0, 0.5, 1])
     bar.set_label("count / column's peak", fontsize="small")
     _style.set_labels(ax, _style.label(x), _style.label(y))
-    outside = (across.clip(*x_edges[[0, -1]]) != across) | (up.clip(*y_edges[[0, -1]]) != up)
-    _note_outside(ax, outside, {x.name: across, y.name: up})
+    _note_outside(ax, (x.name, across, x_edges), (y.name, up, y_edges))
     return mesh
