@@ -29,11 +29,11 @@ left.plot(days.time, around.scenarios(4).T, color="tab:orange", linewidth=0.7)
 figure.suptitle("Simulated storms: four scenarios in orange, and the chance of a storm day")
 
 edges = [-0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]
-for name, probability in ("scenarios", chance), ("independent", naive):
+for name, probability, colour in ("scenarios", chance, "tab:orange"), ("independent", naive, "0.3"):
     said, seen = (
         values.groupby_bins(probability, edges).mean() for values in (probability, stormy)
     )
-    right.plot(said, seen, marker="o", label=name)
+    right.plot(said, seen, marker="o", color=colour, label=name)
 right.axline((0, 0), (1, 1), color="0.5", linewidth=0.8)
 right.set(xlabel="forecast chance of a storm day", ylabel="observed frequency")
 right.legend()
