@@ -83,9 +83,9 @@ class Scaling:
             quantiles = np.append(quantiles, recurring if recurring.low < recurring.high else whole)
         origin, knee = _choose_warp(quantiles)
         warped = _warp(np.concatenate([quantiles, recurring, whole]), origin, knee)
-        bulk, recurring_ends, whole_ends = warped[:-4], warped[-4:-2], warped[-2:]  # views
+        bulk, recurring_ends, whole_ends = warped[:-4], warped[-4:-2], warped[-2:]
         centre = float(bulk.sum()) / bulk.size
-        warped -= centre
+        warped -= centre  # and with it those three views
         spread = math.sqrt(bulk @ bulk / bulk.size)
         lowest, highest = recurring_ends / spread
         tail = _tail_that_fits(float(max(-lowest, highest)))

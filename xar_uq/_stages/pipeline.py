@@ -178,18 +178,12 @@ def _skill(held_out: HeldOut) -> Skill:
     errors, weights = _capped_errors(held_out), held_out.sample.weights
     every_error = errors if static is held_out else _capped_errors(static)
     constant = scores.best_constant_sigma(every_error, static.sample.weights)
+    # A table was made from these very rows, so it is scored only where ties make it necessary.
+    family = family_of([() if held_out.tied is None else held_out.stages], held_out.sample.bounds)
+    forecast = held_out.sample.context.forecast
+    crps = family.of_errors(np.array(0), forecast, held_out.parameters).crps(errors)
     baseline, _ = scores.Standardised(errors, constant).crps()
-    crps = float(_crps(held_out, errors) @ weights)
-    return Skill(every_error.size, constant, crps, float(baseline @ weights))
-
-
-def _crps(held_out: HeldOut, errors: Array) -> Array:
-    """A shape's table was made from these very rows, so it is scored only where ties need it."""
-    sample, known = held_out.sample, held_out.parameters
-    if held_out.tied is None and sample.bounds is None:
-        return scores.Standardised(errors - known.centre, known.sigma).crps()[0]
-    family = family_of([() if held_out.tied is None else held_out.stages], sample.bounds)
-    return family.of_errors(np.array(0), sample.context.forecast, known).crps(errors)
+    return Skill(every_error.size, constant, float(crps @ weights), float(baseline @ weights))
 
 
 def _capped_errors(held_out: HeldOut) -> Array:

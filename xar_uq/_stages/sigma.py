@@ -39,7 +39,7 @@ class Sigma(CurveStage):
 def fitted_sigma(recipe: Recipe, sample: Sample, residuals: Array) -> tuple[Sigma, Array]:
     """The stage, and each row's held-out σ."""
     objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
-    if sample.bounds and sample.sides.any():
+    if sample.sides.any():
         bounds = sample.error_bounds.about(sample.errors - residuals)
         objective = CensoredSigma.around(objective, bounds, sample.sides)
     trained = _train(recipe, sample, objective)
