@@ -47,12 +47,13 @@ def _edges(values: Array, bins: int) -> Array:
 
 def _note_outside(ax: Axes, *variables: tuple[Any, Array, Array]) -> None:
     """Given names, values and edges, say how far the extremes go: they are often the storms."""
-    outside, spans = np.zeros(variables[0][1].size, bool), []
+    cuts, spans = [], []
     for name, values, edges in variables:
         if (cut := (values < edges[0]) | (values > edges[-1])).any():
-            outside |= cut
+            cuts.append(cut)
             spans.append(f"{_style.name_of(name)} spans {values.min():.4g} to {values.max():.4g}")
-    if spans:
+    if cuts:
+        outside = np.any(cuts, axis=0)
         text = f"{100 * outside.mean():.1g} % of points are off the axes:\n" + "\n".join(spans)
         ax.set_title(text, loc="right", fontsize="x-small", color="0.3", pad=2, **_style.PLAIN)
 
