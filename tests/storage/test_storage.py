@@ -28,6 +28,7 @@ def saved(tmp_path):
     return path
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside")
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("v*_model.nc")), ids=os.path.basename)
 def test_every_released_format_still_opens(path):
     """Each model sits beside the inputs and results that its release gave. Never rewrite them."""
@@ -41,6 +42,11 @@ def test_every_released_format_still_opens(path):
     }
     if "scenarios" in ds:
         found["scenarios"] = model.predict(ds, 0).scenarios(2)
+    if "hindcast" in ds:  # the second update revises ten rows, which format 2 skips
+        found["hindcast"] = model.predict(ds, 0, errors="error").quantile(0.99)
+        first, second = ds.isel(time=slice(30)), ds.isel(time=slice(20, 50))
+        updated = model.update(first, "error").update(second, second.error + 3)
+        found["updated"] = updated.predict(ds, 0).quantile(0.99)
     if "sigma_high" in ds:
         found["sigma_high"] = model.sigma_interval(ds)[1]
     for name, values in found.items():  # networks compute in float32
