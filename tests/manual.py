@@ -27,7 +27,9 @@ def run(page: Path, names: dict):
 
 def agree(shown: str, printed: str) -> bool:
     """The same words, and numbers as near as fits on different processors are."""
-    texts = [re.sub(r"(?m)^  (backend|joint):.*", "", text) for text in (shown, printed)]
+    texts = [
+        re.sub(r"(?m)^  (backend|joint|out of range):.*", "", text) for text in (shown, printed)
+    ]
     if len({" ".join(_NUMBER.sub("#", text).split()) for text in texts}) > 1:
         return False
     for pair in zip(*map(_NUMBER.findall, texts), strict=True):

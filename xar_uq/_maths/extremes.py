@@ -45,6 +45,15 @@ def recurring_maximum(values: Array, counts: Array, most: int = WILD_ROWS) -> fl
     return float(weighted_quantiles(values, counts, max(0, 1 - (passed + 0.5) / counts.sum())))
 
 
+def usual_range(ordered: Array) -> tuple[float, float]:
+    """The ends of sorted values, without wild ones that lie far beyond those that recur."""
+    wild = wild_rows(ordered.size)
+    low, high = ordered[wild], ordered[-1 - wild]
+    reach = high - low or np.inf
+    near = ordered[ordered.searchsorted(low - reach) : ordered.searchsorted(high + reach, "right")]
+    return float(near[0]), float(near[-1])
+
+
 class Limits(NamedTuple):
     """Two sizes at which to winsorise errors.
 

@@ -18,6 +18,7 @@ from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.shape import Shape
 from xar_uq._stages.sigma import Sigma
 from xar_uq._stages.ties import TieChance
+from xar_uq._stages.trend import Trend
 
 _TITLE = "xar_uq.SigmaModel"
 _INPUTS_SHOWN = 12
@@ -77,6 +78,10 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
     if predictor.recipe.varying:
         axes = {a for own in predictor.pipelines if own for a in own[Shape].varies_along}
         lines["shape"] = f"varies in {' and '.join(sorted(axes))}" if axes else _ONE_SHAPE
+    if trends := [trend for own in predictor.pipelines if own and (trend := own.get(Trend))]:
+        places = sorted({place for own in trends for place in own.followed})
+        names = listing((predictor.schema.inputs[place].name for place in places), 4)
+        lines["out of range"] = "σ widens" + f"; trends in {names} continue" * bool(places)
     if predictor.recipe.refits:
         lines["refits"] = f"{predictor.recipe.refits}, for error bars on σ"
     if predictor.recipe.gaps:

@@ -31,6 +31,7 @@ from xar_uq._stages.sigma import Sigma
 from xar_uq._stages.stage import HeldOut, Mapper, S, Stage, find, predict
 from xar_uq._stages.support import Support
 from xar_uq._stages.ties import TieChance
+from xar_uq._stages.trend import Trend
 
 _FEWEST_INSIDE = 3
 STAGES: tuple[type[Stage], ...] = (
@@ -41,6 +42,7 @@ STAGES: tuple[type[Stage], ...] = (
     Refits,
     Skew,
     Tails,
+    Trend,
     Gaps,
     RecentErrors,
     Shape,

@@ -6,6 +6,7 @@ from typing import Self
 from xar_uq._backends import registry
 from xar_uq._backends.checked import CheckedBackend
 from xar_uq._backends.learners import spline
+from xar_uq._backends.learners.auto import Auto
 from xar_uq._backends.learners.constant import Constant
 from xar_uq._maths.bounds import Bounds
 from xar_uq._maths.encoding import Input
@@ -50,6 +51,11 @@ class Recipe:
     def is_constant(self) -> bool:
         """Whether the forecast is the same for any inputs."""
         return not self.inputs or isinstance(self.backend.backend, Constant)
+
+    @property
+    def continues_trends(self) -> bool:
+        """Any other backend was asked for by name, and keeps its own way beyond the data."""
+        return type(self.backend.backend) is Auto
 
     @property
     def _own_form(self) -> bool:

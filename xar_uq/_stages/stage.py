@@ -69,6 +69,22 @@ class HeldOut:
         whole[self.tied] = predict(self.sample.table.subset(np.flatnonzero(self.tied)))
         return whole
 
+    def most_relevant(self, count: int) -> list[int]:
+        """All the inputs; or, of many, the angles and those that go most with the centre or σ."""
+        table = self.sample.table
+        if len(table.inputs) <= count:
+            return list(range(len(table.inputs)))
+        some = slice(None, None, 1 + len(table) // 10_000)
+        curves = np.broadcast_arrays(self.parameters.centre, np.log(self.parameters.sigma))
+        centred = np.array([curve[some] - curve[some].mean() for curve in curves])
+        centred /= centred.std(axis=1, keepdims=True) + 1e-12
+        table = table.subset(some)
+        relevance = [
+            np.abs(centred @ table.scaled(place)).max() if item.kind == "number" else np.inf
+            for place, item in enumerate(table.inputs)
+        ]
+        return sorted(np.argsort(np.negative(relevance), kind="stable")[:count].tolist())
+
     def after(self, stage: "Stage", **parameters: Array) -> Self:
         """The same with one more stage, and the parameters that it has changed."""
         changed = self.parameters._replace(**parameters)

@@ -12,7 +12,7 @@ from xar_uq._base.packing import POOLS
 from xar_uq._storage import files
 from xar_uq._storage.files import File
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SIZE_LIMIT = 2**30
 _FORMAT = "xar_uq model"
 _DTYPES = {"layouts": "i1", "layout_of": "<i4", **POOLS}

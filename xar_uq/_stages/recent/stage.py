@@ -60,7 +60,7 @@ class RecentErrors(Stage):
         if (record := held_out.unbroken(recipe)) is None:
             return held_out
         sample, parameters = record.sample, record.parameters
-        watched = _most_relevant(record)
+        watched = record.most_relevant(_MOST_WATCHED)
         rows = Static(
             sample.table,
             sample.context,
@@ -205,21 +205,3 @@ def _events(rows: Static, watched: list[int]) -> Events:
         innovation=full(0),
         score=full(0),
     )
-
-
-def _most_relevant(record: HeldOut) -> list[int]:
-    """All the inputs; or, of many, the angles and those that go most with the centre or σ."""
-    table = record.sample.table
-    if len(table.inputs) <= _MOST_WATCHED:
-        return list(range(len(table.inputs)))
-    some = slice(None, None, 1 + len(table) // 10_000)
-    curves = np.array(
-        np.broadcast_arrays(record.parameters.centre, np.log(record.parameters.sigma))
-    )
-    curves = curves[:, some] - curves[:, some].mean(axis=1, keepdims=True)
-    curves /= curves.std(axis=1, keepdims=True) + 1e-12
-    relevance = [
-        np.abs(curves @ table.subset(some).scaled(place)).max() if item.kind == "number" else np.inf
-        for place, item in enumerate(table.inputs)
-    ]
-    return sorted(np.argsort(np.negative(relevance), kind="stable")[:_MOST_WATCHED].tolist())

@@ -1,0 +1,204 @@
+"""Continue the centre and σ beyond the training range, where the learners level off.
+
+One regression, additive in the inputs, gives each input a line that may bend at its quartiles. It
+is fitted to the errors and to their sizes. Leaving out each block of time in turn shows how sure
+the slope at each edge is, and that sets how much of it is kept and how far it is followed.
+
+The constants were chosen on 77 splits of real training years, each without one input's extremes.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.extremes import usual_range
+from xar_uq._maths.table import InputTable
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.stage import HeldOut, Predict, Stage
+
+_MOST_ROWS, _MOST_INPUTS, _MOST_CATEGORIES = 40_000, 32, 64
+_RIDGE_ON_LINES, _RIDGE_ON_BENDS = 0.001, 0.01  # a bend needs more evidence than a line
+_RIDGE_ON_FEW_ROWS = 10.0  # if there are as many terms as rows; it falls with the square
+_OUTLIER = 4.0  # held-out σ, at which a residual is winsorised
+_REACH = 1.0, 10.0  # the least and the most training ranges for which a slope is followed
+_SURE = 2.5  # standard errors, from which a slope is worth a mention
+_SLOPE_DOUBT = 0.3  # the share by which a slope may change beyond the edge
+_WANDER = 0.3  # σ by which the centre may wander within one standard deviation of an input
+
+
+class _Slopes(NamedTuple):
+    """At the (low and high edge, input), per standard deviation of the input."""
+
+    kept: Array
+    reach: Array  # in training ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Trend(Stage):
+    """It changes only the rows that lie beyond an edge."""
+
+    key = "trend"
+
+    places: list[int]  # of the numeric inputs that varied
+    marks: Array  # for each: the low edge, the quartiles, the high edge, the standard deviation
+    slopes: Array  # the `_Slopes` of the centre, and then of σ
+    regressed: list[int]  # the places of the regression's inputs
+    coefficients: Array  # for the centre, and then for σ
+    share: float  # of its centre in the forecast, well beyond the edge
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        if not recipe.continues_trends:
+            return held_out
+        sample = held_out.sample
+        places, marks = _marks(sample.table, sample.sorted_inputs)
+        if not places:
+            return held_out
+        relevant = held_out.most_relevant(_MOST_INPUTS)
+        regressed = [p for p in relevant if sample.table.inputs[p].width <= _MOST_CATEGORIES]
+        stage = cls(places, marks, np.empty(0), regressed, np.empty(0), 0.0)
+        return held_out.after(stage._fitted(recipe, held_out))
+
+    def around(self, recipe: Recipe, predict: Predict) -> Predict:
+        return partial(self._predict, recipe, predict)
+
+    @property
+    def followed(self) -> list[int]:
+        """The places of the inputs along which the centre surely moves, or σ surely grows."""
+        centre, sigma = (_Slopes(*own) for own in self.slopes)
+        growing = sigma.kept * [[-1], [1]] > 0
+        moves = (centre.reach > _SURE**0.5) | (growing & (sigma.reach > _SURE**0.5))
+        return [place for place, own in zip(self.places, moves.T, strict=True) if own.any()]
+
+    def _fitted(self, recipe: Recipe, held_out: HeldOut) -> "Trend":
+        sample = held_out.sample
+        rows = np.arange(sample.errors.size)
+        rows = held_out.on_continuous(rows)[:: 1 + rows.size // _MOST_ROWS]
+        centre, sigma = (
+            np.broadcast_to(values, sample.errors.shape)[rows]
+            for values in (held_out.parameters.centre, held_out.parameters.sigma)
+        )
+        z = ((held_out.latent_errors[rows] - centre) / sigma).clip(-_OUTLIER, _OUTLIER)
+        weights = sample.weights[rows] / sample.weights[rows].sum()
+        sizes = sigma * np.abs(z) / max(float(np.abs(z) @ weights), 1e-9)
+        errors = centre + sigma * z
+
+        lined = [self.places.index(place) for place in self.regressed if place in self.places]
+        terms, count = self._terms(self._clipped(sample.table.subset(rows))), len(lined)
+        ridge = np.full(
+            len(terms), _RIDGE_ON_LINES + (len(terms) / rows.size) ** 2 * _RIDGE_ON_FEW_ROWS
+        )
+        ridge[count : 3 * count] += _RIDGE_ON_BENDS
+        blocks = np.unique(sample.blocks[rows], return_inverse=True)[1]
+        fits = _jackknifed(terms, np.array([errors, sizes]), weights, ridge, blocks)
+
+        lines, bends = fits[..., None, :count], fits[..., count : 3 * count]
+        at_edges = np.zeros((len(fits), 2, 2, len(self.places)))
+        at_edges[..., lined] = lines + bends.reshape(len(fits), 2, 2, count)
+        at_edges[:, 0] *= recipe.bias
+        slopes = np.array([_trusted(at_edges[:, target]) for target in range(2)])
+
+        # The line shares the centre equally if it is as good on held-out rows, and less if not.
+        misses = errors - np.einsum("rt,tr->r", fits[1 + blocks, 0], terms)
+        ratio = ((sigma * z) ** 2 @ weights) / max(float(misses**2 @ weights), 1e-300)
+        share = recipe.bias * min(1.0, float(ratio)) ** 2 / 2
+        return replace(self, slopes=slopes, coefficients=fits[0], share=share)
+
+    def _predict(
+        self, recipe: Recipe, predict: Predict, name: str, table: InputTable
+    ) -> Array | float:
+        if name != "sigma" and not (name == "centre" and recipe.bias):
+            return predict(name, table)
+        beyond = np.zeros(len(table), bool)
+        for place, (low, *_, high, _) in zip(self.places, self.marks, strict=True):
+            values = table.raw(place)
+            beyond |= (values < low) | (values > high)
+        if not beyond.any():
+            return predict(name, table)
+        result = np.empty(len(table))
+        if not beyond.all():
+            result[~beyond] = predict(name, table.subset(np.flatnonzero(~beyond)))
+        result[beyond] = self._continued(predict, name, table.subset(np.flatnonzero(beyond)))
+        return result
+
+    def _continued(self, predict: Predict, name: str, table: InputTable) -> Array:
+        """The forecast at the nearest point within the range, and what changes on the way out."""
+        edge, (low, *_, high, spread) = self._clipped(table), self.marks.T[..., None]
+        past = np.array([table.raw(place) - edge.raw(place) for place in self.places])
+        past = np.array([np.minimum(past, 0), np.maximum(past, 0)]) / spread
+        of_centre, of_sigma = (_Slopes(*own[..., None]) for own in self.slopes)
+
+        def followed(slopes: _Slopes) -> Array:
+            reach = slopes.reach * (high - low) / spread
+            return np.asarray(reach * np.tanh(past / reach))
+
+        centre, moves = predict("centre", edge), of_centre.kept * followed(of_centre)
+        # A flexible learner is least sure at its edge, so the regression takes over a part.
+        ramp = -np.expm1(-2 * np.abs(past).max(axis=(0, 1)))
+        line, size = (self.coefficients[..., None] * self._terms(edge)).sum(axis=1)
+        share, apart = self.share * ramp, line - centre
+        if name == "centre":
+            return np.asarray(centre + share * apart + moves.sum(axis=(0, 1)))
+        sigma, distances = predict("sigma", edge), followed(of_sigma)
+        grown = sigma + ramp * np.maximum(size - sigma, 0) / 2
+        grown += np.maximum((of_sigma.kept * distances).sum(axis=(0, 1)), 0)
+        doubts = (_SLOPE_DOUBT * moves) ** 2 + (_WANDER * sigma) ** 2 * np.abs(distances)
+        return np.sqrt(grown**2 + doubts.sum(axis=(0, 1)) + share * (1 - share) * apart**2)
+
+    def _clipped(self, table: InputTable) -> InputTable:
+        columns = [table.raw(place) for place in range(len(table.inputs))]
+        for place, (low, *_, high, _) in zip(self.places, self.marks, strict=True):
+            columns[place] = columns[place].astype(np.float64).clip(low, high)
+        return replace(table, columns=columns, rows=range(len(table)))
+
+    def _terms(self, table: InputTable) -> Array:
+        """(terms, rows): the lines, their low and high bends, angles, categories and a constant."""
+        lines, lows, highs, others = [], [], [], []
+        for place in self.regressed:
+            if place in self.places:
+                _, first, third, _, spread = self.marks[self.places.index(place)]
+                values = table.raw(place)
+                lines.append((values - (first + third) / 2) / spread)
+                lows.append(np.minimum(values - first, 0) / spread)
+                highs.append(np.maximum(values - third, 0) / spread)
+            elif (item := table.inputs[place]).kind == "periodic":
+                others += [wave(table.scaled(place)) for wave in (np.cos, np.sin)]
+            elif item.kind == "category":
+                others += list(table.scaled(place) == np.arange(item.width)[:, None])
+        return np.array([*lines, *lows, *highs, *others, np.ones(len(table))], float)
+
+
+def _marks(table: InputTable, sorted_inputs: list[Array]) -> tuple[list[int], Array]:
+    places, marks = [], []
+    for place, ordered in enumerate(sorted_inputs):
+        if table.inputs[place].kind == "number":
+            low, high = usual_range(ordered)
+            if high - low > 1e-12 * max(abs(low), abs(high)):
+                first, third = ordered[[ordered.size // 4, -1 - ordered.size // 4]]
+                places.append(place)
+                marks.append([low, first, third, high, ordered.clip(low, high).std()])
+    return places, np.array(marks)
+
+
+def _jackknifed(terms: Array, targets: Array, weights: Array, ridge: Array, blocks: Array) -> Array:
+    """(fits, targets, terms): ridge regressions on all rows, and then without each block.
+
+    The last term is a constant, which is not penalised.
+    """
+    table = (np.vstack([terms, targets]) * np.sqrt(weights))[:, blocks.argsort(kind="stable")]
+    parts = np.split(table, np.bincount(blocks).cumsum()[:-1], axis=1)
+    grams = np.array([part[: len(terms)] @ part.T for part in [table[:, :0], *parts]])
+    grams = grams.sum(axis=0) - grams
+    penalty = np.diag(np.append(ridge[:-1], 1e-12))
+    solved = np.linalg.solve(grams[..., : len(terms)] + penalty, grams[..., len(terms) :])
+    return solved.swapaxes(1, 2)
+
+
+def _trusted(fits: Array) -> _Slopes:
+    """Shrink slopes by James–Stein, and follow one of t standard errors for √t ranges."""
+    slopes, variances = fits[0], ((fits[1:] - fits[0]) ** 2).sum(axis=0)
+    squares = np.divide(slopes**2, variances, out=np.zeros(slopes.shape), where=variances > 0)
+    return _Slopes(slopes * (1 - 1 / np.maximum(squares, 1)), (squares**0.25).clip(*_REACH))
