@@ -1,7 +1,8 @@
 """A probabilistic forecast: a centre, a spread and a shape at every point."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,11 +67,12 @@ class Forecast:
         located: Located,
         scale: Scale,
         joint: Joint | None,
+        support: Callable[[], xr.DataArray],
         /,
     ) -> None:
         self._mu, self._sigma, self._family = mu, sigma, family
         self._located, self._scale, self._joint = located, scale, joint
-        self._operands = Operands(mu, scale.dated)
+        self._operands, self._support = Operands(mu, scale.dated), support
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
@@ -100,6 +102,13 @@ class Forecast:
     def sigma(self) -> xr.DataArray:
         """The standard deviation; for an empirical shape, the scale that stretches it."""
         return self._sigma
+
+    @cached_property
+    def supported(self) -> xr.DataArray:
+        """Whether there were training data near each point. Elsewhere the forecast is a guess."""
+        found = self._support()
+        values = apply(_second, self._mu, found, dtype=bool)
+        return values.rename(found.name).assign_attrs(found.attrs)
 
     def quantile(self, q: Values) -> xr.DataArray:
         """Return the value that the observation stays below with probability ``q``."""
@@ -170,13 +179,14 @@ class Forecast:
         return self._result("from_normal", "value", "scenario", self._units, normal)
 
     def to_dataset(self) -> xr.Dataset:
-        """Return `mu` and `sigma` in one Dataset, with the shape named in its attributes.
+        """Return `mu`, `sigma` and `supported` in one Dataset, with the shape in its attributes.
 
-        Those two do not describe a forecast with bounds or a varying shape. Its Dataset also has
-        ``quantiles``, at 1 % to 99 %, and the chance of each bound as ``at_low`` and ``at_high``.
+        With bounds or a varying shape, `mu` and `sigma` do not describe the forecast, so it also
+        has ``quantiles``, at 1 % to 99 %, and each bound's chance as ``at_low`` and ``at_high``.
         """
         attrs: dict[str, Any] = {"shape": self._scale.shape}
-        arrays, bounds = {"mu": self.mu, "sigma": self._sigma}, self._family.bounds
+        arrays = {"mu": self.mu, "sigma": self._sigma, "supported": self.supported}
+        bounds = self._family.bounds
         if bounds or self._scale.shape == "varying":
             attrs["comment"] = "mu and sigma are only a location and a scale: use the quantiles"
             arrays["mu"] = self.mu.assign_attrs(long_name="location of the forecast")
@@ -261,7 +271,8 @@ def predict(predictor: Predictor, ds: xr.Dataset, forecast: object, errors: obje
     located = Located(xr.DataArray(points.groups), deterministic, parameters)
     scale = Scale(given.dtype.kind == "M", predictor.schema.period, predictor.recipe.shape)
     joint = Joint.of(predictor, points, hindcast=known is not None)
-    return Forecast(mu, sigma, predictor.family, located, scale, joint)
+    support = partial(predictor.support.at, points)
+    return Forecast(mu, sigma, predictor.family, located, scale, joint, support)
 
 
 def _second(_: Array, values: Array) -> Array:

@@ -51,10 +51,10 @@ class Known(NamedTuple):
 
 
 def parameters_at(
-    predictor: Predictor, points: Points, known: Known | None = None
+    predictor: Predictor, points: Points, known: Known | None = None, *, quiet: bool = False
 ) -> dict[str, xr.DataArray]:
     """Each learned parameter of the errors' distribution."""
-    static = predictor.parameters(points)
+    static = predictor.parameters(points, quiet=quiet)
     if not predictor.recipe.recent:
         return static
     sizes, (_, results) = _scan(predictor, points, static, known, updating=False)

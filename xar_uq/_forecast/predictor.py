@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
+from xar_uq._forecast.support import SupportMap, Watch
 from xar_uq._maths.distribution import Bounded, Distribution, Family, Parameters
 from xar_uq._maths.table import InputTable
 from xar_uq._samples.labels.matching import labelled
@@ -47,6 +47,10 @@ class Predictor:
         given = {stage.gives for own in self.pipelines if own for stage in own.stages}
         return [name for name in Parameters._fields if name in given]
 
+    @cached_property
+    def support(self) -> SupportMap:
+        return SupportMap([(p.scalings, p[Support]) if p else None for p in self.pipelines])
+
     def parameters(self, points: Points, *, quiet: bool = False) -> dict[str, xr.DataArray]:
         """Each learned parameter of the errors' distribution by name, without recent errors."""
         return {name: self.parameter(points, name, quiet=quiet) for name in self.learned}
@@ -79,8 +83,7 @@ class Predictor:
         return low, high
 
     def supported(self, points: Points) -> xr.DataArray:
-        values = points.evaluate(self._support_of_rows, missing=False)
-        return labelled(values, "supported", "near the training data", None)
+        return self.support.at(points)
 
     def of_rows(
         self,
@@ -88,14 +91,14 @@ class Predictor:
         group: int,
         columns: list[Array],
         rows: Array | range,
-        far: set[str] | None = None,
+        watch: Watch | None = None,
     ) -> Array | float:
-        """One parameter for rows of one group. Inputs far from the data are added to ``far``."""
+        """One parameter for rows of one group."""
         if (pipeline := self.pipelines[group]) is None:
             return np.nan
         table = InputTable(self.schema.inputs, pipeline.scalings, columns, rows)
-        if far is not None:
-            far.update(pipeline[Support].far_inputs(table))
+        if watch:
+            watch.note(pipeline[Support], table)
         return pipeline.predict(self.recipe, name, table)
 
     def distribution_of_rows(
@@ -107,19 +110,8 @@ class Predictor:
 
     def parameter(self, points: Points, name: str, *, quiet: bool = False) -> xr.DataArray:
         aloud = name == "sigma" and not quiet and points.template.chunks is None
-        far: set[str] | None = set() if aloud else None
-        values = points.evaluate(partial(self.of_rows, name, far=far), gaps=self.recipe.gaps)
-        if far:
-            warn(
-                f"Some values of {listing(sorted(far))} lie far outside the training data, where σ "
-                "is only a bounded guess. model.supported(ds) shows which points to trust."
-            )
+        watch = Watch() if aloud else None
+        values = points.evaluate(partial(self.of_rows, name, watch=watch), gaps=self.recipe.gaps)
+        if watch:
+            watch.warn(values.size)
         return values
-
-    def _support_of_rows(
-        self, group: int, columns: list[Array], rows: Array | range
-    ) -> Array | bool:
-        if (pipeline := self.pipelines[group]) is None:
-            return False
-        table = InputTable(self.schema.inputs, pipeline.scalings, columns, rows)
-        return pipeline[Support].holds(table)

@@ -31,6 +31,7 @@ class Scored(NamedTuple):
     sigma: Array
     crps: Array
     baseline: Array  # the CRPS of a constant σ
+    supported: Array
     bins: Array  # a row per axis along which unevenness is sought
     rival: Array  # one row with another model's CRPS, or none
     probabilities: Array  # a row per threshold
@@ -87,6 +88,10 @@ def tally(points: Scored, cells: int, sizes: Sizes) -> Tallies:
     found["hundredths"] = _sums(slot * 100 + hundredth, weight, cells, BLOCKS, 100)
     narrowest, count = LEVELS.searchsorted(np.abs(terms.erf)), LEVELS.size + 1
     found["narrowest"] = _sums(slot * count + narrowest, weight, cells, BLOCKS, count)
+
+    far = np.flatnonzero(~points.supported)  # by cell, and by the narrowest interval
+    found["unsupported"] = _sums(cell[far] * count + narrowest[far], weight[far], cells, count)
+    found["unsupported_count"] = _sums(cell[far], None, cells)
 
     position = (np.arcsinh(normal) / _FINE_REACH + 1) * (sizes.fine / 2)
     fine = cell * sizes.fine + position.clip(0, sizes.fine - 1).astype(int)

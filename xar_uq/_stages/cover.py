@@ -9,14 +9,14 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
+from xar_uq._maths.folds import FOLDS, folds_of
 from xar_uq._maths.hashing import combined
 from xar_uq._maths.table import InputTable
 from xar_uq._stages.sample import Sample
 
 _INPUTS, _FROM_ROWS = range(3, 9), 1000
-_NEIGHBOURS, _MOST_CELLS, _TRIED_ROWS = 5, 20_000, 1000
+_NEIGHBOURS, _MOST_CELLS, _TRIED_ROWS = 5, 20_000, 3000
 _STEP = 0.125  # of the grid, in standard deviations
-_LEAST_RADIUS = 0.51  # in standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +28,27 @@ class Cover:
 
     @classmethod
     def of(cls, sample: Sample) -> Self | None:
-        """The radius is what rows from other blocks of time need: half again their median's."""
+        """The radius covers 49 in 50 rows held out singly, and 7 in 8 held out in blocks."""
         count = sum(item.kind != "category" for item in sample.table.inputs)
         if count not in _INPUTS or len(sample.table) < _FROM_ROWS:
             return None
         points, rng = _points(sample.table), np.random.default_rng(0)
         cells = np.rint(points).astype(np.int8)
-        kept, distances = _thinned(cells, rng), []
-        for fold in range(3):
-            held = sample.blocks % 6 == 2 * fold
-            if held.any():
-                tried = rng.choice(np.flatnonzero(held), _TRIED_ROWS)
-                distances.append(cls(cells[kept[~held[kept]]], math.inf).distances(points[tried]))
-        usual, most = np.quantile(np.minimum(distances, 1e3), [0.5, 0.9])
-        radius = max(_LEAST_RADIUS / _STEP, 1.5 * usual, most)
+        kept, tried = _thinned(cells, rng), np.arange(0, len(cells), 1 + len(cells) // _TRIED_ROWS)
+
+        def needed(folds: Array, share: float) -> float:
+            distances = [
+                cls(cells[kept[folds[kept] != fold]], math.inf).distances(points[own])
+                for fold in np.unique(folds[tried])
+                for own in [tried[folds[tried] == fold]]
+            ]
+            return float(np.quantile(np.minimum(np.concatenate(distances), 1e3), share))
+
+        radius = max(
+            needed(folds_of(sample.blocks, 0), 7 / 8),
+            needed(rng.integers(FOLDS, size=len(cells)), 0.98),
+            math.sqrt(cells.shape[1]),  # a cell's diagonal
+        )
         return cls(cells[kept][np.lexsort(cells[kept].T)], float(radius))  # in no order of time
 
     def holds(self, table: InputTable) -> Array:

@@ -17,11 +17,12 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.encoding import Input, Scaling
 from xar_uq._maths.table import InputTable
 from xar_uq._stages.cover import Cover
+from xar_uq._stages.extent import Excursion, Extent
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.scaling import spread_over
 from xar_uq._stages.stage import HeldOut, Stage
 
-_MARGIN, _NARROWEST_HOLE, _FAR = 0.015, 0.04, 0.25  # as shares of an input's range
+_MARGIN, _NARROWEST_HOLE = 0.015, 0.04  # as shares of an input's range
 _JOINT_FROM_ROWS = 100
 _PAIRED_INPUTS, _RESOLUTIONS, _STRAYS = 8, (32, 16, 8), 0.001
 _DIRECTIONS = 48
@@ -36,17 +37,19 @@ class Support(Stage):
     edges: list[Array]
     pairs: list[tuple[int, int, Array]]  # two inputs' places, and their grid of occupied cells
     whitening: Array | None  # (directions, columns + 1), scaled so that 1 is the limit
-    cover: Cover | None = None
+    cover: Cover | None
+    extents: Array  # for each input, its `Extent`
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         table, ordered = held_out.sample.table, held_out.sample.sorted_inputs
         edges = [_edges(*item) for item in zip(table.inputs, table.scalings, ordered, strict=True)]
+        extents = np.array([Extent.of(values) for values in ordered])
         if len(edges) < 2 or len(table) < _JOINT_FROM_ROWS:
-            return held_out.after(cls(edges, [], None))
+            return held_out.after(cls(edges, [], None, None, extents))
         sample = table.subset(spread_over(len(table))).copy()
         joint = _occupied_pairs(sample, ordered), _whitening(sample), Cover.of(held_out.sample)
-        return held_out.after(cls(edges, *joint))
+        return held_out.after(cls(edges, *joint, extents))
 
     def holds(self, table: InputTable) -> Array:
         inside = np.ones(len(table), bool)
@@ -71,22 +74,23 @@ class Support(Stage):
 
     @classmethod
     def from_record(cls, record: Any) -> Self:
-        return cls(**record | {"cover": record.get("cover") and Cover(*record["cover"])})
+        cover = record.get("cover") and Cover(*record["cover"])
+        if "extents" not in record:  # formats 1 and 2
+            ends = [edges[[0, -1]] for edges in record["edges"]]
+            record = record | {"extents": np.array([Extent.between(*own) for own in ends])}
+        return cls(**record | {"cover": cover})
 
-    def far_inputs(self, table: InputTable) -> list[str]:
-        """The inputs with a value well beyond their training range."""
-        return [item.name for place, item in enumerate(table.inputs) if self._is_far(table, place)]
-
-    def _is_far(self, table: InputTable, place: int) -> bool:
-        if table.inputs[place].kind != "number":
-            return False
-        edges, values = self.edges[place], table.raw(place)
-        least, most = np.fmin.reduce(values), np.fmax.reduce(values)  # gaps are NaN
-        if not (least < edges[0] or most > edges[-1]):
-            return False
-        ends = np.array([edges[0], edges[-1], least, most])
-        low, high, least, most = table.scalings[place].unclipped(ends)
-        return bool(max(low - least, most - high) > _FAR * (high - low))
+    def excursions(self, table: InputTable) -> dict[str, Excursion]:
+        """For each input, the values that lie well outside its training range, if any do."""
+        found = {}
+        for place, item in enumerate(table.inputs):
+            if item.kind == "number":
+                extent, values = Extent(*self.extents[place]), table.raw(place)
+                values = values[(values < extent.low) | (values > extent.high)]
+                values = values[self.edges[place].searchsorted(values) % 2 == 0]
+                if values.size and (own := extent.excursion(values, table.scalings[place])):
+                    found[item.name] = own
+        return found
 
 
 def _edges(described: Input, scaling: Scaling, ordered: Array) -> Array:
@@ -112,7 +116,13 @@ def _edges(described: Input, scaling: Scaling, ordered: Array) -> Array:
     edges = np.empty(2 * holes.size + 2)
     edges[0], edges[-1] = values[0] - margin, values[-1] + margin
     edges[1:-1:2], edges[2:-1:2] = values[holes] + margin, values[holes + 1] - margin
-    return edges if period else scaling.inverse(edges)
+    if period:
+        return edges
+    # A warp stretches the margins in a long tail, so none exceeds what the plain values would get.
+    ends = ordered[np.concatenate([[0], np.column_stack([holes, holes + 1]).ravel(), [-1]])]
+    plain = np.diff(np.unique(ordered))
+    most = max(margin / reach * float(ordered[-1] - ordered[0]), float(np.median(plain)) / 2)
+    return np.asarray(scaling.inverse(edges).clip(ends - most, ends + most))
 
 
 def _share(table: InputTable, place: int) -> Array:

@@ -39,6 +39,7 @@ _ALWAYS = {
     "frequency_low": _Variable("low edge of the 95 % consistency band", _CURVE),
     "frequency_high": _Variable("high edge of the 95 % consistency band", _CURVE),
     "coverage": _Variable("share of observations inside the central interval", ("level",)),
+    "unsupported": _Variable("share of the points that have no training data nearby"),
     **{name: _Variable(f"evidence that the forecast is {name}", if_empty=False) for name in FAULTS},
     "inconclusive": _Variable("no fault found, but too little evidence", if_empty=True),
     "verdict": _Variable("calibrated, inconclusive, or the faults found", if_empty="inconclusive"),
@@ -93,10 +94,14 @@ def conclude(ranges: Ranges, few_times: bool, cell: Tallies, edges: Array) -> Ce
         "frequency_low": band_low,
         "frequency_high": band_high,
         "coverage": cell["narrowest"].sum(axis=0).cumsum()[:-1] / total,
+        "unsupported": round(float(cell["unsupported"].sum() / total), 12),  # so that all is 1
         **{fault: fault in diagnosis.faults for fault in FAULTS},
         "inconclusive": diagnosis.verdict == "inconclusive",
         "verdict": diagnosis.verdict,
     }
+    if count := int(cell["unsupported_count"]):  # for the summary
+        held = cell["unsupported"].cumsum()[:-1] / max(cell["unsupported"].sum(), 1e-300)
+        values |= {"unsupported_count": count, "unsupported_coverage": held}
     if "rival" in cell:
         values["shared"] = cell["shared"].sum() / total  # for the summary
         values |= _gain(cell, blocks) if cell["rival"].any() else {}

@@ -69,6 +69,7 @@ def request_of(
     predicted, events = _parts(predictor, points, errors, forecast), None
     if "forecast" in predicted:  # a point without one cannot be scored
         stored["forecast"] = predicted.pop("forecast")
+    predicted["supported"] = predictor.supported(points).variable
     if against:
         theirs = _rival(against, ds, errors, forecast)
         predicted |= {("rival", name): part for name, part in theirs.items()}
@@ -104,7 +105,7 @@ def _parts(
     known = None
     if recipe.recent or recipe.bounds:
         known = Known(cleaned(errors.array, errors.cleaner), found)
-    parts = parameters_at(predictor, points, known)
+    parts = parameters_at(predictor, points, known, quiet=True)  # the report tells of support
     if recipe.bounds and known and found is not None:
         require_within(recipe.bounds, found, known.errors)
         parts["forecast"] = found

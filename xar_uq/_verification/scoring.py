@@ -87,6 +87,7 @@ class Scorer:
             sigma=sigma,
             crps=crps,
             baseline=baseline,
+            supported=column("supported"),
             bins=self._bins(points, sigma),
             rival=rival,
             probabilities=probabilities,

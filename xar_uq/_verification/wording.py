@@ -104,7 +104,22 @@ def _sentences(cell: Cell | None, recipe: Recipe) -> list[str]:
         if (not given and cell.values["count"] >= 10)
         or (hint.remedy == "centre" and _advice(hint, recipe) not in given)
     ]
-    return lines + [line("Possibly chance", hint) for hint in hints[:_HINTS]]
+    lines += [line("Possibly chance", hint) for hint in hints[:_HINTS]]
+    return lines + _unsupported([cell])
+
+
+def _unsupported(cells: list[Cell]) -> list[str]:
+    """How the forecast held away from the training data, unless hardly a point was there."""
+    far = [cell.values for cell in cells if "unsupported_count" in cell.values]
+    counts = np.array([values["unsupported_count"] for values in far])
+    share = counts.sum() / sum(cell.values["count"] for cell in cells)
+    if counts.sum() < 10 and share < 0.01:
+        return []
+    held = np.average([values["unsupported_coverage"] for values in far], axis=0, weights=counts)
+    return [
+        f"Unsupported: {counts.sum():,} point{'s' * int(counts.sum() > 1)} ({share:.1%}) had no "
+        f"training data nearby. There the 90% interval holds {held[LEVELS.searchsorted(0.9)]:.1%}."
+    ]
 
 
 def _overview(cells: dict[int, Cell], label_of: Callable[[int], str], recipe: Recipe) -> list[str]:
@@ -144,4 +159,4 @@ def _overview(cells: dict[int, Cell], label_of: Callable[[int], str], recipe: Re
         lines.append(f"Calibrated {share(passed)}.")
     elif passed:
         lines.append(f"Free of faults, on enough evidence, {share(passed)}.")
-    return lines
+    return lines + _unsupported(list(cells.values()))

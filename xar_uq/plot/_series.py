@@ -30,6 +30,7 @@ def timeseries(
     """Draw a one-dimensional forecast with its central intervals and the observations.
 
     ``label`` names the quantity; by default the observations' ``long_name`` or name does.
+    Stretches that are not `Forecast.supported` are hatched.
     Returns the bands from widest to narrowest, the centre line, then any observations.
     """
     if not isinstance(forecast, Forecast) or forecast.mu.squeeze().ndim != 1:
@@ -61,6 +62,12 @@ def timeseries(
                 f"observed lies along {values.dims}, and the forecast along {mu.dims}."
             )
         entries.append((ax.plot(x, values.values[order], "k.", markersize=3)[0], "observed"))
+    drawn = [artist for artist, _ in entries]
+    unsupported = (~forecast.supported.squeeze() & mu.notnull()).values[order]
+    bottom, top = ax.get_ylim()
+    if unsupported.any():
+        entries.append((_hatched(ax, x, unsupported, bottom, top), "unsupported"))
+
     width = _style.inches(ax)
     if x.dtype.kind == "M":
         locator = matplotlib.dates.AutoDateLocator(minticks=2, maxticks=max(6, int(1.4 * width)))
@@ -68,12 +75,28 @@ def timeseries(
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
         name = name if width > 4 else ""  # the date stands there
     ax.margins(x=0)
-    bottom, top = ax.get_ylim()
     columns = len(entries) if width > 1.1 * len(entries) else 2
     ax.set_ylim(bottom, top + (top - bottom) * 0.14 * math.ceil(len(entries) / columns))
     _style.set_labels(ax, name, _style.label(mu, label or _quantity(observed)))
     _style.legend(ax, entries, loc="upper left", ncols=columns, columnspacing=1, borderaxespad=0.2)
-    return [artist for artist, _ in entries]
+    return drawn
+
+
+def _hatched(ax: Axes, x: Array, marked: Array, bottom: float, top: float) -> Artist:
+    """Each marked point's stretch reaches halfway to its neighbours, so that one alone shows."""
+    middles = x[:-1] + (x[1:] - x[:-1]) / 2
+    ends = np.concatenate([x[:1], middles.repeat(2), x[-1:]])
+    return ax.fill_between(
+        ends,
+        bottom,
+        top,
+        where=marked.repeat(2).tolist(),
+        facecolor="none",
+        edgecolor="0.8",
+        linewidth=0,
+        hatch="///",
+        zorder=0,
+    )
 
 
 def _quantity(observed: xr.DataArray | None) -> str:

@@ -1,0 +1,69 @@
+"""Say which points had training data nearby, and warn of those that lie far outside."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.errors import listing, warn
+from xar_uq._maths.encoding import Input, Scaling
+from xar_uq._maths.table import InputTable
+from xar_uq._samples.labels.matching import labelled
+from xar_uq._samples.schema import Points
+from xar_uq._stages.extent import Excursion
+from xar_uq._stages.support import Support
+
+_BY_CHANCE = 0.01  # of ordinary new points may lie well outside a long-tailed or small sample
+_INPUTS_DESCRIBED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class SupportMap:
+    """Each group's scalings and support, without the rest of the model."""
+
+    groups: Sequence[tuple[Sequence[Scaling], Support] | None]
+
+    def at(self, points: Points) -> xr.DataArray:
+        values = points.evaluate(partial(self._of_rows, points.schema.inputs), missing=False)
+        return labelled(values, "supported", "near the training data", None)
+
+    def _of_rows(
+        self, inputs: tuple[Input, ...], group: int, columns: list[Array], rows: Array | range
+    ) -> Array | bool:
+        if (own := self.groups[group]) is None:
+            return False
+        scalings, support = own
+        return support.holds(InputTable(inputs, scalings, columns, rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """Gathers the excursions in all the pieces and groups of one call, for one warning."""
+
+    _found: list[dict[str, Excursion]] = field(default_factory=list)
+
+    def note(self, support: Support, table: InputTable) -> None:
+        self._found.append(support.excursions(table))
+
+    def warn(self, points: int) -> None:
+        by_input = defaultdict(list)
+        for found in self._found:
+            for name, excursion in found.items():
+                by_input[name].append(excursion)
+        worst = {
+            name: max(own, key=lambda excursion: excursion.ranges)
+            for name, own in sorted(by_input.items())
+            if any(e.surprising for e in own) or sum(e.points for e in own) > _BY_CHANCE * points
+        }
+        if worst:
+            details = "; ".join(
+                f"{name!r} reaches {e.value:.6g}, and was trained on {e.low:.6g} to {e.high:.6g}"
+                for name, e in sorted(worst.items(), key=lambda p: -p[1].ranges)[:_INPUTS_DESCRIBED]
+            )
+            warn(
+                f"Some values of {listing(worst)} lie far outside the training data: {details}. "
+                "The forecast there is extrapolated. model.supported(ds) marks those points."
+            )
