@@ -4,11 +4,23 @@ import json
 import os
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 FOLDER = Path(os.environ.get("XAR_UQ_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CASES = ("dst", "solar_wind", "mass_density", "belt_flux", "seoul", "hannover")
 CASES += ("electron_density", "radio_flux", "ground_field", "wind_power", "innsbruck_rain")
+STORM_DRIVERS = {
+    "dst": "-forecast",
+    "ground_field": "magnitude",
+    "solar_wind": "forecast",
+    "radio_flux": "forecast",
+    "mass_density": "F107",
+    "electron_density": "Kp_max24",
+    "innsbruck_rain": "forecast",
+    "seoul": "forecast",
+    "magdeburg_ensemble": "forecast",
+}
 ABSENT = "the real data are absent; set XAR_UQ_DATA to their folder"
 
 
@@ -24,6 +36,27 @@ def case(name: str) -> tuple[xr.Dataset, xr.Dataset, dict]:
     options = {"inputs": inputs, "periodic": json.loads(ds.attrs["periodic"])}
     (dim,) = ds.test.dims
     return ds.isel({dim: ~ds.test.values}), ds.isel({dim: ds.test.values}), options
+
+
+def complete_rows(name: str) -> tuple[xr.Dataset, dict]:
+    """All years and dimensions as one table in time order, and the arguments for fit."""
+    *parts, options = case(name)
+    ds = xr.concat(parts, parts[0].test.dims[0], data_vars="minimal").sortby("time")
+    like = ds.error.transpose(ds.time.dims[0], ...)
+    names = dict.fromkeys(["error", "forecast", "time", "test", *options["inputs"]])
+    columns = {n: ds[n].broadcast_like(like).transpose(*like.dims).values.ravel() for n in names}
+    rows = xr.Dataset({n: ("row", values) for n, values in columns.items()})
+    return rows.dropna("row").set_coords("time"), options
+
+
+def storm_split(name: str) -> tuple[xr.Dataset, xr.Dataset, dict]:
+    """Some rows below the driver's 97th percentile, those above its 99th, and fit's arguments."""
+    rows, options = complete_rows(name)
+    driver = STORM_DRIVERS[name]
+    strength = rows[driver.lstrip("-")].values * (-1 if driver[0] == "-" else 1)
+    calm, stormy = np.quantile(strength, [0.97, 0.99])
+    train = np.flatnonzero(strength < calm)[:: max(1, strength.size // 15_000)]
+    return rows.isel(row=train), rows.isel(row=strength > stormy), options
 
 
 def sst_hindcast() -> xr.Dataset:

@@ -4,7 +4,17 @@ import argparse
 import warnings
 
 import xar_uq
-from tests.benchmarks import accuracy, gridded, measure, real, recent, scenarios, speed, verdicts
+from tests.benchmarks import (
+    accuracy,
+    gridded,
+    measure,
+    real,
+    recent,
+    scenarios,
+    speed,
+    storms,
+    verdicts,
+)
 
 SECTIONS = {
     "synthetic": accuracy.synthetic,
@@ -15,6 +25,7 @@ SECTIONS = {
     "real": real.spread,
     "centre": real.centre,
     "rain": real.rain,
+    "storms": storms.extremes,
     "real-verdicts": verdicts.real,
     "recent": recent.skill,
     "operations": recent.operations,
