@@ -85,6 +85,14 @@ def test_the_daily_job_keeps_its_coverage_through_drift(example):
     assert Path("daily_job.png").exists()
 
 
+def test_the_great_storm_is_flagged_and_mostly_covered(example):
+    with pytest.warns(xar_uq.UQWarning, match="'forecast' reaches"):
+        report = example("great_storm.py")["report"]
+    assert report.unsupported > 0.2
+    assert report.coverage.sel(level=0.9) > 0.75
+    assert Path("great_storm.png").exists()
+
+
 def test_the_storm_chances_match_the_observed_frequency(example):
     found = example("storm_chance.py")
     observed = float(found["stormy"].mean())
