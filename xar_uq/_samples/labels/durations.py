@@ -3,7 +3,6 @@
 import datetime
 import math
 import numbers
-import warnings
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
+from xar_uq._samples.labels.spelling import Spelt, duration_of
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import are_hours, check_units, kind_of, units_of
 from xar_uq._samples.values.unwrapping import first_object, unwrapped
@@ -72,54 +72,54 @@ class Clock(NamedTuple):
         if hasattr(given, "magnitude"):
             quantity = type(given)(np.asarray(given.magnitude), given.units)
             return float(self.spans(unwrapped(xr.Variable((), quantity))).values)
-        fault = ValueError(
-            f"delay={given!r:.60} is neither a duration, such as '6h', nor a variable's name."
-        )
-        bare = isinstance(given, str) and not any(c.isalpha() or c == ":" for c in given)
-        bare |= isinstance(given, np.timedelta64) and np.datetime_data(given.dtype)[0] == "generic"
-        if bare or not isinstance(given, str | datetime.timedelta | np.timedelta64 | pd.DateOffset):
-            raise fault
-        try:
-            with warnings.catch_warnings(action="ignore"):  # pandas is dropping "H" and "d"
-                duration = pd.Timedelta(given)
-        except (ValueError, OverflowError):
-            raise fault from None
-        if duration is pd.NaT:
-            raise fault
-        return float(self.spans(xr.Variable((), duration.to_timedelta64())).values)
+        if not isinstance(given, Spelt) or (duration := duration_of(given)) is None:
+            raise ValueError(
+                f"delay={given!r:.60} is neither a duration of fixed length, such as '6h', '1.5h' "
+                "or '30D', nor a variable's name. Months and years have no fixed length."
+            )
+        return float(self.spans(xr.Variable((), duration)).values)
 
     def spans(self, variable: xr.Variable) -> xr.Variable:
         """Delays, checked; lazily if they are lazy."""
-        variable = unwrapped(variable)
-        kind, units = kind_of(variable), units_of(variable)
-        if kind not in ("number", "duration"):
+        if (kind := kind_of(variable := unwrapped(variable))) not in ("number", "duration"):
             raise ValueError(f"The delay must hold durations, not {variable.dtype}.")
-        if self.kind == "numbers" and kind == "duration":
+        if (lengths := self.lengths(variable)) is not None:
+            return xr.apply_ufunc(_checked, lengths, dask="parallelized", output_dtypes=[float])
+        if kind == "duration":
             raise ValueError(
                 f"The delay is a duration, but the clock {self.name!r} holds plain numbers. Give "
                 "the delay as a number in the clock's units, or name a clock of dates with time=."
             )
-        factor: float | None = 1.0
-        if self.kind != "numbers" and kind == "number":
+        raise ValueError(
+            f"The clock {self.name!r} holds {self.kind}, so the delay must be a duration, not "
+            "a plain number: delay='6h', or for a lead in hours delay=ds.lead.astype('m8[h]')."
+        )
+
+    def lengths(self, variable: xr.Variable) -> xr.Variable | None:
+        """Durations or numbers in the clock's units, if it is known how they compare."""
+        variable = unwrapped(variable)
+        is_number, units = kind_of(variable) == "number", units_of(variable)
+        factor: float | None = 1.0 if is_number == (self.kind == "numbers") else None
+        if is_number and factor is None:
             factor = 1 if are_hours(units) else _HOURS_IN.get(str(units).lower().removesuffix("s"))
         if factor is None:
-            raise ValueError(
-                f"The clock {self.name!r} holds {self.kind}, so the delay must be a duration, not "
-                "a plain number: delay='6h', or for a lead in hours delay=ds.lead.astype('m8[h]')."
-            )
+            return None
         arguments = {"cleaner": Cleaner.of("delay", variable), "factor": factor}
         return xr.apply_ufunc(
-            _positive, variable, kwargs=arguments, dask="parallelized", output_dtypes=[float]
+            _scaled, variable, kwargs=arguments, dask="parallelized", output_dtypes=[float]
         )
 
 
-def _positive(stored: Array, cleaner: Cleaner, factor: float) -> Array:
+def _scaled(stored: Array, cleaner: Cleaner, factor: float) -> Array:
     values, missing = cleaner(np.asarray(stored))
-    values = np.where(False if missing is None else missing, np.nan, values.astype(float) * factor)
-    if (values <= 0).any() or (not values.ndim and np.isnan(values)):
+    return np.where(False if missing is None else missing, np.nan, values.astype(float) * factor)
+
+
+def _checked(values: Array) -> Array:
+    if (values < 0).any() or (not np.ndim(values) and np.isnan(values)):
         raise ValueError(
-            f"The delay must be above zero and finite, but is {np.sort(values, None)[0]:g}. "
-            "Otherwise a forecast would use its own error."
+            f"The delay must be zero or more, and finite, but is {np.sort(values, None)[0]:g}. "
+            "Otherwise a forecast would use errors from its future."
         )
     return values
 
