@@ -1,7 +1,7 @@
 """The random numbers behind a forecast's draws: independent ones, and joint ones."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -19,8 +19,10 @@ from xar_uq._samples.chunks.scanning import Scan
 from xar_uq._samples.chunks.tiling import Table
 from xar_uq._samples.schema import Points, Schema
 from xar_uq._samples.values.pointwise import apply
-from xar_uq._stages.dependence.copula import Copula, Drawer, series_of
-from xar_uq._stages.recent.stage import RecentErrors
+from xar_uq._stages.dependence.alignment import Alignment
+from xar_uq._stages.dependence.copula import Copula, series_of
+from xar_uq._stages.dependence.drawing import Drawer
+from xar_uq._stages.dependence.field import Field
 
 _PIECE, _BATCH = 8192, 2**18  # points; points × scenarios. They are part of what a seed means.
 _MOST_TASKS = 1_000_000
@@ -70,37 +72,58 @@ class Joint:
     ds: xr.Dataset
     groups: xr.Variable
     latest: float | None  # the last error taken in, if all points are forecast from that
+    gaps: Callable[[], list[xr.DataArray]]  # for each of the copula's, the variance that it owns
 
     @classmethod
     def of(cls, predictor: Predictor, points: Points, *, hindcast: bool) -> Self | None:
         if predictor.copula is None:
             return None
         latest = None
-        if predictor.copula.static_kernel and not hindcast:
-            stages = (own and own.get(RecentErrors) for own in predictor.pipelines)
-            latest = max(stage.memory.latest for stage in stages if stage)
-        return cls(predictor.copula, predictor.schema, points.ds, points.groups, latest)
+        if predictor.copula.static and not hindcast:
+            latest = max(stage.latest for stage in predictor.memories)
+        gaps = partial(_gap_variances, predictor, points)
+        return cls(predictor.copula, predictor.schema, points.ds, points.groups, latest, gaps)
 
     def normal_scores(
-        self, like: xr.DataArray, dim: Hashable, count: int, seed: int
+        self, sigma: xr.DataArray, dim: Hashable, count: int, seed: int
     ) -> xr.DataArray:
         """They are drawn in pieces and batches that do not depend on the chunks."""
+        field = self.copula.issued if self.latest is None else self.copula.static
+        assert field is not None
+        normal = self._drawn(field, sigma, dim, count, (seed,), restarts=True)
+        for gap, variance in zip(self.copula.gaps, self.gaps(), strict=True):
+            if variance.chunks or (variance > 0).any():
+                own = self._drawn(gap.field, sigma, dim, count, (seed, gap.place + 1, 0))
+                normal = apply(_mixed, normal, own, variance, sigma, dtype=np.float32)
+        return normal
+
+    def _drawn(
+        self,
+        field: Field,
+        like: xr.DataArray,
+        dim: Hashable,
+        count: int,
+        seed: tuple[int, ...],
+        *,
+        restarts: bool = False,
+    ) -> xr.DataArray:
         assert self.schema.tracking is not None
         context = self.schema.tracking.read(self.ds, self.schema.dims)
         clock, series = context["clock"], context["series"]
         if strays := {*clock.dims, *series.dims} - set(like.dims):
             raise ValueError(f"Times or series lie along {listing(strays)}; the forecast does not.")
+        series = apply(series_of, xr.DataArray(series), xr.DataArray(self.groups)).variable
+        if field.alignment:
+            clock = self._aligned(field.alignment, clock, series)
         sizes = {d: like.sizes[d] for d in (*clock.dims, *sorted(like.dims, key=str))}
-        table = Table.of(self._columns(like, clock, series), sizes)
+        table = Table.of(_columns(like, clock, series), sizes)
         per_time = like.size // clock.size if clock.ndim == 1 and clock.size else like.size
         batch = max(1, _BATCH // max(min(like.size, _PIECE), per_time, 1))
-        kernel = self.copula.kernel if self.latest is None else self.copula.static_kernel
-        assert kernel is not None
-        origin = self._origin(context)
+        origin = self._origin(context) if restarts else math.inf
 
         def drawn(first: int) -> Array:
             draws = min(batch, count - first)
-            drawer = Drawer(kernel, self.copula.loadings, origin, draws, (seed, first))
+            drawer = Drawer(field, origin, draws, (*seed, first))
             scan = Scan(drawer, draws, _PIECE, np.float32)
             return scan.over(table, clock.values, drawer.start).results
 
@@ -115,16 +138,15 @@ class Joint:
         result = xr.DataArray(data, dims=(dim, *sizes)).transpose(dim, *like.dims)
         return result.chunk(like.variable.chunksizes) if like.chunks else result
 
-    def _columns(
-        self, like: xr.DataArray, clock: xr.Variable, series: xr.Variable
-    ) -> list[xr.Variable]:
-        """The arguments of a `Drawer`. Each place along a new dimension is a new series."""
-        own = keys = apply(series_of, xr.DataArray(series), xr.DataArray(self.groups))
-        for dim in sorted(set(like.dims) - {*clock.dims, *own.dims}, key=str):
-            places = xr.DataArray(np.arange(like.sizes[dim]), dims=[dim])
-            keys = apply(_hashed, keys, places)
-        lazy = [xr.zeros_like(like.variable, bool)] if like.chunks else []
-        return [clock, own.variable, keys.variable, *lazy]
+    def _aligned(
+        self, alignment: Alignment, clock: xr.Variable, series: xr.Variable
+    ) -> xr.Variable:
+        assert self.schema.tracking is not None
+        if alignment.shift:
+            clock = clock + alignment.shift * self.schema.tracking.lead_in(self.ds).compute()
+        if alignment.offsets.any():
+            clock = clock - series.copy(data=alignment.offsets_of(series.values))
+        return clock.copy(data=alignment.snapped(clock.values))
 
     def _origin(self, context: dict[str, xr.Variable]) -> float:
         """The latest time whose errors the first point of the future may use."""
@@ -133,6 +155,36 @@ class Joint:
         times = context["clock"].values
         first = float(times[times > self.latest].min(initial=np.inf))
         return min(self.latest, first - float(context["delay"].min())) if times.size else math.inf
+
+
+def _columns(like: xr.DataArray, clock: xr.Variable, series: xr.Variable) -> list[xr.Variable]:
+    """The arguments of a `Drawer`. Each place along a new dimension is a new series."""
+    keys = xr.DataArray(series)
+    for dim in sorted(set(like.dims) - {*clock.dims, *series.dims}, key=str):
+        keys = apply(_hashed, keys, xr.DataArray(np.arange(like.sizes[dim]), dims=[dim]))
+    lazy = [xr.zeros_like(like.variable, bool)] if like.chunks else []
+    return [clock, series, keys.variable, *lazy]
+
+
+def _gap_variances(predictor: Predictor, points: Points) -> list[xr.DataArray]:
+    """A point's variance from missing inputs goes to the first of them that has a field."""
+    places = [gap.place for gap in predictor.copula.gaps] if predictor.copula else []
+
+    def owned(turn: int, group: int, columns: list[Array], rows: Array | range) -> Array:
+        absent = np.isnan([columns[place][rows] for place in places[: turn + 1]])
+        own, variances = absent[-1] & ~absent[:-1].any(axis=0), np.zeros(len(rows))
+        if own.any():
+            variances[own] = predictor.of_rows(
+                "gap_variance", group, columns, np.asarray(rows)[own]
+            )
+        return variances
+
+    return [points.evaluate(partial(owned, turn), gaps=True) for turn in range(len(places))]
+
+
+def _mixed(normal: Array, other: Array, variance: Array, sigma: Array) -> Array:
+    share = np.minimum(variance / sigma**2, 1)
+    return np.asarray(np.sqrt(1 - share) * normal + np.sqrt(share) * other)
 
 
 def _hashed(*columns: Array) -> Array:

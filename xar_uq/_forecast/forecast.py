@@ -175,7 +175,7 @@ class Forecast:
             )
         require_room(count, self._mu, 12, whole=False)
         dim = free_name("scenario", {*self._mu.dims, *self._mu.coords})
-        normal = self._joint.normal_scores(self._mu, dim, count, seed)
+        normal = self._joint.normal_scores(self._sigma, dim, count, seed)
         return self._result("from_normal", "value", "scenario", self._units, normal)
 
     def to_dataset(self) -> xr.Dataset:

@@ -2,14 +2,16 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
+from xar_uq._base.errors import listing
 from xar_uq._base.threads import single_threaded_blas
+from xar_uq._forecast import notices
 from xar_uq._forecast.pairing import forecast_for_bounds, known_errors
 from xar_uq._forecast.predictor import Named, Predictor
 from xar_uq._maths.bounds import Bounds
@@ -20,8 +22,7 @@ from xar_uq._samples.labels.matching import checked_dataset
 from xar_uq._samples.observed import require_within
 from xar_uq._samples.schema import Points, rows_by_group
 from xar_uq._samples.values.categories import Reader, with_nan
-from xar_uq._stages.recent.memory import Memory
-from xar_uq._stages.recent.stage import Adjusted, RecentErrors, Static
+from xar_uq._stages.recent.contract import Adjusted, Intake, Notice, Remembering, Static
 from xar_uq._stages.sample import Context, latent_errors
 from xar_uq._stages.stage import completed
 
@@ -31,8 +32,9 @@ _POINTS, _POINTS_PER_GROUP = 32_768, 1024  # in a piece
 class _Memories(NamedTuple):
     """Those of the groups that the pass has changed so far."""
 
-    continued: dict[int, Memory]  # from what the model had taken in
-    replayed: dict[int, Memory]  # from nothing, for times that the model has already passed
+    continued: dict[int, Any]  # from what the model had taken in
+    replayed: dict[int, Any]  # from nothing, for times that the model has already passed
+    intakes: dict[int, Intake]
 
 
 def require_delay(predictor: Predictor, what: str) -> None:
@@ -57,7 +59,9 @@ def parameters_at(
     static = predictor.parameters(points, quiet=quiet)
     if not predictor.recipe.recent:
         return static
-    sizes, (_, results) = _scan(predictor, points, static, known, updating=False)
+    sizes, (state, results) = _scan(predictor, points, static, known, updating=False)
+    if isinstance(state, _Memories):  # and not lazy
+        notices.warn_of(predictor, [Notice(intake) for intake in state.intakes.values()])
     order, chunks = {**points.sizes, **sizes}, points.template.chunksizes
     for name, values in zip(Adjusted._fields, results, strict=True):
         array = xr.DataArray(values, points.coords, tuple(sizes))
@@ -104,38 +108,18 @@ def updated(predictor: Predictor, ds: xr.Dataset, errors: object) -> Predictor:
     require_delay(predictor, "update")
     is_lazy = any(variable.chunks for variable in checked_dataset(ds).variables.values())
     points, known = _known(predictor, ds, errors, search_lazy=is_lazy)
-    _warn_of_odd_times(predictor, points)
     static = predictor.parameters(points, quiet=True)
     _, (state, _) = _scan(predictor, points, static, known, updating=True)
-    memories = (state if isinstance(state, _Memories) else state.compute()).continued
-    pipelines = list(predictor.pipelines)
-    for group, memory in memories.items():
-        if pipeline := pipelines[group]:
-            pipelines[group] = pipeline.replaced(replace(pipeline[RecentErrors], memory=memory))
+    memories = state if isinstance(state, _Memories) else state.compute()
+    pipelines, found = list(predictor.pipelines), []
+    for group, pipeline in enumerate(pipelines):
+        if pipeline and (stage := pipeline.get(Remembering)):
+            memory = memories.continued.get(group, stage.memory)
+            stage, notice = stage.updated(memory, memories.intakes.get(group, Intake()))
+            pipelines[group] = pipeline.replaced(stage)
+            found.append(notice)
+    notices.warn_of(predictor, found)
     return replace(predictor, pipelines=tuple(pipelines))
-
-
-def _warn_of_odd_times(predictor: Predictor, points: Points) -> None:
-    """Old rows are the rule in a long window, so only an update of nothing else is odd."""
-    stages = [stage for own in predictor.pipelines if own and (stage := own.get(RecentErrors))]
-    if not (stages and predictor.schema.tracking):
-        return
-    clock, opens = predictor.schema.tracking.clock, min(s.opens(s.memory) for s in stages)
-    times = points.context["clock"].values
-    if not (times > opens).any() and (times > max(stage.fitted_until for stage in stages)).any():
-        warn(
-            f"No error was taken in: all are from {clock.shown(opens)} or before, which is too far "
-            "behind the latest that the model has. Update in time order, from an earlier model."
-        )
-    # A long gap is ordinary. A few rows far beyond the rest of one update are likely mistyped.
-    distinct, window = np.unique(times[times > opens]), max(s.scales.lateness for s in stages)
-    jumps = np.flatnonzero(np.diff(distinct) > 4 * window)
-    if jumps.size and distinct.size - 1 - jumps[-1] <= 0.2 * distinct.size:
-        warn(
-            f"A few rows, up to {clock.shown(distinct[-1])}, lie far beyond the rest. The updated "
-            "model will take in no errors from long before them. If their time is wrong, drop "
-            "them and update the earlier model again."
-        )
 
 
 def _scan(
@@ -170,7 +154,16 @@ def _scan(
     step = _Step(predictor, list(columns), points.readers, start)
     scan = Scan(step, len(Adjusted._fields), _POINTS + _POINTS_PER_GROUP * len(predictor.pipelines))
     with single_threaded_blas:
-        return sizes, scan.over(table, clock.values, _Memories({}, {}))
+        return sizes, scan.over(table, _walked(clock, context["delay"]), _Memories({}, {}, {}))
+
+
+def _walked(clock: xr.Variable, delay: xr.Variable) -> Array:
+    """The times by which to cut the data into pieces: for whole runs, their times of issue."""
+    if clock.ndim > 1 and set(delay.dims) <= set(clock.dims):
+        issued = (clock - delay).values.reshape(len(clock), -1)
+        if np.allclose(issued, issued[:, :1], rtol=1e-12, atol=0):
+            return np.asarray(issued[:, 0])
+    return clock.values
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +180,7 @@ class _Step:
         stored = zip(self.readers, arrays[len(self.names) :], strict=True)
         inputs = [with_nan(reader, np.ascontiguousarray(values)) for reader, values in stored]
         results = np.full((len(Adjusted._fields), columns["group"].size), np.nan)
-        after = _Memories(dict(before.continued), dict(before.replayed))
+        after = _Memories(*map(dict, before))
         for group, rows in rows_by_group(columns["group"], np.isfinite(columns["sigma"])):
             own: dict[str, Any] = {name: values[rows] for name, values in columns.items()}
             pipeline = self.predictor.pipelines[group]
@@ -197,29 +190,32 @@ class _Step:
                 completed(pipeline.stages, table),
                 Context(**{name: own[name] for name in Context._fields if name in own}),
                 own.get("error", np.nan),
+                own.get("error", np.nan),
                 own.get("centre", 0.0),
                 own["sigma"],
                 own.get("gap_variance", 0.0),
             )
             if (bounds := self.predictor.recipe.bounds) and "error" in own:
                 static = _uncensored(static, bounds)
-            results[:, rows] = self._advance(after, group, pipeline.get(RecentErrors), static)
+            results[:, rows] = self._advance(after, group, pipeline.get(Remembering), static)
         return after, results
 
     def _advance(
-        self, memories: _Memories, group: int, stage: RecentErrors | None, rows: Static
+        self, memories: _Memories, group: int, stage: Remembering | None, rows: Static
     ) -> Array:
         if stage is None:  # none of its training rows had a time
             return np.array(np.broadcast_arrays(rows.centre, rows.sigma, 0.0))
         recipe, times = self.predictor.recipe, np.asarray(rows.context.clock)
-        memory, revise = memories.continued.get(group, stage.memory), self.start is not None
-        memories.continued[group], found = stage.take_in(recipe, memory, rows, revise=revise)
+        take_in = partial(stage.take_in, recipe.bias, recipe.gaps, rows=rows)
+        memory = memories.continued.get(group, stage.memory)
+        memories.continued[group], found, intake = take_in(memory, trial=self.start is not None)
+        memories.intakes[group] = Intake.of_all([memories.intakes.get(group, Intake()), intake])
         # A hindcast that starts before the memory can be wound back has to make its own.
-        passed = times <= stage.memory.latest
-        if self.start is None or self.start > stage.opens(stage.memory) or not passed.any():
+        passed = times <= stage.latest
+        if self.start is None or self.start > stage.opens or not passed.any():
             return np.array(found)
         memory = memories.replayed.get(group) or stage.memory.emptied()
-        memories.replayed[group], replayed = stage.take_in(recipe, memory, rows)
+        memories.replayed[group], replayed, _ = take_in(memory, trial=False)
         return np.where(passed, replayed, found)
 
 
@@ -228,4 +224,5 @@ def _uncensored(rows: Static, bounds: Bounds) -> Static:
     forecast = rows.context.forecast
     errors = np.where(np.isnan(forecast), np.nan, bounds.snapped(forecast, rows.error))
     sides = bounds.about(forecast).sides(errors)
-    return rows._replace(error=latent_errors(errors, sides, rows.context, rows.centre, rows.sigma))
+    latent = latent_errors(errors, sides, rows.context, rows.centre, rows.sigma)
+    return rows._replace(error=errors, latent=latent)

@@ -113,7 +113,7 @@ def layout_for(
     """The rows in the order of the model's clock, or of a guess where that is not pooled here."""
     time, variables = predictor.schema.time, {**errors.coords.variables, **ds.variables}
     along = variables[time].dims if time in variables else (time,)
-    usable = len(along) == 1 and along[0] in chosen_dims(dims, errors.dims)
+    usable = {*along} <= {*errors.dims} and bool({*along} & {*chosen_dims(dims, errors.dims)})
     return Layout.of(ds, errors, dims, time if usable else None)
 
 

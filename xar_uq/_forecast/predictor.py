@@ -15,6 +15,7 @@ from xar_uq._samples.labels.matching import labelled
 from xar_uq._samples.schema import Points, Schema
 from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.pipeline import Pipeline, family_of
+from xar_uq._stages.recent.contract import Remembering
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.refits import standard_errors
 from xar_uq._stages.support import Support
@@ -50,6 +51,11 @@ class Predictor:
     @cached_property
     def support(self) -> SupportMap:
         return SupportMap([(p.scalings, p[Support]) if p else None for p in self.pipelines])
+
+    @property
+    def memories(self) -> list[Remembering]:
+        """The groups' stages that hold recent errors."""
+        return [stage for own in self.pipelines if own and (stage := own.get(Remembering))]
 
     def parameters(self, points: Points, *, quiet: bool = False) -> dict[str, xr.DataArray]:
         """Each learned parameter of the errors' distribution by name, without recent errors."""

@@ -52,17 +52,28 @@ class Sums:
 
     @classmethod
     def of(
-        cls, keys: Array, times: Array, values: Array, constants: Array, earlier: Self | None
+        cls,
+        keys: Array,
+        times: Array,
+        values: Array,
+        constants: Array,
+        earlier: Self | None,
+        longest_gap: float = np.inf,
     ) -> Self:
-        """Add up rows that are in time order, and later than any in ``earlier``."""
-        stacked = np.broadcast_to(values, (constants.size, *values.shape))
+        """Add up rows that are in time order, and later than any in ``earlier``.
+
+        No time between two rows counts as more than ``longest_gap``.
+        """
+        stacked = np.broadcast_to(values, (constants.size, *values.shape[-2:]))
         if earlier is not None:
             keys, times = np.append(earlier.keys, keys), np.append(earlier.times, times)
             stacked = np.concatenate([earlier.values, stacked], axis=-1)
         small = keys.astype(np.int16) if keys.max(initial=0) < 2**15 else keys  # sorts by radix
         order = small.argsort(kind="stable")
         keys, times = keys[order], times[order]
-        gaps = np.where(np.diff(keys, prepend=-1), np.inf, np.diff(times, prepend=0))
+        gaps = np.where(
+            np.diff(keys, prepend=-1), np.inf, np.diff(times, prepend=0).clip(max=longest_gap)
+        )
         sums = np.empty(stacked.shape)
         for place, factors in enumerate(decay(gaps, constants)):
             stacked[place].take(order, axis=-1, out=sums[place], mode="clip")

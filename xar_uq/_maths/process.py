@@ -37,6 +37,10 @@ class Kernel:
     def correlation(self, lags: Array) -> Array:
         return np.asarray(self.weights @ self.terms(lags))
 
+    def new_after(self, lags: Array) -> Array:
+        """The variance that is left if every term was known so long ago."""
+        return np.asarray(1 - self.weights @ decay(lags, self.constants / 2))
+
     def at_rest(self, draws: int) -> Carried:
         """Before any process has started. The last key is a sentinel."""
         values = [np.zeros((draws, 1), complex if turns else float) for turns in self.frequencies]
@@ -47,7 +51,7 @@ class Kernel:
     ) -> tuple[Carried, Array]:
         """Standard normal (draws, points), at points sorted by key and then by time.
 
-        After the time ``origin``, it is what is new since then, scaled up to unit variance.
+        After the time ``origin``, it is only what is new since then.
         """
         draws, white = len(before.values[0]), max(0.0, 1 - float(self.weights.sum()))
         firsts = np.flatnonzero(np.diff(keys, prepend=-np.inf))
@@ -59,7 +63,6 @@ class Kernel:
         restarts = later & (previous <= origin)
         gaps = np.nan_to_num(times - np.where(restarts, origin, previous), nan=1e100, posinf=1e100)
         fading = decay(gaps, self.constants)
-        known = self.weights @ decay(np.where(later, times - origin, np.inf), self.constants / 2)
 
         total = rng.standard_normal((draws, keys.size), np.float32) * np.float32(white**0.5)
         ends = []
@@ -75,8 +78,6 @@ class Kernel:
             values = recurrence(factors, values) if factors.any() else values
             total += values.real
             ends.append(values[:, _all_or(lasts, keys.size)])
-        if later.any():
-            total /= np.sqrt(np.maximum(1 - known, 1e-12)).astype(np.float32)
         return _merged(before, Carried(keys[lasts], times[lasts], ends), places), total
 
 

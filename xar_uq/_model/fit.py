@@ -14,6 +14,7 @@ from xar_uq._base import progress
 from xar_uq._base.checks import checked_beta, true_or_false, whole_number
 from xar_uq._base.errors import unknown, warn
 from xar_uq._base.threads import single_threaded_blas
+from xar_uq._forecast import notices
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._model.model import SigmaModel
 from xar_uq._samples.labels.matching import Names, checked_dataset
@@ -21,6 +22,7 @@ from xar_uq._samples.observed import checked_bounds
 from xar_uq._samples.preparation import Arguments, prepare
 from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.pipeline import GroupResult, learn
+from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import FEWEST_ROWS
 
@@ -91,11 +93,13 @@ def fit(
         the whole record.
     time : str, optional
         The variable or dimension that orders the rows, so that whole stretches of time can be
-        held out. By default it is guessed; the printed model shows the clock that was used.
+        held out. It may have several dimensions, as the valid time on (issue time, lead) has. By
+        default it is guessed; the printed model shows the clock that was used.
     delay : str, timedelta, float or xarray.DataArray, optional
         Learn from recent errors too. It is how old an error must be before a forecast may use it:
         a duration such as ``"6h"``, a number if the clock is one, or a name or array of durations
-        such as the lead. Recent errors move σ and a learned shape, and with ``bias`` the centre.
+        such as the lead. With zero, any earlier error may be used. Recent errors move σ and a
+        learned shape, and with ``bias`` the centre.
     series : str, optional
         In a long table, the variable that tells series apart, such as the station. Each position
         along the errors' other dimensions is a series already.
@@ -169,6 +173,7 @@ def fit(
             varying=shape == "varying",
             bounds=limits,
             refits=refits or 0,
+            stamps=(data.schema.tracking and data.schema.tracking.stamps) or "either",
         )
         unfitted = resolved.unfitted_copy()
         scored = max(_SCORED_ROWS // len(data.schema.groups), _FEWEST_SCORED) if joint else 0
@@ -189,7 +194,10 @@ def fit(
             copula = Copula.of(
                 [result.scores for result in results], data.schema.tracking.clock.day
             )
-    return SigmaModel(Predictor(data.schema, recipe, pipelines, seen, usable, copula))
+    predictor = Predictor(data.schema, recipe, pipelines, seen, usable, copula)
+    stages = (stage for stage in predictor.memories if isinstance(stage, RecentErrors))
+    notices.warn_of(predictor, [stage.notice for stage in stages if stage.notice])
+    return SigmaModel(predictor)
 
 
 def _report_unfitted(results: list[GroupResult], name: str, rows: int) -> None:

@@ -139,8 +139,9 @@ class SigmaModel:
     def update(self, ds: xr.Dataset, errors: Hashable | xr.DataArray) -> "SigmaModel":
         """Return a model that has also taken in these errors. It needs a fit with ``delay``.
 
-        Rows that were taken in before are skipped, so windows may overlap. A NaN is taken in by a
-        later call, once it is known; the printed model says how far back that is still possible.
+        Windows may overlap: a row that was taken in before is skipped, or replaced if it has been
+        revised. A NaN is taken in by a later call, once it is known. The printed model says how far
+        back both are still possible, and what became of these errors.
 
         Examples
         --------

@@ -14,7 +14,7 @@ from xar_uq._maths.encoding import Input
 from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.matching import free_name
 from xar_uq._stages.dependence.copula import Copula
-from xar_uq._stages.recent.stage import RecentErrors
+from xar_uq._stages.recent.contract import Remembering
 from xar_uq._stages.shape import Shape
 from xar_uq._stages.sigma import Sigma
 from xar_uq._stages.ties import TieChance
@@ -23,6 +23,13 @@ from xar_uq._stages.trend import Trend
 _TITLE = "xar_uq.SigmaModel"
 _INPUTS_SHOWN = 12
 _ONE_SHAPE = "the same for all inputs: too little evidence that it varies"
+_ALIGNED = {0: "", -1: "; leads joined by time less lead", 1: "; leads joined by time plus lead"}
+_STAMPS = {
+    "valid": "; the clock shows valid times",
+    "issue": "; the clock shows times of issue",
+    "arrival": "; how long each series' errors take to arrive",
+    "either": "; the clock may show valid times or those of issue",
+}
 
 
 def _input(described: Input) -> str:
@@ -51,19 +58,22 @@ def _backend(predictor: Predictor) -> str:
 def _delay(tracking: Tracking) -> str:
     assert tracking.delay is not None
     name, values, _ = tracking.delay
-    if values is None:
-        return str(name)
-    ends = dict.fromkeys(f"{end:g}" for end in (np.nanmin(values), np.nanmax(values)))
-    return " to ".join(ends) + " h" * (tracking.clock.kind != "numbers")
+    if values is not None:
+        ends = dict.fromkeys(f"{end:g}" for end in (np.nanmin(values), np.nanmax(values)))
+        name = " to ".join(ends) + " h" * (tracking.clock.kind != "numbers")
+    varies = values is None or values.size > 1
+    return str(name) + _STAMPS[tracking.stamps or "either"] * varies
 
 
 def _dependence(copula: Copula, tracking: Tracking) -> str:
-    kernel, count = copula.static_kernel or copula.kernel, copula.loadings.series.size
+    field = copula.static or copula.issued
+    kernel, count = field.average, field.loadings.series.size
     lags = np.geomspace(kernel.constants.min() / 100, kernel.constants.max(), 500)
     halving = lags[np.argmax(kernel.correlation(lags) < 0.5)]
     text = f"correlation halves in {float(f'{halving:.2g}'):g}" + " h" * bool(tracking.clock.day)
     text = text if halving > lags[0] else "little correlation in time"
-    return text + f"; {count:,} series with loadings of rank {copula.loadings.matrix.shape[1]}" * (
+    text += _ALIGNED[field.alignment.shift if field.alignment else 0]
+    return text + f"; {count:,} series with loadings of rank {field.loadings.matrix.shape[1]}" * (
         count > 1
     )
 
@@ -90,14 +100,25 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
         lines["series"] = f"by {tracking.series}" if str(tracking.series) else "one"
     if tracking and predictor.copula:
         lines["joint"] = _dependence(predictor.copula, tracking)
-    stages = [stage for own in predictor.pipelines if own and (stage := own.get(RecentErrors))]
-    if tracking and stages:
-        latest = max(stage.memory.latest for stage in stages)
-        opens = max(stage.opens(stage.memory) for stage in stages)
-        lines["delay"] = _delay(tracking)
-        lines["recent errors"] = (
-            f"taken in up to {tracking.clock.shown(latest)}; "
-            f"update accepts those dated after {tracking.clock.shown(opens)}"
+    if tracking and predictor.memories:
+        lines |= {"delay": _delay(tracking)} | _memory_lines(predictor.memories, tracking)
+    return lines
+
+
+def _memory_lines(stages: list[Remembering], tracking: Tracking) -> dict[str, str]:
+    latest, opens = max(stage.latest for stage in stages), max(stage.opens for stage in stages)
+    since = f"those dated after {tracking.clock.shown(opens)}" if opens > -np.inf else "any date"
+    lines = {
+        "recent errors": f"taken in up to {tracking.clock.shown(latest)}; update accepts {since}"
+    }
+    if counts := [stage.last_update for stage in stages if stage.last_update]:
+        taken, replaced, unchanged, old, undated, absurd = np.sum(counts, axis=0).tolist()
+        reasons = {"unchanged": unchanged, "too old": old, "without a time": undated}
+        why = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)
+        lines["last update"] = (
+            f"{taken:,} taken in, {replaced:,} replaced, {sum(reasons.values()):,} skipped"
+            + f" ({why})" * bool(why)
+            + f"; {absurd:,} set aside as absurd" * bool(absurd)
         )
     return lines
 

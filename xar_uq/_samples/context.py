@@ -1,7 +1,7 @@
 """What a model needs of a row beyond its inputs: its time, its delay and its series."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,13 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import listing, warn
 from xar_uq._samples.arguments import companion, names_of
+from xar_uq._samples.labels import leads
 from xar_uq._samples.labels.clock import is_time
 from xar_uq._samples.labels.durations import Clock
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
-from xar_uq._samples.labels.matching import require_dims
+from xar_uq._samples.labels.matching import positions, require_dims
 from xar_uq._samples.labels.series import Series
 from xar_uq._samples.values.unwrapping import unwrapped_array
 
@@ -27,14 +28,35 @@ class Delay(NamedTuple):
     values: Array | None = None
     along: Groups | None = None
 
+    def read(self, ds: xr.Dataset, clock: Clock, dims: tuple[Hashable, ...]) -> xr.Variable:
+        if self.values is None:
+            return clock.spans(ds.variables[self.name])
+        if self.along is None:
+            return xr.Variable((), self.values[0])
+        if len(self.along.labels) == len(self.along.sizes) == 1:
+            ((dim, known),) = self.along.labels.items()
+            if dim in ds.variables and not isinstance(known, pd.MultiIndex):
+                labels = ds.variables[dim]
+                places = positions(pd.Index(labels.values.ravel()), known)
+                if (places < 0).any():
+                    values = _extended(self.values, known, labels.values.ravel())
+                    values = np.where(places < 0, values, self.values[places])
+                    return xr.Variable(labels.dims, values.reshape(labels.shape))
+        numbers = self.along.numbers_in(ds, dims).compute()
+        return xr.Variable(numbers.dims, self.values[numbers.values])
+
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
-    """Where to find those in a Dataset."""
+    """Where to find those in a Dataset. A format-2 model has only the first three fields."""
 
     clock: Clock
     series: Series
     delay: Delay | None
+    leads: tuple[Hashable, ...] = ()
+    place: Series | None = None  # the series, without a lead that the delay follows
+    stamps: str | None = None  # what the times stand for, if there is a delay
+    outruns: bool = False  # whether fitting has warned that leads exceed their delay
 
     @classmethod
     def of(
@@ -56,13 +78,28 @@ class Tracking:
         others = [dim for dim in layout.pooled_dims if dim != timeline.dim]
         found = None if delay is None else _delay(ds, errors, timeline.dim, clock, delay)
         levels = _levels_beside(ds, timeline.dim, clock.name) if series is None else []
-        return cls(clock, Series.of(ds, errors, others, series, levels), found)
+        dims, whole = set(errors.dims), Series.of(ds, errors, others, series, levels)
+        names = leads.leads_among(ds, dims, clock)
+        tracking = cls(clock, whole, found, tuple(names))
+        if found is None:
+            return tracking
+
+        delays = found.read(ds, clock, errors.dims)
+        followed = [n for n in whole.names if _follows(delays, ds.variables[n], n in names)]
+        lead = bool(followed) or found.name in names
+        spans = {dim for name in followed for dim in ds.variables[name].dims} - {timeline.dim}
+        unlabelled = [pair for pair in whole.unlabelled if not (lead and pair[0] in delays.dims)]
+        kept = [n for n in whole.names if n not in followed and not spans & {*ds[n].dims}]
+        tracking = replace(tracking, place=Series(kept, unlabelled))
+        context = tracking.read(ds, errors.dims)
+        stamps = leads.stamps_of(ds, dims, clock, context, lead)
+        return replace(tracking, stamps=stamps, outruns=tracking.warn_if_outrun(ds, dims, delays))
 
     def read(self, ds: xr.Dataset, dims: tuple[Hashable, ...]) -> dict[str, xr.Variable]:
         """The fields of a `Context`. ``dims`` are the errors' dimensions in fitting."""
         if self.clock.kind == "positions" and self.clock.name in ds.dims:
-            positions = xr.Variable([self.clock.name], np.arange(float(ds.sizes[self.clock.name])))
-            return {"clock": positions, "series": self.series.read(ds)}
+            counter = xr.Variable([self.clock.name], np.arange(float(ds.sizes[self.clock.name])))
+            return {"clock": counter, "series": self.series.read(ds)}
         needed = [self.clock.name, self.delay and self.delay.name]
         if absent := [name for name in needed if name is not None and name not in ds.variables]:
             raise ValueError(
@@ -75,11 +112,55 @@ class Tracking:
         found["series"] = self.series.read(ds)
         if self.delay is None:
             return found
-        name, values, along = self.delay
-        if values is None:
-            return found | {"delay": self.clock.spans(ds.variables[name])}
-        places = along.numbers_in(ds, dims).compute() if along else xr.Variable((), 0)
-        return found | {"delay": xr.Variable(places.dims, values[places.values])}
+        found["delay"] = self.delay.read(ds, self.clock, dims)
+        if self.place is not None:
+            found["place"] = found["series"] if self.place == self.series else self.place.read(ds)
+        if self.stamps and not self.outruns and not found["delay"].chunks:
+            self.warn_if_outrun(ds, set(dims), found["delay"])
+        return found
+
+    def lead_in(self, ds: xr.Dataset) -> xr.Variable:
+        """Zero if there is none."""
+        names = [name for name in self.leads if name in ds.variables]
+        return leads.lead_in(ds, names[0], self.clock) if names else xr.Variable((), 0.0)
+
+    def warn_if_outrun(self, ds: xr.Dataset, dims: set[Hashable], delays: xr.Variable) -> bool:
+        """Warn if a forecast would be made before the errors that its delay lets it use."""
+        spans = {n: leads.lead_in(ds, n, self.clock) for n in self.leads if n in ds.variables}
+        for name, span in (spans or dict(leads.other_clocks(ds, dims, self.clock))).items():
+            if (longer := abs(span) > 1.001 * delays + 1e-6).any():
+                most, units = float(abs(span).where(longer).max()), " h" * bool(self.clock.day)
+                warn(
+                    f"By {name!r} the lead reaches {most:g}{units}, "
+                    "which is longer than its delay. A forecast then uses errors from after its "
+                    "run was issued, and a hindcast is too good. Give each lead its own delay, as "
+                    "in delay='lead', unless each forecast really is remade that late."
+                )
+                return True
+        return False
+
+
+def _follows(delays: xr.Variable, labels: xr.Variable, is_lead: bool) -> bool:
+    """Whether the delay varies with labels that are leads, or is a multiple of their numbers."""
+    if not {*labels.dims} & {*delays.dims}:
+        return False
+    if is_lead or labels.dims != delays.dims or labels.dtype.kind not in "fiu":
+        return is_lead
+    numbers, spans = labels.values.astype(float), delays.values
+    return bool(np.ptp(numbers) and np.allclose(numbers * spans.max(), spans * numbers.max()))
+
+
+def _extended(values: Array, known: pd.Index, labels: Array) -> Array:
+    """The delays of new labels: in line with the others if those are leads, or else the longest."""
+    if {known.dtype.kind, labels.dtype.kind} <= {
+        *"fiu"
+    } or known.dtype.kind == labels.dtype.kind == "m":
+        unit = np.timedelta64(1, "h") if known.dtype.kind == "m" else 1
+        x, new = known.to_numpy() / unit, labels / unit
+        slope = np.ptp(values) / np.ptp(x) if x.size > 1 else values[0] / (x[0] or np.inf)
+        if slope and np.allclose(values, values[0] + slope * (x - x[0])):
+            return np.asarray(np.maximum(values[0] + slope * (new - x[0]), 0))
+    return np.full(labels.size, np.nanmax(values))
 
 
 def _levels_beside(ds: xr.Dataset, dim: Hashable, clock: Hashable) -> list[Hashable]:

@@ -173,6 +173,8 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
         labelled = with_labels_of(ds, error_array)
         tracking = Tracking.of(labelled, error_array, layout, arguments.delay, arguments.series)
         context = tracking.read(labelled, error_array.dims)
+        if arguments.joint and tracking.leads:
+            context["lead"] = tracking.lead_in(labelled)
     forecast = None if arguments.forecast is None else forecast_name(ds, arguments.forecast, given)
     if arguments.bounds:
         context["forecast"] = checked_forecast(ds, forecast, given, arguments.bounds)

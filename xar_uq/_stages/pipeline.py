@@ -18,7 +18,7 @@ from xar_uq._maths.table import InputTable
 from xar_uq._maths.ties import Ties
 from xar_uq._stages.centre import Centre
 from xar_uq._stages.dependence.copula import GroupScores
-from xar_uq._stages.dependence.scores import scores_of
+from xar_uq._stages.dependence.scores import gap_scores, scores_of
 from xar_uq._stages.gaps import Gaps
 from xar_uq._stages.imputation import learnable
 from xar_uq._stages.indices import Skew, Tails
@@ -91,8 +91,11 @@ class Pipeline:
         }
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], recipe: Recipe) -> Self:
-        kinds = [kind for kind in STAGES if record.get(kind.key) is not None]
+    def from_record(
+        cls, record: dict[str, Any], recipe: Recipe, retired: Sequence[type[Stage]]
+    ) -> Self:
+        """``retired`` are the stages that only older files have."""
+        kinds = [kind for kind in (*STAGES, *retired) if record.get(kind.key) is not None]
         skill = Skill(*(record[name] for name in Skill._fields))
         pipeline = cls(
             [Scaling(*row) for row in record["scalings"].tolist()],
@@ -147,10 +150,11 @@ def _normal_scores(recipe: Recipe, held_out: HeldOut, most: int) -> GroupScores 
     family = family_of([held_out.stages], recipe.bounds)
     # Groups that shared these random numbers would seem to move together.
     rng = np.random.default_rng(zlib.crc32(held_out.sample.errors.astype(np.float32).tobytes()))
+    gaps = gap_scores(static, recipe) if recipe.gaps and recipe.bias else {}
     if held_out.static is None:
-        return GroupScores(scores_of(static, family, rng), None)
+        return GroupScores(scores_of(static, family, rng), None, gaps)
     issued = scores_of(held_out.subset(np.arange(held_out.sample.errors.size)[-most:]), family, rng)
-    return GroupScores(issued, scores_of(static, family, rng) if recipe.bias else None)
+    return GroupScores(issued, scores_of(static, family, rng) if recipe.bias else None, gaps)
 
 
 def family_of(groups: Sequence[Sequence[Stage]], bounds: Bounds | None) -> Family:

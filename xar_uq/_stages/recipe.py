@@ -27,6 +27,7 @@ class Recipe:
     varying: bool = False  # the empirical shape may depend on the inputs
     bounds: Bounds | None = None
     refits: int = 0
+    stamps: str = "either"  # what the times stand for; see `recent.timing`
 
     def simplified(self) -> Self:
         """The same with a quick backend that suits few rows."""

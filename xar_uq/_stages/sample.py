@@ -33,6 +33,8 @@ class Context(NamedTuple):
     delay: Array | float = 0.0
     series: Array | float = 0.0
     forecast: Array | float = 0.0
+    place: Array | float = 0.0  # the series, without any lead that has a delay of its own
+    lead: Array | float = 0.0
 
 
 def on_rows(values: Values, rows: Array | slice) -> Values:

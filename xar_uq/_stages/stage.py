@@ -158,7 +158,7 @@ S = TypeVar("S", bound=Stage)
 
 
 def find(stages: Sequence[Stage], kind: type[S]) -> S | None:
-    return next((stage for stage in stages if type(stage) is kind), None)
+    return next((stage for stage in stages if isinstance(stage, kind)), None)
 
 
 def predict(stages: Sequence[Stage], recipe: Recipe, name: str, table: InputTable) -> Array | float:

@@ -15,6 +15,7 @@ from xar_uq._samples.schema import Schema
 from xar_uq._storage.labels import decode, encode
 
 _OPTIONAL = "time", "clock", "period", "forecast"  # format 1 has none of them
+_TRACKED = "leads", "stamps", "outruns"  # nor has format 2 any of these
 
 
 def fields_of(schema: Schema) -> dict[str, Any]:
@@ -75,7 +76,12 @@ def _groups_from(fields: dict[str, Any]) -> Groups:
 
 
 def _tracking_fields(tracking: Tracking) -> dict[str, Any]:
-    fields = {"clock": tracking.clock._asdict(), "series": tracking.series._asdict()}
+    fields: dict[str, Any] = {
+        "clock": tracking.clock._asdict(),
+        "series": tracking.series._asdict(),
+    }
+    fields |= {"place": tracking.place and tracking.place._asdict()}
+    fields |= {name: getattr(tracking, name) for name in _TRACKED}
     if delay := tracking.delay:
         fields["delay"] = delay._asdict() | {"along": delay.along and _group_fields(delay.along)}
     return fields
@@ -84,4 +90,8 @@ def _tracking_fields(tracking: Tracking) -> dict[str, Any]:
 def _tracking_from(fields: dict[str, Any]) -> Tracking:
     if delay := fields.get("delay"):
         delay = Delay(**(delay | {"along": delay["along"] and _groups_from(delay["along"])}))
-    return Tracking(Clock(**fields["clock"]), Series(**fields["series"]), delay)
+    added = {name: fields[name] for name in _TRACKED if name in fields}
+    place = Series(**fields["place"]) if fields.get("place") else None
+    return Tracking(
+        Clock(**fields["clock"]), Series(**fields["series"]), delay, place=place, **added
+    )

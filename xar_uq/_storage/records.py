@@ -18,6 +18,8 @@ from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.support import Support
 from xar_uq._storage import container
 from xar_uq._storage.files import File, name_of
+from xar_uq._storage.format2.copula import copula_of_format_2
+from xar_uq._storage.format2.stage import Format2Errors
 from xar_uq._storage.header import fields_of, schema_from
 
 _OWN_OBJECT = "It was fitted with an object, which a file cannot hold: use load(path, backend=...)."
@@ -104,11 +106,15 @@ def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend
     recipe = Recipe(
         backend, schema.inputs, **header["options"] | {"bounds": bounds and Bounds(*bounds)}
     )
-    pipelines = tuple(record and Pipeline.from_record(record, recipe) for record in records)
+    pipelines = tuple(
+        record and Pipeline.from_record(record, recipe, [Format2Errors]) for record in records
+    )
     if len(pipelines) != len(schema.groups):
         raise ValueError(f"it has {len(pipelines)} fits for the groups {schema.groups.sizes}")
-    (seen, usable), copula = header["rows"], header.get("copula")
-    return Predictor(schema, recipe, pipelines, seen, usable, copula and Copula.from_record(copula))
+    (seen, usable), copula = header["rows"], None
+    if joint := header.get("copula"):
+        copula = Copula.from_record(copula_of_format_2(joint) if "kernel" in joint else joint)
+    return Predictor(schema, recipe, pipelines, seen, usable, copula)
 
 
 def _probe(predictor: Predictor) -> Array:

@@ -63,7 +63,10 @@ class Timeline:
                 n for n in _clocks_along(dim, variables) if not _is_cyclic(n, dim, variables)
             ] or [dim]
         else:
-            dim, names = _dim_of(time, variables, pooled), [time]
+            dim, names = _dim_of(time, variables, errors.sizes, pooled), [time]
+            if time in variables and variables[time].ndim > 1:  # each run goes by its first time
+                whole = unwrapped(variables[time])
+                variables[time] = xr.DataArray(whole).min(set(whole.dims) - {dim}).variable
         size, row_order = errors.sizes[dim], f"row order along {dim}"
         name, codes = _finest(names, variables)
         if codes is None:
@@ -98,7 +101,9 @@ class Timeline:
         return np.arange(part.start, part.stop) if self.places is None else self.places[part]
 
 
-def _dim_of(time: Hashable, variables: Variables, pooled: Sequence[Hashable]) -> Hashable:
+def _dim_of(
+    time: Hashable, variables: Variables, sizes: Mapping[Hashable, int], pooled: Sequence[Hashable]
+) -> Hashable:
     """The dimension that the ``time`` argument stands for."""
     if not isinstance(time, Hashable):
         raise ValueError(
@@ -108,12 +113,13 @@ def _dim_of(time: Hashable, variables: Variables, pooled: Sequence[Hashable]) ->
     if time not in variables and time not in pooled:
         raise unknown("variable or pooled dimension for time", time, {*variables, *pooled})
     dims = (time,) if time in pooled else variables[time].dims
-    if len(dims) != 1 or dims[0] not in pooled:
+    if not (among := [dim for dim in pooled if dim in dims]) or set(dims) - set(sizes):
         raise ValueError(
-            f"time={time!r} lies along {listing(dims)}, but it must lie along exactly one of the "
-            f"pooled dimensions ({listing(pooled)}). Name another, or change dims."
+            f"time={time!r} lies along {listing(dims)}, but it must lie along one of the pooled "
+            f"dimensions ({listing(pooled)}), and along none that the errors lack. Name another, "
+            "or change dims."
         )
-    return dims[0]
+    return _likeliest_dim(variables, sizes, among)
 
 
 def _clocks_along(dim: Hashable, variables: Variables) -> list[Hashable]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.process import Kernel
-from xar_uq._stages.dependence.in_time import usual_step
+from xar_uq._stages.dependence.in_time import moments_of, usual_step
 from xar_uq._stages.dependence.scores import Scores, undiluted
 
 _PAIRWISE_UP_TO, _MOST_VALUES, _MOST_TIMES = 512, 16_000_000, 1024
@@ -45,9 +45,7 @@ class Loadings:
         if series.size < 2:
             return cls(series, np.zeros((series.size + 1, 0), np.float16))
         step, pairwise = usual_step(scores), series.size <= _PAIRWISE_UP_TO
-        moment = np.unique(np.round((scores.time - scores.time.min()) / step), return_inverse=True)[
-            1
-        ]
+        moment = moments_of(scores.time, step)
         most = max(8, min(_MOST_VALUES // series.size, moment.size if pairwise else _MOST_TIMES))
         stride = 1 + int(moment.max()) // most
         grid = _Grid(*np.zeros((3, series.size, int(moment.max()) // stride + 1), np.float32))
@@ -116,7 +114,19 @@ def _wide(grid: _Grid, run: float) -> _Factors:
     # At moderate correlations, `undiluted` comes to about this factor for each series.
     real = (grid.real * grid.roots).sum(axis=1) / np.maximum(grid.roots.sum(axis=1), 1e-30)
     gains = np.maximum(real, 0.1) ** -0.8
-    return _Factors(loadings * gains[:, None], float(mean * gains.mean() ** 2))
+    loadings *= gains[:, None]
+    # Gaps dilute a pair's product by the share of the times that the two have in common. That is
+    # undone for the factors that stand out of the noise, and the others make room.
+    present = grid.roots / (np.linalg.norm(grid.roots, axis=1, keepdims=True) + 1e-30)
+    overlaps = np.maximum((present @ present.sum(axis=0) - 1) / (count - 1), 0.01)
+    if overlaps.mean() < 0.99:
+        edge = (1 + math.sqrt(count * chance)) ** 2  # of Marchenko and Pastur
+        strong, weak = np.hsplit(loadings, [1 + np.count_nonzero(values > edge)])
+        strong *= (np.sqrt(overlaps.mean()) / overlaps)[:, None]
+        room = np.maximum(1 - (strong**2).sum(axis=1), 0) / ((weak**2).sum(axis=1) + 1e-12)
+        weak *= np.sqrt(np.minimum(room, 1))[:, None]
+    order = np.argsort(-(loadings**2).sum(axis=0), kind="stable")
+    return _Factors(loadings[:, order], float(mean * gains.mean() ** 2 / overlaps.mean()))
 
 
 def _compact(loadings: Array) -> Array:

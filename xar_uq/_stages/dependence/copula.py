@@ -1,20 +1,18 @@
-"""The whole dependence, and normal scores drawn from it a stretch of time after another."""
+"""The whole dependence: a field for the errors, and one for what each missing input leaves open."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, joined, picked
+from xar_uq._base.arrays import Array, joined
 from xar_uq._base.errors import warn
 from xar_uq._maths.hashing import combined
-from xar_uq._maths.process import Carried, Kernel
-from xar_uq._stages.dependence.across import Loadings
-from xar_uq._stages.dependence.in_time import fitted_kernel
+from xar_uq._stages.dependence.field import Field
 from xar_uq._stages.dependence.scores import Scores
 
-_DENSE = 8  # times × series per point, up to which all their products are cheaper than a gather
+_MOST_GAPS, _LEAST_GAP = 4, 0.02  # inputs with a field; the share of σ² from which one matters
 
 
 class GroupScores(NamedTuple):
@@ -22,6 +20,12 @@ class GroupScores(NamedTuple):
 
     issued: Scores
     static: Scores | None
+    gaps: dict[int, Scores]  # by the input's place
+
+
+class Gap(NamedTuple):
+    place: int
+    field: Field
 
 
 def series_of(series: Array, groups: Array | int) -> Array:
@@ -31,11 +35,11 @@ def series_of(series: Array, groups: Array | int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Copula:
-    """The correlation of two points is that of their times × that of their series."""
+    """``issued`` joins forecasts that each know their past, and ``static`` those that do not."""
 
-    kernel: Kernel
-    loadings: Loadings
-    static_kernel: Kernel | None
+    issued: Field
+    static: Field | None
+    gaps: list[Gap] = field(default_factory=list)  # the input that matters most is first
 
     @classmethod
     def of(cls, groups: Sequence[GroupScores | None], day: float | None) -> Self:
@@ -47,21 +51,32 @@ class Copula:
                 "Many rows share a time and a series, so scenarios will treat them alike. If they "
                 "are from different places, name the variable that says which, as series='station'."
             )
-        static, kernel = (
-            _gathered([own and own.static for own in groups]),
-            fitted_kernel(issued, day),
-        )
-        return cls(kernel, Loadings.of(issued, kernel), static and fitted_kernel(static, day))
+        static = _gathered([own and own.static for own in groups])
+        return cls(Field.of(issued, day), static and Field.of(static, day), _gaps(groups, day))
 
     def to_record(self) -> dict[str, Any]:
-        return {name: part and vars(part) for name, part in vars(self).items()}
+        return {
+            "issued": self.issued.to_record(),
+            "static": self.static and self.static.to_record(),
+            "gaps": [[gap.place, gap.field.to_record()] for gap in self.gaps],
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
-        loadings, static = Loadings(**record["loadings"]), record["static_kernel"]
-        if len(loadings.matrix) != loadings.series.size + 1:
-            raise ValueError("its loadings do not match its series")
-        return cls(Kernel(**record["kernel"]), loadings, static and Kernel(**static))
+        gaps = [Gap(place, Field.from_record(own)) for place, own in record["gaps"]]
+        static = record["static"] and Field.from_record(record["static"])
+        return cls(Field.from_record(record["issued"]), static, gaps)
+
+
+def _gaps(groups: Sequence[GroupScores | None], day: float | None) -> list[Gap]:
+    found = []
+    for place in sorted({place for own in groups if own for place in own.gaps}):
+        scores = _gathered([own.gaps.get(place) if own else None for own in groups])
+        if scores and (size := float(scores.normal.var())) > _LEAST_GAP:
+            normal = (scores.normal - scores.normal.mean()) / size**0.5
+            found.append((size, place, scores._replace(normal=normal.clip(-4, 4))))
+    largest = sorted(found, key=lambda item: -item[0])[:_MOST_GAPS]
+    return [Gap(place, Field.of(scores, day)) for _, place, scores in largest]
 
 
 def _gathered(groups: list[Scores | None]) -> Scores | None:
@@ -69,54 +84,4 @@ def _gathered(groups: list[Scores | None]) -> Scores | None:
     parts = [s._replace(series=series_of(s.series, group)) for group, s in enumerate(groups) if s]
     if not parts:
         return None
-    scores = joined(parts)
-    return picked(scores, np.lexsort([scores.time, scores.series]))
-
-
-class Progress(NamedTuple):
-    pieces: int
-    own: Carried
-    factors: Carried
-
-
-@dataclass(frozen=True, eq=False)
-class Drawer:
-    """Draws one batch of scenarios."""
-
-    kernel: Kernel
-    loadings: Loadings
-    origin: float  # the time at which the scenarios are issued, or infinity
-    draws: int
-    seed: tuple[int, ...]
-
-    @property
-    def start(self) -> Progress:
-        return Progress(0, *[self.kernel.at_rest(self.draws)] * 2)
-
-    def __call__(
-        self, before: Progress, times: Array, series: Array, keys: Array, *_: Array
-    ) -> tuple[Progress, Array]:
-        """(draws, points). ``series`` give the loadings, and ``keys`` tell own parts apart."""
-        rng = np.random.Generator(np.random.SFC64([*self.seed, before.pieces]))
-        order = np.lexsort([times, keys])  # so the order in which they were given changes nothing
-        times, factors = times[order], before.factors
-        own, normal = self.kernel.draw(before.own, keys[order], times, self.origin, rng)
-        if rank := self.loadings.matrix.shape[1]:
-            distinct, column = np.unique(series[order], return_inverse=True)
-            moments, moment = np.unique(times, return_inverse=True)
-            grid = np.arange(float(rank)).repeat(moments.size), np.tile(moments, rank)
-            factors, common = self.kernel.draw(factors, *grid, self.origin, rng)
-            loadings, rest = self.loadings.at(distinct)
-            normal *= rest[column]
-            normal += _loaded(loadings, common.reshape(self.draws, rank, -1), column, moment)
-        return Progress(before.pieces + 1, own, factors), normal.take(order.argsort(), axis=1)
-
-
-def _loaded(loadings: Array, factors: Array, column: Array, moment: Array) -> Array:
-    """Each point's loadings times the (draws, rank, times) factors at its time."""
-    times = factors.shape[2]
-    if len(loadings) * times <= _DENSE * column.size:
-        products = np.tensordot(factors, loadings, (1, 1)).reshape(len(factors), -1)
-        return np.asarray(products.take(moment * len(loadings) + column, axis=1))
-    pairs = zip(loadings.T, factors.swapaxes(0, 1), strict=True)
-    return np.asarray(sum(own[column] * values.take(moment, axis=1) for own, values in pairs))
+    return joined(parts).in_order()

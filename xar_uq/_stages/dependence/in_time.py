@@ -1,4 +1,4 @@
-"""Fit one correlation in time for all series, to the variogram of their normal scores."""
+"""Fit a correlation in time to the variogram of some series' normal scores."""
 
 import math
 from typing import NamedTuple
@@ -8,29 +8,36 @@ import scipy
 
 from xar_uq._base.arrays import Array, picked
 from xar_uq._maths.process import Kernel
+from xar_uq._maths.steps import step_of, turns_of
 from xar_uq._stages.dependence.scores import Scores, undiluted
 
 _EVEN_STEPS, _PAIRS_PER_OFFSET = 60, 150_000
 _MOST_TERMS, _WORTHWHILE, _CLOSE = 4, 0.8, 0.015  # a term must cut the misfit to 0.8 of itself
 
 
-class _Variogram(NamedTuple):
+class Variogram(NamedTuple):
     lags: Array
     values: Array  # one less the correlation
     weights: Array
+    step: float
+    span: float
 
 
 def usual_step(scores: Scores) -> float:
     """The usual time between the rows of a series, which are sorted by series and then by time."""
     gaps = np.diff(scores.time)[np.diff(scores.series) == 0]
-    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+    return step_of(gaps[gaps > 0]) if (gaps > 0).any() else 1.0
 
 
-def fitted_kernel(scores: Scores, day: float | None) -> Kernel:
+def moments_of(times: Array, step: float) -> Array:
+    """Number the steps of time that some row falls on."""
+    phase = np.angle(turns_of(times, step).sum()) / (2 * np.pi)
+    return np.asarray(np.unique(np.round(times / step - phase), return_inverse=True)[1])
+
+
+def fitted_kernel(found: Variogram, day: float | None) -> Kernel:
     """``day`` is a day's length on the clock, if it has days."""
-    step = usual_step(scores)
-    span = max(float(np.ptp(scores.time)), step)
-    found, terms = _variogram(scores, step, span), _candidates(step, span, day)
+    step, terms = found.step, _candidates(found.step, found.span, day)
     if not found.lags.size:
         return Kernel(np.zeros(1), np.array([step]), np.zeros(1))
     # Relative errors, since it is the small differences that make a trajectory smooth or rough.
@@ -70,8 +77,11 @@ def _candidates(step: float, span: float, day: float | None) -> Kernel:
     return Kernel(np.ones(constants.size), constants, np.concatenate(turns))
 
 
-def _variogram(scores: Scores, step: float, span: float) -> _Variogram:
+def variogram_of(scores: Scores) -> Variogram:
     """From pairs of rows of one series, in bins a step wide and then ever wider."""
+    step, times = usual_step(scores), np.unique(scores.time)
+    strays = times.size // 100
+    span = max(float(times[-1 - strays] - times[strays]), step)
     longest = int(np.unique(scores.series, return_counts=True)[1].max())
     offsets = np.append(np.arange(1, _EVEN_STEPS), np.geomspace(_EVEN_STEPS, 1e6, 50).astype(int))
     edges = np.geomspace(_EVEN_STEPS, max(span / step, 2 * _EVEN_STEPS), 40)
@@ -96,4 +106,4 @@ def _variogram(scores: Scores, step: float, span: float) -> _Variogram:
     widths = np.gradient(np.log(lags + step / 2)) if lags.size > 1 else 1.0  # octaves count alike
     values = 1 - undiluted(1 - differences / sizes, real / weights, mixed / weights)
     importance = np.minimum(widths, 0.7) * counts / (counts + 0.1 * counts.max(initial=0))
-    return picked(_Variogram(lags, values, importance), near)
+    return Variogram(lags[near], values[near], importance[near], step, span)

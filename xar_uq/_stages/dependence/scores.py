@@ -1,16 +1,20 @@
 """The held-out errors as normal scores, which is all that a copula learns from."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, picked
 from xar_uq._maths import scores
 from xar_uq._maths.distribution import Family
-from xar_uq._stages.stage import HeldOut
+from xar_uq._stages.recipe import Recipe
+from xar_uq._stages.sample import Sample
+from xar_uq._stages.stage import HeldOut, completed, predict
 
 _REACH = 4.0
+_GAP_ROWS, _GAP_INPUTS = 20_000, 8
 
 
 class Scores(NamedTuple):
@@ -18,9 +22,21 @@ class Scores(NamedTuple):
 
     time: Array
     series: Array
+    lead: Array
     weight: Array
     normal: Array
     real: Array  # the share of its variance that is not owed to spreading ties and bounds at random
+
+    @classmethod
+    def of(cls, sample: Sample, normal: Array, real: Array) -> Self:
+        context, count = sample.context, normal.size
+        keys = (np.broadcast_to(k, count) for k in (context.clock, context.series, context.lead))
+        values = sample.weights * count * real**2, normal, real  # a surely dry row says nothing
+        return cls(*keys, *(column.astype(np.float32) for column in values))
+
+    def in_order(self) -> Self:
+        """By series, and then by time."""
+        return picked(self, np.lexsort([self.time, self.series]))
 
     @property
     def mixed(self) -> Array:
@@ -33,9 +49,27 @@ def scores_of(record: HeldOut, family: Family, rng: np.random.Generator) -> Scor
     normal = errors.normal_score(sample.errors, 1 - rng.random(count)).clip(-_REACH, _REACH)
     real = np.ones(count) - sum(_variance_within(*step) for step in errors.steps())
     real = real.clip(0.01, 1)
-    keys = (np.broadcast_to(key, count) for key in (sample.context.clock, sample.context.series))
-    values = sample.weights * count * real**2, normal, real  # a row that is surely dry says nothing
-    return Scores(*keys, *(column.astype(np.float32) for column in values))
+    return Scores.of(sample, normal, real)
+
+
+def gap_scores(record: HeldOut, recipe: Recipe) -> dict[int, Scores]:
+    """For each input that matters, what its absence would leave open in the centre, in σ."""
+    record = record.subset(np.arange(record.sample.errors.size)[-_GAP_ROWS:])
+    table, found = record.sample.table.copy(), {}
+    centre = predict(record.stages, recipe, "centre", table)
+    for place in record.most_relevant(_GAP_INPUTS):
+        column = table.columns[place]
+        columns = [
+            *table.columns[:place],
+            np.full(column.size, np.nan),
+            *table.columns[place + 1 :],
+        ]
+        blind = completed(record.stages, replace(table, columns=columns))
+        missed = (
+            centre - predict(record.stages, recipe, "centre", blind)
+        ) / record.parameters.sigma
+        found[place] = Scores.of(record.sample, np.asarray(missed), np.ones(column.size))
+    return found
 
 
 def _variance_within(low: Array, high: Array) -> Array:

@@ -6,21 +6,18 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from xar_uq._base.arrays import Array, picked
-from xar_uq._maths.decay import Reading, Sums
-from xar_uq._stages.recent.events import Events
+from xar_uq._maths.decay import Reading, Sums, decay
+from xar_uq._stages.recent.rows import Rows
+from xar_uq._stages.recent.timing import Moments
 
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """The sums hold the rows that had entered them by the horizon."""
+    """The sums hold the rows that were known by the horizon. Later ones can still be revised."""
 
-    rows: Events
+    rows: Rows
     sums: dict[str, Sums] = field(default_factory=dict)
     horizon: float = -np.inf
-
-    @property
-    def latest(self) -> float:
-        return float(self.rows.time.max(initial=-np.inf))
 
     def emptied(self) -> Self:
         return type(self)(picked(self.rows, slice(0)))
@@ -31,7 +28,7 @@ class Memory:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
-        rows = Events(**record["rows"])
+        rows = Rows(**record["rows"])
         if len({array.shape[-1] for array in rows}) > 1:
             raise ValueError("the columns of its recent rows differ in length")
         return cls(rows, {name: Sums(*s) for name, s in record["sums"].items()}, record["horizon"])
@@ -42,68 +39,86 @@ class Questions(NamedTuple):
 
     rows: Array
     outages: Array | float = 0.0
+    outages_elsewhere: Array | float = 0.0  # at the other places
 
 
-def cutoffs_of(times: Array, delays: Array) -> Array:
-    """The latest time whose errors may be used: t − delay up to rounding, and never t itself."""
-    rounding = 4 * np.spacing(np.maximum(np.abs(times), delays))
-    return np.minimum(times - delays + rounding, np.nextafter(times, -np.inf))
+class Ledger(NamedTuple):
+    """Sums, each row's key in them, and whether they mix series."""
+
+    sums: Sums
+    keys: Array
+    shared: bool
 
 
 class Recall:
-    """Adds up the known rows, and reads the sums as each question could have seen them.
-
-    A row enters its own series' sums at its time. It enters sums that are shared with other delays
-    later, by the excess of its delay over the shortest. So it is never used before either row's
-    delay has passed, which is safe whether the clock shows valid times or issue times.
-    """
+    """Adds up the known rows, and reads the sums as each question could have seen them."""
 
     def __init__(
-        self,
-        memory: Memory,
-        events: Events,
-        questions: Questions,
-        shared_from: Array,
-        horizon: float,
+        self, memory: Memory, rows: Rows, moments: Moments, questions: Questions, horizon: float
     ) -> None:
-        self.events, self.questions, self.asked = events, questions, picked(events, questions.rows)
-        self._memory, self._shared_from = memory, shared_from
-        self._cutoffs = cutoffs_of(self.asked.time, self.asked.delay)
-        known = np.flatnonzero(events.are_complete)
-        self._own, self._shared = (
-            self._unsummed(times, known) for times in (events.time, shared_from)
-        )
+        self.rows, self.moments, self.questions = rows, moments, questions
+        self.asked, self._memory = picked(rows, questions.rows), memory
+        self.everywhere = np.zeros(rows.time.size)  # as keys, pools all the rows
+        complete = np.flatnonzero(rows.are_complete)
+        self._unsummed = [self._in_order(o.known, complete) for o in (moments.own, moments.shared)]
+        self._kept = complete[moments.shared.known[complete] > horizon]
         self._frozen: dict[str, Sums] = {}
         self._horizon = horizon  # of the memory that is left afterwards
+
+    @property
+    def entering(self) -> Array:
+        """The rows that have yet to enter their own series' sums."""
+        return self._unsummed[0]
+
+    def set_aside(self, absurd: Array) -> None:
+        """Leave a mask of the rows out of all further sums."""
+        self._unsummed = [rows[~absurd[rows]] for rows in self._unsummed]
 
     def add(
         self,
         name: str,
         constants: Array,
-        keys: Array,
         values: list[Array],
+        keys: Array | None = None,
         *,
-        shared: bool,
         shares: Array | None = None,
-    ) -> Sums:
-        """Sum some values of every row, and lastly its weight. Several keys may share a row."""
-        rows, times = (self._shared, self._shared_from) if shared else (self._own, self.events.time)
+        longest_gap: float = np.inf,
+    ) -> Ledger:
+        """Sum some values of every row, and lastly its weight: by series, or else by ``keys``.
+
+        With ``shares``, several keys share a row.
+        """
+        shared, moments = keys is not None, self.moments
+        rows, known = self._unsummed[shared], (moments.shared if shared else moments.own).known
         table = np.array([*(v[rows] for v in values), np.ones(rows.size)])
-        keys, times = keys[..., rows], times[rows]
+        whole = moments.series if keys is None else keys
+        keys, times = whole[..., rows], known[rows]
+        waits = np.minimum(times - moments.valid[rows], longest_gap)
         if shares is not None:
             table = table.repeat(len(keys), axis=1) * shares[:, rows].T.ravel()
-            keys, times = keys.T.ravel(), times.repeat(len(keys))
-        sums = Sums.of(keys, times, table, constants, self._memory.sums.get(name))
+            keys, times, waits = keys.T.ravel(), times.repeat(len(keys)), waits.repeat(len(keys))
+        if waits.any():  # an error is as old as the time that it is about
+            table = table * decay(waits, constants)[:, None]
+        sums = Sums.of(keys, times, table, constants, self._memory.sums.get(name), longest_gap)
         self._frozen[name] = sums.until(self._horizon, constants)
-        return sums
+        return Ledger(sums, whole, shared)
 
-    def read(self, sums: Sums, keys: Array, delays: Array | None = None) -> Reading:
-        """For each question, a key's sums. Longer ``delays`` than its own may be imposed."""
-        cutoffs = self._cutoffs
-        if delays is not None:
-            cutoffs = np.minimum(cutoffs, cutoffs_of(self.asked.time, delays))
-        found = sums.at(keys, cutoffs - self.questions.outages)
-        return found._replace(ages=found.ages + (self._cutoffs - cutoffs) + self.questions.outages)
+    def read(self, ledger: Ledger, keys: Array | None = None, *, here: bool = False) -> Reading:
+        """For each question, the sums of its own key or of another, with their age.
+
+        ``here`` says that shared sums are those of its own place.
+        """
+        moments, (rows, outages, elsewhere) = self.moments, self.questions
+        cutoffs = (moments.shared if ledger.shared else moments.own).cutoff[rows]
+        cutoffs = cutoffs - (elsewhere if ledger.shared and not here else outages)
+        found = ledger.sums.at(ledger.keys[rows] if keys is None else keys, cutoffs)
+        return found._replace(ages=found.ages + (moments.target[rows] - cutoffs))
+
+    def on_entry(self, ledger: Ledger, *, before: bool = False) -> Reading:
+        """The sums just after each entering row's time, or just ``before`` it."""
+        known = self.moments.own.known[self.entering]
+        known = np.nextafter(known, -np.inf) if before else known
+        return ledger.sums.at(ledger.keys[self.entering], known)
 
     def note(self, column: Array, values: Array) -> None:
         """Write each question's value to its row of a column, unless it had an outage."""
@@ -112,9 +127,8 @@ class Recall:
 
     def remembered(self) -> Memory:
         """The memory after all the sums have been added."""
-        rows = self._shared[self._shared_from[self._shared] > self._horizon]
-        return Memory(picked(self.events, rows), self._frozen, self._horizon)
+        return Memory(picked(self.rows, self._kept), self._frozen, self._horizon)
 
-    def _unsummed(self, times: Array, known: Array) -> Array:
-        rows = known[times[known] > self._memory.horizon]
-        return rows[times[rows].argsort(kind="stable")]
+    def _in_order(self, known: Array, complete: Array) -> Array:
+        rows = complete[known[complete] > self._memory.horizon]
+        return rows[known[rows].argsort(kind="stable")]

@@ -1,4 +1,4 @@
-"""Find the series whose errors foretell another's, as an upstream station's do."""
+"""Find the places whose errors foretell another's, as an upstream station's do."""
 
 import math
 from typing import NamedTuple
@@ -7,38 +7,39 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.decay import Sums, decay
-from xar_uq._stages.recent.events import Events
-from xar_uq._stages.recent.memory import cutoffs_of
-from xar_uq._stages.recent.settings import Scales
+from xar_uq._stages.recent.memory import Recall
+from xar_uq._stages.recent.timing import Timing
 
 _MOST_SERIES, _MOST_POINTS, _LINKS = 512, 100_000, 2
 _EVIDENCE = 4.5  # standard errors, since the best of many series is picked
 
 
 class Link(NamedTuple):
-    """For each of some rows, one other series to look at."""
+    """For each of some rows, one other place to look at."""
 
-    series: Array
-    delay: Array  # that series' own
+    place: Array
     slope: Array
 
 
-def find(events: Events, z: Array, own: Sums, scales: Scales) -> dict[str, Array] | None:
-    """For each series, the others that say most beyond what it and the mean of all say."""
-    ids, first, series = np.unique(events.series, return_index=True, return_inverse=True)
-    times, moment = np.unique(events.time, return_inverse=True)
-    if ids.size > _MOST_SERIES or scales.delays_vary:
+def find(recall: Recall, own: Sums, timing: Timing) -> dict[str, Array] | None:
+    """For each place, the others that say most beyond what it and the mean of all say."""
+    z = recall.rows.residual
+    ids, series = np.unique(recall.rows.place, return_inverse=True)
+    steps = np.round((recall.moments.valid - recall.moments.valid[0]) / timing.step)
+    _, firsts, moment = np.unique(steps, return_index=True, return_inverse=True)
+    times = recall.moments.valid[firsts]
+    if ids.size > _MOST_SERIES:
         return None
     stride = 1 + times.size * ids.size // _MOST_POINTS
     now, seen = np.zeros((2, ids.size, times[::stride].size))
     chosen = moment % stride == 0
     now[series[chosen], moment[chosen] // stride] = z[chosen]
     seen[series[chosen], moment[chosen] // stride] = 1
-    cutoffs = cutoffs_of(times[::stride], np.array(scales.typical))
+    cutoffs = times[::stride] - max(timing.shortest - timing.step / 4, timing.step * 3 / 4)
     reading = own.at(ids.repeat(cutoffs.size), np.tile(cutoffs, ids.size))
-    (fading,) = decay(reading.ages, scales.constants[:1])
+    (fading,) = decay(reading.ages, timing.constants[:1])
     past = (reading.sums[0, 0] * fading / (reading.sums[0, -1] * fading + 0.1)).reshape(now.shape)
-    mean, cycles = past.mean(axis=0), float(np.ptp(times)) / scales.cycle
+    mean, cycles = past.mean(axis=0), timing.span / timing.cycle
     others, slopes = np.zeros((_LINKS, ids.size), int), np.zeros((_LINKS, ids.size))
     for place, rows in enumerate(seen > 0):
         known = [np.ones(mean.size), past[place]] + [mean] * (ids.size > 2)
@@ -53,15 +54,13 @@ def find(events: Events, z: Array, own: Sums, scales: Scales) -> dict[str, Array
                 break
             others[link, place], slopes[link, place] = best, products[best] / powers[best]
             known.append(past[best])
-    found = {"ids": ids, "series": ids[others], "delay": events.delay[first][others]}
-    return found | {"slope": slopes} if slopes.any() else None
+    return {"ids": ids, "place": ids[others], "slope": slopes} if slopes.any() else None
 
 
 def links(found: dict[str, Array] | None, series: Array) -> list[Link]:
-    """The links of each row's series. A new series has a slope of zero."""
+    """The links of each row's place. A new place has a slope of zero."""
     if found is None:
         return []
     places = found["ids"].searchsorted(series).clip(max=found["ids"].size - 1)
     slopes = found["slope"][:, places] * (found["ids"][places] == series)
-    parts = found["series"][:, places], found["delay"][:, places], slopes
-    return [Link(*link) for link in zip(*parts, strict=True)]
+    return [Link(*link) for link in zip(found["place"][:, places], slopes, strict=True)]

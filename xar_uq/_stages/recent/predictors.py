@@ -1,51 +1,41 @@
 """What the past says about a row: means of recent errors, as predictors of its shift and scale.
 
-z is the static model's standardised error. Every predictor fades to zero as the past gets old.
+z is the static model's standardised error, without any lasting change. Every predictor fades to
+zero with the age of the newest error that the row may use, be that due to its lead or an outage.
 """
 
-import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.decay import Reading, Sums, decay
-from xar_uq._maths.encoding import Input, Scaling
+from xar_uq._maths.decay import decay
 from xar_uq._stages.recent import neighbours
-from xar_uq._stages.recent.memory import Recall
-from xar_uq._stages.recent.settings import Estimates, Scales
+from xar_uq._stages.recent.estimates import Estimates, usual_weights
+from xar_uq._stages.recent.memory import Ledger, Recall
+from xar_uq._stages.recent.timing import Timing
+from xar_uq._stages.recent.watched import Watched, cells_of, columns_of
 
-_CELLS, _CELL_REACH = 16, 3.0  # along an input, within so many standard deviations
 _FAST, _VOLATILE = 3, 6  # how many time constants follow the inputs; the innovations
 _FADING = 0.05  # a mean is halved when this share of its usual weight is left
 
-
-class Watched(NamedTuple):
-    """An input whose recent changes, and whose similar values, are looked at."""
-
-    described: Input
-    scaling: Scaling
+_HABIT_CYCLES = np.array([32, 256])
 
 
 class Predictors:
     """Builds (predictors, questions) matrices: `of_shift` first, and `of_scale` after it."""
 
     def __init__(
-        self, recall: Recall, scales: Scales, estimates: Estimates, watched: Sequence[Watched]
+        self, recall: Recall, timing: Timing, estimates: Estimates, watched: Sequence[Watched]
     ) -> None:
-        self._recall, self._scales, self._estimates = recall, scales, estimates
-        self._watched, self._rows, events = watched, recall.questions.rows, recall.events
-        # Of an error at a gap, this is the part that is expected to be its own.
-        z = (events.error - events.centre) / (events.sigma * (1 + events.gap_variance))
-        limit = estimates.get("limit", lambda: max(6.0, 1.5 * float(np.quantile(abs(z), 0.9995))))
-        self.z = z.clip(-limit, limit)
-        self._excess = np.abs(self.z) - estimates.get("size", lambda: float(abs(self.z).mean()))
-        self._unit = estimates.get("unit", lambda: float(np.median(events.sigma)))
-        self._sigma = events.sigma / self._unit
-        self._columns = _columns(watched, events.inputs)
-        self._everywhere = np.zeros(z.size)
+        self._recall, self._timing, self._estimates = recall, timing, estimates
+        self._watched, self._rows, rows = watched, recall.questions.rows, recall.rows
+        self._constants, self._z = timing.constants, rows.residual
+        sizes = np.minimum(np.abs(self._z), estimates.values["limit"])
+        self._excess = sizes - estimates.get("size", lambda: float(sizes.mean()))
+        self._sigma = rows.sigma / estimates.values["unit"]
+        self._columns = columns_of(watched, rows.inputs)
         self._for_scale: list[Array] = []
 
     def of_shift(self) -> tuple[Array, int]:
@@ -56,14 +46,14 @@ class Predictors:
 
     def of_scale(self, shift: Array, innovations: Array) -> Array:
         """``innovations`` are of unit mean size, and ``shift`` is on their scale."""
-        constants, sizes = self._scales.constants[:_VOLATILE], np.abs(innovations)
+        constants, sizes = self._constants[:_VOLATILE], np.abs(innovations)
         sigma, columns = self._sigma[self._rows], self._columns[:, self._rows]
         relative, physical, weight = self._series_means(
             "volatility", constants, [sizes, sizes * self._sigma]
         )
         # A mean that has faded is topped up to one, so that its logarithm fades to zero.
         means = [1 - weight + relative, 1 - weight + physical / sigma]
-        if self._scales.several_series:
+        if self._timing.several_series:
             pooled, weight = self._pooled_means("pooled volatility", constants, [sizes])
             means.append(1 - weight + pooled)
         terms = [*self._for_scale, *(np.log(np.maximum(mean, 1e-3)) for mean in means)]
@@ -73,22 +63,26 @@ class Predictors:
 
     def hidden_by_gaps(self) -> Array:
         """The share of the latest errors' variance that missing inputs made unreadable."""
-        variances = [1 - 1 / (1 + self._recall.events.gap_variance)]
-        means, _ = self._series_means("gaps", self._scales.constants[:2], variances)
+        variances = [1 - 1 / (1 + self._recall.rows.gap_variance)]
+        means, _ = self._series_means("gaps", self._constants[:2], variances)
         return np.asarray(means.max(axis=0))
 
     def _own_series(self) -> list[Array]:
-        recall, scales, constants = self._recall, self._scales, self._scales.constants
-        centre, sigma = recall.events.centre / self._unit, self._sigma[self._rows]
-        values = [self.z, self._excess, self.z * self._sigma, centre]
-        self._own = self._series_sums("own", constants, values)
-        reading = recall.read(self._own, recall.asked.series)
-        z, excess, residual, past_centre, weight = self._means("own", reading, constants, 0.1)
-        self._fresh, centre = weight[1], centre[self._rows]
-        self.freshness = weight[min(constants.searchsorted(2 * scales.cycle), constants.size - 1)]
+        recall, timing, constants = self._recall, self._timing, self._constants
+        centre = recall.rows.centre / self._estimates.values["unit"]
+        values = [self._z, self._excess, self._z * self._sigma, centre]
+        reading = recall.read(recall.add("own", constants, values))
+        self._fading = decay(reading.ages, constants)
+        z, excess, residual, past_centre, weight = self._means(
+            "own", reading.sums * self._fading[:, None], 0.1
+        )
+        self._fresh, centre, sigma = weight[1], centre[self._rows], self._sigma[self._rows]
+        self.freshness = weight[
+            min(constants.searchsorted(2 * max(timing.typical, timing.step)), constants.size - 1)
+        ]
         # The latest error stays the best guess for a while, at whatever pace it loses its worth.
         _, _, last_residual, last_centre, total = reading.sums[0]
-        worth = decay(reading.ages, constants) / np.maximum(total, 1e-9)
+        worth = self._fading / np.maximum(total, 1e-9)
         terms = [
             z,
             residual / sigma,
@@ -97,9 +91,10 @@ class Predictors:
             worth[:4] * ((last_centre - total * centre) / sigma),
             z[1] * np.vstack([self._columns[:, self._rows], np.log(sigma)]),
         ]
-        self._for_scale += [excess, worth * total, weight[:_FAST], np.log1p(np.abs(z[:_FAST]))]
-        if scales.delays_vary:
-            lead = np.log(recall.asked.delay / scales.typical)
+        self._for_scale += [excess, self._fading, weight[:_FAST], np.log1p(np.abs(z[:_FAST]))]
+        if timing.longest > timing.shortest:
+            delay = recall.asked.delay.clip(timing.shortest, timing.longest)
+            lead = np.log((delay + timing.step / 4) / (timing.typical + timing.step / 4))
             terms += [z * lead, residual * (lead / sigma)]
             self._for_scale.append(weight[:4] * lead)
         return terms
@@ -109,93 +104,95 @@ class Predictors:
         now, sigma = self._columns[:, self._rows], self._sigma[self._rows]
         terms = [np.vstack([now, np.ones(sigma.size)]) * (self._fresh / sigma)]
         if len(now):
-            constants = self._scales.constants[:_FAST]
-            means = self._series_means("inputs", constants, list(self._columns))
+            means = self._series_means("inputs", self._constants[:_FAST], list(self._columns))
             changes = means[:-1] - means[-1] * now[:, None]
             terms += list(changes / sigma)
             self._for_scale.append(np.log1p(np.abs(changes[:, 0])))
         return terms
 
     def _other_series(self) -> list[Array]:
-        if not self._scales.several_series:
+        if not self._timing.several_series:
             return []
-        recall, constants = self._recall, self._scales.constants
-        z, excess, _ = self._pooled_means("pooled", constants, [self.z, self._excess])
-        self._for_scale.append(excess)
-        find = partial(neighbours.find, recall.events, self.z, self._own, self._scales)
+        recall, values = self._recall, [self._z, self._excess]
+        places = recall.add("places", self._constants, values, recall.rows.place)
+        terms = self._other_leads(places) if self._timing.leads.size > 1 else []
+        return terms + (self._other_places(places) if self._timing.several_places else [])
+
+    def _other_leads(self, places: Ledger) -> list[Array]:
+        reading = self._recall.read(places, here=True)
+        fading = decay(reading.ages, self._constants)
+        z, excess, _ = self._means("leads", reading.sums * fading[:, None], 0.5)
+        last, _, total = reading.sums[0]
+        self._for_scale += [excess, fading]
+        return [z, fading * (last / np.maximum(total, 1e-9))]
+
+    def _other_places(self, places: Ledger) -> list[Array]:
+        """They count for more as the row's own series falls silent."""
+        recall, constants, here = self._recall, self._constants, self._recall.asked.place
+        pooled = recall.add("pooled", constants, [self._z, self._excess], self._recall.everywhere)
+        others = self._faded(pooled, constants) - self._faded(places, constants)
+        z, excess, weight = self._means("others", others, 0.5)
+        find = partial(neighbours.find, recall, places.sums, self._timing)
         nearby = np.zeros_like(z)
-        for link in neighbours.links(self._estimates.get("neighbours", find), recall.asked.series):
-            reading = recall.read(self._own, link.series, link.delay)
-            nearby += link.slope * self._means("own", reading, constants, 0.1)[0]
-        return [z, nearby]
+        for link in neighbours.links(self._estimates.get("neighbours", find), here):
+            sums = self._faded(places, constants, link.place)
+            nearby += link.slope * self._means("own", sums, 0.1)[0]
+        terms, stale = [z, nearby], 1 - self._fading[:_FAST, None]
+        self._for_scale += [excess, stale[:, 0] * weight[0]]
+        return terms + [part for own in terms for part in stale * own[:_FAST]] + self._habits()
+
+    def _habits(self) -> list[Array]:
+        """How a series has differed from the rest in the long run. Pauses do not wear that away."""
+        recall, timing, found = self._recall, self._timing, []
+        values = [self._z, self._z * self._sigma, self._excess]
+        for name, keys in ("habit", None), ("common habit", recall.everywhere):
+            constants = _HABIT_CYCLES * timing.cycle
+            sums, ages = recall.read(
+                recall.add(name, constants, values, keys, longest_gap=timing.pause)
+            )
+            found.append(self._means(name, sums * timing.trust(ages), 3.0))
+        own, common = found
+        z, physical, excess = own[:-1] - own[-1] * common[:-1]
+        self._for_scale.append(excess)
+        return [z, physical / self._sigma[self._rows]]
 
     def _similar_inputs(self) -> list[Array]:
         """Means over cells of each input, less the mean over all of them."""
         if not self._watched:
             return []
-        recall, constants = self._recall, self._scales.constants
-        slow = constants[
-            min(constants.searchsorted(self._scales.typical / 2), constants.size - 1) :
-        ]
-        slow = slow[np.unique(np.linspace(0, slow.size - 1, 3).round().astype(int))]
-        overall, _ = self._pooled_means("overall", slow, [self.z])
+        recall, constants = self._recall, self._constants
+        first = min(int(constants.searchsorted(self._timing.typical / 2)), constants.size - 1)
+        slow = constants[np.unique(np.linspace(first, constants.size - 1, 3).round().astype(int))]
+        overall, _ = self._pooled_means("overall", slow, [self._z])
         terms = []
-        for place, pair in enumerate(zip(self._watched, recall.events.inputs, strict=True)):
-            name, (cells, shares) = f"cells {place}", _cells(*pair)
-            sums = recall.add(name, slow, cells, [self.z, self._excess], shared=True, shares=shares)
-            total = np.zeros((slow.size, 3, self._rows.size))
-            for cell, share in zip(cells[:, self._rows], shares[:, self._rows], strict=True):
-                reading = recall.read(sums, cell)
-                total += reading.sums * (decay(reading.ages, slow) * share)[:, None]
-            z, excess, weight = self._means(name, Reading(total, np.zeros(1)), slow, 1.0)
+        for place, pair in enumerate(zip(self._watched, recall.rows.inputs, strict=True)):
+            name, (cells, shares) = f"cells {place}", cells_of(*pair)
+            ledger = recall.add(name, slow, [self._z, self._excess], cells, shares=shares)
+            pairs = zip(cells[:, self._rows], shares[:, self._rows], strict=True)
+            total = np.sum(
+                [self._faded(ledger, slow, cell) * share for cell, share in pairs], axis=0
+            )
+            z, excess, weight = self._means(name, total, 1.0)
             terms.append(z - overall * weight)
             self._for_scale.append(excess[: 1 + slow.size // 2])
         return terms
 
-    def _series_sums(self, name: str, constants: Array, values: list[Array]) -> Sums:
-        keys, shared = self._recall.events.series, self._scales.series_mix_delays
-        return self._recall.add(name, constants, keys, values, shared=shared)
-
     def _series_means(self, name: str, constants: Array, values: list[Array]) -> Array:
-        sums = self._series_sums(name, constants, values)
-        return self._means(name, self._recall.read(sums, self._recall.asked.series), constants, 0.5)
+        ledger = self._recall.add(name, constants, values)
+        return self._means(name, self._faded(ledger, constants), 0.5)
 
     def _pooled_means(self, name: str, constants: Array, values: list[Array]) -> Array:
-        sums = self._recall.add(name, constants, self._everywhere, values, shared=True)
-        reading = self._recall.read(sums, self._everywhere[self._rows])
-        return self._means(name, reading, constants, 0.5)
+        ledger = self._recall.add(name, constants, values, self._recall.everywhere)
+        return self._means(name, self._faded(ledger, constants), 0.5)
 
-    def _means(self, name: str, reading: Reading, constants: Array, prior_rows: float) -> Array:
+    def _faded(self, ledger: Ledger, constants: Array, keys: Array | None = None) -> Array:
+        """The sums as they are at each question's own time."""
+        reading = self._recall.read(ledger, keys)
+        return np.asarray(reading.sums * decay(reading.ages, constants)[:, None])
+
+    def _means(self, name: str, sums: Array, prior_rows: float) -> Array:
         """Sum / (weight + a constant), as (quantities, time constants, questions)."""
-        fading = decay(reading.ages, constants)
-        weights = reading.sums[:, -1] * fading
+        weights = sums[:, -1]
         usual = self._estimates.get(f"weight of {name}", lambda: usual_weights(weights))
-        factors = fading / (weights + (_FADING * usual + prior_rows)[:, None])
-        return np.multiply(reading.sums, factors[:, None], dtype=np.float32).swapaxes(0, 1)
-
-
-def usual_weights(weights: Array) -> Array:
-    return np.asarray(np.median(weights[:, :: 1 + weights.shape[1] // 4096], axis=1))
-
-
-def _columns(watched: Sequence[Watched], inputs: Array) -> Array:
-    """Numbers as they are, and angles as cosine and sine."""
-    columns: list[Array] = []
-    for (described, _), values in zip(watched, inputs, strict=True):
-        if described.kind != "category":
-            columns += [np.cos(values), np.sin(values)] if described.period else [values]
-    return np.array(columns).reshape(len(columns), inputs.shape[1])
-
-
-def _cells(watched: Watched, values: Array) -> tuple[Array, Array]:
-    """The cells that each value lies between, and its share in each."""
-    described, scaling = watched
-    if described.kind == "category":
-        return values[None].astype(float), np.ones((1, values.size))
-    if described.period:
-        position = values.astype(float) * (_CELLS / (2 * math.pi))
-    else:
-        ends = max(scaling.low, -_CELL_REACH), min(scaling.high, _CELL_REACH) + 1e-9
-        position = np.interp(values, ends, (0, _CELLS - 1))
-    below = np.floor(position)
-    return np.array([below, below + 1]) % _CELLS, np.array([1 - position + below, position - below])
+        factors = 1 / (weights + (_FADING * usual + prior_rows)[:, None])
+        return np.multiply(sums, factors[:, None]).astype(np.float32).swapaxes(0, 1)

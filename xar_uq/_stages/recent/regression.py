@@ -9,39 +9,38 @@ import scipy
 from xar_uq._base.arrays import Array
 from xar_uq._maths import ridge, scores
 from xar_uq._maths.folds import folds_of, james_stein, mean_and_error
-from xar_uq._stages.recent.events import Events
+from xar_uq._stages.recent.estimates import Estimates
 from xar_uq._stages.recent.memory import Questions
-from xar_uq._stages.recent.settings import Estimates, Scales
+from xar_uq._stages.recent.timing import Timing
 from xar_uq._stages.sample import Sample
 
 _FEWEST_ROWS, _MOST_ROWS = 50, 40_000
 _OUTAGE_SHARE, _OUTAGE_WEIGHT = 0.15, 0.3
-_WORTHWHILE = 0.003  # a smaller gain in CRPS is no sign that the errors wander
 
 
 class Estimator(Estimates):
     """Estimates each number when it is first asked for. Its outputs are held out.
 
     The questions are every row, and then some again after a simulated outage. Without those, a
-    record that has no gaps could not show how fast old errors lose their worth.
+    record that has no gaps could not show how fast old errors lose their worth. In a network, half
+    of the outages are of the row's own place alone, which shows what the others are then worth.
     """
 
-    def __init__(self, sample: Sample, events: Events, scales: Scales, usable: Array) -> None:
-        super().__init__({"restless": False})
-        rng, count = np.random.default_rng(sample.seed), events.time.size
+    def __init__(self, sample: Sample, timing: Timing, usable: Array) -> None:
+        super().__init__({})
+        rng, count = np.random.default_rng(sample.seed), usable.size
         rows = np.flatnonzero(usable)
         rows = np.sort(rng.choice(rows, min(rows.size, _MOST_ROWS), replace=False))
         again = np.sort(rng.choice(rows, int(_OUTAGE_SHARE * rows.size), replace=False))
-        lengths = scales.step * (3 * scales.constants[-1] / scales.step) ** rng.random(again.size)
-        self.questions = Questions(
-            np.append(np.arange(count), again), np.append(np.zeros(count), lengths)
-        )
+        lengths = timing.step * (3 * timing.constants[-1] / timing.step) ** rng.random(again.size)
+        outages = np.append(np.zeros(count), lengths)
+        elsewhere = outages * (np.arange(outages.size) % 2 if timing.several_places else 1)
+        self.questions = Questions(np.append(np.arange(count), again), outages, elsewhere)
         self._fitted = np.append(rows, count + np.arange(again.size))
         own = self.questions.rows[self._fitted]
         weights = sample.weights[own] * np.where(self._fitted < count, 1, _OUTAGE_WEIGHT)
         self._weights, self._blocks = weights / weights.sum(), sample.blocks[own]
         self._folds = folds_of(sample.blocks, sample.seed)[own]
-        self._z = ((events.error - events.centre) / events.sigma)[own]
         self._can_learn = rows.size >= _FEWEST_ROWS and sample.blocks_in_time is not None
 
     def get(self, name: str, estimate: Callable[[], Any]) -> Any:
@@ -49,10 +48,10 @@ class Estimator(Estimates):
             self.values[name] = estimate()
         return self.values[name]
 
-    def shift(self, predictors: Array, optional: int) -> Array:
+    def shift(self, predictors: Array, optional: int, z: Array) -> Array:
         if not self._can_learn:
             return self._nothing("shift", predictors)
-        z, weights = self._z.clip(-self.values["limit"], self.values["limit"]), self._weights
+        z, weights = self._held(z, 1), self._weights
 
         def width(output: Array | float) -> float:
             return max(0.75 * float(np.abs(z - output) @ weights), 1e-3)
@@ -79,7 +78,7 @@ class Estimator(Estimates):
     def log_scale(self, predictors: Array, residuals: Array) -> Array:
         if not self._can_learn:
             return self._nothing("log_scale", predictors)
-        residuals, weights = residuals[self._fitted], self._weights
+        residuals, weights = self._held(residuals, 5), self._weights
 
         def derivatives(output: Array) -> tuple[Array, Array]:
             sigma = np.exp(output.clip(-8, 8))
@@ -101,12 +100,15 @@ class Estimator(Estimates):
         best = int(np.argmin([cost @ self._weights for cost in tried]))
         gains = tried[0] - tried[best]
         share = shares[best] * self._trust(gains)
-        sure_gain = share * (gains @ self._weights) / (tried[0] @ self._weights)
-        self.values["restless"] |= bool(sure_gain > _WORTHWHILE)
         self.values[name] = share * found.coefficients
         output = (self.values[name].astype(np.float32) @ predictors).astype(float)
         output[self._fitted] = share * found.held_out
         return output
+
+    def _held(self, values: Array, limits: float) -> Array:
+        """Those of the fitted questions, winsorised."""
+        most = limits * self.values["limit"]
+        return np.asarray(values[self._fitted].clip(-most, most))
 
     def _trust(self, gains: Array) -> float:
         gain, error = mean_and_error(gains, self._blocks, self._weights)

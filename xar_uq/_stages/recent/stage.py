@@ -1,207 +1,188 @@
-"""Shift and scale the static forecast by what the errors known in time say."""
+"""Shift and scale the static forecast by what the errors known in time say.
+
+Errors pass three steps, and each takes what the one before has left: `screening` sets bad values
+aside, `lasting` follows changes that stay, and regressions on `predictors` give the part that
+fades. The forecast is the sum of those parts, with a σ that is kept true to its own record.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, joined, picked
-from xar_uq._maths.hashing import combined
+from xar_uq._base.arrays import joined, picked
 from xar_uq._maths.table import InputTable
-from xar_uq._stages.recent.drift import Drift
-from xar_uq._stages.recent.events import LEVELS_OF_DETAIL, Events, identified, keys_of
-from xar_uq._stages.recent.memory import Memory, Questions, Recall, cutoffs_of
-from xar_uq._stages.recent.predictors import Predictors, Watched
+from xar_uq._stages.recent.contract import (
+    Adjusted,
+    Counts,
+    Intake,
+    Notice,
+    Remembering,
+    Static,
+    Taken,
+)
+from xar_uq._stages.recent.estimates import Estimates
+from xar_uq._stages.recent.lasting import Lasting
+from xar_uq._stages.recent.memory import Memory, Questions, Recall
+from xar_uq._stages.recent.predictors import Predictors
 from xar_uq._stages.recent.regression import Estimator
-from xar_uq._stages.recent.settings import Estimates, Scales
+from xar_uq._stages.recent.rows import Rows, identified, least_detail, sorted_out
+from xar_uq._stages.recent.screening import screen
+from xar_uq._stages.recent.timing import Timing
+from xar_uq._stages.recent.watched import Watched
 from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import Context
-from xar_uq._stages.stage import HeldOut, Stage
+from xar_uq._stages.stage import HeldOut
 
 _MOST_WATCHED = 8
 _LOG_SCALE_RANGE = -5.0, 4.0
 
 
-class Static(NamedTuple):
-    """Some rows, with their forecast without recent errors."""
-
-    table: InputTable  # with any gaps filled
-    context: Context
-    error: Array
-    centre: Array | float
-    sigma: Array | float
-    gap_variance: Array | float
-
-
-class Adjusted(NamedTuple):
-    """The fields of `Parameters` that recent errors change."""
-
-    centre: Array
-    sigma: Array
-    freshness: Array
-
-
 @dataclass(frozen=True, eq=False)
-class RecentErrors(Stage):
-    """It predicts through `take_in`, since a row's forecast depends on the rows before it."""
-
-    key = "recent"
+class RecentErrors(Remembering):
+    key = "remembered"
+    after_a_stray = "They do no harm, since no forecast uses an error before its time."
 
     watched: list[int]  # places among the inputs
-    scales: Scales
+    timing: Timing
+    detail: int  # of a row's identity
     estimates: dict[str, Any]
     memory: Memory
-    fitted_until: float
+    newest: float  # time, apart from strays
+    last_update: Counts | None = None
+    notice: Notice | None = None  # of the fit, and not saved
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        if not recipe.recent:
+        if not recipe.recent or (record := held_out.unbroken(recipe)) is None:
             return held_out
-        if (record := held_out.unbroken(recipe)) is None:
-            return held_out
-        sample, parameters = record.sample, record.parameters
+        sample, known = record.sample, record.parameters
         watched = record.most_relevant(_MOST_WATCHED)
-        rows = Static(
-            sample.table,
-            sample.context,
-            record.latent_errors,
-            parameters.centre,
-            parameters.sigma,
-            parameters.gap_variance,
+        static = sample.errors, record.latent_errors, known.centre, known.sigma, known.gap_variance
+        rows = Rows.of(Static(sample.table, sample.context, *static), watched)
+        timing = Timing.of(rows, recipe.stamps)
+        moments, times = timing.moments(rows), np.unique(rows.time)
+        detail, strays = least_detail(rows, moments.series), timing.strays(times, times[:0])
+        rows, empty = identified(rows, moments.series, detail), Memory(picked(rows, slice(0)))
+        stage = cls(watched, timing, detail, {}, empty, float(np.setdiff1d(times, strays)[-1]))
+
+        usable = np.ones(rows.time.size, bool) if record.tied is None else ~record.tied
+        estimator = Estimator(sample, timing, usable)
+        recall = Recall(empty, rows, moments, estimator.questions, timing.horizon(times))
+        found = stage._respond(recipe.bias, recipe.gaps, sample.table, recall, estimator)
+        notice = Notice(_with_absurd(Intake(), rows), strays[-1] if strays.size else np.nan)
+        stage = replace(
+            stage, estimates=estimator.values, memory=recall.remembered(), notice=notice
         )
-        events = _events(rows, watched)
-        stage = cls(
-            watched,
-            Scales.of(events),
-            {},
-            Memory(picked(events, slice(0))),
-            float(events.time.max()),
-        )
-        events = stage._identified(events)
-        usable = np.ones(events.time.size, bool) if record.tied is None else ~record.tied
-        estimator = Estimator(sample, events, stage.scales, usable)
-        recall = stage._recall(stage.memory, events, estimator.questions)
-        adjusted = picked(
-            stage._respond(recipe, sample.table, recall, estimator), slice(usable.size)
-        )
-        stage = replace(stage, estimates=estimator.values, memory=recall.remembered())
+        adjusted = picked(found, slice(usable.size))
         return replace(record.after(stage, **adjusted._asdict()), static=held_out)
 
-    def opens(self, memory: Memory) -> float:
-        """Only rows after this time can still be taken in."""
-        return memory.horizon + self.scales.reach
+    @property
+    def latest(self) -> float:
+        return self.newest
+
+    @property
+    def opens(self) -> float:
+        return self.memory.horizon + self.timing.margin
 
     def take_in(
-        self, recipe: Recipe, memory: Memory, rows: Static, *, revise: bool = False
-    ) -> tuple[Memory, Adjusted]:
-        """Add the rows' errors to a memory, and forecast each row from those known in time.
-
-        With ``revise``, an error replaces a different one that was taken in for the same row.
-        """
-        given = self._identified(_events(rows, self.watched))
-        if (given.delay > self.scales.reach).any():
-            raise ValueError(
-                f"A delay of {np.nanmax(given.delay):g} is over twice the longest in fitting "
-                f"({self.scales.reach / 2:g}; durations are in hours). Refit with such delays."
-            )
-        kept, new = self._sorted_out(memory, given, revise=revise)
+        self, bias: bool, gaps: bool, memory: Memory, rows: Static, *, trial: bool
+    ) -> Taken:
+        timing, given = self.timing, Rows.of(rows, self.watched)
+        if timing.stamps == "arrival":  # a station that does not say is taken to be slow
+            given.delay[np.isnan(given.delay)] = timing.longest
+        moments = timing.moments(given)
+        given = identified(given, moments.series, self.detail)
         # The memory cannot be wound back beyond its horizon, so earlier rows stay as they are.
-        served = cutoffs_of(given.time, given.delay) >= memory.horizon
-        served &= np.isfinite(given.centre + given.sigma)
+        served = (moments.own.cutoff >= memory.horizon) & np.isfinite(given.centre + given.sigma)
+        in_time = served & (given.time > memory.horizon + timing.margin)
+        kept, new, counts = sorted_out(memory.rows, given, in_time)
+
         asked = picked(given._replace(error=np.where(new, given.error, np.nan)), served)
-        outdated = np.flatnonzero(kept.time > given.time[new].min(initial=np.inf))
-        questions = Questions(np.append(outdated, kept.time.size + np.arange(asked.time.size)))
-        recall = self._recall(memory, joined([kept, asked]), questions)
-        found = self._respond(recipe, rows.table, recall, Estimates(self.estimates))
-        adjusted = Adjusted(
-            given.centre.copy(),
-            given.sigma * np.sqrt(1 + given.gap_variance),
-            np.zeros(served.size),
-        )
+        every, first = joined([kept, asked]), moments.own.known[new].min(initial=np.inf)
+        moments, old = timing.moments(every), np.arange(every.time.size) < kept.time.size
+        outdated = (moments.shared.cutoff >= first) & (moments.own.cutoff >= memory.horizon)
+        questions = Questions(np.flatnonzero(~old | outdated))
+        horizon = max(memory.horizon, timing.horizon(every.time[every.are_complete]))
+        recall = Recall(memory, every, moments, questions, horizon)
+        found = self._respond(bias, gaps, rows.table, recall, Estimates(self.estimates))
+
+        adjusted = Adjusted(given.centre.copy(), given.whole_sigma, np.zeros(served.size))
         for whole, part in zip(adjusted, found, strict=True):
-            whole[served] = part[outdated.size :]
-        return recall.remembered() if new.any() else memory, adjusted
+            whole[served] = part[~old[questions.rows]]
+        times, old_times = (
+            np.unique(given.time[given.are_complete & own]) for own in (in_time, ~in_time)
+        )
+        intake = _with_absurd(Intake(counts, times, old_times), picked(every, ~old))
+        return Taken(recall.remembered() if new.any() else memory, adjusted, intake)
+
+    def updated(self, memory: Memory, intake: Intake) -> tuple[Self, Notice]:
+        strays = self.timing.strays(intake.times, self.memory.rows.time)
+        newest = float(np.setdiff1d(intake.times, strays).max(initial=self.newest))
+        # A long window of days may start too early. Old rows that stand apart were meant to count.
+        old, late = intake.old_times, np.nan
+        if old.size:
+            steps = np.diff(np.append(old, intake.times.min(initial=np.inf)))
+            apart = steps > 2 * max(self.timing.longest_gap, self.timing.margin)
+            late = old[apart][-1] if apart.any() else np.nan
+        stage = replace(self, memory=memory, newest=newest, last_update=intake.counts, notice=None)
+        return stage, Notice(intake, strays[-1] if strays.size else np.nan, late)
 
     def to_record(self) -> Any:
-        return vars(self) | {"scales": vars(self.scales), "memory": self.memory.to_record()}
+        counts = self.last_update and np.array(self.last_update, float)
+        parts = {"timing": vars(self.timing), "memory": self.memory.to_record()}
+        return vars(self) | parts | {"last_update": counts, "notice": None}
 
     @classmethod
     def from_record(cls, record: Any) -> Self:
+        counts = record["last_update"]
         parts = {
-            "scales": Scales(**record["scales"]),
+            "timing": Timing(**record["timing"]),
             "memory": Memory.from_record(record["memory"]),
+            "last_update": None if counts is None else Counts(*map(int, counts)),
         }
         return cls(**(record | parts))
 
-    def _identified(self, events: Events) -> Events:
-        if self.scales.series_by_delay:
-            events = events._replace(series=combined([events.series, events.delay]))
-        return identified(events, self.scales.detail)
-
-    def _sorted_out(self, memory: Memory, given: Events, *, revise: bool) -> tuple[Events, Array]:
-        """The memory's rows that stay, and a mask of the given ones that join them."""
-        kept, new = memory.rows, given.are_complete & (given.time > self.opens(memory))
-        if self.scales.detail < LEVELS_OF_DETAIL - 1:  # rows never repeated, so these are copies
-            firsts = np.unique(keys_of(given, LEVELS_OF_DETAIL - 1), return_index=True)[1]
-            new &= np.bincount(firsts, minlength=new.size) > 0
-        if revise:
-            offered, held = (
-                combined([rows.identity, rows.error.astype(np.float32)]) for rows in (given, kept)
-            )
-            kept = picked(
-                kept, np.isin(held, offered) | ~np.isin(kept.identity, given.identity[new])
-            )
-        return kept, new & ~np.isin(given.identity, kept.identity)
-
-    def _recall(self, memory: Memory, events: Events, questions: Questions) -> Recall:
-        scales, latest = self.scales, events.time[events.are_complete].max(initial=-np.inf)
-        horizon = max(memory.horizon, float(latest) - scales.lateness - scales.reach)
-        return Recall(memory, events, questions, scales.shared_from(events), horizon)
-
     def _respond(
-        self, recipe: Recipe, table: InputTable, recall: Recall, estimates: Estimates
+        self, bias: bool, gaps: bool, table: InputTable, recall: Recall, estimates: Estimates
     ) -> Adjusted:
-        """Three steps, each on the residuals of the one before: the shift, the scale, its drift."""
-        events, asked = recall.events, recall.asked
+        rows, asked, timing = recall.rows, recall.asked, self.timing
+        most = screen(recall, timing, estimates)
+        tracker = Lasting(recall, timing, estimates)
+        (level, scale), change = tracker.changes()
+        entering, limit = recall.entering, estimates.values["limit"]
+        # Of an error at a gap, this is the part that is expected to be its own.
+        own = (rows.believed[entering] - level) / scale / np.sqrt(1 + rows.gap_variance[entering])
+        most = np.maximum(most / np.maximum(scale, 1), limit)
+        rows.residual[entering] = own.clip(-most, most)
+
         watched = [Watched(table.inputs[place], table.scalings[place]) for place in self.watched]
-        predictors = Predictors(recall, self.scales, estimates, watched)
-        drift, z = Drift(recall, self.scales, estimates), (asked.error - asked.centre) / asked.sigma
+        predictors, sigma = (
+            Predictors(recall, timing, estimates, watched),
+            asked.sigma * change.scale,
+        )
+        lasting = change.level * asked.whole_sigma
+        z = (asked.error - asked.centre - lasting) / sigma
+        shift = estimates.shift(*predictors.of_shift(), z)
+        recall.note(rows.innovation, rows.residual[recall.questions.rows] - shift)
+        size = estimates.get("innovation", lambda: float(np.abs(rows.innovation).mean()) or 1.0)
 
-        shift = estimates.shift(*predictors.of_shift())
-        recall.note(events.innovation, predictors.z[recall.questions.rows] - shift)
-        size = estimates.get("innovation", lambda: float(np.abs(events.innovation).mean()) or 1.0)
-        level = shift + size * drift.shift(events.innovation / size) if recipe.bias else 0.0
-
-        terms = predictors.of_scale(shift / size, events.innovation / size)
-        residuals = (z - level) / np.sqrt(1 + asked.gap_variance)
+        terms = predictors.of_scale(shift / size, rows.innovation / size)
+        residuals = (z - shift * bias) / np.sqrt(1 + asked.gap_variance)
         scale = np.exp(estimates.log_scale(terms, residuals).clip(*_LOG_SCALE_RANGE))
-        if recipe.gaps:  # no past error explains what missing inputs leave open, now or then
+        if gaps:  # no past error explains what missing inputs leave open, now or then
             regained = np.maximum(1 - scale**2, 0) * predictors.hidden_by_gaps()
             scale = np.sqrt(scale**2 + regained + asked.gap_variance)
-        recall.note(events.score, ((z - level) / scale).clip(-1e4, 1e4))
-
-        scale *= np.exp(drift.log_factor(events.score))
+        recall.note(rows.score, ((z - shift * bias) / scale).clip(-10, 10))
+        scale = scale * tracker.recalibration()
         freshness = np.minimum(predictors.freshness.astype(float) / 0.9, 1)
-        return Adjusted(asked.centre + asked.sigma * level, asked.sigma * scale, freshness)
+        if bias:
+            return Adjusted(asked.centre + lasting + sigma * shift, sigma * scale, freshness)
+        return Adjusted(asked.centre, np.hypot(sigma * scale, lasting), freshness)
 
 
-def _events(rows: Static, watched: list[int]) -> Events:
-    count, owed = len(rows.table), np.minimum(rows.gap_variance / rows.sigma**2, 0.9999)
-    inputs = np.array([rows.table.scaled(place) for place in watched], np.float32)
-
-    def full(values: Array | float) -> Array:
-        return np.broadcast_to(values, count).astype(float)
-
-    return Events(
-        time=full(rows.context.clock),
-        series=full(rows.context.series),
-        delay=full(rows.context.delay),
-        error=full(rows.error),
-        centre=full(rows.centre),
-        sigma=full(rows.sigma * np.sqrt(1 - owed)),
-        gap_variance=full(owed / (1 - owed)),
-        inputs=inputs.reshape(len(watched), count),
-        identity=full(0),
-        innovation=full(0),
-        score=full(0),
-    )
+def _with_absurd(intake: Intake, rows: Rows) -> Intake:
+    absurd = picked(rows, np.isnan(rows.believed))
+    if not absurd.time.size:
+        return intake
+    worst, counts = np.abs(absurd.error).argmax(), intake.counts._replace(absurd=absurd.time.size)
+    return intake._replace(counts=counts, absurd=(absurd.error[worst], absurd.time[worst]))

@@ -1,5 +1,6 @@
-"""Rows as the memory of recent errors sees them, and how it knows one that it has met."""
+"""The rows and the time scales of a format-2 memory."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -40,16 +41,6 @@ def keys_of(events: Events, detail: int) -> Array:
     return combined(parts)
 
 
-def least_detail(events: Events) -> int:
-    """The detail that tells these rows apart. With less, a revised value is still the same row."""
-    enough = (
-        detail
-        for detail in range(LEVELS_OF_DETAIL - 1)
-        if np.unique(keys_of(events, detail)).size == events.time.size
-    )
-    return next(enough, LEVELS_OF_DETAIL - 1)
-
-
 def identified(events: Events, detail: int) -> Events:
     """Give each row an identity. Rows that share a key are numbered in their order."""
     keys = keys_of(events, detail)
@@ -57,3 +48,37 @@ def identified(events: Events, detail: int) -> Events:
     occurrence = np.empty(keys.size)
     occurrence[order] = np.arange(keys.size) - keys[order].searchsorted(keys[order])
     return events._replace(identity=combined([keys, occurrence]))
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Durations are in the clock's units."""
+
+    constants: Array  # of the decaying sums
+    step: float  # between distinct times
+    shortest: float  # delay
+    typical: float
+    reach: float  # the longest delay that can be served
+    lateness: float  # how far behind the latest row another may still be taken in
+    series_by_delay: bool
+    several_series: bool
+    detail: int  # of a row's identity
+
+    @property
+    def delays_vary(self) -> bool:
+        return self.reach > 2 * self.shortest
+
+    @property
+    def series_mix_delays(self) -> bool:
+        return self.delays_vary and not self.series_by_delay
+
+    @property
+    def cycle(self) -> float:
+        """How often something new becomes known."""
+        return max(self.typical, self.step)
+
+    def shared_from(self, events: Events) -> Array:
+        """When each row enters the sums that several delays share."""
+        if not self.delays_vary:
+            return events.time
+        return np.asarray(events.time + np.maximum(events.delay - self.shortest, 0))

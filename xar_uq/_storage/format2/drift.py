@@ -5,17 +5,14 @@ correction is the middle one's difference, times the largest of their James–St
 while every difference is within its noise, and nearly all of it once one is far beyond.
 """
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.decay import decay
-from xar_uq._maths.hashing import combined
-from xar_uq._stages.recent.memory import Recall
-from xar_uq._stages.recent.predictors import usual_weights
-from xar_uq._stages.recent.settings import Estimates, Scales
+from xar_uq._storage.format2.events import Scales
+from xar_uq._storage.format2.memory import Recall
 
 _CONSTANTS = np.array([0.25, 1.0, 4.0])
 _CAUTION = np.array([1.5, 1.0, 1.0])[:, None]  # the fastest mean has the most chances to stray
@@ -31,7 +28,7 @@ class _Pace(NamedTuple):
 class Drift:
     """Gives each question's corrections, from the residuals of the known rows."""
 
-    def __init__(self, recall: Recall, scales: Scales, estimates: Estimates) -> None:
+    def __init__(self, recall: Recall, scales: Scales, estimates: dict[str, Any]) -> None:
         self._recall, self._scales, self._estimates = recall, scales, estimates
 
     def shift(self, innovations: Array) -> Array:
@@ -40,9 +37,7 @@ class Drift:
         def statistic(values: Array) -> Array:  # linear nearby, and logarithmic for outliers
             return 3 * np.arcsinh(values / 3)
 
-        curve = self._estimates.get(
-            "shift curve", lambda: statistic(_some(innovations) + _SHIFTS[:, None]).mean(axis=1)
-        )
+        curve = self._estimates["shift curve"]
         return self._inverted(
             "level", statistic(innovations), _SHIFTS, curve, _Pace(48, (1.5, 1.5))
         )
@@ -53,10 +48,7 @@ class Drift:
         def statistic(values: Array) -> Array:  # quadratic out to the ends of the usual intervals
             return np.log1p((values / 2.5) ** 2)
 
-        curve = self._estimates.get(
-            "scale curve",
-            lambda: statistic(_some(scores) * np.exp(_LOG_FACTORS)[:, None]).mean(axis=1),
-        )
+        curve = self._estimates["scale curve"]
         pace = _Pace(32, (1.25, 0.7))
         return self._inverted("spread", statistic(scores), _LOG_FACTORS, curve, pace)
 
@@ -86,25 +78,13 @@ class Drift:
         recall, estimates = self._recall, self._estimates
         constants = _CONSTANTS * pace.cycles * self._scales.cycle
         sums = recall.add(name, constants, keys, [values], shared=shared)
-        reading = recall.read(sums, keys[recall.questions.rows])
+        reading = recall.read(sums, keys[recall.questions])
         totals, weights = reading.sums.swapaxes(0, 1) * decay(reading.ages, constants)
-        usual = estimates.get(f"weight of {name}", partial(usual_weights, weights))
+        usual = estimates[f"weight of {name}"]
         means = (totals - weights * so_far) / (weights + 0.02 * usual[:, None] + 1)
         # An exponentially weighted mean of total weight W is worth 2W rows.
-        noise = estimates.get(f"noise of {name}", partial(self._variance, values, keys))
+        noise = estimates[f"noise of {name}"]
         margins = np.where(means > 0, pace.margins[1], pace.margins[0])
-        margins = _CAUTION * (margins if estimates.values["restless"] else _STEADY_MARGIN)
+        margins = _CAUTION * (margins if estimates["restless"] else _STEADY_MARGIN)
         doubt = margins**2 * noise / ((2 * weights + 1) * np.maximum(means**2, 1e-300))
         return np.asarray(so_far + np.maximum(0, 1 - doubt.min(axis=0)) * means[1])
-
-    def _variance(self, values: Array, keys: Array) -> float:
-        """Per row, raised by the correlation within three cycles."""
-        stretch = np.floor(self._recall.events.time / (3 * self._scales.cycle))
-        sums = np.bincount(np.unique(combined([stretch, keys]), return_inverse=True)[1], values)
-        return float(max(sums @ sums, values @ values) / values.size)
-
-
-def _some(values: Array) -> Array:
-    """Quantiles that stand for all the values."""
-    count = min(values.size, 2000)
-    return np.sort(values)[((np.arange(count) + 0.5) * (values.size / count)).astype(int)]

@@ -1,0 +1,118 @@
+"""Find a forecast's lead among the variables, and tell what the clock's times stand for."""
+
+import math
+import re
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xar_uq._samples.labels.durations import Clock
+from xar_uq._samples.values.kinds import kind_of
+
+_LEAD = re.compile(
+    r"(forecast|fcst|fc)?_?(lead.*|horizon.*|period)|forecast_?(hour|day)s?|fh(ou)?r"
+)
+_LEAD_DIM = re.compile(r"(forecast_|fcst_)?steps?|tau|.*ahead")  # elsewhere these may mean anything
+_VALID = re.compile(r"(valid|verif|target).*")
+_ISSUE = re.compile(r"(init|issue|run|base|start|cycle|analysis|(forecast_)?ref).*")
+_MOST_COMPARED = 5_000_000
+
+
+def _is_called(pattern: re.Pattern[str], name: Hashable, variable: xr.Variable) -> bool:
+    names = name, variable.attrs.get("standard_name")
+    return any(pattern.fullmatch(str(own).lower()) for own in names)
+
+
+def leads_among(ds: xr.Dataset, dims: set[Hashable], clock: Clock) -> list[Hashable]:
+    """The variables that are named like a lead, and the dimensions labelled by durations."""
+
+    def is_lead(name: Hashable, variable: xr.Variable) -> bool:
+        kind = kind_of(variable)
+        if name == clock.name or kind not in ("number", "duration"):
+            return False
+        across = variable.dims in ((), (name,)) and name not in ds.variables[clock.name].dims[:1]
+        if (across or kind == "duration") and _is_called(_LEAD_DIM, name, variable):
+            return True
+        named = name != "period" and _is_called(_LEAD, name, variable)
+        return named or (kind == "duration" and variable.dims == (name,))
+
+    if clock.name not in ds.variables:
+        return []
+    return [n for n, v in ds.variables.items() if set(v.dims) <= dims and is_lead(n, v)]
+
+
+def lead_in(ds: xr.Dataset, name: Hashable, clock: Clock) -> xr.Variable:
+    """In the clock's units. Plain numbers are hours, or its steps if they count from 0 or 1."""
+    variable = ds.variables[name].to_base_variable()
+    if (known := clock.lengths(variable)) is not None:
+        return known
+    if kind_of(variable) == "duration":  # beside a clock of plain numbers
+        return xr.Variable((), 0.0)
+    times, values = np.unique(clock.read(ds.variables[clock.name])), np.unique(variable)
+    counting = values.size > 1 and values[0] in (0, 1) and (np.diff(values) == 1).all()
+    stepping = counting and times.size > 1 and values.size < 24
+    return variable.astype(float) * (float(np.nanmedian(np.diff(times))) if stepping else 1.0)
+
+
+def other_clocks(
+    ds: xr.Dataset, dims: set[Hashable], clock: Clock
+) -> Iterator[tuple[Hashable, xr.Variable]]:
+    """Valid times beside a clock of issue, or the reverse: how long after the clock each is."""
+    for name, variable in ds.variables.items():
+        named = _is_called(_VALID, name, variable) or _is_called(_ISSUE, name, variable)
+        if named and name != clock.name and variable.dims and set(variable.dims) <= dims:
+            same = kind_of(variable) == "time" and Clock.of(name, variable).kind == clock.kind
+            if same and variable.size <= _MOST_COMPARED:
+                yield name, clock.read(variable) - clock.read(ds.variables[clock.name])
+
+
+def stamps_of(
+    ds: xr.Dataset, dims: set[Hashable], clock: Clock, context: dict[str, xr.Variable], lead: bool
+) -> str:
+    """One of the kinds in `recent.timing`. ``lead`` says that the delay follows a lead."""
+    time, delay, place = (context[name] for name in ("clock", "delay", "place"))
+    if set(delay.dims) & set(place.dims):
+        by_place = _table(delay=delay, place=place).groupby("place").delay
+        if by_place.min().nunique() > 1:  # valid times would not say when such errors arrive
+            if not lead and (by_place.nunique() <= 1).all():
+                return "arrival"
+            return "issue" if _named(ds, dims, clock) == "issue" else "either"
+    if named := _named(ds, dims, clock):
+        return named
+    if not delay.ndim:
+        return "either"
+    # The rows of one run share its time of issue.
+    rows = _table(time=time, delay=delay)
+    issued = (rows.time - rows.delay).round(6).nunique()
+    if issued <= 0.6 * rows.time.nunique() or (time.ndim > 1 and _are_runs(time - delay, delay)):
+        return "valid"
+    return "issue" if time.ndim > 1 and _are_runs(time + delay, delay) else "either"
+
+
+def _named(ds: xr.Dataset, dims: set[Hashable], clock: Clock) -> str | None:
+    variable = ds.variables[clock.name]
+    for stamps, pattern in ("valid", _VALID), ("issue", _ISSUE):
+        if _is_called(pattern, clock.name, variable):
+            return stamps
+    for name, later in other_clocks(ds, dims, clock):
+        is_valid = _is_called(_VALID, name, ds.variables[name])
+        signs = set(np.sign(later.values[np.isfinite(later.values)]).tolist()) - {0}
+        if signs == {1 if is_valid else -1}:
+            return "issue" if is_valid else "valid"
+    return None
+
+
+def _are_runs(times: xr.Variable, delay: xr.Variable) -> bool:
+    """Whether the times are the same for all the delays."""
+    return delay.ndim == 1 and delay.size > 1 and bool(times.std(delay.dims).max() < 1e-6)
+
+
+def _table(**columns: xr.Variable) -> pd.DataFrame:
+    """Broadcast against each other; of a huge table, a corner."""
+    sizes = {dim: size for column in columns.values() for dim, size in column.sizes.items()}
+    while math.prod(sizes.values()) > _MOST_COMPARED:
+        sizes[max(sizes, key=sizes.__getitem__)] //= 2
+    cut = {n: v.isel({dim: slice(sizes[dim]) for dim in v.dims}) for n, v in columns.items()}
+    return pd.DataFrame({name: v.set_dims(sizes).values.ravel() for name, v in cut.items()})

@@ -1,0 +1,121 @@
+"""What forecasts and updates ask of a stage that remembers errors."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.table import InputTable
+from xar_uq._stages.sample import Context
+from xar_uq._stages.stage import Stage
+
+
+class Static(NamedTuple):
+    """Some rows, with their forecast without recent errors."""
+
+    table: InputTable  # with any gaps filled
+    context: Context
+    error: Array
+    latent: Array  # the same, with any that is censored drawn beyond its bound
+    centre: Array | float
+    sigma: Array | float
+    gap_variance: Array | float
+
+    def columns(self, watched: list[int]) -> dict[str, Array]:
+        """A value for each row, with the part of σ that is owed to missing inputs set apart."""
+        count, owed = len(self.table), np.minimum(self.gap_variance / self.sigma**2, 0.9999)
+        columns = {
+            "time": self.context.clock,
+            "delay": self.context.delay,
+            "error": self.latent,
+            "centre": self.centre,
+            "sigma": self.sigma * np.sqrt(1 - owed),
+            "gap_variance": owed / (1 - owed),
+        }
+        inputs = np.array([self.table.scaled(place) for place in watched], np.float32)
+        full = {name: np.broadcast_to(v, count).astype(float) for name, v in columns.items()}
+        return full | {"inputs": inputs.reshape(len(watched), count)}
+
+
+class Adjusted(NamedTuple):
+    """The fields of `Parameters` that recent errors change."""
+
+    centre: Array
+    sigma: Array
+    freshness: Array
+
+
+class Counts(NamedTuple):
+    """What became of the errors that were offered."""
+
+    taken: int = 0
+    replaced: int = 0
+    unchanged: int = 0
+    too_old: int = 0
+    undated: int = 0
+    absurd: int = 0  # of the first two
+
+
+class Intake(NamedTuple):
+    """The counts, and the rows that a user may have to be told of."""
+
+    counts: Counts = Counts()
+    times: Array = np.empty(0)  # the distinct ones within the window
+    old_times: Array = np.empty(0)  # and before it
+    absurd: tuple[float, float] = 0.0, np.nan  # the largest such error, and its time
+
+    @classmethod
+    def of_all(cls, parts: Sequence["Intake"]) -> "Intake":
+        counts, times, old_times, absurd = zip(cls(), *parts, strict=True)
+        return cls(
+            Counts(*np.sum(counts, axis=0).tolist()),
+            np.unique(np.concatenate(times)),
+            np.unique(np.concatenate(old_times)),
+            max(absurd, key=lambda pair: abs(pair[0])),
+        )
+
+
+class Notice(NamedTuple):
+    """What a whole fit or update has to warn of. A time is NaN if there is none."""
+
+    intake: Intake = Intake()
+    stray: float = np.nan  # a time far from all others
+    late: float = np.nan  # one that was offered in vain
+
+
+class Taken(NamedTuple):
+    memory: Any
+    forecasts: Adjusted
+    intake: Intake
+
+
+class Remembering(Stage):
+    """It predicts through `take_in`, since a row's forecast depends on the rows before it."""
+
+    after_a_stray: ClassVar[str]  # what a wrong time means for the model, in words
+
+    memory: Any  # with the method `emptied`
+    last_update: Counts | None
+
+    @property
+    @abstractmethod
+    def latest(self) -> float:
+        """The time of the newest error that it has."""
+
+    @property
+    @abstractmethod
+    def opens(self) -> float:
+        """Only rows after this time can still be taken in."""
+
+    @abstractmethod
+    def take_in(self, bias: bool, gaps: bool, memory: Any, rows: Static, *, trial: bool) -> Taken:
+        """Add the rows' errors to a memory, and forecast each row from those known in time.
+
+        In a ``trial``, such as a hindcast, the memory will not be kept.
+        """
+
+    @abstractmethod
+    def updated(self, memory: Any, intake: Intake) -> tuple[Self, Notice]:
+        """The stage after all the pieces of an update."""

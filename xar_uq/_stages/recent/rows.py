@@ -1,0 +1,100 @@
+"""Rows as the memory of recent errors keeps them, and how it knows one that it has met."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xar_uq._base.arrays import Array, picked
+from xar_uq._maths.hashing import combined
+from xar_uq._stages.recent.contract import Counts, Static
+
+_FINEST = 2
+_REPEATS = 0.01  # a few repeated rows in a record are mistakes, not its layout
+
+
+class Rows(NamedTuple):
+    """Along the last axis. The error is NaN in a row that is only to be forecast."""
+
+    time: Array
+    place: Array  # a hash of its series' labels, apart from any lead
+    delay: Array
+    error: Array
+    centre: Array  # this and the next two are the static model's
+    sigma: Array  # as if no input were missing
+    gap_variance: Array  # what missing inputs add to σ², as a multiple of it
+    inputs: Array  # a row per watched input, scaled
+    reported: Array  # the error before any bound was allowed for
+    identity: Array
+    # What each step works out for the next, in σ. They outlast the rows that they rest on.
+    believed: Array  # the error, or NaN if it is absurd
+    deviation: Array  # from the series' latest level
+    residual: Array  # without the lasting level and scale
+    innovation: Array  # that, less its forecast
+    score: Array  # that, over its forecast scale
+
+    @classmethod
+    def of(cls, static: Static, watched: list[int]) -> Self:
+        columns = static.columns(watched)
+        others = {"place": static.context.place, "reported": static.error}
+        for name in set(cls._fields) - set(columns):
+            columns[name] = np.full(len(static.table), others.get(name, 0.0), float)
+        return cls(**columns)
+
+    @property
+    def are_complete(self) -> Array:
+        return np.isfinite(self.time + self.delay + self.error + self.centre + self.sigma)
+
+    @property
+    def whole_sigma(self) -> Array:
+        return np.asarray(self.sigma * np.sqrt(1 + self.gap_variance))
+
+
+def _keys(rows: Rows, series: Array, detail: int) -> Array:
+    """A hash of the time and series; with more detail also the inputs, and then the error."""
+    inputs = list(rows.inputs) * (detail >= 1)
+    return combined(
+        [rows.time, series, *inputs, *[rows.reported.astype(np.float32)] * (detail >= 2)]
+    )
+
+
+def least_detail(rows: Rows, series: Array) -> int:
+    """The detail that tells these rows apart. With less, a revised value is still the same row."""
+    counts = (np.unique(_keys(rows, series, detail)).size for detail in range(_FINEST))
+    return next((d for d, n in enumerate(counts) if n >= (1 - _REPEATS) * series.size), _FINEST)
+
+
+def identified(rows: Rows, series: Array, detail: int) -> Rows:
+    """At the finest detail, rows that are the same in everything are numbered in their order."""
+    keys = _keys(rows, series, detail)
+    if detail < _FINEST:
+        return rows._replace(identity=keys)
+    order, occurrence = keys.argsort(kind="stable"), np.empty(keys.size)
+    occurrence[order] = np.arange(keys.size) - keys[order].searchsorted(keys[order])
+    return rows._replace(identity=combined([keys, occurrence]))
+
+
+class Sorted(NamedTuple):
+    kept: Rows  # those of the memory that stay
+    new: Array  # a mask of the given ones that join them
+    counts: Counts
+
+
+def sorted_out(kept: Rows, given: Rows, in_time: Array) -> Sorted:
+    """A row replaces an earlier version of itself, whether that is kept or given before it."""
+    offered = np.flatnonzero(given.are_complete & in_time)[::-1]
+    lasts = offered[np.unique(given.identity[offered], return_index=True)[1]]
+    _, mine, theirs = np.intersect1d(kept.identity, given.identity[lasts], return_indices=True)
+    old, revised = picked(kept, mine), picked(given, lasts[theirs])
+    same = np.abs(old.reported - revised.reported) <= 1e-5 * old.sigma
+    same &= (np.abs(old.inputs - revised.inputs) <= 1e-3).all(axis=0)
+    new = np.zeros(in_time.size, bool)
+    new[lasts] = True
+    new[lasts[theirs[same]]] = False
+    counts = Counts(
+        taken=lasts.size - theirs.size,
+        replaced=int((~same).sum()),
+        unchanged=offered.size - int(new.sum()),
+        too_old=int((given.are_complete & ~in_time).sum()),
+        undated=int((np.isfinite(given.error) & np.isnan(given.time + given.delay)).sum()),
+    )
+    return Sorted(picked(kept, ~np.isin(kept.identity, given.identity[new])), new, counts)

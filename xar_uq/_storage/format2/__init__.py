@@ -1,0 +1,1 @@
+"""What only models saved in format 2 need. Their numbers must never change."""

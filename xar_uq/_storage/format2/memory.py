@@ -1,0 +1,108 @@
+"""What a model keeps of past errors: the latest rows, and decaying sums of all before them."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from xar_uq._base.arrays import Array, picked
+from xar_uq._maths.decay import Reading, Sums
+from xar_uq._storage.format2.events import Events
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """The sums hold the rows that had entered them by the horizon."""
+
+    rows: Events
+    sums: dict[str, Sums] = field(default_factory=dict)
+    horizon: float = -np.inf
+
+    @property
+    def latest(self) -> float:
+        return float(self.rows.time.max(initial=-np.inf))
+
+    def emptied(self) -> Self:
+        return type(self)(picked(self.rows, slice(0)))
+
+    def to_record(self) -> dict[str, Any]:
+        sums = {name: [s.keys, s.times, s.values] for name, s in self.sums.items()}
+        return {"rows": self.rows._asdict(), "sums": sums, "horizon": self.horizon}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        rows = Events(**record["rows"])
+        if len({array.shape[-1] for array in rows}) > 1:
+            raise ValueError("the columns of its recent rows differ in length")
+        return cls(rows, {name: Sums(*s) for name, s in record["sums"].items()}, record["horizon"])
+
+
+def cutoffs_of(times: Array, delays: Array) -> Array:
+    """The latest time whose errors may be used: t − delay up to rounding, and never t itself."""
+    rounding = 4 * np.spacing(np.maximum(np.abs(times), delays))
+    return np.minimum(times - delays + rounding, np.nextafter(times, -np.inf))
+
+
+class Recall:
+    """Adds up the known rows, and reads the sums as each question could have seen them.
+
+    A row enters its own series' sums at its time. It enters sums that are shared with other delays
+    later, by the excess of its delay over the shortest. So it is never used before either row's
+    delay has passed, which is safe whether the clock shows valid times or issue times.
+    """
+
+    def __init__(
+        self,
+        memory: Memory,
+        events: Events,
+        questions: Array,
+        shared_from: Array,
+        horizon: float,
+    ) -> None:
+        self.events, self.questions, self.asked = events, questions, picked(events, questions)
+        self._memory, self._shared_from = memory, shared_from
+        self._cutoffs = cutoffs_of(self.asked.time, self.asked.delay)
+        known = np.flatnonzero(events.are_complete)
+        self._own, self._shared = (
+            self._unsummed(times, known) for times in (events.time, shared_from)
+        )
+        self._frozen: dict[str, Sums] = {}
+        self._horizon = horizon  # of the memory that is left afterwards
+
+    def add(
+        self,
+        name: str,
+        constants: Array,
+        keys: Array,
+        values: list[Array],
+        *,
+        shared: bool,
+        shares: Array | None = None,
+    ) -> Sums:
+        """Sum some values of every row, and lastly its weight. Several keys may share a row."""
+        rows, times = (self._shared, self._shared_from) if shared else (self._own, self.events.time)
+        table = np.array([*(v[rows] for v in values), np.ones(rows.size)])
+        keys, times = keys[..., rows], times[rows]
+        if shares is not None:
+            table = table.repeat(len(keys), axis=1) * shares[:, rows].T.ravel()
+            keys, times = keys.T.ravel(), times.repeat(len(keys))
+        sums = Sums.of(keys, times, table, constants, self._memory.sums.get(name))
+        self._frozen[name] = sums.until(self._horizon, constants)
+        return sums
+
+    def read(self, sums: Sums, keys: Array, delays: Array | None = None) -> Reading:
+        """For each question, a key's sums. Longer ``delays`` than its own may be imposed."""
+        cutoffs = self._cutoffs
+        if delays is not None:
+            cutoffs = np.minimum(cutoffs, cutoffs_of(self.asked.time, delays))
+        found = sums.at(keys, cutoffs)
+        return found._replace(ages=found.ages + (self._cutoffs - cutoffs))
+
+    def remembered(self) -> Memory:
+        """The memory after all the sums have been added."""
+        rows = self._shared[self._shared_from[self._shared] > self._horizon]
+        return Memory(picked(self.events, rows), self._frozen, self._horizon)
+
+    def _unsummed(self, times: Array, known: Array) -> Array:
+        rows = known[times[known] > self._memory.horizon]
+        return rows[times[rows].argsort(kind="stable")]
