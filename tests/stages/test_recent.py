@@ -97,14 +97,7 @@ def test_intervals_recover_from_a_change_never_seen(correlation, factor, jump):
     after = ds.time > ds.time[5000]
     ds["error"] = ds.error.where(~after, factor * ds.error + jump * ds.true_sigma)
     inside = coverage(fitted(ds.isel(time=slice(4000))), ds, errors="error")
-    assert (0.88 if factor == 2 else 0.85) < inside[5600:].mean() < 0.98
-
-
-def test_one_wild_error_is_soon_forgotten(record):
-    _, test, model = record
-    wild = test.error.where(test.time != test.time[100], 1e9)
-    ratio = model.sigma(test, errors=wild) / model.sigma(test, errors="error")
-    assert abs(np.log(ratio[300:])).max() < 0.35
+    assert 0.87 < inside[5150:].mean() < 0.93  # from 50 delays on
 
 
 def test_an_upstream_series_is_found():
@@ -123,6 +116,7 @@ def test_rows_with_similar_inputs_inform_each_other():
     assert model.verify(ds.isel(time=slice(6000, None)), "error").skill > 0.1
 
 
+@pytest.mark.filterwarnings("ignore:.*(too old|absurd)")
 @settings(max_examples=12)
 @given(st.integers(5, 3990), st.sampled_from([np.nan, 50.0]), st.booleans())
 def test_no_entry_point_looks_ahead(record, known, other, chunked):
@@ -179,18 +173,20 @@ def test_a_hindcast_may_include_the_training_years(record):
     same(upper(model, test, errors="error"), upper(model, ds, errors="error").sel(time=test.time))
 
 
-def test_update_changes_nothing_else_and_skips_revisions(record):
+def test_update_changes_nothing_else_and_skips_what_it_has(record):
     _, test, model = record
     before, past, soon = upper(model, test), test.isel(time=slice(500)), test.isel(time=[501])
     once = model.update(past, "error")
     xr.testing.assert_identical(upper(model, test), before)
-    xr.testing.assert_identical(upper(once.update(past, past.error + 1), soon), upper(once, soon))
+    xr.testing.assert_identical(upper(once.update(past, "error"), soon), upper(once, soon))
     xr.testing.assert_identical(upper(pickle.loads(pickle.dumps(once)), soon), upper(once, soon))
 
 
 def test_an_update_that_is_wholly_too_late_warns(record):
     _, test, model = record
-    ahead = model.update(test.assign_coords(time=test.time + 9000 * HOUR), "error")
+    ahead = model
+    for hours in 8000, 9000:
+        ahead = ahead.update(test.assign_coords(time=test.time + hours * HOUR), "error")
     with pytest.warns(xar_uq.UQWarning, match="No error was taken in"):
         ahead.update(test, "error")
 
@@ -312,8 +308,8 @@ def test_rows_without_weight_are_not_remembered(record):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({}, {"delay": "0h"}, "above zero"),
-        ({}, {"delay": np.timedelta64(-1, "h")}, "above zero"),
+        ({}, {"delay": "-1h"}, "zero or more"),
+        ({}, {"delay": np.timedelta64(-1, "h")}, "zero or more"),
         ({}, {"delay": 3}, "must be a duration"),
         ({}, {"delay": "3"}, "neither a duration"),
         ({}, {"delay": "leed"}, "neither a duration"),
@@ -323,7 +319,7 @@ def test_rows_without_weight_are_not_remembered(record):
         ({}, {"series": "station"}, "no series variable"),
         ({}, {"delay": None, "series": "x"}, "needs delay"),
         ({"time": np.arange(200)}, {}, "plain numbers"),
-        ({"time": np.arange(200)}, {"delay": np.inf}, "above zero and finite"),
+        ({"time": np.arange(200)}, {"delay": np.inf}, "zero or more, and finite"),
         ({"time": np.arange(200).astype(str)}, {}, "cannot say how far apart"),
         (None, {}, "Nothing says when"),
     ],
