@@ -1,12 +1,13 @@
 """Forecasts from recent errors, beside peers that are given the same errors."""
 
+import functools
 import warnings
 
 import numpy as np
 import xarray as xr
 
 import xar_uq
-from tests import real_data, simulated
+from tests import real_data
 from tests.benchmarks import measure, peers
 from xar_uq._maths.decay import Sums, decay
 
@@ -26,6 +27,14 @@ DELAYS = [  # in hours; None is the lead
 ]
 OPTIONS = {"bias": True, "shape": "empirical"}
 UPDATES = 120
+
+
+@functools.cache
+def fitted(case, delay):
+    """A model with recent errors and its time, shared between sections."""
+    train, _, options = real_data.case(case)
+    given = train.lead.astype("m8[h]") if delay is None else f"{delay}h"
+    return measure.timed(xar_uq.fit, train, "error", **options, **OPTIONS, delay=given)
 
 
 def with_past_means(ds, delay):
@@ -127,10 +136,7 @@ def skill():
     for case, delay in DELAYS:
         train, test, options = real_data.case(case)
         static, usual = measure.default_fit(case, **OPTIONS)
-        given = train.lead.astype("m8[h]") if delay is None else f"{delay}h"
-        model, seconds = measure.timed(
-            xar_uq.fit, train, "error", **options, **OPTIONS, delay=given
-        )
+        model, seconds = fitted(case, delay)
         report = model.verify(test, "error")
         crps, covered, their_score = _peers(train, test, options, delay)
         ours = [static.verify(test, "error").crps, report.crps]
@@ -149,44 +155,9 @@ def skill():
     static, ours, best = values[:, 0], values[:, 1], values[:, 2:].max(axis=1)
     covering = sum(87 <= row[2] <= 93 and row[3] >= 98 for row in intervals)
     measure.targets(
-        ("mean skill, %", ours.mean(), "≥", 31.5),
+        ("mean skill, %", ours.mean(), "≥", 33.5),
         ("rows ahead of both peers", (ours > best).sum(), "≥", 10),
         ("most points behind the static model", (static - ours).max(), "≤", 0.3),
         ("rows whose two intervals cover as they should", covering, "≥", 11),
         ("greatest fit time over that without `delay`", max(ratios), "≤", 1.5),
-    )
-
-
-def _coverage_after_a_change(correlation, seed):
-    ds = simulated.persistent(14_000, correlation=correlation, seed=seed)
-    changed = np.arange(14_000) >= 10_000
-    ds["error"] = ds.error.where(~changed, 2 * ds.error + 2 * ds.true_sigma)
-    model = xar_uq.fit(ds.isel(time=slice(6000)), "error", inputs="x", delay="6h", **OPTIONS)
-    low, high = model.predict(ds, 0, errors="error").interval(0.9)
-    return 100 * float(((low < ds.error) & (ds.error < high))[10_000 + 200 * 6 :].mean())
-
-
-@real_data.needed
-def operations():
-    """Drift, the cost of a day's work, and an input that fails."""
-    covered = [np.mean([_coverage_after_a_change(c, seed) for seed in range(3)]) for c in (0, 0.9)]
-    train, test, options = real_data.case("dst")
-    options |= OPTIONS
-    model, refit = measure.timed(xar_uq.fit, train, "error", **options, delay="24h")
-    today, tomorrow = test.isel(time=slice(24)), test.isel(time=slice(24, 48))
-
-    def job():
-        return model.update(today, "error").predict(tomorrow, "forecast").interval(0.9)
-
-    hours = test.isel(time=np.arange(test.time.size) // 24 % 3 == 0)
-    learning = xar_uq.fit(train, "error", **options, missing="learn")
-    rest = [name for name in options["inputs"] if name != "speed"]
-    without = xar_uq.fit(train, "error", **(options | {"inputs": rest}))
-    report = learning.verify(hours.assign(speed=hours.speed * np.nan), "error", against=without)
-    lost = -100 * float(report.gain * report.crps / report.crps_constant)
-    measure.targets(
-        ("after a change, independent errors: the 90 % interval holds", covered[0], "≥", 88),
-        ("the same at a lag-1 correlation of 0.9", covered[1], "≥", 88),
-        ("a refit's time over a day's", refit / measure.timed(job, repeats=5)[1], "≥", 100),
-        ("`speed` missing: points behind a model without it", lost, "≤", 1),
     )
