@@ -78,10 +78,14 @@ def test_the_maps_recover_the_true_sigma(example, name):
     assert Path(f"{name}.png").exists()
 
 
-def test_the_daily_job_keeps_its_coverage_through_drift(example):
-    covered = example("daily_job.py")["covered"]
+def test_the_daily_job_survives_an_upgrade_and_a_fill(example):
+    with pytest.warns(xar_uq.UQWarning, match="99999") as seen:
+        found = example("daily_job.py")
+    assert len(seen) == 1
+    covered, widening = found["covered"], found["widening"].sel(time=slice("2011-04", None))
     assert covered["static"][90 * 24 :].mean() < 0.6
     assert 0.87 < covered["updated daily"][90 * 24 :].mean() < 0.93
+    assert ((widening > 1.2) & (widening < 1.9)).all()  # the errors are 1.5 times as wide
     assert Path("daily_job.png").exists()
 
 

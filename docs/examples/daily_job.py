@@ -1,4 +1,7 @@
-"""A daily job that loads, updates, forecasts and saves, on simulated errors that drift."""
+"""A daily job that loads, updates, forecasts and saves, through an upgrade and a bad value.
+
+The data are simulated.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,11 +10,11 @@ import xarray as xr
 import xar_uq
 
 DAY = np.timedelta64(1, "D")
+UPGRADE, FAULT = np.datetime64("2011-02-01", "ns"), np.datetime64("2011-05-01T12", "ns")
 
-# During February 2011 the errors double in size and acquire a bias.
+# The deterministic model is upgraded, which moves its bias by about 3 σ and widens its errors.
 ds = xar_uq.datasets.plasmasphere(24 * 545)
-drift = ((ds.time - np.datetime64("2011-02-01")) / (30 * DAY)).clip(0, 1)
-ds["error"] = ds.error * (1 + drift) + 0.25 * drift
+ds["error"] = ds.error.where(ds.time < UPGRADE, 1.5 * ds.error + 0.6)
 ds["observed"] = ds.forecast + ds.error
 
 options = {"inputs": ["L", "MLT", "Kp"], "bias": True, "shape": "empirical"}
@@ -21,7 +24,7 @@ ds.sel(time="2010").aruq.fit("error", delay="24h", **options).save("model.nc")
 
 def daily_job(last_days: xr.Dataset, today: xr.Dataset) -> xar_uq.Forecast:
     model = xar_uq.load("model.nc")
-    model = model.update(last_days, "error")  # rows that it has seen are skipped
+    model = model.update(last_days, "error")  # revised rows replace those that it has seen
     forecast = model.predict(today, "forecast")
     model.save("model.nc")
     return forecast
@@ -35,19 +38,27 @@ def hits(forecast: xar_uq.Forecast, observed: xr.DataArray) -> xr.DataArray:
 days = []
 for date, today in ds.sel(time="2011").resample(time="1D"):
     last_days = ds.sel(time=(ds.time >= date - 3 * DAY) & (ds.time < date))
-    forecast = daily_job(last_days, today.drop_vars(["observed", "error"]))
-    days.append(hits(forecast, today.observed))
+    if date < FAULT + 2 * DAY:  # one report is a fill, and is put right two days later
+        last_days["error"] = last_days.error.where(last_days.time != FAULT, 99999)
+    forecast = daily_job(last_days, today.drop_vars(["observed", "error"]))  # warns of the fill
+    days.append(xr.Dataset({"inside": hits(forecast, today.observed), "sigma": forecast.sigma}))
 
-later = ds.sel(time="2011")
-covered = {
-    "updated daily": xr.concat(days, "time"),
-    "static": hits(static.predict(later, "forecast"), later.observed),
-}
-figure, ax = plt.subplots(figsize=(7, 3), layout="constrained")
+later, daily = ds.sel(time="2011"), xr.concat(days, "time")
+unchanged = static.predict(later, "forecast")
+covered = {"updated daily": daily.inside, "static": hits(unchanged, later.observed)}
+widening = (daily.sigma / unchanged.sigma).resample(time="1D").mean()
+
+figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 4.4), layout="constrained")
 for name, inside in covered.items():
     print(f"From April, the {name} model's 90% interval holds {inside[90 * 24 :].mean():.0%}.")
-    ax.plot(inside.time, 100 * inside.rolling(time=14 * 24).mean(), label=name)
-ax.axhline(90, color="0.3", linewidth=0.8, linestyle="--")
-ax.set(ylabel="inside the 90% interval\nover the last 14 days [%]", title="Simulated drift")
-ax.legend()
+    top.plot(inside.time, 100 * inside.rolling(time=7 * 24).mean(), label=name)
+top.axhline(90, color="0.3", linewidth=0.8, linestyle="--")
+top.set(ylabel="inside the 90% interval\nover the last 7 days [%]", title="A simulated daily job")
+top.legend(loc="center right")
+bottom.plot(widening.time, widening)
+bottom.set(ylabel="σ over the static σ", ylim=(0, None))
+for time, event in (UPGRADE, " upgrade"), (FAULT, " 99999 reported"):
+    for ax in top, bottom:
+        ax.axvline(time, color="0.3", linewidth=0.8)
+    bottom.text(time, 0.1, event)
 figure.savefig("daily_job.png", dpi=110)
