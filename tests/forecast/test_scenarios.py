@@ -9,6 +9,7 @@ import xarray as xr
 
 import xar_uq
 from tests.simulated import clipped, persistent, red_noise
+from xar_uq._stages.dependence.in_time import Variogram, fitted_kernel
 
 OPTIONS = {"inputs": "x", "backend": "spline", "joint": True}
 
@@ -189,6 +190,14 @@ def test_errors_that_alternate():
     ds = persistent(4000, correlation=-0.7)
     found = correlations(fitted(ds), ds.isel(time=slice(3)))
     np.testing.assert_allclose(found[0], [1, -0.7, 0.49], atol=0.08)
+
+
+@pytest.mark.parametrize("chance", [{60: 0.0}, {0: 1.09, 1: 0.92}], ids=["dip", "zigzag"])
+def test_chance_in_a_short_record_invents_no_memory(chance):
+    lags, values = np.arange(1.0, 62), np.ones(61)
+    values[list(chance)] = list(chance.values())
+    kernel = fitted_kernel(Variogram(lags, values, lags**-2, 1.0, 186.0, 186**-0.5), None)
+    np.testing.assert_allclose(kernel.correlation(lags[:2]), 0, atol=0.03)
 
 
 def test_stacked_dimensions_are_still_series(record):

@@ -21,6 +21,7 @@ class Variogram(NamedTuple):
     weights: Array
     step: float
     span: float
+    noise: float  # of a value, by the number of distinct times
 
 
 def usual_step(scores: Scores) -> float:
@@ -37,11 +38,13 @@ def moments_of(times: Array, step: float) -> Array:
 
 def fitted_kernel(found: Variogram, day: float | None) -> Kernel:
     """``day`` is a day's length on the clock, if it has days."""
-    step, terms = found.step, _candidates(found.step, found.span, day)
     if not found.lags.size:
-        return Kernel(np.zeros(1), np.array([step]), np.zeros(1))
+        return Kernel(np.zeros(1), np.array([found.step]), np.zeros(1))
+    terms = _candidates(found, day)
     # Relative errors, since it is the small differences that make a trajectory smooth or rough.
-    scale = np.sqrt(found.weights / found.weights.sum()) / (found.values + 0.01)
+    # They are relative to the greatest value so far, or a chance dip at a long lag would decide.
+    sizes = np.maximum.accumulate(found.values) + 0.01
+    scale = np.sqrt(found.weights / found.weights.sum()) / sizes
     columns = np.vstack([1 - terms.terms(found.lags), np.ones(scale.size)]) * scale
     columns = np.column_stack([columns, np.full(len(columns), 100.0)]).T  # the weights sum to one
     target = np.append(found.values * scale, 100.0)
@@ -65,12 +68,15 @@ def fitted_kernel(found: Variogram, day: float | None) -> Kernel:
     return Kernel(weights[:-1] / weights.sum(), terms.constants[chosen], terms.frequencies[chosen])
 
 
-def _candidates(step: float, span: float, day: float | None) -> Kernel:
+def _candidates(found: Variogram, day: float | None) -> Kernel:
     """Plain decays; ones that start smoothly; ones that alternate; and a daily cycle."""
-    decays = step * 1.6 ** np.arange(-3, math.log(4 * span / step, 1.6))
+    step = found.step
+    decays = step * 1.6 ** np.arange(-3, math.log(4 * found.span / step, 1.6))
     smooth = decays[4:14]
     daily = day * np.array([2.0, 6.0, 30.0]) if day and step < day / 2 else np.empty(0)
-    alternating = decays[2:7]
+    # Alternation narrows every sum, and noise often looks like it, so it needs evidence.
+    first, second = np.interp([step, 2 * step], found.lags, found.values)
+    alternating = decays[2:7] if first - second > 3 * found.noise else np.empty(0)
     constants = np.concatenate([decays, smooth, alternating, daily])
     turns = [0 * decays, 1.5 / smooth, 0 * alternating + math.pi / step]
     turns.append(0 * daily + 2 * math.pi / (day or 1))
@@ -106,4 +112,4 @@ def variogram_of(scores: Scores) -> Variogram:
     widths = np.gradient(np.log(lags + step / 2)) if lags.size > 1 else 1.0  # octaves count alike
     values = 1 - undiluted(1 - differences / sizes, real / weights, mixed / weights)
     importance = np.minimum(widths, 0.7) * counts / (counts + 0.1 * counts.max(initial=0))
-    return Variogram(lags[near], values[near], importance[near], step, span)
+    return Variogram(lags[near], values[near], importance[near], step, span, times.size**-0.5)
