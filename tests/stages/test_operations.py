@@ -119,6 +119,15 @@ def test_fills_are_named_and_count_as_missing(record, fill, days):
     xr.testing.assert_allclose(*(upper(m.update(week, "error"), soon) for m in (spoilt, model)))
 
 
+def test_a_fill_among_the_inputs_is_named_and_can_be_revised(record):
+    ds, model = record
+    days, after = part(ds, 1500, 1510), part(ds, 1510, 1511)
+    with pytest.warns(xar_uq.UQWarning, match="'x' reaches -999"):
+        spoilt = model.update(days.assign(x=days.x.where(days.time < days.time[-1], -999)), "error")
+    mended, right = (own.update(days, "error") for own in (spoilt, model))
+    np.testing.assert_allclose(upper(mended, after), upper(right, after), rtol=1e-5)
+
+
 def test_a_fill_in_training_or_in_a_hindcast(record):
     ds, model = record
     spoilt = ds.error.where(ds.time != ds.time[1498], -9999)

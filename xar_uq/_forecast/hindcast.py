@@ -108,7 +108,7 @@ def updated(predictor: Predictor, ds: xr.Dataset, errors: object) -> Predictor:
     require_delay(predictor, "update")
     is_lazy = any(variable.chunks for variable in checked_dataset(ds).variables.values())
     points, known = _known(predictor, ds, errors, search_lazy=is_lazy)
-    static = predictor.parameters(points, quiet=True)
+    static = predictor.parameters(points)  # a fill among the inputs is named as far outside
     _, (state, _) = _scan(predictor, points, static, known, updating=True)
     memories = state if isinstance(state, _Memories) else state.compute()
     pipelines, found = list(predictor.pipelines), []
