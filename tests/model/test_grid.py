@@ -104,6 +104,14 @@ def test_a_hole_that_no_pair_of_inputs_shows():
     assert grid.supported.values.tolist() == [True, False]
 
 
+def test_a_sparse_tail_is_not_speckled():
+    model = xar_uq.datasets.chorus().aruq.fit(
+        "error", inputs=["L", "MLT", "Kp"], backend="constant"
+    )
+    grid = model.grid(Kp=5.9, L=np.linspace(4.1, 6.4, 20), MLT=np.arange(0, 12, 0.25))
+    assert grid.supported.mean() > 0.99
+
+
 def test_a_written_grid_describes_itself(belt, tmp_path):
     belt[1].grid(L=[4.5, 5], MLT=[3, 9], Kp=2.5).to_netcdf(path := tmp_path / "grid.nc")
     with netCDF4.Dataset(path) as file:

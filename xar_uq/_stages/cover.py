@@ -16,7 +16,7 @@ from xar_uq._stages.sample import Sample
 
 _INPUTS, _FROM_ROWS = range(3, 9), 1000
 _NEIGHBOURS, _MOST_CELLS, _TRIED_ROWS = 5, 20_000, 3000
-_STEP = 0.125  # of the grid, in standard deviations
+_STEP, _SHORT = 0.125, 0.5  # in standard deviations: the grid's step; a short radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,10 @@ class Cover:
 
     @classmethod
     def of(cls, sample: Sample) -> Self | None:
-        """The radius covers 49 in 50 rows held out singly, and 7 in 8 held out in blocks."""
+        """The radius covers 49 in 50 rows held out singly, and 7 in 8 held out in blocks.
+
+        If that is short, it goes on to cover 999 in 1,000, or chance would speckle a sparse tail.
+        """
         count = sum(item.kind != "category" for item in sample.table.inputs)
         if count not in _INPUTS or len(sample.table) < _FROM_ROWS:
             return None
@@ -36,19 +39,18 @@ class Cover:
         cells = np.rint(points).astype(np.int8)
         kept, tried = _thinned(cells, rng), np.arange(0, len(cells), 1 + len(cells) // _TRIED_ROWS)
 
-        def needed(folds: Array, share: float) -> float:
+        def needed(folds: Array, *shares: float) -> Array:
             distances = [
                 cls(cells[kept[folds[kept] != fold]], math.inf).distances(points[own])
                 for fold in np.unique(folds[tried])
                 for own in [tried[folds[tried] == fold]]
             ]
-            return float(np.quantile(np.minimum(np.concatenate(distances), 1e3), share))
+            return np.quantile(np.minimum(np.concatenate(distances), 1e3), shares)
 
-        radius = max(
-            needed(folds_of(sample.blocks, 0), 7 / 8),
-            needed(rng.integers(FOLDS, size=len(cells)), 0.98),
-            math.sqrt(cells.shape[1]),  # a cell's diagonal
-        )
+        (in_blocks,) = needed(folds_of(sample.blocks, 0), 7 / 8)
+        most, nearly_all = needed(rng.integers(FOLDS, size=len(cells)), 0.98, 0.999)
+        diagonal = math.sqrt(cells.shape[1])  # of a cell
+        radius = max(in_blocks, most, min(nearly_all, _SHORT / _STEP), diagonal)
         return cls(cells[kept][np.lexsort(cells[kept].T)], float(radius))  # in no order of time
 
     def holds(self, table: InputTable) -> Array:
