@@ -25,6 +25,7 @@ from xar_uq._stages.dependence.drawing import Drawer
 from xar_uq._stages.dependence.field import Field
 
 _PIECE, _BATCH = 8192, 2**18  # points; points × scenarios. They are part of what a seed means.
+_SHARING_A_SORT = 5  # scenarios in a batch where leads are aligned, as all points are one piece
 _MOST_TASKS = 1_000_000
 
 
@@ -118,7 +119,8 @@ class Joint:
         sizes = {d: like.sizes[d] for d in (*clock.dims, *sorted(like.dims, key=str))}
         table = Table.of(_columns(like, clock, series), sizes)
         per_time = like.size // clock.size if clock.ndim == 1 and clock.size else like.size
-        batch = max(1, _BATCH // max(min(like.size, _PIECE), per_time, 1))
+        least = _SHARING_A_SORT if field.alignment and field.alignment.shift else 1
+        batch = max(least, _BATCH // max(min(like.size, _PIECE), per_time, 1))
         origin = self._origin(context) if restarts else math.inf
 
         def drawn(first: int) -> Array:
