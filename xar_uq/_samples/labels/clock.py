@@ -64,9 +64,8 @@ class Timeline:
             ] or [dim]
         else:
             dim, names = _dim_of(time, variables, errors.sizes, pooled), [time]
-            if time in variables and variables[time].ndim > 1:  # each run goes by its first time
-                whole = unwrapped(variables[time])
-                variables[time] = xr.DataArray(whole).min(set(whole.dims) - {dim}).variable
+            if time in variables and variables[time].ndim > 1:
+                variables[time] = _starts(time, variables[time], dim)
         size, row_order = errors.sizes[dim], f"row order along {dim}"
         name, codes = _finest(names, variables)
         if codes is None:
@@ -120,6 +119,20 @@ def _dim_of(
             "or change dims."
         )
     return _likeliest_dim(variables, sizes, among)
+
+
+def _starts(name: Hashable, variable: xr.Variable, dim: Hashable) -> xr.Variable:
+    """Each run's first time. Plain numbers pass for times if their series agree on the order."""
+    whole = xr.DataArray(unwrapped(variable))
+    starts = whole.min(set(whole.dims) - {dim}).variable
+    if not is_time(name, variable) and whole.dtype.kind in "iuf":
+        steps = whole.astype(float).isel({dim: starts.values.argsort()}).diff(dim)
+        if (steps < 0).mean() > 0.1:
+            raise ValueError(
+                f"time={name!r} lies along {listing(whole.dims)}, and its series disagree on the "
+                f"order along {dim!r}, so it is no clock. Name a variable that holds times."
+            )
+    return starts
 
 
 def _clocks_along(dim: Hashable, variables: Variables) -> list[Hashable]:
