@@ -94,7 +94,8 @@ def test_a_run_issued_once_a_day_uses_the_latest_hours():
     forecast = model.predict(later, 0, errors="error")
     for hours in 1, 4, 24:
         own, best = later.lead == hours * HOUR, np.sqrt(1 - 0.95 ** (2 * hours))
-        assert rms((later.error - forecast.mu).where(own)) < 1.2 * best
+        ideal = later.error - 0.95**hours * ds.error.shift(time=hours)
+        assert rms((later.error - forecast.mu).where(own)) < 1.1 * rms(ideal.where(own))
         assert rms(forecast.sigma.where(own)) == pytest.approx(best, rel=0.3)  # of 100 runs
     today = later.isel(time=slice(240, 264))
     live = model.update(later.isel(time=slice(240)), "error").sigma(today)
