@@ -103,7 +103,7 @@ def test_random_folds_are_pointed_out():
     ("options", "words"),
     [
         ({"time": "tmie"}, "Did you mean 'time'"),
-        ({"time": "x"}, "no clock"),
+        ({"time": "x"}, "exactly one"),
         ({"time": "station", "dims": "time"}, "pooled dimensions"),
         ({"time": xr.DataArray([1])}, "name"),
     ],

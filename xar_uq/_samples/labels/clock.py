@@ -130,7 +130,8 @@ def _starts(name: Hashable, variable: xr.Variable, dim: Hashable) -> xr.Variable
         if (steps < 0).mean() > 0.1:
             raise ValueError(
                 f"time={name!r} lies along {listing(whole.dims)}, and its series disagree on the "
-                f"order along {dim!r}, so it is no clock. Name a variable that holds times."
+                f"order along {dim!r}, so it is no clock. Name a variable that holds times, or "
+                "one that lies along exactly one dimension."
             )
     return starts
 
