@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, occurrences
 from xar_uq._maths.folds import FOLDS, folds_of
 from xar_uq._maths.hashing import combined
 from xar_uq._maths.table import InputTable
@@ -82,7 +82,4 @@ def _thinned(cells: Array, rng: np.random.Generator) -> Array:
     """Rows to keep: all in sparse regions, and equally many in each of the crowded ones."""
     order = rng.permutation(len(cells))
     regions = combined(list((cells[order] // 6).T))
-    by_region = regions.argsort(kind="stable")
-    ranks = np.empty(len(cells), int)
-    ranks[by_region] = np.arange(len(cells)) - regions[by_region].searchsorted(regions[by_region])
-    return np.asarray(order[ranks.argsort(kind="stable")[:_MOST_CELLS]])
+    return np.asarray(order[occurrences(regions).argsort(kind="stable")[:_MOST_CELLS]])

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, looked_up
 from xar_uq._maths.process import Kernel
 from xar_uq._stages.dependence.in_time import moments_of, usual_step
 from xar_uq._stages.dependence.scores import Scores, undiluted
@@ -68,8 +68,8 @@ class Loadings:
 
     def at(self, series: Array) -> tuple[Array, Array]:
         """Each series' loadings, and the standard deviation of its own part."""
-        places = self.series.searchsorted(series).clip(max=self.series.size - 1)
-        rows = self.matrix[np.where(self.series[places] == series, places, -1)].astype(np.float32)
+        places, known = looked_up(self.series, series)
+        rows = self.matrix[np.where(known, places, -1)].astype(np.float32)
         shared = (rows * rows).sum(axis=1)
         return rows / np.sqrt(np.maximum(shared, 1))[:, None], np.sqrt(np.maximum(1 - shared, 0))
 

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, looked_up
 from xar_uq._maths.steps import REGULAR, turns_of
 from xar_uq._stages.dependence.in_time import moments_of, usual_step
 from xar_uq._stages.dependence.scores import Scores
@@ -56,8 +56,8 @@ class Alignment:
         return scores._replace(time=self.snapped(times))
 
     def offsets_of(self, series: Array) -> Array:
-        places = self.series.searchsorted(series).clip(max=self.series.size - 1)
-        return np.asarray(self.offsets[places] * (self.series[places] == series))
+        places, known = looked_up(self.series, series)
+        return np.asarray(self.offsets[places] * known)
 
     def snapped(self, times: Array) -> Array:
         nearest = (np.round(times / self.step - self.phase) + self.phase) * self.step

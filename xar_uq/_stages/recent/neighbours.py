@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, looked_up
 from xar_uq._maths.decay import Sums, decay
 from xar_uq._stages.recent.memory import Recall
 from xar_uq._stages.recent.timing import Timing
@@ -61,6 +61,6 @@ def links(found: dict[str, Array] | None, series: Array) -> list[Link]:
     """The links of each row's place. A new place has a slope of zero."""
     if found is None:
         return []
-    places = found["ids"].searchsorted(series).clip(max=found["ids"].size - 1)
-    slopes = found["slope"][:, places] * (found["ids"][places] == series)
+    places, known = looked_up(found["ids"], series)
+    slopes = found["slope"][:, places] * known
     return [Link(*link) for link in zip(found["place"][:, places], slopes, strict=True)]

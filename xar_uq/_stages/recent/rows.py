@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, picked
+from xar_uq._base.arrays import Array, occurrences, picked
 from xar_uq._maths.hashing import combined
 from xar_uq._stages.recent.contract import Counts, Static
 
@@ -68,9 +68,7 @@ def identified(rows: Rows, series: Array, detail: int) -> Rows:
     keys = _keys(rows, series, detail)
     if detail < _FINEST:
         return rows._replace(identity=keys)
-    order, occurrence = keys.argsort(kind="stable"), np.empty(keys.size)
-    occurrence[order] = np.arange(keys.size) - keys[order].searchsorted(keys[order])
-    return rows._replace(identity=combined([keys, occurrence]))
+    return rows._replace(identity=combined([keys, occurrences(keys)]))
 
 
 class Sorted(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, occurrences
 from xar_uq._maths.hashing import combined
 
 LEVELS_OF_DETAIL = 3
@@ -44,10 +44,7 @@ def keys_of(events: Events, detail: int) -> Array:
 def identified(events: Events, detail: int) -> Events:
     """Give each row an identity. Rows that share a key are numbered in their order."""
     keys = keys_of(events, detail)
-    order = keys.argsort(kind="stable")
-    occurrence = np.empty(keys.size)
-    occurrence[order] = np.arange(keys.size) - keys[order].searchsorted(keys[order])
-    return events._replace(identity=combined([keys, occurrence]))
+    return events._replace(identity=combined([keys, occurrences(keys)]))
 
 
 @dataclass(frozen=True, eq=False)

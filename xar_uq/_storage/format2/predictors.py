@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, looked_up
 from xar_uq._maths.decay import Reading, Sums, decay
 from xar_uq._stages.recent.watched import Watched, cells_of, columns_of
 from xar_uq._storage.format2.events import Scales
@@ -111,8 +111,8 @@ class Predictors:
         self._for_scale.append(excess)
         nearby, series = np.zeros_like(z), recall.asked.series
         if (links := self._estimates["neighbours"]) is not None:
-            places = links["ids"].searchsorted(series).clip(max=links["ids"].size - 1)
-            slopes = links["slope"][:, places] * (links["ids"][places] == series)
+            places, known = looked_up(links["ids"], series)
+            slopes = links["slope"][:, places] * known
             for other, delay, slope in zip(links["series"], links["delay"], slopes, strict=True):
                 reading = recall.read(self._own, other[places], delay[places])
                 nearby += slope * self._means("own", reading, constants, 0.1)[0]
