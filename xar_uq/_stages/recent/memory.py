@@ -1,21 +1,22 @@
 """What a model keeps of past errors: the latest rows, and decaying sums of all before them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, picked
+from xar_uq._base.arrays import Array, T, picked
 from xar_uq._maths.decay import Reading, Sums, decay
 from xar_uq._stages.recent.rows import Rows
 from xar_uq._stages.recent.timing import Moments
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class Memory(Generic[T]):
     """The sums hold the rows that were known by the horizon. Later ones can still be revised."""
 
-    rows: Rows
+    rows: T
     sums: dict[str, Sums] = field(default_factory=dict)
     horizon: float = -np.inf
 
@@ -24,11 +25,12 @@ class Memory:
 
     def to_record(self) -> dict[str, Any]:
         sums = {name: [s.keys, s.times, s.values] for name, s in self.sums.items()}
-        return {"rows": self.rows._asdict(), "sums": sums, "horizon": self.horizon}
+        rows: Any = self.rows  # a named tuple
+        return {"rows": rows._asdict(), "sums": sums, "horizon": self.horizon}
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
-        rows = Rows(**record["rows"])
+    def from_record(cls, record: dict[str, Any], kind: Callable[..., T]) -> Self:
+        rows = kind(**record["rows"])
         if len({array.shape[-1] for array in rows}) > 1:
             raise ValueError("the columns of its recent rows differ in length")
         return cls(rows, {name: Sums(*s) for name, s in record["sums"].items()}, record["horizon"])
@@ -54,7 +56,12 @@ class Recall:
     """Adds up the known rows, and reads the sums as each question could have seen them."""
 
     def __init__(
-        self, memory: Memory, rows: Rows, moments: Moments, questions: Questions, horizon: float
+        self,
+        memory: Memory[Rows],
+        rows: Rows,
+        moments: Moments,
+        questions: Questions,
+        horizon: float,
     ) -> None:
         self.rows, self.moments, self.questions = rows, moments, questions
         self.asked, self._memory = picked(rows, questions.rows), memory
@@ -125,7 +132,7 @@ class Recall:
         plain = np.broadcast_to(np.equal(self.questions.outages, 0), values.shape)
         column[self.questions.rows[plain]] = values[plain]
 
-    def remembered(self) -> Memory:
+    def remembered(self) -> Memory[Rows]:
         """The memory after all the sums have been added."""
         return Memory(picked(self.rows, self._kept), self._frozen, self._horizon)
 

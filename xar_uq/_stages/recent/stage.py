@@ -46,7 +46,7 @@ class RecentErrors(Remembering):
     timing: Timing
     detail: int  # of a row's identity
     estimates: dict[str, Any]
-    memory: Memory
+    memory: Memory[Rows]
     newest: float  # time, apart from strays
     last_update: Counts | None = None
     notice: Notice | None = None  # of the fit, and not saved
@@ -85,7 +85,7 @@ class RecentErrors(Remembering):
         return self.memory.horizon + self.timing.margin
 
     def take_in(
-        self, bias: bool, gaps: bool, memory: Memory, rows: Static, *, trial: bool
+        self, bias: bool, gaps: bool, memory: Memory[Rows], rows: Static, *, trial: bool
     ) -> Taken:
         timing, given = self.timing, Rows.of(rows, self.watched)
         if timing.stamps == "arrival":  # a station that does not say is taken to be slow
@@ -115,7 +115,7 @@ class RecentErrors(Remembering):
         intake = _with_absurd(Intake(counts, times, old_times), picked(every, ~old))
         return Taken(recall.remembered() if new.any() else memory, adjusted, intake)
 
-    def updated(self, memory: Memory, intake: Intake) -> tuple[Self, Notice]:
+    def updated(self, memory: Memory[Rows], intake: Intake) -> tuple[Self, Notice]:
         strays = self.timing.strays(intake.times, self.memory.rows.time)
         newest = float(np.setdiff1d(intake.times, strays).max(initial=self.newest))
         # A long window of days may start too early. Old rows that stand apart were meant to count.
@@ -137,7 +137,7 @@ class RecentErrors(Remembering):
         counts = record["last_update"]
         parts = {
             "timing": Timing(**record["timing"]),
-            "memory": Memory.from_record(record["memory"]),
+            "memory": Memory.from_record(record["memory"], Rows),
             "last_update": None if counts is None else Counts(*map(int, counts)),
         }
         return cls(**(record | parts))

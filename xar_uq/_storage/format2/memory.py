@@ -1,40 +1,11 @@
-"""What a model keeps of past errors: the latest rows, and decaying sums of all before them."""
-
-from dataclasses import dataclass, field
-from typing import Any, Self
+"""How a format-2 model adds to its memory, and reads it."""
 
 import numpy as np
 
 from xar_uq._base.arrays import Array, picked
 from xar_uq._maths.decay import Reading, Sums
+from xar_uq._stages.recent.memory import Memory
 from xar_uq._storage.format2.events import Events
-
-
-@dataclass(frozen=True, eq=False)
-class Memory:
-    """The sums hold the rows that had entered them by the horizon."""
-
-    rows: Events
-    sums: dict[str, Sums] = field(default_factory=dict)
-    horizon: float = -np.inf
-
-    @property
-    def latest(self) -> float:
-        return float(self.rows.time.max(initial=-np.inf))
-
-    def emptied(self) -> Self:
-        return type(self)(picked(self.rows, slice(0)))
-
-    def to_record(self) -> dict[str, Any]:
-        sums = {name: [s.keys, s.times, s.values] for name, s in self.sums.items()}
-        return {"rows": self.rows._asdict(), "sums": sums, "horizon": self.horizon}
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
-        rows = Events(**record["rows"])
-        if len({array.shape[-1] for array in rows}) > 1:
-            raise ValueError("the columns of its recent rows differ in length")
-        return cls(rows, {name: Sums(*s) for name, s in record["sums"].items()}, record["horizon"])
 
 
 def cutoffs_of(times: Array, delays: Array) -> Array:
@@ -53,7 +24,7 @@ class Recall:
 
     def __init__(
         self,
-        memory: Memory,
+        memory: Memory[Events],
         events: Events,
         questions: Array,
         shared_from: Array,
@@ -98,7 +69,7 @@ class Recall:
         found = sums.at(keys, cutoffs)
         return found._replace(ages=found.ages + (self._cutoffs - cutoffs))
 
-    def remembered(self) -> Memory:
+    def remembered(self) -> Memory[Events]:
         """The memory after all the sums have been added."""
         rows = self._shared[self._shared_from[self._shared] > self._horizon]
         return Memory(picked(self.events, rows), self._frozen, self._horizon)

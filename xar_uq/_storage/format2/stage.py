@@ -18,12 +18,13 @@ from xar_uq._stages.recent.contract import (
     Taken,
 )
 from xar_uq._stages.recent.estimates import product
+from xar_uq._stages.recent.memory import Memory
 from xar_uq._stages.recent.watched import Watched
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.stage import HeldOut
 from xar_uq._storage.format2.drift import Drift
 from xar_uq._storage.format2.events import LEVELS_OF_DETAIL, Events, Scales, identified, keys_of
-from xar_uq._storage.format2.memory import Memory, Recall, cutoffs_of
+from xar_uq._storage.format2.memory import Recall, cutoffs_of
 from xar_uq._storage.format2.predictors import Predictors
 
 _LOG_SCALE_RANGE = -5.0, 4.0
@@ -40,7 +41,7 @@ class Format2Errors(Remembering):
     watched: list[int]  # places among the inputs
     scales: Scales
     estimates: dict[str, Any]
-    memory: Memory
+    memory: Memory[Events]
     fitted_until: float
 
     @classmethod
@@ -49,13 +50,13 @@ class Format2Errors(Remembering):
 
     @property
     def latest(self) -> float:
-        return self.memory.latest
+        return float(self.memory.rows.time.max(initial=-np.inf))
 
     @property
     def opens(self) -> float:
         return self.memory.horizon + self.scales.reach
 
-    def updated(self, memory: Memory, intake: Intake) -> tuple[Self, Notice]:
+    def updated(self, memory: Memory[Events], intake: Intake) -> tuple[Self, Notice]:
         """Old rows are the rule in a long window, and a long gap is ordinary too."""
         times, last_old = intake.times, intake.old_times.max(initial=-np.inf)
         late = last_old if not times.size and last_old > self.fitted_until else np.nan
@@ -64,7 +65,7 @@ class Format2Errors(Remembering):
         return replace(self, memory=memory), Notice(intake, times[-1] if astray else np.nan, late)
 
     def take_in(
-        self, bias: bool, gaps: bool, memory: Memory, rows: Static, *, trial: bool
+        self, bias: bool, gaps: bool, memory: Memory[Events], rows: Static, *, trial: bool
     ) -> Taken:
         """Only in a trial does an error replace another that was taken in for the same row."""
         columns = rows.columns(self.watched)
@@ -106,7 +107,7 @@ class Format2Errors(Remembering):
     def from_record(cls, record: Any) -> Self:
         parts = {
             "scales": Scales(**record["scales"]),
-            "memory": Memory.from_record(record["memory"]),
+            "memory": Memory.from_record(record["memory"], Events),
         }
         return cls(**(record | parts))
 
@@ -116,7 +117,7 @@ class Format2Errors(Remembering):
         return identified(events, self.scales.detail)
 
     def _sorted_out(
-        self, memory: Memory, given: Events, in_time: Array, *, revise: bool
+        self, memory: Memory[Events], given: Events, in_time: Array, *, revise: bool
     ) -> tuple[Events, Array]:
         """The memory's rows that stay, and a mask of the given ones that join them."""
         kept, new = memory.rows, given.are_complete & in_time
@@ -132,7 +133,7 @@ class Format2Errors(Remembering):
             )
         return kept, new & ~np.isin(given.identity, kept.identity)
 
-    def _recall(self, memory: Memory, events: Events, questions: Array) -> Recall:
+    def _recall(self, memory: Memory[Events], events: Events, questions: Array) -> Recall:
         scales, latest = self.scales, events.time[events.are_complete].max(initial=-np.inf)
         horizon = max(memory.horizon, float(latest) - scales.lateness - scales.reach)
         return Recall(memory, events, questions, scales.shared_from(events), horizon)
