@@ -91,29 +91,31 @@ class Joint:
         """They are drawn in pieces and batches that do not depend on the chunks."""
         field = self.copula.issued if self.latest is None else self.copula.static
         assert field is not None
-        normal = self._drawn(field, sigma, dim, count, (seed,), restarts=True)
+        assert self.schema.tracking is not None
+        context = self.schema.tracking.read(self.ds, self.schema.dims)
+        clock, series = context["clock"], context["series"]
+        if strays := {*clock.dims, *series.dims} - set(sigma.dims):
+            raise ValueError(f"Times or series lie along {listing(strays)}; the forecast does not.")
+        series = apply(series_of, xr.DataArray(series), xr.DataArray(self.groups)).variable
+        drawn = partial(self._drawn, sigma, clock, series, dim, count)
+        normal = drawn(field, (seed,), self._origin(context))
         for gap, variance in zip(self.copula.gaps, self.gaps(), strict=True):
             if variance.chunks or (variance > 0).any():
-                own = self._drawn(gap.field, sigma, dim, count, (seed, gap.place + 1, 0))
+                own = drawn(gap.field, (seed, gap.place + 1, 0), math.inf)
                 normal = apply(_mixed, normal, own, variance, sigma, dtype=np.float32)
         return normal
 
     def _drawn(
         self,
-        field: Field,
         like: xr.DataArray,
+        clock: xr.Variable,
+        series: xr.Variable,
         dim: Hashable,
         count: int,
+        field: Field,
         seed: tuple[int, ...],
-        *,
-        restarts: bool = False,
+        origin: float,
     ) -> xr.DataArray:
-        assert self.schema.tracking is not None
-        context = self.schema.tracking.read(self.ds, self.schema.dims)
-        clock, series = context["clock"], context["series"]
-        if strays := {*clock.dims, *series.dims} - set(like.dims):
-            raise ValueError(f"Times or series lie along {listing(strays)}; the forecast does not.")
-        series = apply(series_of, xr.DataArray(series), xr.DataArray(self.groups)).variable
         if field.alignment:
             clock = self._aligned(field.alignment, clock, series)
         sizes = {d: like.sizes[d] for d in (*clock.dims, *sorted(like.dims, key=str))}
@@ -121,7 +123,6 @@ class Joint:
         per_time = like.size // clock.size if clock.ndim == 1 and clock.size else like.size
         least = _SHARING_A_SORT if field.alignment and field.alignment.shift else 1
         batch = max(least, _BATCH // max(min(like.size, _PIECE), per_time, 1))
-        origin = self._origin(context) if restarts else math.inf
 
         def drawn(first: int) -> Array:
             draws = min(batch, count - first)
