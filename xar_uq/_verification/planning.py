@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, joined, picked
+from xar_uq._base.arrays import Array, joined, occurrences, picked
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths import unevenness
 from xar_uq._maths.blocks import BLOCKS
@@ -155,5 +155,4 @@ class Planner:
         priorities = uniform_at(points.row, 0)
         likely = np.flatnonzero(priorities * counts[points.cell] < 2 * wanted)  # saves sorting all
         order = likely[np.lexsort([priorities[likely], points.cell[likely]])]
-        ranks = np.arange(order.size) - points.cell[order].searchsorted(points.cell[order])
-        return picked(points, order[ranks < wanted])
+        return picked(points, order[occurrences(points.cell[order]) < wanted])
