@@ -1,5 +1,7 @@
 """Simulated cases and yardsticks that tests and benchmarks share."""
 
+import io
+
 import numpy as np
 import scipy
 import xarray as xr
@@ -169,3 +171,9 @@ def sigma_coverage(generate, n, correlation, seed, refits):
     model = xar_uq.fit(train, "error", inputs=train.attrs["inputs"], refits=refits)
     low, high = model.sigma_interval(test)
     return float(((low < test.true_sigma) & (test.true_sigma < high))[model.supported(test)].mean())
+
+
+def reloaded(model):
+    """The model after saving and loading, and the size of its file."""
+    model.save(file := io.BytesIO())
+    return xar_uq.load(io.BytesIO(file.getvalue())), len(file.getvalue())

@@ -1,13 +1,11 @@
 """Sums and means of scenarios spread as the real ones do."""
 
-import io
-
 import numpy as np
 import pytest
 import xarray as xr
 
 import xar_uq
-from tests.simulated import red_noise
+from tests.simulated import red_noise, reloaded
 
 HOUR = np.timedelta64(1, "h")
 
@@ -18,8 +16,7 @@ def record(errors, **labels):
 
 
 def fitted(ds, **options):
-    xar_uq.fit(ds, "error", **{"inputs": [], "joint": True} | options).save(file := io.BytesIO())
-    return xar_uq.load(io.BytesIO(file.getvalue()))
+    return reloaded(xar_uq.fit(ds, "error", **{"inputs": [], "joint": True} | options))[0]
 
 
 def shared(times, count, common=0.0, own=0.0):

@@ -1,23 +1,19 @@
 """Each row uses the errors that were known when it was forecast, however the runs are stored."""
 
-import io
-
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import xar_uq
-from tests.simulated import persistent, red_noise
+from tests.simulated import persistent, red_noise, reloaded
 
 HOUR = np.timedelta64(1, "h")
 OPTIONS = {"inputs": [], "bias": True}
 
 
 def fitted(ds, **options):
-    model = xar_uq.fit(ds, "error", **OPTIONS | options)
-    model.save(file := io.BytesIO())
-    return xar_uq.load(io.BytesIO(file.getvalue()))
+    return reloaded(xar_uq.fit(ds, "error", **OPTIONS | options))[0]
 
 
 def rms(values):

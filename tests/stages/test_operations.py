@@ -1,6 +1,5 @@
 """A model that runs every day: upgrades, bad values, wrong dates and revisions."""
 
-import io
 import warnings
 
 import numpy as np
@@ -11,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
 import xar_uq
-from tests.simulated import persistent
+from tests.simulated import persistent, reloaded
 
 DAY = np.timedelta64(1, "D")
 OPTIONS = {"inputs": "x", "bias": True, "backend": "spline", "delay": "1D"}
@@ -29,11 +28,6 @@ def fitted(ds, **options):
 
 def part(ds, start, stop=None):
     return ds.isel(time=slice(start, stop)).copy(deep=True)
-
-
-def reloaded(model):
-    model.save(file := io.BytesIO())
-    return xar_uq.load(io.BytesIO(file.getvalue())), len(file.getvalue())
 
 
 def upper(model, ds, **errors):

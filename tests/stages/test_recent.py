@@ -1,6 +1,5 @@
 """Forecasts that learn from recent errors."""
 
-import io
 import pickle
 
 import numpy as np
@@ -11,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xar_uq
-from tests.simulated import persistent
+from tests.simulated import persistent, reloaded
 
 OPTIONS = {"inputs": "x", "bias": True, "shape": "empirical", "backend": "spline"}
 HOUR = np.timedelta64(1, "h")
@@ -24,11 +23,6 @@ def fitted(ds, delay="3h", **options):
 def upper(model, ds, **errors):
     """Depends on the centre, σ and the shape."""
     return model.predict(ds, 0, **errors).quantile(0.9)
-
-
-def reloaded(model):
-    model.save(file := io.BytesIO())
-    return xar_uq.load(io.BytesIO(file.getvalue())), len(file.getvalue())
 
 
 def same(first, second):
