@@ -26,16 +26,18 @@ _in_worker = contextvars.ContextVar("in_worker", default=False)
 
 
 class _BlasLimit:
-    """Counts overlapping holders, since the BLAS limit belongs to the whole process.
+    """Holds BLAS to one thread, whether its limit belongs to the process or to each thread.
 
-    threadpoolctl undoes a limit only from the thread that set it, and the last holder is seldom
-    the first. So a thread of its own does both.
+    For the first kind it counts overlapping holders. threadpoolctl undoes such a limit only from
+    the thread that set it, and the last holder is seldom the first, so a thread of its own does
+    both. Each holder then limits whatever still has several threads for it, as OpenMP builds do.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
         self._undo = ExitStack()
+        self._own = threading.local()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -47,8 +49,15 @@ class _BlasLimit:
                     undo.callback(lambda: keeper.submit(limit.close).result())
                     self._undo = undo.pop_all()
             self._holders += 1
+        libraries = _controller(len(sys.modules)).lib_controllers
+        unlimited = [(blas, n) for blas in libraries if (n := blas.num_threads or 1) > 1]
+        vars(self._own).setdefault("limited", []).append(unlimited)
+        for blas, _ in unlimited:
+            blas.set_num_threads(1)
 
     def __exit__(self, *_: object) -> None:
+        for blas, threads in self._own.limited.pop():
+            blas.set_num_threads(threads)
         with self._lock:
             self._holders -= 1
             if not self._holders:
@@ -57,13 +66,13 @@ class _BlasLimit:
 
 
 def _limit_blas(stack: ExitStack) -> None:
-    stack.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
+    stack.enter_context(_controller(len(sys.modules)).limit(limits=1))
 
 
 @functools.lru_cache(maxsize=1)
 def _controller(_modules: int) -> threadpoolctl.ThreadpoolController:
     """Finding the libraries takes milliseconds, and only an import can have loaded another."""
-    return threadpoolctl.ThreadpoolController()
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 single_threaded_blas = _BlasLimit()
