@@ -9,7 +9,8 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.packing import POOLS
-from xar_uq._storage import files
+from xar_uq._storage import converted, files
+from xar_uq._storage.converted import Parsed
 from xar_uq._storage.files import File
 
 FORMAT_VERSION = 3
@@ -45,15 +46,13 @@ def write(file: File, arrays: Mapping[str, Array], summary: str) -> None:
 def read(file: File) -> dict[str, Array]:
     """The arrays of a whole file of a known version, or an error that says what is wrong."""
     content, path = files.read(file, SIZE_LIMIT), files.name_of(file)
-    classic = content.startswith(b"CDF")
-    if not classic and not content.startswith(b"\x89HDF"):
+    if not content.startswith((b"CDF", b"\x89HDF")):
         fault = "is empty or truncated" if len(content) < 4 else "is not NetCDF"
         rewind = " If it was just written, call seek(0)." * hasattr(file, "seek")
         raise ValueError(f"{path} is not a xar_uq model: the file {fault}.{rewind}")
     try:
-        attrs, declared, arrays = (
-            _parse(io.BytesIO(content)) if classic else _parse_converted(content)
-        )
+        attrs, declared, variables = _parse(content)
+        arrays = _typed(variables)
     except Exception as error:
         raise ValueError(f"{path} is truncated or damaged ({error!r:.200}).") from error
     if str(attrs.get("format")) != _FORMAT:
@@ -79,29 +78,13 @@ def read(file: File) -> dict[str, Array]:
     return arrays
 
 
-_Parsed = tuple[dict[str, object], int, dict[str, Array]]
-
-
-def _parse(content: io.BytesIO) -> _Parsed:
+def _parse(content: bytes) -> Parsed:
     """SciPy's reader is plain Python and reads no more than is there, whatever is declared."""
-    with xr.open_dataset(content, engine="scipy", decode_cf=False) as ds:
+    if content.startswith((b"CDF\x05", b"\x89HDF")):  # a copy made by another tool
+        return converted.parse(content, _DTYPES, SIZE_LIMIT)
+    with xr.open_dataset(io.BytesIO(content), engine="scipy", decode_cf=False) as ds:
         variables = {str(name): variable.values for name, variable in ds.variables.items()}
-        return dict(ds.attrs), len(content.getbuffer()), _typed(variables)
-
-
-def _parse_converted(content: bytes) -> _Parsed:
-    """Read a copy that another tool turned into NetCDF-4, where size says nothing of content."""
-    import netCDF4
-
-    with netCDF4.Dataset("model", memory=content) as file:
-        file.set_auto_maskandscale(False)
-        declared = sum(
-            int(np.prod(v.shape, dtype=float)) * max(np.dtype(v.dtype).itemsize, 1)
-            for v in file.variables.values()
-        )
-        wanted = _DTYPES.keys() & file.variables.keys() if declared <= SIZE_LIMIT else set()
-        attrs = {name: file.getncattr(name) for name in file.ncattrs()}
-        return attrs, declared, _typed({name: file[name][:] for name in wanted})
+        return Parsed(dict(ds.attrs), len(content), variables)
 
 
 def _typed(variables: Mapping[str, Array]) -> dict[str, Array]:
