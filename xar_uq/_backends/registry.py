@@ -15,7 +15,7 @@ from xar_uq._backends.learners import builtin
 from xar_uq._base.errors import unknown, warn
 
 PROJECT = "xar_uq"
-_OUR_PLUGINS = "lightgbm", "powerlaw"  # in the repository, under plugins/
+_OUR_PLUGINS = "lightgbm", "powerlaw", "sklearn"  # in the repository, under plugins/
 
 
 class _Hooks:
@@ -44,7 +44,8 @@ def _as_backend(candidate: Any) -> Backend:
         raise ValueError(
             f"{type(candidate).__name__} is a scikit-learn estimator, and a backend's methods "
             "differ: fit(training) returns a dict of arrays, from which predict(state, features) "
-            "gives log σ. Wrap it as docs/plugins.md shows, or use backend='lightgbm' for trees."
+            "gives log σ. Wrap it in xar_uq_sklearn.Regressor (pip install ./plugins/sklearn), as "
+            "docs/plugins.md shows, or use backend='lightgbm' for trees."
         )
     backend: Backend = candidate
     return backend
