@@ -14,7 +14,7 @@ from xar_uq._samples.arguments import (
     companion,
     numeric_argument,
 )
-from xar_uq._samples.chunks.tiling import Table
+from xar_uq._samples.chunks.tiling import Table, require_room
 from xar_uq._samples.errors.reading import ErrorSource
 from xar_uq._samples.errors.symptoms import glance_at, warn_of_derivation
 from xar_uq._samples.labels.layout import Layout
@@ -60,6 +60,8 @@ def bind_errors(predictor: Predictor, ds: xr.Dataset, errors: Errors) -> tuple[P
             f"The model has one fit per {listing(unstated)}, but {cleaner.name!r} does not say "
             "which it belongs to. Give the errors that dimension, or select one label of it."
         )
+    if missing and not (array.chunks or points.template.chunks):
+        require_room({**points.sizes, **array.sizes})
     labels = {dim: points.coords[dim] for dim in missing if dim in points.coords}
     broadcast = array.expand_dims(missing).assign_coords(labels) if missing else array
     return points, errors._replace(array=broadcast)

@@ -11,7 +11,7 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._maths.encoding import Input
 from xar_uq._samples.arguments import input_variable
-from xar_uq._samples.chunks.tiling import Table, elementwise
+from xar_uq._samples.chunks.tiling import Table, elementwise, require_room
 from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.matching import checked_dataset, require_same_selection
@@ -87,6 +87,7 @@ def _template(
     shape = tuple(sizes.values())
     lazy = [unwrapped(v) for v in (*ds.variables.values(), *inputs)[::-1] if v.chunks is not None]
     if not lazy:
+        require_room(sizes)
         return xr.Variable(tuple(sizes), np.broadcast_to(np.False_, shape))
     import dask.array
 

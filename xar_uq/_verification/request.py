@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.errors import listing
+from xar_uq._base.memory import require_memory
 from xar_uq._forecast.hindcast import Known, parameters_at
 from xar_uq._forecast.pairing import (
     bind_errors,
@@ -29,6 +30,8 @@ from xar_uq._verification.planning import Axes
 from xar_uq._verification.reading import PieceReader
 from xar_uq._verification.scoring import Events
 from xar_uq._verification.strata import Strata, strata_of
+
+_POINTS_AT_ONCE, _BYTES_PER_EVENT = 100_000, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +156,8 @@ def _events(
         wanted = "dates" if kinds == "M" else "numbers"
         raise ValueError(f"thresholds must be a list of {wanted}, not {thresholds!r:.60}.")
     labels = pd.unique(stated.values.ravel())
+    at_once = labels.size * min(errors.size, _POINTS_AT_ONCE) * _BYTES_PER_EVENT
+    require_memory(at_once, f"Scoring {labels.size:,} thresholds", "Ask for fewer at a time.")
     single = any(array.dtype == np.float32 for array in (given, errors))
     rounding = float(np.finfo(np.float32 if single else np.float64).eps)
     return Events(labels, Cleaner("thresholds").numbers(labels), rounding), values.variable

@@ -12,6 +12,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.checks import checked_beta
 from xar_uq._maths import scores
 from xar_uq._samples.arguments import in_units, numeric_argument
+from xar_uq._samples.chunks.tiling import require_room
 from xar_uq._samples.errors.symptoms import glance_at
 from xar_uq._samples.labels.matching import Names, chosen_dims, labelled, matched
 from xar_uq._samples.values.cleaning import Cleaner
@@ -128,6 +129,8 @@ def _reduced(
     dims: Names | None,
 ) -> Any:
     arrays, is_labelled = _as_labelled(errors, sigma, 1.0 if weights is None else weights)
+    if not any(array.chunks for array in arrays):
+        require_room({dim: size for a in arrays for dim, size in a.sizes.items()}, 80)
     arrays = list(xr.broadcast(*arrays))
     pooled = chosen_dims(dims, arrays[0].dims)
     result = xr.apply_ufunc(

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import numbers
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,7 @@ from xar_uq._samples.arguments import companion
 from xar_uq._samples.chunks.tiling import Table, elementwise
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.matching import positions, require_dims, variable_named, with_labels_of
+from xar_uq._samples.labels.spelling import duration_of
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.pointwise import cleaned
@@ -63,12 +65,15 @@ def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> 
             raise ValueError(f"{name!r} is kept already, since dims omits it. Drop it from by.")
         if names.count(name) > 1:
             raise ValueError(f"by names {name!r} twice. Give each array its own name with .rename.")
-    if math.prod(len(item.labels) for item in found) > COMBINATION_LIMIT:
-        sizes = {item.name: len(item.labels) for item in found}
-        raise ValueError(
-            f"by makes {sizes} groups; the limit is {COMBINATION_LIMIT:,} in all. Use fewer."
-        )
+    _require_few({item.name: len(item.labels) for item in found})
     return found
+
+
+def _require_few(sizes: dict[Hashable, int]) -> None:
+    if math.prod(sizes.values()) > COMBINATION_LIMIT:
+        raise ValueError(
+            f"by makes {sizes} cells; the limit is {COMBINATION_LIMIT:,} in all. Use fewer."
+        )
 
 
 def _groupers(by: Any) -> list[tuple[Any, Any]]:
@@ -105,9 +110,13 @@ def _strata(source: Hashable, values: xr.DataArray, grouper: Any) -> Strata:
         if whole and (missing := cleaner(labels.to_numpy())[1]) is not None:
             labels = labels[~missing]
         return Strata(source, name, labels, _looked_up(values, labels, np.arange(len(labels))))
+    if isinstance(getattr(grouper, "bins", None), numbers.Integral):
+        _require_few({name: grouper.bins})
     if kind_of(values.variable) == "time" and not isinstance(grouper, BinGrouper):
         # Resamplers need an index that is in order and has no gaps.
         times = _distinct(values, math.inf).rename(name)
+        if times.size and (width := duration_of(getattr(grouper, "freq", ""))):
+            _require_few({name: (times[-1] - times[0]) // pd.Timedelta(width)})
         encoded = copy.copy(grouper).factorize(xr.DataArray(times, [times], name=name))
         codes = _looked_up(values, times, encoded.codes.values)
         return Strata(source, encoded.unique_coord.dims[0], encoded.full_index, codes)

@@ -11,8 +11,10 @@ from matplotlib.container import BarContainer
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
+from xar_uq._base.memory import require_memory
 from xar_uq._maths.scores import RS_CONSTANT
 from xar_uq._samples.arguments import numeric_argument
+from xar_uq._samples.chunks.tiling import require_room
 from xar_uq._samples.labels.matching import matched
 from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.pointwise import cleaned, cleaned_errors
@@ -22,6 +24,7 @@ _FEWEST_IN_COLUMN, _FEWEST_FOR_PEAK = 5, 40
 
 
 def _complete(*arrays: xr.DataArray) -> Array:
+    require_room({dim: size for array in arrays for dim, size in array.sizes.items()}, 40)
     values = np.array([array.values.ravel() for array in xr.broadcast(*arrays)])
     values = values[:, np.isfinite(values).all(axis=0)]
     if not values.size:
@@ -105,6 +108,8 @@ def histogram2d(
         x = numeric_argument(xr.Dataset(), x, "input")
     across, up = _complete(cleaned(x).rename(x.name), cleaned_errors(matched(y, x, "y")))
     x_edges, y_edges = _edges(across, bins), _edges(up, bins)
+    size = f"{x_edges.size - 1:,} × {y_edges.size - 1:,} bins"
+    require_memory(x_edges.size * y_edges.size * 100, size, "Ask for fewer.")
     counts = np.histogram2d(across, up, [x_edges, y_edges])[0]
     filled = counts.sum(axis=1) >= min(_FEWEST_IN_COLUMN, counts.sum(axis=1).max())
     scaled = np.where(filled[:, None], counts / counts.max(axis=1, keepdims=True).clip(1), np.nan)

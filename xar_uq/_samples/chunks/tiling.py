@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.memory import require_memory
 from xar_uq._base.threads import as_worker, thread_map
 
 Where: TypeAlias = tuple[slice, ...]
@@ -53,6 +54,16 @@ def flat(array: Array, shape: tuple[int, ...]) -> Array:
 def rows_at_once(columns: int) -> int:
     """A piece size whose columns stay in cache together."""
     return max(16_384, 262_144 // max(columns, 1))
+
+
+def require_room(sizes: Mapping[Hashable, int], bytes_each: int = 8) -> None:
+    """Refuse more points than fit in memory, which is most often an accidental outer product."""
+    points = " × ".join(f"{dim} ({size:,})" for dim, size in sizes.items())
+    advice = (
+        "If two of those dimensions are the same one, give them the same name. Otherwise select "
+        "fewer points, or chunk the data."
+    )
+    require_memory(math.prod(sizes.values()) * bytes_each, f"Values on {points}", advice)
 
 
 def _is_lazy(array: Any) -> bool:

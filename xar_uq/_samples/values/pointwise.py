@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xar_uq._base.arrays import Array
-from xar_uq._samples.chunks.tiling import Table, elementwise
+from xar_uq._samples.chunks.tiling import Table, elementwise, require_room
 from xar_uq._samples.values.categories import with_nan
 from xar_uq._samples.values.census import MaskLog, logged
 from xar_uq._samples.values.cleaning import Cleaner, limited_by_component
@@ -26,6 +26,8 @@ def apply(
         new = array.coords.to_dataset().drop_vars([*coords, *scalars], errors="ignore")
         coords.update(new.coords)
     table = Table.of([array.variable for array in arrays], sizes)
+    if not table.lazy:
+        require_room(sizes, np.dtype(dtype).itemsize)
     return xr.DataArray(elementwise(function, table, dtype), coords, tuple(sizes))
 
 
