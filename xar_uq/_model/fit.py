@@ -13,10 +13,12 @@ from xar_uq._backends.contract import Backend
 from xar_uq._base import progress
 from xar_uq._base.checks import checked_beta, true_or_false, whole_number
 from xar_uq._base.errors import unknown, warn
+from xar_uq._base.memory import require_memory
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast import notices
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._model.model import SigmaModel
+from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._samples.labels.matching import Names, checked_dataset
 from xar_uq._samples.observed import checked_bounds
 from xar_uq._samples.preparation import Arguments, prepare
@@ -27,6 +29,7 @@ from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import FEWEST_ROWS
 
 MAX_ROWS = 500_000
+_REFIT_BYTES = 4000  # for the smallest state and its task
 _SCORED_ROWS, _FEWEST_SCORED = 4_000_000, 256  # for the copula: in all, and per group
 Shape = Literal["gaussian", "empirical", "varying"]
 Limits = tuple[float | None, float | None] | None
@@ -34,8 +37,9 @@ Missing = Literal["drop", "learn"]
 Delay = str | float | datetime.timedelta | np.timedelta64 | xr.DataArray | None
 
 
+@takes_pandas
 def fit(
-    ds: xr.Dataset,
+    ds: Data,
     errors: Hashable | xr.DataArray,
     dims: Names | None = None,
     *,
@@ -61,8 +65,8 @@ def fit(
 
     Parameters
     ----------
-    ds : xarray.Dataset
-        Holds the inputs. It is never changed.
+    ds : xarray.Dataset or pandas.DataFrame
+        Holds the inputs. It is never changed. A DataFrame has one row for each point.
     errors : str or xarray.DataArray
         Observed − forecast: a variable's name, or an array with the same labels as ``ds``.
     dims : str or sequence of str, optional
@@ -161,6 +165,8 @@ def fit(
     )
     with progress.shown("Fitting σ"), single_threaded_blas:
         data = prepare(checked_dataset(ds), arguments)
+        kept = (refits or 0) * len(data.schema.groups)
+        require_memory(kept * _REFIT_BYTES, f"{kept:,} refits", "Twenty or thirty are enough.")
         recipe = Recipe(
             resolved,
             data.schema.inputs,

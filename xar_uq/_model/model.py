@@ -13,6 +13,7 @@ from xar_uq._forecast import forecast as forecasts
 from xar_uq._forecast import hindcast
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._model import grid, summary
+from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._samples.labels.matching import Names
 from xar_uq._storage import records
 from xar_uq._storage.files import File
@@ -60,16 +61,16 @@ class SigmaModel:
         """
         return summary.parameters(self._predictor)
 
-    def sigma(self, ds: xr.Dataset, *, errors: Errors = None) -> xr.DataArray:
+    @takes_pandas
+    def sigma(self, ds: Data, *, errors: Errors = None) -> xr.DataArray:
         """Return σ in the errors' units, lazy if ``ds`` is. ``errors`` are as in `predict`.
 
         It is NaN where an input is missing, unless the model was fitted with ``missing="learn"``.
         """
         return hindcast.value_at(self._predictor, "sigma", ds, errors)
 
-    def sigma_interval(
-        self, ds: xr.Dataset, level: float = 0.9
-    ) -> tuple[xr.DataArray, xr.DataArray]:
+    @takes_pandas
+    def sigma_interval(self, ds: Data, level: float = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
         """Return the low and high ends of an interval for σ itself. It needs a fit with ``refits``.
 
         It shows how much σ owes to the chance of the training data, and holds only where
@@ -92,11 +93,13 @@ class SigmaModel:
         points = self._predictor.schema.bind(ds)
         return self._predictor.interval_around(self.sigma(ds), points, level)
 
-    def bias(self, ds: xr.Dataset, *, errors: Errors = None) -> xr.DataArray:
+    @takes_pandas
+    def bias(self, ds: Data, *, errors: Errors = None) -> xr.DataArray:
         """Return the errors' learned centre; zeros unless fitted with ``bias=True``."""
         return hindcast.value_at(self._predictor, "centre", ds, errors)
 
-    def supported(self, ds: xr.Dataset) -> xr.DataArray:
+    @takes_pandas
+    def supported(self, ds: Data) -> xr.DataArray:
         """Return whether there was training data near each point, minding holes in its range."""
         return self._predictor.supported(self._predictor.schema.bind(ds))
 
@@ -123,8 +126,9 @@ class SigmaModel:
         """
         return grid.evaluate(self._predictor, values)
 
+    @takes_pandas
     def predict(
-        self, ds: xr.Dataset, forecast: Hashable | xr.DataArray, *, errors: Errors = None
+        self, ds: Data, forecast: Hashable | xr.DataArray, *, errors: Errors = None
     ) -> forecasts.Forecast:
         """Turn a deterministic forecast (a name, a DataArray or a number) into a `Forecast`.
 
@@ -136,7 +140,8 @@ class SigmaModel:
         """
         return forecasts.predict(self._predictor, ds, forecast, errors)
 
-    def update(self, ds: xr.Dataset, errors: Hashable | xr.DataArray) -> "SigmaModel":
+    @takes_pandas
+    def update(self, ds: Data, errors: Hashable | xr.DataArray) -> "SigmaModel":
         """Return a model that has also taken in these errors. It needs a fit with ``delay``.
 
         Windows may overlap: a row that was taken in before is skipped, or replaced if it has been
@@ -154,9 +159,10 @@ class SigmaModel:
         """
         return SigmaModel(hindcast.updated(self._predictor, ds, errors))
 
+    @takes_pandas
     def verify(
         self,
-        ds: xr.Dataset,
+        ds: Data,
         errors: Hashable | xr.DataArray,
         dims: Names | None = None,
         by: Any = None,
@@ -172,7 +178,7 @@ class SigmaModel:
 
         Parameters
         ----------
-        ds : xarray.Dataset
+        ds : xarray.Dataset or pandas.DataFrame
         errors : str or xarray.DataArray
         dims : str or sequence of str, optional
             The dimensions to reduce, by default all.
@@ -218,8 +224,9 @@ class SigmaModel:
             weights=weights,
         )
 
+    @takes_pandas
     def importance(
-        self, ds: xr.Dataset, errors: Hashable | xr.DataArray, *, of: Part = "sigma"
+        self, ds: Data, errors: Hashable | xr.DataArray, *, of: Part = "sigma"
     ) -> xr.DataArray:
         """Rank the inputs by how much CRPS rises, as a fraction, when each one is shuffled.
 

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from xar_uq._forecast.pairing import source_for
 from xar_uq._model.model import SigmaModel, predictor_of
+from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.pointwise import cleaned
 from xar_uq._verification.importance import Part
@@ -32,9 +33,10 @@ class _ShownOnce(Figure):
         return {}
 
 
+@takes_pandas
 def overview(
     model: SigmaModel,
-    ds: xr.Dataset,
+    ds: Data,
     errors: Hashable | xr.DataArray,
     *,
     ax: Sequence[Axes] | None = None,

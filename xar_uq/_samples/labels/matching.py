@@ -23,8 +23,8 @@ _POSITION_NAME = re.compile(r"(nav_|geo_?|station_|[gtx])?(lat(itude)?|lon(g|git
 def checked_dataset(ds: object) -> xr.Dataset:
     if not isinstance(ds, xr.Dataset):
         raise ValueError(
-            f"Expected an xarray Dataset, not {type(ds).__name__}. "
-            "Convert a DataArray with .to_dataset() and a DataFrame with .to_xarray()."
+            f"Expected an xarray Dataset or a pandas DataFrame, not {type(ds).__name__}. "
+            "Convert a DataArray with .to_dataset() and a Series with .to_frame()."
         )
     return ds
 

@@ -1,0 +1,69 @@
+"""Take pandas tables and columns where xarray objects are expected, as one row a point."""
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import pandas as pd
+import xarray as xr
+
+from xar_uq._base.errors import listing
+from xar_uq._samples.labels.matching import free_name
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Data: TypeAlias = xr.Dataset | pd.DataFrame
+
+_COLUMNS = "errors", "forecast", "weights", "delay", "by"  # the arguments that may be a Series
+
+
+def takes_pandas(function: Callable[P, R]) -> Callable[P, R]:
+    """Convert a public function's argument ``ds``, and any Series that come with it."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def converting(*arguments: P.args, **options: P.kwargs) -> R:
+        if not any(isinstance(value, pd.DataFrame) for value in (*arguments, *options.values())):
+            return function(*arguments, **options)
+        bound = signature.bind(*arguments, **options)
+        if not isinstance(frame := bound.arguments["ds"], pd.DataFrame):
+            return function(*arguments, **options)
+        ds = bound.arguments["ds"] = as_dataset(frame)
+        for name in bound.arguments.keys() & _COLUMNS:
+            bound.arguments[name] = _as_array(bound.arguments[name], *ds.dims)
+        return function(*bound.args, **bound.kwargs)
+
+    return converting
+
+
+def as_dataset(frame: pd.DataFrame) -> xr.Dataset:
+    """Unlike ``to_xarray``, it leaves a MultiIndex stacked, so that results line up with rows."""
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise ValueError(f"The table has several columns called {listing(repeated)}. Rename them.")
+    name = frame.index.name
+    if name is None or (name in frame and not frame.index.equals(pd.Index(frame[name]))):
+        name = free_name("index", {*frame.columns, *frame.index.names})
+    coords = _coordinates(frame.index, name)
+    columns = {key: (name, _values(column)) for key, column in frame.items() if key not in coords}
+    return xr.Dataset(columns, coords)
+
+
+def _as_array(given: Any, dim: Hashable) -> Any:
+    if isinstance(given, list):
+        return [_as_array(item, dim) for item in given]
+    if not isinstance(given, pd.Series):
+        return given
+    return xr.DataArray(_values(given), _coordinates(given.index, dim), [dim], given.name)
+
+
+def _coordinates(index: pd.Index, dim: Hashable) -> xr.Coordinates:
+    if isinstance(index, pd.MultiIndex):
+        return xr.Coordinates.from_pandas_multiindex(index, dim)
+    return xr.Coordinates({dim: index.rename(dim)})
+
+
+def _values(column: pd.Series) -> Any:
+    is_extension = isinstance(column.dtype, pd.api.extensions.ExtensionDtype)
+    return column.array if is_extension else column.to_numpy()
