@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 
+import xar_uq
 from tests.simulated import (
     PATTERNS,
     exact_model,
@@ -137,7 +138,7 @@ def test_many_cells_are_counted_without_the_empty_ones():
     errors = ds.error + model.sigma(ds) * ([0.6, 2] + [0] * 10)
     report = model.verify(ds, errors.where(np.arange(12) < xr.full_like(errors, 10)), "time")
     summary = report.attrs["summary"]
-    assert "Biased in 2 of 10 groups, most at station = s2" in summary
+    assert "Biased in 2 of 10 cells, most at station = s2" in summary
     assert "Calibrated" not in summary
     assert report.verdict.sel(station="s12") == "inconclusive"
     joined = xr.concat([report.isel(station=[1]), report.isel(station=[5])], "station", "minimal")
@@ -194,3 +195,19 @@ def test_a_resampled_report_keeps_the_name_of_the_times(unit):
     monthly = ds.assign_coords(time=pd.period_range("2005", periods=2000, freq="h"))
     for by in "time.month", {"time": xr.groupers.TimeResampler("MS")}:
         assert unit.verify(monthly, "error", by=by)["count"].values.tolist() == [744, 672, 584]
+
+
+@pytest.mark.parametrize("kind", ["zero median", "zero mean", "dry days", "shifted"])
+def test_skew_is_not_called_a_bias(kind):
+    rng = np.random.default_rng(0)
+    skewed, wet = np.exp(0.7 * rng.normal(size=20_000)), rng.random(20_000) < 0.45
+    errors = {
+        "zero median": skewed - 1,
+        "zero mean": skewed**2 - (skewed**2).mean(),
+        "dry days": wet * (skewed - 0.3),
+        "shifted": skewed - 0.7,
+    }
+    ds = xr.Dataset({"error": ("time", errors[kind])})
+    report = xar_uq.fit(ds, "error").verify(ds, "error")
+    assert report.biased == (kind == "shifted")
+    assert ("skewed, with a longer upper tail" in report.attrs["summary"]) == (kind != "shifted")

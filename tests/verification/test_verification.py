@@ -67,7 +67,7 @@ def test_kept_dimensions_and_groupers_equal_separate_reports():
         assert float(model.verify(ds, "error", by=by).crps[1]) == pytest.approx(expected)
     both = model.verify(ds, "error", dims="time", by="time.month")
     assert both["count"].sizes == {"station": 3, "month": 12}
-    assert "of 36 groups" in both.attrs["summary"]
+    assert "of 36 cells" in both.attrs["summary"]
 
 
 def test_bad_groupers_are_explained(line):

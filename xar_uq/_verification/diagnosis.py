@@ -17,6 +17,7 @@ FAULTS = ("biased", "overconfident", "underconfident", "heavy_tailed", "uneven")
 Remedy = Literal["centre", "spread", "shape", "skew"]
 
 _SHIFT = 0.04  # in mean PIT, which a bias of about σ/7 causes
+_BIAS_SHARE = 1.5  # of σ, per unit of that shift; a pure bias moves both by 3.5
 _SPREAD, _SLIGHT_SPREAD = 1.25, 1.1
 _BEYOND_BULK = 0.025  # beyond the 99 % interval of a Gaussian fitted to the bulk
 _TAILS = {5: (0.03, 0.075), 1: (0.0, 0.025)}  # per cent: the shares that may lie beyond
@@ -113,14 +114,18 @@ def _overall(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
 
     shift, biased, too_narrow = cell["shift"].sum() / total, False, False
     if abs(shift) > _SHIFT:
-        biased = abs(shift) > blocks.margin(cell["shift"], VARIANCE, _CHANCE)
-        below = cell["hundredths"][:, :50].sum() / total
-        side = (
-            f"{below:.0%} of observations lie below"
-            if shift < 0
-            else f"{1 - below:.0%} of observations lie above"
-        )
-        yield Finding("biased", biased, abs(shift), f"{side} the forecast's median", "centre")
+        shown = abs(shift) > blocks.margin(cell["shift"], VARIANCE, _CHANCE)
+        mean = float(cell["fine_normal"].sum() / total)
+        # A bias moves the median and the mean alike. Skew, or a pile of dry days, parts them.
+        if min(np.sign(shift) * bulk.median, np.sign(shift) * mean) > _BIAS_SHARE * abs(shift):
+            below, biased = cell["hundredths"][:, :50].sum() / total, shown
+            share, side = (below, "below") if shift < 0 else (1 - below, "above")
+            evidence = f"{share:.0%} of observations lie {side} the forecast's median"
+            yield Finding("biased", shown, abs(shift), evidence, "centre")
+        else:
+            side = "upper" if mean > bulk.median else "lower"
+            evidence = f"the errors are skewed, with a longer {side} tail than forecast"
+            yield Finding("heavy_tailed", shown, abs(shift), evidence, "shape")
     if width > _SPREAD:
         excess, holds = coverage(0.68)
         too_narrow = excess < -1

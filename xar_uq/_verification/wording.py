@@ -126,7 +126,7 @@ def _overview(cells: dict[int, Cell], label_of: Callable[[int], str], recipe: Re
     """Counts over the cells that have data, and the worst cell for each fault."""
 
     def share(count: int) -> str:
-        return f"in {count:,} of {len(cells):,} groups"
+        return f"in {count:,} of {len(cells):,} cells"
 
     def count(name: str, sign: int) -> int:
         return sum(sign * cell.values.get(name, np.nan) > 0 for cell in cells.values())
@@ -152,7 +152,7 @@ def _overview(cells: dict[int, Cell], label_of: Callable[[int], str], recipe: Re
             )
     verdicts = [cell.diagnosis.verdict for cell in cells.values()]
     if 0 < sum(bool(cell.diagnosis.findings) for cell in cells.values()) <= _BY_CHANCE * len(cells):
-        lines.append("So few faults among so many groups can arise by chance.")
+        lines.append("So few faults among so many cells can arise by chance.")
     if unsure := verdicts.count("inconclusive"):
         lines.append(f"Inconclusive {share(unsure)}: {_TOO_LITTLE}.")
     if (passed := verdicts.count("calibrated")) == len(cells):
