@@ -1,3 +1,4 @@
+import contextlib
 import io
 import os
 import signal
@@ -147,3 +148,25 @@ with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_addres
     if client.submit(task).result(timeout=40) != 500:
         raise SystemExit("wrong count")
 """)
+
+
+def test_a_blas_whose_limit_belongs_to_each_thread_is_limited_in_each(monkeypatch):
+    class PerThread(threading.local):
+        num_threads = 4
+
+        def set_num_threads(self, count):
+            self.num_threads = count
+
+    class Controller:
+        lib_controllers = (blas := PerThread(),)
+
+        def limit(self, limits):
+            self.blas.set_num_threads(limits)
+            return contextlib.nullcontext()
+
+    monkeypatch.setattr(threads, "_controller", lambda _: Controller())
+    monkeypatch.setattr(threads, "worker_count", lambda: 2)
+    with threads.single_threaded_blas:
+        assert threads.thread_map(lambda _: Controller.blas.num_threads, range(2)) == [1, 1]
+        assert Controller.blas.num_threads == 1
+    assert Controller.blas.num_threads == 4

@@ -47,6 +47,8 @@ def test_every_released_format_still_opens(path):
         first, second = ds.isel(time=slice(30)), ds.isel(time=slice(20, 50))
         updated = model.update(first, "error").update(second, second.error + 3)
         found["updated"] = updated.predict(ds, 0).quantile(0.99)
+    if "chance" in ds:
+        found["chance"] = model.predict(ds, "forecast").cdf(0.005)
     if "sigma_high" in ds:
         found["sigma_high"] = model.sigma_interval(ds)[1]
     for name, values in found.items():  # networks compute in float32
@@ -225,3 +227,20 @@ def test_a_pickle_names_no_private_module(line, backend):
     for twin in pickle.loads(content), copy.deepcopy(model), copy.copy(model):
         assert repr(twin) == repr(model)
         xr.testing.assert_identical(twin.predict(line, 0).cdf(1), model.predict(line, 0).cdf(1))
+
+
+@pytest.mark.parametrize("flavour", ["NETCDF3_64BIT_DATA", "NETCDF3_CLASSIC", "NETCDF4_CLASSIC"])
+def test_a_copy_in_another_flavour_opens(saved, flavour):
+    copy = saved.with_name("copy.nc")
+    xr.load_dataset(saved).to_netcdf(copy, format=flavour, engine="netcdf4")
+    xr.testing.assert_identical(*(xar_uq.load(path).sigma(stations()) for path in (copy, saved)))
+    with pytest.raises(ValueError, match="damaged"):
+        xar_uq.load(io.BytesIO(copy.read_bytes()[:-300]))
+
+
+def test_a_crash_of_the_netcdf_library_is_an_error_here(saved, tmp_path, monkeypatch):
+    xr.load_dataset(saved).to_netcdf(copy := tmp_path / "copy.nc", format="NETCDF4")
+    (tmp_path / "netCDF4.py").write_text("import os; os.abort()")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ValueError, match=r"damaged.*crashed"):
+        xar_uq.load(copy)
