@@ -53,10 +53,11 @@ class Accessor:
         max_rows: int = fitting.MAX_ROWS,
         time: Hashable = None,
         delay: fitting.Delay = None,
-        series: Hashable = None,
+        series: Names | None = None,
         missing: fitting.Missing = "drop",
         forecast: Hashable = None,
         bounds: fitting.Limits = None,
+        step: fitting.Step = "auto",
         joint: bool = False,
         refits: int | None = None,
     ) -> SigmaModel:
@@ -80,6 +81,7 @@ class Accessor:
             missing=missing,
             forecast=forecast,
             bounds=bounds,
+            step=step,
             joint=joint,
             refits=refits,
         )

@@ -137,7 +137,7 @@ def test_groups_are_separate_fits_in_any_order():
     later = ds.assign_coords(time=ds.time + np.timedelta64(999, "D"))
     np.testing.assert_array_equal(model.sigma(later), model.sigma(ds))
     with pytest.raises(ValueError, match="station = 'new'"):
-        model.sigma(ds.assign_coords(station=["s1", "new", "s3"]))
+        model.sigma(ds.isel(station=[0]).assign_coords(station=["new"]))
     with pytest.raises(ValueError, match="no labels"):
         model.sigma(ds.drop_vars("station").isel(station=[0, 1]))
 

@@ -144,6 +144,7 @@ def test_a_delay_shorter_than_the_lead_is_warned_of(store):
     fitted(ds, delay="18h")
 
 
+@pytest.mark.filterwarnings("ignore:The model was fitted at lead")
 def test_so_is_a_longer_lead_in_new_data():
     ds = runs(200, leads=(6, 18))
     with pytest.warns(xar_uq.UQWarning, match="lead reaches 18 h"):

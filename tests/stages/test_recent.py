@@ -223,7 +223,8 @@ def test_new_series_subsets_and_single_times(record):
 def test_repeated_times_survive_overlap_in_any_order(inputs):
     ds = persistent(3000).rename(time="row")
     ds = ds.assign_coords(time=("row", ds.row.values[np.arange(3000) // 4 * 4])).drop_vars("row")
-    model = first = fitted(ds.isel(row=slice(2000)), "4h", inputs=inputs)
+    with pytest.warns(xar_uq.UQWarning, match="75% of the rows share a time"):
+        model = first = fitted(ds.isel(row=slice(2000)), "4h", inputs=inputs)
     for end in range(2050, 2951, 150):
         model = model.update(ds.isel(row=slice(end - 1, end - 300, -1)), "error")
     soon = ds.isel(row=slice(2948, 2952))

@@ -125,7 +125,7 @@ def test_every_option_together_is_the_same_on_chunks(times):
         ({"thresholds": [np.nan], "forecast": 0}, "numbers"),
         ({"against": "other"}, "what fit or load returned"),
         ({"weights": "error"}, "negative"),
-        ({"by": xr.DataArray(np.nan)}, "no groups"),
+        ({"by": xr.DataArray(np.nan)}, "no cells"),
         ({"by": ["station", "station"]}, "twice"),
         ({"by": {"x": BinGrouper(bins=200), "w": BinGrouper(bins=200)}}, "limit"),
     ],

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -15,10 +16,12 @@ from xar_uq._base.markup import html_table
 from xar_uq._forecast import hindcast
 from xar_uq._forecast.draws import Joint, independent_levels, require_room
 from xar_uq._forecast.operands import Operands
-from xar_uq._forecast.pairing import forecast_argument
+from xar_uq._forecast.pairing import forecast_argument, named
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.distribution import Family, Parameters
-from xar_uq._maths.encoding import wrapped
+from xar_uq._maths.directions import Turn
+from xar_uq._maths.distribution import Parameters
+from xar_uq._maths.family import Family
+from xar_uq._samples.errors import sign
 from xar_uq._samples.labels.matching import free_name, labelled
 from xar_uq._samples.values.kinds import units_of, value_units
 from xar_uq._samples.values.pointwise import apply
@@ -31,7 +34,6 @@ class Scale(NamedTuple):
     """What kind of quantity is forecast."""
 
     dated: bool  # its values are dates, which are held as hours since 1970
-    period: float | None  # it is a direction
     shape: str  # as it was asked for in fitting
 
 
@@ -84,7 +86,9 @@ class Forecast:
         bounds = self._family.bounds
         lines = {
             "points": " × ".join(f"{d} ({size})" for d, size in self._mu.sizes.items()) or "one",
-            "shape": self._scale.shape + ", with ties" * bool(self._family.ties),
+            "shape": self._scale.shape
+            + ", with ties" * bool(self._family.ties)
+            + ", in steps" * bool(self._family.levels),
             "bounds": "{:g} to {:g}".format(*bounds) if bounds else "none",
             "units": self._units or "not stated",
             "mu": _span(self.mu),
@@ -96,6 +100,8 @@ class Forecast:
     @property
     def mu(self) -> xr.DataArray:
         """The deterministic forecast plus the learned centre. It may lie beyond any bounds."""
+        if turn := self._family.turn:
+            return apply(turn.within, self._mu).rename("mu").assign_attrs(self._mu.attrs)
         return self._as_given(self._mu)
 
     @property
@@ -116,7 +122,10 @@ class Forecast:
         return self._result("quantile", "value", "quantile of the forecast", self._units, levels)
 
     def interval(self, level: Values = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
-        """Return the low and high ends of the central interval that holds ``level``."""
+        """Return the low and high ends of the central interval that holds ``level``.
+
+        For a direction it is the arc from the first up to the second, which may cross north.
+        """
         half = self._operands.probabilities(level, "level") / 2
         low = self._result("quantile", "low", "low end of the interval", self._units, 0.5 - half)
         high = self._result("quantile", "high", "high end of the interval", self._units, 0.5 + half)
@@ -138,8 +147,6 @@ class Forecast:
     def crps(self, observed: Values) -> xr.DataArray:
         """Return the CRPS of each observation."""
         values = self._operands.values(observed, "observed")
-        if self._scale.period:  # a direction is scored on the turn that is nearest to the forecast
-            values = apply(partial(_nearest_turn, self._scale.period), self._mu, values)
         return self._result("crps", "crps", "CRPS", units_of(self._sigma.variable), values)
 
     def sample(self, n: int, seed: int = 0) -> xr.DataArray:
@@ -181,13 +188,13 @@ class Forecast:
     def to_dataset(self) -> xr.Dataset:
         """Return `mu`, `sigma` and `supported` in one Dataset, with the shape in its attributes.
 
-        With bounds or a varying shape, `mu` and `sigma` do not describe the forecast, so it also
+        With bounds, steps or a varying shape, `mu` and `sigma` do not describe the forecast, so it
         has ``quantiles``, at 1 % to 99 %, and each bound's chance as ``at_low`` and ``at_high``.
         """
         attrs: dict[str, Any] = {"shape": self._scale.shape}
         arrays = {"mu": self.mu, "sigma": self._sigma, "supported": self.supported}
         bounds = self._family.bounds
-        if bounds or self._scale.shape == "varying":
+        if self._family.needs_forecast or self._scale.shape == "varying":
             attrs["comment"] = "mu and sigma are only a location and a scale: use the quantiles"
             arrays["mu"] = self.mu.assign_attrs(long_name="location of the forecast")
             arrays["sigma"] = self._sigma.assign_attrs(long_name="scale of the forecast")
@@ -247,10 +254,6 @@ def _on_distribution(method: str, family: Family, names: list[str], *arrays: Arr
     return getattr(family.at(groups, forecast, parameters), method)(argument)
 
 
-def _nearest_turn(period: float, mu: Array, values: Array) -> Array:
-    return mu + wrapped(values - mu, period)
-
-
 def _dates(hours: Array) -> Array:
     microseconds = np.where(np.abs(hours) < 1e9, hours * 3.6e9, np.nan)
     return microseconds.round().astype("m8[us]") + np.datetime64("1970-01-01", "us")
@@ -258,6 +261,8 @@ def _dates(hours: Array) -> Array:
 
 def predict(predictor: Predictor, ds: xr.Dataset, forecast: object, errors: object) -> Forecast:
     given, deterministic = forecast_argument(predictor, ds, forecast)
+    if (terms := predictor.schema.terms) and terms[0] in named(ds, forecast):
+        sign.warn_if_reversed(terms, terms[:1])
     points, known = hindcast.bound(predictor, ds, errors, given)
     parameters = hindcast.parameters_at(predictor, points, known)
     mu = apply(np.add, parameters.get("centre", points.zeros()), deterministic)
@@ -269,10 +274,14 @@ def predict(predictor: Predictor, ds: xr.Dataset, forecast: object, errors: obje
     sigma = labelled(sigma, "sigma", "standard deviation of the forecast", units)
     sigma = sigma.assign_coords(mu.coords)
     located = Located(xr.DataArray(points.groups), deterministic, parameters)
-    scale = Scale(given.dtype.kind == "M", predictor.schema.period, predictor.recipe.shape)
+    scale = Scale(given.dtype.kind == "M", predictor.recipe.shape)
     joint = Joint.of(predictor, points, hindcast=known is not None)
     support = partial(predictor.support.at, points)
-    return Forecast(mu, sigma, predictor.family, located, scale, joint, support)
+    family = predictor.family
+    if family.turn and math.isnan(family.turn.start or 0):  # older files do not say
+        signed = not deterministic.chunks and bool((deterministic < 0).any())
+        family = replace(family, turn=Turn(family.turn.period, -family.turn.period / 2 * signed))
+    return Forecast(mu, sigma, family, located, scale, joint, support)
 
 
 def _second(_: Array, values: Array) -> Array:

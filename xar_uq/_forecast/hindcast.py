@@ -12,7 +12,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast import notices
-from xar_uq._forecast.pairing import forecast_for_bounds, known_errors
+from xar_uq._forecast.pairing import known_errors, needed_forecast
 from xar_uq._forecast.predictor import Named, Predictor
 from xar_uq._maths.bounds import Bounds
 from xar_uq._maths.table import InputTable
@@ -98,7 +98,8 @@ def _known(
 ) -> tuple[Points, Known]:
     points, given, values = known_errors(predictor, ds, errors, search_lazy=search_lazy)
     own = like if like is not None and set(like.dims) <= set(values.dims) else None
-    forecast, bounds = forecast_for_bounds(predictor, ds, given, own), predictor.recipe.bounds
+    bounds = predictor.recipe.bounds
+    forecast = needed_forecast(predictor, ds, given, own) if bounds else None
     if bounds and forecast is not None and (search_lazy or not values.chunks):
         require_within(bounds, forecast, values)
     return points, Known(values, forecast)

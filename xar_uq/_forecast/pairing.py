@@ -2,19 +2,23 @@
 
 import datetime
 import numbers
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import listing, warn
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.bounds import Bounds
 from xar_uq._samples.arguments import (
     Errors,
     companion,
+    names_of,
     numeric_argument,
 )
 from xar_uq._samples.chunks.tiling import Table, require_room
+from xar_uq._samples.errors import sign
 from xar_uq._samples.errors.reading import ErrorSource
 from xar_uq._samples.errors.symptoms import glance_at, warn_of_derivation
 from xar_uq._samples.labels.layout import Layout
@@ -49,6 +53,26 @@ def checked_errors(source: ErrorSource, *, search_lazy: bool = False) -> Errors:
     return found
 
 
+def check_sign(predictor: Predictor, ds: xr.Dataset, errors: Errors, forecast: object) -> None:
+    """For a forecast that is not symmetric about the deterministic one."""
+    known = [*named(ds, forecast), predictor.schema.forecast]
+    terms = sign.terms_of(ds, errors)
+    if terms and terms[::-1] == tuple(predictor.schema.terms or ()):
+        warn(
+            f"The errors are {terms[0]} − {terms[1]} here, and had the other sign in fitting. "
+            "Take both as observed − forecast."
+        )
+    else:
+        sign.warn_if_reversed(terms, known)
+
+
+def named(ds: xr.Dataset, given: object) -> list[Hashable]:
+    """The name under which an argument stands in the Dataset, if it does."""
+    if isinstance(given, xr.DataArray):
+        return names_of(ds, given)
+    return [given] if isinstance(given, str) else []
+
+
 def bind_errors(predictor: Predictor, ds: xr.Dataset, errors: Errors) -> tuple[Points, Errors]:
     """The points, and the errors broadcast over all of them."""
     array, cleaner = errors.array, errors.cleaner
@@ -74,6 +98,8 @@ def known_errors(
     source = source_for(predictor, ds, errors)
     given = checked_errors(source, search_lazy=search_lazy)
     points, given = bind_errors(predictor, ds, given)
+    if predictor.recipe.minds_sign and not given.array.chunks:
+        check_sign(predictor, ds, given, None)
     if not given.operands:
         glance_at(given.array)
     return points, given, cleaned_aloud(given.array, "errors", given.cleaner)
@@ -93,20 +119,20 @@ def forecast_argument(
     return given, cleaned_aloud(given, "forecast")
 
 
-def forecast_for_bounds(
+def needed_forecast(
     predictor: Predictor, ds: xr.Dataset, errors: Errors, given: object = None
 ) -> xr.DataArray | None:
-    """If the model has bounds, the clean forecast to which some errors belong."""
-    if predictor.recipe.bounds is None:
+    """If the model has bounds or steps, the clean forecast to which some errors belong."""
+    if not predictor.family.needs_forecast:
         return None
     if given is None and (given := predictor.schema.forecast) not in ds.variables:
         raise ValueError(
-            f"The model has bounds, so to read errors it needs the forecast {given!r}, which the "
-            "Dataset lacks."
+            f"The model has {'bounds' if predictor.recipe.bounds else 'steps'}, so to read errors "
+            f"it needs the forecast {given!r}, which the Dataset lacks."
         )
     stated, values = forecast_argument(predictor, ds, given, errors.array)
     require_dims(stated, errors.array.dims, "forecast")
-    return unpacked_onto(predictor.recipe.bounds, ds, stated, values, errors)
+    return unpacked_onto(predictor.recipe.bounds or Bounds(), ds, stated, values, errors)
 
 
 def layout_for(

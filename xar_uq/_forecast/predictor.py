@@ -1,6 +1,6 @@
 """The contents of a fitted model, and their values at a Dataset's points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal
 
@@ -9,15 +9,17 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._forecast.support import SupportMap, Watch
-from xar_uq._maths.distribution import Bounded, Distribution, Family, Parameters
+from xar_uq._maths.distribution import Parameters
+from xar_uq._maths.family import Family
 from xar_uq._maths.table import InputTable
 from xar_uq._samples.labels.matching import labelled
 from xar_uq._samples.schema import Points, Schema
 from xar_uq._stages.dependence.copula import Copula
-from xar_uq._stages.pipeline import Pipeline, family_of
+from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.recent.contract import Remembering
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.refits import standard_errors
+from xar_uq._stages.stage import family_of
 from xar_uq._stages.support import Support
 
 Named = Literal["sigma", "centre"]
@@ -40,7 +42,8 @@ class Predictor:
 
     @cached_property
     def family(self) -> Family:
-        return family_of([own.stages if own else () for own in self.pipelines], self.recipe.bounds)
+        stages = [own.stages if own else () for own in self.pipelines]
+        return replace(family_of(stages, self.recipe), turn=self.schema.turn)
 
     @cached_property
     def learned(self) -> list[str]:
@@ -100,19 +103,15 @@ class Predictor:
         watch: Watch | None = None,
     ) -> Array | float:
         """One parameter for rows of one group."""
-        if (pipeline := self.pipelines[group]) is None:
+        if group < 0 or (pipeline := self.pipelines[group]) is None:
             return np.nan
         table = InputTable(self.schema.inputs, pipeline.scalings, columns, rows)
         if watch:
             watch.note(pipeline[Support], table)
         return pipeline.predict(self.recipe, name, table)
 
-    def distribution_of_rows(
-        self, group: int, columns: list[Array], rows: Array | range, forecast: Array | float
-    ) -> Distribution | Bounded:
-        """The errors' distribution."""
-        found = {name: self.of_rows(name, group, columns, rows) for name in self.learned}
-        return self.family.of_errors(np.array(group), forecast, Parameters(**found))
+    def parameters_of_rows(self, group: int, columns: list[Array], rows: range) -> Parameters:
+        return Parameters(**{n: self.of_rows(n, group, columns, rows) for n in self.learned})
 
     def parameter(self, points: Points, name: str, *, quiet: bool = False) -> xr.DataArray:
         aloud = name == "sigma" and not quiet and points.template.chunks is None

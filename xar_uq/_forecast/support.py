@@ -33,7 +33,7 @@ class SupportMap:
     def _of_rows(
         self, inputs: tuple[Input, ...], group: int, columns: list[Array], rows: Array | range
     ) -> Array | bool:
-        if (own := self.groups[group]) is None:
+        if group < 0 or (own := self.groups[group]) is None:
             return False
         scalings, support = own
         return support.holds(InputTable(inputs, scalings, columns, rows))

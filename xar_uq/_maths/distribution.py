@@ -1,15 +1,16 @@
 """The forecast distribution at each of some points, on plain arrays that broadcast together."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.bounds import ROUNDING, Bounds, normal_beyond
-from xar_uq._maths.shapes import AXES, Blend, Shape
+from xar_uq._maths.bounds import ROUNDING
+from xar_uq._maths.law import Law, score_between
+from xar_uq._maths.shapes import Blend, Shape
 from xar_uq._maths.ties import Ties
 
 
@@ -26,7 +27,7 @@ class Parameters(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Distribution:
+class Distribution(Law):
     """mu + σ·z, where z has the point's own shape."""
 
     shape: Shape
@@ -34,18 +35,13 @@ class Distribution:
     mu: Array | float
     sigma: Array | float
 
-    def with_sigma(self, sigma: Array | float) -> Self:
-        return replace(self, sigma=sigma)
-
     def quantile(self, level: Array) -> Array:
         return self._value(scipy.special.ndtri(level))
 
     def from_normal(self, normal: Array) -> Array:
-        """The quantile at the level of a standard normal score."""
         return self._value(normal)
 
     def cdf(self, value: Array) -> Array:
-        """The probability of the value or less."""
         return np.asarray(scipy.special.ndtr(self._normal(value)))
 
     def exceedance(self, value: Array) -> Array:
@@ -56,17 +52,12 @@ class Distribution:
         return np.asarray(self.sigma * self.shape.crps(z, self.blend))
 
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
-        """Standard normal if the forecast is right. ``uniform`` spreads ties over their step."""
         return self._normal(observed)
 
     def squared_cdf_integral(self, value: Array) -> Array:
         """∫ F² from −∞ to the value."""
         z = (value - self.mu) / self.sigma
         return np.asarray(self.sigma * self.shape.squared_cdf_integral(z, self.blend))
-
-    def steps(self) -> Iterator[tuple[Array, Array]]:
-        """The CDF just below and at each value that has a probability of its own."""
-        return iter(())
 
     def _value(self, normal: Array) -> Array:
         return np.asarray(self.mu + self.sigma * self.shape.from_normal(normal, self.blend))
@@ -85,7 +76,6 @@ class WithTies(Distribution):
     chance: Array | float
 
     def quantile(self, level: Array) -> Array:
-        """The least value whose `cdf` reaches the level."""
         passed: Array | float = 0.0  # the probability of the ties below the result
         result = np.array(np.nan)
         for tie, mass in self._masses():
@@ -98,7 +88,7 @@ class WithTies(Distribution):
         return np.where(np.isnan(result), super().quantile(rest), result)
 
     def from_normal(self, normal: Array) -> Array:
-        return self.quantile(scipy.special.ndtr(normal.astype(float)))
+        return Law.from_normal(self, normal)
 
     def cdf(self, value: Array) -> Array:
         reach = value + self._slack(value)
@@ -127,7 +117,7 @@ class WithTies(Distribution):
         step = sum(mass * (np.abs(tie - observed) <= slack) for tie, mass in self._masses())
         below = self.cdf(observed) - uniform * step
         above = self.exceedance(observed) + uniform * step
-        return np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
+        return score_between(below, above)
 
     def squared_cdf_integral(self, value: Array) -> Array:
         """The square of the rest's CDF, its product with each tie's step, and the steps' own."""
@@ -141,7 +131,7 @@ class WithTies(Distribution):
             total, passed = total + mass * beyond * (value > tie), passed + mass
         return np.asarray(total)
 
-    def steps(self) -> Iterator[tuple[Array, Array]]:
+    def atoms(self) -> Iterator[tuple[Array, Array]]:
         for tie, mass in self._masses():
             reached = self.cdf(tie)
             yield np.maximum(reached - mass, 0), reached
@@ -155,95 +145,3 @@ class WithTies(Distribution):
         """How far rounding may have moved a value off a tie."""
         spread = self.sigma * self.shape.half_mean_difference(self.blend)
         return np.minimum(ROUNDING * (np.abs(value) + np.abs(self.forecast)), 1e-3 * spread)
-
-
-@dataclass(frozen=True, eq=False)
-class Bounded:
-    """A latent distribution whose probability beyond a bound sits on that bound."""
-
-    latent: Distribution
-    bounds: Bounds
-
-    def with_sigma(self, sigma: Array | float) -> Self:
-        return replace(self, latent=self.latent.with_sigma(sigma))
-
-    def quantile(self, level: Array) -> Array:
-        return self.bounds.clip(self.latent.quantile(level))
-
-    def from_normal(self, normal: Array) -> Array:
-        return self.bounds.clip(self.latent.from_normal(normal))
-
-    def cdf(self, value: Array) -> Array:
-        return self._held(self.latent.cdf(self.bounds.clip(value)), value, 0, 1)
-
-    def exceedance(self, value: Array) -> Array:
-        return self._held(self.latent.exceedance(self.bounds.clip(value)), value, 1, 0)
-
-    def at_bound(self, side: Array) -> Array:
-        """The probability of the low bound (−1) or the high one (1)."""
-        low, high = map(np.asarray, self.bounds)
-        return np.where(side < 0, self.latent.cdf(low), self.latent.exceedance(high))
-
-    def crps(self, observed: Array) -> Array:
-        """The latent CRPS, less ∫ F² below the low bound and ∫ (1 − F)² above the high one."""
-        inside, latent = self.bounds.clip(observed), self.latent
-        total = latent.crps(inside) + np.abs(observed - inside)
-        low, high = map(np.asarray, self.bounds)
-        if np.isfinite(low).any():
-            total -= latent.squared_cdf_integral(low)
-        if np.isfinite(high).any():  # a distant bound takes nothing but rounding
-            near = latent.exceedance(high) > 1e-12
-            total -= np.where(near, latent.crps(high) - latent.squared_cdf_integral(high), 0)
-        return np.asarray(np.maximum(total, 0))
-
-    def normal_score(self, observed: Array, uniform: Array | float) -> Array:
-        """An observation on a bound is spread evenly over that bound's probability."""
-        sides = self.bounds.sides(observed)
-        # The whole of a tie that falls on a bound belongs to it.
-        normal = self.latent.normal_score(observed, np.where(sides, sides > 0, uniform))
-        return normal_beyond(normal, np.broadcast_to(sides, normal.shape), uniform)
-
-    def steps(self) -> Iterator[tuple[Array, Array]]:
-        low, high = (self.latent.cdf(np.asarray(bound)) for bound in self.bounds)
-        yield from ((0 * low, low), (high, 1 + 0 * high))
-        for below, reached in self.latent.steps():
-            yield below.clip(low, high), reached.clip(low, high)
-
-    def _held(self, inside: Array, value: Array, below: int, above: int) -> Array:
-        low, high = (b - ROUNDING * np.abs(np.nan_to_num(b)) for b in self.bounds)
-        held = np.where(value < low, below, np.where(value >= high, above, inside))
-        return np.where(np.isnan(inside), np.nan, held)
-
-
-@dataclass(frozen=True, eq=False)
-class Family:
-    """What the distributions of a model have in common."""
-
-    shape: Shape
-    ties: Ties | None = None
-    bounds: Bounds | None = None
-
-    def at(
-        self, groups: Array, forecast: Array | float, parameters: Parameters
-    ) -> Distribution | Bounded:
-        """The distribution of a deterministic forecast plus its error."""
-        latent = self._latent(groups, forecast, parameters)
-        return Bounded(latent, self.bounds) if self.bounds else latent
-
-    def of_errors(
-        self, groups: Array, forecast: Array | float, parameters: Parameters
-    ) -> Distribution | Bounded:
-        """That of the error alone, which depends on the forecast only through any bounds."""
-        latent = self._latent(groups, 0.0, parameters)
-        return Bounded(latent, self.bounds.about(forecast)) if self.bounds else latent
-
-    def _latent(
-        self, groups: Array, forecast: Array | float, parameters: Parameters
-    ) -> Distribution:
-        mu, sigma = forecast + parameters.centre, parameters.sigma
-        blend = self.shape.blend(groups, [getattr(parameters, axis) for axis in AXES])
-        if self.ties is None:
-            return Distribution(self.shape, blend, mu, sigma)
-        return WithTies(
-            self.shape, blend, mu, sigma, self.ties, groups, forecast, parameters.tie_chance
-        )

@@ -20,7 +20,7 @@ from xar_uq._forecast.predictor import Predictor
 from xar_uq._model.model import SigmaModel
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._samples.labels.matching import Names, checked_dataset
-from xar_uq._samples.observed import checked_bounds
+from xar_uq._samples.observed import checked_bounds, checked_step
 from xar_uq._samples.preparation import Arguments, prepare
 from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.pipeline import GroupResult, learn
@@ -33,6 +33,7 @@ _REFIT_BYTES = 4000  # for the smallest state and its task
 _SCORED_ROWS, _FEWEST_SCORED = 4_000_000, 256  # for the copula: in all, and per group
 Shape = Literal["gaussian", "empirical", "varying"]
 Limits = tuple[float | None, float | None] | None
+Step = float | Literal["auto"] | None
 Missing = Literal["drop", "learn"]
 Delay = str | float | datetime.timedelta | np.timedelta64 | xr.DataArray | None
 
@@ -54,10 +55,11 @@ def fit(
     max_rows: int = MAX_ROWS,
     time: Hashable = None,
     delay: Delay = None,
-    series: Hashable = None,
+    series: Names | None = None,
     missing: Missing = "drop",
     forecast: Hashable = None,
     bounds: Limits = None,
+    step: Step = "auto",
     joint: bool = False,
     refits: int | None = None,
 ) -> SigmaModel:
@@ -104,8 +106,8 @@ def fit(
         a duration such as ``"6h"``, a number if the clock is one, or a name or array of durations
         such as the lead. With zero, any earlier error may be used. Recent errors move σ and a
         learned shape, and with ``bias`` the centre.
-    series : str, optional
-        In a long table, the variable that tells series apart, such as the station. Each position
+    series : str or sequence of str, optional
+        In a long table, the variables that tell series apart, such as the station. Each position
         along the errors' other dimensions is a series already.
     missing : {"drop", "learn"}
         With ``"learn"``, rows that lack some inputs are fitted and forecast from the rest.
@@ -114,6 +116,9 @@ def fit(
     bounds : (float or None, float or None), optional
         The least and greatest possible observation, such as ``(0, None)`` for rain. It needs
         ``forecast``. Probability beyond a bound sits on it.
+    step : float, "auto" or None
+        The size of the steps in which observations are reported, as 1/3 for Kp, or None if they are
+        continuous. It needs ``forecast``. By default coarse steps are found in the data.
     joint : bool
         Also learn how errors move together in time and between series, for `Forecast.scenarios`.
     refits : int, optional
@@ -162,6 +167,8 @@ def fit(
         joint=joint,
         forecast=forecast,
         bounds=limits,
+        step=checked_step(step, forecast),
+        asymmetric=bias or shape != "gaussian",
     )
     with progress.shown("Fitting σ"), single_threaded_blas:
         data = prepare(checked_dataset(ds), arguments)
@@ -179,6 +186,7 @@ def fit(
             varying=shape == "varying",
             bounds=limits,
             refits=refits or 0,
+            levels=data.levels,
             stamps=(data.schema.tracking and data.schema.tracking.stamps) or "either",
         )
         unfitted = resolved.unfitted_copy()

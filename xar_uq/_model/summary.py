@@ -1,6 +1,8 @@
 """Say what a fit understood and found."""
 
+import math
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -11,6 +13,7 @@ from xar_uq._base.errors import listing
 from xar_uq._base.markup import html_table
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.encoding import Input
+from xar_uq._maths.family import Family
 from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.matching import free_name
 from xar_uq._stages.dependence.copula import Copula
@@ -78,13 +81,28 @@ def _dependence(copula: Copula, tracking: Tracking) -> str:
     )
 
 
+def _kinds_of_observed(family: Family) -> Iterator[str]:
+    for text, end in zip(("at least", "at most"), family.bounds or (), strict=False):
+        if np.isfinite(end):
+            yield f"{text} {end:g}"
+    if family.levels:
+        gaps = np.diff(family.levels.values)
+        even = gaps.max() < 1.5 * gaps.min()
+        yield f"in steps of {gaps.mean():.2g}" if even else f"on {gaps.size + 1} uneven steps"
+    if family.turn and (start := family.turn.start) is not None:
+        yield "a direction" + f" from {start:g} to {start + family.turn.period:g}" * (
+            not math.isnan(start)
+        )
+
+
 def _optional_lines(predictor: Predictor) -> dict[str, str]:
     lines, tracking = {}, predictor.schema.tracking
     if predictor.schema.forecast is not None:
         lines["forecast"] = str(predictor.schema.forecast)
-    if bounds := predictor.recipe.bounds:
-        ends = zip(("at least", "at most"), bounds, strict=True)
-        lines["observed"] = ", ".join(f"{text} {end:g}" for text, end in ends if np.isfinite(end))
+    if kinds := list(_kinds_of_observed(predictor.family)):
+        lines["observed"] = ", ".join(kinds)
+    if selection := predictor.schema.selection:
+        lines["fitted at"] = ", ".join(f"{name} = {value}" for name, value in selection.items())
     if predictor.recipe.varying:
         axes = {a for own in predictor.pipelines if own for a in own[Shape].varies_along}
         lines["shape"] = f"varies in {' and '.join(sorted(axes))}" if axes else _ONE_SHAPE

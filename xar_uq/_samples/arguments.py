@@ -14,6 +14,7 @@ from xar_uq._samples.labels.matching import (
 from xar_uq._samples.values.cleaning import Cleaner, limited_by_component
 from xar_uq._samples.values.kinds import check_units, is_lazy_objects, kind_of, units_of
 from xar_uq._samples.values.pointwise import cleaned
+from xar_uq._samples.values.text import require_no_numbers_as_text
 from xar_uq._samples.values.unwrapping import (
     PINT_SCALE,
     first_object,
@@ -42,6 +43,7 @@ def numeric_argument(
     else:
         usable = array.dtype == bool or kind_of(variable) in ("number", *also)
     if not usable:
+        require_no_numbers_as_text(array.name, variable)
         raise ValueError(
             f"The {role} {array.name!r} must be real numbers, not {array.dtype}. "
             "Convert them with .astype(float)."

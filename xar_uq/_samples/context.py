@@ -12,13 +12,16 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
 from xar_uq._samples.arguments import companion, names_of
 from xar_uq._samples.labels import leads
-from xar_uq._samples.labels.clock import is_time
+from xar_uq._samples.labels.clock import is_time, series_labels
 from xar_uq._samples.labels.durations import Clock
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
-from xar_uq._samples.labels.matching import positions, require_dims
-from xar_uq._samples.labels.series import Series
+from xar_uq._samples.labels.matching import Names, positions, require_dims
+from xar_uq._samples.labels.series import Series, series_names
 from xar_uq._samples.values.unwrapping import unwrapped_array
+
+_ROWS_COMPARED = 1_000_000
+_REPEATED = 0.3  # of the rows; two places give a half, and overlapping files far less
 
 
 class Delay(NamedTuple):
@@ -43,7 +46,9 @@ class Delay(NamedTuple):
                     values = np.where(places < 0, values, self.values[places])
                     return xr.Variable(labels.dims, values.reshape(labels.shape))
         numbers = self.along.numbers_in(ds, dims).compute()
-        return xr.Variable(numbers.dims, self.values[numbers.values])
+        return xr.Variable(
+            numbers.dims, np.append(self.values, np.nanmax(self.values))[numbers.values]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +65,12 @@ class Tracking:
 
     @classmethod
     def of(
-        cls, ds: xr.Dataset, errors: xr.DataArray, layout: Layout, delay: Any, series: Hashable
+        cls, ds: xr.Dataset, errors: xr.DataArray, layout: Layout, delay: Any, series: Names | None
     ) -> Self:
         """``ds`` has the errors' coordinates too."""
         timeline = layout.timeline
+        if timeline.doubt and delay is not None:
+            raise ValueError(timeline.doubt)
         if timeline.variable in ds.variables:
             clock = Clock.of(timeline.variable, ds.variables[timeline.variable])
         elif delay is None:  # only the distances between rows matter then
@@ -73,14 +80,15 @@ class Tracking:
                 f"Nothing says when the rows along {timeline.dim!r} are, and their positions would "
                 "mean nothing in other data. Give them dates or numbers, and name those with time=."
             )
-        if series is not None and isinstance(series, Hashable) and series == clock.name:
-            raise ValueError(f"{series!r} is the clock, so it cannot also tell series apart.")
+        if clock.name in (named := series_names(ds, series)):
+            raise ValueError(f"{clock.name!r} is the clock, so it cannot also tell series apart.")
         others = [dim for dim in layout.pooled_dims if dim != timeline.dim]
         found = None if delay is None else _delay(ds, errors, timeline.dim, clock, delay)
-        levels = _levels_beside(ds, timeline.dim, clock.name) if series is None else []
-        dims, whole = set(errors.dims), Series.of(ds, errors, others, series, levels)
+        named = named or _levels_beside(ds, timeline.dim, clock.name)
+        dims, whole = set(errors.dims), Series.of(ds, errors, others, named)
         names = leads.leads_among(ds, dims, clock)
         tracking = cls(clock, whole, found, tuple(names))
+        tracking.warn_if_repeated(ds, errors.dims, timeline.dim)
         if found is None:
             return tracking
 
@@ -90,7 +98,7 @@ class Tracking:
         spans = {dim for name in followed for dim in ds.variables[name].dims} - {timeline.dim}
         unlabelled = [pair for pair in whole.unlabelled if not (lead and pair[0] in delays.dims)]
         kept = [n for n in whole.names if n not in followed and not spans & {*ds[n].dims}]
-        tracking = replace(tracking, place=Series(kept, unlabelled))
+        tracking = replace(tracking, place=whole.within(kept, unlabelled))
         context = tracking.read(ds, errors.dims)
         stamps = leads.stamps_of(ds, dims, clock, context, lead)
         return replace(tracking, stamps=stamps, outruns=tracking.warn_if_outrun(ds, dims, delays))
@@ -114,7 +122,8 @@ class Tracking:
             return found
         found["delay"] = self.delay.read(ds, self.clock, dims)
         if self.place is not None:
-            found["place"] = found["series"] if self.place == self.series else self.place.read(ds)
+            same = str(self.place) == str(self.series)
+            found["place"] = found["series"] if same else self.place.read(ds)
         if self.stamps and not self.outruns and not found["delay"].chunks:
             self.warn_if_outrun(ds, set(dims), found["delay"])
         return found
@@ -123,6 +132,23 @@ class Tracking:
         """Zero if there is none."""
         names = [name for name in self.leads if name in ds.variables]
         return leads.lead_in(ds, names[0], self.clock) if names else xr.Variable((), 0.0)
+
+    def warn_if_repeated(self, ds: xr.Dataset, dims: tuple[Hashable, ...], dim: Hashable) -> None:
+        """Warn if many rows of one series share a time, as those of unnamed stations do."""
+        first = ds.isel({dim: slice(_ROWS_COMPARED)})
+        context = self.read(first, dims)
+        context |= {"lead": self.lead_in(first)} if self.delay else {}
+        along = {
+            n: v[{d: 0 for d in v.dims if d != dim}] for n, v in context.items() if dim in v.dims
+        }
+        rows = pd.DataFrame({name: v.values for name, v in along.items()}).dropna()
+        if (share := rows.duplicated().mean()) > _REPEATED:
+            labels = series_labels(dim, pd.factorize(along["clock"].values)[0], first.variables)
+            warn(
+                f"{share:.0%} of the rows share a time ({self.clock.name!r}) and a series with an "
+                "earlier one, so their errors are taken for one place's. Name what tells them "
+                f"apart, as in series={next(labels, 'station')!r}, or a finer clock with time=."
+            )
 
     def warn_if_outrun(self, ds: xr.Dataset, dims: set[Hashable], delays: xr.Variable) -> bool:
         """Warn if a forecast would be made before the errors that its delay lets it use."""

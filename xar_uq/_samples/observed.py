@@ -1,4 +1,4 @@
-"""The deterministic forecast that turns errors into observations, and the bounds on those."""
+"""The deterministic forecast that turns errors into observations, and what kind those are."""
 
 import math
 import numbers
@@ -10,11 +10,21 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.checks import positive_number
 from xar_uq._maths.bounds import Bounds
+from xar_uq._maths.directions import Turn
+from xar_uq._maths.levels import Levels
 from xar_uq._samples.arguments import Errors, companion, names_of, numeric_argument, pint_conversion
+from xar_uq._samples.chunks.windows import spread_over, windows
+from xar_uq._samples.errors.subtraction import Periods
 from xar_uq._samples.labels.matching import require_dims
-from xar_uq._samples.values.kinds import check_units, value_units
+from xar_uq._samples.values.categories import with_nan
+from xar_uq._samples.values.cleaning import Cleaner
+from xar_uq._samples.values.kinds import check_units, full_turn, kind_of, units_of, value_units
 from xar_uq._samples.values.pointwise import apply, cleaned
+from xar_uq._samples.values.unwrapping import unwrapped
+
+_POINTS_FOR_LEVELS = 200_000  # enough to meet the rare levels of a storm
 
 
 def checked_bounds(given: Any, forecast: object) -> Bounds | None:
@@ -88,17 +98,64 @@ def _onto(bounds: Bounds, slack: float, forecast: Array, errors: Array) -> Array
     return forecast
 
 
-def checked_forecast(ds: xr.Dataset, name: Hashable, errors: Errors, bounds: Bounds) -> xr.Variable:
-    """The forecast as clean numbers, once it is known to suit the bounds."""
+def checked_forecast(
+    ds: xr.Dataset, name: Hashable, errors: Errors, bounds: Bounds | None
+) -> xr.Variable:
+    """The forecast as clean numbers, once it is known to suit any bounds."""
     array = numeric_argument(ds, name, "forecast", ["duration", "time"])
-    if errors.period or array.dtype.kind == "M":
+    if bounds and (errors.period or array.dtype.kind == "M"):
         kind = "Directions" if errors.period else "Dates"
         raise ValueError(f"{kind} cannot have bounds. Fit {name!r} without bounds=.")
     check_forecast_units(array, value_units(errors.array.variable), "in the errors")
     forecast = cleaned(companion(array, ds, errors.array, "the forecast"))
-    forecast = unpacked_onto(bounds, ds, array, forecast, errors)
-    require_within(bounds, forecast, cleaned(errors.array, errors.cleaner))
+    if bounds:
+        forecast = unpacked_onto(bounds, ds, array, forecast, errors)
+        require_within(bounds, forecast, cleaned(errors.array, errors.cleaner))
     return forecast.variable
+
+
+def levels_of(
+    ds: xr.Dataset, name: Hashable, errors: Errors, step: float | str | None
+) -> Levels | None:
+    """The steps that were stated, or else any that the observations keep to."""
+    if not isinstance(step, str):
+        return None if step is None else Levels.every(step)
+    if name is None or ds[name].dtype.kind in "mM":
+        return None
+    forecast = companion(numeric_argument(ds, name, "forecast"), ds, errors.array, "the forecast")
+    variables = [cleaned(errors.array, errors.cleaner).variable, cleaned(forecast).variable]
+    values, forecasts = spread_over(variables, _POINTS_FOR_LEVELS)
+    known = np.isfinite(values + forecasts)
+    return Levels.seen_in((values + forecasts)[known], values[known]) if known.any() else None
+
+
+def checked_step(step: object, forecast: object) -> float | str | None:
+    if step is None or (isinstance(step, str) and step == "auto"):
+        return step
+    if not _is_number(step) or forecast is None:
+        raise ValueError(
+            "step must be 'auto', None, or the size of the steps in which observations come, "
+            f"with forecast='<its name>'; not step={step!r:.60} and forecast={forecast!r:.60}."
+        )
+    return positive_number("step", step)
+
+
+def turn_of(ds: xr.Dataset, forecast: Hashable, errors: Errors, periods: Periods) -> Turn | None:
+    """If directions are forecast, as the observations or else the named forecast show."""
+    name = errors.operands[0] if errors.period else forecast
+    if name is None or kind_of(variable := unwrapped(ds[name].variable)) != "number":
+        return None
+    if not (period := errors.period or periods.get(str(name), full_turn(units_of(variable)))):
+        return None
+    values = with_nan(Cleaner.of(str(name), variable), *next(windows([variable])))
+    low, high = np.nanquantile(np.append(values, 0), [0.01, 0.99]) / period
+    if not errors.period and (high - low > 1.5 or periods.get(str(name), 1) is None):
+        return None
+    # Latitudes and pitch angles are in degrees too, but keep to half a turn.
+    halved = (low >= -0.01 and high <= 0.51) or max(-low, high) <= 0.26
+    if halved and not any(periods.get(str(own)) for own in (name, *errors.operands)):
+        return Turn(period, None) if errors.period else None
+    return Turn(period, -period / 2 if low < -0.01 and high <= 0.51 else 0.0)
 
 
 def require_within(bounds: Bounds, forecast: xr.DataArray, errors: xr.DataArray) -> None:

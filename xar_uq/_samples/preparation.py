@@ -9,13 +9,16 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base import progress
+from xar_uq._base.errors import warn
 from xar_uq._base.threads import thread_map
 from xar_uq._maths.bounds import Bounds
 from xar_uq._maths.encoding import Input
+from xar_uq._maths.levels import Levels
 from xar_uq._samples.arguments import Errors, names_of, weights_argument
 from xar_uq._samples.chunks import reducing
 from xar_uq._samples.chunks.tiling import Table
 from xar_uq._samples.context import Tracking
+from xar_uq._samples.errors import sign
 from xar_uq._samples.errors.reading import ErrorSource
 from xar_uq._samples.errors.symptoms import warn_of_derivation
 from xar_uq._samples.inputs import selection
@@ -23,7 +26,9 @@ from xar_uq._samples.inputs.periods import check_periodic_inputs, guessed_period
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.matching import Names, with_labels_of
-from xar_uq._samples.observed import checked_forecast, forecast_name
+from xar_uq._samples.labels.selected import selection_of
+from xar_uq._samples.labels.series import series_names
+from xar_uq._samples.observed import checked_forecast, forecast_name, levels_of, turn_of
 from xar_uq._samples.rows import collecting, sampling, survey
 from xar_uq._samples.rows.collecting import ERRORS, FIRST_INPUT, WEIGHTS
 from xar_uq._samples.rows.survey import Survey
@@ -50,6 +55,7 @@ class TrainingData:
     budget: int
     error_name: str
     context: list[str]  # the names of the table's last columns
+    levels: Levels | None
 
     @property
     def in_parallel(self) -> Mapper:
@@ -121,11 +127,13 @@ class Arguments(NamedTuple):
     budget: int
     seed: int
     delay: Any
-    series: Hashable
+    series: Names | None
     gaps: bool
     joint: bool
     forecast: object
     bounds: Bounds | None
+    step: float | str | None
+    asymmetric: bool  # whether a centre or a shape is learned
 
 
 class _FirstPass(NamedTuple):
@@ -144,7 +152,8 @@ def _first_pass(ds: xr.Dataset, arguments: Arguments, errors: Errors) -> _FirstP
     if arguments.inputs is None:
         is_array = isinstance(arguments.weights, xr.DataArray)
         taken = [*errors.names, *(names_of(ds, weights) if is_array else [arguments.weights])]
-        variables = selection.default_inputs(ds, layout, [*taken, arguments.time, arguments.series])
+        taken += [arguments.time, *series_names(ds, arguments.series)]
+        variables = selection.default_inputs(ds, layout, taken)
     else:
         variables = selection.named_inputs(ds, arguments.inputs, layout)
     check_periodic_inputs(stated_periods(arguments.periodic), variables)
@@ -168,15 +177,19 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
     given, layout, groups, variables, weight_cleaner, table, found = first
     error_array, error_cleaner = given.array, given.cleaner
     named, budget = arguments.inputs is not None, arguments.budget
-    tracking, context = None, {}
+    tracking, context, labelled = None, {}, with_labels_of(ds, error_array)
     if arguments.delay is not None or arguments.joint:
-        labelled = with_labels_of(ds, error_array)
         tracking = Tracking.of(labelled, error_array, layout, arguments.delay, arguments.series)
         context = tracking.read(labelled, error_array.dims)
         if arguments.joint and tracking.leads:
             context["lead"] = tracking.lead_in(labelled)
+    if layout.timeline.doubt:
+        warn(f"{layout.timeline.doubt} The rows were taken in the order in which they stand.")
     forecast = None if arguments.forecast is None else forecast_name(ds, arguments.forecast, given)
-    if arguments.bounds:
+    levels, terms = levels_of(ds, forecast, given, arguments.step), None
+    if arguments.asymmetric or arguments.bounds or levels:
+        sign.warn_if_reversed(terms := sign.terms_of(ds, given), [forecast])
+    if arguments.bounds or levels:
         context["forecast"] = checked_forecast(ds, forecast, given, arguments.bounds)
     _check_values(found, error_cleaner.name, weight_cleaner.name)
     periods = {
@@ -209,9 +222,11 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
         units,
         arguments.time,
         clock,
-        given.period,
+        None if arguments.bounds else turn_of(ds, forecast, given, stated),
         tracking,
         forecast,
+        selection_of(labelled, {*places, *groups.sizes, *groups.auxiliaries}),
+        terms if terms and all(isinstance(name, str) for name in terms) else None,
     )
     used = [ERRORS, WEIGHTS, *places.values()]
     readers = [
@@ -235,7 +250,7 @@ def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
     optional = range(FIRST_INPUT, len(used) if arguments.gaps else 0)
     collector = collecting.Collector(layout, needed, sampler, optional, unbroken)
     table = Table(arrays, table.shape)
-    return TrainingData(schema, table, collector, budget, error_cleaner.name, list(context))
+    return TrainingData(schema, table, collector, budget, error_cleaner.name, list(context), levels)
 
 
 def _sampler(

@@ -1,6 +1,6 @@
 """What a model understood of its training data, and how that is replayed on new data."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -9,16 +9,19 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
+from xar_uq._maths.directions import Turn
 from xar_uq._maths.encoding import Input
 from xar_uq._samples.arguments import input_variable
 from xar_uq._samples.chunks.tiling import Table, elementwise, require_room
 from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.matching import checked_dataset, require_same_selection
+from xar_uq._samples.labels.selected import warn_if_elsewhere
 from xar_uq._samples.values.categories import CategoryReader, Labeller, Reader
 from xar_uq._samples.values.census import MaskLog, logged
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import is_lazy_objects, kind_of
+from xar_uq._samples.values.text import require_no_numbers_as_text
 from xar_uq._samples.values.unwrapping import unwrapped
 
 # Takes a group's number, the input columns, and which of their rows to evaluate.
@@ -36,9 +39,11 @@ class Schema:
     units: str | None
     time: Hashable = None  # as given to fit
     clock: str | None = None  # what ordered the rows, in words; format 1 does not say
-    period: float | None = None  # of the errors, if they are differences of directions
+    turn: Turn | None = None  # if the errors are differences of directions
     tracking: Tracking | None = None  # if rows are followed through time
     forecast: Hashable = None  # the deterministic forecast's name, if it was given
+    selection: Mapping[str, str] | None = None  # the one lead, level and so on that was fitted
+    terms: Sequence[Hashable] | None = None  # the variables whose difference the errors were
 
     def bind(self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None) -> "Points":
         """Find the inputs and groups in a Dataset, and the dimensions of any result.
@@ -55,6 +60,10 @@ class Schema:
             ds = ds.assign_coords({name: labelled_like[name].variable for name in lacking})
         variables = [input_variable(ds, item.name, item.units) for item in self.inputs]
         readers = [reader_for(*pair) for pair in zip(self.inputs, variables, strict=True)]
+        for reader, variable in zip(readers, variables, strict=True):
+            if isinstance(reader, CategoryReader) and not variable.chunks:
+                reader.check(variable.values)
+        warn_if_elsewhere(self.selection or {}, ds)
         numbers = self.groups.numbers_in(ds, self.dims)
         found = {dim: ds.sizes[dim] for dim in self.dims if dim in ds.dims}
         for variable in (*variables, numbers):
@@ -71,11 +80,13 @@ class Schema:
 def reader_for(described: Input, variable: xr.Variable) -> Reader:
     """The one way in which an input's stored values become numbers, to fit and to predict."""
     if described.categories is not None:
-        return CategoryReader(Labeller.of(described.name, variable), described.categories)
+        labeller = Labeller.of(described.name, variable)
+        return CategoryReader(labeller, described.categories, aloud=bool(variable.chunks))
     if kind_of(variable) not in ("number", "duration") and not is_lazy_objects(variable):
+        require_no_numbers_as_text(described.name, variable)
         raise ValueError(
             f"Input {described.name!r} held numbers in fitting and holds {variable.dtype} here. "
-            "Convert it with .astype(float)."
+            "Convert it with pd.to_numeric(column, errors='coerce'), or .astype(float)."
         )
     return Cleaner.of(described.name, variable)
 

@@ -6,16 +6,17 @@ from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy
 
 from xar_uq._backends.checked import Snapshot
 from xar_uq._base.arrays import Array
-from xar_uq._maths import scores, shapes
-from xar_uq._maths.bounds import Bounds
-from xar_uq._maths.distribution import Family, Parameters
+from xar_uq._maths import scores
+from xar_uq._maths.distribution import Parameters
 from xar_uq._maths.encoding import Scaling
 from xar_uq._maths.extremes import limits_of, winsorised
+from xar_uq._maths.family import constant_crps
 from xar_uq._maths.table import InputTable
-from xar_uq._maths.ties import Ties
+from xar_uq._stages.bound_chance import BoundChance
 from xar_uq._stages.centre import Centre
 from xar_uq._stages.dependence.copula import GroupScores
 from xar_uq._stages.dependence.scores import gap_scores, scores_of
@@ -28,7 +29,7 @@ from xar_uq._stages.refits import Refits
 from xar_uq._stages.sample import FEWEST_ROWS, Observations, Sample, snapped
 from xar_uq._stages.shape import Shape
 from xar_uq._stages.sigma import Sigma
-from xar_uq._stages.stage import HeldOut, Mapper, S, Stage, find, predict
+from xar_uq._stages.stage import HeldOut, Mapper, S, Stage, family_of, find, predict
 from xar_uq._stages.support import Support
 from xar_uq._stages.ties import TieChance
 from xar_uq._stages.trend import Trend
@@ -46,6 +47,7 @@ STAGES: tuple[type[Stage], ...] = (
     Gaps,
     RecentErrors,
     Shape,
+    BoundChance,
 )
 
 
@@ -138,7 +140,7 @@ def learn(
     held_out = HeldOut(rows, sample, Parameters(), in_parallel=in_parallel)
     for stage in STAGES:
         held_out = stage.learn(recipe, held_out)
-    pipeline = Pipeline(sample.table.scalings, held_out.stages, _skill(held_out))
+    pipeline = Pipeline(sample.table.scalings, held_out.stages, _skill(recipe, held_out))
     random_folds = (held_out.static or held_out).continuous.blocks_in_time is None
     normal = _normal_scores(recipe, held_out, scored_rows) if scored_rows else None
     return GroupResult(pipeline, rows.usable, "", random_folds, tuple(sample.snapshots), normal)
@@ -147,7 +149,7 @@ def learn(
 def _normal_scores(recipe: Recipe, held_out: HeldOut, most: int) -> GroupScores | None:
     if (static := (held_out.static or held_out).unbroken(recipe, most)) is None:
         return None
-    family = family_of([held_out.stages], recipe.bounds)
+    family = family_of([held_out.stages], recipe)
     # Groups that shared these random numbers would seem to move together.
     rng = np.random.default_rng(zlib.crc32(held_out.sample.errors.astype(np.float32).tobytes()))
     gaps = gap_scores(static, recipe) if recipe.gaps and recipe.bias else {}
@@ -155,15 +157,6 @@ def _normal_scores(recipe: Recipe, held_out: HeldOut, most: int) -> GroupScores 
         return GroupScores(scores_of(static, family, rng), None, gaps)
     issued = scores_of(held_out.subset(np.arange(held_out.sample.errors.size)[-most:]), family, rng)
     return GroupScores(issued, scores_of(static, family, rng) if recipe.bias else None, gaps)
-
-
-def family_of(groups: Sequence[Sequence[Stage]], bounds: Bounds | None) -> Family:
-    """The distributions of several groups, given each one's stages."""
-    tables = [own.table if (own := find(stages, Shape)) else None for stages in groups]
-    if all(table is None for table in tables):
-        return Family(shapes.Gaussian(), None, bounds)
-    ties = [tied.ties if (tied := find(stages, TieChance)) else None for stages in groups]
-    return Family(shapes.Empirical.stacked(tables), Ties.stacked(ties), bounds)
 
 
 def _fault(recipe: Recipe, rows: Observations) -> str:
@@ -179,17 +172,32 @@ def _fault(recipe: Recipe, rows: Observations) -> str:
     return ""
 
 
-def _skill(held_out: HeldOut) -> Skill:
+def _skill(recipe: Recipe, held_out: HeldOut) -> Skill:
     static = held_out.static or held_out
     errors, weights = _capped_errors(held_out), held_out.sample.weights
-    every_error = errors if static is held_out else _capped_errors(static)
-    constant = scores.best_constant_sigma(every_error, static.sample.weights)
+    constant, forecast = _best_constant(static), held_out.sample.context.forecast
     # A table was made from these very rows, so it is scored only where ties make it necessary.
-    family = family_of([() if held_out.tied is None else held_out.stages], held_out.sample.bounds)
-    forecast = held_out.sample.context.forecast
+    family = family_of([() if held_out.tied is None else held_out.stages], recipe)
     crps = family.of_errors(np.array(0), forecast, held_out.parameters).crps(errors)
-    baseline, _ = scores.Standardised(errors, constant).crps()
-    return Skill(every_error.size, constant, float(crps @ weights), float(baseline @ weights))
+    baseline = constant_crps(errors, constant, recipe.bounds, forecast)
+    rows = static.sample.errors.size
+    return Skill(rows, constant, float(crps @ weights), float(baseline @ weights))
+
+
+def _best_constant(held_out: HeldOut) -> float:
+    errors, sample = _capped_errors(held_out), held_out.sample
+    plain = scores.best_constant_sigma(errors, sample.weights)
+    if not sample.sides.any():
+        return plain
+    some = slice(None, None, 1 + errors.size // 20_000)
+    forecast, usual = np.asarray(sample.context.forecast)[some], np.abs(errors) @ sample.weights
+
+    def cost(log: float) -> float:
+        crps = constant_crps(errors[some], usual * np.exp(log), sample.bounds, forecast)
+        return float(crps @ sample.weights[some])
+
+    best = scipy.optimize.minimize_scalar(cost, bounds=(-5, 3), options={"xatol": 0.01})
+    return float(usual * np.exp(best.x))
 
 
 def _capped_errors(held_out: HeldOut) -> Array:

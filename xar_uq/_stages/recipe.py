@@ -10,6 +10,7 @@ from xar_uq._backends.learners.auto import Auto
 from xar_uq._backends.learners.constant import Constant
 from xar_uq._maths.bounds import Bounds
 from xar_uq._maths.encoding import Input
+from xar_uq._maths.levels import Levels
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Recipe:
     bounds: Bounds | None = None
     refits: int = 0
     stamps: str = "either"  # what the times stand for; see `recent.timing`
+    levels: Levels | None = None  # if the observations come in steps
 
     def simplified(self) -> Self:
         """The same with a quick backend that suits few rows."""
@@ -37,6 +39,11 @@ class Recipe:
     @property
     def shape(self) -> str:
         return "varying" if self.varying else "empirical" if self.empirical else "gaussian"
+
+    @property
+    def minds_sign(self) -> bool:
+        """Whether errors of the opposite sign would give another forecast."""
+        return bool(self.bias or self.empirical or self.bounds or self.levels)
 
     @property
     def sigma_backend(self) -> CheckedBackend:

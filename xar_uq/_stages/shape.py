@@ -1,12 +1,13 @@
 """Tabulate the distribution of the held-out standardised errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import shapes
+from xar_uq._maths.family import Family
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.stage import HeldOut, Stage
 from xar_uq._stages.standardised import Standardised
@@ -33,6 +34,12 @@ class Shape(Stage):
             enough = fresh.size >= min(_ENOUGH_FRESH, held_out.static.sample.errors.size / 2)
             tables.append(_tabulated(held_out.subset(fresh)) if enough else tables[0])
         return held_out.after(cls(shapes.on_finest_knots(tables)))
+
+    @classmethod
+    def shaping(cls, family: Family, groups: list[Any]) -> Family:
+        return replace(
+            family, shape=shapes.Empirical.stacked([own and own.table for own in groups])
+        )
 
     @property
     def varies_along(self) -> list[str]:

@@ -14,6 +14,7 @@ from xar_uq._backends.features import Features
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
 from xar_uq._maths.distribution import Parameters
+from xar_uq._maths.family import Family
 from xar_uq._maths.table import InputTable
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Observations, Sample, latent_errors, on_rows
@@ -140,6 +141,11 @@ class Stage(ABC):
         """Change how all the stages together predict."""
         return predict
 
+    @classmethod
+    def shaping(cls, family: Family, groups: list[Any]) -> Family:
+        """Add to the kind of distribution, given this stage or None for each group."""
+        return family
+
     def completed(self, table: InputTable) -> InputTable:
         """Fill any gaps in the inputs."""
         return table
@@ -172,6 +178,14 @@ def predict(stages: Sequence[Stage], recipe: Recipe, name: str, table: InputTabl
     for stage in stages:
         function = stage.around(recipe, function)
     return function(name, table)
+
+
+def family_of(groups: Sequence[Sequence[Stage]], recipe: Recipe) -> Family:
+    """The distributions of several groups, given each one's stages."""
+    family = Family(bounds=recipe.bounds, levels=recipe.levels)
+    for kind in dict.fromkeys(type(stage) for stages in groups for stage in stages):
+        family = kind.shaping(family, [find(stages, kind) for stages in groups])
+    return family
 
 
 def completed(stages: Sequence[Stage], table: InputTable) -> InputTable:

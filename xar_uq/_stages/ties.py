@@ -9,6 +9,7 @@ import numpy as np
 from xar_uq._backends.contract import State
 from xar_uq._backends.features import Features
 from xar_uq._base.arrays import Array
+from xar_uq._maths.family import Family
 from xar_uq._maths.objectives import CentreObjective
 from xar_uq._maths.table import InputTable
 from xar_uq._maths.ties import Ties, chance_table
@@ -59,6 +60,10 @@ class TieChance(Stage):
             return float(self.chances[0])
         outputs = recipe.centre_backend.predict(self.state, Features(table))
         return np.interp(outputs, self.outputs, self.chances)
+
+    @classmethod
+    def shaping(cls, family: Family, groups: list[Any]) -> Family:
+        return replace(family, ties=Ties.stacked([own and own.ties for own in groups]))
 
     def to_record(self) -> Any:
         return vars(self) | {"ties": vars(self.ties)}

@@ -15,7 +15,9 @@ def encode(index: pd.Index) -> dict[str, Any]:
         levels = [encode(index.get_level_values(level)) for level in range(index.nlevels)]
         return {"kind": "levels", "names": list(index.names), "values": levels}
     if isinstance(index, pd.CategoricalIndex):
-        return encode(index.categories[index.codes])
+        return encode(index.astype(object) if index.hasnans else index.categories[index.codes])
+    if isinstance(index, pd.PeriodIndex):
+        return {"kind": "periods", "freq": index.freqstr, "values": index.asi8}
     if isinstance(index, pd.IntervalIndex):
         ends = [encode(index.left), encode(index.right)]
         return {"kind": "intervals", "closed": index.closed, "values": ends}
@@ -27,6 +29,9 @@ def encode(index: pd.Index) -> dict[str, Any]:
     values = index.to_numpy()
     if values.dtype != object:
         return {"kind": "array", "values": values}
+    if (missing := pd.isna(values)).any():
+        present = encode(pd.Index(values[~missing].tolist(), tupleize_cols=False))
+        return {"kind": "gappy", "missing": missing, "values": present}
     if all(isinstance(label, bytes) for label in values):
         return {"kind": "array", "values": values.astype(bytes)}
     if all(type(label) is datetime.date for label in values):
@@ -38,6 +43,12 @@ def decode(tree: dict[str, Any]) -> pd.Index:
     kind, values = tree["kind"], tree["values"]
     if kind == "levels":
         return pd.MultiIndex.from_arrays([decode(level) for level in values], names=tree["names"])
+    if kind == "gappy":
+        labels = np.full(tree["missing"].size, np.nan, object)
+        labels[~tree["missing"]] = decode(values).to_numpy(object)
+        return pd.Index(labels, object, tupleize_cols=False)
+    if kind == "periods":
+        return pd.PeriodIndex.from_ordinals(values, freq=tree["freq"])
     if kind == "intervals":
         return pd.IntervalIndex.from_arrays(decode(values[0]), decode(values[1]), tree["closed"])
     if kind == "cftime":

@@ -12,6 +12,7 @@ from xar_uq._base import packing
 from xar_uq._base.arrays import Array
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.bounds import Bounds
+from xar_uq._maths.levels import Levels
 from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.recipe import Recipe
@@ -33,7 +34,8 @@ def _records(predictor: Predictor) -> list[Any]:
         "backend": recipe.backend.name,
         "origin": recipe.backend.origin,
         "needs_object": registry.borrows_builtin_name(recipe.backend),
-        "options": {name: getattr(recipe, name) for name in options},
+        "options": {name: getattr(recipe, name) for name in options}
+        | {"levels": recipe.levels and recipe.levels.values},
         "rows": [predictor.rows_seen, predictor.rows_usable],
         "copula": predictor.copula and predictor.copula.to_record(),
     }
@@ -102,10 +104,13 @@ def _backend(header: dict[str, Any], given: Backend | None) -> CheckedBackend:
 
 def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend) -> Predictor:
     schema = schema_from(header)
-    bounds = header["options"].get("bounds")
-    recipe = Recipe(
-        backend, schema.inputs, **header["options"] | {"bounds": bounds and Bounds(*bounds)}
-    )
+    options = dict(header["options"])
+    bounds, levels = options.pop("bounds", None), options.pop("levels", None)
+    options |= {
+        "bounds": bounds and Bounds(*bounds),
+        "levels": None if levels is None else Levels(levels),
+    }
+    recipe = Recipe(backend, schema.inputs, **options)
     pipelines = tuple(
         record and Pipeline.from_record(record, recipe, [Format2Errors]) for record in records
     )

@@ -9,7 +9,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import unknown
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._forecast.pairing import (
-    forecast_for_bounds,
+    needed_forecast,
     paired,
 )
 from xar_uq._forecast.predictor import Predictor
@@ -37,7 +37,7 @@ def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.D
         raise unknown("choice of=", of, ["sigma", "forecast"])
     points, given, layout, found = paired(predictor, ds, errors)
     cleaner = given.cleaner
-    forecast = forecast_for_bounds(predictor, ds, given)
+    forecast = needed_forecast(predictor, ds, given)
     variables = [given.array.variable, xr.Variable((), 1.0), points.groups]
     variables += [
         xr.Variable((), 0.0) if forecast is None else forecast.variable,
@@ -57,7 +57,7 @@ def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.D
     totals = np.zeros(len(columns) + 1)
     with single_threaded_blas:
         for group in np.unique(groups):
-            if predictor.pipelines[group] is not None:
+            if group >= 0 and predictor.pipelines[group] is not None:
                 own = groups == group
                 rows = _Rows(values[own], weights[own], forecasts[own], [c[own] for c in columns])
                 totals += _costs(predictor, int(group), rows, of)
@@ -80,14 +80,15 @@ def _costs(predictor: Predictor, group: int, sample: _Rows, of: Part) -> list[fl
         donors = rng.permutation(errors.size)
     else:  # rare rows are over-represented in the sample, and must not be as donors
         donors = rng.choice(errors.size, errors.size, p=weights / weights.sum())
-    unshuffled = predictor.distribution_of_rows(group, columns, rows, forecasts)
+    unshuffled = predictor.parameters_of_rows(group, columns, rows)
 
     def cost(shuffled: int) -> float:
         mixed = [c[donors] if place == shuffled else c for place, c in enumerate(columns)]
         if of == "sigma":
-            forecast = unshuffled.with_sigma(predictor.of_rows("sigma", group, mixed, rows))
+            own = unshuffled._replace(sigma=predictor.of_rows("sigma", group, mixed, rows))
         else:
-            forecast = predictor.distribution_of_rows(group, mixed, rows, forecasts)
-        return float(forecast.crps(errors.astype(np.float64)) @ weights)
+            own = predictor.parameters_of_rows(group, mixed, rows)
+        law = predictor.family.of_errors(np.array(group), forecasts, own)
+        return float(law.crps(errors.astype(np.float64)) @ weights)
 
     return thread_map(cost, range(-1, len(columns)))

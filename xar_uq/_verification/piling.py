@@ -1,4 +1,4 @@
-"""Notice observations that pile up on their least or greatest value, as dry days do."""
+"""Notice observations that pile up: on a bound, as dry days do, or on steps, as Kp does."""
 
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._maths.bounds import ROUNDING, Bounds
 from xar_uq._maths.extremes import WILD_ROWS
+from xar_uq._maths.levels import Levels, shortest
 from xar_uq._samples.arguments import Errors
 from xar_uq._samples.chunks.windows import windows
 from xar_uq._samples.values.categories import with_nan
@@ -46,6 +47,16 @@ def remark(ds: xr.Dataset, errors: Errors, forecast: Hashable, bounds: Bounds) -
                 f"{share:.0%} of observations equal their {which} value. "
                 f"If that is a bound, fit with forecast={name!r}, bounds=({low}, {high})."
             )
+        continuous = np.unique(values[known]).size > known.sum() / 2  # or any column would do
+        if (
+            forecast is None
+            and continuous
+            and Levels.seen_in((forecasts + values)[known], values[known])
+        ):
+            return (
+                f"If {name!r} is the forecast, the observations come in steps. Fit with "
+                f"forecast={name!r}, so that each step gets its own chance."
+            )
     return None
 
 
@@ -72,7 +83,4 @@ def _pile(forecasts: Array, errors: Array, *, is_sure: bool) -> _Pile | None:
     if not enough or piled.all() or not (is_sure or np.ptp(forecasts[piled])):
         return None
     least, close = float(np.median(observed[piled])), float(np.median(slack[piled])) / 3
-    roundings = (round(least, digits) for digits in range(18))
-    return _Pile(
-        next((r for r in roundings if abs(r - least) <= close), least), float(piled.mean())
-    )
+    return _Pile(shortest(least, close), float(piled.mean()))

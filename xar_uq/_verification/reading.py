@@ -35,7 +35,7 @@ class PieceReader:
     errors: Cleaner
     weights: Cleaner
     inputs: list[Reader]
-    fitted: Array  # whether each group has a fit
+    fitted: Array  # whether each group has a fit, and last the unknown one
     strata: tuple[int, ...]  # the label count of each grouper
     gaps: bool  # whether points that lack inputs count, with NaN there
     weight_unit: float = 1.0  # keeps squares of weights within range

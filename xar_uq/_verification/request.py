@@ -12,12 +12,13 @@ from xar_uq._base.memory import require_memory
 from xar_uq._forecast.hindcast import Known, parameters_at
 from xar_uq._forecast.pairing import (
     bind_errors,
+    check_sign,
     forecast_argument,
-    forecast_for_bounds,
     layout_for,
+    needed_forecast,
 )
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.distribution import Family
+from xar_uq._maths.family import Family
 from xar_uq._samples.arguments import Errors, in_units, weights_argument
 from xar_uq._samples.labels.matching import Names, require_dims
 from xar_uq._samples.observed import require_within
@@ -59,6 +60,8 @@ def request_of(
     weights: object,
 ) -> Request:
     points, errors = bind_errors(predictor, ds, errors)
+    if predictor.recipe.minds_sign or thresholds is not None:
+        check_sign(predictor, ds, errors, forecast)
     layout = layout_for(predictor, ds, errors.array, dims)
     strata = strata_of(ds, by, errors.array, layout)
     weight_array = weights_argument(ds, weights, errors.array)
@@ -84,7 +87,7 @@ def request_of(
         errors.cleaner,
         Cleaner.of(str(weight_array.name or "weights"), weight_array.variable),
         points.readers,
-        np.array([bool(fit) for fit in predictor.pipelines]),
+        np.array([*map(bool, predictor.pipelines), False]),
         tuple(len(item.labels) for item in strata),
         predictor.recipe.gaps,
     )
@@ -100,17 +103,18 @@ def request_of(
 def _parts(
     predictor: Predictor, points: Points, errors: Errors, forecast: object
 ) -> dict[Any, xr.Variable]:
-    """The parameters of each point's distribution, and the forecast if there are bounds."""
+    """The parameters of each point's distribution, and the forecast if that depends on it."""
     recipe, found = (
         predictor.recipe,
-        forecast_for_bounds(predictor, points.ds, errors, forecast),
+        needed_forecast(predictor, points.ds, errors, forecast),
     )
     known = None
     if recipe.recent or recipe.bounds:
         known = Known(cleaned(errors.array, errors.cleaner), found)
     parts = parameters_at(predictor, points, known, quiet=True)  # the report tells of support
-    if recipe.bounds and known and found is not None:
-        require_within(recipe.bounds, found, known.errors)
+    if found is not None:
+        if recipe.bounds and known:
+            require_within(recipe.bounds, found, known.errors)
         parts["forecast"] = found
     return {name: part.variable for name, part in parts.items()}
 

@@ -10,8 +10,10 @@ import numpy as np
 from xar_uq._base.arrays import Array, joined, picked
 from xar_uq._maths import scores, tallies
 from xar_uq._maths.bins import bins_of
-from xar_uq._maths.distribution import Bounded, Distribution, Family, Parameters
+from xar_uq._maths.distribution import Parameters
+from xar_uq._maths.family import Family, constant_crps
 from xar_uq._maths.hashing import uniform_at
+from xar_uq._maths.law import Law
 from xar_uq._maths.shapes import Gaussian
 from xar_uq._maths.tallies import Scored, Tallies
 from xar_uq._maths.unevenness import QUARTER_OF_BIN
@@ -60,24 +62,24 @@ class Scorer:
             return flat(columns[name], shape_of(where))[points.place]
 
         own = Parameters(**{name: column(name) for name in Parameters._fields if name in columns})
-        origin, centre = column("forecast") if family.bounds else 0.0, own.centre
+        origin, centre = column("forecast") if family.needs_forecast else 0.0, own.centre
         if family.bounds:
             points = points._replace(error=family.bounds.snapped(origin, points.error))
             centre = family.bounds.about(origin).clip(centre)
         errors, sigma = family.of_errors(points.group, origin, own), np.asarray(own.sigma)
         crps, constants = errors.crps(points.error), self.constants[points.group]
-        baseline = scores.crps(points.error, constants)
+        baseline = constant_crps(points.error, constants, family.bounds, origin)
         rival = probabilities = events = np.empty((0, crps.size))
         if self.rival:
             names = [name for name in Parameters._fields if ("rival", name) in columns]
             theirs = Parameters(**{name: column(("rival", name)) for name in names})
-            origin = column(("rival", "forecast")) if self.rival.bounds else 0.0
+            origin = column(("rival", "forecast")) if self.rival.needs_forecast else 0.0
             other = self.rival.of_errors(column(("rival", "group")), origin, theirs)
             rival = other.crps(points.error)[None]
         if self.events:
             forecast = column("deterministic")
             values = family.at(points.group, forecast, own)
-            probabilities, events = _events(self.events, values, forecast, points.error)
+            probabilities, events = _events(self.events, values, family, forecast, points.error)
         scored = Scored(
             cell=points.cell,
             block=bins_of(points.time, self.plan.times, points.cell),
@@ -96,8 +98,9 @@ class Scorer:
         layout = self.reader.layout
         share = math.prod(shape_of(where)) / (layout.cells * layout.rows)
         some = slice(None, None, 1 + crps.size // math.ceil(_CHECKED_POINTS * share))
-        difference = _check(baseline[some], points.error[some], constants[some])
-        if isinstance(family.shape, Gaussian) and not family.bounds:
+        plain = scores.crps(points.error[some], constants[some])
+        difference = _check(plain, points.error[some], constants[some])
+        if isinstance(family.shape, Gaussian) and not family.needs_forecast:
             difference = max(difference, _check(crps[some], scored.error[some], sigma[some]))
         return self._settled(Partial(scored, {}, difference))
 
@@ -159,12 +162,16 @@ def _added(parts: list[Tallies]) -> Tallies:
 
 
 def _events(
-    events: Events, distribution: Distribution | Bounded, forecast: Array, errors: Array
+    events: Events, distribution: Law, family: Family, forecast: Array, errors: Array
 ) -> tuple[Array, Array]:
     """The probability of being above each threshold, and whether the observation was."""
     thresholds = events.thresholds[:, None]
     # An observation right on a threshold is not above it, though forecast + error may round so.
-    least = forecast + errors - events.rounding * (np.abs(forecast) + np.abs(errors))
+    observed = forecast + errors
+    if family.levels:
+        observed = family.levels.at(np.rint(family.levels.place_of(observed)))
+    observed = family.turn.within(observed) if family.turn else observed
+    least = observed - events.rounding * (np.abs(forecast) + np.abs(errors))
     return distribution.exceedance(thresholds), np.where(
         np.isnan(least), np.nan, least > thresholds
     )

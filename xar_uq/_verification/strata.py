@@ -22,8 +22,9 @@ from xar_uq._samples.labels.matching import positions, require_dims, variable_na
 from xar_uq._samples.labels.spelling import duration_of
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of
-from xar_uq._samples.values.pointwise import cleaned
-from xar_uq._samples.values.unwrapping import unwrapped_array
+from xar_uq._samples.values.pointwise import cleaned, distinct
+from xar_uq._samples.values.text import with_dates
+from xar_uq._samples.values.unwrapping import unwrapped_array, with_variable
 
 LABEL_LIMIT, COMBINATION_LIMIT = 1000, 20_000
 
@@ -50,6 +51,8 @@ def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> 
         else:
             among = ds if source in ds.variables else with_labels_of(ds, errors)
             values = variable_named(among, source, "by", local=local)
+        if local:
+            values = with_variable(values, with_dates(source, values.variable, local=True))
         values = companion(values, ds, errors, "by")
         require_dims(values, layout.sizes, "by variable")
         found.append(
@@ -57,7 +60,7 @@ def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> 
         )
         if not len(found[-1].labels):
             raise ValueError(
-                f"Every value of {source!r} is missing, so there are no groups to score."
+                f"Every value of {source!r} is missing, so there are no cells to score."
             )
     names = [item.name for item in found]
     for name in names:
@@ -126,25 +129,16 @@ def _strata(source: Hashable, values: xr.DataArray, grouper: Any) -> Strata:
 
 
 def _distinct(values: xr.DataArray, limit: float) -> pd.Index:
-    """The values that are not missing, in order; lazy ones are read a chunk at a time."""
+    """In order."""
 
-    def among(*blocks: Array) -> Array:
-        found = pd.unique(np.concatenate([block.ravel() for block in blocks]))
-        found = found[~pd.isna(found)]
+    def check(found: Array) -> None:
         if found.size > limit:
             raise ValueError(
                 f"{values.name!r} has over {limit} distinct values ({listing(found[:3])}, …). "
                 f"Bin it: by={{{values.name!r}: xarray.groupers.BinGrouper(bins=5)}}."
             )
-        return found
 
-    if values.chunks is None:
-        found = among(values.values)
-    else:
-        import dask
-
-        found = among(*dask.compute(*map(dask.delayed(among), values.data.to_delayed().ravel())))
-    return xr.Variable("label", found).to_index().sort_values()
+    return xr.Variable("label", distinct(values, check)).to_index().sort_values()
 
 
 def _looked_up(values: xr.DataArray, labels: pd.Index, codes: Array) -> xr.Variable:

@@ -17,10 +17,18 @@ def windows(variables: Sequence[xr.Variable]) -> Iterator[list[Array]]:
     if asked for more, their first and their last.
     """
     for position in (0.5, 0, 1) if any(v.chunks for v in variables) else (0,):
-        window = _thinned(_spans(variables, position))
-        parts = {f"_{i}": v.isel(window, missing_dims="ignore") for i, v in enumerate(variables)}
-        read = xr.Dataset(parts).compute().variables
-        yield [read[name].set_dims(read["_0"].sizes).values for name in parts]
+        yield _read(variables, _thinned(_spans(variables, position), _POINTS))
+
+
+def spread_over(variables: Sequence[xr.Variable], points: int) -> list[Array]:
+    """Each variable at about so many points, which are the same however they are chunked."""
+    return _read(variables, _thinned({d: range(n) for d, n in variables[0].sizes.items()}, points))
+
+
+def _read(variables: Sequence[xr.Variable], window: Mapping[Hashable, slice]) -> list[Array]:
+    parts = {f"_{i}": v.isel(window, missing_dims="ignore") for i, v in enumerate(variables)}
+    read = xr.Dataset(parts).compute().variables
+    return [read[name].set_dims(read["_0"].sizes).values for name in parts]
 
 
 def _spans(variables: Sequence[xr.Variable], position: float) -> dict[Hashable, range]:
@@ -34,8 +42,8 @@ def _spans(variables: Sequence[xr.Variable], position: float) -> dict[Hashable, 
     return spans
 
 
-def _thinned(spans: Mapping[Hashable, range]) -> dict[Hashable, slice]:
-    window, room = {}, _POINTS
+def _thinned(spans: Mapping[Hashable, range], room: int) -> dict[Hashable, slice]:
+    window = {}
     for place, dim in enumerate(sorted(spans, key=lambda dim: len(spans[dim]))):
         span = spans[dim]
         count = min(len(span), max(1, round(room ** (1 / (len(spans) - place)))))

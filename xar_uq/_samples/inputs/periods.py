@@ -10,6 +10,7 @@ from xar_uq._base.checks import positive_number
 from xar_uq._base.errors import unknown, warn
 from xar_uq._samples.values.census import Column
 from xar_uq._samples.values.kinds import are_eastward, full_turn, kind_of, units_of
+from xar_uq._samples.values.text import spells_dates
 
 _CYCLES = {
     "month": 12,
@@ -55,7 +56,7 @@ def guessed_period(
     if (
         name not in ds.variables
         and source in ds.variables
-        and kind_of(ds.variables[source]) == "time"
+        and (kind_of(ds.variables[source]) == "time" or spells_dates(ds.variables[source]))
     ):
         if field in ("dayofyear", "day_of_year"):
             dates = ds.variables[source]

@@ -1,6 +1,5 @@
 """Decide which variables are inputs, and of what kind."""
 
-import re
 from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
@@ -12,13 +11,22 @@ from xar_uq._maths.encoding import Input
 from xar_uq._samples.inputs.leakage import leaking_columns
 from xar_uq._samples.labels.clock import is_time
 from xar_uq._samples.labels.layout import Layout
-from xar_uq._samples.labels.matching import Names, as_names, require_dims, variable_named
+from xar_uq._samples.labels.matching import (
+    ROW_NUMBER,
+    Names,
+    as_names,
+    is_identifier,
+    require_dims,
+    variable_named,
+)
 from xar_uq._samples.values.census import CATEGORY_LIMIT, Column
 from xar_uq._samples.values.cleaning import limited_by_component
+from xar_uq._samples.values.identity import warn_of_lookalikes
 from xar_uq._samples.values.kinds import kind_of, units_of
-from xar_uq._samples.values.unwrapping import unwrapped
+from xar_uq._samples.values.text import numbers_as_text, some_labels, spells_dates
+from xar_uq._samples.values.unwrapping import CATEGORICAL, unwrapped
 
-_COUNTER_NAME = re.compile(r"index|row|sample|obs|record|dim_\d+")
+_FEW_LABELS = 30  # numbers as text with no more values than this can still be fitted as categories
 
 
 def named_inputs(ds: xr.Dataset, inputs: Names, layout: Layout) -> dict[str, xr.Variable]:
@@ -29,7 +37,11 @@ def named_inputs(ds: xr.Dataset, inputs: Names, layout: Layout) -> dict[str, xr.
             raise ValueError(f"Inputs are named by strings, not {name!r}. Rename the variable.")
         array = variable_named(ds, name, "input")
         require_dims(array, layout.sizes, "input")
-        if kind_of(array.variable) == "time":
+        if kind_of(array.variable) == "time" or (
+            _is_plain_text(name, array.variable)
+            and not array.chunks
+            and spells_dates(array.variable)
+        ):
             raise ValueError(
                 f"Input {name!r} holds dates, and future ones lie outside any training data. Use "
                 f"their place in a cycle: inputs=['{name}.dayofyear'], or a variable such as "
@@ -46,6 +58,11 @@ def named_inputs(ds: xr.Dataset, inputs: Names, layout: Layout) -> dict[str, xr.
 
 def default_inputs(ds: xr.Dataset, layout: Layout, taken: list[Hashable]) -> dict[str, xr.Variable]:
     """The numeric variables that vary along the pooled dimensions, other than times."""
+    for name, variable in ds.data_vars.variables.items():
+        if name not in taken and not variable.chunks and _is_plain_text(name, variable):
+            labels = some_labels(variable, variable.size)
+            if complaint := numbers_as_text(name, labels):
+                warn(f"{complaint} As text, it was left out of the default inputs.")
     return {
         name: limited_by_component(variable)
         for name in sorted(ds.variables, key=str)
@@ -59,14 +76,27 @@ def default_inputs(ds: xr.Dataset, layout: Layout, taken: list[Hashable]) -> dic
     }
 
 
+def _is_plain_text(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether it is text that neither its type nor its name declares to be labels."""
+    variable = unwrapped(variable)
+    declared = CATEGORICAL in variable.encoding or is_identifier(name, variable)
+    return kind_of(variable) == "category" and not declared
+
+
 def describe(name: str, variable: xr.Variable, period: float | None, column: Column) -> Input:
     if kind_of(variable) != "category":
         return Input(name, period, None, units_of(variable))
+    if _is_plain_text(name, variable) and (complaint := numbers_as_text(name, column.labels)):
+        complaint += " If they are labels, make it a pandas categorical."
+        if len(column.labels) > _FEW_LABELS:
+            raise ValueError(f"Input {complaint}")
+        warn(f"Input {complaint} It was fitted as categories.")
     if len(column.labels) > CATEGORY_LIMIT:
         raise ValueError(
             f"Input {name!r} has more than {CATEGORY_LIMIT} categories, such as "
             f"{listing(sorted(column.labels)[:3])}. Merge some, or leave it out."
         )
+    warn_of_lookalikes(name, column.labels)
     return Input(name, categories=tuple(sorted(column.labels)))
 
 
@@ -80,7 +110,7 @@ def is_row_counter(
         return name == layout.timeline.dim and len(layout.pooled_dims) == 1
     if (sample % 1).any():
         return False
-    if _COUNTER_NAME.fullmatch(name.lower()):
+    if ROW_NUMBER.fullmatch(name):
         return True
     ends = [column.least, column.most, *column.suspects]
     span = np.ptp([end for end in ends if np.isfinite(end)]) + 1

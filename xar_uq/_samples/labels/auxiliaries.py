@@ -16,6 +16,7 @@ from xar_uq._base.errors import warn
 from xar_uq._samples.chunks.tiling import Table, elementwise, flat
 from xar_uq._samples.labels.matching import is_identifier, positions
 from xar_uq._samples.values.categories import as_text
+from xar_uq._samples.values.identity import places_among, report_unknown
 from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.unwrapping import unwrapped
 
@@ -33,13 +34,16 @@ class Check(NamedTuple):
     def compare(self, numbers: Array, stored: Array) -> Array:
         expected = _comparable(self.name, self.known[numbers])
         given = _comparable(self.name, _plain(stored))
-        wrong = ~pd.isna(stored) & ~pd.isna(expected)
+        wrong = ~pd.isna(stored) & ~pd.isna(expected) & (numbers >= 0)
         if given.dtype.kind == expected.dtype.kind == "f":
             wrong &= np.abs(given - expected) > 1.5 * 10.0**-_DECIMALS
+            anothers = np.isin(given, _comparable(self.name, self.known))
         else:
-            wrong &= given.astype(str) != expected.astype(str)
-        if not (self.strict and self.identifies):
-            wrong[wrong] = np.isin(given[wrong], _comparable(self.name, self.known))
+            known, own = np.unique(self.known, return_inverse=True)
+            places = _places(known, given)
+            wrong &= places != own[numbers]
+            anothers = places >= 0
+        wrong &= anothers | (self.strict and self.identifies)
         if wrong.any():
             first = int(wrong.argmax())
             message = (
@@ -51,6 +55,11 @@ class Check(NamedTuple):
                 raise ValueError(message)
             warn(message)
         return numbers
+
+
+def _places(known: Array, labels: Array) -> Array:
+    distinct, codes = np.unique(labels, return_inverse=True)
+    return places_among(known.tolist(), distinct.tolist())[codes]
 
 
 def _comparable(name: str, values: Array) -> Array:
@@ -130,7 +139,7 @@ def confirmed(
 
 
 def locate(auxiliaries: Mapping[str, xr.Variable], ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """Each point's place along the auxiliaries' dimensions; lazy if its coordinates are.
+    """Each point's place along the auxiliaries' dimensions, or −1; lazy if its coordinates are.
 
     Nothing is found unless the auxiliaries that ``ds`` has tell every place from every other.
     """
@@ -141,10 +150,15 @@ def locate(auxiliaries: Mapping[str, xr.Variable], ds: xr.Dataset) -> dict[Hasha
     keys = [flat(array, known.shape) for array in known.arrays]
     if not _index(keys, keys).is_unique:
         return {}
-    cells = xr.Variable(tuple(found), elementwise(partial(_find, names, keys), asked, np.intp))
-    places = {}
+    find = partial(_find, names, keys, asked.lazy)
+    if asked.lazy:
+        cells = xr.Variable(tuple(found), elementwise(find, asked, np.intp))
+    else:  # at once, so that it is known whether any is found
+        whole = find(*(flat(array, asked.shape) for array in asked.arrays))
+        cells = xr.Variable(tuple(found), whole.reshape(asked.shape))
+    places, is_known = {}, cells >= 0
     for dim in reversed(sizes):
-        cells, places[dim] = cells // sizes[dim], cells % sizes[dim]
+        cells, places[dim] = cells // sizes[dim], (cells % sizes[dim]).where(is_known, -1)
     return places
 
 
@@ -171,21 +185,24 @@ def _index(columns: list[Array], keys: list[Array]) -> pd.MultiIndex:
     )
 
 
-def _find(names: list[str], keys: list[Array], *columns: Array) -> Array:
+def _find(names: list[str], keys: list[Array], is_piece: bool, *columns: Array) -> Array:
     # Tasks share no index, since pandas fills its hash table on first use without a lock.
     cells: Array = positions(_index([_plain(c) for c in columns], keys), _index(keys, keys))
+    if (rest := cells < 0).any():
+        asked, known = [], []
+        for name, column, key in zip(names, columns, keys, strict=True):
+            labels, codes = np.unique(_comparable(name, key), return_inverse=True)
+            asked.append(_places(labels, _comparable(name, _plain(column[rest]))))
+            known.append(codes)
+        cells[rest] = positions(pd.MultiIndex.from_arrays(asked), pd.MultiIndex.from_arrays(known))
     if (cells < 0).any():
-        asked, known = (
-            [_comparable(n, _plain(c)) for n, c in zip(names, side, strict=True)]
-            for side in (columns, keys)
+        unknown, fitted = (
+            dict.fromkeys(zip(*(values.tolist() for values in side), strict=True))
+            for side in (
+                [_comparable(n, _plain(c[cells < 0])) for n, c in zip(names, columns, strict=True)],
+                [_comparable(n, key) for n, key in zip(names, keys, strict=True)],
+            )
         )
-        roughly = positions(pd.MultiIndex.from_arrays(asked), pd.MultiIndex.from_arrays(known))
-        cells = np.where(cells < 0, roughly, cells)
-    if (cells < 0).any():
-        first = int(cells.argmin())
-        place = ", ".join(f"{n} = {c[first]}" for n, c in zip(names, columns, strict=True))
-        raise ValueError(
-            f"No model was fitted for {place}. These variables identify the groups. Select "
-            "fitted groups, refit, or use .drop_vars on one that has changed for the same groups."
-        )
+        some = is_piece or bool((cells >= 0).any())
+        report_unknown(f"the place ({', '.join(names)})", unknown, fitted, some=some)
     return cells

@@ -1,8 +1,8 @@
 """Find the clock: the dimension along which rows follow one another, and their order along it."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -12,12 +12,19 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, unknown
 from xar_uq._maths.folds import can_be_blocked
+from xar_uq._samples.labels.matching import ROW_NUMBER, is_identifier
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of
+from xar_uq._samples.values.text import UnclearDatesError, is_text, with_dates
 from xar_uq._samples.values.unwrapping import unwrapped
 
 _INSTANT_NAME = re.compile(r"(valid_|init_|forecast_reference_)?(time|datetime|epoch|init)s?")
 _PERIOD_NAME = re.compile(r"(valid_|init_|forecast_reference_)?(date|year)s?")
+_CLOCK_WORD = re.compile(r"valid|verif|time|date|day|epoch|issue|init|stamp|when|^utc?$")
+_EVENT_WORD = re.compile(  # dates on which something was done to a station or to a file
+    r"install|commission|deploy|launch|calibrat|servic|maint|opened|found|built|creat|updat|modif"
+    r"|process|download|retriev|publish|export|ingest|archiv|revis|checked|expir"
+)
 _LAZY_TIMES_READ = 20_000_000  # a longer lazy time variable is taken to be in order
 
 Variables = Mapping[Hashable, xr.Variable]
@@ -50,23 +57,40 @@ class Timeline:
     variable: Hashable  # the one that holds the times, if any
     ranks: Array | None = None  # how many rows are earlier; simultaneous rows share a rank
     places: Array | None = None  # the same with ties broken
+    doubt: str = ""  # why some text that seems to hold dates could not serve
 
     @classmethod
     def of(
         cls, ds: xr.Dataset, errors: xr.DataArray, pooled: Sequence[Hashable], time: Hashable
     ) -> Self:
         """Follow the variable or dimension ``time``, or guess one if that is None."""
-        variables = {**errors.coords.variables, **ds.variables}
+        variables, doubt = _dated({**errors.coords.variables, **ds.variables}, pooled, time)
         if time is None:
             dim = _likeliest_dim(variables, errors.sizes, pooled)
-            names = [
-                n for n in _clocks_along(dim, variables) if not _is_cyclic(n, dim, variables)
-            ] or [dim]
+            names = [n for n in _clocks_along(dim, variables) if not _is_cyclic(n, dim, variables)]
+            doubt *= not any(kind_of(variables[name]) == "time" for name in names)
+            if dim in variables and _restarts(dim, variables[dim]):
+                del variables[dim]
+            names = names or [dim]
         else:
             dim, names = _dim_of(time, variables, errors.sizes, pooled), [time]
             if time in variables and variables[time].ndim > 1:
                 variables[time] = _starts(time, variables[time], dim)
-        size, row_order = errors.sizes[dim], f"row order along {dim}"
+        found = cls._following(names, variables, dim, errors.sizes[dim], told=time is not None)
+        clock = variables.get(found.variable)
+        if (
+            clock is not None
+            and not clock.chunks
+            and (count := int(unwrapped(clock).isnull().sum()))
+        ):
+            found = replace(found, description=f"{found.description}; {count:,} without a time")
+        return replace(found, doubt=doubt if time is None else "")
+
+    @classmethod
+    def _following(
+        cls, names: list[Hashable], variables: Variables, dim: Hashable, size: int, *, told: bool
+    ) -> Self:
+        row_order = f"row order along {dim}"
         name, codes = _finest(names, variables)
         if codes is None:
             return cls(dim, size, row_order if name is None else str(name), name)
@@ -82,7 +106,7 @@ class Timeline:
         simultaneous = counts.max() == 1 or (
             can_be_blocked(counts)
             and (
-                time is not None
+                told
                 or name == dim
                 or bool(_INSTANT_NAME.fullmatch(str(name).lower()))
                 or (order != rows).any()
@@ -98,6 +122,32 @@ class Timeline:
 
     def places_in(self, part: slice) -> Array:
         return np.arange(part.start, part.stop) if self.places is None else self.places[part]
+
+
+def _dated(
+    variables: Variables, pooled: Sequence[Hashable], time: Hashable
+) -> tuple[dict[Hashable, xr.Variable], str]:
+    """The variables with dates in place of text that spells them, and why any was left out."""
+    found, doubt = dict(variables), ""
+    for name, variable in variables.items():
+        is_named = isinstance(time, Hashable) and name == time
+        along = variable.ndim == 1 and variable.dims[0] in pooled
+        worth_reading = not variable.chunks or _CLOCK_WORD.search(str(name).lower())
+        if is_text(variable) and (is_named or (time is None and along and worth_reading)):
+            try:
+                found[name] = with_dates(name, variable)
+            except UnclearDatesError as error:
+                if is_named:
+                    raise
+                doubt = doubt if _EVENT_WORD.search(str(name).lower()) else str(error)
+                del found[name]
+    return found, doubt
+
+
+def _restarts(dim: Hashable, labels: xr.Variable) -> bool:
+    """Whether labels are row numbers that repeat, as those of concatenated tables do."""
+    counting = labels.dtype.kind in "iu" and ROW_NUMBER.fullmatch(str(dim))
+    return bool(counting and pd.Index(labels.values).has_duplicates)
 
 
 def _dim_of(
@@ -139,11 +189,41 @@ def _starts(name: Hashable, variable: xr.Variable, dim: Hashable) -> xr.Variable
 def _clocks_along(dim: Hashable, variables: Variables) -> list[Hashable]:
     """The variables that hold times along a dimension, the likeliest clock first."""
 
-    def preference(name: Hashable) -> tuple[bool, bool, bool, str]:
-        return kind_of(variables[name]) == "time", name == dim, name == "time", str(name)
+    def preference(name: Hashable) -> tuple[object, ...]:
+        variable, word = variables[name], str(name).lower()
+        dated = kind_of(variable) == "time"
+        surely = name == dim or _named_like_time(name) or word.startswith("valid")
+        naming = dated * (2 if surely else bool(_CLOCK_WORD.search(word)))
+        # A date whose name says nothing yields to a number in whose order the rows stand.
+        in_order = not naming and _is_in_order(variable)
+        return naming, in_order, dated, name == dim, name == "time", str(name)
 
-    along = (name for name, v in variables.items() if v.dims == (dim,) and is_time(name, v))
-    return sorted(along, key=preference, reverse=True)
+    along = [name for name, v in variables.items() if v.dims == (dim,) and is_time(name, v)]
+    along = [name for name in along if not _dates_something_else(name, dim, variables)]
+    return sorted(along, key=preference, reverse=True) if len(along) > 1 else along
+
+
+def _is_in_order(variable: xr.Variable) -> bool:
+    if variable.chunks:
+        return False
+    return bool(pd.Index(unwrapped(variable).values).dropna().is_monotonic_increasing)
+
+
+def _dates_something_else(name: Hashable, dim: Hashable, variables: Variables) -> bool:
+    """Whether dates belong to a file or a station, by their name or as each station has one."""
+    if name == dim or _named_like_time(name):
+        return False
+    if _EVENT_WORD.search(str(name).lower()):
+        return True
+    if variables[name].chunks:
+        return False
+    dates = pd.Series(unwrapped(variables[name]).values)
+    for other, labels in variables.items():
+        if labels.dims == (dim,) and not labels.chunks and is_identifier(other, labels):
+            counts = dates.groupby(unwrapped(labels).values).nunique()
+            if 0 < counts.size <= dates.size / 2 and counts.max() <= 1:
+                return True
+    return False
 
 
 def _is_cyclic(name: Hashable, dim: Hashable, variables: Variables) -> bool:
@@ -182,7 +262,7 @@ def has_few_times(
     fitted_dims: Sequence[Hashable],
 ) -> bool:
     """Whether a cell's rows are places at one or two times, which no blocks make independent."""
-    variables = {**errors.coords.variables, **ds.variables}
+    variables, _ = _dated({**errors.coords.variables, **ds.variables}, pooled, None)
     if _clocks_along(timeline.dim, variables) or _named_like_time(timeline.dim):
         return False
     dated = (
@@ -246,11 +326,16 @@ def _refines(fine: Array | None, coarse: Array) -> bool:
 
 
 def _tells_series_apart(dim: Hashable, codes: Array, variables: Variables) -> bool:
-    """Whether some label, such as a station's name, recurs but never twice at one time."""
-    for variable in variables.values():
-        if variable.dims == (dim,) and variable.chunks is None and kind_of(variable) == "category":
+    return next(series_labels(dim, codes, variables), None) is not None
+
+
+def series_labels(dim: Hashable, codes: Array, variables: Variables) -> Iterator[Hashable]:
+    """The labels, such as a station's name, that recur but never twice at one numbered time."""
+    for name, variable in variables.items():
+        if variable.dims != (dim,) or variable.chunks:
+            continue
+        if kind_of(variable) == "category" or is_identifier(name, variable):
             labels = pd.factorize(unwrapped(variable).values, use_na_sentinel=False)[0]
-            pairs = codes * (labels.max() + 1) + labels
-            if labels.max() < codes.size // 2 and np.unique(pairs).size == codes.size:
-                return True
-    return False
+            pairs = (codes * (labels.max() + 1) + labels)[codes >= 0]
+            if labels.max() < codes.size // 2 and np.unique(pairs).size == pairs.size:
+                yield name

@@ -14,6 +14,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._samples.labels.spelling import Spelt, duration_of
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import are_hours, check_units, kind_of, units_of
+from xar_uq._samples.values.text import with_dates
 from xar_uq._samples.values.unwrapping import first_object, unwrapped
 
 _USUAL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"
@@ -30,12 +31,12 @@ class Clock(NamedTuple):
 
     @classmethod
     def of(cls, name: Hashable, variable: xr.Variable) -> Self:
-        variable = _plain(variable)
+        variable = _plain(with_dates(name, variable))
         return cls(name, _kind(name, variable), units_of(variable))
 
     def read(self, variable: xr.Variable) -> xr.Variable:
         """Its values in memory, with NaN for a missing time."""
-        variable = _plain(variable)
+        variable = _plain(with_dates(self.name, variable))
         if (kind := _kind(self.name, variable)) != self.kind:
             raise ValueError(
                 f"The clock {self.name!r} holds {kind} here, and held {self.kind} in fitting."

@@ -18,6 +18,8 @@ from xar_uq._samples.labels.matching import (
     positions,
     variable_named,
 )
+from xar_uq._samples.labels.positions import restored
+from xar_uq._samples.values.identity import places_among, report_unknown
 from xar_uq._samples.values.kinds import check_units, units_of
 
 
@@ -79,10 +81,11 @@ class Groups:
         return coords
 
     def numbers_in(self, ds: xr.Dataset, dims: Collection[Hashable]) -> xr.Variable:
-        """The group number of each point. A dimension that ``ds`` lacks is taken whole.
+        """The group number of each point, or −1. A dimension that ``ds`` lacks is taken whole.
 
         ``dims`` are all the errors' dimensions in fitting.
         """
+        ds = restored(self.auxiliaries, ds)
         for dim, units in zip(self.sizes, self.label_units, strict=False):
             if dim in ds.variables and ds.variables[dim].dtype.kind in "fiu":
                 check_units(f"The label {dim!r}", units_of(ds.variables[dim]), units)
@@ -97,7 +100,8 @@ class Groups:
         }
         located, numbers = auxiliaries.locate(marks, ds), xr.Variable((), 0)
         for dim, size in self.sizes.items():
-            numbers = numbers * size + (located[dim] if dim in located else self._places(ds, dim))
+            places = located[dim] if dim in located else self._places(ds, dim)
+            numbers = (numbers * size + places).where((numbers >= 0) & (places >= 0), -1)
         for name, mark in self.auxiliaries.items():
             telling = name in self.identifiers or mark.dtype.kind == "U"
             if telling and name in ds.variables and not (located and name in marks):
@@ -120,14 +124,12 @@ class Groups:
                 own = index_of(ds, dim) if parts[0].dims == (dim,) else None
                 labels = pd.Index(values[0]) if own is None else own
             places = positions(labels, known)
-            if (places < 0).any() and labels.dtype.kind == known.dtype.kind == "f":
-                single = positions(labels.astype(np.float32), known.astype(np.float32))
-                places = np.where(places < 0, single, places)  # files often hold no more digits
+            if (unmatched := places < 0).any():
+                codes, others = labels[unmatched].factorize(use_na_sentinel=False)
+                places[unmatched] = places_among(list(known), others)[codes]
             if (places < 0).any():
-                raise ValueError(
-                    f"No model was fitted for {dim} = {listing(labels[places < 0].unique())}. "
-                    f"Known: {listing(known)}. Select among those, or refit with the new labels."
-                )
+                unknown, some = labels[places < 0].unique(), bool((places >= 0).any())
+                report_unknown(dim, unknown, known, some=some)
             return xr.Variable(parts[0].dims, places.reshape(parts[0].shape))
         if ds.sizes.get(dim, size) != size or (dim in ds.variables and dim not in ds.dims):
             raise ValueError(

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xar_uq._samples.labels.durations import Clock
 from xar_uq._samples.values.kinds import kind_of
+from xar_uq._samples.values.text import spells_dates
 
 _LEAD = re.compile(
     r"(forecast|fcst|fc)?_?(lead.*|horizon.*|period)|forecast_?(hour|day)s?|fh(ou)?r"
@@ -63,7 +64,8 @@ def other_clocks(
     for name, variable in ds.variables.items():
         named = _is_called(_VALID, name, variable) or _is_called(_ISSUE, name, variable)
         if named and name != clock.name and variable.dims and set(variable.dims) <= dims:
-            same = kind_of(variable) == "time" and Clock.of(name, variable).kind == clock.kind
+            dated = kind_of(variable) == "time" or (not variable.chunks and spells_dates(variable))
+            same = dated and Clock.of(name, variable).kind == clock.kind
             if same and variable.size <= _MOST_COMPARED:
                 yield name, clock.read(variable) - clock.read(ds.variables[clock.name])
 

@@ -9,15 +9,17 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.errors import listing, unknown
-from xar_uq._samples.values.kinds import kind_of, units_of
+from xar_uq._samples.labels.positions import is_position
+from xar_uq._samples.values.kinds import kind_of
+from xar_uq._samples.values.text import UnclearDatesError, with_dates
 from xar_uq._samples.values.unwrapping import unwrapped, unwrapped_array
 
 Names: TypeAlias = Hashable | Iterable[Hashable]
+ROW_NUMBER = re.compile(r"index_*|row|sample|obs|record|(dim_|level_|unnamed: )\d+", re.I)
 _ID_NAME = re.compile(
     r"(name|id|code)s?|"
     r"(station|stn|site|probe|sat(ellite)?|spacecraft|platform|sensor|wmo|iaga)_?(name|id|code)?s?"
 )
-_POSITION_NAME = re.compile(r"(nav_|geo_?|station_|[gtx])?(lat(itude)?|lon(g|gitude)?)")
 
 
 def checked_dataset(ds: object) -> xr.Dataset:
@@ -54,12 +56,16 @@ def variable_named(
     try:
         if isinstance(name, str) and name not in ds.variables and name not in ds.dims:
             source, field = name.split(".", 1)
-            times = xr.DataArray(unwrapped(ds.variables[source], local=True))
+            times = xr.DataArray(
+                unwrapped(with_dates(source, ds.variables[source], local=True), local=True)
+            )
             derived = getattr(times.dt, field)
             return xr.DataArray(
                 xr.Variable(derived.dims, derived.data), ds[source].coords, name=field
             )
         return unwrapped_array(ds[name], local=local)
+    except UnclearDatesError:
+        raise
     except (KeyError, AttributeError, TypeError, ValueError):
         raise unknown(f"{role} variable", name, ds.variables) from None
 
@@ -167,11 +173,7 @@ def is_identifier(name: Hashable, variable: xr.Variable) -> bool:
         return True
     if _ID_NAME.fullmatch(word):
         return kind == "category" or variable.dtype.kind in "iu"
-    return kind == "number" and (
-        str(variable.attrs.get("standard_name")) in ("latitude", "longitude")
-        or str(units_of(variable)) in ("degrees_north", "degrees_east")
-        or bool(_POSITION_NAME.fullmatch(word))
-    )
+    return is_position(name, variable)
 
 
 def require_same_selection(

@@ -1,58 +1,70 @@
 """Tell series apart by a hash of their labels, so that a new one needs no place in any list."""
 
 import hashlib
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import listing, warn
 from xar_uq._maths.hashing import combined
 from xar_uq._samples.chunks.tiling import Table, elementwise
-from xar_uq._samples.labels import auxiliaries
-from xar_uq._samples.labels.matching import index_of, is_counter, require_dims, variable_named
-from xar_uq._samples.values.categories import as_text
+from xar_uq._samples.labels import auxiliaries, positions
+from xar_uq._samples.labels.matching import (
+    Names,
+    as_names,
+    index_of,
+    is_counter,
+    require_dims,
+    variable_named,
+)
+from xar_uq._samples.values.identity import folded, lookalikes, spelt, warn_of_lookalikes
+from xar_uq._samples.values.pointwise import distinct
 
 
-class Series(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Series:
     """What tells them apart: some variables, and places along dimensions that have no labels."""
 
     names: Sequence[Hashable]
     unlabelled: Sequence[Sequence[Any]]  # pairs of a dimension and its size
+    contested: Sequence[str] = ()  # labels that must be spelt exactly, as others fold into them
+    positions: Mapping[str, xr.Variable] = field(default_factory=dict)  # if only those tell
 
     @classmethod
     def of(
-        cls,
-        ds: xr.Dataset,
-        errors: xr.DataArray,
-        dims: list[Hashable],
-        named: Hashable,
-        levels: list[Hashable],
+        cls, ds: xr.Dataset, errors: xr.DataArray, dims: list[Hashable], named: Sequence[Hashable]
     ) -> Self:
-        """``dims`` are the errors' dimensions along which series lie, and ``levels`` stacked."""
-        if not isinstance(named, Hashable):
-            raise ValueError(
-                f"series must be a variable's name, not a {type(named).__name__}. "
-                "Assign the array to the Dataset first."
-            )
+        """``dims`` are the errors' dimensions along which series lie."""
         indexes = {dim: index for dim in dims if (index := index_of(ds, dim)) is not None}
         # Labels that merely count change when rows are dropped; a name or a position does not.
         vague = [dim for dim in dims if dim not in indexes or is_counter(indexes[dim])]
         others = {n: v for n, v in ds.coords.variables.items() if n not in ds.xindexes}
         marks = auxiliaries.identifiers_among(others, vague)
         marked = set(auxiliaries.locate(marks, ds))
-        names: list[Hashable] = [*(marks if marked else ()), *(set(indexes) - marked), *levels]
-        if named is not None:
-            require_dims(variable_named(ds, named, "series"), errors.dims, "series")
-            names.append(named)
+        placing = {n: v for n, v in marks.items() if positions.is_position(n, others[n])}
+        naming = {name: mark for name, mark in marks.items() if name not in placing}
+        if set(auxiliaries.locate(naming, ds)) == marked:  # names need no help from positions
+            marks, placing = naming, {}
+        for name in named:
+            require_dims(variable_named(ds, name, "series"), errors.dims, "series")
+        names = sorted({*(marks if marked else ()), *(set(indexes) - marked), *named}, key=str)
         unlabelled = [(d, errors.sizes[d]) for d in dims if d not in indexes and d not in marked]
-        return cls(sorted(set(names), key=str), sorted(unlabelled, key=str))
+        contested = [label for name in names for label in _contested(ds, name)]
+        return cls(names, sorted(unlabelled, key=str), contested, placing)
 
     def __str__(self) -> str:
         return ", ".join(map(str, [*self.names, *(dim for dim, _ in self.unlabelled)]))
+
+    def within(self, names: Sequence[Hashable], unlabelled: Sequence[Sequence[Any]]) -> Self:
+        """The coarser series that some of the variables and dimensions tell apart."""
+        placing = {name: mark for name, mark in self.positions.items() if name in names}
+        return replace(self, names=names, unlabelled=unlabelled, positions=placing)
 
     def read(self, ds: xr.Dataset) -> xr.Variable:
         """Each point's series."""
@@ -61,7 +73,8 @@ class Series(NamedTuple):
                 f"The model tells series apart by {listing(absent)}, which the Dataset lacks. "
                 "Add it, as a scalar coordinate if there is only one series."
             )
-        parts = [_hashed(variable_named(ds, name, "series").variable) for name in self.names]
+        ds = positions.restored(self.positions, ds, aloud=True)
+        parts = [self._hashed(n, variable_named(ds, n, "series").variable) for n in self.names]
         for dim, size in self.unlabelled:
             if ds.sizes.get(dim) != size:
                 raise ValueError(
@@ -74,27 +87,47 @@ class Series(NamedTuple):
             return xr.Variable((), 0.0)
         return xr.Variable(tuple(sizes), elementwise(_together, Table.of(parts, sizes), float))
 
+    def keys(self, name: Hashable, labels: Sequence[object]) -> list[str]:
+        """The text that is hashed for each label."""
+        texts, doubtful = [spelt(label) for label in labels], set(map(folded, self.contested))
+        keys = [text if folded(text) in doubtful else folded(text) for text in texts]
+        if new := [k for k in keys if k not in self.contested and folded(k) in doubtful]:
+            warn(
+                f"{name} = {listing(new)} is taken for a new series, since several in fitting were "
+                f"much like it: {listing(self.contested)}. Spell it exactly as it was then."
+            )
+        return keys
+
+    def _hashed(self, name: Hashable, labels: xr.Variable) -> xr.Variable:
+        hashes = partial(_hashes, partial(self.keys, name))
+        return xr.Variable(
+            labels.dims, elementwise(hashes, Table.of([labels], labels.sizes), float)
+        )
+
+
+def series_names(ds: xr.Dataset, given: Names | None) -> list[Hashable]:
+    """The ``series`` argument."""
+    if given is None or (isinstance(given, tuple) and given in ds.variables):
+        return [] if given is None else [given]
+    if isinstance(given, xr.DataArray | np.ndarray):
+        raise ValueError(
+            f"series must be a variable's name or a list of names, not a {type(given).__name__}. "
+            "Assign the array to the Dataset first."
+        )
+    return as_names(given)
+
+
+def _contested(ds: xr.Dataset, name: Hashable) -> list[str]:
+    labels = [spelt(label) for label in distinct(variable_named(ds, name, "series"))]
+    warn_of_lookalikes(name, labels)
+    return [label for own in lookalikes(labels) for label in own]
+
 
 def _together(*hashes: Array) -> Array:
     return combined(hashes)
 
 
-def _hashed(labels: xr.Variable) -> xr.Variable:
-    return xr.Variable(labels.dims, elementwise(_hashes, Table.of([labels], labels.sizes), float))
-
-
-def _hashes(labels: Array) -> Array:
-    if labels.dtype.kind in "mM":
-        labels = labels.astype(f"{labels.dtype.kind}8[us]").view(np.int64)
-    codes, distinct = pd.factorize(labels.astype(object))
-    digests = (hashlib.blake2b(_text(label).encode(), digest_size=6) for label in [*distinct, ""])
+def _hashes(keys: Callable[[Sequence[object]], list[str]], labels: Array) -> Array:
+    codes, found = pd.factorize(labels if labels.dtype.kind in "mM" else labels.astype(object))
+    digests = (hashlib.blake2b(key.encode(), digest_size=6) for key in [*keys(list(found)), ""])
     return np.array([int.from_bytes(digest.digest()) for digest in digests], float)[codes]
-
-
-def _text(label: object) -> str:
-    """The same for 7, 7.0 and "7", and for a float in single or double precision."""
-    if isinstance(label, tuple):
-        return "\0".join(map(_text, label))
-    if isinstance(label, float | np.floating):
-        return str(int(label)) if float(label).is_integer() else str(np.float32(label))
-    return as_text(label)

@@ -1,6 +1,5 @@
 """Turn a categorical variable's stored values into labels, and labels into codes."""
 
-import re
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,19 +11,13 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.conventions import FILL_ATTRIBUTES
+from xar_uq._samples.values.identity import places_among, report_unknown
 from xar_uq._samples.values.unwrapping import CATEGORICAL
-
-_BOOLEANS = {"False": "0", "True": "1"}
 
 
 def as_text(value: object) -> str:
     """A label as a string, whether it was stored as bytes or as anything else."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _as_whole_number(label: str) -> str:
-    """A gap turns integers and booleans into floats, which must not change the label."""
-    return _BOOLEANS.get(label) or re.sub(r"^(-?\d+)\.0$", r"\1", label)
 
 
 @dataclass(frozen=True)
@@ -60,24 +53,29 @@ class Labeller:
 
 @dataclass(frozen=True)
 class CategoryReader:
-    """Turns labels into their places among the categories seen in fitting."""
+    """Turns labels into their places among the categories seen in fitting. Others are missing."""
 
     labeller: Labeller
     categories: tuple[str, ...]
+    aloud: bool = False  # for lazy data, which cannot be checked beforehand
 
     def __call__(self, stored: Array) -> tuple[Array, Array | None]:
         codes, labels = self.labeller(stored)
-        places = {label: place for place, label in enumerate(self.categories)} | {"": -1}
-        alike = {_as_whole_number(label): place for label, place in places.items()}
-        places = {x: alike[key] for x in labels if (key := _as_whole_number(x)) in alike} | places
-        if unseen := [label for label in labels if label not in places]:
-            raise ValueError(
-                f"Input {self.labeller.name!r} has the category {listing(unseen)}, which was not "
-                f"seen in fitting. Known: {listing(self.categories)}. Drop those rows, or refit "
-                "with them."
-            )
-        values = np.asarray(np.array([places[label] for label in labels], np.float32)[codes])
+        places = places_among(self.categories, labels)
+        if self.aloud:
+            self._report(labels, places, some=True)
+        values = np.asarray(places.astype(np.float32)[codes])
         return values, np.asarray(values < 0) if (values < 0).any() else None
+
+    def check(self, stored: Array) -> None:
+        """Name the unknown labels among all of a variable's."""
+        labels = self.labeller(stored)[1]
+        places = places_among(self.categories, labels)
+        self._report(labels, places, some=bool((places >= 0).any()))
+
+    def _report(self, labels: list[str], places: Array, *, some: bool) -> None:
+        if unseen := [label for label, p in zip(labels, places, strict=True) if p < 0 and label]:
+            report_unknown(self.labeller.name, unseen, self.categories, some=some)
 
 
 Reader = Cleaner | CategoryReader

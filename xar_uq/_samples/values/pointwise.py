@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike
 
@@ -29,6 +30,23 @@ def apply(
     if not table.lazy:
         require_room(sizes, np.dtype(dtype).itemsize)
     return xr.DataArray(elementwise(function, table, dtype), coords, tuple(sizes))
+
+
+def distinct(array: xr.DataArray, check: Callable[[Array], None] | None = None) -> Array:
+    """The values that are not missing; lazy ones are read a chunk at a time, and each checked."""
+
+    def among(*blocks: Array) -> Array:
+        found = pd.unique(np.concatenate([np.ravel(block) for block in blocks]))
+        found = np.asarray(found[~pd.isna(found)])
+        if check:
+            check(found)
+        return found
+
+    if array.chunks is None:
+        return among(array.values)
+    import dask
+
+    return among(*dask.compute(*map(dask.delayed(among), array.data.to_delayed().ravel())))
 
 
 def cleaned(array: xr.DataArray, cleaner: Cleaner | None = None) -> xr.DataArray:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from xar_uq._base.arrays import Array, joined
-from xar_uq._base.errors import warn
 from xar_uq._maths.hashing import combined
 from xar_uq._stages.dependence.field import Field
 from xar_uq._stages.dependence.scores import Scores
@@ -46,11 +45,6 @@ class Copula:
         issued = _gathered([own and own.issued for own in groups])
         if issued is None:
             raise ValueError("No usable row has a time, so joint=True has nothing to learn from.")
-        if ((np.diff(issued.time) == 0) & (np.diff(issued.series) == 0)).mean() > 0.3:
-            warn(
-                "Many rows share a time and a series, so scenarios will treat them alike. If they "
-                "are from different places, name the variable that says which, as series='station'."
-            )
         static = _gathered([own and own.static for own in groups])
         return cls(Field.of(issued, day), static and Field.of(static, day), _gaps(groups, day))
 

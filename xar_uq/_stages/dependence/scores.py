@@ -8,7 +8,7 @@ import scipy
 
 from xar_uq._base.arrays import Array, picked
 from xar_uq._maths import scores
-from xar_uq._maths.distribution import Family
+from xar_uq._maths.family import Family
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Sample
 from xar_uq._stages.stage import HeldOut, completed, predict
@@ -47,7 +47,7 @@ def scores_of(record: HeldOut, family: Family, rng: np.random.Generator) -> Scor
     sample, count = record.sample, record.sample.errors.size
     errors = family.of_errors(np.array(0), sample.context.forecast, record.parameters)
     normal = errors.normal_score(sample.errors, 1 - rng.random(count)).clip(-_REACH, _REACH)
-    real = np.ones(count) - sum(_variance_within(*step) for step in errors.steps())
+    real = np.ones(count) - sum(_variance_within(*step) for step in errors.atoms())
     real = real.clip(0.01, 1)
     return Scores.of(sample, normal, real)
 

@@ -1,0 +1,186 @@
+"""Distributions whose probability beyond a bound sits on that bound."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.bounds import ROUNDING, Bounds, normal_beyond
+from xar_uq._maths.distribution import Distribution
+from xar_uq._maths.law import Law
+
+_SURE = 1e-9  # no chance is taken to be nearer to 0 or 1
+
+
+@dataclass(frozen=True, eq=False)
+class Bounded(Law):
+    """A latent distribution whose probability beyond a bound sits on that bound."""
+
+    latent: Distribution
+    bounds: Bounds
+
+    def quantile(self, level: Array) -> Array:
+        return self.bounds.clip(self.latent.quantile(level))
+
+    def from_normal(self, normal: Array) -> Array:
+        return self.bounds.clip(self.latent.from_normal(normal))
+
+    def cdf(self, value: Array) -> Array:
+        return self._held(self.latent.cdf(self.bounds.clip(value)), value, 0, 1)
+
+    def exceedance(self, value: Array) -> Array:
+        return self._held(self.latent.exceedance(self.bounds.clip(value)), value, 1, 0)
+
+    def at_bound(self, side: Array) -> Array:
+        low, high = map(np.asarray, self.bounds)
+        return np.where(side < 0, self.latent.cdf(low), self.latent.exceedance(high))
+
+    def crps(self, observed: Array) -> Array:
+        """The latent CRPS, less ∫ F² below the low bound and ∫ (1 − F)² above the high one."""
+        inside, latent = self.bounds.clip(observed), self.latent
+        total = latent.crps(inside) + np.abs(observed - inside)
+        low, high = map(np.asarray, self.bounds)
+        if np.isfinite(low).any():
+            total -= latent.squared_cdf_integral(low)
+        if np.isfinite(high).any():  # a distant bound takes nothing but rounding
+            near = latent.exceedance(high) > 1e-12
+            total -= np.where(near, latent.crps(high) - latent.squared_cdf_integral(high), 0)
+        return np.asarray(np.maximum(total, 0))
+
+    def normal_score(self, observed: Array, uniform: Array | float) -> Array:
+        """An observation on a bound is spread evenly over that bound's probability."""
+        sides = self.bounds.sides(observed)
+        # The whole of a tie that falls on a bound belongs to it.
+        normal = self.latent.normal_score(observed, np.where(sides, sides > 0, uniform))
+        return normal_beyond(normal, np.broadcast_to(sides, normal.shape), uniform)
+
+    def atoms(self) -> Iterator[tuple[Array, Array]]:
+        low, high = (self.latent.cdf(np.asarray(bound)) for bound in self.bounds)
+        yield from ((0 * low, low), (high, 1 + 0 * high))
+        for below, reached in self.latent.atoms():
+            yield below.clip(low, high), reached.clip(low, high)
+
+    def _held(self, inside: Array, value: Array, below: int, above: int) -> Array:
+        low, high = (b - ROUNDING * np.abs(np.nan_to_num(b)) for b in self.bounds)
+        held = np.where(value < low, below, np.where(value >= high, above, inside))
+        return np.where(np.isnan(inside), np.nan, held)
+
+
+class Mending(NamedTuple):
+    """A correction to one bound's chance p, which becomes Φ(shift + slope·Φ⁻¹(p))."""
+
+    shift: Array | float = 0.0
+    slope: Array | float = 1.0
+    width: Array | float = 0.0  # of the stretch beside the bound that makes up the difference
+
+    def of(self, chance: Array) -> Array:
+        normal = scipy.special.ndtri(chance.clip(_SURE, 1 - _SURE))
+        return np.asarray(scipy.special.ndtr(self.shift + self.slope * normal).clip(0, 1 - _SURE))
+
+
+class _Ramp(NamedTuple):
+    """A stretch on which the CDF is a straight line."""
+
+    start: Array
+    end: Array
+    first: Array
+    last: Array
+
+    def cdf(self, value: Array) -> Array:
+        share = (value - self.start) / np.maximum(self.end - self.start, 1e-300)
+        return np.asarray(self.first + (self.last - self.first) * share)
+
+    def quantile(self, level: Array) -> Array:
+        return _Ramp(self.first, self.last, self.start, self.end).cdf(
+            level.clip(self.first, self.last)
+        )
+
+    def crps(self, observed: Array) -> Array:
+        split = np.clip(observed, self.start, self.end)
+        a, b, c = self.first, self.cdf(split), self.last
+        below = (split - self.start) * (a * a + a * b + b * b)
+        above = (self.end - split) * ((1 - b) ** 2 + (1 - b) * (1 - c) + (1 - c) ** 2)
+        return np.asarray(below + above) / 3
+
+
+@dataclass(frozen=True, eq=False)
+class Mended(Bounded):
+    """Each bound has a corrected chance, and beside it the CDF runs straight to the latent one."""
+
+    mendings: tuple[Mending, Mending]
+
+    def quantile(self, level: Array) -> Array:
+        value = self._inner.quantile(level)
+        for side, ramp in self._ramps.items():
+            beside = level <= ramp.last if side < 0 else level > ramp.first
+            value = np.where(beside, ramp.quantile(level), value)
+        if 1 in self._ramps:  # whatever the rounding
+            value = np.where(level > self._ramps[1].last, self._ramps[1].end, value)
+        return value
+
+    def from_normal(self, normal: Array) -> Array:
+        return Law.from_normal(self, normal)
+
+    def cdf(self, value: Array) -> Array:
+        inside = self.bounds.clip(value)
+        found = self.latent.cdf(inside)
+        for side, ramp in self._ramps.items():
+            beside = inside <= ramp.end if side < 0 else inside > ramp.start
+            found = np.where(beside, ramp.cdf(inside.clip(ramp.start, ramp.end)), found)
+        return self._held(found, value, 0, 1)
+
+    def exceedance(self, value: Array) -> Array:
+        return Law.exceedance(self, value)
+
+    def at_bound(self, side: Array) -> Array:
+        return np.where(side < 0, *self._chances)
+
+    def crps(self, observed: Array) -> Array:
+        total = self._inner.crps(self._inner.bounds.clip(observed))
+        total = total + np.abs(observed - self.bounds.clip(observed))
+        return sum((ramp.crps(observed) for ramp in self._ramps.values()), total)
+
+    def normal_score(self, observed: Array, uniform: Array | float) -> Array:
+        sides = self.bounds.sides(observed)
+        tail = -sides * scipy.special.ndtri(uniform * self.at_bound(sides).clip(1e-300))
+        beside = scipy.special.ndtri(self.cdf(observed).clip(1e-300, 1 - 1e-16))
+        inner = self.latent.normal_score(observed, uniform)
+        return np.where(sides, tail, np.where(self._inner.bounds.sides(observed), beside, inner))
+
+    def atoms(self) -> Iterator[tuple[Array, Array]]:
+        low, high = self._chances[0], 1 - self._chances[1]
+        yield from ((0 * low, low), (high, 1 + 0 * high))
+        for below, reached in self.latent.atoms():
+            yield below.clip(low, high), reached.clip(low, high)
+
+    @cached_property
+    def _chances(self) -> tuple[Array, Array]:
+        low, high = (
+            mending.of(Bounded.at_bound(self, np.array(side))) * ~np.isinf(bound)
+            for side, mending, bound in zip((-1, 1), self.mendings, self.bounds, strict=True)
+        )
+        total = np.maximum((low + high) / (1 - _SURE), 1)
+        return low / total, high / total
+
+    @cached_property
+    def _inner(self) -> Bounded:
+        """The stretch on which the latent CDF holds."""
+        (low, high), (first, last) = self.bounds, self._chances
+        start = np.maximum(low + self.mendings[0].width, self.latent.quantile(first))
+        end = np.minimum(high - self.mendings[1].width, self.latent.quantile(1 - last))
+        start = np.minimum(start, high)
+        return Bounded(self.latent, Bounds(start, np.maximum(end, start)))
+
+    @cached_property
+    def _ramps(self) -> dict[int, _Ramp]:
+        (low, high), (start, end) = (map(np.asarray, b) for b in (self.bounds, self._inner.bounds))
+        first, last, ramps = self._chances[0], 1 - self._chances[1], {}
+        if np.isfinite(low).any():
+            ramps[-1] = _Ramp(low, start, first, self.latent.cdf(start).clip(first, last))
+        if np.isfinite(high).any():
+            ramps[1] = _Ramp(end, high, self.latent.cdf(end).clip(first, last), last)
+        return ramps

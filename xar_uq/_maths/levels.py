@@ -1,0 +1,189 @@
+"""Quantities that are reported in steps, as Kp is: a continuous value, rounded to a level."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Self
+
+import numpy as np
+
+from xar_uq._base.arrays import Array
+from xar_uq._maths.bounds import ROUNDING, Bounds
+from xar_uq._maths.law import Law, score_between
+
+_COARSE = 0.2  # of the errors' spread; a finer step moves no chance by more than 4 points
+_BLUR = 0.02  # of it; rounding of the errors and the forecast may scatter a level this far
+_STRAYS = 0.01  # of the rows may lie off the levels, as interpolated ones do
+_OFF_GRID = 0.25  # steps; thirds that are written as 0.3 and 0.7 are 0.2 out with each other
+_ROWS_PER_LEVEL, _MOST_UNEVEN, _MOST_EVEN, _ADDED = 10, 64, 5000, 30
+_PIECES, _TAIL = 64, 1e-7  # a sum over levels takes so many, and leaves out such tails
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The values that can be reported, in order. Beyond them the last step goes on."""
+
+    values: Array
+
+    @classmethod
+    def seen_in(cls, observed: Array, errors: Array) -> Self | None:
+        """None unless the observations keep to levels that are far enough apart to matter."""
+        spread = math.sqrt(math.pi / 2) * float(np.abs(errors - np.median(errors)).mean())
+        ordered = np.sort(observed)
+        starts = np.append(0, np.flatnonzero(np.diff(ordered) > _BLUR * spread) + 1)
+        if not 3 <= starts.size <= ordered.size / _ROWS_PER_LEVEL:
+            return None
+        counts = np.diff(starts, append=ordered.size)
+        blurs = ordered[starts + counts - 1] - ordered[starts]
+        gaps = np.diff(values := ordered[starts + counts // 2])
+        pairs = np.minimum(counts[1:], counts[:-1]) ** 2  # strays split no step
+        step = float(np.exp(np.average(np.log(gaps), weights=pairs)))
+        if step < _COARSE * spread or blurs.max() > 2 * _BLUR * spread:
+            return None
+        close = np.maximum(blurs, np.median(blurs[counts > 1]))
+        close = np.maximum(close, 4 * ROUNDING * (np.abs(values) + spread))
+        values = np.array([shortest(*pair) for pair in zip(values, close, strict=True)])
+        if (even := cls._on_a_grid(values, counts, pairs)) is not None:
+            return even
+        few = values.size <= _MOST_UNEVEN and np.sum(counts == 1) <= _STRAYS * ordered.size
+        return cls(values) if few else None
+
+    @classmethod
+    def _on_a_grid(cls, values: Array, counts: Array, pairs: Array) -> Self | None:
+        """Even levels, with those that happened not to occur."""
+        gaps, origin = np.diff(values), values[counts.argmax()]
+        single = np.abs(gaps / gaps[pairs.argmax()] - 1) < 0.4
+        rough = float(gaps[single].mean())
+        for step in float(Fraction(rough).limit_denominator(4)) or rough, rough:
+            turns = (values - origin) / step
+            on = np.abs(turns - turns.round()) <= _OFF_GRID
+            places = turns.round()[on].astype(int)
+            if counts[~on].sum() > _STRAYS * counts.sum() or np.ptp(places) > _MOST_EVEN:
+                continue
+            if np.sum(np.diff(places) == 1) < (places.size - 1) / 2:  # mostly wider gaps
+                continue
+            start = float(np.mean(values[on] - places * step))
+            grid = start + step * np.arange(places[0] - _ADDED, places[-1] + _ADDED + 1)
+            digits = next((d for d in range(6) if (values[on].round(d) == values[on]).all()), 12)
+            grid = grid.round(digits) + 0.0
+            order = counts[on].argsort()  # of two near one place, the commoner is the level
+            grid[places[order] - places[0] + _ADDED] = values[on][order]
+            return cls(grid)
+        return None
+
+    @classmethod
+    def every(cls, step: float) -> Self:
+        return cls(np.array([0, step]))
+
+    def place_of(self, values: Array | float) -> Array:
+        """A level's number, and fractions between."""
+        return _continued(values, self.values, np.arange(self.values.size))
+
+    def at(self, places: Array | float) -> Array:
+        return _continued(places, np.arange(self.values.size), self.values)
+
+    def gap_at(self, values: Array | float) -> Array:
+        below = np.floor(self.place_of(values))
+        return np.asarray(self.at(below + 1) - self.at(below))
+
+    def inside(self, bounds: Bounds) -> Bounds:
+        """Bounds on the value before rounding, beyond which it becomes the first or last level."""
+        sides = np.array([-1, 1])
+        ends = sides * np.floor(sides * self.place_of(np.array(bounds)) + 0.01)
+        return Bounds(*self.at(ends - 0.4999 * sides).tolist())
+
+
+def shortest(value: float, close: float) -> float:
+    """The simplest number that is this close to a value: a short decimal, or such as 1/3."""
+    roundings = [round(float(value), digits) for digits in range(18)]
+    roundings.insert(5, float(Fraction(value).limit_denominator(12)))
+    return next((r for r in roundings if abs(r - value) <= close), float(value)) + 0.0
+
+
+def _continued(x: Array | float, xs: Array, ys: Array) -> Array:
+    first, last = (np.diff(ys) / np.diff(xs))[[0, -1]]
+    beyond = first * np.minimum(x - xs[0], 0) + last * np.maximum(x - xs[-1], 0)
+    return np.asarray(np.interp(x, xs, ys) + beyond)
+
+
+@dataclass(frozen=True, eq=False)
+class Rounded(Law):
+    """Another law's values, each moved to the nearest level."""
+
+    inner: Law
+    levels: Levels
+    origin: Array | float  # what has been taken off the values: the forecast, if they are errors
+
+    def quantile(self, level: Array) -> Array:
+        return self._at(self._nearest(self.inner.quantile(level)))
+
+    def from_normal(self, normal: Array) -> Array:
+        return self._at(self._nearest(self.inner.from_normal(normal)))
+
+    def cdf(self, value: Array) -> Array:
+        return self.inner.cdf(self._at(self._reached(value) + 0.5))
+
+    def exceedance(self, value: Array) -> Array:
+        return self.inner.exceedance(self._at(self._reached(value) + 0.5))
+
+    def at_bound(self, side: Array) -> Array:
+        return self.inner.at_bound(side)
+
+    def crps(self, observed: Array) -> Array:
+        """∫ (F − step)², which is constant from each level to the next."""
+        first, last = self._ends()
+        total = np.abs(observed - np.clip(observed, self._at(first), self._at(last)))
+        for start, end, below in self._pieces(first, last):
+            split = np.clip(observed, start, end)
+            total = total + below**2 * (split - start) + (1 - below) ** 2 * (end - split)
+        return np.asarray(total)
+
+    def normal_score(self, observed: Array, uniform: Array | float) -> Array:
+        ends = [self._at(self._nearest(observed) + side) for side in (-0.5, 0.5)]
+        below, above = (
+            [side(end) for end in ends] for side in (self.inner.cdf, self.inner.exceedance)
+        )
+        mixed = (uniform * low + (1 - uniform) * high for low, high in (below, above))
+        return score_between(*mixed).clip(-38, 38)
+
+    def atoms(self) -> Iterator[tuple[Array, Array]]:
+        before = np.array(0.0)
+        for *_, below in self._pieces(*self._ends()):
+            yield before, below
+            before = below
+        yield before, np.ones(before.shape)
+
+    def _at(self, places: Array) -> Array:
+        return self.levels.at(places) - self.origin
+
+    def _nearest(self, values: Array) -> Array:
+        return np.rint(self.levels.place_of(values + self.origin))
+
+    def _reached(self, values: Array) -> Array:
+        """The last level that is at most each value, allowing for single precision."""
+        values = values + self.origin
+        return np.floor(self.levels.place_of(values * (1 + ROUNDING / 2 * np.sign(values))))
+
+    def _ends(self) -> tuple[Array, Array]:
+        first, last = (self._nearest(self.inner.quantile(np.array(p))) for p in (_TAIL, 1 - _TAIL))
+        return first, last
+
+    def _pieces(self, first: Array, last: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Runs of levels with their ends and their CDF. The runs are longer in long tails."""
+        middle = self._nearest(self.inner.quantile(np.array(0.5)))
+        marks = [middle + _offsets(first - middle, k) for k in range(_PIECES // 2, 0, -1)]
+        marks += [middle + _offsets(last - middle, k) for k in range(_PIECES // 2 + 1)]
+        for start, end in itertools.pairwise(marks):
+            if (start < end).any():
+                below = self.inner.cdf(self._at((start + end) / 2))
+                yield self._at(start), self._at(end), below
+
+
+def _offsets(reach: Array, count: int) -> Array:
+    """Single levels at first, and then ever longer runs, so that the last arrives at the reach."""
+    far, share = np.abs(reach), (2 * count / _PIECES) ** 4
+    return np.sign(reach) * np.minimum(
+        far, count + np.rint(np.maximum(far - _PIECES / 2, 0) * share)
+    )
