@@ -126,3 +126,17 @@ def test_own_data(example, capsys):
 def test_the_reproduction(example):
     example("reproduce_paper.py", "--runs", "2", "--points", "20000")
     assert len(list(Path().glob("reproduction_*.png"))) == 3
+
+
+def test_a_csv_file_of_stations_however_it_was_saved(example, capsys):
+    report = example("stations_csv.py")["report"]
+    assert 0.85 < report.coverage.sel(level=0.9) < 0.95
+    assert report.skill > 0.25
+    text = Path("stations.csv").read_text()
+    spreadsheet = "Stations\n\n" + text.replace(",", ";").replace(".", ",").title() + ";;;\n"
+    Path("saved.csv").write_text(spreadsheet, "utf-16", newline="\r\n")
+    xr.testing.assert_identical(example("stations_csv.py", "saved.csv")["report"], report)
+    Path("saved.csv").write_text(re.sub(r"(\d{4})-(\d\d)-(\d\d)", r"\3/\2/\1", text))
+    with pytest.raises(SystemExit):
+        example("stations_csv.py", "saved.csv")
+    assert "'01/01/2023' can be ambiguous" in capsys.readouterr().err
