@@ -13,7 +13,7 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
-from xar_uq._maths.decay import recurrence
+from xar_uq._maths.in_time.decay import recurrence
 
 __all__ = [
     "G",

@@ -4,8 +4,8 @@ import pytest
 import xar_uq
 from tests.simulated import change, excess, noise_inputs, series, wide
 from xar_uq import datasets
+from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import network, polynomial
-from xar_uq._maths.encoding import Input
 
 BUILT_IN = ["auto", "mlp", "spline", "polynomial", "constant", "paper"]
 

@@ -8,8 +8,7 @@ from sklearn.tree import ExtraTreeRegressor
 
 import xar_uq
 from tests.simulated import series
-from xar_uq._backends.learners import forest
-from xar_uq._maths import trees
+from xar_uq._backends.learners import forest, trees
 
 
 def patchy(n, seed):

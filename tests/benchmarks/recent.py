@@ -9,7 +9,7 @@ import xarray as xr
 import xar_uq
 from tests import real_data
 from tests.benchmarks import measure, peers
-from xar_uq._maths.decay import Sums, decay
+from xar_uq._maths.in_time.decay import Sums, decay
 
 DELAYS = [  # in hours; None is the lead
     ("dst", 1),

@@ -11,9 +11,9 @@ import xarray as xr
 
 import xar_uq
 from tests.simulated import clipped
-from xar_uq._maths.bounds import Bounds
-from xar_uq._maths.censored import CensoredCentre, CensoredSigma
-from xar_uq._maths.objectives import CentreObjective, SigmaObjective
+from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
+from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
+from xar_uq._maths.distributions.bounds import Bounds
 
 OPTIONS = {"inputs": "x", "bias": True, "backend": "spline", "forecast": "forecast"}
 

@@ -8,7 +8,7 @@ from xarray.groupers import BinGrouper, UniqueGrouper
 
 import xar_uq
 from tests.simulated import quick, series, stations
-from xar_uq._maths import shapes
+from xar_uq._maths.distributions import shapes
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ import numpy as np
 import pluggy
 
 from xar_uq._backends.features import Features
+from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base.arrays import Array
-from xar_uq._maths.folds import folds_of
-from xar_uq._maths.objectives import Objective
+from xar_uq._maths.resampling.folds import folds_of
 
 State: TypeAlias = Mapping[str, Any]
 

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import unknown
 from xar_uq._base.threads import thread_map
-from xar_uq._maths.table import InputTable
 
 MATRIX_LIMIT = 2**30
 _ROWS_AT_ONCE = 8192

@@ -14,7 +14,7 @@ from xar_uq._base.errors import listing
 from xar_uq._base.memory import require_memory
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.hashing import combined, uniform_at
+from xar_uq._maths.resampling.hashing import combined, uniform_at
 from xar_uq._samples.chunks.scanning import Scan
 from xar_uq._samples.chunks.tiling import Table
 from xar_uq._samples.schema import Points, Schema

@@ -18,9 +18,9 @@ from xar_uq._forecast.draws import Joint, independent_levels, require_room
 from xar_uq._forecast.operands import Operands
 from xar_uq._forecast.pairing import forecast_argument, named
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.directions import Turn
-from xar_uq._maths.distribution import Parameters
-from xar_uq._maths.family import Family
+from xar_uq._maths.distributions.directions import Turn
+from xar_uq._maths.distributions.family import Family
+from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._samples.errors import sign
 from xar_uq._samples.labels.matching import free_name, labelled
 from xar_uq._samples.values.kinds import units_of, value_units

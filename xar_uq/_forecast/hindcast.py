@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast import notices
 from xar_uq._forecast.pairing import known_errors, needed_forecast
 from xar_uq._forecast.predictor import Named, Predictor
-from xar_uq._maths.bounds import Bounds
-from xar_uq._maths.table import InputTable
+from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._samples.chunks.scanning import Scan, Scanned
 from xar_uq._samples.chunks.tiling import Table
 from xar_uq._samples.labels.matching import checked_dataset

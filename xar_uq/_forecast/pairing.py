@@ -10,7 +10,7 @@ import xarray as xr
 
 from xar_uq._base.errors import listing, warn
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.bounds import Bounds
+from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._samples.arguments import (
     Errors,
     companion,

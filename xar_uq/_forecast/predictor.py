@@ -7,11 +7,11 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._forecast.support import SupportMap, Watch
-from xar_uq._maths.distribution import Parameters
-from xar_uq._maths.family import Family
-from xar_uq._maths.table import InputTable
+from xar_uq._maths.distributions.family import Family
+from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._samples.labels.matching import labelled
 from xar_uq._samples.schema import Points, Schema
 from xar_uq._stages.dependence.copula import Copula

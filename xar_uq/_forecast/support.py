@@ -7,10 +7,10 @@ from functools import partial
 
 import xarray as xr
 
+from xar_uq._backends.inputs.encoding import Input, Scaling
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
-from xar_uq._maths.encoding import Input, Scaling
-from xar_uq._maths.table import InputTable
 from xar_uq._samples.labels.matching import labelled
 from xar_uq._samples.schema import Points
 from xar_uq._stages.extent import Excursion

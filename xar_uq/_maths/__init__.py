@@ -1,1 +1,1 @@
-"""Scores, objectives, folds and distributions, on plain arrays."""
+"""Distributions, scores and resampling, on plain arrays."""

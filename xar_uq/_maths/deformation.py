@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.shapes import knots
+from xar_uq._maths.distributions.shapes import knots
 
 _ENDS = np.array([-18, -13, -9, -5, 0, 5, 9, 13, 18]) / 8  # of the segments, as normal scores
 _MOST_STRETCH = 1.5  # in the logarithm, per step

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners.auto import Auto
 from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._base.errors import listing
 from xar_uq._base.markup import html_table
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.encoding import Input
-from xar_uq._maths.family import Family
+from xar_uq._maths.distributions.family import Family
 from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.matching import free_name
 from xar_uq._stages.dependence.copula import Copula

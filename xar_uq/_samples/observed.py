@@ -11,9 +11,9 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import positive_number
-from xar_uq._maths.bounds import Bounds
-from xar_uq._maths.directions import Turn
-from xar_uq._maths.levels import Levels
+from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.directions import Turn
+from xar_uq._maths.distributions.levels import Levels
 from xar_uq._samples.arguments import Errors, companion, names_of, numeric_argument, pint_conversion
 from xar_uq._samples.chunks.windows import spread_over, windows
 from xar_uq._samples.errors.subtraction import Periods

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
+from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base import progress
 from xar_uq._base.errors import warn
 from xar_uq._base.threads import thread_map
-from xar_uq._maths.bounds import Bounds
-from xar_uq._maths.encoding import Input
-from xar_uq._maths.levels import Levels
+from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.levels import Levels
 from xar_uq._samples.arguments import Errors, names_of, weights_argument
 from xar_uq._samples.chunks import reducing
 from xar_uq._samples.chunks.tiling import Table

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base.arrays import Array
-from xar_uq._maths.directions import Turn
-from xar_uq._maths.encoding import Input
+from xar_uq._maths.distributions.directions import Turn
 from xar_uq._samples.arguments import input_variable
 from xar_uq._samples.chunks.tiling import Table, elementwise, require_room
 from xar_uq._samples.context import Tracking

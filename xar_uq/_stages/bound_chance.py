@@ -11,11 +11,11 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.bounded import Bounded, Mending
+from xar_uq._maths.distributions.bounded import Bounded, Mending
+from xar_uq._maths.distributions.family import Family
+from xar_uq._maths.distributions.levels import Rounded
 from xar_uq._maths.extremes import WILD_ROWS, weighted_quantiles
-from xar_uq._maths.family import Family
-from xar_uq._maths.folds import james_stein, mean_and_error
-from xar_uq._maths.levels import Rounded
+from xar_uq._maths.resampling.folds import james_stein, mean_and_error
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Sample
 from xar_uq._stages.stage import HeldOut, Stage, family_of

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xar_uq._backends.inputs.table import InputTable
+from xar_uq._backends.objectives.censored import CensoredCentre
+from xar_uq._backends.objectives.plain import CentreObjective
 from xar_uq._base.arrays import Array
-from xar_uq._maths.censored import CensoredCentre
 from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
-from xar_uq._maths.folds import james_stein, mean_and_error
-from xar_uq._maths.objectives import CentreObjective
-from xar_uq._maths.table import InputTable
+from xar_uq._maths.resampling.folds import james_stein, mean_and_error
 from xar_uq._stages.pilot import pilot_sigma
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Sample, Trained

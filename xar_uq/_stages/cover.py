@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array, occurrences
-from xar_uq._maths.folds import FOLDS, folds_of
-from xar_uq._maths.hashing import combined
-from xar_uq._maths.table import InputTable
+from xar_uq._maths.resampling.folds import FOLDS, folds_of
+from xar_uq._maths.resampling.hashing import combined
 from xar_uq._stages.sample import Sample
 
 _INPUTS, _FROM_ROWS = range(3, 9), 1000

@@ -4,8 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from xar_uq._backends.inputs.encoding import Scaling
 from xar_uq._base.arrays import Array
-from xar_uq._maths.encoding import Scaling
 from xar_uq._maths.extremes import usual_range
 
 _WELL_OUTSIDE = 0.3  # of the range

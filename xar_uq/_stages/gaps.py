@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
-from xar_uq._maths.distribution import Parameters
-from xar_uq._maths.folds import james_stein, mean_and_error
+from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.mixture import Mixture
-from xar_uq._maths.table import InputTable
+from xar_uq._maths.resampling.folds import james_stein, mean_and_error
 from xar_uq._stages import imputation
 from xar_uq._stages.centre import Centre
 from xar_uq._stages.recipe import Recipe

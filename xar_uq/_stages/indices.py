@@ -13,13 +13,13 @@ import numpy as np
 
 from xar_uq._backends.contract import State
 from xar_uq._backends.features import Features
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.learners import auto
+from xar_uq._backends.objectives.plain import CentreObjective
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
 from xar_uq._maths.extremes import weighted_quantiles
-from xar_uq._maths.folds import mean_and_error
-from xar_uq._maths.objectives import CentreObjective
-from xar_uq._maths.table import InputTable
+from xar_uq._maths.resampling.folds import mean_and_error
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Sample, has_spread
 from xar_uq._stages.stage import HeldOut, Stage

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
+from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._base.arrays import Array
-from xar_uq._maths.censored import CensoredCentre, CensoredSigma
-from xar_uq._maths.objectives import CentreObjective, SigmaObjective
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Sample
 

@@ -9,13 +9,13 @@ import numpy as np
 import scipy
 
 from xar_uq._backends.checked import Snapshot
+from xar_uq._backends.inputs.encoding import Scaling
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
-from xar_uq._maths.distribution import Parameters
-from xar_uq._maths.encoding import Scaling
+from xar_uq._maths.distributions.family import constant_crps
+from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import limits_of, winsorised
-from xar_uq._maths.family import constant_crps
-from xar_uq._maths.table import InputTable
 from xar_uq._stages.bound_chance import BoundChance
 from xar_uq._stages.centre import Centre
 from xar_uq._stages.dependence.copula import GroupScores

@@ -5,12 +5,12 @@ from typing import Self
 
 from xar_uq._backends import registry
 from xar_uq._backends.checked import CheckedBackend
+from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import spline
 from xar_uq._backends.learners.auto import Auto
 from xar_uq._backends.learners.constant import Constant
-from xar_uq._maths.bounds import Bounds
-from xar_uq._maths.encoding import Input
-from xar_uq._maths.levels import Levels
+from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.levels import Levels
 
 
 @dataclass(frozen=True)

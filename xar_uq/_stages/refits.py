@@ -11,10 +11,10 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.learners import auto
 from xar_uq._base.arrays import Array
-from xar_uq._maths.folds import BLOCKS
-from xar_uq._maths.table import InputTable
+from xar_uq._maths.resampling.folds import BLOCKS
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Sample
 from xar_uq._stages.sigma import fitted_sigma

@@ -10,16 +10,16 @@ import numpy as np
 from xar_uq._backends.checked import CheckedBackend, Snapshot
 from xar_uq._backends.contract import State, Training
 from xar_uq._backends.features import Features
+from xar_uq._backends.inputs.encoding import Span
+from xar_uq._backends.inputs.scaling import scaled_table
+from xar_uq._backends.inputs.table import InputTable
+from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base.arrays import Array
-from xar_uq._maths.bounds import Bounds, normal_beyond
-from xar_uq._maths.encoding import Span
+from xar_uq._maths.distributions.bounds import Bounds, normal_beyond
 from xar_uq._maths.extremes import WILD_ROWS
-from xar_uq._maths.folds import random_blocks, time_blocks
-from xar_uq._maths.hashing import combined, uniform_at
-from xar_uq._maths.objectives import Objective
-from xar_uq._maths.table import InputTable
+from xar_uq._maths.resampling.folds import random_blocks, time_blocks
+from xar_uq._maths.resampling.hashing import combined, uniform_at
 from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.scaling import scaled_table
 
 Values = TypeVar("Values", bound=tuple[Any, ...])
 FEWEST_ROWS = 10

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths import shapes
-from xar_uq._maths.family import Family
+from xar_uq._maths.distributions import shapes
+from xar_uq._maths.distributions.family import Family
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.stage import HeldOut, Stage
 from xar_uq._stages.standardised import Standardised

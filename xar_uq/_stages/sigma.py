@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from xar_uq._backends.inputs.table import InputTable
+from xar_uq._backends.objectives.censored import CensoredSigma
+from xar_uq._backends.objectives.plain import SigmaObjective
 from xar_uq._base.arrays import Array
-from xar_uq._maths.censored import CensoredSigma
 from xar_uq._maths.extremes import WILD_ROWS
-from xar_uq._maths.objectives import SigmaObjective
-from xar_uq._maths.table import InputTable
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Sample, Trained
 from xar_uq._stages.stage import Curve, CurveStage, HeldOut

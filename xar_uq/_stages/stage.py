@@ -11,11 +11,11 @@ import numpy as np
 from xar_uq._backends.checked import CheckedBackend
 from xar_uq._backends.contract import State
 from xar_uq._backends.features import Features
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
-from xar_uq._maths.distribution import Parameters
-from xar_uq._maths.family import Family
-from xar_uq._maths.table import InputTable
+from xar_uq._maths.distributions.family import Family
+from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Observations, Sample, latent_errors, on_rows
 

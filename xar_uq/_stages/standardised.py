@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths import shapes
-from xar_uq._maths.bounds import Bounds, normal_beyond
-from xar_uq._maths.distribution import Parameters
+from xar_uq._maths.distributions import shapes
+from xar_uq._maths.distributions.bounds import Bounds, normal_beyond
+from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.sample import has_spread, on_rows
 from xar_uq._stages.stage import HeldOut
 

@@ -13,13 +13,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from xar_uq._backends.inputs.encoding import Input, Scaling
+from xar_uq._backends.inputs.scaling import spread_over
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._maths.encoding import Input, Scaling
-from xar_uq._maths.table import InputTable
 from xar_uq._stages.cover import Cover
 from xar_uq._stages.extent import Excursion, Extent
 from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.scaling import spread_over
 from xar_uq._stages.stage import HeldOut, Stage
 
 _MARGIN, _NARROWEST_HOLE = 0.015, 0.04  # as shares of an input's range

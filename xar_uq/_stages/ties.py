@@ -8,11 +8,11 @@ import numpy as np
 
 from xar_uq._backends.contract import State
 from xar_uq._backends.features import Features
+from xar_uq._backends.inputs.table import InputTable
+from xar_uq._backends.objectives.plain import CentreObjective
 from xar_uq._base.arrays import Array
-from xar_uq._maths.family import Family
-from xar_uq._maths.objectives import CentreObjective
-from xar_uq._maths.table import InputTable
-from xar_uq._maths.ties import Ties, chance_table
+from xar_uq._maths.distributions.family import Family
+from xar_uq._maths.distributions.ties import Ties, chance_table
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import has_spread
 from xar_uq._stages.stage import HeldOut, Stage

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import usual_range
-from xar_uq._maths.table import InputTable
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.stage import HeldOut, Predict, Stage
 

@@ -6,8 +6,9 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths import deformation, shapes
-from xar_uq._maths.folds import james_stein, mean_and_error
+from xar_uq._maths import deformation
+from xar_uq._maths.distributions import shapes
+from xar_uq._maths.resampling.folds import james_stein, mean_and_error
 from xar_uq._stages.indices import INDICES
 from xar_uq._stages.sample import on_rows
 from xar_uq._stages.standardised import Standardised

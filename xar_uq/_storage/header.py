@@ -7,8 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from xar_uq._maths.directions import Turn
-from xar_uq._maths.encoding import Input
+from xar_uq._backends.inputs.encoding import Input
+from xar_uq._maths.distributions.directions import Turn
 from xar_uq._samples.context import Delay, Tracking
 from xar_uq._samples.labels.durations import Clock
 from xar_uq._samples.labels.groups import Groups

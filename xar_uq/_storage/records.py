@@ -11,8 +11,8 @@ from xar_uq._backends.contract import Backend
 from xar_uq._base import packing
 from xar_uq._base.arrays import Array
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.bounds import Bounds
-from xar_uq._maths.levels import Levels
+from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.levels import Levels
 from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.recipe import Recipe

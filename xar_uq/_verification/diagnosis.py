@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths import tallies, unevenness
-from xar_uq._maths.blocks import Blocks
-from xar_uq._maths.tallies import Tallies
-from xar_uq._maths.unevenness import VARIANCE, Part, Ranges, Search
+from xar_uq._verification.statistics import tallies, unevenness
+from xar_uq._verification.statistics.blocks import Blocks
+from xar_uq._verification.statistics.tallies import Tallies
+from xar_uq._verification.statistics.unevenness import VARIANCE, Part, Ranges, Search
 
 FAULTS = ("biased", "overconfident", "underconfident", "heavy_tailed", "uneven")
 Remedy = Literal["centre", "spread", "shape", "skew"]

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.bounds import ROUNDING, Bounds
+from xar_uq._maths.distributions.bounds import ROUNDING, Bounds
+from xar_uq._maths.distributions.levels import Levels, shortest
 from xar_uq._maths.extremes import WILD_ROWS
-from xar_uq._maths.levels import Levels, shortest
 from xar_uq._samples.arguments import Errors
 from xar_uq._samples.chunks.windows import windows
 from xar_uq._samples.values.categories import with_nan

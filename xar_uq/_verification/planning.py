@@ -9,15 +9,15 @@ import numpy as np
 
 from xar_uq._base.arrays import Array, joined, occurrences, picked
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths import unevenness
-from xar_uq._maths.blocks import BLOCKS
 from xar_uq._maths.extremes import weighted_quantiles
-from xar_uq._maths.hashing import uniform_at
-from xar_uq._maths.unevenness import Axis, Ranges
+from xar_uq._maths.resampling.hashing import uniform_at
 from xar_uq._samples.chunks.tiling import Where
 from xar_uq._samples.rows import survey
 from xar_uq._samples.schema import by_group
 from xar_uq._verification.reading import PieceReader, Usable
+from xar_uq._verification.statistics import unevenness
+from xar_uq._verification.statistics.blocks import BLOCKS
+from xar_uq._verification.statistics.unevenness import Axis, Ranges
 
 _SAMPLE_VALUES = 2**21  # in a slab's sample, unless that leaves a cell too few rows
 _ROWS_PER_CELL = 256, 8192

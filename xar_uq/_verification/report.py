@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths import tallies
-from xar_uq._maths.blocks import Blocks
-from xar_uq._maths.tallies import EVENT_EDGES, LEVELS, PROBABILITIES, Tallies
-from xar_uq._maths.unevenness import Ranges
 from xar_uq._samples.labels.matching import free_name
 from xar_uq._verification.diagnosis import FAULTS, Diagnosis, diagnose
+from xar_uq._verification.statistics import tallies
+from xar_uq._verification.statistics.blocks import Blocks
+from xar_uq._verification.statistics.tallies import EVENT_EDGES, LEVELS, PROBABILITIES, Tallies
+from xar_uq._verification.statistics.unevenness import Ranges
 
 
 class _Variable(NamedTuple):

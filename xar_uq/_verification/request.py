@@ -18,7 +18,7 @@ from xar_uq._forecast.pairing import (
     needed_forecast,
 )
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.family import Family
+from xar_uq._maths.distributions.family import Family
 from xar_uq._samples.arguments import Errors, in_units, weights_argument
 from xar_uq._samples.labels.matching import Names, require_dims
 from xar_uq._samples.observed import require_within

@@ -14,8 +14,7 @@ from xar_uq._forecast.pairing import (
     source_for,
 )
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.bounds import Bounds
-from xar_uq._maths.tallies import Sizes
+from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._samples.chunks import reducing
 from xar_uq._samples.chunks.tiling import Table, rows_at_once
 from xar_uq._samples.errors.symptoms import warn_of_derivation
@@ -29,6 +28,7 @@ from xar_uq._verification.planning import Plan, Planner
 from xar_uq._verification.reading import PieceReader
 from xar_uq._verification.request import Request, request_of
 from xar_uq._verification.scoring import Scorer
+from xar_uq._verification.statistics.tallies import Sizes
 from xar_uq._verification.strata import Strata
 
 _CELLS_AT_ONCE, _MOST_CELLS, _POINTS_AT_ONCE = 64, 512, 400_000

@@ -6,10 +6,10 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from xar_uq._base.errors import listing
-from xar_uq._maths.tallies import LEVELS
 from xar_uq._stages.recipe import Recipe
 from xar_uq._verification.diagnosis import Finding
 from xar_uq._verification.report import Cell
+from xar_uq._verification.statistics.tallies import LEVELS
 
 _CELLS_DESCRIBED, _HINTS = 8, 3
 _BY_CHANCE = 0.05  # of cells may be flagged though all are right

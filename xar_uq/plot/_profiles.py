@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, unknown
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.distribution import Parameters
+from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._model.model import SigmaModel, predictor_of
 from xar_uq._samples.values.kinds import DURATION_UNITS
 from xar_uq._stages.support import Support

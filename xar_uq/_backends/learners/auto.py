@@ -14,7 +14,7 @@ from xar_uq._backends.learners.constant import Constant
 from xar_uq._backends.learners.mlp import MLP
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import alongside
-from xar_uq._maths.folds import mean_and_error
+from xar_uq._maths.resampling.folds import mean_and_error
 
 _BLEND_FROM_ROWS = 300  # with fewer, held-out scores are too noisy to choose by
 _SPLINE_VALUES, _POLYNOMIAL_VALUES, _POLYNOMIAL_TERMS = 40_000_000, 4_000_000, 250

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xar_uq._backends.learners.network import Network
+from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import are_even
-from xar_uq._maths.objectives import Objective
 
 _CHECK_EVERY = 40
 _SHRINK_EVERY = 10

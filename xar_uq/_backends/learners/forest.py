@@ -8,10 +8,10 @@ import numpy as np
 
 from xar_uq._backends.contract import Fit, State, Training
 from xar_uq._backends.features import Features
+from xar_uq._backends.learners import trees
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
-from xar_uq._maths import trees
 
 MOST_INPUTS = 40
 _ROWS_PER_LEAF, _TRIED_COLUMNS = 4, 10

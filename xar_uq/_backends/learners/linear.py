@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._backends.contract import Training
+from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
-from xar_uq._maths.objectives import Objective
 
 BASIS_LIMIT = 2**28
 _TINY = 20_000  # values in a basis for which one plain product beats a loop

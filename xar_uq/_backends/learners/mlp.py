@@ -10,11 +10,11 @@ from xar_uq._backends.contract import Fit, State, Training
 from xar_uq._backends.features import Features
 from xar_uq._backends.learners.descent import EnsembleTrainer, Schedule
 from xar_uq._backends.learners.network import Network, layer_sizes, parameter_count
+from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import positive_number, whole_number
 from xar_uq._base.threads import thread_map
-from xar_uq._maths.objectives import Objective
 
 _PARAMETER_LIMIT = 2**22
 _TWO_THREADS_ABOVE = 400_000  # multiplications per member and step; less is bound by the GIL

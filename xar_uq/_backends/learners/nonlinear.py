@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from xar_uq._backends.learners import linear
+from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
-from xar_uq._maths.objectives import Objective
 
 _PROBE = 1e-5  # the change in output that a finite difference aims at
 _LONGEST_STEP = 0.5  # in output, as a root mean square

@@ -9,9 +9,9 @@ import scipy
 from xar_uq._backends.contract import State, Training
 from xar_uq._backends.features import Features
 from xar_uq._backends.learners.network import Network, layer_sizes, parameter_count
+from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
-from xar_uq._maths.objectives import Objective
 
 _HIDDEN, _STARTS, _PATIENCE, _TRAINING_SHARE, _L2 = (20, 5), 5, 10, 0.7, 0.2
 _DENSE_BFGS_UP_TO = 1000  # parameters; above this its matrix is slow, and L-BFGS stands in

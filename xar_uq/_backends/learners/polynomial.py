@@ -9,11 +9,11 @@ import numpy as np
 
 from xar_uq._backends.contract import Fit, State, Training
 from xar_uq._backends.features import Features
+from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import linear
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
-from xar_uq._maths.encoding import Input
-from xar_uq._maths.folds import mean_and_error
+from xar_uq._maths.resampling.folds import mean_and_error
 
 MOST_TERMS = 500
 _HIGHEST_TRIED = 10

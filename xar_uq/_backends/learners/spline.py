@@ -10,10 +10,10 @@ import numpy as np
 
 from xar_uq._backends.contract import Fit, State, Training
 from xar_uq._backends.features import Features
+from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import linear, smoothness
+from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base.arrays import Array
-from xar_uq._maths.encoding import Input
-from xar_uq._maths.objectives import Objective
 
 MOST_TERMS = 400
 _PILOT_ROWS = 400

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.encoding import wrapped
+from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._samples.chunks.windows import windows
 from xar_uq._samples.values.cleaning import HUGE, Cleaner, limited_by_component
 from xar_uq._samples.values.conventions import declares_validity

@@ -5,9 +5,9 @@ from collections.abc import Collection, Hashable, Mapping
 import numpy as np
 import xarray as xr
 
+from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
-from xar_uq._maths.encoding import Input
 from xar_uq._samples.inputs.leakage import leaking_columns
 from xar_uq._samples.labels.clock import is_time
 from xar_uq._samples.labels.layout import Layout

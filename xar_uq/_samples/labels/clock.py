@@ -11,7 +11,7 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, unknown
-from xar_uq._maths.folds import can_be_blocked
+from xar_uq._maths.resampling.folds import can_be_blocked
 from xar_uq._samples.labels.matching import ROW_NUMBER, is_identifier
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
-from xar_uq._maths.hashing import combined
+from xar_uq._maths.resampling.hashing import combined
 from xar_uq._samples.chunks.tiling import Table, elementwise
 from xar_uq._samples.labels import auxiliaries, positions
 from xar_uq._samples.labels.matching import (

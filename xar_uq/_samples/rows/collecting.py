@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.hashing import uniform_at
+from xar_uq._maths.resampling.hashing import uniform_at
 from xar_uq._samples.chunks.tiling import Where, flat, shape_of
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.rows.sampling import Sampler

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.hashing import uniform_at
+from xar_uq._maths.resampling.hashing import uniform_at
 from xar_uq._samples.chunks import reducing
 from xar_uq._samples.chunks.tiling import Table, Where, flat, rows_at_once, shape_of
 from xar_uq._samples.labels.layout import Layout

@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xar_uq._base.arrays import Array, looked_up
-from xar_uq._maths.process import Kernel
 from xar_uq._stages.dependence.in_time import moments_of, usual_step
+from xar_uq._stages.dependence.process import Kernel
 from xar_uq._stages.dependence.scores import Scores, undiluted
 
 _PAIRWISE_UP_TO, _MOST_VALUES, _MOST_TIMES = 512, 16_000_000, 1024

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from xar_uq._base.arrays import Array, looked_up
-from xar_uq._maths.steps import REGULAR, turns_of
+from xar_uq._maths.in_time.cadence import REGULAR, turns_of
 from xar_uq._stages.dependence.in_time import moments_of, usual_step
 from xar_uq._stages.dependence.scores import Scores
 

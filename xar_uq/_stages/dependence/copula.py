@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from xar_uq._base.arrays import Array, joined
-from xar_uq._maths.hashing import combined
+from xar_uq._maths.resampling.hashing import combined
 from xar_uq._stages.dependence.field import Field
 from xar_uq._stages.dependence.scores import Scores
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.process import Carried, Kernel
 from xar_uq._stages.dependence.field import Field
+from xar_uq._stages.dependence.process import Carried, Kernel
 
 _DENSE = 8  # times × series per point, up to which all their products are cheaper than a gather
 

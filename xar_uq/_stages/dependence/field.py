@@ -10,10 +10,10 @@ from typing import Any, Self
 import numpy as np
 
 from xar_uq._base.arrays import joined
-from xar_uq._maths.process import Kernel
 from xar_uq._stages.dependence.across import Loadings
 from xar_uq._stages.dependence.alignment import Alignment
 from xar_uq._stages.dependence.in_time import Variogram, fitted_kernel, moments_of, variogram_of
+from xar_uq._stages.dependence.process import Kernel
 from xar_uq._stages.dependence.scores import Scores
 
 _MOST_COMMON, _STRONG = 4, 0.25  # factors, each of at least this share of the first one's variance

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array, picked
-from xar_uq._maths.process import Kernel
-from xar_uq._maths.steps import step_of, turns_of
+from xar_uq._maths.in_time.cadence import step_of, turns_of
+from xar_uq._stages.dependence.process import Kernel
 from xar_uq._stages.dependence.scores import Scores, undiluted
 
 _EVEN_STEPS, _PAIRS_PER_OFFSET = 60, 150_000

@@ -8,7 +8,7 @@ import scipy
 
 from xar_uq._base.arrays import Array, picked
 from xar_uq._maths import scores
-from xar_uq._maths.family import Family
+from xar_uq._maths.distributions.family import Family
 from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.sample import Sample
 from xar_uq._stages.stage import HeldOut, completed, predict

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._maths.table import InputTable
 from xar_uq._stages.sample import Context
 from xar_uq._stages.stage import Stage
 

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, Self
 import numpy as np
 
 from xar_uq._base.arrays import Array, T, picked
-from xar_uq._maths.decay import Reading, Sums, decay
+from xar_uq._maths.in_time.decay import Reading, Sums, decay
 from xar_uq._stages.recent.rows import Rows
 from xar_uq._stages.recent.timing import Moments
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array, looked_up
-from xar_uq._maths.decay import Sums, decay
+from xar_uq._maths.in_time.decay import Sums, decay
 from xar_uq._stages.recent.memory import Recall
 from xar_uq._stages.recent.timing import Timing
 

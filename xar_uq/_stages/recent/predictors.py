@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.decay import decay
+from xar_uq._maths.in_time.decay import decay
 from xar_uq._stages.recent import neighbours
 from xar_uq._stages.recent.estimates import Estimates, usual_weights
 from xar_uq._stages.recent.memory import Ledger, Recall

@@ -7,8 +7,9 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths import ridge, scores
-from xar_uq._maths.folds import folds_of, james_stein, mean_and_error
+from xar_uq._maths import scores
+from xar_uq._maths.resampling.folds import folds_of, james_stein, mean_and_error
+from xar_uq._stages.recent import ridge
 from xar_uq._stages.recent.estimates import Estimates
 from xar_uq._stages.recent.memory import Questions
 from xar_uq._stages.recent.timing import Timing

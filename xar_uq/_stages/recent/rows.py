@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xar_uq._base.arrays import Array, occurrences, picked
-from xar_uq._maths.hashing import combined
+from xar_uq._maths.resampling.hashing import combined
 from xar_uq._stages.recent.contract import Counts, Static
 
 _FINEST = 2

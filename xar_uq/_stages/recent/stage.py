@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import joined, picked
-from xar_uq._maths.table import InputTable
 from xar_uq._stages.recent.contract import (
     Adjusted,
     Counts,

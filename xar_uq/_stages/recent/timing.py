@@ -18,8 +18,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.hashing import combined
-from xar_uq._maths.steps import step_of
+from xar_uq._maths.in_time.cadence import step_of
+from xar_uq._maths.resampling.hashing import combined
 from xar_uq._stages.recent.rows import Rows
 
 _RATIO, _MOST_CONSTANTS = 4.0, 10  # of time constants

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xar_uq._backends.inputs.encoding import Input, Scaling
 from xar_uq._base.arrays import Array
-from xar_uq._maths.encoding import Input, Scaling
 
 _CELLS, _CELL_REACH = 16, 3.0  # along an input, within so many standard deviations
 

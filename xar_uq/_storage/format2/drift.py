@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.decay import decay
+from xar_uq._maths.in_time.decay import decay
 from xar_uq._storage.format2.events import Scales
 from xar_uq._storage.format2.memory import Recall
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array, occurrences
-from xar_uq._maths.hashing import combined
+from xar_uq._maths.resampling.hashing import combined
 
 LEVELS_OF_DETAIL = 3
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xar_uq._base.arrays import Array, picked
-from xar_uq._maths.decay import Reading, Sums
+from xar_uq._maths.in_time.decay import Reading, Sums
 from xar_uq._stages.recent.memory import Memory
 from xar_uq._storage.format2.events import Events
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xar_uq._base.arrays import Array, looked_up
-from xar_uq._maths.decay import Reading, Sums, decay
+from xar_uq._maths.in_time.decay import Reading, Sums, decay
 from xar_uq._stages.recent.watched import Watched, cells_of, columns_of
 from xar_uq._storage.format2.events import Scales
 from xar_uq._storage.format2.memory import Recall

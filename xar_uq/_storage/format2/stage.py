@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array, joined, picked
-from xar_uq._maths.hashing import combined
-from xar_uq._maths.table import InputTable
+from xar_uq._maths.resampling.hashing import combined
 from xar_uq._stages.recent.contract import (
     Adjusted,
     Counts,

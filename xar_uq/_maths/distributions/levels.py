@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.bounds import ROUNDING, Bounds
-from xar_uq._maths.law import Law, score_between
+from xar_uq._maths.distributions.bounds import ROUNDING, Bounds
+from xar_uq._maths.distributions.law import Law, score_between
 
 _COARSE = 0.2  # of the errors' spread; a finer step moves no chance by more than 4 points
 _BLUR = 0.02  # of it; rounding of the errors and the forecast may scatter a level this far

@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.bounds import ROUNDING, Bounds, normal_beyond
-from xar_uq._maths.distribution import Distribution
-from xar_uq._maths.law import Law
+from xar_uq._maths.distributions.bounds import ROUNDING, Bounds, normal_beyond
+from xar_uq._maths.distributions.latent import Distribution
+from xar_uq._maths.distributions.law import Law
 
 _SURE = 1e-9  # no chance is taken to be nearer to 0 or 1
 

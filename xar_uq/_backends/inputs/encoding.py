@@ -164,8 +164,3 @@ def _choose_warp(quantiles: Array) -> tuple[float, float]:
     gains = np.log((quantiles - median).std() / np.arcsinh(ratios).std(axis=1)) - stretch
     best = int(gains.round(6).argmax())  # rounded, so that the units cannot break a tie
     return (float(origins[best]), float(knees[best])) if gains[best] > _WARP_GAIN else (median, 0.0)
-
-
-def wrapped(differences: Array, period: float | None) -> Array:
-    """Differences of directions, taken the shorter way round."""
-    return differences - period * np.round(differences / period) if period else differences

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xar_uq._backends.inputs.encoding import LEVELS, Input, Scaling, Span
+from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
 from xar_uq._maths import extremes
-from xar_uq._maths.encoding import LEVELS, Input, Scaling, Span
-from xar_uq._maths.table import InputTable
 
 _SAMPLE_ROWS = 16_384  # the bulk is read from a sample of this size, and the tails from all rows
 _TAIL_ROWS = 16  # of that sample, on each side

@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.bounds import ROUNDING
-from xar_uq._maths.law import Law, score_between
-from xar_uq._maths.shapes import Blend, Shape
-from xar_uq._maths.ties import Ties
+from xar_uq._maths.distributions.bounds import ROUNDING
+from xar_uq._maths.distributions.law import Law, score_between
+from xar_uq._maths.distributions.shapes import Blend, Shape
+from xar_uq._maths.distributions.ties import Ties
 
 
 class Parameters(NamedTuple):

@@ -9,8 +9,8 @@ import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
-from xar_uq._maths.blocks import BLOCKS
-from xar_uq._maths.unevenness import MEASURES
+from xar_uq._verification.statistics.blocks import BLOCKS
+from xar_uq._verification.statistics.unevenness import MEASURES
 
 PROBABILITIES = np.arange(101) / 100
 LEVELS = np.array([0.5, 0.68, 0.8, 0.9, 0.95, 0.99])

@@ -6,10 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.encoding import wrapped
-from xar_uq._maths.law import Law
+from xar_uq._maths.distributions.law import Law
 
 _TURNS = range(-2, 3)  # summed around the centre's; errors of over half a turn are never learned
+
+
+def wrapped(differences: Array, period: float | None) -> Array:
+    """Differences of directions, taken the shorter way round."""
+    return differences - period * np.round(differences / period) if period else differences
 
 
 class Turn(NamedTuple):

@@ -17,8 +17,8 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array, picked
-from xar_uq._maths.blocks import Blocks, deviations, effective_count, student
 from xar_uq._maths.extremes import weighted_quantiles
+from xar_uq._verification.statistics.blocks import Blocks, deviations, effective_count, student
 
 MEASURES = "shift", "spread", "skew"
 VARIANCE = 1 / 12  # of each

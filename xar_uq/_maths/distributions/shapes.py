@@ -14,9 +14,9 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.bins import bins_of, bisected
 from xar_uq._maths import scores
-from xar_uq._maths.bins import bins_of, bisected
-from xar_uq._maths.bounds import squared_cdf_integral
+from xar_uq._maths.distributions.bounds import squared_cdf_integral
 from xar_uq._maths.extremes import limits_of, winsorised
 
 Blend = list[tuple[Array, Array | float]]  # rows of a table, each with its weight

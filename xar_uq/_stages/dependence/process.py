@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.decay import decay, recurrence
+from xar_uq._maths.in_time.decay import decay, recurrence
 
 
 class Carried(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from xar_uq._backends.inputs.encoding import Input, Scaling
 from xar_uq._base.arrays import Array
-from xar_uq._maths.encoding import Input, Scaling
 
 
 @dataclass(frozen=True, eq=False)

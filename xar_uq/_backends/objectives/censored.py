@@ -10,11 +10,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy
 
+from xar_uq._backends.objectives.plain import CentreObjective, Objective, SigmaObjective, sigma_of
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
-from xar_uq._maths.bounds import Bounds, mean_beyond, normal_beyond, squared_cdf_integral
-from xar_uq._maths.hashing import uniform_at
-from xar_uq._maths.objectives import CentreObjective, Objective, SigmaObjective, sigma_of
+from xar_uq._maths.distributions.bounds import (
+    Bounds,
+    mean_beyond,
+    normal_beyond,
+    squared_cdf_integral,
+)
+from xar_uq._maths.resampling.hashing import uniform_at
 
 
 class _Lost(NamedTuple):

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.bounded import Bounded, Mended, Mending
-from xar_uq._maths.bounds import Bounds
-from xar_uq._maths.directions import Circular, Turn
-from xar_uq._maths.distribution import Distribution, Parameters, WithTies
-from xar_uq._maths.law import Law
-from xar_uq._maths.levels import Levels, Rounded
-from xar_uq._maths.shapes import AXES, Blend, Gaussian, Shape
-from xar_uq._maths.ties import Ties
+from xar_uq._maths.distributions.bounded import Bounded, Mended, Mending
+from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.directions import Circular, Turn
+from xar_uq._maths.distributions.latent import Distribution, Parameters, WithTies
+from xar_uq._maths.distributions.law import Law
+from xar_uq._maths.distributions.levels import Levels, Rounded
+from xar_uq._maths.distributions.shapes import AXES, Blend, Gaussian, Shape
+from xar_uq._maths.distributions.ties import Ties
 
 _LEAST_SHARE = 0.1  # of the variance is left, however much rounding seems to explain
 

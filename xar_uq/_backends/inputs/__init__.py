@@ -1,0 +1,1 @@
+"""The inputs on scales that suit a learner."""

@@ -1,0 +1,1 @@
+"""Sums that decay with time, and the step of a record."""

@@ -1,0 +1,1 @@
+"""Blocks and folds of time, and random numbers that no chunking changes."""

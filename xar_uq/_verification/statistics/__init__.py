@@ -1,0 +1,1 @@
+"""The sums behind a report, and the tests on them."""
