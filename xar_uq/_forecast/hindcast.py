@@ -23,8 +23,8 @@ from xar_uq._samples.observed import require_within
 from xar_uq._samples.schema import Points, rows_by_group
 from xar_uq._samples.values.categories import Reader, with_nan
 from xar_uq._stages.recent.contract import Adjusted, Intake, Notice, Remembering, Static
-from xar_uq._stages.sample import Context, latent_errors
-from xar_uq._stages.stage import completed
+from xar_uq._training.sample import Context, latent_errors
+from xar_uq._training.stage import completed
 
 _POINTS, _POINTS_PER_GROUP = 32_768, 1024  # in a piece
 

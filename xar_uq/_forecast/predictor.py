@@ -12,15 +12,15 @@ from xar_uq._base.arrays import Array
 from xar_uq._forecast.support import SupportMap, Watch
 from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._pipeline.pipeline import Pipeline
 from xar_uq._samples.labels.matching import labelled
 from xar_uq._samples.schema import Points, Schema
 from xar_uq._stages.dependence.copula import Copula
-from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.recent.contract import Remembering
-from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.refits import standard_errors
-from xar_uq._stages.stage import family_of
-from xar_uq._stages.support import Support
+from xar_uq._stages.support.stage import Support
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.stage import family_of
 
 Named = Literal["sigma", "centre"]
 _NAMES = {

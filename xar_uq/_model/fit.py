@@ -18,15 +18,15 @@ from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast import notices
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._model.model import SigmaModel
+from xar_uq._pipeline.pipeline import GroupResult, learn
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._samples.labels.matching import Names, checked_dataset
 from xar_uq._samples.observed import checked_bounds, checked_step
 from xar_uq._samples.preparation import Arguments, prepare
 from xar_uq._stages.dependence.copula import Copula
-from xar_uq._stages.pipeline import GroupResult, learn
 from xar_uq._stages.recent.stage import RecentErrors
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import FEWEST_ROWS
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import FEWEST_ROWS
 
 MAX_ROWS = 500_000
 _REFIT_BYTES = 4000  # for the smallest state and its task

@@ -18,7 +18,7 @@ from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.matching import free_name
 from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.recent.contract import Remembering
-from xar_uq._stages.shape import Shape
+from xar_uq._stages.shape.stage import Shape
 from xar_uq._stages.sigma import Sigma
 from xar_uq._stages.ties import TieChance
 from xar_uq._stages.trend import Trend

@@ -37,8 +37,8 @@ from xar_uq._samples.values import census
 from xar_uq._samples.values.categories import Labeller, Reader
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of, value_units
-from xar_uq._stages.sample import Context, Observations
-from xar_uq._stages.stage import UNBROKEN_ROWS, Mapper
+from xar_uq._training.sample import Context, Observations
+from xar_uq._training.stage import UNBROKEN_ROWS, Mapper
 
 R = TypeVar("R")
 _FEWEST_UNBROKEN = 20_000

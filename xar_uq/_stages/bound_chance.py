@@ -16,9 +16,9 @@ from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.levels import Rounded
 from xar_uq._maths.extremes import WILD_ROWS, weighted_quantiles
 from xar_uq._maths.resampling.folds import james_stein, mean_and_error
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import Sample
-from xar_uq._stages.stage import HeldOut, Stage, family_of
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import Sample
+from xar_uq._training.stage import HeldOut, Stage, family_of
 
 _MOST_ROWS = 50_000
 _REACH = 4.0  # in normal scores; surer chances would let a single miss decide

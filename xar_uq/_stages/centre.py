@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._backends.objectives.censored import CensoredCentre
-from xar_uq._backends.objectives.plain import CentreObjective
+from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
+from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
 from xar_uq._maths.resampling.folds import james_stein, mean_and_error
-from xar_uq._stages.pilot import pilot_sigma
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import Sample, Trained
-from xar_uq._stages.stage import Curve, CurveStage, HeldOut
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import Sample, Trained
+from xar_uq._training.stage import Curve, CurveStage, HeldOut
 
+_PILOT_ROUNDS = 2  # the first centre is fitted at a constant σ, so it is fitted once more
 _WITHIN_REACH = 8.0  # scaled errors that a network's output reaches with ease
 
 
@@ -46,7 +46,7 @@ class _Candidate(NamedTuple):
 def _learn(recipe: Recipe, sample: Sample) -> _Candidate:
     backend, objective = recipe.centre_backend, CentreObjective.of(sample.errors, sample.weights)
     if sample.sides.any():
-        sigma = pilot_sigma(recipe, sample, objective)
+        sigma = _pilot_sigma(recipe, sample, objective)
         objective = CensoredCentre.around(objective, sample.error_bounds, sample.sides, sigma)
         return _shrunk(sample, objective, sample.train(backend, objective))
     trained = sample.train(backend, objective)
@@ -101,3 +101,16 @@ def _shrunk(sample: Sample, objective: CentreObjective, trained: Trained) -> _Ca
     slack = (high - low) / 2
     curve = Curve(trained.state, low - slack, high + slack, gain, offset)
     return _Candidate(curve, trained.held_out * gain + offset)
+
+
+def _pilot_sigma(recipe: Recipe, sample: Sample, plain: CentreObjective) -> Array:
+    """A first guess, for censored errors: the centre and σ in turns, with a quick backend."""
+    backend, bounds, sides = recipe.simplified().backend, sample.error_bounds, sample.sides
+    sigma = np.full(sides.size, plain.scale)
+    for _ in range(_PILOT_ROUNDS):
+        output = sample.train(backend, CensoredCentre.around(plain, bounds, sides, sigma)).held_out
+        centre = plain.offset + plain.scale * output
+        spread = SigmaObjective.of(sample.errors - centre, sample.weights, 1.0)
+        trained = sample.train(backend, CensoredSigma.around(spread, bounds.about(centre), sides))
+        sigma = spread.scale * np.exp(trained.held_out.clip(-4, 4))
+    return sigma

@@ -15,10 +15,10 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.learners import auto
 from xar_uq._base.arrays import Array
 from xar_uq._maths.resampling.folds import BLOCKS
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import Sample
 from xar_uq._stages.sigma import fitted_sigma
-from xar_uq._stages.stage import Curve, HeldOut, Predict, Stage
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import Sample
+from xar_uq._training.stage import Curve, HeldOut, Predict, Stage
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from xar_uq._backends.objectives.plain import CentreObjective
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.ties import Ties, chance_table
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import has_spread
-from xar_uq._stages.stage import HeldOut, Stage
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import has_spread
+from xar_uq._training.stage import HeldOut, Stage
 
 
 @dataclass(frozen=True, eq=False)

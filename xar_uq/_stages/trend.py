@@ -16,8 +16,8 @@ import numpy as np
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import usual_range
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.stage import HeldOut, Predict, Stage
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.stage import HeldOut, Predict, Stage
 
 _MOST_ROWS, _MOST_INPUTS, _MOST_CATEGORIES = 40_000, 32, 64
 _RIDGE_ON_LINES, _RIDGE_ON_BENDS = 0.001, 0.01  # a bend needs more evidence than a line

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from xar_uq._base.errors import listing
-from xar_uq._stages.recipe import Recipe
+from xar_uq._training.recipe import Recipe
 from xar_uq._verification.diagnosis import Finding
 from xar_uq._verification.report import Cell
 from xar_uq._verification.statistics.tallies import LEVELS

@@ -9,9 +9,9 @@ import scipy
 from xar_uq._base.arrays import Array, picked
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.family import Family
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import Sample
-from xar_uq._stages.stage import HeldOut, completed, predict
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import Sample
+from xar_uq._training.stage import HeldOut, completed, predict
 
 _REACH = 4.0
 _GAP_ROWS, _GAP_INPUTS = 20_000, 8

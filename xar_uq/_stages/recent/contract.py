@@ -8,8 +8,8 @@ import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._stages.sample import Context
-from xar_uq._stages.stage import Stage
+from xar_uq._training.sample import Context
+from xar_uq._training.stage import Stage
 
 
 class Static(NamedTuple):

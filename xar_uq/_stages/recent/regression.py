@@ -13,7 +13,7 @@ from xar_uq._stages.recent import ridge
 from xar_uq._stages.recent.estimates import Estimates
 from xar_uq._stages.recent.memory import Questions
 from xar_uq._stages.recent.timing import Timing
-from xar_uq._stages.sample import Sample
+from xar_uq._training.sample import Sample
 
 _FEWEST_ROWS, _MOST_ROWS = 50, 40_000
 _OUTAGE_SHARE, _OUTAGE_WEIGHT = 0.15, 0.3

@@ -30,8 +30,8 @@ from xar_uq._stages.recent.rows import Rows, identified, least_detail, sorted_ou
 from xar_uq._stages.recent.screening import screen
 from xar_uq._stages.recent.timing import Timing
 from xar_uq._stages.recent.watched import Watched
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.stage import HeldOut
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.stage import HeldOut
 
 _MOST_WATCHED = 8
 _LOG_SCALE_RANGE = -5.0, 4.0

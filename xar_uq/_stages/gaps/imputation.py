@@ -12,9 +12,9 @@ import scipy
 from xar_uq._backends.inputs.scaling import scaled_table
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._maths.mixture import Conditional, Mixture
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import FEWEST_ROWS, Observations
+from xar_uq._stages.gaps.mixture import Conditional, Mixture
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import FEWEST_ROWS, Observations
 
 _FITTED_ROWS, _ROUNDS = 8000, 15
 _ENOUGH_COMPLETE = 300, 5000  # the range of a twentieth of the rows; half of them always do

@@ -20,10 +20,10 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
 from xar_uq._maths.extremes import weighted_quantiles
 from xar_uq._maths.resampling.folds import mean_and_error
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import Sample, has_spread
-from xar_uq._stages.stage import HeldOut, Stage
-from xar_uq._stages.standardised import Standardised
+from xar_uq._stages.shape.standardised import Standardised
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import Sample, has_spread
+from xar_uq._training.stage import HeldOut, Stage
 
 _FEWEST_ROWS, _MOST_ROWS = 300, 40_000
 _EVIDENCE = 2.5  # standard errors

@@ -16,8 +16,8 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
 from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import Observations, Sample, latent_errors, on_rows
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import Observations, Sample, latent_errors, on_rows
 
 UNBROKEN_ROWS = 150_000
 Mapper = Callable[[Callable[[int], Any], Sequence[int]], list[Any]]

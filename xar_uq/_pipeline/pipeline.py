@@ -20,19 +20,19 @@ from xar_uq._stages.bound_chance import BoundChance
 from xar_uq._stages.centre import Centre
 from xar_uq._stages.dependence.copula import GroupScores
 from xar_uq._stages.dependence.scores import gap_scores, scores_of
-from xar_uq._stages.gaps import Gaps
-from xar_uq._stages.imputation import learnable
-from xar_uq._stages.indices import Skew, Tails
+from xar_uq._stages.gaps.imputation import learnable
+from xar_uq._stages.gaps.stage import Gaps
 from xar_uq._stages.recent.stage import RecentErrors
-from xar_uq._stages.recipe import Recipe
 from xar_uq._stages.refits import Refits
-from xar_uq._stages.sample import FEWEST_ROWS, Observations, Sample, snapped
-from xar_uq._stages.shape import Shape
+from xar_uq._stages.shape.indices import Skew, Tails
+from xar_uq._stages.shape.stage import Shape
 from xar_uq._stages.sigma import Sigma
-from xar_uq._stages.stage import HeldOut, Mapper, S, Stage, family_of, find, predict
-from xar_uq._stages.support import Support
+from xar_uq._stages.support.stage import Support
 from xar_uq._stages.ties import TieChance
 from xar_uq._stages.trend import Trend
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import FEWEST_ROWS, Observations, Sample, snapped
+from xar_uq._training.stage import HeldOut, Mapper, S, Stage, family_of, find, predict
 
 _FEWEST_INSIDE = 3
 STAGES: tuple[type[Stage], ...] = (

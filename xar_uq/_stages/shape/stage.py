@@ -8,10 +8,10 @@ import numpy as np
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions import shapes
 from xar_uq._maths.distributions.family import Family
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.stage import HeldOut, Stage
-from xar_uq._stages.standardised import Standardised
-from xar_uq._stages.varying import varied
+from xar_uq._stages.shape.standardised import Standardised
+from xar_uq._stages.shape.varying import varied
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.stage import HeldOut, Stage
 
 _ENOUGH_FRESH = 500
 

@@ -10,8 +10,8 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions import shapes
 from xar_uq._maths.distributions.bounds import Bounds, normal_beyond
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._stages.sample import has_spread, on_rows
-from xar_uq._stages.stage import HeldOut
+from xar_uq._training.sample import has_spread, on_rows
+from xar_uq._training.stage import HeldOut
 
 _ROUNDS = 6
 _GOLDEN = (math.sqrt(5) - 1) / 2

@@ -12,7 +12,7 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array, occurrences
 from xar_uq._maths.resampling.folds import FOLDS, folds_of
 from xar_uq._maths.resampling.hashing import combined
-from xar_uq._stages.sample import Sample
+from xar_uq._training.sample import Sample
 
 _INPUTS, _FROM_ROWS = range(3, 9), 1000
 _NEIGHBOURS, _MOST_CELLS, _TRIED_ROWS = 5, 20_000, 3000

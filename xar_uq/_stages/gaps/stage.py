@@ -15,14 +15,14 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._maths.mixture import Mixture
 from xar_uq._maths.resampling.folds import james_stein, mean_and_error
-from xar_uq._stages import imputation
 from xar_uq._stages.centre import Centre
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.sample import has_spread
+from xar_uq._stages.gaps import imputation
+from xar_uq._stages.gaps.mixture import Mixture
 from xar_uq._stages.sigma import Sigma
-from xar_uq._stages.stage import HeldOut, Predict, Stage, find
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import has_spread
+from xar_uq._training.stage import HeldOut, Predict, Stage, find
 
 _FEWEST_ROWS, _MOST_PATTERNS, _ROWS_AT_ONCE = 30, 8, 2048
 

@@ -17,10 +17,10 @@ from xar_uq._backends.inputs.encoding import Input, Scaling
 from xar_uq._backends.inputs.scaling import spread_over
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._stages.cover import Cover
-from xar_uq._stages.extent import Excursion, Extent
-from xar_uq._stages.recipe import Recipe
-from xar_uq._stages.stage import HeldOut, Stage
+from xar_uq._stages.support.cover import Cover
+from xar_uq._stages.support.extent import Excursion, Extent
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.stage import HeldOut, Stage
 
 _MARGIN, _NARROWEST_HOLE = 0.015, 0.04  # as shares of an input's range
 _JOINT_FROM_ROWS = 100

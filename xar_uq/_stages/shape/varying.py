@@ -6,12 +6,12 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths import deformation
 from xar_uq._maths.distributions import shapes
 from xar_uq._maths.resampling.folds import james_stein, mean_and_error
-from xar_uq._stages.indices import INDICES
-from xar_uq._stages.sample import on_rows
-from xar_uq._stages.standardised import Standardised
+from xar_uq._stages.shape import deformation
+from xar_uq._stages.shape.indices import INDICES
+from xar_uq._stages.shape.standardised import Standardised
+from xar_uq._training.sample import on_rows
 
 _FOLDS, _MOST_ROWS, _STEPS = 4, 40_000, 3
 _STRENGTHS = np.array([0, 0.3, 0.55, 0.8, 1.0])

@@ -1,0 +1,1 @@
+"""Forecasts for rows that lack some inputs."""

@@ -1,0 +1,1 @@
+"""The distribution of the standardised errors, and how it varies."""

@@ -1,0 +1,1 @@
+"""What every stage is given, and what it must be able to do."""
