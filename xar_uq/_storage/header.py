@@ -15,8 +15,8 @@ from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.matching import is_identifier
 from xar_uq._samples.labels.series import Series
 from xar_uq._samples.schema import Schema
-from xar_uq._storage.format2.series import ExactSeries
 from xar_uq._storage.labels import decode, encode
+from xar_uq._storage.older.series import ExactSeries
 
 _OPTIONAL = "time", "clock", "forecast", "selection", "terms"  # format 1 has none of them
 _TRACKED = "leads", "stamps", "outruns"  # nor has format 2 any of these

@@ -18,9 +18,9 @@ from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.support.stage import Support
 from xar_uq._storage import container
 from xar_uq._storage.files import File, name_of
-from xar_uq._storage.format2.copula import copula_of_format_2
-from xar_uq._storage.format2.stage import Format2Errors
 from xar_uq._storage.header import fields_of, schema_from
+from xar_uq._storage.older.copula import copula_of_format_2
+from xar_uq._storage.older.recent.stage import Format2Errors
 from xar_uq._training.recipe import Recipe
 
 _OWN_OBJECT = "It was fitted with an object, which a file cannot hold: use load(path, backend=...)."

@@ -12,9 +12,9 @@ from matplotlib.collections import QuadMesh
 from matplotlib.colors import Normalize
 from matplotlib.contour import ContourSet
 
-from xar_uq._backends.inputs.encoding import wrapped
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import unknown
+from xar_uq._maths.distributions.directions import wrapped
 from xar_uq.plot import _style
 from xar_uq.plot._dial_data import Cells, is_latitude, with_gaps_filled
 from xar_uq.plot._dial_face import HALO, NOON_DEGREES, RING_HOUR, Face, Noon

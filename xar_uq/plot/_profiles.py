@@ -1,7 +1,6 @@
 """σ and the centre along each input."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -12,6 +11,7 @@ from matplotlib.axes import Axes
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, unknown
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._model.model import SigmaModel, predictor_of
 from xar_uq._samples.values.kinds import DURATION_UNITS
@@ -109,7 +109,9 @@ def _values(predictor: Predictor, group: int, name: str) -> Any:
 def _error_band(predictor: Predictor, group: int, grid: xr.Dataset) -> Array:
     found = predictor.parameters(predictor.schema.bind(grid), quiet=True)
     parameters = Parameters(**{name: values.values for name, values in found.items()})
-    errors = replace(predictor.family, bounds=None).at(np.array(group), 0.0, parameters)
+    errors = Family(predictor.family.shape, predictor.family.ties).at(
+        np.array(group), 0.0, parameters
+    )
     return errors.quantile(np.array([[0.05], [0.95]]))
 
 

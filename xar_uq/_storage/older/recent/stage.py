@@ -20,10 +20,16 @@ from xar_uq._stages.recent.contract import (
 from xar_uq._stages.recent.estimates import product
 from xar_uq._stages.recent.memory import Memory
 from xar_uq._stages.recent.watched import Watched
-from xar_uq._storage.format2.drift import Drift
-from xar_uq._storage.format2.events import LEVELS_OF_DETAIL, Events, Scales, identified, keys_of
-from xar_uq._storage.format2.memory import Recall, cutoffs_of
-from xar_uq._storage.format2.predictors import Predictors
+from xar_uq._storage.older.recent.drift import Drift
+from xar_uq._storage.older.recent.events import (
+    LEVELS_OF_DETAIL,
+    Events,
+    Scales,
+    identified,
+    keys_of,
+)
+from xar_uq._storage.older.recent.memory import Recall, cutoffs_of
+from xar_uq._storage.older.recent.predictors import Predictors
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.stage import HeldOut
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.in_time.decay import decay
-from xar_uq._storage.format2.events import Scales
-from xar_uq._storage.format2.memory import Recall
+from xar_uq._storage.older.recent.events import Scales
+from xar_uq._storage.older.recent.memory import Recall
 
 _CONSTANTS = np.array([0.25, 1.0, 4.0])
 _CAUTION = np.array([1.5, 1.0, 1.0])[:, None]  # the fastest mean has the most chances to stray

@@ -11,8 +11,8 @@ import numpy as np
 from xar_uq._base.arrays import Array, looked_up
 from xar_uq._maths.in_time.decay import Reading, Sums, decay
 from xar_uq._stages.recent.watched import Watched, cells_of, columns_of
-from xar_uq._storage.format2.events import Scales
-from xar_uq._storage.format2.memory import Recall
+from xar_uq._storage.older.recent.events import Scales
+from xar_uq._storage.older.recent.memory import Recall
 
 _FAST, _VOLATILE = 3, 6  # how many time constants follow the inputs; the innovations
 _FADING = 0.05  # a mean is halved when this share of its usual weight is left

@@ -5,7 +5,7 @@ import numpy as np
 from xar_uq._base.arrays import Array, picked
 from xar_uq._maths.in_time.decay import Reading, Sums
 from xar_uq._stages.recent.memory import Memory
-from xar_uq._storage.format2.events import Events
+from xar_uq._storage.older.recent.events import Events
 
 
 def cutoffs_of(times: Array, delays: Array) -> Array:

@@ -1,1 +1,0 @@
-"""What only models saved in format 2 need. Their numbers must never change."""

@@ -1,0 +1,1 @@
+"""All that only older files need. `migration` brings their records up to date."""

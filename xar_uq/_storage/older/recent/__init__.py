@@ -1,0 +1,1 @@
+"""Recent errors as models of format 2 follow them."""
