@@ -5,6 +5,7 @@ import warnings
 
 import xar_uq
 from tests.benchmarks import (
+    ablation,
     accuracy,
     gridded,
     measure,
@@ -33,6 +34,7 @@ SECTIONS = {
     "operations": operations.daily,
     "scenarios": scenarios.accuracy,
     "scenario-cost": scenarios.cost,
+    "ablation": ablation.everything,
     "wide": speed.wide,
     "scaling": speed.scaling,
     "zarr": gridded.zarr_store,

@@ -1,0 +1,256 @@
+"""What each mechanism gains: switch it off, and score forward splits of the training years.
+
+No test year is read. A switch replaces one private name, so it must follow that name when it moves.
+"""
+
+import contextlib
+import math
+import multiprocessing
+import os
+import pkgutil
+import sys
+import warnings
+import zlib
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
+
+import numpy as np
+
+import xar_uq
+from tests import real_data, simulated
+from tests.benchmarks import measure
+from tests.benchmarks.real import BOUNDS
+from tests.benchmarks.recent import DELAYS
+
+ROWS = 15_000
+LEARNERS, STAGES = "xar_uq._backends.learners.", "xar_uq._stages."
+
+
+def without_part(name):
+    return (
+        LEARNERS + "auto._shares",
+        lambda shares: (
+            lambda training, outputs: shares(
+                training, {n: v for n, v in outputs.items() if n != name} or outputs
+            )
+        ),
+    )
+
+
+def constant(name, value):
+    return name, lambda _: value
+
+
+def returning(name, function):
+    return name, lambda _: function
+
+
+def without_stage(name):
+    return returning(f"{STAGES}{name}.learn", lambda recipe, held_out: held_out)
+
+
+def without_terms(method):
+    """The terms are kept, as zeros."""
+    return (
+        f"{STAGES}recent.predictors.Predictors.{method}",
+        lambda terms: lambda *given: [0 * term for term in terms(*given)],
+    )
+
+
+def unchanging(changes):
+    return lambda tracker: [
+        c._replace(level=0 * c.level, scale=c.scale**0) for c in changes(tracker)
+    ]
+
+
+OF_NETWORKS = {
+    "networks: weight decay": constant(LEARNERS + "descent._DECAY_ROWS", 0),
+    "networks: pruning of directions": constant(LEARNERS + "descent._PRUNING", 0),
+    "networks: waiting out a plateau": constant(LEARNERS + "descent._OFF_PLATEAU", -1),
+    "networks: the finish on AR": (
+        LEARNERS + "mlp.MLP._stages",
+        lambda stages: lambda *given: stages(*given)[:1],
+    ),
+    "inputs: the warp": constant("xar_uq._backends.inputs.encoding._WARP_GAIN", math.inf),
+    "inputs: compressed tails": returning(
+        "xar_uq._backends.inputs.encoding._tail_that_fits", lambda _: 0.0
+    ),
+}
+OF_LEARNERS = {
+    **{
+        f"blend: {name}": without_part(name) for name in ("mlp", "spline", "polynomial", "constant")
+    },
+    "blend: forest": constant(LEARNERS + "auto._FOREST_FROM_ROWS", math.inf),
+    "blend: unequal prior odds": (LEARNERS + "auto._ODDS", lambda odds: dict.fromkeys(odds, 1.0)),
+    "spline: the pull to its pilot": constant(LEARNERS + "spline._PILOT_ROWS", 0),
+    "spline: allowing for autocorrelation": (
+        LEARNERS + "smoothness._noise",
+        lambda noise: lambda steps, training, probes: noise(steps, training, probes[:0]),
+    ),
+    "forest: choosing its shrinkage": constant(LEARNERS + "forest._PRIORS", np.array([30.0])),
+}
+SUITES = {
+    "σ alone": OF_LEARNERS
+    | OF_NETWORKS
+    | {"σ: second fit for dominant rows": constant(STAGES + "sigma._DOMINANT_LOG_SIGMA", math.inf)},
+    "centre and shape": OF_LEARNERS
+    | {name: OF_NETWORKS[name] for name in list(OF_NETWORKS)[:4]}
+    | {
+        "centre: shrinkage": returning(STAGES + "centre.james_stein", lambda *_: 1.0),
+        "centre: second fit for extremes": returning(
+            STAGES + "centre._best", lambda _, fits: fits[0]
+        ),
+        "centre: second pilot under bounds": constant(STAGES + "centre._PILOT_ROUNDS", 1),
+        "ties": without_stage("ties.TieChance"),
+        "shape: skew": without_stage("shape.indices.Skew"),
+        "shape: tails": without_stage("shape.indices.Tails"),
+        "shape: choosing a strength": constant(
+            STAGES + "shape.varying._STRENGTHS", np.array([0, 1])
+        ),
+        "shape: far clusters in a tail": returning(
+            "xar_uq._maths.distributions.shapes._smooth_tail_rows", lambda _, count: count
+        ),
+        "chance at a bound": without_stage("bound_chance.BoundChance"),
+    },
+    "storms": {
+        "trend": without_stage("trend.Trend"),
+        "trend: doubt of a slope": constant(STAGES + "trend._SLOPE_DOUBT", 0),
+        "trend: wandering": constant(STAGES + "trend._WANDER", 0),
+        "trend: ridge on few rows": constant(STAGES + "trend._RIDGE_ON_FEW_ROWS", 0),
+        "trend: ridge on bends": constant(STAGES + "trend._RIDGE_ON_BENDS", 0),
+    },
+    "missing inputs": {"gaps: corrections": constant(STAGES + "gaps.stage._MOST_PATTERNS", 0)},
+    "recent errors": {
+        "recent: changes of the inputs": without_terms("_input_changes"),
+        "recent: similar inputs": without_terms("_similar_inputs"),
+        "recent: other leads": without_terms("_other_leads"),
+        "recent: other places": without_terms("_other_places"),
+        "recent: a series' habits": without_terms("_habits"),
+        "recent: lasting changes": (STAGES + "recent.lasting.Lasting.changes", unchanging),
+        "recent: recalibration": returning(
+            STAGES + "recent.lasting.Lasting.recalibration", lambda _: 1.0
+        ),
+        "recent: simulated outages": constant(STAGES + "recent.regression._OUTAGE_SHARE", 0),
+        "shape: apart for fresh errors": (
+            STAGES + "shape.stage._tabulated",
+            lambda tabulated: lambda held_out: tabulated(held_out.static or held_out),
+        ),
+    },
+}
+SIMULATED = {  # a generator, its rows, and how many samples are averaged
+    "G": (xar_uq.datasets.G, 100, 20),
+    "Y": (xar_uq.datasets.Y, 100, 20),
+    "W": (xar_uq.datasets.W, 500, 4),
+    "5D": (xar_uq.datasets.five_d, 10_000, 1),
+    "wide": (lambda n, seed: simulated.wide(n, seed=seed, count=60), 3000, 1),
+    "noise": (simulated.noise_inputs, 400, 4),
+}
+SKEWED = {
+    "skew": (simulated.reversing_skew, 5000, 1),
+    "Student-t": (lambda n, seed: simulated.shaped("Student-t", n, seed=seed), 3000, 1),
+}
+
+
+def forward(case):
+    """The first 70 % of the training years, and the rest."""
+    past, _, options = real_data.case(case)
+    past, (dim,) = past.sortby("time"), past.time.dims
+    cut = int(0.7 * past.sizes[dim])
+    return past.isel({dim: slice(cut)}), past.isel({dim: slice(cut, None)}), options
+
+
+def calm_and_stormy(case):
+    rows, options = real_data.complete_rows(case)
+    rows, driver = rows.isel(row=~rows.test.values), real_data.STORM_DRIVERS[case]
+    strength = rows[driver.lstrip("-")].values * (-1 if driver[0] == "-" else 1)
+    calm, stormy = np.quantile(strength, [0.95, 0.98])
+    return rows.isel(row=strength < calm), rows.isel(row=strength > stormy), options
+
+
+def trials(suite, case):
+    """Training data, later data and the arguments of fit."""
+    full = {"bias": True, "shape": "varying"} if suite != "σ alone" else {}
+    if case in SIMULATED | SKEWED:
+        generate, rows, count = (SIMULATED | SKEWED)[case]
+        later = generate(20_000, seed=999)
+        options = {"inputs": later.attrs.get("inputs", "x")} | full
+        return [(generate(rows, seed=seed), later, options) for seed in range(count)]
+    case, delay = case if suite == "recent errors" else (case, None)
+    train, later, options = (calm_and_stormy if suite == "storms" else forward)(case)
+    options |= full | {"max_rows": ROWS}
+    if case in BOUNDS and suite == "centre and shape":
+        options |= {"forecast": "forecast", "bounds": BOUNDS[case]}
+    if suite == "missing inputs":  # the first input fails when the errors are large
+        name, large = options["inputs"][0], float(abs(train.error).quantile(0.7))
+        train, later = (
+            d.assign({name: d[name].where(abs(d.error) < large)}) for d in (train, later)
+        )
+        options |= {"missing": "learn", "backend": "spline"}
+    if suite == "recent errors":
+        delay = train.lead.astype("m8[h]") if delay is None else f"{delay}h"
+        options |= {"delay": delay, "backend": "spline", "shape": "empirical", "max_rows": 40_000}
+    return [(train, later, options)]
+
+
+def remembering(fit):
+    """Most switches leave the networks' task as it was, and they take most of the time."""
+    known = {}
+
+    def remembered(network, training):
+        objective = training.objective
+        arrays = objective.errors, objective.weights, getattr(objective, "sigma", np.zeros(0))
+        key = network, training.seed, *(zlib.crc32(array.tobytes()) for array in arrays)
+        return known[key] if key in known else known.setdefault(key, fit(network, training))
+
+    return remembered
+
+
+def losses(suite, case):
+    """The points of skill that each switch loses, and that another seed does."""
+    warnings.simplefilter("ignore")
+    own, networks = trials(suite, case), remembering(xar_uq.MLP.fit)
+
+    def skill(name=None, **more):
+        with contextlib.ExitStack() as stack:
+            if name not in OF_NETWORKS:
+                stack.enter_context(mock.patch.object(xar_uq.MLP, "fit", networks))
+            if name:
+                target, replaced = SUITES[suite][name]
+                stack.enter_context(mock.patch(target, replaced(pkgutil.resolve_name(target))))
+            models = [xar_uq.fit(train, "error", **options | more) for train, _, options in own]
+            later = own[0][1]
+            return 100 * np.mean([float(model.verify(later, "error").skill) for model in models])
+
+    whole = skill()
+    return [whole - skill(name) for name in SUITES[suite]] + [whole - skill(seed=1)]
+
+
+CASES = {
+    "σ alone": [*real_data.CASES, *SIMULATED],
+    "centre and shape": [*real_data.CASES, *SKEWED],
+    "storms": list(real_data.STORM_DRIVERS),
+    "missing inputs": real_data.CASES[:6],
+    "recent errors": DELAYS,
+}
+
+
+@real_data.needed
+def everything(suites=tuple(SUITES)):
+    context = multiprocessing.get_context("spawn")
+    with (
+        mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
+        ProcessPoolExecutor(None, context) as pool,
+    ):
+        for suite in suites:
+            cases = CASES[suite]
+            found = np.array(list(pool.map(losses, [suite] * len(cases), cases)))
+            names = [case if isinstance(case, str) else case[0] for case in cases]
+            rows = [
+                [name, own.mean(), own.min(), own.max(), f"`{names[own.argmax()]}`"]
+                for name, own in zip([*SUITES[suite], "(another seed)"], found.T, strict=True)
+            ]
+            measure.table([suite, "mean gain", "least", "greatest", "on"], rows)
+
+
+if __name__ == "__main__":
+    everything(sys.argv[1:] or tuple(SUITES))
