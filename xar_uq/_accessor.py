@@ -1,20 +1,38 @@
 """``ds.aruq``."""
 
 import html
-from collections.abc import Hashable, Mapping
-from typing import Any
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any, Concatenate, ParamSpec
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xar_uq._backends.contract import Backend
 from xar_uq._base.errors import NotFittedError
 from xar_uq._forecast.forecast import Forecast
 from xar_uq._model import fit as fitting
 from xar_uq._model.model import Errors, SigmaModel
 from xar_uq._samples.labels.matching import Names
 
+P = ParamSpec("P")
 _UNFITTED = "<xar_uq accessor: not fitted; call ds.aruq.fit(errors, dims=...)>"
+
+
+def _remembered(
+    entrance: Callable[Concatenate[Any, P], SigmaModel],
+) -> "Callable[Concatenate[Accessor, P], SigmaModel]":
+    """The method that calls a function on the Dataset and keeps its model, with its signature."""
+
+    def method(self: "Accessor", /, *arguments: P.args, **options: P.kwargs) -> SigmaModel:
+        self._model = entrance(self._ds, *arguments, **options)
+        return self._model
+
+    signature = inspect.signature(entrance)
+    own, (_, *others) = inspect.signature(method).parameters["self"], signature.parameters.values()
+    vars(method)["__signature__"] = signature.replace(parameters=[own, *others])
+    method.__name__, method.__qualname__ = entrance.__name__, f"Accessor.{entrance.__name__}"
+    method.__doc__ = f"Call `xar_uq.{entrance.__name__}` on this Dataset, and remember the model."
+    return method
 
 
 @xr.register_dataset_accessor("aruq")
@@ -37,55 +55,7 @@ class Accessor:
             return f"<pre>{html.escape(_UNFITTED)}</pre>"
         return self._model._repr_html_()
 
-    def fit(
-        self,
-        errors: Hashable | xr.DataArray,
-        dims: Names | None = None,
-        *,
-        inputs: Names | None = None,
-        periodic: Mapping[str, float | None] | None = None,
-        weights: Hashable | xr.DataArray | None = None,
-        backend: str | Backend = "auto",
-        bias: bool = False,
-        shape: fitting.Shape = "gaussian",
-        beta: float | None = None,
-        seed: int = 0,
-        max_rows: int = fitting.MAX_ROWS,
-        time: Hashable = None,
-        delay: fitting.Delay = None,
-        series: Names | None = None,
-        missing: fitting.Missing = "drop",
-        forecast: Hashable = None,
-        bounds: fitting.Limits = None,
-        step: fitting.Step = "auto",
-        joint: bool = False,
-        refits: int | None = None,
-    ) -> SigmaModel:
-        """Call `xar_uq.fit` on this Dataset, and remember the model."""
-        self._model = fitting.fit(
-            self._ds,
-            errors,
-            dims,
-            inputs=inputs,
-            periodic=periodic,
-            weights=weights,
-            backend=backend,
-            bias=bias,
-            shape=shape,
-            beta=beta,
-            seed=seed,
-            max_rows=max_rows,
-            time=time,
-            delay=delay,
-            series=series,
-            missing=missing,
-            forecast=forecast,
-            bounds=bounds,
-            step=step,
-            joint=joint,
-            refits=refits,
-        )
-        return self._model
+    fit = _remembered(fitting.fit)
 
     def sigma(self, model: SigmaModel | None = None, *, errors: Errors = None) -> xr.DataArray:
         """Call `SigmaModel.sigma` on this Dataset, by default with the remembered model."""

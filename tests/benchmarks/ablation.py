@@ -85,7 +85,7 @@ OF_LEARNERS = {
     "spline: the pull to its pilot": constant(LEARNERS + "spline._PILOT_ROWS", 0),
     "spline: allowing for autocorrelation": (
         LEARNERS + "smoothness._noise",
-        lambda noise: lambda steps, training, probes: noise(steps, training, probes[:0]),
+        lambda noise: lambda steps, training, probes: noise(steps, training, 0 * probes),
     ),
     "forest: choosing its shrinkage": constant(LEARNERS + "forest._PRIORS", np.array([30.0])),
 }
@@ -133,7 +133,7 @@ SUITES = {
         "recent: simulated outages": constant(STAGES + "recent.regression._OUTAGE_SHARE", 0),
         "shape: apart for fresh errors": (
             STAGES + "shape.stage._tabulated",
-            lambda tabulated: lambda held_out: tabulated(held_out.static or held_out),
+            lambda tabulated: lambda held_out: tabulated(held_out.static),
         ),
     },
 }

@@ -1,5 +1,7 @@
+import dataclasses
 import inspect
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import xarray as xr
 
 import xar_uq
 from tests.simulated import quick, stations
+from xar_uq._training.options import Options
 
 
 def test_two_plain_statements(line):
@@ -70,3 +73,12 @@ def test_results_take_the_dimensions_that_the_data_have():
     assert (model.bias(ds) == 0).all()
     with pytest.raises(ValueError, match="'index'"):
         model.sigma(ds[["x"]])
+
+
+def test_fit_and_the_accessor_take_the_options_as_they_are_declared():
+    declared = {option.name: option.default for option in dataclasses.fields(Options)}
+    ds, errors, *options = inspect.signature(xar_uq.fit).parameters.values()
+    assert {option.name: option.default for option in options} == declared
+    assert list(inspect.signature(xr.Dataset().aruq.fit).parameters.values()) == [errors, *options]
+    documented = re.findall(r"(?m)^(\w+) : ", inspect.getdoc(xar_uq.fit))
+    assert documented == [parameter.name for parameter in (ds, errors, *options)]

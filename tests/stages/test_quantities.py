@@ -83,7 +83,7 @@ def test_uneven_steps_and_the_argument_that_overrides_the_guess():
         )
     assert "steps" not in repr(quick(ds, **options, step=None))
     assert (quick(ds, **options, step=5).predict(ds, "forecast").quantile(0.3) % 5 == 0).all()
-    with pytest.raises(ValueError, match="with forecast="):
+    with pytest.raises(ValueError, match=r"Steps apply.* forecast="):
         quick(ds, step=1)
 
 

@@ -151,7 +151,7 @@ def test_huge_declared_arrays_are_refused(saved, tmp_path):
         (b'["<f8", [3]]', b'["|O", [3]]', "inconsistent"),
         (b'"degree": 2', b'"degree": 2000000000', "do not match"),
         (b'["station", 3', b'["station", 4', "inconsistent"),
-        (b'"empirical": false', b'"empirical": true', "inconsistent"),
+        (b'"shape": "gaussian"', b'"shape": "varying"', "inconsistent"),
     ],
 )
 def test_inconsistent_contents_with_a_good_checksum(saved, old, new, words):

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,26 +14,18 @@ from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast import notices
 from xar_uq._forecast.pairing import known_errors, needed_forecast
 from xar_uq._forecast.predictor import Named, Predictor
-from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._pipeline.pipeline import States
 from xar_uq._samples.chunks.scanning import Scan, Scanned
 from xar_uq._samples.chunks.tiling import Table
 from xar_uq._samples.labels.matching import checked_dataset
 from xar_uq._samples.observed import require_within
 from xar_uq._samples.schema import Points, rows_by_group
 from xar_uq._samples.values.categories import Reader, with_nan
-from xar_uq._stages.recent.contract import Adjusted, Intake, Notice, Remembering, Static
-from xar_uq._training.sample import Context, latent_errors
-from xar_uq._training.stage import completed
+from xar_uq._training.sample import Context
+from xar_uq._training.stage import THROUGH_TIME, Timed
 
 _POINTS, _POINTS_PER_GROUP = 32_768, 1024  # in a piece
-
-
-class _Memories(NamedTuple):
-    """Those of the groups that the pass has changed so far."""
-
-    continued: dict[int, Any]  # from what the model had taken in
-    replayed: dict[int, Any]  # from nothing, for times that the model has already passed
-    intakes: dict[int, Intake]
 
 
 def require_delay(predictor: Predictor, what: str) -> None:
@@ -60,10 +51,10 @@ def parameters_at(
     if not predictor.recipe.recent:
         return static
     sizes, (state, results) = _scan(predictor, points, static, known, updating=False)
-    if isinstance(state, _Memories):  # and not lazy
-        notices.warn_of(predictor, [Notice(intake) for intake in state.intakes.values()])
+    if isinstance(state, dict):  # and not lazy
+        notices.warn_of_pass(predictor, state.values())
     order, chunks = {**points.sizes, **sizes}, points.template.chunksizes
-    for name, values in zip(Adjusted._fields, results, strict=True):
+    for name, values in zip(THROUGH_TIME, results, strict=True):
         array = xr.DataArray(values, points.coords, tuple(sizes))
         if name != "centre" or predictor.recipe.bias:
             static[name] = (array.chunk(chunks) if array.chunks else array).transpose(*order)
@@ -111,16 +102,12 @@ def updated(predictor: Predictor, ds: xr.Dataset, errors: object) -> Predictor:
     points, known = _known(predictor, ds, errors, search_lazy=is_lazy)
     static = predictor.parameters(points)  # a fill among the inputs is named as far outside
     _, (state, _) = _scan(predictor, points, static, known, updating=True)
-    memories = state if isinstance(state, _Memories) else state.compute()
-    pipelines, found = list(predictor.pipelines), []
-    for group, pipeline in enumerate(pipelines):
-        if pipeline and (stage := pipeline.get(Remembering)):
-            memory = memories.continued.get(group, stage.memory)
-            stage, notice = stage.updated(memory, memories.intakes.get(group, Intake()))
-            pipelines[group] = pipeline.replaced(stage)
-            found.append(notice)
-    notices.warn_of(predictor, found)
-    return replace(predictor, pipelines=tuple(pipelines))
+    states = state if isinstance(state, dict) else state.compute()
+    pipelines = (
+        p and p.updated(states.get(group, {})) for group, p in enumerate(predictor.pipelines)
+    )
+    notices.warn_of_intake(predictor := replace(predictor, pipelines=tuple(pipelines)))
+    return predictor
 
 
 def _scan(
@@ -153,9 +140,9 @@ def _scan(
     if known is not None and not updating:
         start = float(np.fmin.reduce(clock.values, axis=None, initial=np.inf))
     step = _Step(predictor, list(columns), points.readers, start)
-    scan = Scan(step, len(Adjusted._fields), _POINTS + _POINTS_PER_GROUP * len(predictor.pipelines))
+    scan = Scan(step, len(THROUGH_TIME), _POINTS + _POINTS_PER_GROUP * len(predictor.pipelines))
     with single_threaded_blas:
-        return sizes, scan.over(table, _walked(clock, context["delay"]), _Memories({}, {}, {}))
+        return sizes, scan.over(table, _walked(clock, context["delay"]), {})
 
 
 def _walked(clock: xr.Variable, delay: xr.Variable) -> Array:
@@ -176,54 +163,25 @@ class _Step:
     readers: list[Reader]
     start: float | None  # the first time of a hindcast
 
-    def __call__(self, before: _Memories, *arrays: Array) -> tuple[_Memories, Array]:
+    def __call__(
+        self, before: dict[int, States], *arrays: Array
+    ) -> tuple[dict[int, States], Array]:
         columns = dict(zip(self.names, arrays, strict=False))
         stored = zip(self.readers, arrays[len(self.names) :], strict=True)
         inputs = [with_nan(reader, np.ascontiguousarray(values)) for reader, values in stored]
-        results = np.full((len(Adjusted._fields), columns["group"].size), np.nan)
-        after = _Memories(*map(dict, before))
+        results, after = np.full((len(THROUGH_TIME), columns["group"].size), np.nan), dict(before)
         for group, rows in rows_by_group(columns["group"], np.isfinite(columns["sigma"])):
             own: dict[str, Any] = {name: values[rows] for name, values in columns.items()}
-            pipeline = self.predictor.pipelines[group]
+            pipeline, recipe = self.predictor.pipelines[group], self.predictor.recipe
             assert pipeline is not None  # its σ would be NaN
-            table = InputTable(self.predictor.schema.inputs, pipeline.scalings, inputs, rows)
-            static = Static(
-                completed(pipeline.stages, table),
+            timed = Timed(
+                InputTable(recipe.inputs, pipeline.scalings, inputs, rows),
                 Context(**{name: own[name] for name in Context._fields if name in own}),
-                own.get("error", np.nan),
-                own.get("error", np.nan),
-                own.get("centre", 0.0),
-                own["sigma"],
-                own.get("gap_variance", 0.0),
+                own.get("error"),
+                Parameters(**{name: own[name] for name in Parameters._fields if name in own}),
+                self.start,
             )
-            if (bounds := self.predictor.recipe.bounds) and "error" in own:
-                static = _uncensored(static, bounds)
-            results[:, rows] = self._advance(after, group, pipeline.get(Remembering), static)
+            after[group], found = pipeline.advance(recipe, before.get(group, {}), timed)
+            for result, name in zip(results, THROUGH_TIME, strict=True):
+                result[rows] = getattr(found, name)
         return after, results
-
-    def _advance(
-        self, memories: _Memories, group: int, stage: Remembering | None, rows: Static
-    ) -> Array:
-        if stage is None:  # none of its training rows had a time
-            return np.array(np.broadcast_arrays(rows.centre, rows.sigma, 0.0))
-        recipe, times = self.predictor.recipe, np.asarray(rows.context.clock)
-        take_in = partial(stage.take_in, recipe.bias, recipe.gaps, rows=rows)
-        memory = memories.continued.get(group, stage.memory)
-        memories.continued[group], found, intake = take_in(memory, trial=self.start is not None)
-        memories.intakes[group] = Intake.of_all([memories.intakes.get(group, Intake()), intake])
-        # A hindcast that starts before the memory can be wound back has to make its own.
-        passed = times <= stage.latest
-        if self.start is None or self.start > stage.opens or not passed.any():
-            return np.array(found)
-        memory = memories.replayed.get(group) or stage.memory.emptied()
-        memories.replayed[group], replayed, _ = take_in(memory, trial=False)
-        return np.where(passed, replayed, found)
-
-
-def _uncensored(rows: Static, bounds: Bounds) -> Static:
-    """An error whose forecast is missing stays unknown, since it may be censored."""
-    forecast = rows.context.forecast
-    errors = np.where(np.isnan(forecast), np.nan, bounds.snapped(forecast, rows.error))
-    sides = bounds.about(forecast).sides(errors)
-    latent = latent_errors(errors, sides, rows.context, rows.centre, rows.sigma)
-    return rows._replace(error=errors, latent=latent)

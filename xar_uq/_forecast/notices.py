@@ -1,15 +1,27 @@
 """Warn of the errors that were absurd, wrongly dated or too late: once for all the groups."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from xar_uq._base.errors import warn
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._stages.recent.contract import Intake, Notice
+from xar_uq._pipeline.pipeline import States
+from xar_uq._stages.recent.contract import Intake, Notice, Pass
 
 
-def warn_of(predictor: Predictor, notices: list[Notice]) -> None:
+def warn_of_intake(predictor: Predictor) -> None:
+    """After the fit or the update that made it."""
+    _warn(predictor, [stage.notice for stage in predictor.memories if stage.notice])
+
+
+def warn_of_pass(predictor: Predictor, groups: Iterable[States]) -> None:
+    states = (state for own in groups for state in own.values())
+    _warn(predictor, [Notice(state.intake) for state in states if isinstance(state, Pass)])
+
+
+def _warn(predictor: Predictor, notices: list[Notice]) -> None:
     if not (notices and predictor.schema.tracking):
         return
     shown, stages = predictor.schema.tracking.clock.shown, predictor.memories

@@ -20,7 +20,7 @@ from xar_uq._stages.recent.contract import Remembering
 from xar_uq._stages.refits import standard_errors
 from xar_uq._stages.support.stage import Support
 from xar_uq._training.recipe import Recipe
-from xar_uq._training.stage import family_of
+from xar_uq._training.stage import Stage, family_of, find
 
 Named = Literal["sigma", "centre"]
 _NAMES = {
@@ -38,7 +38,11 @@ class Predictor:
     pipelines: tuple[Pipeline | None, ...]
     rows_seen: int
     rows_usable: int
-    copula: Copula | None = None  # it spans the groups
+    shared: tuple[Stage, ...]  # the stages that span the groups
+
+    @property
+    def copula(self) -> Copula | None:
+        return find(self.shared, Copula)
 
     @cached_property
     def family(self) -> Family:

@@ -3,38 +3,27 @@
 import datetime
 from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Literal, get_args
 
 import numpy as np
 import xarray as xr
 
-from xar_uq._backends import registry
 from xar_uq._backends.contract import Backend
 from xar_uq._base import progress
-from xar_uq._base.checks import checked_beta, true_or_false, whole_number
-from xar_uq._base.errors import unknown, warn
+from xar_uq._base.errors import warn
 from xar_uq._base.memory import require_memory
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast import notices
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._model.model import SigmaModel
-from xar_uq._pipeline.pipeline import GroupResult, learn
+from xar_uq._pipeline.learning import GroupResult, learn, learn_shared
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._samples.labels.matching import Names, checked_dataset
-from xar_uq._samples.observed import checked_bounds, checked_step
-from xar_uq._samples.preparation import Arguments, prepare
-from xar_uq._stages.dependence.copula import Copula
-from xar_uq._stages.recent.stage import RecentErrors
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import FEWEST_ROWS
+from xar_uq._samples.preparation import prepare
+from xar_uq._training.options import FEWEST_ROWS, MAX_ROWS, Missing, Options, ShapeName, Step
 
-MAX_ROWS = 500_000
 _REFIT_BYTES = 4000  # for the smallest state and its task
-_SCORED_ROWS, _FEWEST_SCORED = 4_000_000, 256  # for the copula: in all, and per group
-Shape = Literal["gaussian", "empirical", "varying"]
+
 Limits = tuple[float | None, float | None] | None
-Step = float | Literal["auto"] | None
-Missing = Literal["drop", "learn"]
 Delay = str | float | datetime.timedelta | np.timedelta64 | xr.DataArray | None
 
 
@@ -49,7 +38,7 @@ def fit(
     weights: Hashable | xr.DataArray | None = None,
     backend: str | Backend = "auto",
     bias: bool = False,
-    shape: Shape = "gaussian",
+    shape: ShapeName = "gaussian",
     beta: float | None = None,
     seed: int = 0,
     max_rows: int = MAX_ROWS,
@@ -137,81 +126,28 @@ def fit(
     >>> bool(abs(model.sigma(ds) / ds.true_sigma - 1).max() < 0.15)
     True
     """
-    if not isinstance(shape, str) or shape not in get_args(Shape):
-        raise unknown("shape", shape, get_args(Shape))
-    bias, joint = true_or_false("bias", bias), true_or_false("joint", joint)
-    if not isinstance(missing, str) or missing not in get_args(Missing):
-        raise unknown("choice of missing=", missing, get_args(Missing))
-    if series is not None and delay is None and not joint:
-        raise ValueError("series= tells whose errors are whose, so it needs delay= or joint=True.")
-    recent, gaps = delay is not None, missing == "learn"
-    resolved = registry.resolve(backend)
-    beta = checked_beta(beta)
-    seed = whole_number("seed", seed, 0)
-    budget = whole_number("max_rows", max_rows, FEWEST_ROWS)
-    if refits is not None and (refits := whole_number("refits", refits, 0)) == 1:
-        raise ValueError("One refit has no spread. Ask for several, as in refits=20, or for none.")
-    limits = checked_bounds(bounds, forecast)
-    arguments = Arguments(
-        errors=errors,
-        dims=dims,
-        inputs=inputs,
-        periodic=periodic,
-        weights=weights,
-        time=time,
-        budget=budget,
-        seed=seed,
-        delay=delay,
-        series=series,
-        gaps=gaps,
-        joint=joint,
-        forecast=forecast,
-        bounds=limits,
-        step=checked_step(step, forecast),
-        asymmetric=bias or shape != "gaussian",
-    )
+    return SigmaModel(_fitted(checked_dataset(ds), errors, Options.checked(locals())))
+
+
+def _fitted(ds: xr.Dataset, errors: object, options: Options) -> Predictor:
     with progress.shown("Fitting σ"), single_threaded_blas:
-        data = prepare(checked_dataset(ds), arguments)
-        kept = (refits or 0) * len(data.schema.groups)
-        require_memory(kept * _REFIT_BYTES, f"{kept:,} refits", "Twenty or thirty are enough.")
-        recipe = Recipe(
-            resolved,
-            data.schema.inputs,
-            bias=bias,
-            empirical=shape != "gaussian",
-            beta=beta,
-            seed=seed,
-            recent=recent,
-            gaps=gaps,
-            varying=shape == "varying",
-            bounds=limits,
-            refits=refits or 0,
-            levels=data.levels,
-            stamps=(data.schema.tracking and data.schema.tracking.stamps) or "either",
-        )
-        unfitted = resolved.unfitted_copy()
-        scored = max(_SCORED_ROWS // len(data.schema.groups), _FEWEST_SCORED) if joint else 0
-        results = data.map_groups(
-            partial(learn, recipe, in_parallel=data.in_parallel, scored_rows=scored)
-        )
-        resolved.check_state([w for result in results for w in result.snapshots], unfitted)
-    _report_unfitted(results, data.error_name, data.collector.layout.rows)
-    _report_random_folds(results, data.collector.layout.timeline.description)
+        data = prepare(ds, errors, options)
+        recipe, layout = data.recipe, data.collector.layout
+        refits = (recipe.refits or 0) * recipe.groups
+        require_memory(refits * _REFIT_BYTES, f"{refits:,} refits", "Twenty or thirty are enough.")
+        unfitted = recipe.backend.unfitted_copy()
+        results = data.map_groups(partial(learn, recipe, in_parallel=data.in_parallel))
+        recipe.backend.check_state([s for result in results for s in result.snapshots], unfitted)
+        _report_unfitted(results, data.error_name, layout.rows)
+        _report_random_folds(results, layout.timeline.description)
+        shared = learn_shared(recipe, results)
     pipelines = tuple(result.pipeline for result in results)
-    seen, usable = (
-        len(pipelines) * data.collector.layout.rows,
-        sum(o.usable for o in results if o.pipeline),
+    usable = sum(result.usable for result in results if result.pipeline)
+    predictor = Predictor(
+        data.schema, recipe, pipelines, recipe.groups * layout.rows, usable, shared
     )
-    copula = None
-    if joint and data.schema.tracking:
-        with single_threaded_blas:
-            copula = Copula.of(
-                [result.scores for result in results], data.schema.tracking.clock.day
-            )
-    predictor = Predictor(data.schema, recipe, pipelines, seen, usable, copula)
-    stages = (stage for stage in predictor.memories if isinstance(stage, RecentErrors))
-    notices.warn_of(predictor, [stage.notice for stage in stages if stage.notice])
-    return SigmaModel(predictor)
+    notices.warn_of_intake(predictor)
+    return predictor
 
 
 def _report_unfitted(results: list[GroupResult], name: str, rows: int) -> None:

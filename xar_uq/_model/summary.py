@@ -14,18 +14,16 @@ from xar_uq._base.errors import listing
 from xar_uq._base.markup import html_table
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.family import Family
+from xar_uq._pipeline.pipeline import wanted
 from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.matching import free_name
 from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.recent.contract import Remembering
-from xar_uq._stages.shape.stage import Shape
 from xar_uq._stages.sigma import Sigma
 from xar_uq._stages.ties import TieChance
-from xar_uq._stages.trend import Trend
 
 _TITLE = "xar_uq.SigmaModel"
 _INPUTS_SHOWN = 12
-_ONE_SHAPE = "the same for all inputs: too little evidence that it varies"
 _ALIGNED = {0: "", -1: "; leads joined by time less lead", 1: "; leads joined by time plus lead"}
 _STAMPS = {
     "valid": "; the clock shows valid times",
@@ -103,17 +101,9 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
         lines["observed"] = ", ".join(kinds)
     if selection := predictor.schema.selection:
         lines["fitted at"] = ", ".join(f"{name} = {value}" for name, value in selection.items())
-    if predictor.recipe.varying:
-        axes = {a for own in predictor.pipelines if own for a in own[Shape].varies_along}
-        lines["shape"] = f"varies in {' and '.join(sorted(axes))}" if axes else _ONE_SHAPE
-    if trends := [trend for own in predictor.pipelines if own and (trend := own.get(Trend))]:
-        places = sorted({place for own in trends for place in own.followed})
-        names = listing((predictor.schema.inputs[place].name for place in places), 4)
-        lines["out of range"] = "σ widens" + f"; trends in {names} continue" * bool(places)
-    if predictor.recipe.refits:
-        lines["refits"] = f"{predictor.recipe.refits}, for error bars on σ"
-    if predictor.recipe.gaps:
-        lines["missing inputs"] = "forecast from the rest"
+    for kind in wanted(predictor.recipe):
+        if stages := [stage for own in predictor.pipelines if own and (stage := own.get(kind))]:
+            lines |= kind.described(predictor.recipe, stages)
     if tracking:
         lines["series"] = f"by {tracking.series}" if str(tracking.series) else "one"
     if tracking and predictor.copula:

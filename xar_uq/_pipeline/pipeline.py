@@ -1,69 +1,29 @@
-"""One group's fit: its stages in order."""
+"""What one group learned: its stages in order, to replay and to save."""
 
-import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
-import scipy
 
-from xar_uq._backends.checked import Snapshot
 from xar_uq._backends.inputs.encoding import Scaling
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._maths import scores
-from xar_uq._maths.distributions.family import constant_crps
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._maths.extremes import limits_of, winsorised
-from xar_uq._stages.bound_chance import BoundChance
-from xar_uq._stages.centre import Centre
-from xar_uq._stages.dependence.copula import GroupScores
-from xar_uq._stages.dependence.scores import gap_scores, scores_of
-from xar_uq._stages.gaps.imputation import learnable
-from xar_uq._stages.gaps.stage import Gaps
-from xar_uq._stages.recent.stage import RecentErrors
-from xar_uq._stages.refits import Refits
-from xar_uq._stages.shape.indices import Skew, Tails
-from xar_uq._stages.shape.stage import Shape
-from xar_uq._stages.sigma import Sigma
-from xar_uq._stages.support.stage import Support
-from xar_uq._stages.ties import TieChance
-from xar_uq._stages.trend import Trend
+from xar_uq._pipeline.skill import Skill
+from xar_uq._stages import STAGES
 from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import FEWEST_ROWS, Observations, Sample, snapped
-from xar_uq._training.stage import HeldOut, Mapper, S, Stage, family_of, find, predict
+from xar_uq._training.stage import S, SharedStage, Stage, Timed, completed, find, predict
 
-_FEWEST_INSIDE = 3
-STAGES: tuple[type[Stage], ...] = (
-    Support,
-    TieChance,
-    Centre,
-    Sigma,
-    Refits,
-    Skew,
-    Tails,
-    Trend,
-    Gaps,
-    RecentErrors,
-    Shape,
-    BoundChance,
-)
+States = Mapping[str, Any]  # of a pass through time, by the stage's key
 
 
-class Skill(NamedTuple):
-    """How a group's held-out forecasts did."""
-
-    rows: int
-    constant_sigma: float  # the CRPS-best constant about zero
-    crps: float
-    crps_constant: float
+def wanted(recipe: Recipe) -> list[type[Stage]]:
+    return [kind for kind in STAGES if kind.is_wanted(recipe)]
 
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """Everything learned about one group."""
-
     scalings: Sequence[Scaling]
     stages: tuple[Stage, ...]
     skill: Skill
@@ -80,9 +40,17 @@ class Pipeline:
         """One field of `Parameters` for each row."""
         return predict(self.stages, recipe, name, table)
 
-    def replaced(self, stage: Stage) -> Self:
-        """The same with another stage of one kind."""
-        return replace(self, stages=tuple(stage if s.key == stage.key else s for s in self.stages))
+    def advance(self, recipe: Recipe, states: States, rows: Timed) -> tuple[States, Parameters]:
+        """Take one piece of a pass through time through the stages."""
+        after, rows = {}, rows._replace(table=completed(self.stages, rows.table))
+        for stage in self.stages:
+            after[stage.key], parameters = stage.advance(recipe, states.get(stage.key), rows)
+            rows = rows._replace(parameters=parameters)
+        return after, rows.parameters
+
+    def updated(self, states: States) -> Self:
+        """The pipeline that has taken in a whole pass."""
+        return replace(self, stages=tuple(s.updated(states.get(s.key)) for s in self.stages))
 
     def to_record(self) -> dict[str, Any]:
         return {
@@ -97,109 +65,28 @@ class Pipeline:
         cls, record: dict[str, Any], recipe: Recipe, retired: Sequence[type[Stage]]
     ) -> Self:
         """``retired`` are the stages that only older files have."""
-        kinds = [kind for kind in (*STAGES, *retired) if record.get(kind.key) is not None]
+        kinds = [kind for kind in (*STAGES, *retired) if not issubclass(kind, SharedStage)]
+        stages = restored(kinds, record, recipe)
+        scalings = [Scaling(*row) for row in record["scalings"].tolist()]
+        if len(scalings) != len(recipe.inputs):
+            raise ValueError("a group's scalings do not match the model's inputs")
         skill = Skill(*(record[name] for name in Skill._fields))
-        pipeline = cls(
-            [Scaling(*row) for row in record["scalings"].tolist()],
-            tuple(kind.from_record(record[kind.key]) for kind in kinds),
-            skill._replace(rows=int(skill.rows)),
-        )
-        per_input = {len(recipe.inputs), len(pipeline.scalings), len(pipeline[Support].edges)}
-        wanted: dict[type[Stage], bool] = {
-            Centre: recipe.bias,
-            Shape: recipe.empirical,
-            Gaps: recipe.gaps,
-        }
-        wanted |= {Sigma: True, Refits: bool(recipe.refits)}
-        if len(per_input) > 1 or any(
-            (kind in kinds) != is_there for kind, is_there in wanted.items()
-        ):
-            raise ValueError("a group's fit does not match the model's inputs and options")
-        return pipeline
+        return cls(scalings, stages, skill._replace(rows=int(skill.rows)))
 
 
-class GroupResult(NamedTuple):
-    """A group's pipeline, or why it has none."""
-
-    pipeline: Pipeline | None
-    usable: int
-    fault: str = ""
-    random_folds: bool = False
-    snapshots: tuple[Snapshot, ...] = ()
-    scores: GroupScores | None = None
+def shared_from(header: dict[str, Any], recipe: Recipe) -> tuple[Stage, ...]:
+    return restored([kind for kind in STAGES if issubclass(kind, SharedStage)], header, recipe)
 
 
-def learn(
-    recipe: Recipe, rows: Observations, *, in_parallel: Mapper, scored_rows: int
-) -> GroupResult:
-    """Take one group's rows through the stages, and give normal scores for the last so many."""
-    rows = snapped(rows, recipe.bounds)
-    if fault := _fault(recipe, rows) or _fault(recipe, complete := learnable(recipe, rows)):
-        return GroupResult(None, rows.usable, fault)
-    sample = Sample.of(recipe, complete)
-    held_out = HeldOut(rows, sample, Parameters(), in_parallel=in_parallel)
-    for stage in STAGES:
-        held_out = stage.learn(recipe, held_out)
-    pipeline = Pipeline(sample.table.scalings, held_out.stages, _skill(recipe, held_out))
-    random_folds = (held_out.static or held_out).continuous.blocks_in_time is None
-    normal = _normal_scores(recipe, held_out, scored_rows) if scored_rows else None
-    return GroupResult(pipeline, rows.usable, "", random_folds, tuple(sample.snapshots), normal)
-
-
-def _normal_scores(recipe: Recipe, held_out: HeldOut, most: int) -> GroupScores | None:
-    if (static := (held_out.static or held_out).unbroken(recipe, most)) is None:
-        return None
-    family = family_of([held_out.stages], recipe)
-    # Groups that shared these random numbers would seem to move together.
-    rng = np.random.default_rng(zlib.crc32(held_out.sample.errors.astype(np.float32).tobytes()))
-    gaps = gap_scores(static, recipe) if recipe.gaps and recipe.bias else {}
-    if held_out.static is None:
-        return GroupScores(scores_of(static, family, rng), None, gaps)
-    issued = scores_of(held_out.subset(np.arange(held_out.sample.errors.size)[-most:]), family, rng)
-    return GroupScores(issued, scores_of(static, family, rng) if recipe.bias else None, gaps)
-
-
-def _fault(recipe: Recipe, rows: Observations) -> str:
-    errors = rows.errors
-    if errors.size < FEWEST_ROWS:
-        return f"only {rows.usable} rows are usable, and {FEWEST_ROWS} are needed"
-    if errors.min() == errors.max() and (recipe.bias or not errors[0]):
-        return f"every error is {'zero' if not errors[0] else errors[0]}, which leaves no spread"
-    if recipe.bounds:
-        inside = np.count_nonzero(recipe.bounds.about(rows.context.forecast).sides(errors) == 0)
-        if inside < _FEWEST_INSIDE:
-            return f"only {inside} observations are off the bounds, and {_FEWEST_INSIDE} are needed"
-    return ""
-
-
-def _skill(recipe: Recipe, held_out: HeldOut) -> Skill:
-    static = held_out.static or held_out
-    errors, weights = _capped_errors(held_out), held_out.sample.weights
-    constant, forecast = _best_constant(static), held_out.sample.context.forecast
-    # A table was made from these very rows, so it is scored only where ties make it necessary.
-    family = family_of([() if held_out.tied is None else held_out.stages], recipe)
-    crps = family.of_errors(np.array(0), forecast, held_out.parameters).crps(errors)
-    baseline = constant_crps(errors, constant, recipe.bounds, forecast)
-    rows = static.sample.errors.size
-    return Skill(rows, constant, float(crps @ weights), float(baseline @ weights))
-
-
-def _best_constant(held_out: HeldOut) -> float:
-    errors, sample = _capped_errors(held_out), held_out.sample
-    plain = scores.best_constant_sigma(errors, sample.weights)
-    if not sample.sides.any():
-        return plain
-    some = slice(None, None, 1 + errors.size // 20_000)
-    forecast, usual = np.asarray(sample.context.forecast)[some], np.abs(errors) @ sample.weights
-
-    def cost(log: float) -> float:
-        crps = constant_crps(errors[some], usual * np.exp(log), sample.bounds, forecast)
-        return float(crps @ sample.weights[some])
-
-    best = scipy.optimize.minimize_scalar(cost, bounds=(-5, 3), options={"xatol": 0.01})
-    return float(usual * np.exp(best.x))
-
-
-def _capped_errors(held_out: HeldOut) -> Array:
-    errors = held_out.sample.errors
-    return winsorised(errors, limits_of(errors, held_out.sample.weights).wild)
+def restored(
+    kinds: Sequence[type[Stage]], record: dict[str, Any], recipe: Recipe
+) -> tuple[Stage, ...]:
+    """The stages that a record holds, which must be those that the options ask for."""
+    stages = []
+    for kind in kinds:
+        stage = None if record.get(kind.key) is None else kind.from_record(record[kind.key])
+        expected = kind.may_decline or (stage is not None) == kind.is_wanted(recipe)
+        if not expected or (stage and not stage.suits(recipe)):
+            raise ValueError(f"its {kind.key!r} does not match the model's inputs and options")
+        stages += [stage] if stage else []
+    return tuple(stages)

@@ -53,7 +53,7 @@ class Delay(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
-    """Where to find those in a Dataset. A format-2 model has only the first three fields."""
+    """Where to find those in a Dataset."""
 
     clock: Clock
     series: Series

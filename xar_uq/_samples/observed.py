@@ -1,16 +1,13 @@
 """The deterministic forecast that turns errors into observations, and what kind those are."""
 
 import math
-import numbers
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.checks import positive_number
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import Turn
 from xar_uq._maths.distributions.levels import Levels
@@ -25,31 +22,6 @@ from xar_uq._samples.values.pointwise import apply, cleaned
 from xar_uq._samples.values.unwrapping import unwrapped
 
 _POINTS_FOR_LEVELS = 200_000  # enough to meet the rare levels of a storm
-
-
-def checked_bounds(given: Any, forecast: object) -> Bounds | None:
-    if given is None:
-        return None
-    ends = list(given) if isinstance(given, tuple | list) or np.ndim(given) == 1 else []
-    if len(ends) != 2 or not all(end is None or _is_number(end) for end in ends):
-        raise ValueError(
-            f"bounds must be (low, high), numbers or None, as in (0, None); not {given!r:.60}."
-        )
-    low, high = (float(a if b is None else b) for a, b in zip(Bounds(), ends, strict=True))
-    if not low < high:
-        raise ValueError(f"The low bound must be below the high one, but bounds={given!r}.")
-    if low == -math.inf and high == math.inf:
-        return None
-    if forecast is None:
-        raise ValueError(
-            "Bounds apply to the observed value, so fit needs the deterministic forecast too: "
-            "forecast='<its name>'."
-        )
-    return Bounds(low, high)
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def forecast_name(ds: xr.Dataset, given: object, errors: Errors) -> Hashable:
@@ -127,17 +99,6 @@ def levels_of(
     values, forecasts = spread_over(variables, _POINTS_FOR_LEVELS)
     known = np.isfinite(values + forecasts)
     return Levels.seen_in((values + forecasts)[known], values[known]) if known.any() else None
-
-
-def checked_step(step: object, forecast: object) -> float | str | None:
-    if step is None or (isinstance(step, str) and step == "auto"):
-        return step
-    if not _is_number(step) or forecast is None:
-        raise ValueError(
-            "step must be 'auto', None, or the size of the steps in which observations come, "
-            f"with forecast='<its name>'; not step={step!r:.60} and forecast={forecast!r:.60}."
-        )
-    return positive_number("step", step)
 
 
 def turn_of(ds: xr.Dataset, forecast: Hashable, errors: Errors, periods: Periods) -> Turn | None:

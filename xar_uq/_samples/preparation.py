@@ -1,6 +1,6 @@
 """Turn the arguments of ``fit`` into a schema and each group's training rows."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -12,8 +12,6 @@ from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base import progress
 from xar_uq._base.errors import warn
 from xar_uq._base.threads import thread_map
-from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.distributions.levels import Levels
 from xar_uq._samples.arguments import Errors, names_of, weights_argument
 from xar_uq._samples.chunks import reducing
 from xar_uq._samples.chunks.tiling import Table
@@ -25,7 +23,7 @@ from xar_uq._samples.inputs import selection
 from xar_uq._samples.inputs.periods import check_periodic_inputs, guessed_period, stated_periods
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
-from xar_uq._samples.labels.matching import Names, with_labels_of
+from xar_uq._samples.labels.matching import with_labels_of
 from xar_uq._samples.labels.selected import selection_of
 from xar_uq._samples.labels.series import series_names
 from xar_uq._samples.observed import checked_forecast, forecast_name, levels_of, turn_of
@@ -37,6 +35,8 @@ from xar_uq._samples.values import census
 from xar_uq._samples.values.categories import Labeller, Reader
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of, value_units
+from xar_uq._training.options import Options
+from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Context, Observations
 from xar_uq._training.stage import UNBROKEN_ROWS, Mapper
 
@@ -50,12 +50,11 @@ class TrainingData:
     """Surveyed and checked, and not yet read for fitting."""
 
     schema: Schema
+    recipe: Recipe
     table: Table
     collector: collecting.Collector
-    budget: int
     error_name: str
     context: list[str]  # the names of the table's last columns
-    levels: Levels | None
 
     @property
     def in_parallel(self) -> Mapper:
@@ -66,14 +65,14 @@ class TrainingData:
     def map_groups(self, function: Callable[[Observations], R]) -> list[R]:
         """Apply a function to each group's rows, on dask if the data or the user ask for it."""
         layout, of_rows = self.collector.layout, partial(_observed, function, self.context)
-        rows = layout.rows if layout.rows <= self.budget else 1 + self.budget // 2
+        rows = layout.rows if layout.rows <= self.recipe.max_rows else 1 + self.recipe.max_rows // 2
         if layout.cells == 1:  # fitted here, where it has every core
             reduction = reducing.Reduction(self.collector.read, self.collector.merge)
             ((group,),) = reducing.reduce(self.table, layout.kept, 1, rows, reduction)
             return [of_rows(self.collector.finish(group))]
         finish = partial(_each_group, of_rows, self.collector)
         reduction = reducing.Reduction(self.collector.read, self.collector.merge, finish)
-        cells = max(1, min(layout.cells // _SLABS, _MOST_CELLS, 4 * self.budget // rows))
+        cells = max(1, min(layout.cells // _SLABS, _MOST_CELLS, 4 * self.recipe.max_rows // rows))
         on_dask = reducing.scheduler_is_active()
         if not (on_dask or self.table.lazy):
             progress.expect(layout.cells)
@@ -115,27 +114,6 @@ def _each_group(
     return results
 
 
-class Arguments(NamedTuple):
-    """The arguments of ``fit`` that concern the data."""
-
-    errors: object
-    dims: Names | None
-    inputs: Names | None
-    periodic: Any
-    weights: object
-    time: Hashable
-    budget: int
-    seed: int
-    delay: Any
-    series: Names | None
-    gaps: bool
-    joint: bool
-    forecast: object
-    bounds: Bounds | None
-    step: float | str | None
-    asymmetric: bool  # whether a centre or a shape is learned
-
-
 class _FirstPass(NamedTuple):
     errors: Errors
     layout: Layout
@@ -146,17 +124,17 @@ class _FirstPass(NamedTuple):
     survey: Survey
 
 
-def _first_pass(ds: xr.Dataset, arguments: Arguments, errors: Errors) -> _FirstPass:
-    layout = Layout.of(ds, errors.array, arguments.dims, arguments.time)
-    weights = weights_argument(ds, arguments.weights, errors.array)
-    if arguments.inputs is None:
-        is_array = isinstance(arguments.weights, xr.DataArray)
-        taken = [*errors.names, *(names_of(ds, weights) if is_array else [arguments.weights])]
-        taken += [arguments.time, *series_names(ds, arguments.series)]
+def _first_pass(ds: xr.Dataset, options: Options, errors: Errors) -> _FirstPass:
+    layout = Layout.of(ds, errors.array, options.dims, options.time)
+    weights = weights_argument(ds, options.weights, errors.array)
+    if options.inputs is None:
+        is_array = isinstance(options.weights, xr.DataArray)
+        taken = [*errors.names, *(names_of(ds, weights) if is_array else [options.weights])]
+        taken += [options.time, *series_names(ds, options.series)]
         variables = selection.default_inputs(ds, layout, taken)
     else:
-        variables = selection.named_inputs(ds, arguments.inputs, layout)
-    check_periodic_inputs(stated_periods(arguments.periodic), variables)
+        variables = selection.named_inputs(ds, options.inputs, layout)
+    check_periodic_inputs(stated_periods(options.periodic), variables)
     groups = Groups.of(ds, errors.array, layout.kept_dims, variables)
     weight_cleaner = Cleaner.of(str(weights.name or "weights"), weights.variable)
     cleaners = [errors.cleaner, weight_cleaner] + [
@@ -164,93 +142,118 @@ def _first_pass(ds: xr.Dataset, arguments: Arguments, errors: Errors) -> _FirstP
         for name, v in variables.items()
     ]
     table = Table.of([errors.array.variable, weights.variable, *variables.values()], layout.sizes)
-    sampled = layout.rows > arguments.budget
+    sampled = layout.rows > options.max_rows
     found = survey.take(table, layout, cleaners, weights_at=WEIGHTS if sampled else None)
     return _FirstPass(errors, layout, groups, variables, weight_cleaner, table, found)
 
 
-def prepare(ds: xr.Dataset, arguments: Arguments) -> TrainingData:
-    """Check the arguments, survey the data once, and settle the inputs."""
-    stated = stated_periods(arguments.periodic)
-    source = ErrorSource(ds, arguments.errors, stated)
-    first = source.surveyed(source.read(), partial(_first_pass, ds, arguments))
-    given, layout, groups, variables, weight_cleaner, table, found = first
-    error_array, error_cleaner = given.array, given.cleaner
-    named, budget = arguments.inputs is not None, arguments.budget
-    tracking, context, labelled = None, {}, with_labels_of(ds, error_array)
-    if arguments.delay is not None or arguments.joint:
-        tracking = Tracking.of(labelled, error_array, layout, arguments.delay, arguments.series)
-        context = tracking.read(labelled, error_array.dims)
-        if arguments.joint and tracking.leads:
-            context["lead"] = tracking.lead_in(labelled)
-    if layout.timeline.doubt:
-        warn(f"{layout.timeline.doubt} The rows were taken in the order in which they stand.")
-    forecast = None if arguments.forecast is None else forecast_name(ds, arguments.forecast, given)
-    levels, terms = levels_of(ds, forecast, given, arguments.step), None
-    if arguments.asymmetric or arguments.bounds or levels:
-        sign.warn_if_reversed(terms := sign.terms_of(ds, given), [forecast])
-    if arguments.bounds or levels:
-        context["forecast"] = checked_forecast(ds, forecast, given, arguments.bounds)
-    _check_values(found, error_cleaner.name, weight_cleaner.name)
+def prepare(ds: xr.Dataset, errors: object, options: Options) -> TrainingData:
+    """Survey the data once, settle what the model is to know, and say how to read its rows."""
+    source = ErrorSource(ds, errors, stated_periods(options.periodic))
+    first = source.surveyed(source.read(), partial(_first_pass, ds, options))
+    given, layout, labelled = first.errors, first.layout, with_labels_of(ds, first.errors.array)
+    tracking, context = _tracked(labelled, options, first)
+    forecast = None if options.forecast is None else forecast_name(ds, options.forecast, given)
+    levels = levels_of(ds, forecast, given, options.step)
+    inputs = _inputs(ds, options, first)
+    recipe = Recipe(
+        **options.method,
+        backend=options.backend,
+        inputs=tuple(inputs),
+        recent=options.delay is not None,
+        stamps=(tracking and tracking.stamps) or "either",
+        levels=levels,
+        groups=len(first.groups),
+        day=tracking.clock.day if tracking else None,
+    )
+    terms = sign.terms_of(ds, given) if recipe.minds_sign else ()
+    sign.warn_if_reversed(terms, [forecast])
+    if options.bounds or levels:
+        context["forecast"] = checked_forecast(ds, forecast, given, options.bounds)
+    spoken_for = {*first.groups.sizes, *first.groups.auxiliaries, *(item.name for item in inputs)}
+    schema = Schema(
+        dims=given.array.dims,
+        groups=first.groups,
+        inputs=recipe.inputs,
+        typical=tuple(
+            selection.typical_value(d, first.survey.sample[p]) for d, p in inputs.items()
+        ),
+        units=value_units(given.array.variable),
+        time=options.time,
+        clock=layout.timeline.description,
+        turn=None if options.bounds else turn_of(ds, forecast, given, source.periods),
+        tracking=tracking,
+        forecast=forecast,
+        selection=selection_of(labelled, spoken_for),
+        terms=terms if terms and all(isinstance(name, str) for name in terms) else None,
+    )
+    arrays = [first.table.arrays[place] for place in (ERRORS, WEIGHTS, *inputs.values())]
+    table = Table(arrays + Table.of(list(context.values()), layout.sizes).arrays, first.table.shape)
+    collector = _collector(options, first, inputs, list(context))
+    return TrainingData(schema, recipe, table, collector, given.cleaner.name, list(context))
+
+
+def _tracked(
+    ds: xr.Dataset, options: Options, first: _FirstPass
+) -> tuple[Tracking | None, dict[str, xr.Variable]]:
+    """How rows are followed through time, if they are, and the columns that this needs."""
+    errors, tracking, context = first.errors.array, None, {}
+    if options.follows_time:
+        tracking = Tracking.of(ds, errors, first.layout, options.delay, options.series)
+        context = tracking.read(ds, errors.dims)
+        if options.joint and tracking.leads:
+            context["lead"] = tracking.lead_in(ds)
+    if doubt := first.layout.timeline.doubt:
+        warn(f"{doubt} The rows were taken in the order in which they stand.")
+    return tracking, context
+
+
+def _inputs(ds: xr.Dataset, options: Options, first: _FirstPass) -> dict[Input, int]:
+    """Check the surveyed values, and give each input that stays with its column there."""
+    given, variables, found = first.errors, first.variables, first.survey
+    stated, named = stated_periods(options.periodic), options.inputs is not None
+    _check_values(found, given.cleaner.name, first.weights.name)
     periods = {
         name: stated[name]
         if name in stated
         else guessed_period(ds, name, variable, found.columns[place])
         for place, (name, variable) in enumerate(variables.items(), start=FIRST_INPUT)
     }
-    places = _usable_inputs(found, variables, periods, layout, named=named)
+    places = _usable_inputs(found, variables, periods, first.layout, named=named)
     samples = {name: found.sample[place] for name, place in places.items()}
     leaks = selection.screen(
-        found.sample[ERRORS], error_cleaner.name, samples, given.operands, named=named
+        found.sample[ERRORS], given.cleaner.name, samples, given.operands, named=named
     )
     places = {name: place for name, place in places.items() if name not in leaks}
-    columns = {error_cleaner.name: ERRORS, weight_cleaner.name: WEIGHTS, **places}
+    columns = {given.cleaner.name: ERRORS, first.weights.name: WEIGHTS, **places}
     census.warn_of_values({name: found.columns[place] for name, place in columns.items()})
     warn_of_derivation(given, found)
-
-    described = tuple(
-        selection.describe(name, variables[name], periods[name], found.columns[place])
+    return {
+        selection.describe(name, variables[name], periods[name], found.columns[place]): place
         for name, place in places.items()
-    )
-    typical = tuple(selection.typical_value(d, found.sample[places[d.name]]) for d in described)
-    units, clock = value_units(error_array.variable), layout.timeline.description
-    schema = Schema(
-        error_array.dims,
-        groups,
-        described,
-        typical,
-        units,
-        arguments.time,
-        clock,
-        None if arguments.bounds else turn_of(ds, forecast, given, stated),
-        tracking,
-        forecast,
-        selection_of(labelled, {*places, *groups.sizes, *groups.auxiliaries}),
-        terms if terms and all(isinstance(name, str) for name in terms) else None,
-    )
-    used = [ERRORS, WEIGHTS, *places.values()]
-    readers = [
-        error_cleaner,
-        weight_cleaner,
-        *(reader_for(d, variables[d.name]) for d in described),
-    ]
+    }
+
+
+def _collector(
+    options: Options, first: _FirstPass, inputs: dict[Input, int], context: list[str]
+) -> collecting.Collector:
+    layout, found, budget = first.layout, first.survey, options.max_rows
+    used = [ERRORS, WEIGHTS, *inputs.values()]
+    readers = [first.errors.cleaner, first.weights]
     needed = [
-        None if _is_clean(reader, table.arrays[place], found.columns[place]) else reader
-        for reader, place in zip(readers, used, strict=True)
+        None if _is_clean(reader, first.table.arrays[place], found.columns[place]) else reader
+        for reader, place in zip(
+            [*readers, *(reader_for(d, first.variables[d.name]) for d in inputs)], used, strict=True
+        )
     ]
-    sampled = layout.rows > budget
-    sampler = (
-        _sampler(found, used, described, layout.cells, budget, arguments.seed) if sampled else None
-    )
-    arrays = [table.arrays[place] for place in used]
-    arrays += Table.of(list(context.values()), layout.sizes).arrays
-    unbroken = max(budget, _FEWEST_UNBROKEN) if tracking else 0
-    unbroken = unbroken if arguments.delay is None else min(unbroken, UNBROKEN_ROWS)
     needed += [Cleaner(name) if name == "forecast" else None for name in context]
-    optional = range(FIRST_INPUT, len(used) if arguments.gaps else 0)
-    collector = collecting.Collector(layout, needed, sampler, optional, unbroken)
-    table = Table(arrays, table.shape)
-    return TrainingData(schema, table, collector, budget, error_cleaner.name, list(context), levels)
+    sampler = None
+    if layout.rows > budget:
+        sampler = _sampler(found, used, tuple(inputs), layout.cells, budget, options.seed)
+    unbroken = max(budget, _FEWEST_UNBROKEN) if options.follows_time else 0
+    unbroken = unbroken if options.delay is None else min(unbroken, UNBROKEN_ROWS)
+    optional = range(FIRST_INPUT, len(used) if options.gaps else 0)
+    return collecting.Collector(layout, needed, sampler, optional, unbroken)
 
 
 def _sampler(

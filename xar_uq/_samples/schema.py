@@ -38,7 +38,7 @@ class Schema:
     typical: tuple[float | str, ...]
     units: str | None
     time: Hashable = None  # as given to fit
-    clock: str | None = None  # what ordered the rows, in words; format 1 does not say
+    clock: str | None = None  # what ordered the rows, in words
     turn: Turn | None = None  # if the errors are differences of directions
     tracking: Tracking | None = None  # if rows are followed through time
     forecast: Hashable = None  # the deterministic forecast's name, if it was given

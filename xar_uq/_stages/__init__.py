@@ -1,1 +1,31 @@
-"""The stages of one group's fit, on plain arrays. `pipeline.STAGES` lists them."""
+"""The stages of a fit. They are learned in this order, and replayed in it."""
+
+from xar_uq._stages.bound_chance import BoundChance
+from xar_uq._stages.centre import Centre
+from xar_uq._stages.dependence.copula import Copula
+from xar_uq._stages.gaps.stage import Gaps
+from xar_uq._stages.recent.stage import RecentErrors
+from xar_uq._stages.refits import Refits
+from xar_uq._stages.shape.indices import Skew, Tails
+from xar_uq._stages.shape.stage import Shape
+from xar_uq._stages.sigma import Sigma
+from xar_uq._stages.support.stage import Support
+from xar_uq._stages.ties import TieChance
+from xar_uq._stages.trend import Trend
+from xar_uq._training.stage import Stage
+
+STAGES: tuple[type[Stage], ...] = (
+    Support,  # where there were training data
+    TieChance,  # the chance of an error that repeats exactly
+    Centre,
+    Sigma,
+    Refits,  # how sure σ is
+    Skew,  # these two order the rows, for Shape
+    Tails,
+    Trend,  # beyond the training range
+    Gaps,  # rows that lack an input
+    RecentErrors,
+    Shape,
+    BoundChance,
+    Copula,  # how errors move together
+)

@@ -29,13 +29,16 @@ _MADE_UP = 0.75  # of a surplus at the bound must be missing within the chosen w
 @dataclass(frozen=True, eq=False)
 class BoundChance(Stage):
     key = "bound_chance"
+    may_decline = True
 
     mendings: Array  # for the low and the high bound, the fields of `Mending`
 
     @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return bool(recipe.bounds)
+
+    @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        if not recipe.bounds:
-            return held_out
         count = held_out.sample.errors.size
         some = held_out.subset(np.arange(0, count, 1 + count // _MOST_ROWS))
         family = family_of([some.stages], recipe)

@@ -12,9 +12,10 @@ from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
 from xar_uq._maths.resampling.folds import james_stein, mean_and_error
+from xar_uq._training.curve import Curve, CurveStage
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample, Trained
-from xar_uq._training.stage import Curve, CurveStage, HeldOut
+from xar_uq._training.stage import HeldOut
 
 _PILOT_ROUNDS = 2  # the first centre is fitted at a constant σ, so it is fitted once more
 _WITHIN_REACH = 8.0  # scaled errors that a network's output reaches with ease
@@ -26,9 +27,11 @@ class Centre(CurveStage):
     key = gives = "centre"
 
     @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.bias
+
+    @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        if not recipe.bias:
-            return held_out
         best = _learn(recipe, held_out.continuous)
         stage = cls(best.curve)
         centre = held_out.on_all(best.held_out, partial(stage.predict, recipe))

@@ -16,9 +16,10 @@ from xar_uq._backends.learners import auto
 from xar_uq._base.arrays import Array
 from xar_uq._maths.resampling.folds import BLOCKS
 from xar_uq._stages.sigma import fitted_sigma
+from xar_uq._training.curve import Curve
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample
-from xar_uq._training.stage import Curve, HeldOut, Predict, Stage
+from xar_uq._training.stage import HeldOut, Predict, Stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,28 +31,31 @@ class Refits(Stage):
     curves: list[Curve]
 
     @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return bool(recipe.refits)
+
+    @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        if not recipe.refits:
-            return held_out
         residuals = held_out.on_continuous(held_out.residuals)
         sample = replace(held_out.continuous, table=held_out.continuous.table.copy(), snapshots=[])
         lighter = replace(recipe, backend=recipe.backend.swapped(auto.WITHOUT_TREES))
         refit = partial(_refitted, lighter, sample, residuals)
-        return held_out.after(cls(held_out.in_parallel(refit, range(recipe.refits))))
+        return held_out.after(cls(held_out.in_parallel(refit, range(recipe.refits or 0))))
 
-    def around(self, recipe: Recipe, predict: Predict) -> Predict:
-        return partial(self._predict, recipe, predict)
-
-    def _predict(
-        self, recipe: Recipe, predict: Predict, name: str, table: InputTable
+    def replay(
+        self, recipe: Recipe, before: Predict, name: str, table: InputTable
     ) -> Array | float:
         if name != "sigma_error":
-            return predict(name, table)
+            return before(name, table)
         outputs = [curve.at(recipe.sigma_backend, table) for curve in self.curves]
         # Uneven weights are worth fewer rows, so refits are smoother than the fit. Their shift
         # shows where smoothing biases the fit too; on known curves that bias is about twice it.
-        shift = np.mean(outputs, axis=0) - np.log(predict("sigma", table))
+        shift = np.mean(outputs, axis=0) - np.log(before("sigma", table))
         return np.asarray(np.hypot(np.std(outputs, axis=0, ddof=1), 2 * shift))
+
+    @classmethod
+    def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
+        return {"refits": f"{recipe.refits}, for error bars on σ"}
 
     def to_record(self) -> Any:
         return [curve._asdict() for curve in self.curves]
@@ -63,7 +67,7 @@ class Refits(Stage):
 
 def standard_errors(recipe: Recipe, level: float) -> float:
     """How many an interval spans on each side. Both the refits and the blocks are few."""
-    freedom = 1 / (1 / (recipe.refits - 1) + 1 / (BLOCKS - 1))
+    freedom = 1 / (1 / ((recipe.refits or 2) - 1) + 1 / (BLOCKS - 1))
     return float(scipy.special.stdtrit(freedom, (1 + level) / 2))
 
 

@@ -11,9 +11,10 @@ from xar_uq._backends.objectives.censored import CensoredSigma
 from xar_uq._backends.objectives.plain import SigmaObjective
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import WILD_ROWS
+from xar_uq._training.curve import Curve, CurveStage
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample, Trained
-from xar_uq._training.stage import Curve, CurveStage, HeldOut
+from xar_uq._training.stage import HeldOut
 
 _LOG_SIGMA_RANGE = -12.0, 18.0
 _DOMINANT_LOG_SIGMA = math.log(2000)  # over the usual σ

@@ -24,6 +24,7 @@ class TieChance(Stage):
 
     key = "tied"
     gives = "tie_chance"
+    may_decline = True
 
     ties: Ties
     state: State | None  # None if the chance is constant
@@ -31,10 +32,12 @@ class TieChance(Stage):
     chances: Array
 
     @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.empirical
+
+    @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         sample, constant = held_out.sample, recipe.is_constant
-        if not recipe.empirical:
-            return held_out
         free = sample.sides == 0  # a bound accounts for the ties on it
         ties = Ties.among(sample.errors[free], sample.weights[free], rounded_too=constant)
         if ties is None:

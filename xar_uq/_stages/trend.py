@@ -8,13 +8,13 @@ The constants were chosen on 77 splits of real training years, each without one 
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
+from xar_uq._base.errors import listing
 from xar_uq._maths.extremes import usual_range
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.stage import HeldOut, Predict, Stage
@@ -41,6 +41,7 @@ class Trend(Stage):
     """It changes only the rows that lie beyond an edge."""
 
     key = "trend"
+    may_decline = True
 
     places: list[int]  # of the numeric inputs that varied
     marks: Array  # for each: the low edge, the quartiles, the high edge, the standard deviation
@@ -50,9 +51,11 @@ class Trend(Stage):
     share: float  # of its centre in the forecast, well beyond the edge
 
     @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.continues_trends
+
+    @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        if not recipe.continues_trends:
-            return held_out
         sample = held_out.sample
         places, marks = _marks(sample.table, sample.sorted_inputs)
         if not places:
@@ -62,8 +65,11 @@ class Trend(Stage):
         stage = cls(places, marks, np.empty(0), regressed, np.empty(0), 0.0)
         return held_out.after(stage._fitted(recipe, held_out))
 
-    def around(self, recipe: Recipe, predict: Predict) -> Predict:
-        return partial(self._predict, recipe, predict)
+    @classmethod
+    def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
+        places = sorted({place for own in groups for place in own.followed})
+        names = listing((recipe.inputs[place].name for place in places), 4)
+        return {"out of range": "σ widens" + f"; trends in {names} continue" * bool(places)}
 
     @property
     def followed(self) -> list[int]:
@@ -107,24 +113,24 @@ class Trend(Stage):
         share = recipe.bias * min(1.0, float(ratio)) ** 2 / 2
         return replace(self, slopes=slopes, coefficients=fits[0], share=share)
 
-    def _predict(
-        self, recipe: Recipe, predict: Predict, name: str, table: InputTable
+    def replay(
+        self, recipe: Recipe, before: Predict, name: str, table: InputTable
     ) -> Array | float:
         if name != "sigma" and not (name == "centre" and recipe.bias):
-            return predict(name, table)
+            return before(name, table)
         beyond = np.zeros(len(table), bool)
         for place, (low, *_, high, _) in zip(self.places, self.marks, strict=True):
             values = table.raw(place)
             beyond |= (values < low) | (values > high)
         if not beyond.any():
-            return predict(name, table)
+            return before(name, table)
         result = np.empty(len(table))
         if not beyond.all():
-            result[~beyond] = predict(name, table.subset(np.flatnonzero(~beyond)))
-        result[beyond] = self._continued(predict, name, table.subset(np.flatnonzero(beyond)))
+            result[~beyond] = before(name, table.subset(np.flatnonzero(~beyond)))
+        result[beyond] = self._continued(before, name, table.subset(np.flatnonzero(beyond)))
         return result
 
-    def _continued(self, predict: Predict, name: str, table: InputTable) -> Array:
+    def _continued(self, before: Predict, name: str, table: InputTable) -> Array:
         """The forecast at the nearest point within the range, and what changes on the way out."""
         edge, (low, *_, high, spread) = self._clipped(table), self.marks.T[..., None]
         past = np.array([table.raw(place) - edge.raw(place) for place in self.places])
@@ -135,14 +141,14 @@ class Trend(Stage):
             reach = slopes.reach * (high - low) / spread
             return np.asarray(reach * np.tanh(past / reach))
 
-        centre, moves = predict("centre", edge), of_centre.kept * followed(of_centre)
+        centre, moves = before("centre", edge), of_centre.kept * followed(of_centre)
         # A flexible learner is least sure at its edge, so the regression takes over a part.
         ramp = -np.expm1(-2 * np.abs(past).max(axis=(0, 1)))
         line, size = (self.coefficients[..., None] * self._terms(edge)).sum(axis=1)
         share, apart = self.share * ramp, line - centre
         if name == "centre":
             return np.asarray(centre + share * apart + moves.sum(axis=(0, 1)))
-        sigma, distances = predict("sigma", edge), followed(of_sigma)
+        sigma, distances = before("sigma", edge), followed(of_sigma)
         grown = sigma + ramp * np.maximum(size - sigma, 0) / 2
         grown += np.maximum((of_sigma.kept * distances).sum(axis=(0, 1)), 0)
         doubts = (_SLOPE_DOUBT * moves) ** 2 + (_WANDER * sigma) ** 2 * np.abs(distances)

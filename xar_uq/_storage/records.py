@@ -1,6 +1,6 @@
 """A fitted model as plain data, and back. docs/format.md describes the result."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,14 @@ from xar_uq._backends.contract import Backend
 from xar_uq._base import packing
 from xar_uq._base.arrays import Array
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.levels import Levels
-from xar_uq._pipeline.pipeline import Pipeline
-from xar_uq._stages.dependence.copula import Copula
+from xar_uq._pipeline.pipeline import Pipeline, shared_from
 from xar_uq._stages.support.stage import Support
 from xar_uq._storage import container
 from xar_uq._storage.files import File, name_of
 from xar_uq._storage.header import fields_of, schema_from
-from xar_uq._storage.older.copula import copula_of_format_2
-from xar_uq._storage.older.recent.stage import Format2Errors
+from xar_uq._storage.older import migration
+from xar_uq._training.options import Method
 from xar_uq._training.recipe import Recipe
 
 _OWN_OBJECT = "It was fitted with an object, which a file cannot hold: use load(path, backend=...)."
@@ -29,15 +27,15 @@ _OWN_OBJECT = "It was fitted with an object, which a file cannot hold: use load(
 def _records(predictor: Predictor) -> list[Any]:
     """The header, then each group's record."""
     recipe = predictor.recipe
-    options = (field.name for field in fields(recipe) if field.name not in ("backend", "inputs"))
+    levels = recipe.levels and recipe.levels.values
+    found = {"recent": recipe.recent, "stamps": recipe.stamps, "levels": levels}
     header = fields_of(predictor.schema) | {
         "backend": recipe.backend.name,
         "origin": recipe.backend.origin,
         "needs_object": registry.borrows_builtin_name(recipe.backend),
-        "options": {name: getattr(recipe, name) for name in options}
-        | {"levels": recipe.levels and recipe.levels.values},
+        "options": recipe.method | found,
         "rows": [predictor.rows_seen, predictor.rows_usable],
-        "copula": predictor.copula and predictor.copula.to_record(),
+        **{stage.key: stage.to_record() for stage in predictor.shared},
     }
     return [header, *(pipeline and pipeline.to_record() for pipeline in predictor.pipelines)]
 
@@ -53,7 +51,9 @@ def unpickled(state: dict[str, Any]) -> Predictor:
     header, *groups = state["records"]
     backend = registry.resolve(header["backend"] if state["backend"] is None else state["backend"])
     return _rebuild(
-        header, groups, replace(backend, name=header["backend"], origin=header["origin"])
+        migration.header(header),
+        groups,
+        replace(backend, name=header["backend"], origin=header["origin"]),
     )
 
 
@@ -73,6 +73,7 @@ def load(file: File, backend: Backend | None) -> Predictor:
     try:
         layouts = arrays["layouts"].tobytes().decode().split("\n")
         header, *records = packing.unpack(layouts, arrays["layout_of"].tolist(), arrays)
+        header = migration.header(header)
         predictor = _rebuild(header, records, _backend(header, backend))
         recorded, probed = header["probe"], _probe(predictor)
         agrees = np.allclose(probed, recorded, rtol=1e-3, atol=1e-3 * recorded[0].min())
@@ -91,7 +92,7 @@ def load(file: File, backend: Backend | None) -> Predictor:
 
 def _backend(header: dict[str, Any], given: Backend | None) -> CheckedBackend:
     name, origin = str(header["backend"]), str(header["origin"])
-    if given is None and header.get("needs_object"):
+    if given is None and header["needs_object"]:
         raise BackendError(f"Its backend {name!r} is not installed. {_OWN_OBJECT}")
     try:
         return registry.resolve(name if given is None else given)
@@ -103,23 +104,25 @@ def _backend(header: dict[str, Any], given: Backend | None) -> CheckedBackend:
 
 
 def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend) -> Predictor:
-    schema = schema_from(header)
-    options = dict(header["options"])
-    bounds, levels = options.pop("bounds", None), options.pop("levels", None)
-    options |= {
-        "bounds": bounds and Bounds(*bounds),
-        "levels": None if levels is None else Levels(levels),
-    }
-    recipe = Recipe(backend, schema.inputs, **options)
+    schema, options = schema_from(header), header["options"]
+    recipe = Recipe(
+        **Method.checked(options).method,
+        backend=backend,
+        inputs=schema.inputs,
+        recent=options["recent"],
+        stamps=options["stamps"],
+        levels=None if options["levels"] is None else Levels(options["levels"]),
+        groups=len(schema.groups),
+        day=schema.tracking.clock.day if schema.tracking else None,
+    )
     pipelines = tuple(
-        record and Pipeline.from_record(record, recipe, [Format2Errors]) for record in records
+        record and Pipeline.from_record(migration.group(record), recipe, migration.RETIRED)
+        for record in records
     )
     if len(pipelines) != len(schema.groups):
         raise ValueError(f"it has {len(pipelines)} fits for the groups {schema.groups.sizes}")
-    (seen, usable), copula = header["rows"], None
-    if joint := header.get("copula"):
-        copula = Copula.from_record(copula_of_format_2(joint) if "kernel" in joint else joint)
-    return Predictor(schema, recipe, pipelines, seen, usable, copula)
+    seen, usable = header["rows"]
+    return Predictor(schema, recipe, pipelines, seen, usable, shared_from(header, recipe))
 
 
 def _probe(predictor: Predictor) -> Array:

@@ -9,36 +9,26 @@ from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import spline
 from xar_uq._backends.learners.auto import Auto
 from xar_uq._backends.learners.constant import Constant
-from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.levels import Levels
+from xar_uq._training.options import Method
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """The choices that all groups share."""
+@dataclass(frozen=True, kw_only=True)
+class Recipe(Method):
+    """What all groups share: the options, and what the data have shown."""
 
     backend: CheckedBackend
     inputs: tuple[Input, ...]
-    bias: bool
-    empirical: bool
-    beta: float | None
-    seed: int
-    recent: bool = False  # learn from recent errors
-    gaps: bool = False  # learn from, and forecast, rows that lack some inputs
-    varying: bool = False  # the empirical shape may depend on the inputs
-    bounds: Bounds | None = None
-    refits: int = 0
-    stamps: str = "either"  # what the times stand for; see `recent.timing`
-    levels: Levels | None = None  # if the observations come in steps
+    recent: bool  # whether there is a delay
+    stamps: str  # what the times stand for; see `recent.timing`
+    levels: Levels | None  # if the observations come in steps
+    groups: int
+    day: float | None  # its length on the clock
 
     def simplified(self) -> Self:
         """The same with a quick backend that suits few rows."""
         fits = self.inputs and 1 + sum(spline.term_counts(self.inputs)) <= spline.MOST_TERMS
         return replace(self, backend=registry.resolve("spline" if fits else "constant"))
-
-    @property
-    def shape(self) -> str:
-        return "varying" if self.varying else "empirical" if self.empirical else "gaussian"
 
     @property
     def minds_sign(self) -> bool:

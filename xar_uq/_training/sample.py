@@ -19,10 +19,10 @@ from xar_uq._maths.distributions.bounds import Bounds, normal_beyond
 from xar_uq._maths.extremes import WILD_ROWS
 from xar_uq._maths.resampling.folds import random_blocks, time_blocks
 from xar_uq._maths.resampling.hashing import combined, uniform_at
+from xar_uq._training.options import FEWEST_ROWS
 from xar_uq._training.recipe import Recipe
 
 Values = TypeVar("Values", bound=tuple[Any, ...])
-FEWEST_ROWS = 10
 _EXTREME = 6.0  # in an objective's scaled errors
 
 

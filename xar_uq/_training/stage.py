@@ -1,25 +1,22 @@
 """What every stage is given, and what it must be able to do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from xar_uq._backends.checked import CheckedBackend
-from xar_uq._backends.contract import State
-from xar_uq._backends.features import Features
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
 from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import Observations, Sample, latent_errors, on_rows
+from xar_uq._training.sample import Context, Observations, Sample, latent_errors, on_rows
 
-UNBROKEN_ROWS = 150_000
+UNBROKEN_ROWS = 150_000  # bounds the time and memory of a pass through the training record
 Mapper = Callable[[Callable[[int], Any], Sequence[int]], list[Any]]
 Predict = Callable[[str, InputTable], Array | float]  # takes a field of `Parameters`
 
@@ -34,8 +31,18 @@ class HeldOut:
     stages: tuple["Stage", ...] = ()
     ties: Array | None = None  # errors that repeat exactly
     untied: Sample | None = None  # the other rows, if the centre and σ are to describe them alone
-    static: "HeldOut | None" = None  # as it was before recent errors were used
+    timeless: "HeldOut | None" = None  # as it was before a stage went through time
+    shared: Mapping[str, Any] = field(default_factory=dict)  # its parts of the shared stages
     in_parallel: Mapper = thread_map
+
+    @property
+    def static(self) -> "HeldOut":
+        """All the rows, each forecast from its inputs alone."""
+        return self.timeless or self
+
+    @property
+    def random_folds(self) -> bool:
+        return self.static.continuous.blocks_in_time is None
 
     @cached_property
     def tied(self) -> Array | None:
@@ -91,6 +98,9 @@ class HeldOut:
         changed = self.parameters._replace(**parameters)
         return replace(self, parameters=changed, stages=(*self.stages, stage))
 
+    def sharing(self, key: str, part: Any) -> Self:
+        return replace(self, shared={**self.shared, key: part})
+
     def subset(self, rows: Array) -> Self:
         parameters = on_rows(self.parameters, rows)
         return replace(self, sample=self.sample.subset(rows), parameters=parameters, untied=None)
@@ -123,32 +133,84 @@ class HeldOut:
         return whole.subset(rows) if rows.size else None
 
 
-class Stage(ABC):
-    """One step of a group's fit. An instance is what that step learned."""
+class Timed(NamedTuple):
+    """One group's rows in a pass through time, with their forecast so far."""
 
-    key: ClassVar[str]  # its name in a saved group
+    table: InputTable  # with any gaps filled
+    context: Context
+    error: Array | None  # None if the pass has no errors to take in
+    parameters: Parameters
+    start: float | None  # the first time of a hindcast; None in any other pass
+
+
+THROUGH_TIME = "centre", "sigma", "freshness"  # the parameters that such a pass may change
+
+
+class Stage(ABC):
+    """One step of a fit. An instance is what that step learned.
+
+    A subclass needs `key` and `learn`, and overrides the ways in which it changes a forecast. Each
+    of those is replayed through all the stages in order, and does nothing by default.
+    """
+
+    key: ClassVar[str]  # its name in a saved model
     gives: ClassVar[str | None] = None  # the field of `Parameters` that `predict` returns
+    may_decline: ClassVar[bool] = False  # whether `learn` may find nothing to keep
+
+    # Learning
+
+    @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return True
+
+    @classmethod
+    def learnable(cls, recipe: Recipe, given: Observations) -> Observations:
+        """Choose the rows from which the first stage starts."""
+        return given
 
     @classmethod
     @abstractmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        """Return ``held_out.after(stage, ...)``, or ``held_out`` if there is nothing to learn."""
+        """Return ``held_out.after(stage, ...)``, with the parameters that the stage changes."""
+
+    # Replaying: each row alone
 
     def predict(self, recipe: Recipe, table: InputTable) -> Array | float:
         raise TypeError(f"The stage {self.key!r} gives no parameter of the distribution.")
 
-    def around(self, recipe: Recipe, predict: Predict) -> Predict:
-        """Change how all the stages together predict."""
-        return predict
+    def replay(
+        self, recipe: Recipe, before: Predict, name: str, table: InputTable
+    ) -> Array | float:
+        """One parameter, given how the stages before this one predict any of them."""
+        return self.predict(recipe, table) if name == self.gives else before(name, table)
+
+    def completed(self, table: InputTable) -> InputTable:
+        """Fill any gaps in the inputs."""
+        return table
+
+    # Replaying: through time, a piece at a time
+
+    def advance(self, recipe: Recipe, state: Any, rows: Timed) -> tuple[Any, Parameters]:
+        """The state to hand to the next piece, which starts as None, and the rows' parameters."""
+        return state, rows.parameters
+
+    def updated(self, state: Any) -> Self:
+        """The stage that has taken in a whole pass."""
+        return self
+
+    # Replaying: from parameters to a distribution
 
     @classmethod
     def shaping(cls, family: Family, groups: list[Any]) -> Family:
         """Add to the kind of distribution, given this stage or None for each group."""
         return family
 
-    def completed(self, table: InputTable) -> InputTable:
-        """Fill any gaps in the inputs."""
-        return table
+    # Printing and saving
+
+    @classmethod
+    def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
+        """Lines for the printed model, given the stage of each group that has one."""
+        return {}
 
     def to_record(self) -> Any:
         """The saved form: dicts, lists, arrays and JSON values."""
@@ -159,6 +221,19 @@ class Stage(ABC):
         """Undo `to_record`. Any exception marks the file as inconsistent."""
         return cls(**record)
 
+    def suits(self, recipe: Recipe) -> bool:
+        """Whether what a file held can belong to a model with these inputs."""
+        return True
+
+
+class SharedStage(Stage):
+    """A stage that spans the groups. Its `learn` returns ``held_out.sharing(key, part)``."""
+
+    @classmethod
+    @abstractmethod
+    def joined(cls, recipe: Recipe, parts: list[Any]) -> Self:
+        """Learn from each group's part, which is None if the group has none."""
+
 
 S = TypeVar("S", bound=Stage)
 
@@ -168,16 +243,10 @@ def find(stages: Sequence[Stage], kind: type[S]) -> S | None:
 
 
 def predict(stages: Sequence[Stage], recipe: Recipe, name: str, table: InputTable) -> Array | float:
-    """One field of `Parameters` for each row, without recent errors."""
-
-    def directly(name: str, table: InputTable) -> Array | float:
-        stage = next((stage for stage in stages if name == stage.gives), None)
-        return stage.predict(recipe, table) if stage else getattr(Parameters(), name)
-
-    function: Predict = directly
-    for stage in stages:
-        function = stage.around(recipe, function)
-    return function(name, table)
+    """One field of `Parameters` for each row alone."""
+    if not stages:
+        return getattr(Parameters(), name)
+    return stages[-1].replay(recipe, partial(predict, stages[:-1], recipe), name, table)
 
 
 def family_of(groups: Sequence[Sequence[Stage]], recipe: Recipe) -> Family:
@@ -192,31 +261,3 @@ def completed(stages: Sequence[Stage], table: InputTable) -> InputTable:
     for stage in stages:
         table = stage.completed(table)
     return table
-
-
-class Curve(NamedTuple):
-    """A backend's output, held within limits and put back into the errors' units."""
-
-    state: State
-    low: float
-    high: float
-    gain: float
-    offset: float
-
-    def at(self, backend: CheckedBackend, table: InputTable) -> Array:
-        output = backend.predict(self.state, Features(table)).clip(self.low, self.high)
-        return output * self.gain + self.offset
-
-
-@dataclass(frozen=True, eq=False)
-class CurveStage(Stage):
-    """A stage that is one curve."""
-
-    curve: Curve
-
-    def to_record(self) -> Any:
-        return self.curve._asdict()
-
-    @classmethod
-    def from_record(cls, record: Any) -> Self:
-        return cls(Curve(**record))

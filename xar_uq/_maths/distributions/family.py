@@ -22,7 +22,7 @@ _LEAST_SHARE = 0.1  # of the variance is left, however much rounding seems to ex
 class Family:
     """What the distributions of a model have in common."""
 
-    shape: Shape = Gaussian()  # noqa: RUF009
+    shape: Shape = Gaussian()
     ties: Ties | None = None
     bounds: Bounds | None = None
     mendings: Array | None = None  # (groups, the two bounds, the fields of `Mending`)

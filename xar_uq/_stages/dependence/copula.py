@@ -1,7 +1,9 @@
 """The whole dependence: a field for the errors, and one for what each missing input leaves open."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,8 +11,11 @@ import numpy as np
 from xar_uq._base.arrays import Array, joined
 from xar_uq._maths.resampling.hashing import combined
 from xar_uq._stages.dependence.field import Field
-from xar_uq._stages.dependence.scores import Scores
+from xar_uq._stages.dependence.scores import Scores, gap_scores, scores_of
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.stage import HeldOut, SharedStage, family_of
 
+_SCORED_ROWS, _FEWEST_SCORED = 4_000_000, 256  # in all, to bound the memory; and for any group
 _MOST_GAPS, _LEAST_GAP = 4, 0.02  # inputs with a field; the share of σ² from which one matters
 
 
@@ -33,20 +38,42 @@ def series_of(series: Array, groups: Array | int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Copula:
+class Copula(SharedStage):
     """``issued`` joins forecasts that each know their past, and ``static`` those that do not."""
+
+    key = "copula"
 
     issued: Field
     static: Field | None
     gaps: list[Gap] = field(default_factory=list)  # the input that matters most is first
 
     @classmethod
-    def of(cls, groups: Sequence[GroupScores | None], day: float | None) -> Self:
-        issued = _gathered([own and own.issued for own in groups])
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.joint
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        most = max(_SCORED_ROWS // recipe.groups, _FEWEST_SCORED)
+        if (static := held_out.static.unbroken(recipe, most)) is None:
+            return held_out
+        # Groups that shared these random numbers would seem to move together.
+        rng = np.random.default_rng(zlib.crc32(held_out.sample.errors.astype(np.float32).tobytes()))
+        scores = partial(scores_of, family=family_of([held_out.stages], recipe), rng=rng)
+        gaps = gap_scores(static, recipe) if recipe.gaps and recipe.bias else {}
+        if held_out.timeless is None:
+            return held_out.sharing(cls.key, GroupScores(scores(static), None, gaps))
+        issued = scores(held_out.subset(np.arange(held_out.sample.errors.size)[-most:]))
+        part = GroupScores(issued, scores(static) if recipe.bias else None, gaps)
+        return held_out.sharing(cls.key, part)
+
+    @classmethod
+    def joined(cls, recipe: Recipe, parts: list[GroupScores | None]) -> Self:
+        issued = _gathered([own and own.issued for own in parts])
         if issued is None:
             raise ValueError("No usable row has a time, so joint=True has nothing to learn from.")
-        static = _gathered([own and own.static for own in groups])
-        return cls(Field.of(issued, day), static and Field.of(static, day), _gaps(groups, day))
+        static = _gathered([own and own.static for own in parts])
+        day = recipe.day
+        return cls(Field.of(issued, day), static and Field.of(static, day), _gaps(parts, day))
 
     def to_record(self) -> dict[str, Any]:
         return {

@@ -13,8 +13,9 @@ from xar_uq._backends.inputs.scaling import scaled_table
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._stages.gaps.mixture import Conditional, Mixture
+from xar_uq._training.options import FEWEST_ROWS
 from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import FEWEST_ROWS, Observations
+from xar_uq._training.sample import Observations
 
 _FITTED_ROWS, _ROUNDS = 8000, 15
 _ENOUGH_COMPLETE = 300, 5000  # the range of a twentieth of the rows; half of them always do
@@ -55,8 +56,6 @@ def learnable(recipe: Recipe, given: Observations) -> Observations:
     Imputing is the second choice: rows with gaps often have errors of another kind, and it blurs
     sharp relations. It draws each missing value given the rest and the error.
     """
-    if not recipe.gaps:
-        return given
     table = InputTable(recipe.inputs, [], given.columns, given.rows).copy()
     absent = gaps_in(table)
     complete = np.flatnonzero(~absent.any(axis=0))

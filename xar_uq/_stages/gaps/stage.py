@@ -6,7 +6,6 @@ pattern of gaps that is common in training also gets a correction from its own r
 """
 
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,7 +20,7 @@ from xar_uq._stages.gaps import imputation
 from xar_uq._stages.gaps.mixture import Mixture
 from xar_uq._stages.sigma import Sigma
 from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import has_spread
+from xar_uq._training.sample import Observations, has_spread
 from xar_uq._training.stage import HeldOut, Predict, Stage, find
 
 _FEWEST_ROWS, _MOST_PATTERNS, _ROWS_AT_ONCE = 30, 8, 2048
@@ -44,9 +43,15 @@ class Gaps(Stage):
     corrections: list[_Correction]  # the pattern with the most gaps last
 
     @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.gaps
+
+    @classmethod
+    def learnable(cls, recipe: Recipe, given: Observations) -> Observations:
+        return imputation.learnable(recipe, given)
+
+    @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        if not recipe.gaps:
-            return held_out
         stage = cls(imputation.mixture_of(held_out.sample.table, recipe.seed), [])
         given = held_out.given
         absent = imputation.gaps_in(
@@ -69,8 +74,9 @@ class Gaps(Stage):
             imputation.expected(self.mixture, table) if imputation.gaps_in(table).any() else table
         )
 
-    def around(self, recipe: Recipe, predict: Predict) -> Predict:
-        return partial(self._predict, recipe, predict)
+    @classmethod
+    def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
+        return {"missing inputs": "forecast from the rest"}
 
     def to_record(self) -> Any:
         corrections = [
@@ -87,18 +93,18 @@ class Gaps(Stage):
         ]
         return cls(Mixture(**record["mixture"]), corrections)
 
-    def _predict(
-        self, recipe: Recipe, predict: Predict, name: str, table: InputTable
+    def replay(
+        self, recipe: Recipe, before: Predict, name: str, table: InputTable
     ) -> Array | float:
         gappy = imputation.gaps_in(table).any(axis=0)
         if not gappy.any():
-            return predict(name, table)
+            return before(name, table)
         result, rows = np.empty(len(table)), np.flatnonzero(gappy)
         if not gappy.all():
-            result[~gappy] = predict(name, table.subset(np.flatnonzero(~gappy)))
+            result[~gappy] = before(name, table.subset(np.flatnonzero(~gappy)))
         for part in np.array_split(rows, 1 + rows.size // _ROWS_AT_ONCE):
             some = table.subset(part).copy()
-            averaged = _averaged(predict, name, imputation.quadrature(self.mixture, some))
+            averaged = _averaged(before, name, imputation.quadrature(self.mixture, some))
             result[part] = self._corrected(recipe.simplified(), name, some, averaged)
         return result
 
@@ -116,18 +122,18 @@ class Gaps(Stage):
         return values
 
 
-def _averaged(predict: Predict, name: str, imputations: imputation.Imputations) -> Array:
+def _averaged(before: Predict, name: str, imputations: imputation.Imputations) -> Array:
     table, rows, weights = imputations
 
     def mean(values: Array | float) -> Array:
         return np.bincount(rows, weights * values)
 
     if name not in ("sigma", "gap_variance"):
-        return mean(predict(name, table))
-    centres = predict("centre", table)
+        return mean(before(name, table))
+    centres = before("centre", table)
     variance = mean((centres - mean(centres)[rows]) ** 2)
     return (
-        variance if name == "gap_variance" else np.sqrt(variance + mean(predict(name, table) ** 2))
+        variance if name == "gap_variance" else np.sqrt(variance + mean(before(name, table) ** 2))
     )
 
 
@@ -144,7 +150,7 @@ def _correction(recipe: Recipe, averaged: HeldOut, pattern: Array) -> _Correctio
     def of(errors: Array) -> HeldOut:
         return HeldOut(averaged.given, replace(sample, errors=errors, bounds=None), Parameters())
 
-    centred = Centre.learn(simple, of(residuals))
+    centred = Centre.learn(simple, of(residuals)) if recipe.bias else of(residuals)
     z = centred.residuals / averaged.parameters.sigma
     scaled = Sigma.learn(simple, of(z))
     gains = scores.crps(z, 1.0) - scores.crps(z, scaled.parameters.sigma)

@@ -1,15 +1,19 @@
-"""What forecasts and updates ask of a stage that remembers errors."""
+"""A stage that remembers errors, and its pass through time."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._training.sample import Context
-from xar_uq._training.stage import Stage
+from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.sample import Context, latent_errors
+from xar_uq._training.stage import Stage, Timed
 
 
 class Static(NamedTuple):
@@ -22,6 +26,20 @@ class Static(NamedTuple):
     centre: Array | float
     sigma: Array | float
     gap_variance: Array | float
+
+    @classmethod
+    def of(cls, rows: Timed, bounds: Bounds | None) -> Self:
+        known, context = rows.parameters, rows.context
+        errors = latent = np.array(np.nan) if rows.error is None else rows.error
+        if bounds and rows.error is not None:
+            # An error whose forecast is missing stays unknown, since it may be censored.
+            forecast = context.forecast
+            errors = np.where(np.isnan(forecast), np.nan, bounds.snapped(forecast, errors))
+            sides = bounds.about(forecast).sides(errors)
+            latent = latent_errors(errors, sides, context, known.centre, known.sigma)
+        return cls(
+            rows.table, context, errors, latent, known.centre, known.sigma, known.gap_variance
+        )
 
     def columns(self, watched: list[int]) -> dict[str, Array]:
         """A value for each row, with the part of σ that is owed to missing inputs set apart."""
@@ -91,13 +109,41 @@ class Taken(NamedTuple):
     intake: Intake
 
 
-class Remembering(Stage):
-    """It predicts through `take_in`, since a row's forecast depends on the rows before it."""
+class Pass(NamedTuple):
+    """The state of a pass through time."""
 
+    continued: Any  # the memory that the model had, with the pass's errors so far
+    replayed: Any  # one from nothing, for times that the model has already passed
+    intake: Intake
+
+
+class Remembering(Stage):
+    """It changes a forecast only in a pass through time, as that depends on the rows before."""
+
+    may_decline = True  # if no training row had a time
     after_a_stray: ClassVar[str]  # what a wrong time means for the model, in words
 
     memory: Any  # with the method `emptied`
     last_update: Counts | None
+    notice: Notice | None
+
+    def advance(self, recipe: Recipe, state: Pass | None, rows: Timed) -> tuple[Pass, Parameters]:
+        memory, replayed, before = state or Pass(self.memory, None, Intake())
+        take_in = partial(
+            self.take_in, recipe.bias, recipe.gaps, rows=Static.of(rows, recipe.bounds)
+        )
+        memory, found, intake = take_in(memory, trial=rows.start is not None)
+        # A hindcast that starts before the memory can be wound back has to make its own.
+        passed = np.asarray(rows.context.clock) <= self.latest
+        if rows.start is not None and rows.start <= self.opens and passed.any():
+            replayed, anew, _ = take_in(replayed or self.memory.emptied(), trial=False)
+            found = Adjusted(*np.where(passed, anew, found))
+        state = Pass(memory, replayed, Intake.of_all([before, intake]))
+        return state, rows.parameters._replace(**found._asdict())
+
+    def updated(self, state: Pass | None) -> Self:
+        memory, _, intake = state or Pass(self.memory, None, Intake())
+        return self._after(memory, intake)
 
     @property
     @abstractmethod
@@ -117,5 +163,5 @@ class Remembering(Stage):
         """
 
     @abstractmethod
-    def updated(self, memory: Any, intake: Intake) -> tuple[Self, Notice]:
-        """The stage after all the pieces of an update."""
+    def _after(self, memory: Any, intake: Intake) -> Self:
+        """The stage after all the pieces of an update, with a notice of it."""

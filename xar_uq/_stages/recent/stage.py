@@ -49,11 +49,15 @@ class RecentErrors(Remembering):
     memory: Memory[Rows]
     newest: float  # time, apart from strays
     last_update: Counts | None = None
-    notice: Notice | None = None  # of the fit, and not saved
+    notice: Notice | None = None  # of the fit or the last update, and not saved
+
+    @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.recent
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        if not recipe.recent or (record := held_out.unbroken(recipe)) is None:
+        if (record := held_out.unbroken(recipe)) is None:
             return held_out
         sample, known = record.sample, record.parameters
         watched = record.most_relevant(_MOST_WATCHED)
@@ -74,7 +78,7 @@ class RecentErrors(Remembering):
             stage, estimates=estimator.values, memory=recall.remembered(), notice=notice
         )
         adjusted = picked(found, slice(usable.size))
-        return replace(record.after(stage, **adjusted._asdict()), static=held_out)
+        return replace(record.after(stage, **adjusted._asdict()), timeless=held_out)
 
     @property
     def latest(self) -> float:
@@ -115,7 +119,7 @@ class RecentErrors(Remembering):
         intake = _with_absurd(Intake(counts, times, old_times), picked(every, ~old))
         return Taken(recall.remembered() if new.any() else memory, adjusted, intake)
 
-    def updated(self, memory: Memory[Rows], intake: Intake) -> tuple[Self, Notice]:
+    def _after(self, memory: Memory[Rows], intake: Intake) -> Self:
         strays = self.timing.strays(intake.times, self.memory.rows.time)
         newest = float(np.setdiff1d(intake.times, strays).max(initial=self.newest))
         # A long window of days may start too early. Old rows that stand apart were meant to count.
@@ -124,8 +128,8 @@ class RecentErrors(Remembering):
             steps = np.diff(np.append(old, intake.times.min(initial=np.inf)))
             apart = steps > 2 * max(self.timing.longest_gap, self.timing.margin)
             late = old[apart][-1] if apart.any() else np.nan
-        stage = replace(self, memory=memory, newest=newest, last_update=intake.counts, notice=None)
-        return stage, Notice(intake, strays[-1] if strays.size else np.nan, late)
+        notice = Notice(intake, strays[-1] if strays.size else np.nan, late)
+        return replace(self, memory=memory, newest=newest, last_update=intake.counts, notice=notice)
 
     def to_record(self) -> Any:
         counts = self.last_update and np.array(self.last_update, float)

@@ -31,6 +31,7 @@ _EVIDENCE = 2.5  # standard errors
 
 @dataclass(frozen=True, eq=False)
 class _Index(Stage):
+    may_decline = True
     degree: ClassVar[int]
     levels: ClassVar[tuple[float, ...]]  # the quantiles of the output at which the nodes lie
 
@@ -38,9 +39,13 @@ class _Index(Stage):
     nodes: Array
 
     @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.varying and not recipe.is_constant
+
+    @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         sample = held_out.continuous
-        if not recipe.varying or recipe.is_constant or sample.errors.size < _FEWEST_ROWS:
+        if sample.errors.size < _FEWEST_ROWS:
             return held_out
         _, z = (errors := Standardised.of(held_out)).tabulated()
         if z.size != sample.errors.size or not has_spread(z):

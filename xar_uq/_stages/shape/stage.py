@@ -25,11 +25,13 @@ class Shape(Stage):
     table: Array  # along `shapes.AXES`, and then the knots
 
     @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.empirical
+
+    @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        if not recipe.empirical:
-            return held_out
-        tables = [_tabulated(held_out.static or held_out)]
-        if held_out.static:  # what is left of an error once the past is known has its own shape
+        tables = [_tabulated(held_out.static)]
+        if held_out.timeless:  # what is left of an error once the past is known has its own shape
             fresh = np.flatnonzero(np.greater(held_out.parameters.freshness, 0.5))
             enough = fresh.size >= min(_ENOUGH_FRESH, held_out.static.sample.errors.size / 2)
             tables.append(_tabulated(held_out.subset(fresh)) if enough else tables[0])
@@ -41,12 +43,14 @@ class Shape(Stage):
             family, shape=shapes.Empirical.stacked([own and own.table for own in groups])
         )
 
-    @property
-    def varies_along(self) -> list[str]:
-        """The axes that follow the inputs."""
-        return [
-            a for a, nodes in zip(shapes.AXES[1:], self.table.shape[1:], strict=False) if nodes > 1
-        ]
+    @classmethod
+    def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
+        nodes = np.max([own.table.shape[1:-1] for own in groups], axis=0)
+        axes = [axis for axis, count in zip(shapes.AXES[1:], nodes, strict=True) if count > 1]
+        one = "the same for all inputs: too little evidence that it varies"
+        return (
+            {"shape": f"varies in {' and '.join(axes)}" if axes else one} if recipe.varying else {}
+        )
 
     def to_record(self) -> Any:
         return self.table.squeeze() if self.table.size == self.table.shape[-1] else self.table

@@ -40,11 +40,6 @@ class Extent(NamedTuple):
         below, above = lowest[-1] - lowest[:-1].mean(), highest[1:].mean() - highest[0]
         return cls(low, high, low - _SURPRISE * below, high + _SURPRISE * above)
 
-    @classmethod
-    def between(cls, low: float, high: float) -> Self:
-        """Where nothing is known of the tails."""
-        return cls(low, high, 2 * low - high, 2 * high - low)
-
     def excursion(self, values: Array, scaling: Scaling) -> Excursion | None:
         """Distance counts in the input's units or on its warped scale, whichever is the more.
 

@@ -74,11 +74,10 @@ class Support(Stage):
 
     @classmethod
     def from_record(cls, record: Any) -> Self:
-        cover = record.get("cover") and Cover(*record["cover"])
-        if "extents" not in record:  # formats 1 and 2
-            ends = [edges[[0, -1]] for edges in record["edges"]]
-            record = record | {"extents": np.array([Extent.between(*own) for own in ends])}
-        return cls(**record | {"cover": cover})
+        return cls(**record | {"cover": record["cover"] and Cover(*record["cover"])})
+
+    def suits(self, recipe: Recipe) -> bool:
+        return len(self.edges) == len(recipe.inputs)
 
     def excursions(self, table: InputTable) -> dict[str, Excursion]:
         """For each input, the values that lie well outside its training range, if any do."""

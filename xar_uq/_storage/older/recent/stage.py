@@ -49,6 +49,7 @@ class Format2Errors(Remembering):
     estimates: dict[str, Any]
     memory: Memory[Events]
     fitted_until: float
+    notice: Notice | None = None
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
@@ -62,13 +63,15 @@ class Format2Errors(Remembering):
     def opens(self) -> float:
         return self.memory.horizon + self.scales.reach
 
-    def updated(self, memory: Memory[Events], intake: Intake) -> tuple[Self, Notice]:
+    def _after(self, memory: Memory[Events], intake: Intake) -> Self:
         """Old rows are the rule in a long window, and a long gap is ordinary too."""
         times, last_old = intake.times, intake.old_times.max(initial=-np.inf)
         late = last_old if not times.size and last_old > self.fitted_until else np.nan
         jumps = np.flatnonzero(np.diff(times) > 4 * self.scales.lateness)
         astray = jumps.size and times.size - 1 - jumps[-1] <= 0.2 * times.size
-        return replace(self, memory=memory), Notice(intake, times[-1] if astray else np.nan, late)
+        return replace(
+            self, memory=memory, notice=Notice(intake, times[-1] if astray else np.nan, late)
+        )
 
     def take_in(
         self, bias: bool, gaps: bool, memory: Memory[Events], rows: Static, *, trial: bool
@@ -107,7 +110,8 @@ class Format2Errors(Remembering):
         return Taken(recall.remembered() if new.any() else memory, adjusted, intake)
 
     def to_record(self) -> Any:
-        return vars(self) | {"scales": vars(self.scales), "memory": self.memory.to_record()}
+        parts = {"scales": vars(self.scales), "memory": self.memory.to_record()}
+        return vars(self) | parts | {"notice": None}
 
     @classmethod
     def from_record(cls, record: Any) -> Self:

@@ -1,0 +1,39 @@
+"""A stage that is one backend's output over the inputs."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from xar_uq._backends.checked import CheckedBackend
+from xar_uq._backends.contract import State
+from xar_uq._backends.features import Features
+from xar_uq._backends.inputs.table import InputTable
+from xar_uq._base.arrays import Array
+from xar_uq._training.stage import Stage
+
+
+class Curve(NamedTuple):
+    """A backend's output, held within limits and put back into the errors' units."""
+
+    state: State
+    low: float
+    high: float
+    gain: float
+    offset: float
+
+    def at(self, backend: CheckedBackend, table: InputTable) -> Array:
+        output = backend.predict(self.state, Features(table)).clip(self.low, self.high)
+        return output * self.gain + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class CurveStage(Stage):
+    """A stage that is one curve."""
+
+    curve: Curve
+
+    def to_record(self) -> Any:
+        return self.curve._asdict()
+
+    @classmethod
+    def from_record(cls, record: Any) -> Self:
+        return cls(Curve(**record))
