@@ -95,14 +95,10 @@ def best_constant_sigma(errors: Array, weights: Array) -> float:
     """
     typical = float(np.abs(errors) @ weights)
     half_squares = (errors / typical) ** 2 / 2
-    log_sigma, low, high = 0.2, -14.0, 20.0
-    for _ in range(60):
-        squares = half_squares * math.exp(-2 * log_sigma)
-        bell = weights * np.exp(-squares)
-        miss = float(bell.sum()) - 1 / ROOT_2
-        low, high = (low, log_sigma) if miss > 0 else (log_sigma, high)
-        step = miss / max(2 * float(bell @ squares), 1e-12)
-        log_sigma = log_sigma - step if low <= log_sigma - step <= high else (low + high) / 2
-        if abs(step) < 1e-3:  # the error left is about its square
-            break
-    return typical * math.exp(log_sigma)
+
+    def miss(log_sigma: float) -> float:
+        return float(np.exp(-half_squares * math.exp(-2 * log_sigma)) @ weights) - 1 / ROOT_2
+
+    least = -14.0
+    found = least if miss(least) > 0 else scipy.optimize.brentq(miss, least, 20, xtol=1e-6)
+    return typical * math.exp(found)

@@ -15,8 +15,8 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
 from xar_uq._maths.resampling.folds import mean_and_error
 
-MOST_TERMS = 500
-_HIGHEST_TRIED = 10
+MOST_TERMS = 500  # a fit's time grows with the square of this
+_HIGHEST_TRIED = 10  # higher degrees ring at the ends of a range
 _RIDGE = 0.01  # a wide prior on each coefficient, so that identical inputs can be fitted
 
 
@@ -39,10 +39,7 @@ def _factors(features: Features, place: int, degree: int) -> list[tuple[int, Arr
         return [(k, wave(k * values)) for k in orders for wave in (np.cos, np.sin)]
     scaling = features.table.scalings[place]
     x = (2 * values - (scaling.low + scaling.high)) / (scaling.high - scaling.low or 1.0)
-    legendre = [np.ones(1), x]
-    for k in range(1, degree):
-        legendre.append(((2 * k + 1) * x * legendre[k] - k * legendre[k - 1]) / (k + 1))
-    return [(k, legendre[k]) for k in orders]
+    return list(enumerate(np.polynomial.legendre.legvander(x, degree).T))[1:]
 
 
 def _basis(features: Features, degree: int) -> Array:
