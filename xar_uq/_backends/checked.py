@@ -14,7 +14,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
 from xar_uq._base.packing import plain
 
-_REFITS = 3
+_REFITS = 3  # each on two thirds of the rows, so together they cost two fits
 _ROWS_AT_ONCE = 16_384
 _SNAPSHOT_ROWS = 32
 _STATE_ALONE = "Return all that predict needs from fit, as the state, and keep nothing on self."

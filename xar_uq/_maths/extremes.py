@@ -8,7 +8,7 @@ from xar_uq._base.arrays import Array
 
 WILD_ROWS = 5  # no more rows than this can be dismissed as wild
 _ABSURD, _ABSURD_ROWS = 300.0, 20  # more can be, if they are so many times the usual size
-_BULK_SHARE = 0.98
+_BULK_SHARE = 0.98  # storms and glitches lie in the rest
 _HEADROOM = 5.0  # a cap is this many times the size that it is derived from
 _ARITHMETIC_RANGE = 1e8  # times the usual size; squares of more would overflow float32
 

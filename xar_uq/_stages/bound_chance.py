@@ -20,7 +20,7 @@ from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample
 from xar_uq._training.stage import HeldOut, Stage, family_of
 
-_MOST_ROWS = 50_000
+_MOST_ROWS = 50_000  # set a chance to a quarter of a point
 _REACH = 4.0  # in normal scores; surer chances would let a single miss decide
 _WIDTHS = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.35])  # quantiles of the distances from the bound
 _MADE_UP = 0.75  # of a surplus at the bound must be missing within the chosen width

@@ -16,7 +16,7 @@ from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample, Trained
 from xar_uq._training.stage import HeldOut
 
-_LOG_SIGMA_RANGE = -12.0, 18.0
+_LOG_SIGMA_RANGE = -12.0, 18.0  # a guard, within what the objective can represent
 _DOMINANT_LOG_SIGMA = math.log(2000)  # over the usual σ
 _LOG_SIGMA_SLACK = math.log(10)  # how far σ may go beyond its training range
 

@@ -19,7 +19,7 @@ from xar_uq._maths.extremes import usual_range
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.stage import HeldOut, Predict, Stage
 
-_MOST_ROWS, _MOST_INPUTS, _MOST_CATEGORIES = 40_000, 32, 64
+_MOST_ROWS, _MOST_INPUTS, _MOST_CATEGORIES = 40_000, 32, 64  # bound the jackknife's time
 _RIDGE_ON_LINES, _RIDGE_ON_BENDS = 0.001, 0.01  # a bend needs more evidence than a line
 _RIDGE_ON_FEW_ROWS = 10.0  # if there are as many terms as rows; it falls with the square
 _OUTLIER = 4.0  # held-out σ, at which a residual is winsorised

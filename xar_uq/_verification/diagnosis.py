@@ -18,7 +18,7 @@ Remedy = Literal["centre", "spread", "shape", "skew"]
 
 _SHIFT = 0.04  # in mean PIT, which a bias of about σ/7 causes
 _BIAS_SHARE = 1.5  # of σ, per unit of that shift; a pure bias moves both by 3.5
-_SPREAD, _SLIGHT_SPREAD = 1.25, 1.1
+_SPREAD, _SLIGHT_SPREAD = 1.25, 1.1  # a 90 % interval then holds 81 %, and 86 %
 _BEYOND_BULK = 0.025  # beyond the 99 % interval of a Gaussian fitted to the bulk
 _TAILS = {5: (0.03, 0.075), 1: (0.0, 0.025)}  # per cent: the shares that may lie beyond
 _FAR_SCORE, _FAR_SHARE, _FAR_ROWS = 4.5, 4e-4, 4  # a normal score, and how many may pass it

@@ -17,7 +17,7 @@ from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.unwrapping import unwrapped
 
-_LEAST_SHARE, _MOST_CANDIDATES = 0.02, 24
+_LEAST_SHARE, _MOST_CANDIDATES = 0.02, 24  # a pile that matters; a bound on the time
 
 
 class _Pile(NamedTuple):

@@ -17,12 +17,14 @@ from xar_uq._base.threads import alongside
 from xar_uq._maths.resampling.folds import mean_and_error
 
 _BLEND_FROM_ROWS = 300  # with fewer, held-out scores are too noisy to choose by
+# A basis is left out if it is so large that it would take longer than the networks.
 _SPLINE_VALUES, _POLYNOMIAL_VALUES, _POLYNOMIAL_TERMS = 40_000_000, 4_000_000, 250
 _SMALLEST_SHARE = 0.03  # less is not worth its time at prediction
 _PARTS: dict[str, Any] = {
     kind.name: kind() for kind in (MLP, spline.Spline, polynomial.Polynomial, Constant)
 } | {"forest": forest.Forest()}
-_TRIAL_FOREST, _FOREST_FROM_ROWS = forest.Forest(trees_per_fold=2, rows_per_tree=12_000), 1000
+_TRIAL_FOREST = forest.Forest(trees_per_fold=2, rows_per_tree=12_000)  # a sixth of the work
+_FOREST_FROM_ROWS = 1000  # with fewer, a gain from trees is never sure
 _FOREST_SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1])
 _WORTHWHILE = 4e-4  # a fall in CRPS
 _ODDS = {"mlp": 2.0, "spline": 1.0, "polynomial": 1.0, "constant": 0.5}

@@ -12,9 +12,9 @@ from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import are_even
 
-_CHECK_EVERY = 40
-_SHRINK_EVERY = 10
-_VALIDATION_ROWS = 8192
+_CHECK_EVERY = 40  # steps; scoring the held-out rows costs about as much as that many
+_SHRINK_EVERY = 10  # steps, since each shrinking needs an eigendecomposition
+_VALIDATION_ROWS = 8192  # for each member; bounds the time of a check
 # A smaller gain does not renew patience. It is relative to a cost of at most 1, as that of
 # errors of the usual size is; a few extreme ones may make it far larger.
 _WORTHWHILE = 2e-5

@@ -13,8 +13,8 @@ from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
 
-MOST_INPUTS = 40
-_ROWS_PER_LEAF, _TRIED_COLUMNS = 4, 10
+MOST_INPUTS = 40  # among more, a random split seldom finds the input that matters
+_ROWS_PER_LEAF, _TRIED_COLUMNS = 4, 10  # leaves may be small, since their means are shrunk
 _PRIORS = np.array([3.0, 30.0, 300.0])
 _CATEGORY_PRIOR = 5.0  # rows
 

@@ -22,11 +22,12 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import are_even
 
 MARGIN = 0.25  # the sines span this much more than the input's range, on each side
-_AMPLITUDES = np.array([0.06, 0.15, 0.35, 0.7, 1.4, 2.8])
+_AMPLITUDES = np.array([0.06, 0.15, 0.35, 0.7, 1.4, 2.8])  # in log σ: from a trifle to 16-fold
 _LENGTHS = np.array([0.05, 0.1, 0.17, 0.27, 0.45])  # as shares of the range or period
+# A prior for a plain trend: most likely, σ changes about threefold across the range.
 _SLOPES, _SLOPE_ODDS = np.array([0.1, 0.3, 0.6, 1.2]), np.array([0.3, 0.6, 1.5, 0.6])
 _NEGLIGIBLE = 1e-10
-_ROUNDS, _STEPS_PER_ROUND = 4, 3
+_ROUNDS, _STEPS_PER_ROUND = 4, 3  # at most; the final fit goes on from wherever they end
 _SETTLED = 0.03  # a mean square change in the fit, over the variance of its level
 
 

@@ -15,8 +15,8 @@ from xar_uq._backends.learners import linear, smoothness
 from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base.arrays import Array
 
-MOST_TERMS = 400
-_PILOT_ROWS = 400
+MOST_TERMS = 400  # the pilot's time grows with the cube of this
+_PILOT_ROWS = 400  # the pull to the pilot is as strong as so many rows
 
 
 def _terms_per_curve(inputs: Sequence[Input]) -> int:

@@ -12,7 +12,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
 from xar_uq._maths.extremes import are_even, limits_of, weighted_quantiles, winsorised
 
-LOG_SIGMA_LIMIT = 20.0
+LOG_SIGMA_LIMIT = 20.0  # keeps σ² within single precision
 _RS_REACH = 10.0  # in η; beyond it an outlier would pull on σ without limit
 _SIGMA_PER_ERROR = math.sqrt(math.pi / 2)
 # Expected second derivatives in log σ for Gaussian errors: of CRPS/σ, and of RS.

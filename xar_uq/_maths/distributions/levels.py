@@ -17,7 +17,9 @@ _COARSE = 0.2  # of the errors' spread; a finer step moves no chance by more tha
 _BLUR = 0.02  # of it; rounding of the errors and the forecast may scatter a level this far
 _STRAYS = 0.01  # of the rows may lie off the levels, as interpolated ones do
 _OFF_GRID = 0.25  # steps; thirds that are written as 0.3 and 0.7 are 0.2 out with each other
-_ROWS_PER_LEVEL, _MOST_UNEVEN, _MOST_EVEN, _ADDED = 10, 64, 5000, 30
+_ROWS_PER_LEVEL = 10  # on average, or values may repeat by chance
+_MOST_UNEVEN, _MOST_EVEN = 64, 5000  # levels in a table; ap has 28
+_ADDED = 30  # even levels beyond those seen, with the same digits
 _PIECES, _TAIL = 64, 1e-7  # a sum over levels takes so many, and leaves out such tails
 
 

@@ -21,8 +21,8 @@ from xar_uq._maths.extremes import limits_of, winsorised
 
 Blend = list[tuple[Array, Array | float]]  # rows of a table, each with its weight
 AXES = "freshness", "skew", "tails"  # the fields of `Parameters` along which a shape may vary
-TABLE_SIZES = 97, 385
-_FINE_FROM_ROWS = 20_000
+TABLE_SIZES = 97, 385  # knots an eighth, or a thirty-second, of a normal score apart
+_FINE_FROM_ROWS = 20_000  # with fewer, the finer table would only follow noise
 _TAIL_ROWS = 40  # at most so many rows on each side give way to a fitted tail
 
 

@@ -9,10 +9,11 @@ import scipy
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import WILD_ROWS
 
-_MOST_VALUES = 32
-_LEAST_SHARE = 0.001
+_MOST_VALUES = 32  # each is one more term in every probability
+_LEAST_SHARE = 0.001  # of the weight; a smaller step moves no chance noticeably
+# Rounding alone makes no value four times as common as its neighbours, nor a quarter of all.
 _SPIKE_SHARE, _SPIKE_HEIGHT, _DOMINANT_SHARE = 0.02, 4, 0.25
-_PRIOR_ROWS = 2
+_PRIOR_ROWS = 2  # as in Laplace's rule of succession
 
 
 @dataclass(frozen=True, eq=False)

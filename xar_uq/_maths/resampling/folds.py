@@ -7,8 +7,8 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 
-FOLDS = 6
-BLOCKS = 24
+FOLDS = 6  # each network sees five sixths of the rows
+BLOCKS = 24  # long enough to be nearly independent, and enough for a standard error
 
 
 def can_be_blocked(counts: Array) -> bool:

@@ -15,8 +15,9 @@ from xar_uq._stages.dependence.in_time import moments_of, usual_step
 from xar_uq._stages.dependence.process import Kernel
 from xar_uq._stages.dependence.scores import Scores, undiluted
 
-_PAIRWISE_UP_TO, _MOST_VALUES, _MOST_TIMES = 512, 16_000_000, 1024
-_EXACT_FACTORS, _MIXED_FACTORS, _WEAKEST = 64, 64, 0.01
+_PAIRWISE_UP_TO, _MOST_VALUES, _MOST_TIMES = 512, 16_000_000, 1024  # bound time and memory
+_EXACT_FACTORS, _MIXED_FACTORS = 64, 64  # 256 bytes a series in a file
+_WEAKEST = 0.01  # of one series' variance; a factor that explains less is dropped
 
 
 class _Grid(NamedTuple):

@@ -11,7 +11,8 @@ from xar_uq._maths.in_time.cadence import step_of, turns_of
 from xar_uq._stages.dependence.process import Kernel
 from xar_uq._stages.dependence.scores import Scores, undiluted
 
-_EVEN_STEPS, _PAIRS_PER_OFFSET = 60, 150_000
+_EVEN_STEPS = 60  # lags that are all tried: two daily cycles of hours, or two solar ones of days
+_PAIRS_PER_OFFSET = 150_000  # bounds the time
 _MOST_TERMS, _WORTHWHILE, _CLOSE = 4, 0.8, 0.015  # a term must cut the misfit to 0.8 of itself
 
 

@@ -13,8 +13,8 @@ from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample
 from xar_uq._training.stage import HeldOut, completed, predict
 
-_REACH = 4.0
-_GAP_ROWS, _GAP_INPUTS = 20_000, 8
+_REACH = 4.0  # normal scores are held within it, so that no one row sets a correlation
+_GAP_ROWS, _GAP_INPUTS = 20_000, 8  # bound the time: each input is one more prediction
 
 
 class Scores(NamedTuple):

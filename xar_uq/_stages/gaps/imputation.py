@@ -17,9 +17,9 @@ from xar_uq._training.options import FEWEST_ROWS
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Observations
 
-_FITTED_ROWS, _ROUNDS = 8000, 15
+_FITTED_ROWS, _ROUNDS = 8000, 15  # bound the time; each round fits the mixture again
 _ENOUGH_COMPLETE = 300, 5000  # the range of a twentieth of the rows; half of them always do
-_NODES, _LEAST_SHARE = 32, 0.005
+_NODES, _LEAST_SHARE = 32, 0.005  # each node is one more prediction of a row with a gap
 
 
 class Imputations(NamedTuple):

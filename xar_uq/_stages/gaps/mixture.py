@@ -12,7 +12,8 @@ import scipy
 
 from xar_uq._base.arrays import Array
 
-_MOST_COMPONENTS, _ROWS_PER_PARAMETER, _ROUNDS = 12, 8, 20
+_MOST_COMPONENTS, _ROUNDS = 12, 20  # bound the time
+_ROWS_PER_PARAMETER = 8  # sets the number of components, in place of a search over it
 _LEAST_VARIANCE = 2e-3  # of standardised numbers, so that no component collapses on a tie
 
 

@@ -23,7 +23,8 @@ from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Observations, has_spread
 from xar_uq._training.stage import HeldOut, Predict, Stage, find
 
-_FEWEST_ROWS, _MOST_PATTERNS, _ROWS_AT_ONCE = 30, 8, 2048
+_FEWEST_ROWS = 30  # give a factor of σ to about 13 %
+_MOST_PATTERNS, _ROWS_AT_ONCE = 8, 2048  # bound the time of fitting, and the memory of predicting
 
 
 class _Correction(NamedTuple):

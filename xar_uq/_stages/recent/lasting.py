@@ -27,7 +27,7 @@ _MISCALIBRATED = 0.5, 2.0  # the same for the final σ, where a false alarm cost
 _CAUTION = 1.5  # standard errors by which the fastest mean must differ
 _LEAST_NOISE = 0.05  # in σ or in log σ, so that no trifle counts as a change
 _STEADY_PRIOR = 0.02  # in σ²: how firmly a bias is presumed steady in the errors' units
-_LOG_SCALES = -5.0, 12.0
+_LOG_SCALES = -5.0, 12.0  # a guard, short of the size that screening never believes
 
 
 class Change(NamedTuple):

@@ -10,7 +10,8 @@ from xar_uq._maths.in_time.decay import Sums, decay
 from xar_uq._stages.recent.memory import Recall
 from xar_uq._stages.recent.timing import Timing
 
-_MOST_SERIES, _MOST_POINTS, _LINKS = 512, 100_000, 2
+_MOST_SERIES, _MOST_POINTS = 512, 100_000  # every pair is compared, so these bound the time
+_LINKS = 2  # along a chain of stations, one on each side
 _EVIDENCE = 4.5  # standard errors, since the best of many series is picked
 
 

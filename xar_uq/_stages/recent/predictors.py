@@ -20,7 +20,7 @@ from xar_uq._stages.recent.watched import Watched, cells_of, columns_of
 _FAST, _VOLATILE = 3, 6  # how many time constants follow the inputs; the innovations
 _FADING = 0.05  # a mean is halved when this share of its usual weight is left
 
-_HABIT_CYCLES = np.array([32, 256])
+_HABIT_CYCLES = np.array([32, 256])  # about a month and a year of daily errors
 
 
 class Predictors:

@@ -15,8 +15,8 @@ from xar_uq._stages.recent.memory import Questions
 from xar_uq._stages.recent.timing import Timing
 from xar_uq._training.sample import Sample
 
-_FEWEST_ROWS, _MOST_ROWS = 50, 40_000
-_OUTAGE_SHARE, _OUTAGE_WEIGHT = 0.15, 0.3
+_FEWEST_ROWS, _MOST_ROWS = 50, 40_000  # two rows a block; hundreds for each coefficient
+_OUTAGE_SHARE, _OUTAGE_WEIGHT = 0.15, 0.3  # together under 5 % of the fit's weight
 
 
 class Estimator(Estimates):

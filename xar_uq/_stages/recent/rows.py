@@ -8,7 +8,7 @@ from xar_uq._base.arrays import Array, occurrences, picked
 from xar_uq._maths.resampling.hashing import combined
 from xar_uq._stages.recent.contract import Counts, Static
 
-_FINEST = 2
+_FINEST = 2  # the last level of detail that `_keys` has
 _REPEATS = 0.01  # a few repeated rows in a record are mistakes, not its layout
 
 

@@ -33,8 +33,8 @@ from xar_uq._stages.recent.watched import Watched
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.stage import HeldOut
 
-_MOST_WATCHED = 8
-_LOG_SCALE_RANGE = -5.0, 4.0
+_MOST_WATCHED = 8  # inputs; each costs a set of sums in time and in the file
+_LOG_SCALE_RANGE = -5.0, 4.0  # a guard against predictors far outside their training range
 
 
 @dataclass(frozen=True, eq=False)

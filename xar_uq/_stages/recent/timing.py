@@ -25,8 +25,8 @@ from xar_uq._stages.recent.rows import Rows
 _RATIO, _MOST_CONSTANTS = 4.0, 10  # of time constants
 _RECORD_PER_CONSTANT = 16  # slower sums have too few independent values to be validated
 _MOST_LEADS = 256  # more distinct ones are not taken as series of their own
-_KEPT_ROWS, _KEPT_TIMES = 8192, (32, 1024)
-_PAUSE_CYCLES, _LASTING_CYCLES = 4, 1024
+_KEPT_ROWS, _KEPT_TIMES = 8192, (32, 1024)  # open to revision: a month of days, in a small file
+_PAUSE_CYCLES, _LASTING_CYCLES = 4, 1024  # so that a bias outlives a winter without data
 _FAR_CYCLES, _FEW_TIMES = 100, 200  # a wrong time lies so far from the rest, among at most so many
 
 

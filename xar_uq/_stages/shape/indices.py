@@ -25,7 +25,7 @@ from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample, has_spread
 from xar_uq._training.stage import HeldOut, Stage
 
-_FEWEST_ROWS, _MOST_ROWS = 300, 40_000
+_FEWEST_ROWS, _MOST_ROWS = 300, 40_000  # fewer show no change of skew; more only cost time
 _EVIDENCE = 2.5  # standard errors
 
 

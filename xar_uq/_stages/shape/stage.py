@@ -13,7 +13,7 @@ from xar_uq._stages.shape.varying import varied
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.stage import HeldOut, Stage
 
-_ENOUGH_FRESH = 500
+_ENOUGH_FRESH = 500  # rows, which leave five beyond the 99 % quantile
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._training.sample import has_spread, on_rows
 from xar_uq._training.stage import HeldOut
 
-_ROUNDS = 6
+_ROUNDS = 6  # each leaves only the censored share of the last one's error
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 

@@ -13,9 +13,10 @@ from xar_uq._stages.shape.indices import INDICES
 from xar_uq._stages.shape.standardised import Standardised
 from xar_uq._training.sample import on_rows
 
-_FOLDS, _MOST_ROWS, _STEPS = 4, 40_000, 3
+_FOLDS, _MOST_ROWS, _STEPS = 4, 40_000, 3  # bound the time, which is their product
 _STRENGTHS = np.array([0, 0.3, 0.55, 0.8, 1.0])
 _CAUTION = 1.5  # standard errors that a gain must exceed
+# About even in normal scores, so that the tails have a say.
 _LEVELS = np.array([0.02, 0.07, 0.16, 0.3, 0.5, 0.7, 0.84, 0.93, 0.98])[:, None]
 
 

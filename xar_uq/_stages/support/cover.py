@@ -14,8 +14,9 @@ from xar_uq._maths.resampling.folds import FOLDS, folds_of
 from xar_uq._maths.resampling.hashing import combined
 from xar_uq._training.sample import Sample
 
-_INPUTS, _FROM_ROWS = range(3, 9), 1000
-_NEIGHBOURS, _MOST_CELLS, _TRIED_ROWS = 5, 20_000, 3000
+_INPUTS, _FROM_ROWS = range(3, 9), 1000  # pairs serve for fewer inputs; with more, all is sparse
+_NEIGHBOURS = 5  # as many rows as can be dismissed as wild
+_MOST_CELLS, _TRIED_ROWS = 20_000, 3000  # bound the file's size, and the time
 _STEP, _SHORT = 0.125, 0.5  # in standard deviations: the grid's step; a short radius
 
 

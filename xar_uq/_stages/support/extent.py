@@ -9,7 +9,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import usual_range
 
 _WELL_OUTSIDE = 0.3  # of the range
-_TAIL_ROWS = 20
+_TAIL_ROWS = 20  # give a tail's mean excess to within a quarter
 _SURPRISE = 6.0  # mean excesses; an exponential tail passes its maximum by so many once in 400
 
 

@@ -23,9 +23,10 @@ from xar_uq._training.recipe import Recipe
 from xar_uq._training.stage import HeldOut, Stage
 
 _MARGIN, _NARROWEST_HOLE = 0.015, 0.04  # as shares of an input's range
-_JOINT_FROM_ROWS = 100
-_PAIRED_INPUTS, _RESOLUTIONS, _STRAYS = 8, (32, 16, 8), 0.001
-_DIRECTIONS = 48
+_JOINT_FROM_ROWS = 100  # fewer leave empty cells by chance, even on the coarsest grid
+_PAIRED_INPUTS, _RESOLUTIONS = 8, (32, 16, 8)  # at most 28 grids of 1 kB
+_STRAYS = 0.001  # of the rows may be alone, which is the share of new ones that a grid rejects
+_DIRECTIONS = 48  # so many random mixtures keep a distance to about 10 %
 
 
 @dataclass(frozen=True, eq=False)

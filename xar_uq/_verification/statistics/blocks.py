@@ -10,10 +10,10 @@ import scipy
 
 from xar_uq._base.arrays import Array
 
-BLOCKS = 32
-_RESAMPLES = 1000
+BLOCKS = 32  # can be halved twice, and leave eight
+_RESAMPLES = 1000  # 25 lie beyond each end of a 95 % interval
 _MOST_COHERENCE = 1 / 8  # as of a block with eight independent rows
-_MOST_INFLATION = 20
+_MOST_INFLATION = 20  # a guard for records that are one long drift
 
 
 @dataclass(frozen=True, eq=False)

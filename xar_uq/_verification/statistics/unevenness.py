@@ -30,7 +30,7 @@ _TOLERANCE = 0.07
 _NARROW_SHARES, _NARROW_TOLERANCES = np.array([0.03, 0.1, 0.2]), np.array([0.17, 0.14, 0.1, 0.07])
 _PERVASIVE = 0.056  # as a root mean square along an axis
 _EXCLUDED = 0.11  # what a calibrated forecast's wide ranges are shown to stay within
-_WIDE_SHARES = 0.2, 0.55
+_WIDE_SHARES = 0.2, 0.55  # of the rows: the quarters and halves, allowing for ties
 _FALSE_ALARMS = 0.02  # for all the ranges of a cell together
 _FEWEST_ROWS = 10
 
