@@ -180,3 +180,10 @@ def test_a_model_used_at_another_selection_says_so(name, labels):
     rows = table()
     with pytest.warns(xar_uq.UQWarning, match="lead = 24 alone"):
         quick(rows.assign(lead=24), inputs="x").sigma(rows.assign(lead=48))
+
+
+def test_the_only_date_column_is_the_clock_unless_the_errors_show_otherwise():
+    rows = persistent(600).to_dataframe().reset_index().rename(columns={"time": "stamp"})
+    shuffled = rows.sample(frac=1, random_state=0).reset_index(drop=True)
+    assert "clock:          stamp" in repr(quick(shuffled, inputs="x"))
+    assert "stamp" not in repr(quick(rows.assign(stamp=shuffled.stamp), inputs="x"))

@@ -25,6 +25,7 @@ _EVENT_WORD = re.compile(  # dates on which something was done to a station or t
     r"install|commission|deploy|launch|calibrat|servic|maint|opened|found|built|creat|updat|modif"
     r"|process|download|retriev|publish|export|ingest|archiv|revis|checked|expir"
 )
+_ROWS_PEEKED = 4096
 _LAZY_TIMES_READ = 20_000_000  # a longer lazy time variable is taken to be in order
 
 Variables = Mapping[Hashable, xr.Variable]
@@ -68,6 +69,7 @@ class Timeline:
         if time is None:
             dim = _likeliest_dim(variables, errors.sizes, pooled)
             names = [n for n in _clocks_along(dim, variables) if not _is_cyclic(n, dim, variables)]
+            names = [n for n in names if not _is_unrelated(n, variables[n], errors.variable)]
             doubt *= not any(kind_of(variables[name]) == "time" for name in names)
             if dim in variables and _restarts(dim, variables[dim]):
                 del variables[dim]
@@ -224,6 +226,20 @@ def _dates_something_else(name: Hashable, dim: Hashable, variables: Variables) -
             if 0 < counts.size <= dates.size / 2 and counts.max() <= 1:
                 return True
     return False
+
+
+def _is_unrelated(name: Hashable, dates: xr.Variable, errors: xr.Variable) -> bool:
+    """Whether dates jump about from row to row, though errors that persist show an order."""
+    if _named_like_time(name) or dates.dtype.kind != "M" or dates.dims != errors.dims:
+        return False
+    times = Cleaner("").numbers(unwrapped(dates[:_ROWS_PEEKED]).values)
+    times = times[np.isfinite(times)]
+    if times.size < 100 or np.median(np.abs(np.diff(times))) < 0.05 * np.ptp(times):
+        return False
+    values = pd.Series(Cleaner("errors").numbers(unwrapped(errors[:_ROWS_PEEKED]).values))
+    return bool(
+        values.nunique() > 2 and values.rank().autocorr() > 0.3
+    )  # 3 standard errors or more
 
 
 def _is_cyclic(name: Hashable, dim: Hashable, variables: Variables) -> bool:
