@@ -123,3 +123,15 @@ def test_an_unknown_label_that_is_no_place_is_refused(options):
     ds = network().rename(site="regime")
     with pytest.raises(ValueError, match="regime = 'NEW'"):
         quick(ds, **options).sigma(ds.assign_coords(regime=["01492", "NEW", "TRD"]))
+
+
+def test_a_station_keeps_its_own_delay_in_another_spelling():
+    ds = network()
+    delays = xr.DataArray(np.array([1, 9, 1], "m8[h]").astype("m8[ns]"), [ds.site])
+    model, now = (
+        quick(ds.isel(time=slice(-1)), **ROLES["series"] | {"delay": delays}),
+        ds.isel(time=[-1]),
+    )
+    np.testing.assert_array_equal(
+        model.sigma(now.assign_coords(site=[1492, "osl", "trd"])), model.sigma(now)
+    )

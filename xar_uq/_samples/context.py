@@ -16,7 +16,7 @@ from xar_uq._samples.labels.clock import is_time, series_labels
 from xar_uq._samples.labels.durations import Clock
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
-from xar_uq._samples.labels.matching import Names, positions, require_dims
+from xar_uq._samples.labels.matching import Names, places_of, require_dims
 from xar_uq._samples.labels.series import Series, series_names
 from xar_uq._samples.values.unwrapping import unwrapped_array
 
@@ -40,7 +40,7 @@ class Delay(NamedTuple):
             ((dim, known),) = self.along.labels.items()
             if dim in ds.variables and not isinstance(known, pd.MultiIndex):
                 labels = ds.variables[dim]
-                places = positions(pd.Index(labels.values.ravel()), known)
+                places = places_of(pd.Index(labels.values.ravel()), known)
                 if (places < 0).any():
                     values = _extended(self.values, known, labels.values.ravel())
                     values = np.where(places < 0, values, self.values[places])

@@ -15,11 +15,11 @@ from xar_uq._samples.labels.matching import (
     index_of,
     is_counter,
     label_of,
-    positions,
+    places_of,
     variable_named,
 )
 from xar_uq._samples.labels.positions import restored
-from xar_uq._samples.values.identity import places_among, report_unknown
+from xar_uq._samples.values.identity import report_unknown
 from xar_uq._samples.values.kinds import check_units, units_of
 
 
@@ -123,10 +123,7 @@ class Groups:
             else:
                 own = index_of(ds, dim) if parts[0].dims == (dim,) else None
                 labels = pd.Index(values[0]) if own is None else own
-            places = positions(labels, known)
-            if (unmatched := places < 0).any():
-                codes, others = labels[unmatched].factorize(use_na_sentinel=False)
-                places[unmatched] = places_among(list(known), others)[codes]
+            places = places_of(labels, known)
             if (places < 0).any():
                 unknown, some = labels[places < 0].unique(), bool((places >= 0).any())
                 report_unknown(dim, unknown, known, some=some)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xar_uq._base.errors import listing, unknown
 from xar_uq._samples.labels.positions import is_position
+from xar_uq._samples.values.identity import places_among
 from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.text import UnclearDatesError, with_dates
 from xar_uq._samples.values.unwrapping import unwrapped, unwrapped_array
@@ -203,6 +204,15 @@ def positions(labels: pd.Index, among: pd.Index) -> Any:
         return among.get_indexer(labels)
     except (TypeError, ValueError, AssertionError, pd.errors.InvalidIndexError):
         return np.full(len(labels), -1)
+
+
+def places_of(labels: pd.Index, among: pd.Index) -> Any:
+    """The same, allowing for another spelling."""
+    places = positions(labels, among)
+    if (unmatched := places < 0).any():
+        codes, others = labels[unmatched].factorize(use_na_sentinel=False)
+        places[unmatched] = places_among(list(among), others)[codes]
+    return places
 
 
 def require_dims(array: xr.DataArray, allowed: Iterable[Hashable], role: str) -> None:
