@@ -121,7 +121,7 @@ def test_one_unknown_station_stops_no_other(role, options):
 @pytest.mark.parametrize("options", [{"dims": "time"}, {"inputs": "regime"}])
 def test_an_unknown_label_that_is_no_place_is_refused(options):
     ds = network().rename(site="regime")
-    with pytest.raises(ValueError, match="regime = 'NEW'"):
+    with pytest.raises(ValueError, match=r"regime.*'NEW'"):
         quick(ds, **options).sigma(ds.assign_coords(regime=["01492", "NEW", "TRD"]))
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import warn
+from xar_uq._base.errors import listing, warn
 from xar_uq._samples.chunks.tiling import Table, elementwise, flat
 from xar_uq._samples.labels.matching import is_identifier, positions
 from xar_uq._samples.values.categories import as_text
@@ -204,5 +204,6 @@ def _find(names: list[str], keys: list[Array], is_piece: bool, *columns: Array) 
             )
         )
         some = is_piece or bool((cells >= 0).any())
-        report_unknown(f"the place ({', '.join(names)})", unknown, fitted, some=some)
+        problem = f"No model was fitted for the place ({', '.join(names)}) = {listing(unknown)}"
+        report_unknown("place", problem, fitted, some=some)
     return cells

@@ -126,7 +126,8 @@ class Groups:
             places = places_of(labels, known)
             if (places < 0).any():
                 unknown, some = labels[places < 0].unique(), bool((places >= 0).any())
-                report_unknown(dim, unknown, known, some=some)
+                problem = f"No model was fitted for {dim} = {listing(unknown)}"
+                report_unknown(dim, problem, known, some=some)
             return xr.Variable(parts[0].dims, places.reshape(parts[0].shape))
         if ds.sizes.get(dim, size) != size or (dim in ds.variables and dim not in ds.dims):
             raise ValueError(

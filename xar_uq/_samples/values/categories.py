@@ -75,7 +75,11 @@ class CategoryReader:
 
     def _report(self, labels: list[str], places: Array, *, some: bool) -> None:
         if unseen := [label for label, p in zip(labels, places, strict=True) if p < 0 and label]:
-            report_unknown(self.labeller.name, unseen, self.categories, some=some)
+            name = self.labeller.name
+            problem = (
+                f"Input {name!r} has the category {listing(unseen)}, which was not seen in fitting"
+            )
+            report_unknown(name, problem, self.categories, some=some)
 
 
 Reader = Cleaner | CategoryReader
