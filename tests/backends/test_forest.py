@@ -28,7 +28,7 @@ def test_plain_arrays_predict_as_the_trees_do():
         ExtraTreeRegressor(max_depth=d, random_state=0).fit(table, target) for d in (1, 5, 30)
     ]
     whole, levels = trees.merged([forest._arrays(tree.tree_) for tree in fitted])
-    (means,) = trees.shrunk_means(whole, levels, np.zeros(1))
+    means = trees.shrunk_means(whole, levels, 0)
     new = rng.random((20_000, 3), np.float32)
     expected = np.mean([tree.predict(new) for tree in fitted], axis=0)
     found = trees.mean_of(trees.packed(whole, levels, means), new.T)

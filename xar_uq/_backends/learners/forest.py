@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,17 +15,8 @@ from xar_uq._base.threads import thread_map
 
 MOST_INPUTS = 40  # among more, a random split seldom finds the input that matters
 _ROWS_PER_LEAF, _TRIED_COLUMNS = 4, 10  # leaves may be small, since their means are shrunk
-_PRIORS = np.array([3.0, 30.0, 300.0])
+_PRIOR_ROWS = 30.0  # choosing among 3, 30 and 300 on held-out rows gains at most 0.1 points
 _CATEGORY_PRIOR = 5.0  # rows
-
-
-class _Fold(NamedTuple):
-    """The trees that were grown without one fold."""
-
-    category_means: list[Array]
-    whole: trees.Grown
-    levels: list[Array]
-    values: Array  # (priors, nodes)
 
 
 @dataclass(frozen=True)
@@ -39,9 +30,9 @@ class Forest:
         """``rough`` is a first fit's output, which tells what is an outlier."""
         objective, is_log = training.objective, training.objective.learns == "sigma"
         columns, response = _columns(training.features), objective.response(rough)
-        splits, means = list(training.splits()), np.empty((_PRIORS.size, len(training)))
+        splits, means = list(training.splits()), np.empty(len(training))
 
-        def grow(number: int) -> _Fold:
+        def grow(number: int) -> list[Any]:
             progress.advance(0)
             (fitted, held), rng = splits[number], np.random.default_rng([training.seed, number])
             category_means = _category_means(training, columns, response, fitted)
@@ -50,21 +41,16 @@ class Forest:
             samples = (rng.choice(fitted, size, False) for _ in range(self.trees_per_fold))
             grown = [_tree(table[r], response[r], objective.weights[r], rng) for r in samples]
             whole, levels = trees.merged([_arrays(tree) for tree in grown])
-            values = trees.shrunk_means(whole, levels, _PRIORS)
+            values = trees.shrunk_means(whole, levels, _PRIOR_ROWS)
             leaves = np.array([tree.apply(table[held]) for tree in grown]) + levels[0][:, None]
-            means[:, held] = values[:, leaves].mean(axis=1)
-            return _Fold(category_means, whole, levels, values)
+            means[held] = values[leaves].mean(axis=0)
+            return [category_means, *trees.packed(whole, levels, values)]
 
-        folds = thread_map(grow, range(len(splits)))
+        parts = thread_map(grow, range(len(splits)))
         outputs = np.log(means) if is_log else means
         # A mean size is the best σ only up to a factor, which the tails decide.
-        shifts = (rough - outputs) @ objective.weights * is_log
-        outputs = outputs + shifts[:, None]
-        best = int(np.argmin([objective.row_crps(each) @ objective.weights for each in outputs]))
-        parts = [
-            [f.category_means, *trees.packed(f.whole, f.levels, f.values[best])] for f in folds
-        ]
-        return Fit({"parts": parts, "is_log": is_log, "shift": float(shifts[best])}, outputs[best])
+        shift = float((rough - outputs) @ objective.weights * is_log)
+        return Fit({"parts": parts, "is_log": is_log, "shift": shift}, outputs + shift)
 
     def predict(self, state: State, features: Features) -> Array:
         columns, total = _columns(features), np.zeros(len(features))

@@ -41,18 +41,16 @@ def merged(trees: Sequence[Grown]) -> tuple[Grown, list[Array]]:
     return whole, levels
 
 
-def shrunk_means(whole: Grown, levels: list[Array], priors: Array) -> Array:
-    """(priors, nodes), by hierarchical shrinkage (Agarwal et al., 2022).
+def shrunk_means(whole: Grown, levels: list[Array], prior_rows: float) -> Array:
+    """Each node's value, by hierarchical shrinkage (Agarwal et al., 2022).
 
     The step from a node of n rows to its child is multiplied by n / (n + the prior's rows).
     """
-    values = np.tile(whole.mean, (priors.size, 1))
+    values = whole.mean.copy()
     for above, children in itertools.pairwise(levels):
         parents = above[whole.left[above] >= 0].repeat(2)
-        kept = whole.rows[parents] / (whole.rows[parents] + priors[:, None])
-        values[:, children] = values[:, parents] + kept * (
-            whole.mean[children] - whole.mean[parents]
-        )
+        kept = whole.rows[parents] / (whole.rows[parents] + prior_rows)
+        values[children] = values[parents] + kept * (whole.mean[children] - whole.mean[parents])
     return values
 
 
