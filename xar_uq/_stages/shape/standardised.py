@@ -55,11 +55,11 @@ class Standardised:
         if self.all_tied:  # a Gaussian of their size
             return table * math.sqrt(self.z**2 @ self.weights), self.z
         for _ in range(_ROUNDS if self.sides.any() else 1):
-            z = self.completed(shapes.Empirical.stacked([table]))
+            z = self._completed(shapes.Empirical.stacked([table]))
             table = shapes.tabulate(z, self.weights)
         return table, z
 
-    def completed(self, shape: shapes.Empirical) -> Array:
+    def _completed(self, shape: shapes.Empirical) -> Array:
         """z, with each censored value drawn from the shape beyond its bound."""
         if not (rows := np.flatnonzero(self.sides)).size:
             return self.z

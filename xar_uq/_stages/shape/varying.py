@@ -14,7 +14,7 @@ from xar_uq._stages.shape.standardised import Standardised
 from xar_uq._training.sample import on_rows
 
 _FOLDS, _MOST_ROWS, _STEPS = 4, 40_000, 3  # bound the time, which is their product
-_STRENGTHS = np.array([0, 0.3, 0.55, 0.8, 1.0])
+_STRENGTHS = np.array([0, 0.3, 0.55, 0.8, 1.0])  # all or nothing loses up to 0.2 points
 _CAUTION = 1.5  # standard errors that a gain must exceed
 # About even in normal scores, so that the tails have a say.
 _LEVELS = np.array([0.02, 0.07, 0.16, 0.3, 0.5, 0.7, 0.84, 0.93, 0.98])[:, None]
@@ -22,17 +22,11 @@ _LEVELS = np.array([0.02, 0.07, 0.16, 0.3, 0.5, 0.7, 0.84, 0.93, 0.98])[:, None]
 
 def varied(errors: Standardised, table: Array, z: Array) -> Array:
     """A grid of tables, (skew, tails, knots). An axis without evidence has one node."""
-    for _ in range(3 if errors.sides.any() else 1):
-        total = np.zeros((1, 1, deformation.SIZE))
-        for axis, index in enumerate(INDICES):
-            if np.ndim(getattr(errors.parameters, index.key)):
-                total = _Axis(errors, table, z, total, axis).added()
-        grid = deformation.deformed(table, total) if total.any() else table[None, None]
-        if not (total.any() and errors.sides.any()):
-            break
-        z = errors.completed(_shape(grid))
-        table = shapes.tabulate(z, errors.weights)
-    return grid
+    total = np.zeros((1, 1, deformation.SIZE))
+    for axis, index in enumerate(INDICES):
+        if np.ndim(getattr(errors.parameters, index.key)):
+            total = _Axis(errors, table, z, total, axis).added()
+    return deformation.deformed(table, total) if total.any() else table[None, None]
 
 
 def _shape(grid: Array) -> shapes.Empirical:
