@@ -15,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import numpy as np
+import xarray as xr
 
 import xar_uq
 from tests import real_data, simulated
@@ -71,6 +72,10 @@ OF_NETWORKS = {
         LEARNERS + "mlp.MLP._stages",
         lambda stages: lambda *given: stages(*given)[:1],
     ),
+    "networks: the ensemble's say in stopping": constant(LEARNERS + "descent._ENSEMBLE_SHARE", 0),
+    "networks: the start on the likelihood": returning(
+        LEARNERS + "mlp._likelihood_slope", lambda objective, output: objective(output)[1]
+    ),
     "inputs: the warp": constant("xar_uq._backends.inputs.encoding._WARP_GAIN", math.inf),
     "inputs: compressed tails": returning(
         "xar_uq._backends.inputs.encoding._tail_that_fits", lambda _: 0.0
@@ -82,24 +87,32 @@ OF_LEARNERS = {
     },
     "blend: forest": constant(LEARNERS + "auto._FOREST_FROM_ROWS", math.inf),
     "blend: unequal prior odds": (LEARNERS + "auto._ODDS", lambda odds: dict.fromkeys(odds, 1.0)),
+    "blend: a constant's odds on few rows": constant(LEARNERS + "auto._LUCKY_ROWS", 0),
     "spline: the pull to its pilot": constant(LEARNERS + "spline._PILOT_ROWS", 0),
     "spline: allowing for autocorrelation": (
         LEARNERS + "smoothness._noise",
         lambda noise: lambda steps, training, probes: noise(steps, training, 0 * probes),
     ),
-    "forest: choosing its shrinkage": constant(LEARNERS + "forest._PRIORS", np.array([30.0])),
 }
 SUITES = {
     "σ alone": OF_LEARNERS
     | OF_NETWORKS
     | {"σ: second fit for dominant rows": constant(STAGES + "sigma._DOMINANT_LOG_SIGMA", math.inf)},
     "centre and shape": OF_LEARNERS
-    | {name: OF_NETWORKS[name] for name in list(OF_NETWORKS)[:4]}
+    | {name: OF_NETWORKS[name] for name in list(OF_NETWORKS)[:5]}
     | {
         "centre: shrinkage": returning(STAGES + "centre.james_stein", lambda *_: 1.0),
         "centre: second fit for extremes": returning(
             STAGES + "centre._best", lambda _, fits: fits[0]
         ),
+        "centre: noticing that it falls short": returning(
+            STAGES + "centre._falls_short", lambda *_: False
+        ),
+        "curves: reach of recurring extremes": constant(
+            "xar_uq._training.sample._EXTREME", math.inf
+        ),
+        "shape: several steps": constant(STAGES + "shape.varying._STEPS", 1),
+        "shape: evened nodes": constant(STAGES + "shape.indices._EVEN_SHARE", 1e-6),
         "centre: second pilot under bounds": constant(STAGES + "centre._PILOT_ROUNDS", 1),
         "ties": without_stage("ties.TieChance"),
         "shape: skew": without_stage("shape.indices.Skew"),
@@ -125,6 +138,7 @@ SUITES = {
         "recent: similar inputs": without_terms("_similar_inputs"),
         "recent: other leads": without_terms("_other_leads"),
         "recent: other places": without_terms("_other_places"),
+        "recent: best neighbours": constant(STAGES + "recent.neighbours._MOST_SERIES", 0),
         "recent: a series' habits": without_terms("_habits"),
         "recent: lasting changes": (STAGES + "recent.lasting.Lasting.changes", unchanging),
         "recent: recalibration": returning(
@@ -137,11 +151,42 @@ SUITES = {
         ),
     },
 }
+
+
+def ripple(n, seed):
+    x = np.random.default_rng(seed).random((5, n))
+    error = np.random.default_rng([seed, 1]).normal(0, 1 + 0.6 * np.cos(10 * x.sum(axis=0)))
+    inputs = {f"x{place}": values for place, values in enumerate(x)}
+    return simulated.series(**inputs, error=error).assign_attrs(inputs=list(inputs))
+
+
+def weekly_runs(n, seed):
+    """Each week a run for the next 14 days, whose errors are mostly those of the day."""
+    rng, leads = np.random.default_rng(seed), np.arange(1, 15)
+    days = 7 * np.arange(n // 14)[:, None] + leads + 10_000 * (seed > 0)
+    error = simulated.red_noise(days.max() + 1, 0.85, rng)[days] + 0.3 * rng.normal(size=days.shape)
+    dims, day = ("run", "lead"), np.timedelta64(1, "D")
+    coords = {"lead": leads * day, "valid_time": (dims, np.datetime64("2000-01-01") + days * day)}
+    ds = xr.Dataset({"error": (dims, error)}, coords)
+    return ds.assign_attrs(inputs=["lead"], options={"time": "valid_time", "delay": "lead"})
+
+
+def summers(n, seed):
+    """Twenty stations that report for 30 days a year, each with a bias of its own."""
+    days = (365 * np.arange(n // 600)[:, None] + np.arange(30)).ravel() + 15_000 * (seed > 0)
+    rng, own = np.random.default_rng(seed), np.random.default_rng(1).normal(0, 0.6, 20)
+    error = own + rng.normal(size=(days.size, 20)) + 0.7 * rng.normal(size=(days.size, 1))
+    times = np.datetime64("2000-01-01") + days * np.timedelta64(1, "D")
+    ds = xr.Dataset({"error": (("time", "site"), error)}, {"time": times})
+    return ds.assign_attrs(inputs=[], options={"delay": "1D"})
+
+
 SIMULATED = {  # a generator, its rows, and how many samples are averaged
     "G": (xar_uq.datasets.G, 100, 20),
     "Y": (xar_uq.datasets.Y, 100, 20),
-    "W": (xar_uq.datasets.W, 500, 4),
+    "W": (xar_uq.datasets.W, 100, 20),
     "5D": (xar_uq.datasets.five_d, 10_000, 1),
+    "ripple": (ripple, 10_000, 3),
     "wide": (lambda n, seed: simulated.wide(n, seed=seed, count=60), 3000, 1),
     "noise": (simulated.noise_inputs, 400, 4),
 }
@@ -149,6 +194,9 @@ SKEWED = {
     "skew": (simulated.reversing_skew, 5000, 1),
     "Student-t": (lambda n, seed: simulated.shaped("Student-t", n, seed=seed), 3000, 1),
 }
+FEW = {"few rows": (lambda n, seed: simulated.noise_inputs(n, seed=seed, count=20), 60, 10)}
+TIMED = {"weekly runs": (weekly_runs, 4000, 1), "summers": (summers, 3000, 1)}
+GENERATED = SIMULATED | SKEWED | FEW | TIMED
 
 
 def forward(case):
@@ -170,10 +218,10 @@ def calm_and_stormy(case):
 def trials(suite, case):
     """Training data, later data and the arguments of fit."""
     full = {"bias": True, "shape": "varying"} if suite != "σ alone" else {}
-    if case in SIMULATED | SKEWED:
-        generate, rows, count = (SIMULATED | SKEWED)[case]
+    if case in GENERATED:
+        generate, rows, count = GENERATED[case]
         later = generate(20_000, seed=999)
-        options = {"inputs": later.attrs.get("inputs", "x")} | full
+        options = {"inputs": later.attrs.get("inputs", "x")} | full | later.attrs.get("options", {})
         return [(generate(rows, seed=seed), later, options) for seed in range(count)]
     case, delay = case if suite == "recent errors" else (case, None)
     train, later, options = (calm_and_stormy if suite == "storms" else forward)(case)
@@ -228,9 +276,9 @@ def losses(suite, case):
 CASES = {
     "σ alone": [*real_data.CASES, *SIMULATED],
     "centre and shape": [*real_data.CASES, *SKEWED],
-    "storms": list(real_data.STORM_DRIVERS),
+    "storms": [*real_data.STORM_DRIVERS, *FEW],
     "missing inputs": real_data.CASES[:6],
-    "recent errors": DELAYS,
+    "recent errors": [*DELAYS, *TIMED],
 }
 
 

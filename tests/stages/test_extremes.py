@@ -34,6 +34,8 @@ def test_the_sigma_of_a_single_storm_is_not_held_to_the_quiet_range(rng):
     ds = series(storm=storm, error=rng.normal(0, np.where(storm, 60, 1)))
     sigma = quick(ds, inputs="storm").grid(storm=[False, True]).sigma
     np.testing.assert_allclose(sigma, [1, 60], rtol=0.2)  # 200 rows fix σ to 6 %
+    # The one network that is scored on the storm has never seen it, and must not set the limit.
+    assert quick(ds, inputs="storm", backend="mlp").grid(storm=True).sigma > 20
 
 
 @pytest.mark.parametrize("side", [1, -1])

@@ -40,6 +40,16 @@ def test_tails_that_grow_heavier_are_followed():
     np.testing.assert_allclose(ends, [1.96, 5.35], rtol=0.25)  # one shape would give 3.7 and 4
 
 
+def test_a_rare_category_has_a_skew_of_its_own():
+    def data(n, seed):
+        rng = np.random.default_rng(seed)
+        rare = rng.random(n) < 0.1
+        return series(x=0.5 * rare, error=np.where(rare, 1, -1) * (rng.gamma(2, size=n) - 2))
+
+    model = xar_uq.fit(data(10_000, 0), "error", **OPTIONS)
+    assert misses(model, data(100_000, 1), 0.05) < 0.014  # twice the noise of 1,000 rows
+
+
 def test_quantiles_never_cross_and_reach_beyond_the_sample(model):
     forecast = model.predict(series(x=np.linspace(0, 1, 200)), 0)
     levels = np.concatenate([[1e-9], np.linspace(0.001, 0.999, 300), [1 - 1e-9]])

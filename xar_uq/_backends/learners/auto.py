@@ -25,8 +25,10 @@ _PARTS: dict[str, Any] = {
 } | {"forest": forest.Forest()}
 _TRIAL_FOREST = forest.Forest(trees_per_fold=2, rows_per_tree=12_000)  # a sixth of the work
 _FOREST_FROM_ROWS = 1000  # with fewer, a gain from trees is never sure
-_FOREST_SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1])
+_FOREST_SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1])  # the cost is flat between
 _WORTHWHILE = 4e-4  # a fall in CRPS
+_LUCKY_ROWS = 5000  # over the row count, a constant's extra odds: with many inputs, luck is easy
+# Before any evidence. Networks suit most real cases; even odds lose up to 1.4 points.
 _ODDS = {"mlp": 2.0, "spline": 1.0, "polynomial": 1.0, "constant": 0.5}
 
 
@@ -70,8 +72,8 @@ def _shares(training: Training, held_out: dict[str, Array]) -> dict[str, float]:
     costs = {name: training.objective.row_crps(output) for name, output in held_out.items()}
     best = min(costs.values(), key=lambda cost: cost @ weights)
     odds, prior = {}, dict(_ODDS)
-    if "spline" not in costs:  # with more inputs than it takes, luck is easy on few rows
-        prior["constant"] += 5000 / len(training)
+    if "spline" not in costs:  # which would shrink to a constant by itself
+        prior["constant"] += _LUCKY_ROWS / len(training)
     for name, cost in costs.items():
         gap, error = mean_and_error(cost - best, training.blocks, weights)
         odds[name] = prior[name] * math.erfc(gap / (2 * error + 1e-9))

@@ -20,6 +20,7 @@ _VALIDATION_ROWS = 8192  # for each member; bounds the time of a check
 _WORTHWHILE = 2e-5
 # Once the cost has fallen by this share, there is no opening plateau left to wait out.
 _OFF_PLATEAU, _USUAL_PATIENCE = 0.004, 240
+_ENSEMBLE_SHARE = 0.3  # of the cost that stops a member; it damps one fold's luck
 _DECAY_ROWS = 200  # weight decay is this over the row count
 _PRUNING = 120  # the pull on minor directions is this over the row count's square root
 _PRUNING_RAMP = 600  # steps before that pull is at full strength, so directions can first emerge
@@ -110,12 +111,12 @@ class EnsembleTrainer:
         return np.stack(drawn, axis=1)
 
     def _validate(self, network: Network) -> Array:
-        """Held-out CRPS per member, blended with the ensemble's to damp one fold's luck."""
+        """Held-out CRPS per member, blended with the ensemble's."""
         objective, firsts = self._held_objective, range(0, self._held.shape[1], 512)
         parts = (self._matrix.take(self._held[:, first : first + 512], axis=0) for first in firsts)
         crps = objective.row_crps(np.hstack([network.forward(part)[-1][:, 0] for part in parts]))
         costs: Array = (crps * objective.weights).sum(axis=1, dtype=np.float64)
-        return 0.7 * costs + 0.3 * float(costs.mean())
+        return costs + _ENSEMBLE_SHARE * (float(costs.mean()) - costs)
 
     def _shrink(self, amount: float, steps: int) -> None:
         """Decay all weights, and the first layer's minor directions faster.

@@ -13,6 +13,7 @@ from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 
+# As published.
 _HIDDEN, _STARTS, _PATIENCE, _TRAINING_SHARE, _L2 = (20, 5), 5, 10, 0.7, 0.2
 _DENSE_BFGS_UP_TO = 1000  # parameters; above this its matrix is slow, and L-BFGS stands in
 

@@ -26,6 +26,7 @@ from xar_uq._training.sample import Sample, has_spread
 from xar_uq._training.stage import HeldOut, Stage
 
 _FEWEST_ROWS, _MOST_ROWS = 300, 40_000  # fewer show no change of skew; more only cost time
+_EVEN_SHARE = 0.2  # of even spacing, which keeps the nodes apart where outputs are tied
 _EVIDENCE = 2.5  # standard errors
 
 
@@ -78,8 +79,7 @@ class _Index(Stage):
         nodes = weighted_quantiles(outputs, weights, np.array(cls.levels))
         if covariance <= _EVIDENCE * error or nodes[-1] - nodes[0] < 1e-3:
             return None
-        # A share of even spacing keeps the nodes apart where outputs are tied.
-        nodes = 0.8 * nodes + 0.2 * np.linspace(nodes[0], nodes[-1], nodes.size)
+        nodes = nodes + _EVEN_SHARE * (np.linspace(nodes[0], nodes[-1], nodes.size) - nodes)
         return cls(trained.state, nodes), outputs
 
     def predict(self, recipe: Recipe, table: InputTable) -> Array:
