@@ -23,7 +23,7 @@ def simulate(path: Path, days: int = 400) -> Path:
     rng, dates = np.random.default_rng(0), pd.date_range("2023-01-01", periods=days)
     tables = []
     for station, bias in {"01492": 1.0, "01317": -0.5, "01271": 0.0}.items():
-        forecast = 10 - 9 * np.cos(2 * np.pi * dates.dayofyear / 365) + rng.normal(0, 3, days)
+        forecast = 10 - 9 * np.cos(2 * np.pi * dates.day_of_year / 365) + rng.normal(0, 3, days)
         error = bias + 2.5 * pd.Series(rng.normal(size=days)).ewm(alpha=0.3).mean().to_numpy()
         values = dates.strftime("%Y-%m-%d"), station, forecast, forecast + error
         tables.append(pd.DataFrame(dict(zip(COLUMNS, values, strict=True))))

@@ -148,11 +148,23 @@ def test_numbers_as_text_are_named():
     [(("forecast", "observed"), {}), (("T_model", "T"), {}), (("a", "b"), {"forecast": "a"})],
 )
 def test_errors_of_the_wrong_sign_are_named(names, options):
-    rows = table().assign(error=lambda t: -t.error).round(2)
+    rows = table().assign(error=lambda t: -t.error)
+    rows = rows.round(dict.fromkeys(rows.select_dtypes("number"), 2))
     rows = rows.rename(columns=dict(zip(["forecast", "observed"], names, strict=True)))
     with pytest.warns(xar_uq.UQWarning, match=f"are {names[0]} − {names[1]}.* sign"):
         quick(rows, inputs="x", bias=True, **options)
     quick(rows, inputs="x", **options)  # σ alone is the same either way
+
+
+@pytest.mark.parametrize("kind", ["string[pyarrow]", "string[python]"])
+def test_text_in_any_of_pandas_arrays(expected, kind):
+    rows = table().astype({"site": kind, "time": kind})
+    ds = xr.Dataset({name: ("row", column.values) for name, column in rows.items()})
+    for data in rows, ds, rows.set_index("site"):
+        np.testing.assert_allclose(hindcast(data), expected)
+    model = quick(rows, inputs=["x", "site"])
+    assert model.verify(rows, rows.error, by=rows.site).sizes["site"] == 3
+    assert model.importance(rows, "error").size == 2
 
 
 def test_a_wrong_sign_that_shows_only_later():
