@@ -50,7 +50,8 @@ class Network:
         """Every layer's activations for (rows, columns) or (members, rows, columns)."""
         activations = [rows.swapaxes(-1, -2)]
         for depth, (weights, biases) in enumerate(self.layers, start=1):
-            total = weights @ activations[-1]
+            # NumPy multiplies matrices of one column without BLAS, which takes four times as long.
+            total = (np.multiply if weights.shape[-1] == 1 else np.matmul)(weights, activations[-1])
             if rounded_to is not None:
                 total = total.astype(rounded_to, copy=False)
             total += biases
