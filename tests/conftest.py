@@ -1,12 +1,34 @@
+import gc
+import os
+
 import matplotlib
 import pytest
 from hypothesis import settings
 
 import xar_uq
+from tests import networks
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a process, so threads would only compete
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all the imported libraries
+
+
+@pytest.fixture
+def shared_networks():
+    with networks.shared():
+        yield
+
+
+@pytest.fixture
+def brief_networks():
+    with networks.brief():
+        yield
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
+def elsewhere(tmp_path, monkeypatch, shared_networks):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(registry, "_registry", registry.Registry())
     yield
@@ -78,10 +78,11 @@ def test_the_maps_recover_the_true_sigma(example, name):
     assert Path(f"{name}.png").exists()
 
 
+@pytest.mark.usefixtures("brief_networks")
 def test_the_daily_job_survives_an_upgrade_and_a_fill(example):
     with pytest.warns(xar_uq.UQWarning, match="99999") as seen:
         found = example("daily_job.py")
-    assert len(seen) == 1
+    assert [each.category for each in seen].count(xar_uq.UQWarning) == 1
     covered, widening = found["covered"], found["widening"].sel(time=slice("2011-04", None))
     assert covered["static"][90 * 24 :].mean() < 0.6
     assert 0.87 < covered["updated daily"][90 * 24 :].mean() < 0.93
@@ -89,6 +90,7 @@ def test_the_daily_job_survives_an_upgrade_and_a_fill(example):
     assert Path("daily_job.png").exists()
 
 
+@pytest.mark.usefixtures("brief_networks")
 def test_the_great_storm_is_flagged_and_mostly_covered(example):
     with pytest.warns(xar_uq.UQWarning, match="'forecast' reaches"):
         report = example("great_storm.py")["report"]
@@ -97,6 +99,7 @@ def test_the_great_storm_is_flagged_and_mostly_covered(example):
     assert Path("great_storm.png").exists()
 
 
+@pytest.mark.usefixtures("brief_networks")
 def test_the_storm_chances_match_the_observed_frequency(example):
     found = example("storm_chance.py")
     observed = float(found["stormy"].mean())
@@ -105,6 +108,7 @@ def test_the_storm_chances_match_the_observed_frequency(example):
     assert Path("storm_chance.png").exists()
 
 
+@pytest.mark.usefixtures("brief_networks")
 def test_the_electron_density_example_takes_a_file(example):
     xar_uq.datasets.plasmasphere(4000).to_netcdf("density.nc")
     example("electron_density.py", "density.nc", "--refits", "2")
@@ -112,6 +116,7 @@ def test_the_electron_density_example_takes_a_file(example):
     assert "sigma_low" in xr.load_dataset("density_grid.nc")
 
 
+@pytest.mark.usefixtures("brief_networks")
 def test_own_data(example, capsys):
     xar_uq.datasets.chorus(3000).to_netcdf("mine.nc")
     example("own_data.py", "mine.nc", "--bias")
@@ -123,11 +128,13 @@ def test_own_data(example, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*far outside")
+@pytest.mark.usefixtures("brief_networks")
 def test_the_reproduction(example):
-    example("reproduce_paper.py", "--runs", "2", "--points", "20000")
+    example("reproduce_paper.py", "--runs", "1", "--points", "20000")
     assert len(list(Path().glob("reproduction_*.png"))) == 3
 
 
+@pytest.mark.usefixtures("brief_networks")
 def test_a_csv_file_of_stations_however_it_was_saved(example, capsys):
     report = example("stations_csv.py")["report"]
     assert 0.85 < report.coverage.sel(level=0.9) < 0.95

@@ -10,7 +10,10 @@ import xar_uq
 from tests import real_data
 from tests.simulated import quick
 
-pytestmark = pytest.mark.skipif(not real_data.FOLDER.exists(), reason=real_data.ABSENT)
+pytestmark = [
+    pytest.mark.skipif(not real_data.FOLDER.exists(), reason=real_data.ABSENT),
+    pytest.mark.usefixtures("brief_networks"),
+]
 FORMATS = real_data.FOLDER / "formats"
 
 

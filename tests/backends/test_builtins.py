@@ -23,6 +23,7 @@ def test_keeps_the_contract(backend):
 
 
 @pytest.mark.parametrize("backend", [b for b in BUILT_IN if b != "constant"])
+@pytest.mark.usefixtures("shared_networks")
 def test_recovers_a_curve(backend):
     assert fitted_excess(datasets.Y, 2000, backend=backend) < 0.5  # a constant has 11
 
@@ -66,6 +67,7 @@ def test_auto_uses_many_correlated_inputs():
 
 
 @pytest.mark.parametrize("backend", ["auto", "mlp", "spline", "polynomial"])
+@pytest.mark.usefixtures("shared_networks")
 def test_the_final_fit_minimises_ar_and_not_the_likelihood(backend):
     rng = np.random.default_rng(0)
     ds = series(x=rng.random(20_000), error=rng.standard_t(2, 20_000) + 1)

@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import pytest
 import xarray as xr
 from sklearn.tree import ExtraTreeRegressor
 
@@ -35,6 +36,7 @@ def test_plain_arrays_predict_as_the_trees_do():
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.usefixtures("shared_networks")
 def test_local_structure_is_learned_and_saved():
     train, test = patchy(8000, 1), patchy(4000, 2)
     options = {"inputs": ["station", "kind"], "bias": True}

@@ -10,7 +10,6 @@ import os
 import pkgutil
 import sys
 import warnings
-import zlib
 from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
@@ -18,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 import xar_uq
-from tests import real_data, simulated
+from tests import networks, real_data, simulated
 from tests.benchmarks import measure
 from tests.benchmarks.real import BOUNDS
 from tests.benchmarks.recent import DELAYS
@@ -240,28 +239,15 @@ def trials(suite, case):
     return [(train, later, options)]
 
 
-def remembering(fit):
-    """Most switches leave the networks' task as it was, and they take most of the time."""
-    known = {}
-
-    def remembered(network, training):
-        objective = training.objective
-        arrays = objective.errors, objective.weights, getattr(objective, "sigma", np.zeros(0))
-        key = network, training.seed, *(zlib.crc32(array.tobytes()) for array in arrays)
-        return known[key] if key in known else known.setdefault(key, fit(network, training))
-
-    return remembered
-
-
 def losses(suite, case):
     """The points of skill that each switch loses, and that another seed does."""
     warnings.simplefilter("ignore")
-    own, networks = trials(suite, case), remembering(xar_uq.MLP.fit)
+    own = trials(suite, case)
 
     def skill(name=None, **more):
         with contextlib.ExitStack() as stack:
-            if name not in OF_NETWORKS:
-                stack.enter_context(mock.patch.object(xar_uq.MLP, "fit", networks))
+            if name not in OF_NETWORKS:  # most switches leave their task as it was
+                stack.enter_context(networks.shared())
             if name:
                 target, replaced = SUITES[suite][name]
                 stack.enter_context(mock.patch(target, replaced(pkgutil.resolve_name(target))))

@@ -7,6 +7,8 @@ from scipy import stats
 import xar_uq
 from tests.simulated import quick, series, shaped, stations
 
+pytestmark = pytest.mark.usefixtures("brief_networks")
+
 
 @pytest.fixture(params=["gaussian", "empirical"])
 def forecast(request):

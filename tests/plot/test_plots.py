@@ -30,7 +30,8 @@ def bump(hour, mlt=MLT):
 def brightness(mesh, x, y):
     """The rendered grey level at a point of the plane, in Earth radii from the centre."""
     ax, canvas = mesh.axes, mesh.figure.canvas
-    canvas.draw()
+    if mesh.figure.stale:
+        canvas.draw()
     centre, edge = ax.transData.transform([(0, 0), (0, 1) if ax.name == "polar" else (1, 0)])
     column, row = centre + np.hypot(*(edge - centre)) * np.array([x, y])
     return np.asarray(canvas.buffer_rgba())[-round(row), round(column), :3].mean()

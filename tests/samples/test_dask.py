@@ -44,6 +44,7 @@ def results(model, ds):
         {"dims": "time", "bias": True, "shape": "empirical"},
     ],
 )
+@pytest.mark.usefixtures("brief_networks")
 def test_everything_is_lazy_and_equals_the_eager_result(chunks, options):
     ds = stations()
     ds.x[3, 1] = np.nan

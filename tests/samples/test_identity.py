@@ -86,6 +86,26 @@ def test_weights_on_a_flipped_curvilinear_grid_are_refused():
         quick(ds, inputs="x", weights=ds.x[::-1])
 
 
+def results(ds):
+    formula = xar_uq.Parametric(lambda x, a: a * (0.5 + x), {"a": 1.0})
+    model = quick(ds, dims="time", backend=formula)
+    forecast = model.predict(ds, 0)
+    report = model.verify(ds, "error", "time", thresholds=1, forecast=0)
+    xar_uq.plot.reliability(report), xar_uq.plot.pit(report)
+    levels = [0.5, 0.9]
+    found = [*forecast.interval(levels), forecast.quantile(levels), forecast.cdf(levels)]
+    found += [forecast.exceedance(levels), forecast.sample(2), model.grid(x=0.5).sigma]
+    return found + [
+        array for d in (forecast.to_dataset(), report, model.parameters) for array in d.values()
+    ]
+
+
+@pytest.fixture(scope="module")
+def plainly_named():
+    ds = stations().assign_coords(station=[200, 500, 850])
+    return ds, results(ds)
+
+
 @pytest.mark.parametrize(
     "dim",
     [
@@ -103,25 +123,9 @@ def test_weights_on_a_flipped_curvilinear_grid_are_refused():
         "a",
     ],
 )
-def test_a_users_dimension_never_clashes_with_ours(dim):
-    plain = stations().assign_coords(station=[200, 500, 850])
-    formula = xar_uq.Parametric(lambda x, a: a * (0.5 + x), {"a": 1.0})
-
-    def results(ds):
-        model = quick(ds, dims="time", backend=formula)
-        forecast, report = (
-            model.predict(ds, 0),
-            model.verify(ds, "error", "time", thresholds=1, forecast=0),
-        )
-        xar_uq.plot.reliability(report), xar_uq.plot.pit(report)
-        levels = [0.5, 0.9]
-        found = [*forecast.interval(levels), forecast.quantile(levels), forecast.cdf(levels)]
-        found += [forecast.exceedance(levels), forecast.sample(2), model.grid(x=0.5).sigma]
-        return found + [
-            array for d in (forecast.to_dataset(), report, model.parameters) for array in d.values()
-        ]
-
-    for found, expected in zip(results(plain.rename(station=dim)), results(plain), strict=True):
+def test_a_users_dimension_never_clashes_with_ours(plainly_named, dim):
+    ds, plain = plainly_named
+    for found, expected in zip(results(ds.rename(station=dim)), plain, strict=True):
         if (
             "sample" not in expected.dims
         ):  # draws are numbered in the order of the dimensions' names

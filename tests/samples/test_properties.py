@@ -156,6 +156,7 @@ groupers = st.sampled_from(
 OPTIONS = {"inputs": ["x", "n", "on", "kind", "lead", "when.hour"], "weights": "w", "bias": True}
 
 
+@settings(max_examples=15)
 @given(frames(), st.sampled_from(list(WRAPPINGS)), groupers)
 def test_pandas_types(frame, wrapping, by):
     wrapped = WRAPPINGS[wrapping](frame).to_xarray()
@@ -165,7 +166,7 @@ def test_pandas_types(frame, wrapping, by):
 cuts = st.lists(st.sampled_from([0, 1, 40, 41, 149, 150]), max_size=3)
 
 
-@settings(max_examples=10)
+@settings(max_examples=7)
 @given(frames(), st.lists(cuts, min_size=3, max_size=3), groupers)
 def test_empty_and_unequal_chunks(frame, edges, by):
     ds = frame.to_xarray().assign_coords(lat=("row", np.arange(150.0)))

@@ -7,6 +7,7 @@ import xarray as xr
 import xar_uq
 from tests.simulated import change, excess, quick, series
 
+pytestmark = pytest.mark.usefixtures("brief_networks")
 BAD = np.arange(2000) % 50 == 7
 
 

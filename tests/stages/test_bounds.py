@@ -15,6 +15,7 @@ from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
 from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._maths.distributions.bounds import Bounds
 
+pytestmark = pytest.mark.usefixtures("brief_networks")
 OPTIONS = {"inputs": "x", "bias": True, "backend": "spline", "forecast": "forecast"}
 
 

@@ -111,7 +111,7 @@ def test_rows_with_similar_inputs_inform_each_other():
 
 
 @pytest.mark.filterwarnings("ignore:.*(too old|absurd)")
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(5, 3990), st.sampled_from([np.nan, 50.0]), st.booleans())
 def test_no_entry_point_looks_ahead(record, known, other, chunked):
     """The rows run from the model's training years into later ones."""

@@ -10,7 +10,10 @@ import xarray as xr
 import xar_uq
 from tests.simulated import quick, series
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*far outside"),
+    pytest.mark.usefixtures("brief_networks"),
+]
 CALM = 15 * np.random.default_rng(1).exponential(size=3000)  # reaches about 125
 STORM = np.linspace(300, 450, 500)
 

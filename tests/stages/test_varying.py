@@ -9,6 +9,7 @@ import xarray as xr
 import xar_uq
 from tests.simulated import red_noise, reversing_skew, series, shaped
 
+pytestmark = pytest.mark.usefixtures("brief_networks")
 OPTIONS = {"inputs": "x", "bias": True, "shape": "varying", "backend": "spline"}
 
 

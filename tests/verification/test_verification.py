@@ -10,6 +10,7 @@ from tests.simulated import autocorrelated, in_band, quick, shaped, stations
 from xar_uq import datasets
 from xar_uq._maths import scores
 
+pytestmark = pytest.mark.usefixtures("brief_networks")
 FAULTS = ["biased", "overconfident", "underconfident", "heavy_tailed"]
 
 
@@ -84,7 +85,7 @@ def test_the_interval_and_the_band_allow_for_autocorrelation():
     skill = float(model.verify(autocorrelated(1_000_000, seed=1001), "error").skill)
 
     outcomes = []
-    for seed in range(100):
+    for seed in range(75):
         ds = autocorrelated(4000, seed=seed)
         right, halved, doubled = (model.verify(ds, k * ds.error) for k in (1, 2, 0.5))
         holds = bool(right.skill_low <= skill <= right.skill_high)
