@@ -2,6 +2,7 @@
 
 import io
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -164,7 +165,8 @@ def test_text_in_any_of_pandas_arrays(expected, kind):
         np.testing.assert_allclose(hindcast(data), expected)
     model = quick(rows, inputs=["x", "site"])
     assert model.verify(rows, rows.error, by=rows.site).sizes["site"] == 3
-    assert model.importance(rows, "error").size == 2
+    assert "CRPS skill" in xar_uq.plot.overview(model, rows, "error").get_suptitle()
+    plt.close("all")
 
 
 def test_a_wrong_sign_that_shows_only_later():
