@@ -116,9 +116,6 @@ SUITES = {
         "ties": without_stage("ties.TieChance"),
         "shape: skew": without_stage("shape.indices.Skew"),
         "shape: tails": without_stage("shape.indices.Tails"),
-        "shape: choosing a strength": constant(
-            STAGES + "shape.varying._STRENGTHS", np.array([0, 1])
-        ),
         "shape: far clusters in a tail": returning(
             "xar_uq._maths.distributions.shapes._smooth_tail_rows", lambda _, count: count
         ),

@@ -14,7 +14,6 @@ from xar_uq._stages.shape.standardised import Standardised
 from xar_uq._training.sample import on_rows
 
 _FOLDS, _MOST_ROWS, _STEPS = 4, 40_000, 3  # bound the time, which is their product
-_STRENGTHS = np.array([0, 0.3, 0.55, 0.8, 1.0])  # all or nothing loses up to 0.2 points
 _CAUTION = 1.5  # standard errors that a gain must exceed
 # About even in normal scores, so that the tails have a say.
 _LEVELS = np.array([0.02, 0.07, 0.16, 0.3, 0.5, 0.7, 0.84, 0.93, 0.98])[:, None]
@@ -44,18 +43,16 @@ class _Axis:
     axis: int
 
     def added(self) -> Array:
-        """The deformations with this index's, at the strength that does best on held-out rows."""
+        """The deformations with this index's, shrunk by their gain on held-out rows."""
         errors, rng = self.errors, np.random.default_rng(0)
         rows = np.sort(rng.choice(self.z.size, min(self.z.size, _MOST_ROWS), replace=False))
-        folds, losses = errors.blocks[rows] % _FOLDS, np.zeros((_STRENGTHS.size, rows.size))
+        folds, gains = errors.blocks[rows] % _FOLDS, np.zeros(rows.size)
         for fold in np.unique(folds):
             own, change = folds == fold, self._estimated(rows[folds != fold])
-            for loss, strength in zip(losses, _STRENGTHS, strict=True):
-                loss[own] = self._pinball(strength * change, rows[own])
+            gains[own] = self._pinball(0 * change, rows[own]) - self._pinball(change, rows[own])
         weights = errors.weights[rows] / errors.weights[rows].sum()
-        best = int((losses @ weights).argmin())
-        gain, error = mean_and_error(losses[0] - losses[best], errors.blocks[rows], weights)
-        strength = _STRENGTHS[best] * james_stein(max(gain, 0.0), _CAUTION * error)
+        gain, error = mean_and_error(gains, errors.blocks[rows], weights)
+        strength = james_stein(max(gain, 0.0), _CAUTION * error)
         return self._with(strength * self._estimated(rows)) if strength else self.so_far
 
     def _with(self, change: Array) -> Array:
