@@ -172,7 +172,7 @@ def test_directions_wrap_in_every_method(period, start, units, has_observed):
 
 
 def test_an_angle_that_never_comes_round_is_not_wrapped():
-    ds = clipped(500, low=None)
+    ds = clipped(500, low=-np.inf)
     ds = ds.assign(forecast=ds.forecast + 3, observed=ds.observed + 3)
     ds.forecast.attrs = ds.observed.attrs = {"units": "degrees"}
     assert quick(ds, inputs=[]).predict(ds, 0).quantile(0.1).max() < 0
