@@ -281,6 +281,18 @@ def test_a_year_of_operations_equals_the_hindcast_of_the_final_values():
     assert min(reached) >= 965
 
 
+@pytest.mark.parametrize("first_report", [np.nan, 3.0], ids=["late", "revised"])
+def test_one_stations_report_reaches_the_other_rows_of_its_day(first_report):
+    ds = daily(993, sites=3).drop_vars("true_sigma")
+    ds.error[900:] += 3  # so that the network's level is being followed
+    model, known, soon = fitted(part(ds, 0, 600)), part(ds, 600, 990), part(ds, 990)
+    early = known.copy(deep=True)
+    early.error[-1, 0] = first_report
+    in_two = model.update(early, "error").update(part(known, -1), "error")
+    at_once = model.update(known, "error")
+    xr.testing.assert_allclose(upper(in_two, soon), upper(at_once, soon), rtol=1e-6)
+
+
 def _next_year(ds):
     later = part(ds, 0, 400)
     return later.assign_coords(time=later.time + 1000 * DAY), "error"

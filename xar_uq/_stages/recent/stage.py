@@ -104,7 +104,9 @@ class RecentErrors(Remembering):
         asked = picked(given._replace(error=np.where(new, given.error, np.nan)), served)
         every, first = joined([kept, asked]), moments.own.known[new].min(initial=np.inf)
         moments, old = timing.moments(every), np.arange(every.time.size) < kept.time.size
-        outdated = (moments.shared.cutoff >= first) & (moments.own.cutoff >= memory.horizon)
+        # A new error changes the forecasts that may use it, and the level of all rows since.
+        reach = np.maximum(moments.shared.cutoff, moments.own.known)
+        outdated = (reach >= first) & (moments.own.cutoff >= memory.horizon)
         questions = Questions(np.flatnonzero(~old | outdated))
         horizon = max(memory.horizon, timing.horizon(every.time[every.are_complete]))
         recall = Recall(memory, every, moments, questions, horizon)
