@@ -61,9 +61,7 @@ def test_the_errors_may_supply_the_coordinates(curvilinear):
 
 def test_another_grid_is_refused(curvilinear):
     ds, model = curvilinear
-    with pytest.raises(
-        ValueError, match=r"No model was fitted for the place \(lat, lon\) = \(50\.0, 0\.0\)"
-    ):
+    with pytest.raises(ValueError, match=r"No model was fitted for lat = 50\.0, lon = 0\.0"):
         model.sigma(ds.assign_coords(lat=ds.lat + 50))
 
 

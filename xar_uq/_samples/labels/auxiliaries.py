@@ -204,6 +204,8 @@ def _find(names: list[str], keys: list[Array], is_piece: bool, *columns: Array) 
             )
         )
         some = is_piece or bool((cells >= 0).any())
-        problem = f"No model was fitted for the place ({', '.join(names)}) = {listing(unknown)}"
+        first, *others = unknown
+        place = ", ".join(f"{name} = {value!r}" for name, value in zip(names, first, strict=True))
+        problem = f"No model was fitted for {place}" + f", nor for {listing(others)}" * bool(others)
         report_unknown("place", problem, fitted, some=some)
     return cells
