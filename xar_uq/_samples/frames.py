@@ -10,6 +10,7 @@ import xarray as xr
 
 from xar_uq._base.errors import listing
 from xar_uq._samples.labels.matching import free_name
+from xar_uq._samples.values.unwrapping import unwrapped
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,17 +25,32 @@ def takes_pandas(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def converting(*arguments: P.args, **options: P.kwargs) -> R:
-        if not any(isinstance(value, pd.DataFrame) for value in (*arguments, *options.values())):
+        if not any(map(_needs_converting, (*arguments, *options.values()))):
             return function(*arguments, **options)
         bound = signature.bind(*arguments, **options)
-        if not isinstance(frame := bound.arguments["ds"], pd.DataFrame):
-            return function(*arguments, **options)
-        ds = bound.arguments["ds"] = as_dataset(frame)
-        for name in bound.arguments.keys() & _COLUMNS:
-            bound.arguments[name] = _as_array(bound.arguments[name], *ds.dims)
+        ds = bound.arguments["ds"]
+        if isinstance(ds, pd.DataFrame):
+            ds = as_dataset(ds)
+            for name in bound.arguments.keys() & _COLUMNS:
+                bound.arguments[name] = _as_array(bound.arguments[name], *ds.dims)
+        if text := _pandas_text(ds):
+            ds = ds.assign({name: unwrapped(ds.variables[name]) for name in text})
+        bound.arguments["ds"] = ds
         return function(*bound.args, **bound.kwargs)
 
     return converting
+
+
+def _needs_converting(given: object) -> bool:
+    return isinstance(given, pd.DataFrame) or bool(_pandas_text(given))
+
+
+def _pandas_text(given: object) -> list[Hashable]:
+    """xarray holds text in Arrow arrays, as pandas 3 reads it, but then cannot index a Dataset."""
+    if not isinstance(given, xr.Dataset):
+        return []
+    text = [name for name, v in given.variables.items() if isinstance(v.dtype, pd.StringDtype)]
+    return [name for name in text if name not in given.xindexes]
 
 
 def as_dataset(frame: pd.DataFrame) -> xr.Dataset:

@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from xar_uq._forecast.pairing import source_for
 from xar_uq._model.model import SigmaModel, predictor_of
 from xar_uq._samples.frames import Data, takes_pandas
-from xar_uq._samples.labels.matching import checked_dataset
 from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.pointwise import cleaned
 from xar_uq._verification.importance import Part
@@ -50,7 +49,7 @@ def overview(
     """
     if ax is not None and np.size(ax) != 6:  # type: ignore[arg-type]
         raise ValueError(f"The overview has six panels; pass six axes, not {np.size(ax)}.")  # type: ignore[arg-type]
-    ds, recipe = checked_dataset(ds), predictor_of(model).recipe
+    recipe = predictor_of(model).recipe
     part: Part = "forecast" if recipe.bias or recipe.varying else "sigma"
     report, ranking = model.verify(ds, errors), model.importance(ds, errors, of=part)
     given = source_for(predictor_of(model), ds, errors).read()

@@ -29,10 +29,7 @@ def checked_dataset(ds: object) -> xr.Dataset:
             f"Expected an xarray Dataset or a pandas DataFrame, not {type(ds).__name__}. "
             "Convert a DataArray with .to_dataset() and a Series with .to_frame()."
         )
-    # xarray holds text in Arrow arrays, as pandas 3 reads it, but then cannot index the Dataset.
-    text = [name for name, v in ds.variables.items() if isinstance(v.dtype, pd.StringDtype)]
-    plain = {name: unwrapped(ds.variables[name]) for name in text if name not in ds.xindexes}
-    return ds.assign(plain) if plain else ds
+    return ds
 
 
 def as_names(names: Names) -> list[Any]:
