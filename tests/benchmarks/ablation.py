@@ -21,6 +21,7 @@ from tests import networks, real_data, simulated
 from tests.benchmarks import measure
 from tests.benchmarks.real import BOUNDS
 from tests.benchmarks.recent import DELAYS
+from xar_uq._backends.learners import mlp
 
 ROWS = 15_000
 LEARNERS, STAGES = "xar_uq._backends.learners.", "xar_uq._stages."
@@ -73,7 +74,7 @@ OF_NETWORKS = {
     ),
     "networks: the ensemble's say in stopping": constant(LEARNERS + "descent._ENSEMBLE_SHARE", 0),
     "networks: the start on the likelihood": returning(
-        LEARNERS + "mlp._likelihood_slope", lambda objective, output: objective(output)[1]
+        LEARNERS + "mlp._likelihood_slope", mlp._objective_slope
     ),
     "inputs: the warp": constant("xar_uq._backends.inputs.encoding._WARP_GAIN", math.inf),
     "inputs: compressed tails": returning(
