@@ -118,10 +118,16 @@ def test_one_unknown_station_stops_no_other(role, options):
         model.sigma(new.isel(site=[1]))
 
 
-@pytest.mark.parametrize("options", [{"dims": "time"}, {"inputs": "regime"}])
-def test_an_unknown_label_that_is_no_place_is_refused(options):
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"dims": "time"}, "regime = 'NEW'"),
+        ({"inputs": "regime"}, "'regime' has the category 'NEW'"),
+    ],
+)
+def test_an_unknown_label_that_is_no_place_is_refused(options, words):
     ds = network().rename(site="regime")
-    with pytest.raises(ValueError, match=r"regime.*'NEW'"):
+    with pytest.raises(ValueError, match=words):
         quick(ds, **options).sigma(ds.assign_coords(regime=["01492", "NEW", "TRD"]))
 
 
