@@ -115,6 +115,34 @@ def stations(times: int = 200, count: int = 3, *, seed: int = 0) -> xr.Dataset:
     return xr.Dataset({"x": (tuple(coords), x), "error": (tuple(coords), errors)}, coords)
 
 
+def network(times=200, count=30, *, seed=0, differing=1.0) -> xr.Dataset:
+    """Daily errors at stations that each have their own offset, slope on x, and spread."""
+    offset, slope, size = differing * np.random.default_rng(count).normal(size=(3, count))
+    x, z = np.random.default_rng([seed, 1]).normal(size=(2, times, count))
+    centre, sigma = 0.5 + offset + (0.3 + 0.4 * slope) * x, np.exp(0.3 * size + 0.2 * x)
+    coords = {
+        "time": xr.date_range("2020", periods=times),
+        "station": [f"s{i:03}" for i in range(count)],
+    }
+    arrays = {"x": x, "error": centre + sigma * z, "true_centre": centre, "true_sigma": sigma}
+    return xr.Dataset({name: (tuple(coords), a) for name, a in arrays.items()}, coords)
+
+
+def field(times=20, rows=24, columns=30, *, seed=0) -> xr.Dataset:
+    """A curvilinear grid with a masked corner, whose bias is a smooth pattern."""
+    j, i = np.mgrid[:rows, :columns]
+    centre = np.where(i + j < 8, np.nan, 0.6 * np.sin(i / 3) * np.cos(j / 3))
+    x, z = np.random.default_rng(seed).normal(size=(2, times, rows, columns))
+    plane, dims = ("j", "i"), ("time", "j", "i")
+    places = {
+        "lat": (plane, 30 + (j + 0.2 * i) * 24 / rows),
+        "lon": (plane, (i - 0.2 * j) * 24 / rows),
+    }
+    arrays = {"x": (dims, x), "error": (dims, centre + np.exp(0.2 * x) * z)}
+    coords = {"time": xr.date_range("2000", periods=times, freq="MS"), **places}
+    return xr.Dataset(arrays | {"true_centre": (plane, centre)}, coords)
+
+
 def quick(ds: xr.Dataset, errors="error", dims=None, **options) -> xar_uq.SigmaModel:
     """Fit with a fast backend, for tests that are about something else."""
     return xar_uq.fit(ds, errors, dims, **({"backend": xar_uq.Polynomial(degree=2)} | options))

@@ -57,7 +57,7 @@ class Predictor:
 
     @cached_property
     def support(self) -> SupportMap:
-        return SupportMap([(p.scalings, p[Support]) if p else None for p in self.pipelines])
+        return SupportMap([(p.scalings, p.judges) if p else None for p in self.pipelines])
 
     @property
     def memories(self) -> list[Remembering]:

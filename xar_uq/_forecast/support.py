@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 
+import numpy as np
 import xarray as xr
 
 from xar_uq._backends.inputs.encoding import Input, Scaling
@@ -15,6 +16,7 @@ from xar_uq._samples.labels.matching import labelled
 from xar_uq._samples.schema import Points
 from xar_uq._stages.support.extent import Excursion
 from xar_uq._stages.support.stage import Support
+from xar_uq._training.stage import Stage
 
 _BY_CHANCE = 0.01  # of ordinary new points may lie well outside a long-tailed or small sample
 _INPUTS_DESCRIBED = 3
@@ -22,9 +24,9 @@ _INPUTS_DESCRIBED = 3
 
 @dataclass(frozen=True, eq=False)
 class SupportMap:
-    """Each group's scalings and support, without the rest of the model."""
+    """Each group's scalings and the stages that judge support, without the rest of the model."""
 
-    groups: Sequence[tuple[Sequence[Scaling], Support] | None]
+    groups: Sequence[tuple[Sequence[Scaling], Sequence[Stage]] | None]
 
     def at(self, points: Points) -> xr.DataArray:
         values = points.evaluate(partial(self._of_rows, points.schema.inputs), missing=False)
@@ -35,8 +37,9 @@ class SupportMap:
     ) -> Array | bool:
         if group < 0 or (own := self.groups[group]) is None:
             return False
-        scalings, support = own
-        return support.holds(InputTable(inputs, scalings, columns, rows))
+        scalings, stages = own
+        table = InputTable(inputs, scalings, columns, rows)
+        return reduce(np.logical_and, (stage.knows(table) for stage in stages))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -50,6 +51,7 @@ def fit(
     bounds: Limits = None,
     step: Step = "auto",
     joint: bool = False,
+    local: bool = False,
     refits: int | None = None,
 ) -> SigmaModel:
     """Learn σ(x) from a model's past errors by minimising the AR cost.
@@ -110,6 +112,10 @@ def fit(
         continuous. It needs ``forecast``. By default coarse steps are found in the data.
     joint : bool
         Also learn how errors move together in time and between series, for `Forecast.scenarios`.
+    local : bool
+        Also give each series its own correction to σ and, with ``bias``, its own offset and slopes,
+        drawn toward the pooled model as far as its data are few. A new series gets the pooled
+        model with a wider σ.
     refits : int, optional
         How many more fits of σ to keep, each with other weights on the blocks of time, for
         `SigmaModel.sigma_interval`. Twenty or thirty are enough.
@@ -142,6 +148,7 @@ def _fitted(ds: xr.Dataset, errors: object, options: Options) -> Predictor:
         _report_random_folds(results, layout.timeline.description)
         shared = learn_shared(recipe, results)
     pipelines = tuple(result.pipeline for result in results)
+    recipe = replace(recipe, sites=None)
     usable = sum(result.usable for result in results if result.pipeline)
     predictor = Predictor(
         data.schema, recipe, pipelines, recipe.groups * layout.rows, usable, shared

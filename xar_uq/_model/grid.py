@@ -22,10 +22,14 @@ _FLAGS = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "unsupporte
 def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
     schema = predictor.schema
     units = {item.name: item.units for item in schema.inputs}
+    spanned = [schema.groups, *([schema.network.places] if schema.network else [])]
+    known = {dim: size for groups in spanned for dim, size in groups.sizes.items()}
     for name in values:
-        if name not in units and name not in schema.groups.sizes:
-            raise unknown("input", name, [*units, *schema.groups.sizes])
+        if name not in units and name not in known:
+            raise unknown("input", name, [*units, *known])
     ds = xr.Dataset(coords=schema.groups.coords(set(schema.groups.sizes) - set(values)))
+    if schema.network:
+        ds = ds.merge(schema.network.laid_out(values))
     for name, value in values.items():
         ds = ds.assign_coords({name: _axis(ds, name, value, units.get(name))})
     for item, typical in zip(schema.inputs, schema.typical, strict=True):
@@ -40,7 +44,8 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
             f"A grid of {sizes} has {math.prod(sizes.values()):,} points; the limit is "
             f"{POINT_LIMIT:,}. Use fewer values, or call model.sigma on a chunked Dataset."
         )
-    points = schema.bind(ds)
+    placed = bool(schema.network and schema.network.series.is_told_by(ds))
+    points = schema.bind(ds, placed=placed)
     results = [
         sigma := predictor.static(points, "sigma", quiet=True),
         predictor.static(points, "centre"),

@@ -104,8 +104,8 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
     for kind in wanted(predictor.recipe):
         if stages := [stage for own in predictor.pipelines if own and (stage := own.get(kind))]:
             lines |= kind.described(predictor.recipe, stages)
-    if tracking:
-        lines["series"] = f"by {tracking.series}" if str(tracking.series) else "one"
+    if follower := tracking or predictor.schema.network:
+        lines["series"] = f"by {follower.series}" if str(follower.series) else "one"
     if tracking and predictor.copula:
         lines["joint"] = _dependence(predictor.copula, tracking)
     if tracking and predictor.memories:

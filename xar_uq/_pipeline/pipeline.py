@@ -36,6 +36,11 @@ class Pipeline:
     def get(self, kind: type[S]) -> S | None:
         return find(self.stages, kind)
 
+    @property
+    def judges(self) -> list[Stage]:
+        """The stages that have a say in whether a row is supported."""
+        return [stage for stage in self.stages if type(stage).knows is not Stage.knows]
+
     def predict(self, recipe: Recipe, name: str, table: InputTable) -> Array | float:
         """One field of `Parameters` for each row."""
         return predict(self.stages, recipe, name, table)

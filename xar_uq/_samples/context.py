@@ -65,7 +65,7 @@ class Tracking:
 
     @classmethod
     def of(
-        cls, ds: xr.Dataset, errors: xr.DataArray, layout: Layout, delay: Any, series: Names | None
+        cls, ds: xr.Dataset, errors: xr.DataArray, layout: Layout, delay: Any, whole: Series
     ) -> Self:
         """``ds`` has the errors' coordinates too."""
         timeline = layout.timeline
@@ -80,12 +80,8 @@ class Tracking:
                 f"Nothing says when the rows along {timeline.dim!r} are, and their positions would "
                 "mean nothing in other data. Give them dates or numbers, and name those with time=."
             )
-        if clock.name in (named := series_names(ds, series)):
-            raise ValueError(f"{clock.name!r} is the clock, so it cannot also tell series apart.")
-        others = [dim for dim in layout.pooled_dims if dim != timeline.dim]
+        dims = set(errors.dims)
         found = None if delay is None else _delay(ds, errors, timeline.dim, clock, delay)
-        named = named or _levels_beside(ds, timeline.dim, clock.name)
-        dims, whole = set(errors.dims), Series.of(ds, errors, others, named)
         names = leads.leads_among(ds, dims, clock)
         tracking = cls(clock, whole, found, tuple(names))
         tracking.warn_if_repeated(ds, errors.dims, timeline.dim)
@@ -164,6 +160,16 @@ class Tracking:
                 )
                 return True
         return False
+
+
+def series_of(ds: xr.Dataset, errors: xr.DataArray, layout: Layout, given: Names | None) -> Series:
+    """The named labels, and each position along the pooled dimensions other than time."""
+    timeline = layout.timeline
+    clock = timeline.variable if timeline.variable in ds.variables else timeline.dim
+    if clock in (named := series_names(ds, given)):
+        raise ValueError(f"{clock!r} is the clock, so it cannot also tell series apart.")
+    others = [dim for dim in layout.pooled_dims if dim != timeline.dim]
+    return Series.of(ds, errors, others, named or _levels_beside(ds, timeline.dim, clock))
 
 
 def _follows(delays: xr.Variable, labels: xr.Variable, is_lead: bool) -> bool:

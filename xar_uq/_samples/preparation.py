@@ -15,7 +15,7 @@ from xar_uq._base.threads import thread_map
 from xar_uq._samples.arguments import Errors, names_of, weights_argument
 from xar_uq._samples.chunks import reducing
 from xar_uq._samples.chunks.tiling import Table
-from xar_uq._samples.context import Tracking
+from xar_uq._samples.context import Tracking, series_of
 from xar_uq._samples.errors import sign
 from xar_uq._samples.errors.reading import ErrorSource
 from xar_uq._samples.errors.symptoms import warn_of_derivation
@@ -24,8 +24,9 @@ from xar_uq._samples.inputs.periods import check_periodic_inputs, guessed_period
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.matching import with_labels_of
+from xar_uq._samples.labels.network import Network, stand_ins
 from xar_uq._samples.labels.selected import selection_of
-from xar_uq._samples.labels.series import series_names
+from xar_uq._samples.labels.series import Series, series_names
 from xar_uq._samples.observed import checked_forecast, forecast_name, levels_of, turn_of
 from xar_uq._samples.rows import collecting, sampling, survey
 from xar_uq._samples.rows.collecting import ERRORS, FIRST_INPUT, WEIGHTS
@@ -42,6 +43,7 @@ from xar_uq._training.stage import UNBROKEN_ROWS, Mapper
 
 R = TypeVar("R")
 _FEWEST_UNBROKEN = 20_000
+_ROWS_PER_SERIES, _AMPLE_VALUES = 100, 40_000_000  # for local corrections; the second bounds memory
 _SLABS, _MOST_CELLS = 32, 256  # groups go to dask in at least so many tasks, of at most so many
 
 
@@ -96,6 +98,7 @@ def _observed(function: Callable[[Observations], R], names: list[str], rows: col
             rows.usable,
             Context(**dict(zip(names, context, strict=True))),
             observations(rows.latest) if rows.latest else None,
+            observations(rows.ample) if rows.ample else None,
         )
 
     return function(observations(rows))
@@ -122,6 +125,7 @@ class _FirstPass(NamedTuple):
     weights: Cleaner
     table: Table  # of the errors, the weights and those variables
     survey: Survey
+    series: Series | None  # if any option needs them
 
 
 def _first_pass(ds: xr.Dataset, options: Options, errors: Errors) -> _FirstPass:
@@ -134,6 +138,11 @@ def _first_pass(ds: xr.Dataset, options: Options, errors: Errors) -> _FirstPass:
         variables = selection.default_inputs(ds, layout, taken)
     else:
         variables = selection.named_inputs(ds, options.inputs, layout)
+    series = None
+    if options.follows_time or options.local:
+        series = series_of(with_labels_of(ds, errors.array), errors.array, layout, options.series)
+    for name in stand_ins(series, variables) if series and options.local else ():
+        del variables[name]
     check_periodic_inputs(stated_periods(options.periodic), variables)
     groups = Groups.of(ds, errors.array, layout.kept_dims, variables)
     weight_cleaner = Cleaner.of(str(weights.name or "weights"), weights.variable)
@@ -144,7 +153,7 @@ def _first_pass(ds: xr.Dataset, options: Options, errors: Errors) -> _FirstPass:
     table = Table.of([errors.array.variable, weights.variable, *variables.values()], layout.sizes)
     sampled = layout.rows > options.max_rows
     found = survey.take(table, layout, cleaners, weights_at=WEIGHTS if sampled else None)
-    return _FirstPass(errors, layout, groups, variables, weight_cleaner, table, found)
+    return _FirstPass(errors, layout, groups, variables, weight_cleaner, table, found, series)
 
 
 def prepare(ds: xr.Dataset, errors: object, options: Options) -> TrainingData:
@@ -156,6 +165,7 @@ def prepare(ds: xr.Dataset, errors: object, options: Options) -> TrainingData:
     forecast = None if options.forecast is None else forecast_name(ds, options.forecast, given)
     levels = levels_of(ds, forecast, given, options.step)
     inputs = _inputs(ds, options, first)
+    network = _network(labelled, first, inputs) if options.local else None
     recipe = Recipe(
         **options.method,
         backend=options.backend,
@@ -165,6 +175,7 @@ def prepare(ds: xr.Dataset, errors: object, options: Options) -> TrainingData:
         levels=levels,
         groups=len(first.groups),
         day=tracking.clock.day if tracking else None,
+        sites=network.sites() if network else None,
     )
     terms = sign.terms_of(ds, given) if recipe.minds_sign else ()
     sign.warn_if_reversed(terms, [forecast])
@@ -186,11 +197,25 @@ def prepare(ds: xr.Dataset, errors: object, options: Options) -> TrainingData:
         forecast=forecast,
         selection=selection_of(labelled, spoken_for),
         terms=terms if terms and all(isinstance(name, str) for name in terms) else None,
+        network=network,
     )
     arrays = [first.table.arrays[place] for place in (ERRORS, WEIGHTS, *inputs.values())]
-    table = Table(arrays + Table.of(list(context.values()), layout.sizes).arrays, first.table.shape)
-    collector = _collector(options, first, inputs, list(context))
+    series = [context["series"] if tracking else network.series.read(labelled)] if network else []
+    others = Table.of([*series, *context.values()], layout.sizes).arrays
+    table = Table(arrays + others, first.table.shape)
+    collector = _collector(options, first, inputs, list(context), network)
     return TrainingData(schema, recipe, table, collector, given.cleaner.name, list(context))
+
+
+def _network(ds: xr.Dataset, first: _FirstPass, inputs: dict[Input, int]) -> Network:
+    assert first.series is not None
+    if not str(first.series):
+        warn(
+            "local=True has only one series here, so it changes nothing. In a long table, name "
+            "what tells places apart, as in series='station'. Otherwise pool their dimension."
+        )
+    names = [item.name for item in inputs]
+    return Network.of(ds, first.errors.array, first.layout, first.series, names)
 
 
 def _tracked(
@@ -198,8 +223,8 @@ def _tracked(
 ) -> tuple[Tracking | None, dict[str, xr.Variable]]:
     """How rows are followed through time, if they are, and the columns that this needs."""
     errors, tracking, context = first.errors.array, None, {}
-    if options.follows_time:
-        tracking = Tracking.of(ds, errors, first.layout, options.delay, options.series)
+    if options.follows_time and first.series:
+        tracking = Tracking.of(ds, errors, first.layout, options.delay, first.series)
         context = tracking.read(ds, errors.dims)
         if options.joint and tracking.leads:
             context["lead"] = tracking.lead_in(ds)
@@ -235,7 +260,11 @@ def _inputs(ds: xr.Dataset, options: Options, first: _FirstPass) -> dict[Input, 
 
 
 def _collector(
-    options: Options, first: _FirstPass, inputs: dict[Input, int], context: list[str]
+    options: Options,
+    first: _FirstPass,
+    inputs: dict[Input, int],
+    context: list[str],
+    network: Network | None,
 ) -> collecting.Collector:
     layout, found, budget = first.layout, first.survey, options.max_rows
     used = [ERRORS, WEIGHTS, *inputs.values()]
@@ -246,14 +275,21 @@ def _collector(
             [*readers, *(reader_for(d, first.variables[d.name]) for d in inputs)], used, strict=True
         )
     ]
+    ample = budget
+    if network:
+        needed.append(None)
+        wanted = min(_ROWS_PER_SERIES * len(network.places), _AMPLE_VALUES // (len(used) + 4))
+        ample = max(budget, wanted)
     needed += [Cleaner(name) if name == "forecast" else None for name in context]
     sampler = None
     if layout.rows > budget:
-        sampler = _sampler(found, used, tuple(inputs), layout.cells, budget, options.seed)
+        sampler = _sampler(found, used, tuple(inputs), layout.cells, ample, options.seed)
     unbroken = max(budget, _FEWEST_UNBROKEN) if options.follows_time else 0
     unbroken = unbroken if options.delay is None else min(unbroken, UNBROKEN_ROWS)
     optional = range(FIRST_INPUT, len(used) if options.gaps else 0)
-    return collecting.Collector(layout, needed, sampler, optional, unbroken)
+    return collecting.Collector(
+        layout, needed, sampler, optional, unbroken, budget if ample > budget else None
+    )
 
 
 def _sampler(

@@ -16,6 +16,7 @@ from xar_uq._samples.chunks.tiling import Table, elementwise, require_room
 from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.matching import checked_dataset, require_same_selection
+from xar_uq._samples.labels.network import Network
 from xar_uq._samples.labels.selected import warn_if_elsewhere
 from xar_uq._samples.values.categories import CategoryReader, Labeller, Reader
 from xar_uq._samples.values.census import MaskLog, logged
@@ -44,11 +45,15 @@ class Schema:
     forecast: Hashable = None  # the deterministic forecast's name, if it was given
     selection: Mapping[str, str] | None = None  # the one lead, level and so on that was fitted
     terms: Sequence[Hashable] | None = None  # the variables whose difference the errors were
+    network: Network | None = None  # if each series has its own corrections
 
-    def bind(self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None) -> "Points":
+    def bind(
+        self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None, *, placed: bool = True
+    ) -> "Points":
         """Find the inputs and groups in a Dataset, and the dimensions of any result.
 
-        Group labels that the Dataset lacks are taken from ``labelled_like``.
+        Group labels that the Dataset lacks are taken from ``labelled_like``. Points that are not
+        ``placed`` belong to no known series.
         """
         ds = checked_dataset(ds)
         if labelled_like is not None:
@@ -56,6 +61,8 @@ class Schema:
             names = {*self.groups.sizes, *self.groups.auxiliaries}
             if self.tracking:
                 names |= {self.tracking.clock.name, *self.tracking.series.names, *self.dims}
+            if self.network:
+                names |= {*self.network.series.names}
             lacking = names & set(labelled_like.coords) - set(ds.variables)
             ds = ds.assign_coords({name: labelled_like[name].variable for name in lacking})
         variables = [input_variable(ds, item.name, item.units) for item in self.inputs]
@@ -66,15 +73,16 @@ class Schema:
         warn_if_elsewhere(self.selection or {}, ds)
         numbers = self.groups.numbers_in(ds, self.dims)
         found = {dim: ds.sizes[dim] for dim in self.dims if dim in ds.dims}
-        for variable in (*variables, numbers):
+        series = [self.network.series.read(ds)] if self.network and placed else []
+        for variable in (*variables, *series, numbers):
             found.update(variable.sizes)
         sizes = {dim: found[dim] for dim in (*self.dims, *found) if dim in found}
         kept = ds.drop_vars(list(ds.data_vars)).drop_dims(
             set(ds.dims) - set(sizes), errors="ignore"
         )
         coords = kept.assign_coords(self.groups.coords(set(sizes) - set(ds.dims))).coords
-        template = _template(ds, variables, sizes)
-        return Points(self, ds, sizes, coords, numbers, variables, readers, template)
+        template = _template(ds, variables + series, sizes)
+        return Points(self, ds, sizes, coords, numbers, variables, readers, template, series)
 
 
 def reader_for(described: Input, variable: xr.Variable) -> Reader:
@@ -118,6 +126,7 @@ class Points:
     variables: list[xr.Variable]
     readers: list[Reader]
     template: xr.Variable
+    series: list[xr.Variable]  # one if the model has local corrections, and otherwise none
     _logs: list[MaskLog] = field(default_factory=list)  # one per evaluation; the first warns
 
     @cached_property
@@ -134,7 +143,7 @@ class Points:
         """One value per point: ``missing`` where an input is, unless it takes ``gaps`` as NaN."""
         # With the groups' axes first, a piece holds many rows of few groups.
         order = {dim: self.sizes[dim] for dim in (*self.groups.dims, *self.sizes)}
-        table = Table.of([self.template, self.groups, *self.variables], order)
+        table = Table.of([self.template, self.groups, *self.variables, *self.series], order)
         self._logs.append(log := MaskLog())
         function = partial(
             _evaluate, evaluator, self.readers, None if table.lazy else log, missing, gaps
@@ -157,7 +166,7 @@ def _evaluate(
 ) -> Array:
     result, complete, columns = np.full(groups.size, missing), np.ones(groups.size, bool), []
     with logged(log) as own:
-        for reader, values in zip(readers, stored, strict=True):
+        for reader, values in zip(readers, stored[: len(readers)], strict=True):
             numbers, absent = reader(np.ascontiguousarray(values))
             columns.append(numbers)
             if isinstance(reader, Cleaner):
@@ -166,6 +175,7 @@ def _evaluate(
                 columns[-1] = np.where(absent, np.nan, numbers)
             elif absent is not None:
                 complete &= ~absent
+    columns += stored[len(readers) :]
     by_group(evaluator, groups, columns, result, None if complete.all() else complete)
     return result
 

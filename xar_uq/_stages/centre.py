@@ -15,14 +15,14 @@ from xar_uq._maths.resampling.folds import james_stein, mean_and_error
 from xar_uq._training.curve import Curve, CurveStage
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample, Trained
-from xar_uq._training.stage import HeldOut
+from xar_uq._training.stage import HeldOut, Predict
 
 _PILOT_ROUNDS = 2  # the first centre is fitted at a constant σ, so it is fitted once more
 _WITHIN_REACH = 8.0  # scaled errors that a network's output reaches with ease
 
 
 class Centre(CurveStage):
-    """The curve is the errors' centre."""
+    """The curve is the errors' centre, apart from each series' own part."""
 
     key = gives = "centre"
 
@@ -32,10 +32,19 @@ class Centre(CurveStage):
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        best = _learn(recipe, held_out.continuous)
+        sample, known = held_out.continuous, held_out.parameters.centre
+        if np.ndim(known):
+            sample = sample.about(held_out.on_continuous(np.asarray(known)))
+        best = _learn(recipe, sample)
         stage = cls(best.curve)
         centre = held_out.on_all(best.held_out, partial(stage.predict, recipe))
-        return held_out.after(stage, centre=centre)
+        return held_out.after(stage, centre=known + centre)
+
+    def replay(
+        self, recipe: Recipe, before: Predict, name: str, table: InputTable
+    ) -> Array | float:
+        earlier = before(name, table)
+        return earlier + self.predict(recipe, table) if name == self.gives else earlier
 
     def predict(self, recipe: Recipe, table: InputTable) -> Array:
         return self.curve.at(recipe.centre_backend, table)

@@ -83,14 +83,15 @@ class Trend(Stage):
         sample = held_out.sample
         rows = np.arange(sample.errors.size)
         rows = held_out.on_continuous(rows)[:: 1 + rows.size // _MOST_ROWS]
-        centre, sigma = (
+        known = held_out.parameters
+        centre, sigma, own = (
             np.broadcast_to(values, sample.errors.shape)[rows]
-            for values in (held_out.parameters.centre, held_out.parameters.sigma)
+            for values in (known.centre, known.sigma, known.local_shift)
         )
         z = ((held_out.latent_errors[rows] - centre) / sigma).clip(-_OUTLIER, _OUTLIER)
         weights = sample.weights[rows] / sample.weights[rows].sum()
         sizes = sigma * np.abs(z) / max(float(np.abs(z) @ weights), 1e-9)
-        errors = centre + sigma * z
+        errors = centre - own + sigma * z
 
         lined = [self.places.index(place) for place in self.regressed if place in self.places]
         terms, count = self._terms(self._clipped(sample.table.subset(rows))), len(lined)
@@ -145,7 +146,7 @@ class Trend(Stage):
         # A flexible learner is least sure at its edge, so the regression takes over a part.
         ramp = -np.expm1(-2 * np.abs(past).max(axis=(0, 1)))
         line, size = (self.coefficients[..., None] * self._terms(edge)).sum(axis=1)
-        share, apart = self.share * ramp, line - centre
+        share, apart = self.share * ramp, line + before("local_shift", edge) - centre
         if name == "centre":
             return np.asarray(centre + share * apart + moves.sum(axis=(0, 1)))
         sigma, distances = before("sigma", edge), followed(of_sigma)
@@ -158,7 +159,7 @@ class Trend(Stage):
         columns = [table.raw(place) for place in range(len(table.inputs))]
         for place, (low, *_, high, _) in zip(self.places, self.marks, strict=True):
             columns[place] = columns[place].astype(np.float64).clip(low, high)
-        return replace(table, columns=columns, rows=range(len(table)))
+        return table.holding(columns)
 
     def _terms(self, table: InputTable) -> Array:
         """(terms, rows): the lines, their low and high bends, angles, categories and a constant."""

@@ -11,6 +11,7 @@ from xar_uq._maths.distributions.directions import Turn
 from xar_uq._samples.context import Delay, Tracking
 from xar_uq._samples.labels.durations import Clock
 from xar_uq._samples.labels.groups import Groups
+from xar_uq._samples.labels.network import Network
 from xar_uq._samples.labels.series import Series
 from xar_uq._samples.schema import Schema
 from xar_uq._storage.labels import decode, encode
@@ -30,6 +31,8 @@ def fields_of(schema: Schema) -> dict[str, Any]:
         "period": schema.turn and schema.turn.period,
         "turn_start": schema.turn and schema.turn.start,
         "tracking": schema.tracking and _tracking_fields(schema.tracking),
+        "network": schema.network
+        and [_series_fields(schema.network.series), _group_fields(schema.network.places)],
     }
 
 
@@ -40,6 +43,7 @@ def schema_from(header: dict[str, Any]) -> Schema:
     )
     if len(header["typical"]) != len(inputs):
         raise ValueError("its typical values do not match its inputs")
+    network = header["network"]
     return Schema(
         tuple(header["dims"]),
         _groups_from(header),
@@ -48,6 +52,7 @@ def schema_from(header: dict[str, Any]) -> Schema:
         **{name: header[name] for name in _PLAIN},
         turn=header["period"] and Turn(header["period"], header["turn_start"]),
         tracking=header["tracking"] and _tracking_from(header["tracking"]),
+        network=network and Network(_series_from(network[0]), _groups_from(network[1])),
     )
 
 

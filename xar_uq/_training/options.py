@@ -77,6 +77,7 @@ class Method:
     missing: Missing = _option("drop", partial(_one_of, Missing))
     bounds: Bounds | None = _option(None, _bounds)
     joint: bool = _option(False, true_or_false)
+    local: bool = _option(False, true_or_false)
     refits: int | None = _option(None, _refits)
 
     @classmethod
@@ -119,9 +120,10 @@ class Options(Method):
     step: Step = _option("auto", _step)
 
     def __post_init__(self) -> None:
-        if self.series is not None and not self.follows_time:
+        if self.series is not None and not (self.follows_time or self.local):
             raise ValueError(
-                "series= tells whose errors are whose, so it needs delay= or joint=True."
+                "series= tells whose errors are whose, so it needs delay= or joint=True, or "
+                "local=True."
             )
         if self.forecast is None and (self.bounds or isinstance(self.step, float)):
             raise ValueError(

@@ -1,7 +1,7 @@
 """The options of a fit, and the backend that each part of the model gets."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from xar_uq._backends import registry
 from xar_uq._backends.checked import CheckedBackend
@@ -9,8 +9,17 @@ from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import spline
 from xar_uq._backends.learners.auto import Auto
 from xar_uq._backends.learners.constant import Constant
+from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.levels import Levels
 from xar_uq._training.options import Method
+
+
+class Sites(NamedTuple):
+    """Where the series lie."""
+
+    keys: Array  # sorted
+    positions: Array  # a row for each
+    axes: int  # along which series have neighbours
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +33,7 @@ class Recipe(Method):
     levels: Levels | None  # if the observations come in steps
     groups: int
     day: float | None  # its length on the clock
+    sites: Sites | None = None  # only while local corrections are learned
 
     def simplified(self) -> Self:
         """The same with a quick backend that suits few rows."""

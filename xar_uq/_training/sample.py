@@ -54,6 +54,7 @@ class Observations(NamedTuple):
     usable: int  # rows before any sampling
     context: Context
     latest: "Observations | None" = None  # an unbroken run of rows, if these are a sample
+    ample: "Observations | None" = None  # a larger sample, for local corrections
 
     def subset(self, rows: Array) -> "Observations":
         return self._replace(
@@ -70,7 +71,8 @@ def snapped(given: Observations, bounds: Bounds | None) -> Observations:
     if bounds is None:
         return given
     errors = bounds.snapped(given.context.forecast, given.errors)
-    return given._replace(errors=errors, latest=given.latest and snapped(given.latest, bounds))
+    latest, ample = (rows and snapped(rows, bounds) for rows in (given.latest, given.ample))
+    return given._replace(errors=errors, latest=latest, ample=ample)
 
 
 def latent_errors(
@@ -151,6 +153,20 @@ class Sample:
             times=self.times[rows],
             context=on_rows(self.context, rows),
         )
+
+    def moved(self, given: Observations, table: InputTable) -> Self:
+        """Other rows of the same group."""
+        rows: dict[str, Any] = {n: getattr(given, n) for n in ("errors", "times", "context")}
+        return replace(self, table=table, weights=given.weights / given.weights.sum(), **rows)
+
+    def about(self, shift: Array) -> Self:
+        """The errors of a forecast that was moved by so much."""
+        context = self.context._replace(forecast=self.context.forecast + shift)
+        errors = self.errors - shift
+        if self.bounds:  # whatever the rounding, a censored error stays on its bound
+            low, high = self.bounds.about(context.forecast)
+            errors = np.where(self.sides < 0, low, np.where(self.sides > 0, high, errors))
+        return replace(self, errors=errors, context=context)
 
     def train(self, backend: CheckedBackend, objective: Objective) -> Trained:
         training = Training(self.features, objective, self.blocks, self.seed)

@@ -115,14 +115,7 @@ class HeldOut:
         for column, name, values in zip(columns, Parameters._fields, theirs, strict=True):
             column[done] = values
             column[~done] = predict(self.stages, recipe, name, table.subset(np.flatnonzero(~done)))
-        sample = replace(
-            self.sample,
-            table=completed(self.stages, table),
-            errors=given.errors,
-            weights=given.weights / given.weights.sum(),
-            times=given.times,
-            context=given.context,
-        )
+        sample = self.sample.moved(given, completed(self.stages, table))
         return replace(self, sample=sample, parameters=Parameters(*columns), untied=None)
 
     def unbroken(self, recipe: Recipe, most: int = UNBROKEN_ROWS) -> Self | None:
@@ -187,6 +180,10 @@ class Stage(ABC):
     def completed(self, table: InputTable) -> InputTable:
         """Fill any gaps in the inputs."""
         return table
+
+    def knows(self, table: InputTable) -> Array | bool:
+        """Whether training had rows like each of these."""
+        return True
 
     # Replaying: through time, a piece at a time
 

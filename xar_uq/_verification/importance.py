@@ -42,19 +42,20 @@ def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.D
     variables += [
         xr.Variable((), 0.0) if forecast is None else forecast.variable,
         *points.variables,
+        *points.series,
     ]
     column = found.columns[ERRORS]
     usual = usual_range(column, found.sample[ERRORS])
     sampler = Sampler.of(_ROWS, 0, np.array([column.valid]), None, {ERRORS: usual})
     readers = [cleaner, None, None, Cleaner("forecast"), *points.readers]
     optional = range(len(readers) - len(points.readers), len(readers) * predictor.recipe.gaps)
-    collector = Collector(layout, readers, sampler, optional)
+    collector = Collector(layout, readers + [None] * len(points.series), sampler, optional)
     reduction = reducing.Reduction(collector.read, collector.merge)
     table = Table.of(variables, layout.sizes)
     ((sample,),) = reducing.reduce(table, 0, 1, 4 * rows_at_once(len(variables)), reduction)
     values, weights, groups, forecasts, *columns = collector.finish(sample).compact().columns
 
-    totals = np.zeros(len(columns) + 1)
+    totals = np.zeros(len(points.variables) + 1)
     with single_threaded_blas:
         for group in np.unique(groups):
             if group >= 0 and predictor.pipelines[group] is not None:
@@ -91,4 +92,4 @@ def _costs(predictor: Predictor, group: int, sample: _Rows, of: Part) -> list[fl
         law = predictor.family.of_errors(np.array(group), forecasts, own)
         return float(law.crps(errors.astype(np.float64)) @ weights)
 
-    return thread_map(cost, range(-1, len(columns)))
+    return thread_map(cost, range(-1, len(predictor.schema.inputs)))

@@ -21,7 +21,7 @@ def scaled_table(
     unbroken = all(index.size == c.size for c in columns) and (index[1:] > index[:-1]).all()
     rows = range(index.size) if unbroken else index
     sampled, even = index.size > _SAMPLE_ROWS, extremes.are_even(weights)
-    sample = [column[index[spread_over(index.size)]] for column in columns]
+    sample = [column[index[spread_over(index.size)]] for column in columns[: len(inputs)]]
     ordered = [_sorted(described, values) for described, values in zip(inputs, sample, strict=True)]
     quantiles = {
         place: ordered[place][(LEVELS * ordered[place].size).astype(int)]

@@ -13,7 +13,10 @@ from xar_uq._base.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class InputTable:
-    """``rows`` picks from the columns, which may be the user's own arrays and are never copied."""
+    """``rows`` picks from the columns, which may be the user's own arrays and are never copied.
+
+    After the inputs' columns comes that of the series, if the model has local corrections.
+    """
 
     inputs: tuple[Input, ...]
     scalings: Sequence[Scaling]
@@ -34,8 +37,19 @@ class InputTable:
 
     def copy(self) -> Self:
         """The same rows with values of their own, which keep no other rows alive."""
-        columns = [self.raw(place).copy() for place in range(len(self.inputs))]
+        columns = [self.raw(place).copy() for place in range(len(self.columns))]
         return replace(self, columns=columns, rows=range(len(self)))
+
+    def holding(self, inputs: Sequence[Array]) -> Self:
+        """The same rows with other values of the inputs."""
+        rest = [self.raw(place) for place in range(len(inputs), len(self.columns))]
+        return replace(self, columns=[*inputs, *rest], rows=range(len(self)))
+
+    @property
+    def series(self) -> Array:
+        """Each row's series as a hash. Rows that do not say are of one that no fit has seen."""
+        known = len(self.columns) > len(self.inputs)
+        return self.raw(len(self.inputs)) if known else np.full(len(self), -1.0)
 
     def raw(self, place: int) -> Array:
         """One input in its own units, or a category's codes."""

@@ -21,6 +21,7 @@ class Parameters(NamedTuple):
     sigma: Array | float = 1.0
     tie_chance: Array | float = 0.0
     gap_variance: Array | float = 0.0  # the part of σ² that is owed to missing inputs
+    local_shift: Array | float = 0.0  # the part of the centre that is the series' own
     freshness: Array | float = 0.0  # from 0 with no recent errors, to 1 with the usual amount
     skew: Array | float = 0.0  # positions from 0 to 1 in a varying shape
     tails: Array | float = 0.0

@@ -94,7 +94,8 @@ def describe(name: str, variable: xr.Variable, period: float | None, column: Col
     if len(column.labels) > CATEGORY_LIMIT:
         raise ValueError(
             f"Input {name!r} has more than {CATEGORY_LIMIT} categories, such as "
-            f"{listing(sorted(column.labels)[:3])}. Merge some, or leave it out."
+            f"{listing(sorted(column.labels)[:3])}. Merge some, or leave it out. If they are "
+            f"places, give each its own correction with series={name!r}, local=True."
         )
     warn_of_lookalikes(name, column.labels)
     return Input(name, categories=tuple(sorted(column.labels)))

@@ -66,6 +66,10 @@ class Series:
         placing = {name: mark for name, mark in self.positions.items() if name in names}
         return replace(self, names=names, unlabelled=unlabelled, positions=placing)
 
+    def is_told_by(self, ds: xr.Dataset) -> bool:
+        unlabelled = all(ds.sizes.get(dim) == size for dim, size in self.unlabelled)
+        return unlabelled and all(name in ds.variables for name in self.names)
+
     def read(self, ds: xr.Dataset) -> xr.Variable:
         """Each point's series."""
         if absent := [name for name in self.names if name not in ds.variables]:

@@ -28,6 +28,7 @@ class Rows:
     priorities: Array | None  # set while the rows are being sampled
     usable: int  # rows before sampling
     latest: "Rows | None" = None  # beside a sample, the last rows with none left out
+    ample: "Rows | None" = None  # beside a sample, a larger one
 
     def picked(self, chosen: Array) -> "Rows":
         priorities = None if self.priorities is None else self.priorities[chosen]
@@ -49,6 +50,7 @@ class Collector:
     sampler: Sampler | None  # None if every row fits the budget
     optional: range = range(0)  # columns that a row may lack, and then has NaN in
     unbroken: int = 0  # how many of the last rows to keep beside a sample
+    pooled_budget: int | None = None  # if the sampler's is raised, for the sake of many series
 
     def read(self, where: Where, *arrays: Array) -> list[Rows]:
         shape, times = shape_of(where), self.layout.times(where)
@@ -91,6 +93,10 @@ class Collector:
 
     def finish(self, rows: Rows) -> Rows:
         """Trim to the budget, and sort so that the order in which rows came is forgotten."""
+        if self.sampler and (budget := self.pooled_budget) and rows.index.size > budget:
+            ample = replace(self, pooled_budget=None)
+            pooled = replace(ample, sampler=replace(self.sampler, budget=budget))
+            return replace(pooled.finish(rows), ample=ample.finish(replace(rows, latest=None)))
         if self.sampler and rows.priorities is not None and rows.index.size > self.sampler.budget:
             rare = self.sampler.are_rare(rows.columns)
             kept, weights = self.sampler.choose(rows.priorities, rare, rows.columns[WEIGHTS])

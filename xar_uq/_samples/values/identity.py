@@ -84,12 +84,16 @@ def places_among(known: Sequence[object], labels: Iterable[object]) -> Array:
     return np.array([exact[t] if t in exact else loose.get(folded(t), -1) for t in texts], np.intp)
 
 
+def names_a_place(name: Hashable) -> bool:
+    return bool(_PLACE.search(str(name).lower()))
+
+
 def report_unknown(name: Hashable, problem: str, known: Iterable[object], *, some: bool) -> None:
     """Refuse labels that were not fitted, unless they are places beside ``some`` known ones.
 
     Networks gain stations, and one of those must not stop the forecast for all the others.
     """
     opening = f"{problem}. Known: {listing(known)}."
-    if not (some and _PLACE.search(str(name).lower())):
+    if not (some and names_a_place(name)):
         raise ValueError(f"{opening} Select among those, or refit with the new labels.")
     warn(f"{opening} Those points are taken as missing. To forecast them, refit with them.")

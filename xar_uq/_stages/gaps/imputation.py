@@ -64,7 +64,7 @@ def learnable(recipe: Recipe, given: Observations) -> Observations:
         return given.subset(complete)
     rng, everything = np.random.default_rng(recipe.seed), np.arange(len(table))
     start = [column.copy() for column in table.columns]
-    for column, gaps in zip(start, absent, strict=True):
+    for column, gaps in zip(start[: len(absent)], absent, strict=True):
         column[gaps] = 0 if gaps.all() else rng.choice(column[~gaps], gaps.sum())
     filled, _ = scaled_table(recipe.inputs, start, everything, given.weights / given.weights.sum())
     table = replace(table, scalings=filled.scalings)
@@ -186,4 +186,4 @@ def _decoded(table: InputTable, filled: _Encoded) -> InputTable:
             values = table.scalings[place].restored(next(numbers))
         own = table.raw(place)
         columns.append(np.where(np.isnan(own), values, own))
-    return replace(table, columns=columns, rows=range(len(table)))
+    return table.holding(columns)

@@ -52,7 +52,7 @@ class Support(Stage):
         joint = _occupied_pairs(sample, ordered), _whitening(sample), Cover.of(held_out.sample)
         return held_out.after(cls(edges, *joint, extents))
 
-    def holds(self, table: InputTable) -> Array:
+    def knows(self, table: InputTable) -> Array:
         inside = np.ones(len(table), bool)
         for place, edges in enumerate(self.edges):
             period, values = table.inputs[place].period, table.raw(place)

@@ -21,7 +21,7 @@ RETIRED = (Format2Errors,)  # stages that are no longer learned
 
 def header(record: Record) -> Record:
     absent = "time", "clock", "forecast", "selection", "terms", "period", "tracking", "copula"
-    defaults = dict.fromkeys(absent) | {"turn_start": math.nan, "needs_object": False}
+    defaults = dict.fromkeys([*absent, "network"]) | {"turn_start": math.nan, "needs_object": False}
     record = _groups(defaults | record)
     return record | {
         "options": _options(record["options"], joint=bool(record["copula"])),

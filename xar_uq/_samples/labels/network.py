@@ -1,0 +1,132 @@
+"""The series that get corrections of their own: what tells them apart, and where they lie."""
+
+import math
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._samples.labels import positions
+from xar_uq._samples.labels.groups import Groups
+from xar_uq._samples.labels.layout import Layout
+from xar_uq._samples.labels.matching import places_of
+from xar_uq._samples.labels.series import Series
+from xar_uq._samples.values.identity import names_a_place
+from xar_uq._samples.values.kinds import kind_of
+from xar_uq._samples.values.pointwise import distinct
+from xar_uq._samples.values.unwrapping import unwrapped
+from xar_uq._training.recipe import Sites
+
+_MOST_COMBINED = 2_000_000  # combinations of a long table's labels that are worth laying out
+_APART = 1e4  # cells, between series that differ in a label without an order
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    series: Series
+    places: Groups  # a dimension for each way in which series differ, to draw maps on
+
+    @classmethod
+    def of(
+        cls,
+        ds: xr.Dataset,
+        errors: xr.DataArray,
+        layout: Layout,
+        series: Series,
+        inputs: Collection[str],
+    ) -> Self:
+        """The places keep their positions, and the ``inputs`` that are fixed for each."""
+        dims = [d for d in errors.dims if d in layout.pooled_dims and d != layout.timeline.dim]
+        spanned = {name: {*ds.variables[name].dims} for name in ds.variables}
+        labels = {
+            name: pd.Index(distinct(ds[name]))
+            for name in series.names
+            if layout.timeline.dim in spanned[name]
+        }
+        if math.prod(map(len, labels.values())) > _MOST_COMBINED:
+            labels = {}
+        indexes = {dim: ds.indexes[dim] for dim in dims if dim in ds.indexes}
+        if not all(index.is_unique for index in indexes.values()):
+            return cls(series, Groups({}, {}, {}))
+        marks = {
+            str(name): unwrapped(variable).to_base_variable().compute()
+            for name, variable in ds.variables.items()
+            if name not in ds.xindexes and spanned[name] and spanned[name] <= {*dims}
+            if name in inputs or name in series.names or positions.is_position(name, variable)
+        }
+        sizes = {d: errors.sizes[d] for d in dims} | {n: len(own) for n, own in labels.items()}
+        ordered = {name: own[np.argsort(own.map(_sort_key))] for name, own in labels.items()}
+        plain = {name: _plain(mark) for name, mark in marks.items()}
+        return cls(series, Groups(sizes, indexes | ordered, plain))
+
+    def laid_out(self, chosen: Mapping[str, Any]) -> xr.Dataset:
+        """The places as coordinates, without the dimensions along which labels are ``chosen``.
+
+        What is fixed for a place follows the choice, if the labels are known.
+        """
+        ds = xr.Dataset({"_": xr.Variable((), 0).set_dims(self.places.sizes)}, self.places.coords())
+        for dim in (name for name in chosen if name in self.places.sizes):
+            labels = np.asarray(chosen[dim])
+            known = dim in ds.indexes and labels.ndim < 2 and not hasattr(chosen[dim], "dims")
+            if (
+                known
+                and (places := places_of(pd.Index(labels.ravel()), ds.indexes[dim])).min() >= 0
+            ):
+                ds = ds.isel({dim: places.reshape(labels.shape)}).drop_vars(dim)
+            else:
+                ds = ds.drop_dims(dim)
+        return ds.drop_vars(chosen, errors="ignore")
+
+    def sites(self) -> Sites | None:
+        """Each series' position, in units of about the distance between neighbours."""
+        ds = self.laid_out({})
+        if not (self.places.sizes and self.series.is_told_by(ds)):
+            return None
+        ordered, apart, covered = [], [], set[Hashable]()
+        located = [v for n, v in self.places.auxiliaries.items() if positions.is_position(n, v)]
+        if located:
+            covered = {dim for variable in located for dim in variable.dims}
+            reach = math.prod(self.places.sizes[dim] for dim in covered) ** (1 / len(located))
+            extent = max(float(v.max() - v.min()) for v in located) or 1.0
+            ordered += [variable * (reach / extent) for variable in located]
+        for dim, size in self.places.sizes.items():
+            index = self.places.labels.get(dim, pd.RangeIndex(size))
+            if dim not in covered and index.dtype.kind in "fium":
+                ordered.append(xr.Variable([dim], index.argsort().argsort()))
+            elif dim not in covered:
+                apart.append(xr.Variable([dim], _APART * np.arange(size)))
+        if not ordered:
+            return None
+        keys, *columns = (
+            self._flat(variable) for variable in (self.series.read(ds), *ordered, *apart)
+        )
+        placed = np.flatnonzero(np.isfinite(columns).all(axis=0))
+        keys, first = np.unique(keys[placed], return_index=True)
+        return Sites(keys, np.array(columns).T[placed[first]], len(ordered)) if keys.size else None
+
+    def _flat(self, variable: xr.Variable) -> Array:
+        return variable.set_dims(self.places.sizes).values.ravel().astype(float)
+
+
+def stand_ins(series: Series, variables: dict[str, xr.Variable]) -> list[str]:
+    """The categorical inputs that only name the place, which local corrections make needless."""
+    alone = len(series.names) + len(series.unlabelled) == 1
+    return [
+        name
+        for name, variable in variables.items()
+        if name in series.names and kind_of(variable) == "category"
+        if alone or names_a_place(name)
+    ]
+
+
+def _sort_key(label: object) -> object:
+    return label if isinstance(label, int | float | np.number | pd.Timedelta) else str(label)
+
+
+def _plain(mark: xr.Variable) -> xr.Variable:
+    """In a type that a file can hold."""
+    return mark.astype(str) if mark.dtype.kind == "O" else mark

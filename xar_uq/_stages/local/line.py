@@ -1,0 +1,84 @@
+"""The slopes that all series share, which complete the linear model of `SureOffsets`.
+
+They are kept only if they gain nearly as much on held-out rows as curves do. The pooled learner then
+has just the bends left to find, and its doubts of those no longer shrink the line.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from xar_uq._backends.inputs.table import InputTable
+from xar_uq._base.arrays import Array
+from xar_uq._maths.extremes import winsorised
+from xar_uq._maths.resampling.folds import folds_of
+from xar_uq._stages.local.offsets import SureOffsets
+from xar_uq._stages.local.pilot import pilot
+from xar_uq._stages.local.terms import Term, all_terms
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.stage import HeldOut, Predict, Stage, find
+
+_MOST_TERMS, _OUTLIER = 24, 5.0  # the second in σ
+_ENOUGH = 0.8  # of the curves' gain
+
+
+@dataclass(frozen=True, eq=False)
+class SharedLine(Stage):
+    key = "local_line"
+    gives = "centre"
+    may_decline = True
+
+    terms: list[Term]
+    coefficients: Array  # of each, and last a constant
+
+    @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.local and recipe.bias and recipe.continues_trends  # which bounds its inputs
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        sample, shift = held_out.sample, np.asarray(held_out.parameters.centre)
+        terms, plain = all_terms(sample.table), held_out.untied is None and not sample.sides.any()
+        if not (find(held_out.stages, SureOffsets) and plain and 0 < len(terms) <= _MOST_TERMS):
+            return held_out
+        sample = sample.about(shift)
+        curves = pilot(recipe, held_out, sample, None)
+        misses = winsorised(sample.errors - curves.centre, _OUTLIER * curves.sigma)
+        errors, design = curves.centre + misses, _design(terms, sample.table)
+        means, spreads = design.mean(axis=1), design.std(axis=1) + 1e-300
+        design = np.vstack([(design - means[:, None]) / spreads[:, None], np.ones(errors.size)])
+        folds = folds_of(sample.blocks, sample.seed)
+        masks = (sample.weights * (folds != fold) for fold in range(folds.max() + 2))
+        ridge = np.eye(len(design)) / errors.size
+        fits = np.array(
+            [np.linalg.solve(design * w @ design.T + ridge, design @ (w * errors)) for w in masks]
+        )
+        line = np.einsum("rt,tr->r", fits[folds], design)
+        level = errors @ sample.weights
+        bent, straight, flat = (
+            np.abs(errors - c) @ sample.weights for c in (curves.centre, line, level)
+        )
+        if flat - straight <= _ENOUGH * max(flat - bent, 0):
+            return held_out
+        slopes = fits[-1, :-1] / spreads
+        stage = cls(terms, np.append(slopes, fits[-1, -1] - slopes @ means))
+        return held_out.after(stage, centre=shift + line)
+
+    def replay(
+        self, recipe: Recipe, before: Predict, name: str, table: InputTable
+    ) -> Array | float:
+        if name != "centre":
+            return before(name, table)
+        line = (self.coefficients[:-1, None] * _design(self.terms, table)).sum(axis=0)
+        return np.asarray(before(name, table) + line + self.coefficients[-1])
+
+    @classmethod
+    def from_record(cls, record: Any) -> Self:
+        return cls([Term(*term) for term in record["terms"]], record["coefficients"])
+
+
+def _design(terms: list[Term], table: InputTable) -> Array:
+    """Numbers are in their own units, since a warp would bend the line."""
+    numeric = [item.kind == "number" for item in table.inputs]
+    return np.array([table.raw(t.place) if numeric[t.place] else t.of(table) for t in terms], float)

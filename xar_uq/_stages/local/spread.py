@@ -1,0 +1,145 @@
+"""Each series' own factor on σ, and the wider σ of a series that has few rows or none."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from xar_uq._backends.inputs.table import InputTable
+from xar_uq._base.arrays import Array, looked_up
+from xar_uq._maths import scores
+from xar_uq._maths.extremes import weighted_quantiles
+from xar_uq._maths.resampling.folds import james_stein, mean_and_error
+from xar_uq._stages.local import shrinkage
+from xar_uq._stages.local.offsets import Offsets
+from xar_uq._stages.local.record import Record, blocks_of, folds_in
+from xar_uq._training.recipe import Recipe
+from xar_uq._training.stage import HeldOut, Predict, Stage, find
+
+_OUTLIER = 5.0  # mean sizes of a series' errors, at which they are winsorised
+_LOG_BIAS = 0.29  # over the rows, how far the log of a mean of half-normal sizes falls short
+_LEVEL = 0.9  # of the interval that is made to hold for new series
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSpread(Stage):
+    key = "local_spread"
+
+    keys: Array  # of the series, sorted
+    factors: Array  # for each, and last for a new one
+    doubts: Array  # likewise: from 0 for the usual number of rows, to 1 for none
+    unknown: Array  # the variance of a new series' own centre: a constant, and a multiple of σ²
+
+    @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.local
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        ample = held_out.given.ample if held_out.continuous.blocks_in_time is not None else None
+        every = held_out.on_rows(recipe, ample) if ample else held_out
+        every = _untied(every)
+        record = Record.of(held_out, every.sample)
+        residuals = every.latent_errors - every.parameters.centre
+        logs, penalty = _log_factors(recipe, record, residuals, every.parameters.sigma)
+
+        codes, known = looked_up(record.keys, held_out.sample.table.series)
+        folds = folds_in(held_out, blocks_of(held_out, held_out.sample))
+        pooled = held_out.parameters
+        factors = np.exp(logs[folds, codes] * known)
+        if offsets := find(held_out.stages, Offsets):
+            penalty = offsets.penalty
+        doubts = penalty / (penalty + record.counts)
+        usual = np.average(doubts, weights=record.counts)
+        doubts = np.append(np.maximum(doubts - usual, 0) / (1 - usual), 1)
+        unknown, widening = _for_new(held_out, factors, record.keys.size)
+        whole = np.exp(np.append(logs[-1], 0)) * widening**doubts
+        stage = cls(record.keys, whole.astype(np.float32), doubts.astype(np.float32), unknown)
+        changed = {"gap_variance": pooled.gap_variance * factors**2} if recipe.gaps else {}
+        return held_out.after(stage, sigma=pooled.sigma * factors, **changed)
+
+    def replay(
+        self, recipe: Recipe, before: Predict, name: str, table: InputTable
+    ) -> Array | float:
+        if name not in ("sigma", "gap_variance"):
+            return before(name, table)
+        codes, known = looked_up(self.keys, table.series)
+        codes, pooled = np.where(known, codes, -1), before(name, table)
+        if name == "gap_variance":
+            return np.asarray(pooled * self.factors[codes] ** 2)
+        unsure = self.doubts[codes] * (self.unknown[0] + self.unknown[1] * pooled**2)
+        return np.asarray(self.factors[codes] * np.sqrt(pooled**2 + unsure))
+
+    def knows(self, table: InputTable) -> Array:
+        return looked_up(self.keys, table.series)[1]
+
+    def suits(self, recipe: Recipe) -> bool:
+        return self.factors.shape == self.doubts.shape == (self.keys.size + 1,)
+
+    @classmethod
+    def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
+        factors = np.concatenate([own.factors[:-1] for own in groups])
+        low, high = np.quantile(factors, [0.05, 0.95])
+        spread = (
+            f"σ times {low:.2f} to {high:.2f} for most" if high - low > 0.01 else "one σ suits all"
+        )
+        return {"local": f"{max(own.keys.size for own in groups):,} series; {spread}"}
+
+
+def _untied(held_out: HeldOut) -> HeldOut:
+    tied = held_out.tied
+    return held_out if tied is None or tied.all() else held_out.subset(np.flatnonzero(~tied))
+
+
+def _log_factors(
+    recipe: Recipe, record: Record, residuals: Array, sigma: Array | float
+) -> tuple[Array, float]:
+    """(without each fold and last with all, series), and the penalty that shrank them."""
+    codes, weights, sizes = record.codes, record.sample.weights, np.abs(residuals / sigma)
+    for _ in range(2):
+        sizes = np.minimum(sizes, _OUTLIER * record.means(sizes)[codes])
+    usual = float(sizes @ weights) + 1e-300
+    means = np.maximum(record.means(sizes) / usual, 1e-3)
+    # Linearised about its series' mean size, the log of any of its rows' mean is a mean itself.
+    logs = np.log(means) + _LOG_BIAS / np.maximum(record.counts, 1)
+    level = float(logs[codes] @ weights)
+    target = (logs - level)[codes] + sizes / (usual * means[codes]) - 1
+    importance = record.totals(weights) / (record.counts + 1e-300)
+    found = shrinkage.fitted(
+        record, [np.ones(codes.size)], target, importance, record.neighbours(recipe)
+    )
+    by_fold = found.coefficients[..., 0]
+    # The factors only share σ out: the mean standardised size stays as it was.
+    by_fold += np.log(sizes / np.exp(by_fold[record.folds, codes]) @ weights / usual + 1e-300)
+    gains = scores.crps(sizes, 1.25 * usual) - scores.crps(
+        sizes, 1.25 * usual * np.exp(by_fold[record.folds, codes])
+    )
+    gain, error = mean_and_error(gains, record.blocks, weights)
+    return by_fold * james_stein(max(gain, 0), error), found.penalty
+
+
+def _for_new(held_out: HeldOut, factors: Array, count: int) -> tuple[Array, float]:
+    """The variance that local centres take away, and a factor with which an interval then holds.
+
+    Each training row is forecast as if its series were new.
+    """
+    if held_out.tied is not None and not held_out.tied.all():
+        factors = factors[~held_out.tied]
+    held_out = _untied(held_out)
+    weights, known = held_out.sample.weights, held_out.parameters
+    residuals, sigma = held_out.latent_errors - known.centre, np.asarray(known.sigma)
+    unit, unknown = float(sigma @ weights), np.zeros(2)
+    if np.ndim(known.local_shift):
+        roots = np.sqrt(weights) / np.maximum(sigma / unit, 1) ** 2
+        design = np.column_stack([roots, roots * (sigma / unit) ** 2])
+        unknown = scipy.optimize.nnls(design, roots * (known.local_shift / unit) ** 2)[0]
+        unknown *= [unit**2, 1]
+    as_new = (residuals + known.local_shift) / np.sqrt(unknown[0] + (1 + unknown[1]) * sigma**2)
+    new, old = (
+        float(weighted_quantiles(np.abs(z), weights, _LEVEL))
+        for z in (as_new, residuals / (sigma * factors))
+    )
+    # The series in hand are measured about their own mean, which a new one has no part in.
+    unknown *= (count + 1) / max(count - 1, 1)
+    return unknown, max(new / old, 1.0) if old else 1.0
