@@ -1,6 +1,7 @@
 """Call a backend, check what comes back, and name it when something is wrong."""
 
 import copy
+from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -69,6 +70,14 @@ class CheckedBackend:
             progress.advance()
         return Fit(state, held_out)
 
+    def fit_stack(self, trainings: Sequence[Training]) -> list[Fit] | None:
+        """Fit tasks of one kind and size side by side, if the backend is ours and can."""
+        able = self.is_ours and len(trainings) > 1 and hasattr(self.backend, "_fit_stack")
+        fits = self._call("_fit_stack", trainings) if able else None
+        if not fits or not np.isfinite([held_out for _, held_out in fits]).all():
+            return None
+        return [Fit(plain(state), held_out) for state, held_out in fits]
+
     def predict(self, state: State, features: Features) -> Array:
         """Return a finite output for each row."""
         if len(features) > _ROWS_AT_ONCE:
@@ -124,7 +133,9 @@ class CheckedBackend:
             raise
         except Exception as error:
             kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
-            raise self._error(f"failed in {method}: {kind}{error}") from error
+            raise self._error(
+                f"failed in {'fit' if 'fit' in method else method}: {kind}{error}"
+            ) from error
 
     def _checked(self, output: Any, rows: int, method: str) -> Array:
         values = np.asarray(output)

@@ -1,6 +1,6 @@
 """The array type, keys in arrays, and named tuples of arrays that share their last axis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T", bound=tuple[Array, ...])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def picked(points: T, chosen: Array | slice) -> T:
@@ -18,6 +20,26 @@ def picked(points: T, chosen: Array | slice) -> T:
 def joined(parts: Sequence[T]) -> T:
     kind: Any = type(parts[0])
     return kind(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+
+def in_stacks(
+    function: Callable[[list[Item]], Sequence[Result]],
+    items: Sequence[Item],
+    shape_of: Callable[[Item], Hashable],
+) -> list[Result]:
+    """Apply a function to all the items of one shape at once, and keep their order."""
+    alike: dict[Hashable, list[int]] = {}
+    for place, item in enumerate(items):
+        alike.setdefault(shape_of(item), []).append(place)
+    results: dict[int, Result] = {}
+    for places in alike.values():
+        results.update(zip(places, function([items[place] for place in places]), strict=True))
+    return [results[place] for place in range(len(items))]
+
+
+def dot(first: Array, second: Array) -> Array:
+    """Along the last axis, which is kept."""
+    return np.asarray((first[..., None, :] @ second[..., None])[..., 0])
 
 
 def occurrences(keys: Array) -> Array:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, dot
 
 ROOT_2 = math.sqrt(2)
 ROOT_PI = math.sqrt(math.pi)
@@ -77,7 +77,7 @@ def ar_cost(
     """β·mean(CRPS) + (1 − β)·RS′ and its gradient. RS′ counts no η as larger than ``reach``."""
     terms = Standardised(errors, sigma)
     cost, slope = terms.crps()
-    if beta < 1:
+    if np.less(beta, 1).any():
         imbalance = terms.erf + 1 - doubled_ranks(terms.eta, weights)
         excess = pull = terms.eta * imbalance
         if np.abs(terms.eta).max() > reach:
@@ -88,17 +88,22 @@ def ar_cost(
     return (weights * cost).sum(axis=-1, dtype=np.float64), weights * slope
 
 
-def best_constant_sigma(errors: Array, weights: Array) -> float:
+def best_constant_sigma(errors: Array, weights: Array) -> Array:
     """The single σ of least mean CRPS, where mean exp(−η²) = 1/√2.
 
     With over 71 % of the errors exactly zero that σ is zero; a tiny one is returned instead.
     """
-    typical = float(np.abs(errors) @ weights)
+    typical = dot(np.abs(errors), weights)
     half_squares = (errors / typical) ** 2 / 2
-
-    def miss(log_sigma: float) -> float:
-        return float(np.exp(-half_squares * math.exp(-2 * log_sigma)) @ weights) - 1 / ROOT_2
-
-    least = -14.0
-    found = least if miss(least) > 0 else scipy.optimize.brentq(miss, least, 20, xtol=1e-6)
-    return typical * math.exp(found)
+    low, log_sigma, high = (np.full(typical.shape, value) for value in (-14.0, 0.0, 20.0))
+    for _ in range(60):  # Newton's method, kept within a bracket
+        exponents = np.minimum(half_squares * np.exp(-2 * log_sigma), 500)
+        bells = np.exp(-exponents)
+        miss, slope = dot(bells, weights) - 1 / ROOT_2, 2 * dot(bells * exponents, weights)
+        low, high = np.where(miss < 0, log_sigma, low), np.where(miss < 0, high, log_sigma)
+        step = -miss / (slope + 1e-30)
+        step = np.where(abs(step) <= (high - low) / 2, step, (low + high) / 2 - log_sigma)
+        if not (step := step * (abs(step) > 1e-7)).any():
+            break
+        log_sigma += step
+    return np.asarray((typical * np.exp(log_sigma))[..., 0])

@@ -12,7 +12,7 @@ from xar_uq._pipeline.skill import Skill
 from xar_uq._training.options import FEWEST_ROWS
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Observations, Sample, snapped
-from xar_uq._training.stage import HeldOut, Mapper, SharedStage
+from xar_uq._training.stage import HeldOut, Mapper, SharedStage, Stage
 
 _FEWEST_INSIDE = 3  # a centre and a spread, and one to spare
 
@@ -28,23 +28,35 @@ class GroupResult(NamedTuple):
     shared: Mapping[str, Any] = {}
 
 
-def learn(recipe: Recipe, rows: Observations, *, in_parallel: Mapper) -> GroupResult:
+def learn(
+    recipe: Recipe, groups: Sequence[Observations], *, in_parallel: Mapper
+) -> list[GroupResult]:
+    """The groups go through each stage together."""
     kinds = wanted(recipe)
+    starts = [_start(recipe, kinds, rows, in_parallel) for rows in groups]
+    firsts = held_outs = [start for start in starts if isinstance(start, HeldOut)]
+    for kind in kinds:
+        held_outs = kind.learn_each(recipe, held_outs)
+    results = map(_result, firsts, held_outs, Skill.of_each(recipe, held_outs))
+    return [next(results) if isinstance(start, HeldOut) else start for start in starts]
+
+
+def _start(
+    recipe: Recipe, kinds: list[type[Stage]], rows: Observations, in_parallel: Mapper
+) -> HeldOut | GroupResult:
     rows = first = snapped(rows, recipe.bounds)
     if not (fault := _fault(recipe, rows)):
         for kind in kinds:
             first = kind.learnable(recipe, first)
-    if fault := fault or _fault(recipe, first):
+    if fault := fault or (_fault(recipe, first) if first is not rows else ""):
         return GroupResult(None, rows.usable, fault)
+    return HeldOut(rows, Sample.of(recipe, first), Parameters(), in_parallel=in_parallel)
 
-    sample = Sample.of(recipe, first)
-    held_out = HeldOut(rows, sample, Parameters(), in_parallel=in_parallel)
-    for kind in kinds:
-        held_out = kind.learn(recipe, held_out)
 
-    pipeline = Pipeline(sample.table.scalings, held_out.stages, Skill.of(recipe, held_out))
-    snapshots = tuple(sample.snapshots)
-    return GroupResult(pipeline, rows.usable, "", held_out.random_folds, snapshots, held_out.shared)
+def _result(first: HeldOut, last: HeldOut, skill: Skill) -> GroupResult:
+    pipeline = Pipeline(first.sample.table.scalings, last.stages, skill)
+    snapshots = tuple(first.sample.snapshots)
+    return GroupResult(pipeline, first.given.usable, "", last.random_folds, snapshots, last.shared)
 
 
 def learn_shared(recipe: Recipe, results: Sequence[GroupResult]) -> tuple[SharedStage, ...]:

@@ -1,13 +1,15 @@
 """How a group's held-out forecasts did, beside a constant σ."""
 
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, dot, in_stacks
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.family import constant_crps
+from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import limits_of, winsorised
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample
@@ -23,22 +25,44 @@ class Skill(NamedTuple):
     crps_constant: float
 
     @classmethod
-    def of(cls, recipe: Recipe, held_out: HeldOut) -> Self:
-        sample, every = held_out.sample, held_out.static.sample
-        errors, forecast, constant = _capped(sample), sample.context.forecast, _best_constant(every)
-        # A table was made from these very rows, so it is scored only where ties make it necessary.
-        family = family_of([held_out.stages], recipe)
-        family = family if family.ties else family_of([], recipe)
-        crps = family.of_errors(np.array(0), forecast, held_out.parameters).crps(errors)
-        baseline = constant_crps(errors, constant, recipe.bounds, forecast)
-        means = (float(costs @ sample.weights) for costs in (crps, baseline))
-        return cls(every.errors.size, constant, *means)
+    def of_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[Self]:
+        def alike(groups: list[HeldOut]) -> list[Self]:
+            samples, wholes = [own.sample for own in groups], [own.static.sample for own in groups]
+            errors, weights = np.array([(_capped(s), s.weights) for s in samples]).swapaxes(0, 1)
+            forecast = _stacked([sample.context.forecast for sample in samples])
+            known = Parameters(*map(_stacked, zip(*(g.parameters for g in groups), strict=True)))
+            # A table was made from these very rows, so it is scored only where ties need it.
+            family = family_of(
+                [own.stages if own.ties is not None else () for own in groups], recipe
+            )
+            law = family.of_errors(np.arange(len(groups))[:, None], forecast, known)
+            constants = _best_constants(wholes, errors if samples[0] is wholes[0] else None)
+            baseline = constant_crps(errors, constants[:, None], recipe.bounds, forecast)
+            means = (dot(costs, weights)[:, 0].tolist() for costs in (law.crps(errors), baseline))
+            return list(map(cls, [s.errors.size for s in wholes], constants.tolist(), *means))
+
+        def shape(own: HeldOut) -> Hashable:
+            plain = own.ties is None and not own.timeless and not recipe.bounds
+            return own.sample.errors.size if plain else own
+
+        return in_stacks(alike, groups, shape)
+
+
+def _stacked(values: Sequence[Array | float]) -> Array:
+    arrays = np.broadcast_arrays(*values) if len({np.size(v) for v in values}) > 1 else values
+    return np.array(arrays).reshape(len(values), -1)
+
+
+def _best_constants(samples: list[Sample], capped: Array | None) -> Array:
+    if capped is None or len(samples) == 1:
+        return np.array([_best_constant(sample) for sample in samples])
+    return scores.best_constant_sigma(capped, np.array([sample.weights for sample in samples]))
 
 
 def _best_constant(sample: Sample) -> float:
     errors = _capped(sample)
     if not sample.sides.any():
-        return scores.best_constant_sigma(errors, sample.weights)
+        return float(scores.best_constant_sigma(errors, sample.weights))
     some = slice(None, None, 1 + errors.size // _MOST_ROWS)
     forecast, usual = np.asarray(sample.context.forecast)[some], np.abs(errors) @ sample.weights
 

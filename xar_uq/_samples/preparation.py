@@ -43,6 +43,7 @@ from xar_uq._training.stage import UNBROKEN_ROWS, Mapper
 
 R = TypeVar("R")
 _FEWEST_UNBROKEN = 20_000
+_SMALL_GROUP = 300  # rows, up to which groups are fitted side by side
 _ROWS_PER_SERIES, _AMPLE_VALUES = 100, 40_000_000  # for local corrections; the second bounds memory
 _SLABS, _MOST_CELLS = 32, 256  # groups go to dask in at least so many tasks, of at most so many
 
@@ -64,14 +65,14 @@ class TrainingData:
         wanted = self.table.lazy or reducing.scheduler_is_active()
         return reducing.map_on_dask if wanted and self.collector.layout.cells == 1 else thread_map
 
-    def map_groups(self, function: Callable[[Observations], R]) -> list[R]:
-        """Apply a function to each group's rows, on dask if the data or the user ask for it."""
+    def map_groups(self, function: Callable[[list[Observations]], list[R]]) -> list[R]:
+        """Apply a function to runs of groups' rows, on dask if the data or the user ask for it."""
         layout, of_rows = self.collector.layout, partial(_observed, function, self.context)
         rows = layout.rows if layout.rows <= self.recipe.max_rows else 1 + self.recipe.max_rows // 2
         if layout.cells == 1:  # fitted here, where it has every core
             reduction = reducing.Reduction(self.collector.read, self.collector.merge)
             ((group,),) = reducing.reduce(self.table, layout.kept, 1, rows, reduction)
-            return [of_rows(self.collector.finish(group))]
+            return of_rows([self.collector.finish(group)])
         finish = partial(_each_group, of_rows, self.collector)
         reduction = reducing.Reduction(self.collector.read, self.collector.merge, finish)
         cells = max(1, min(layout.cells // _SLABS, _MOST_CELLS, 4 * self.recipe.max_rows // rows))
@@ -82,7 +83,11 @@ class TrainingData:
         return [result for results in slabs for result in results]
 
 
-def _observed(function: Callable[[Observations], R], names: list[str], rows: collecting.Rows) -> R:
+def _observed(
+    function: Callable[[list[Observations]], list[R]],
+    names: list[str],
+    groups: list[collecting.Rows],
+) -> list[R]:
     def observations(rows: collecting.Rows) -> Observations:
         last_input = len(rows.columns) - len(names)
         errors, weights, *context = (
@@ -101,19 +106,21 @@ def _observed(function: Callable[[Observations], R], names: list[str], rows: col
             observations(rows.ample) if rows.ample else None,
         )
 
-    return function(observations(rows))
+    return function([observations(rows) for rows in groups])
 
 
 def _each_group(
-    function: Callable[[collecting.Rows], R],
+    function: Callable[[list[collecting.Rows]], list[R]],
     collector: collecting.Collector,
     groups: list[collecting.Rows],
 ) -> list[R]:
-    results = []
-    for rows in groups:
+    results: list[R] = []
+    longest = max(rows.index.size for rows in groups) if groups else 0
+    step = len(groups) if 0 < longest <= _SMALL_GROUP else 1
+    for first in range(0, len(groups), step):
         with progress.muted():
-            results.append(function(collector.finish(rows)))
-        progress.advance()
+            results += function([collector.finish(rows) for rows in groups[first : first + step]])
+        progress.advance(step)
     return results
 
 

@@ -1,5 +1,6 @@
 """Learn the errors' centre, and keep as much of it as held-out rows bear out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
 from xar_uq._maths.resampling.folds import james_stein, mean_and_error
 from xar_uq._training.curve import Curve, CurveStage
 from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import Sample, Trained
+from xar_uq._training.sample import Sample, Trained, train_each
 from xar_uq._training.stage import HeldOut, Predict
 
 _PILOT_ROUNDS = 2  # the first centre is fitted at a constant σ, so it is fitted once more
@@ -31,14 +32,16 @@ class Centre(CurveStage):
         return recipe.bias
 
     @classmethod
-    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        sample, known = held_out.continuous, held_out.parameters.centre
-        if np.ndim(known):
-            sample = sample.about(held_out.on_continuous(np.asarray(known)))
-        best = _learn(recipe, sample)
-        stage = cls(best.curve)
-        centre = held_out.on_all(best.held_out, partial(stage.predict, recipe))
-        return held_out.after(stage, centre=known + centre)
+    def learn_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[HeldOut]:
+        tasks, results = [_task(recipe, held_out) for held_out in groups], []
+        for own, task, first in zip(
+            groups, tasks, train_each(recipe.centre_backend, tasks), strict=True
+        ):
+            best = _learn(recipe, *task, first)
+            stage = cls(best.curve)
+            centre = own.on_all(best.held_out, partial(stage.predict, recipe))
+            results.append(own.after(stage, centre=own.parameters.centre + centre))
+        return results
 
     def replay(
         self, recipe: Recipe, before: Predict, name: str, table: InputTable
@@ -55,13 +58,23 @@ class _Candidate(NamedTuple):
     held_out: Array  # in the errors' units
 
 
-def _learn(recipe: Recipe, sample: Sample) -> _Candidate:
-    backend, objective = recipe.centre_backend, CentreObjective.of(sample.errors, sample.weights)
+def _task(recipe: Recipe, held_out: HeldOut) -> tuple[Sample, CentreObjective]:
+    sample, known = held_out.continuous, held_out.parameters.centre
+    if np.ndim(known):
+        sample = sample.about(held_out.on_continuous(np.asarray(known)))
+    objective = CentreObjective.of(sample.errors, sample.weights)
     if sample.sides.any():
         sigma = _pilot_sigma(recipe, sample, objective)
         objective = CensoredCentre.around(objective, sample.error_bounds, sample.sides, sigma)
-        return _shrunk(sample, objective, sample.train(backend, objective))
-    trained = sample.train(backend, objective)
+    return sample, objective
+
+
+def _learn(
+    recipe: Recipe, sample: Sample, objective: CentreObjective, trained: Trained
+) -> _Candidate:
+    if sample.sides.any():
+        return _shrunk(sample, objective, trained)
+    backend = recipe.centre_backend
     errors, residuals = objective.errors, objective.errors - trained.held_out
     others = []
     # On a scale that brings the extremes within reach the loss is nearly quadratic.

@@ -15,7 +15,7 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.learners import auto
 from xar_uq._base.arrays import Array
 from xar_uq._maths.resampling.folds import BLOCKS
-from xar_uq._stages.sigma import fitted_sigma
+from xar_uq._stages.sigma import fitted_sigmas
 from xar_uq._training.curve import Curve
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample
@@ -76,5 +76,5 @@ def _refitted(recipe: Recipe, sample: Sample, residuals: Array, number: int) -> 
     weights = sample.weights * rng.exponential(size=sample.blocks.max() + 1)[sample.blocks]
     seed = sample.seed if sample.blocks_in_time is None else int(rng.integers(2**31))
     again = replace(sample, weights=weights / weights.sum(), seed=seed)
-    stage, _ = fitted_sigma(recipe, again, residuals)
+    ((stage, _),) = fitted_sigmas(recipe, [(again, residuals)])
     return stage.curve

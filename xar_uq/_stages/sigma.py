@@ -1,6 +1,7 @@
 """Learn σ from the held-out residuals about the centre."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +14,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import WILD_ROWS
 from xar_uq._training.curve import Curve, CurveStage
 from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import Sample, Trained
+from xar_uq._training.sample import Sample, Trained, train_each
 from xar_uq._training.stage import HeldOut
 
 _LOG_SIGMA_RANGE = -12.0, 18.0  # a guard, within what the objective can represent
@@ -28,30 +29,42 @@ class Sigma(CurveStage):
     gives = "sigma"
 
     @classmethod
-    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        residuals = held_out.on_continuous(held_out.residuals)
-        stage, sigma = fitted_sigma(recipe, held_out.continuous, residuals)
-        return held_out.after(stage, sigma=held_out.on_all(sigma, partial(stage.predict, recipe)))
+    def learn_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[HeldOut]:
+        tasks = [(own.continuous, own.on_continuous(own.residuals)) for own in groups]
+        return [
+            own.after(stage, sigma=own.on_all(sigma, partial(stage.predict, recipe)))
+            for own, (stage, sigma) in zip(groups, fitted_sigmas(recipe, tasks), strict=True)
+        ]
 
     def predict(self, recipe: Recipe, table: InputTable) -> Array:
         return np.asarray(np.exp(self.curve.at(recipe.sigma_backend, table)))
 
 
-def fitted_sigma(recipe: Recipe, sample: Sample, residuals: Array) -> tuple[Sigma, Array]:
-    """The stage, and each row's held-out σ."""
+def fitted_sigmas(
+    recipe: Recipe, given: Sequence[tuple[Sample, Array]]
+) -> list[tuple[Sigma, Array]]:
+    """For each sample and its residuals, the stage and each row's held-out σ."""
+    tasks = [(sample, _objective(recipe, sample, residuals)) for sample, residuals in given]
+    firsts = zip(tasks, train_each(recipe.sigma_backend, tasks), strict=True)
+    return [_stage(task[1], _evened(recipe, *task, first)) for task, first in firsts]
+
+
+def _objective(recipe: Recipe, sample: Sample, residuals: Array) -> SigmaObjective:
     objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
-    if sample.sides.any():
-        bounds = sample.error_bounds.about(sample.errors - residuals)
-        objective = CensoredSigma.around(objective, bounds, sample.sides)
-    trained = _train(recipe, sample, objective)
-    low, high = np.clip(trained.span, *_LOG_SIGMA_RANGE).tolist()
+    if not (sample.bounds and sample.sides.any()):
+        return objective
+    bounds = sample.error_bounds.about(sample.errors - residuals)
+    return CensoredSigma.around(objective, bounds, sample.sides)
+
+
+def _stage(objective: SigmaObjective, trained: Trained) -> tuple[Sigma, Array]:
+    low, high = (min(max(end, _LOG_SIGMA_RANGE[0]), _LOG_SIGMA_RANGE[1]) for end in trained.span)
     level = math.log(objective.scale)
     curve = Curve(trained.state, low - _LOG_SIGMA_SLACK, high + _LOG_SIGMA_SLACK, 1.0, level)
     return Sigma(curve), np.exp(trained.held_out.clip(*_LOG_SIGMA_RANGE) + level)
 
 
-def _train(recipe: Recipe, sample: Sample, objective: SigmaObjective) -> Trained:
-    first = sample.train(recipe.sigma_backend, objective)
+def _evened(recipe: Recipe, sample: Sample, objective: SigmaObjective, first: Trained) -> Trained:
     if np.count_nonzero(dominant := first.held_out > _DOMINANT_LOG_SIGMA) <= WILD_ROWS:
         return first
     # CRPS grows with σ, so such rows leave the others no say. A weight that depends on the

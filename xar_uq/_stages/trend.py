@@ -7,17 +7,19 @@ the slope at each edge is, and that sets how much of it is kept and how far it i
 The constants were chosen on 77 splits of real training years, each without one input's extremes.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, dot, in_stacks
 from xar_uq._base.errors import listing
 from xar_uq._maths.extremes import usual_range
 from xar_uq._training.recipe import Recipe
-from xar_uq._training.stage import HeldOut, Predict, Stage
+from xar_uq._training.stage import HeldOut, Predict, StackedStage
 
 _MOST_ROWS, _MOST_INPUTS, _MOST_CATEGORIES = 40_000, 32, 64  # bound the jackknife's time
 _RIDGE_ON_LINES, _RIDGE_ON_BENDS = 0.001, 0.01  # a bend needs more evidence than a line
@@ -37,7 +39,7 @@ class _Slopes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Trend(Stage):
+class Trend(StackedStage):
     """It changes only the rows that lie beyond an edge."""
 
     key = "trend"
@@ -55,15 +57,32 @@ class Trend(Stage):
         return recipe.continues_trends
 
     @classmethod
-    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        sample = held_out.sample
+    def learn_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[HeldOut]:
+        tasks = {number: task for number, own in enumerate(groups) if (task := cls._task(own))}
+        stages = in_stacks(
+            lambda alike: _fitted(recipe, alike),
+            list(tasks.values()),
+            lambda task: (task.rows.shape, *task.stage.places, None, *task.stage.regressed),
+        )
+        found = dict(zip(tasks, stages, strict=True))
+        return [own.after(found[n]) if n in found else own for n, own in enumerate(groups)]
+
+    @classmethod
+    def _task(cls, held_out: HeldOut) -> "_Task | None":
+        sample, known = held_out.sample, held_out.parameters
         places, marks = _marks(sample.table, sample.sorted_inputs)
         if not places:
-            return held_out
+            return None
         relevant = held_out.most_relevant(_MOST_INPUTS)
         regressed = [p for p in relevant if sample.table.inputs[p].width <= _MOST_CATEGORIES]
         stage = cls(places, marks, np.empty(0), regressed, np.empty(0), 0.0)
-        return held_out.after(stage._fitted(recipe, held_out))
+        rows = np.arange(sample.errors.size)
+        rows = held_out.on_continuous(rows)[:: 1 + rows.size // _MOST_ROWS]
+        columns = np.empty((6, rows.size))
+        given = held_out.latent_errors, known.centre, known.sigma, known.local_shift
+        for column, values in zip(columns, (*given, sample.weights, sample.blocks), strict=True):
+            column[:] = values[rows] if isinstance(values, np.ndarray) else values
+        return _Task(stage, columns, stage._terms(stage._clipped(sample.table.subset(rows))))
 
     @classmethod
     def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
@@ -78,41 +97,6 @@ class Trend(Stage):
         growing = sigma.kept * [[-1], [1]] > 0
         moves = (centre.reach > _SURE**0.5) | (growing & (sigma.reach > _SURE**0.5))
         return [place for place, own in zip(self.places, moves.T, strict=True) if own.any()]
-
-    def _fitted(self, recipe: Recipe, held_out: HeldOut) -> "Trend":
-        sample = held_out.sample
-        rows = np.arange(sample.errors.size)
-        rows = held_out.on_continuous(rows)[:: 1 + rows.size // _MOST_ROWS]
-        known = held_out.parameters
-        centre, sigma, own = (
-            np.broadcast_to(values, sample.errors.shape)[rows]
-            for values in (known.centre, known.sigma, known.local_shift)
-        )
-        z = ((held_out.latent_errors[rows] - centre) / sigma).clip(-_OUTLIER, _OUTLIER)
-        weights = sample.weights[rows] / sample.weights[rows].sum()
-        sizes = sigma * np.abs(z) / max(float(np.abs(z) @ weights), 1e-9)
-        errors = centre - own + sigma * z
-
-        lined = [self.places.index(place) for place in self.regressed if place in self.places]
-        terms, count = self._terms(self._clipped(sample.table.subset(rows))), len(lined)
-        ridge = np.full(
-            len(terms), _RIDGE_ON_LINES + (len(terms) / rows.size) ** 2 * _RIDGE_ON_FEW_ROWS
-        )
-        ridge[count : 3 * count] += _RIDGE_ON_BENDS
-        blocks = np.unique(sample.blocks[rows], return_inverse=True)[1]
-        fits = _jackknifed(terms, np.array([errors, sizes]), weights, ridge, blocks)
-
-        lines, bends = fits[..., None, :count], fits[..., count : 3 * count]
-        at_edges = np.zeros((len(fits), 2, 2, len(self.places)))
-        at_edges[..., lined] = lines + bends.reshape(len(fits), 2, 2, count)
-        at_edges[:, 0] *= recipe.bias
-        slopes = np.array([_trusted(at_edges[:, target]) for target in range(2)])
-
-        # The line shares the centre equally if it is as good on held-out rows, and less if not.
-        misses = errors - np.einsum("rt,tr->r", fits[1 + blocks, 0], terms)
-        ratio = ((sigma * z) ** 2 @ weights) / max(float(misses**2 @ weights), 1e-300)
-        share = recipe.bias * min(1.0, float(ratio)) ** 2 / 2
-        return replace(self, slopes=slopes, coefficients=fits[0], share=share)
 
     def replay(
         self, recipe: Recipe, before: Predict, name: str, table: InputTable
@@ -157,8 +141,8 @@ class Trend(Stage):
 
     def _clipped(self, table: InputTable) -> InputTable:
         columns = [table.raw(place) for place in range(len(table.inputs))]
-        for place, (low, *_, high, _) in zip(self.places, self.marks, strict=True):
-            columns[place] = columns[place].astype(np.float64).clip(low, high)
+        for place, (low, *_, high, _) in zip(self.places, self.marks.tolist(), strict=True):
+            columns[place] = np.minimum(np.maximum(columns[place], low, dtype=np.float64), high)
         return table.holding(columns)
 
     def _terms(self, table: InputTable) -> Array:
@@ -178,30 +162,72 @@ class Trend(Stage):
         return np.array([*lines, *lows, *highs, *others, np.ones(len(table))], float)
 
 
+class _Task(NamedTuple):
+    stage: Trend  # not yet fitted
+    rows: Array  # the errors, centre, σ, the series' own shift, the weights and the blocks
+    terms: Array
+
+
+def _fitted(recipe: Recipe, tasks: list[_Task]) -> list[Trend]:
+    """Groups with the same terms and equally many rows, along the first axis."""
+    errors, centre, sigma, own, weights, blocks = np.stack([task.rows for task in tasks], axis=1)
+    terms, (_, rows), first = np.array([task.terms for task in tasks]), errors.shape, tasks[0].stage
+    z = ((errors - centre) / sigma).clip(-_OUTLIER, _OUTLIER)
+    weights, blocks = weights / weights.sum(axis=1, keepdims=True), blocks.astype(np.intp)
+    sizes = sigma * np.abs(z) / np.maximum(dot(np.abs(z), weights), 1e-9)
+    errors = centre - own + sigma * z
+
+    lined = [first.places.index(place) for place in first.regressed if place in first.places]
+    count, width = len(lined), terms.shape[1]
+    ridge = np.full(width, _RIDGE_ON_LINES + (width / rows) ** 2 * _RIDGE_ON_FEW_ROWS)
+    ridge[count : 3 * count] += _RIDGE_ON_BENDS
+    fits = _jackknifed(terms, np.stack([errors, sizes], axis=1), weights, ridge, blocks)
+
+    lines, bends = fits[..., None, :count], fits[..., count : 3 * count]
+    at_edges = np.zeros((*fits.shape[:3], 2, len(first.places)))
+    at_edges[..., lined] = lines + bends.reshape(*fits.shape[:3], 2, count)
+    at_edges[:, :, 0] *= recipe.bias
+    slopes = np.stack(_trusted(at_edges), axis=2)
+
+    # The line shares the centre equally if it is as good on held-out rows, and less if not.
+    without = fits[1 + blocks, np.arange(len(tasks))[:, None], 0]
+    misses = errors - np.einsum("grt,gtr->gr", without, terms)
+    ratios = dot((sigma * z) ** 2, weights) / np.maximum(dot(misses**2, weights), 1e-300)
+    shares = (recipe.bias * np.minimum(1.0, ratios[:, 0]) ** 2 / 2).tolist()
+    return [
+        replace(task.stage, slopes=own.copy(), coefficients=coefficients.copy(), share=share)
+        for task, own, coefficients, share in zip(tasks, slopes, fits[0], shares, strict=True)
+    ]
+
+
 def _marks(table: InputTable, sorted_inputs: list[Array]) -> tuple[list[int], Array]:
     places, marks = [], []
     for place, ordered in enumerate(sorted_inputs):
         if table.inputs[place].kind == "number":
             low, high = usual_range(ordered)
             if high - low > 1e-12 * max(abs(low), abs(high)):
-                first, third = ordered[[ordered.size // 4, -1 - ordered.size // 4]]
+                first, third = ordered[ordered.size // 4], ordered[-1 - ordered.size // 4]
                 places.append(place)
-                marks.append([low, first, third, high, ordered.clip(low, high).std()])
+                about = np.minimum(np.maximum(ordered, low), high)
+                about -= about.sum() / about.size
+                marks.append([low, first, third, high, math.sqrt(about @ about / about.size)])
     return places, np.array(marks)
 
 
 def _jackknifed(terms: Array, targets: Array, weights: Array, ridge: Array, blocks: Array) -> Array:
-    """(fits, targets, terms): ridge regressions on all rows, and then without each block.
+    """(fits, groups, targets, terms): ridge regressions on all rows, and then without each block.
 
     The last term is a constant, which is not penalised.
     """
-    table = (np.vstack([terms, targets]) * np.sqrt(weights))[:, blocks.argsort(kind="stable")]
-    parts = np.split(table, np.bincount(blocks).cumsum()[:-1], axis=1)
-    grams = np.array([part[: len(terms)] @ part.T for part in [table[:, :0], *parts]])
+    table, width = np.hstack([terms, targets]) * np.sqrt(weights)[:, None], terms.shape[1]
+    grams = np.zeros((blocks.max() + 2, len(table), width, width + targets.shape[1]))
+    for block, into in enumerate(grams[1:]):
+        rows = (member := blocks == block).any(axis=0)
+        part = table[..., rows] * member[:, None, rows]
+        into[:] = part[:, :width] @ part.swapaxes(1, 2)
     grams = grams.sum(axis=0) - grams
     penalty = np.diag(np.append(ridge[:-1], 1e-12))
-    solved = np.linalg.solve(grams[..., : len(terms)] + penalty, grams[..., len(terms) :])
-    return solved.swapaxes(1, 2)
+    return np.linalg.solve(grams[..., :width] + penalty, grams[..., width:]).swapaxes(2, 3)
 
 
 def _trusted(fits: Array) -> _Slopes:

@@ -8,7 +8,7 @@ from xar_uq._backends.contract import State
 from xar_uq._backends.features import Features
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._training.stage import Stage
+from xar_uq._training.stage import StackedStage
 
 
 class Curve(NamedTuple):
@@ -26,7 +26,7 @@ class Curve(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class CurveStage(Stage):
+class CurveStage(StackedStage):
     """A stage that is one curve."""
 
     curve: Curve

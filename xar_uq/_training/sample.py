@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from xar_uq._backends.checked import CheckedBackend, Snapshot
-from xar_uq._backends.contract import State, Training
+from xar_uq._backends.contract import Fit, State, Training
 from xar_uq._backends.features import Features
 from xar_uq._backends.inputs.encoding import Span
 from xar_uq._backends.inputs.scaling import scaled_table
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.objectives.plain import Objective
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, in_stacks
 from xar_uq._maths.distributions.bounds import Bounds, normal_beyond
 from xar_uq._maths.extremes import WILD_ROWS
 from xar_uq._maths.resampling.folds import random_blocks, time_blocks
@@ -169,11 +169,27 @@ class Sample:
         return replace(self, errors=errors, context=context)
 
     def train(self, backend: CheckedBackend, objective: Objective) -> Trained:
-        training = Training(self.features, objective, self.blocks, self.seed)
-        state, held_out = backend.fit(training, self.snapshots)
-        # Held-out outputs never foresee a regime that fell in one fold, such as a single storm.
-        # So the final fit's outputs count too, on the rows with extreme errors that recur.
-        outputs, extreme = held_out, np.flatnonzero(np.abs(objective.errors) > _EXTREME)
-        if extreme.size > WILD_ROWS:
-            outputs = np.append(held_out, backend.predict(state, self.features.subset(extreme)))
-        return Trained(state, held_out, Span(float(outputs.min()), float(outputs.max())))
+        return train_each(backend, [(self, objective)])[0]
+
+
+def train_each(backend: CheckedBackend, tasks: Sequence[tuple[Sample, Objective]]) -> list[Trained]:
+    """Side by side, where that can be done."""
+
+    def alike(tasks: list[tuple[Sample, Objective]]) -> list[Trained]:
+        trainings = [Training(s.features, objective, s.blocks, s.seed) for s, objective in tasks]
+        fits = backend.fit_stack(trainings) or [
+            backend.fit(training, sample.snapshots)
+            for training, (sample, _) in zip(trainings, tasks, strict=True)
+        ]
+        return [_trained(backend, *pair) for pair in zip(trainings, fits, strict=True)]
+
+    return in_stacks(alike, tasks, lambda task: (type(task[1]).__name__, task[1].errors.size))
+
+
+def _trained(backend: CheckedBackend, training: Training, fit: Fit) -> Trained:
+    # Held-out outputs never foresee a regime that fell in one fold, such as a single storm.
+    # So the final fit's outputs count too, on the rows with extreme errors that recur.
+    outputs, extreme = fit.held_out, (np.abs(training.objective.errors) > _EXTREME).nonzero()[0]
+    if extreme.size > WILD_ROWS:
+        outputs = np.append(outputs, backend.predict(fit.state, training.features.subset(extreme)))
+    return Trained(*fit, Span(float(outputs.min()), float(outputs.max())))

@@ -166,6 +166,11 @@ class Stage(ABC):
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         """Return ``held_out.after(stage, ...)``, with the parameters that the stage changes."""
 
+    @classmethod
+    def learn_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[HeldOut]:
+        """The same for several small groups, which a stage may treat side by side."""
+        return [cls.learn(recipe, held_out) for held_out in groups]
+
     # Replaying: each row alone
 
     def predict(self, recipe: Recipe, table: InputTable) -> Array | float:
@@ -221,6 +226,14 @@ class Stage(ABC):
     def suits(self, recipe: Recipe) -> bool:
         """Whether what a file held can belong to a model with these inputs."""
         return True
+
+
+class StackedStage(Stage):
+    """A stage that treats groups side by side. It has `learn_each` in place of `learn`."""
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        return cls.learn_each(recipe, [held_out])[0]
 
 
 class SharedStage(Stage):

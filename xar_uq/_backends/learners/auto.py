@@ -1,6 +1,7 @@
 """The default backend: the other built-ins, blended by held-out evidence."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -32,12 +33,16 @@ _LUCKY_ROWS = 5000  # over the row count, a constant's extra odds: with many inp
 _ODDS = {"mlp": 2.0, "spline": 1.0, "polynomial": 1.0, "constant": 0.5}
 
 
+def _is_additive(training: Training) -> bool:
+    """Whether a spline is small enough."""
+    terms = 1 + sum(spline.term_counts(training.features.inputs))
+    return terms <= min(spline.MOST_TERMS, _SPLINE_VALUES // len(training))
+
+
 def _candidates(training: Training, auto: "Auto") -> dict[str, Fit]:
     """Fit each part that suits the numbers of rows and inputs. The forest is a first trial."""
     rows, inputs = len(training), training.features.inputs
-    additive = 1 + sum(spline.term_counts(inputs)) <= min(spline.MOST_TERMS, _SPLINE_VALUES // rows)
-    if additive and rows < auto.blend_from:  # it shrinks towards a constant by itself
-        return {"spline": _PARTS["spline"].fit(training)}
+    additive = _is_additive(training)
     constant = _PARTS["constant"].fit(training)
 
     def others() -> dict[str, Fit]:
@@ -66,8 +71,6 @@ def _forest_share(training: Training, smooth: Array, trees: Array) -> float:
 
 def _shares(training: Training, held_out: dict[str, Array]) -> dict[str, float]:
     """Weigh each part by the chance that its held-out CRPS trails the best by luck alone."""
-    if len(held_out) == 1:
-        return dict.fromkeys(held_out, 1.0)
     weights = training.objective.weights
     costs = {name: training.objective.row_crps(output) for name, output in held_out.items()}
     best = min(costs.values(), key=lambda cost: cost @ weights)
@@ -92,6 +95,8 @@ class Auto:
     blend_from: int = _BLEND_FROM_ROWS
 
     def fit(self, training: Training) -> tuple[State, Array]:
+        if alone := self._fit_stack([training]):
+            return alone[0]
         fits = _candidates(training, self)
         trial = fits.pop("forest", None)
         shares = _shares(training, {name: fit.held_out for name, fit in fits.items()})
@@ -104,6 +109,13 @@ class Auto:
                 held_out += share * (fits["forest"].held_out - held_out)
         state = {name: {"share": shares[name], "state": fits[name].state} for name in shares}
         return state, held_out
+
+    def _fit_stack(self, trainings: Sequence[Training]) -> list[Fit] | None:
+        """On few rows the spline serves alone, since it shrinks towards a constant by itself."""
+        if len(trainings[0]) >= self.blend_from or not _is_additive(trainings[0]):
+            return None
+        fits = _PARTS["spline"]._fit_stack(trainings)  # noqa: SLF001
+        return [Fit({"spline": {"share": 1.0, "state": state}}, held) for state, held in fits]
 
     def predict(self, state: State, features: Features) -> Array:
         output = np.zeros(len(features))

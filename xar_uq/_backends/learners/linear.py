@@ -1,13 +1,18 @@
-"""Minimise an objective over the coefficients of a basis, with a quadratic penalty."""
+"""Minimise an objective over the coefficients of a basis, with a quadratic penalty.
 
-from typing import NamedTuple
+Every array may have a first axis over several problems, which are then solved side by side. That
+spares small ones most of their time, and changes no result.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from xar_uq._backends.contract import Training
 from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, dot
 
 BASIS_LIMIT = 2**28
 _TINY = 20_000  # values in a basis for which one plain product beats a loop
@@ -18,6 +23,28 @@ class Penalty(NamedTuple):
 
     matrix: Array
     pull: Array | float = 0.0
+
+
+class Stack(NamedTuple):
+    """Tasks with one kind of objective and equally many rows."""
+
+    objective: Objective
+    blocks: Array
+    folds: Array
+
+    @classmethod
+    def of(cls, trainings: Sequence[Training]) -> Self:
+        objectives = [training.objective for training in trainings]
+        blocks, folds = np.array([(own.blocks, own.folds) for own in trainings]).swapaxes(0, 1)
+        return cls(objectives[0].stacked(objectives), blocks, folds)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+def diagonal(vectors: Array) -> Array:
+    return np.asarray(vectors[..., None] * np.eye(vectors.shape[-1]))
 
 
 def check_size(rows: int, terms: int, most_terms: int, backend: str) -> None:
@@ -32,18 +59,19 @@ def check_size(rows: int, terms: int, most_terms: int, backend: str) -> None:
 
 def gram(basis: Array, weights: Array) -> Array:
     """Σ weight·row·rowᵀ, in slices so that the basis is never copied whole."""
-    if basis.size < _TINY:
-        return (basis.T * weights) @ basis
-    total = np.zeros((basis.shape[1],) * 2)
-    for first in range(0, len(basis), 4096):
-        part = basis[first : first + 4096] * np.sqrt(weights[first : first + 4096, None])
-        total += part.T @ part
+    if basis.shape[-2] * basis.shape[-1] < _TINY:
+        return np.asarray((basis.swapaxes(-1, -2) * weights[..., None, :]) @ basis)
+    total = np.zeros((*basis.shape[:-2], basis.shape[-1], basis.shape[-1]))
+    for first in range(0, basis.shape[-2], 4096):
+        rows = slice(first, first + 4096)
+        part = basis[..., rows, :] * np.sqrt(weights[..., rows, None])
+        total += part.swapaxes(-1, -2) @ part
     return total
 
 
 def _level_hessian(basis: Array, objective: Objective) -> Array:
-    mean_row: Array = objective.weights @ basis
-    return objective.level_curvature * mean_row[:, None] * mean_row
+    mean_row = objective.weights[..., None, :] @ basis
+    return np.asarray((objective.level_curvature * mean_row[..., 0, :])[..., None] * mean_row)
 
 
 def hessian(basis: Array, objective: Objective, output: Array) -> Array:
@@ -57,7 +85,7 @@ def minimise(
     penalty: Penalty,
     start: Array,
     expected: Array,
-    tolerance: float,
+    tolerance: Array,
 ) -> Array:
     """BFGS on the penalised cost, opened with its ``expected`` Hessian.
 
@@ -65,46 +93,50 @@ def minimise(
     sort. It stops when a step promises less than ``tolerance``.
     """
 
-    def evaluate(coefficients: Array) -> tuple[float, Array]:
-        cost, slope = objective(basis @ coefficients)
-        push = penalty.matrix @ coefficients
-        return cost + coefficients @ (push / 2 - penalty.pull), slope @ basis + push - penalty.pull
+    def evaluate(coefficients: Array) -> tuple[Array, Array]:
+        cost, slope = objective(times(basis, coefficients))
+        push = times(penalty.matrix, coefficients)
+        gradient = times(basis.swapaxes(-1, -2), slope) + push - penalty.pull
+        return cost[..., None] + dot(coefficients, push / 2 - penalty.pull), gradient
 
     point, inverse = start, np.linalg.inv(expected)
     cost, gradient = evaluate(point)
+    going = np.ones(cost.shape, bool)
     for _ in range(100):
         progress.advance(0)
-        step = -(inverse @ gradient)
-        if -(step @ gradient) < 2 * tolerance:
-            return point + step
-        for _ in range(12):
-            new_cost, new_gradient = evaluate(point + step)
-            if new_cost <= cost + 1e-4 * (step @ gradient):
-                break
-            step = step / 3
-        else:
+        step = -times(inverse, gradient) * going
+        last = -dot(step, gradient) < 2 * tolerance
+        point, going = point + step * last, going & ~last
+        if not going.any():
             break
-        change = new_gradient - gradient
-        if (bend := step @ change) > 0:
-            image = inverse @ change
-            update = step[:, None] * (step * ((bend + change @ image) / (2 * bend)) - image) / bend
-            inverse = inverse + update + update.T
-        point, cost, gradient = point + step, new_cost, new_gradient
+        for _ in range(12):
+            new_cost, new_gradient = evaluate(point + step * going)
+            if not (worse := going & ~(new_cost <= cost + 1e-4 * dot(step, gradient))).any():
+                break
+            step = np.where(worse, step / 3, step)
+        going &= ~worse
+        step, change = step * going, np.where(going, new_gradient - gradient, 0)
+        bend, image = dot(step, change), times(inverse, change)
+        bend = np.where(bend > 0, bend, np.inf)
+        direction = (step * (1 + dot(change, image) / bend) / 2 - image) / bend
+        update = step[..., None] * direction[..., None, :]
+        inverse = inverse + update + update.swapaxes(-1, -2)
+        point, cost, gradient = point + step, new_cost, gradient + change
     return point
 
 
-def held_out(basis: Array, training: Training, penalty: Array, coefficients: Array) -> Array:
+def held_out(basis: Array, stack: Stack, penalty: Array, coefficients: Array) -> Array:
     """Each row's output after one Newton step towards the fit that omits its fold."""
-    objective, folds = training.objective, training.folds
-    output = basis @ coefficients
+    objective, folds, output = stack.objective, stack.folds, times(basis, coefficients)
     slope, curvature = objective(output)[1], objective.curvature(output)
-    member = folds == np.arange(folds.max() + 1)[:, None]
-    if basis.size < _TINY:
-        grams = (basis.T * (member * curvature)[:, None]) @ basis
+    member = folds[:, None] == np.arange(folds.max() + 1)[:, None]
+    if basis[0].size < _TINY:
+        grams = gram(basis[:, None], member * curvature[:, None])
     else:
-        grams = np.stack([gram(basis[rows], curvature[rows]) for rows in member])
-    shared = _level_hessian(basis, objective) + penalty
-    pulls = (member * slope) @ basis
-    steps = np.linalg.solve(grams.sum(axis=0) - grams + shared, pulls[..., None])[..., 0]
-    shift: Array = (basis @ steps.T)[np.arange(folds.size), folds]
-    return output + shift.clip(-3, 3)
+        tasks = zip(basis, curvature, member, strict=True)
+        grams = np.array([[gram(b[rows], c[rows]) for rows in own] for b, c, own in tasks])
+    shared = grams.sum(axis=1) + _level_hessian(basis, objective) + penalty
+    pulls = (member * slope[:, None]) @ basis
+    steps = np.linalg.solve(shared[:, None] - grams, pulls[..., None])[..., 0]
+    shift = np.take_along_axis(basis @ steps.swapaxes(1, 2), folds[..., None], 2)[..., 0]
+    return np.asarray(output + shift.clip(-3, 3))

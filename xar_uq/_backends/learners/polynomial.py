@@ -11,7 +11,7 @@ from xar_uq._backends.contract import Fit, State, Training
 from xar_uq._backends.features import Features
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import linear
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, dot
 from xar_uq._base.checks import whole_number
 from xar_uq._maths.resampling.folds import mean_and_error
 
@@ -55,18 +55,19 @@ def _basis(features: Features, degree: int) -> Array:
     return np.array([term for _, term in terms] + offsets).T
 
 
-def _fit_degree(training: Training, degree: int) -> Fit:
-    objective, terms = training.objective, term_count(training.features.inputs, degree)
-    linear.check_size(len(training), terms, MOST_TERMS, f"degree-{degree} polynomial")
-    basis, share = _basis(training.features, degree), float(objective.weights @ objective.weights)
-    ridge = np.eye(terms) * (_RIDGE * share)
-    ridge[0, 0] = 1e-12
-    expected = linear.hessian(basis, objective, np.zeros(len(basis))) + ridge
-    coefficients = linear.minimise(
-        basis, objective, linear.Penalty(ridge), np.zeros(terms), expected, 1e-3 * share
-    )
-    state = {"degree": degree, "coefficients": coefficients}
-    return Fit(state, linear.held_out(basis, training, ridge, coefficients))
+def _fit_degree(trainings: Sequence[Training], degree: int) -> list[Fit]:
+    stack, terms = linear.Stack.of(trainings), term_count(trainings[0].features.inputs, degree)
+    linear.check_size(len(trainings[0]), terms, MOST_TERMS, f"degree-{degree} polynomial")
+    bases, objective = [_basis(own.features, degree).T for own in trainings], stack.objective
+    basis = (np.array(bases) if len(bases) > 1 else bases[0][None]).swapaxes(1, 2)
+    share = dot(objective.weights, objective.weights)
+    ridge = np.eye(terms) * (_RIDGE * share[..., None])
+    ridge[:, 0, 0] = 1e-12
+    expected = linear.hessian(basis, objective, np.zeros(basis.shape[:2])) + ridge
+    start = np.zeros((len(basis), terms))
+    found = linear.minimise(basis, objective, linear.Penalty(ridge), start, expected, 1e-3 * share)
+    outputs = zip(found, linear.held_out(basis, stack, ridge, found), strict=True)
+    return [Fit({"degree": degree, "coefficients": own}, held_out) for own, held_out in outputs]
 
 
 def fit_best_degree(training: Training, most_terms: int) -> Fit:
@@ -76,7 +77,7 @@ def fit_best_degree(training: Training, most_terms: int) -> Fit:
     for degree in range(_HIGHEST_TRIED + 1):
         if degree and (term_count(training.features.inputs, degree) > room or degree > best + 3):
             break
-        fits.append(_fit_degree(training, degree))
+        fits += _fit_degree([training], degree)
         costs.append(objective.row_crps(fits[-1].held_out))
         best = int(np.argmin([cost @ objective.weights for cost in costs]))
     gaps = (mean_and_error(c - costs[best], training.blocks, objective.weights) for c in costs)
@@ -103,7 +104,7 @@ class Polynomial:
 
     def fit(self, training: Training) -> Fit:
         if self.degree is not None:
-            return _fit_degree(training, self.degree)
+            return _fit_degree([training], self.degree)[0]
         inputs = training.features.inputs
         if term_count(inputs, 2) > MOST_TERMS:
             raise ValueError(
@@ -112,6 +113,9 @@ class Polynomial:
                 "Name fewer inputs, or use Polynomial(degree=1) or backend='mlp'."
             )
         return fit_best_degree(training, min(MOST_TERMS, linear.BASIS_LIMIT // 4 // len(training)))
+
+    def _fit_stack(self, trainings: Sequence[Training]) -> list[Fit] | None:
+        return None if self.degree is None else _fit_degree(trainings, self.degree)
 
     def predict(self, state: State, features: Features) -> Array:
         degree = state["degree"]

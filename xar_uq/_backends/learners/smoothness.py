@@ -15,11 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xar_uq._backends.contract import Training
+from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import linear
 from xar_uq._base import progress
-from xar_uq._base.arrays import Array
-from xar_uq._maths.extremes import are_even
+from xar_uq._base.arrays import Array, dot
 
 MARGIN = 0.25  # the sines span this much more than the input's range, on each side
 _AMPLITUDES = np.array([0.06, 0.15, 0.35, 0.7, 1.4, 2.8])  # in log σ: from a trifle to 16-fold
@@ -28,6 +27,7 @@ _LENGTHS = np.array([0.05, 0.1, 0.17, 0.27, 0.45])  # as shares of the range or 
 _SLOPES, _SLOPE_ODDS = np.array([0.1, 0.3, 0.6, 1.2]), np.array([0.3, 0.6, 1.5, 0.6])
 _NEGLIGIBLE = 1e-10
 _ROUNDS, _STEPS_PER_ROUND = 4, 3  # at most; the final fit goes on from wherever they end
+_IN_CACHE = 4  # problems whose candidates are factorised at once
 _SETTLED = 0.03  # a mean square change in the fit, over the variance of its level
 
 
@@ -59,24 +59,25 @@ def _candidates(kind: str, size: int) -> tuple[Array, Array]:
 
 def _average_prior(information: Array, score: Array, kind: str, idle_odds: float) -> Array:
     """The prior variances that shrink as much as the candidates do, weighted by evidence."""
-    size = len(score)
+    size = score.shape[-1]
     variances, odds = _candidates(kind, size)
     # Bordering each system with its right-hand side lets one Cholesky factor give both the
     # determinant and the quadratic form.
-    systems = np.empty((len(variances), size + 1, size + 1))
-    systems[:, :size, :size] = information
-    systems[:, size, :size] = systems[:, :size, size] = score
-    systems[:, size, size] = 1e30
-    systems[:, np.arange(size), np.arange(size)] += 1 / variances
-    factors = np.linalg.cholesky(systems)
-    volume = np.log(factors.diagonal(axis1=1, axis2=2)[:, :size] * np.sqrt(variances))
-    evidence = (factors[:, size, :size] ** 2 / 2 - volume).sum(axis=1)
-    belief = np.exp(evidence - evidence.max()) * np.append(idle_odds, odds)
+    bordered = np.full((len(score), 1, size + 1, size + 1), 1e30)
+    bordered[:, 0, :size, :size] = information
+    bordered[:, 0, size, :size] = bordered[:, 0, :size, size] = score
+    priors = linear.diagonal(np.pad(1 / variances, [(0, 0), (0, 1)]))
+    evidence = np.empty((len(score), len(variances)))
+    for first in range(0, len(score), _IN_CACHE):
+        factors = np.linalg.cholesky(bordered[first : first + _IN_CACHE] + priors)
+        volume = np.log(factors.diagonal(axis1=2, axis2=3)[..., :size] * np.sqrt(variances))
+        evidence[first : first + _IN_CACHE] = (factors[..., size, :size] ** 2 / 2 - volume).sum(-1)
+    belief = np.exp(evidence - evidence.max(axis=1, keepdims=True)) * np.append(idle_odds, odds)
     # A prior variance v shrinks a coefficient of precision h by 1/(1 + v h). Average that factor
     # over the candidates, and solve for v.
-    precision = np.maximum(information.diagonal(), 1e-6)
-    shrunk = belief @ (1 / (1 + variances * precision)) / belief.sum()
-    return np.maximum((1 / shrunk - 1) / precision, _NEGLIGIBLE)
+    precision = np.maximum(information.diagonal(axis1=1, axis2=2), 1e-6)
+    shrunk = (belief[:, None] @ (1 / (1 + variances * precision[:, None])))[:, 0]
+    return np.maximum((belief.sum(axis=1, keepdims=True) / shrunk - 1) / precision, _NEGLIGIBLE)
 
 
 def _given_the_rest(
@@ -86,63 +87,74 @@ def _given_the_rest(
 
     That is the Schur complement of the others' block of H + V⁻¹.
     """
-    rest = np.concatenate([np.arange(span.start), np.arange(span.stop, len(score))])
-    cross = information[rest, span]
-    solved = np.linalg.solve(information[rest[:, None], rest] + np.diag(1 / variances[rest]), cross)
-    return information[span, span] - cross.T @ solved, score[span] - score[rest] @ solved
+    rest = np.concatenate([np.arange(span.start), np.arange(span.stop, score.shape[1])])
+    cross, others = information[:, rest, span], information[:, rest[:, None], rest]
+    solved = np.linalg.solve(others + linear.diagonal(1 / variances[:, rest]), cross)
+    own = information[:, span, span] - cross.swapaxes(1, 2) @ solved
+    return own, score[:, span] - linear.times(solved.swapaxes(1, 2), score[:, rest])
 
 
-def _noise(steps: Array, training: Training, probes: Array) -> float:
+def _noise(steps: Array, stack: linear.Stack, probes: Array) -> Array:
     """The variance of the mean step, raised by as much as autocorrelation raises it.
 
     The probes are some slowly varying basis functions. For each, the design effect is the variance
     of the block sums of probe × step, over what independent rows would give.
     """
-    weights = training.objective.weights
-    terms = weights * (steps - steps @ weights)
+    weights, rows = stack.objective.weights, steps.shape[1]
+    terms, share = weights * (steps - dot(steps, weights)), dot(weights, weights)
     # A hundred imagined Gaussian rows steady the estimate for small samples.
-    noise = (terms @ terms * terms.size + 50 * (weights @ weights)) / (terms.size + 100)
-    products = probes * terms
-    sums = np.stack([np.bincount(training.blocks, row) for row in products])
-    squares = (products**2).sum(axis=1) + 1e-300
-    ratios = sums.var(axis=1) * sums.shape[1] / squares
-    if not are_even(weights):  # a probe that rests on light rows brings less than the usual noise
-        usual = (weights @ weights) * (probes**2 @ weights) + 1e-300
-        ratios *= np.minimum(1, probes**2 @ weights**2 / usual)
-    inflation = float(ratios.mean()) if sums.size else 1.0
+    noise = (dot(terms, terms) * rows + 50 * share) / (rows + 100)
+    if not probes.size:
+        return np.asarray(noise)
+    products, blocks = probes * terms[:, None], stack.blocks.max(axis=1, keepdims=True) + 1
+    cells = (stack.blocks + (most := int(blocks.max())) * np.arange(len(steps))[:, None]).ravel()
+    sums = [np.bincount(cells, own.ravel(), most * len(steps)) for own in products.swapaxes(0, 1)]
+    by_block = np.reshape(sums, (-1, len(steps), most)).swapaxes(0, 1)
+    spread = (by_block**2).sum(axis=2) - by_block.sum(axis=2) ** 2 / blocks
+    ratios = spread / ((products**2).sum(axis=2) + 1e-300)
+    # A probe that rests on light rows brings less than the usual noise.
+    squares = probes**2
+    usual = share * linear.times(squares, weights) + 1e-300
+    ratios *= np.minimum(1, linear.times(squares, weights**2) / usual)
     # Small ratios arise by chance among independent rows.
-    return float(noise) * max(1.0, inflation - 0.5)
+    return np.asarray(noise * np.maximum(1.0, ratios.mean(axis=1, keepdims=True) - 0.5))
 
 
 class Pilot(NamedTuple):
     coefficients: Array
     variances: Array  # of their prior
-    noise: float  # the variance of the mean scoring step
+    noise: Array  # the variance of the mean scoring step
 
 
-def pilot_fit(basis: Array, spans: Sequence[slice], training: Training) -> Pilot:
+def pilot_fit(
+    basis: Array, spans: Sequence[slice], inputs: Sequence[Input], stack: linear.Stack
+) -> Pilot:
     """Fit by penalised likelihood, alternating between the prior and the coefficients."""
-    objective, weights = training.objective, training.objective.weights
+    objective, weights, terms = stack.objective, stack.objective.weights, basis.swapaxes(1, 2)
     design = linear.gram(basis, weights)
-    probes = basis.T[[column for span in spans for column in range(span.start, span.stop)[:3]]]
-    probes = probes - (probes @ weights)[:, None]
-    variances = np.full(basis.shape[1], _NEGLIGIBLE)
-    variances[0] = 100.0
-    output, idle_odds = np.zeros(len(basis)), len(spans) - 0.9  # about one input matters
+    probes = terms[:, [column for span in spans for column in range(span.start, span.stop)[:3]]]
+    probes = probes - linear.times(probes, weights)[..., None]
+    variances, coefficients = np.full(design.shape[:2], _NEGLIGIBLE), np.zeros(design.shape[:2])
+    variances[:, 0] = 100.0
+    output, idle_odds = np.zeros(weights.shape), len(spans) - 0.9  # about one input matters
+    noise, going = np.ones((len(basis), 1)), np.ones(len(basis), bool)
     for _ in range(_ROUNDS):
         progress.advance(0)
         before = output
         steps = objective.row_steps(output)
-        noise = _noise(steps, training, probes)
-        information, score = design / noise, (weights * (output + steps)) @ basis / noise
-        for span, described in zip(spans, training.features.inputs, strict=True):
-            own = _given_the_rest(information, score, variances, span)
-            variances[span] = _average_prior(*own, described.kind, idle_odds)
-        inverse = np.linalg.inv(design + np.diag(noise / variances))
+        noise[going] = _noise(steps, stack, probes)[going]
+        score = (linear.times(terms, weights * (output + steps)) / noise)[going]
+        information = (design / noise[..., None])[going]
+        for span, described in zip(spans, inputs, strict=True):
+            own = _given_the_rest(information, score, variances[going], span)
+            variances[going, span] = _average_prior(*own, described.kind, idle_odds)
+        inverse = np.linalg.inv((design + linear.diagonal(noise / variances))[going])
         for step in range(_STEPS_PER_ROUND):
             steps = objective.row_steps(output) if step else steps
-            coefficients = inverse @ ((weights * (output + steps)) @ basis)
-            output = basis @ coefficients
-        if before.any() and (output - before) ** 2 @ weights < _SETTLED * noise:
+            pull = linear.times(terms, weights * (output + steps))
+            coefficients[going] = linear.times(inverse, pull[going])
+            output = linear.times(basis, coefficients)
+        moved = dot((output - before) ** 2, weights) >= _SETTLED * noise
+        if not (going := going & (moved[:, 0] | ~before.any(axis=1))).any():
             break
     return Pilot(coefficients, variances, noise)

@@ -13,7 +13,7 @@ from xar_uq._backends.features import Features
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import linear, smoothness
 from xar_uq._backends.objectives.plain import Objective
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, dot
 
 MOST_TERMS = 400  # the pilot's time grows with the cube of this
 _PILOT_ROWS = 400  # the pull to the pilot is as strong as so many rows
@@ -48,17 +48,18 @@ def _multiples(angle: Array, count: int) -> Array:
     return np.arange(1, count + 1, dtype=np.float32)[:, None] * angle.astype(np.float32)
 
 
-def _shrinkage_to_pilot(objective: Objective, output: Array) -> float:
+def _shrinkage_to_pilot(objective: Objective, output: Array) -> Array:
     """How firmly to hold the AR fit to the pilot, relative to the data's own pull.
 
     On Gaussian errors the likelihood wastes fewer rows than AR, which matters while rows are
     few. The hold fades with their number, and with any sign that the two disagree.
     """
-    share = float(objective.weights @ objective.weights)  # one over the effective row count
-    shift = objective(output)[1].sum() / (
-        objective.curvature(output).sum() + objective.level_curvature
+    share = dot(objective.weights, objective.weights)  # one over the effective row count
+    slope, bend = (
+        v.sum(-1, keepdims=True) for v in (objective(output)[1], objective.curvature(output))
     )
-    return _PILOT_ROWS * share / (1 + float(shift**2 / (1.5 * share)) ** 2)
+    shift = slope / (bend + objective.level_curvature)
+    return np.asarray(_PILOT_ROWS * share / (1 + (shift**2 / (1.5 * share)) ** 2))
 
 
 @dataclass(frozen=True)
@@ -68,25 +69,29 @@ class Spline:
     name: ClassVar[str] = "spline"
 
     def fit(self, training: Training) -> Fit:
-        features, objective = training.features, training.objective
-        edges = np.cumsum([1, *term_counts(features.inputs)]).tolist()
-        linear.check_size(len(training), edges[-1], MOST_TERMS, "spline")
-        spans = [slice(*pair) for pair in pairwise(edges)]
-        size = _terms_per_curve(features.inputs)
-        basis = np.ones((edges[-1], len(training))).T
-        for place, span in enumerate(spans):
-            basis[:, span] = _waves(features, place, size).T
+        return self._fit_stack([training])[0]
 
-        pilot, variances, noise = smoothness.pilot_fit(basis, spans, training)
-        output = basis @ pilot
-        unit = noise * float(objective.curvature(output).sum())  # AR per unit of log-likelihood
-        prior = np.diag(unit / variances)
+    def _fit_stack(self, trainings: Sequence[Training]) -> list[Fit]:
+        stack, inputs = linear.Stack.of(trainings), trainings[0].features.inputs
+        objective, edges = stack.objective, np.cumsum([1, *term_counts(inputs)]).tolist()
+        linear.check_size(len(trainings[0]), edges[-1], MOST_TERMS, "spline")
+        spans, size = [slice(*pair) for pair in pairwise(edges)], _terms_per_curve(inputs)
+        basis = np.ones((len(trainings), edges[-1], len(trainings[0])))
+        for own, training in zip(basis, trainings, strict=True):
+            for place, span in enumerate(spans):
+                own[span] = _waves(training.features, place, size)
+        basis = basis.swapaxes(1, 2)
+
+        pilot, variances, noise = smoothness.pilot_fit(basis, spans, inputs, stack)
+        output = linear.times(basis, pilot)
+        unit = noise * objective.curvature(output).sum(-1, keepdims=True)  # AR per log-likelihood
+        prior = linear.diagonal(unit / variances)
         hessian = linear.hessian(basis, objective, output) + prior
-        hold = _shrinkage_to_pilot(objective, output) * hessian
-        penalty = linear.Penalty(prior + hold, hold @ pilot)
-        coefficients = linear.minimise(basis, objective, penalty, pilot, hessian + hold, unit / 1e3)
-        held_out = linear.held_out(basis, training, prior, coefficients)
-        return Fit({"size": size, "coefficients": coefficients}, held_out)
+        hold = _shrinkage_to_pilot(objective, output)[..., None] * hessian
+        penalty = linear.Penalty(prior + hold, linear.times(hold, pilot))
+        found = linear.minimise(basis, objective, penalty, pilot, hessian + hold, unit / 1e3)
+        outputs = zip(found, linear.held_out(basis, stack, prior, found), strict=True)
+        return [Fit({"size": size, "coefficients": own}, held_out) for own, held_out in outputs]
 
     def predict(self, state: State, features: Features) -> Array:
         coefficients = state["coefficients"]

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from xar_uq._backends.objectives.plain import CentreObjective, Objective, SigmaObjective, sigma_of
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, dot
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.bounds import (
     Bounds,
@@ -67,7 +67,7 @@ class CensoredSigma(_Censored, SigmaObjective):
     def __call__(self, output: Array) -> tuple[Any, Array]:
         sigma = sigma_of(output)
         cost, slope = self._crps(sigma)
-        if self.beta < 1:
+        if np.less(self.beta, 1).any():
             z = (self.errors / sigma).clip(-14, 14)
             normal = normal_beyond(z, self.sides, self.shares)
             excess, pull = scores.reliability(normal, self.weights)
@@ -119,7 +119,7 @@ class CensoredCentre(_Censored, CentreObjective):
         return self._crps(output)[0]
 
     def row_steps(self, output: Array) -> Array:
-        return -self._crps(output)[1] / np.average(self._curvature, weights=self.weights)
+        return -self._crps(output)[1] / dot(self._curvature, self.weights)
 
     def expected_errors(self, output: Array) -> Array:
         return output + self.sigma * mean_beyond((self.errors - output) / self.sigma, self.sides)

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
 
@@ -77,6 +78,12 @@ class Objective(ABC):
         total = weights.sum(axis=-1, keepdims=True)
         return replace(self, errors=self.errors[rows], weights=weights / total)
 
+    @classmethod
+    def stacked(cls, objectives: Sequence[Self]) -> Self:
+        """Several on equally many rows, along a first axis. Each gets a cost of its own."""
+        parts = ([getattr(own, field.name) for own in objectives] for field in fields(cls))
+        return cls(*(np.array(part).reshape(len(objectives), -1) for part in parts))  # type: ignore[arg-type]
+
     @cached_property
     def start(self) -> float:
         """The best constant output."""
@@ -115,7 +122,7 @@ class SigmaObjective(Objective):
         return scores.ar_cost(self.errors, sigma_of(output), self.weights, self.beta, _RS_REACH)
 
     def curvature(self, output: Array) -> Array:
-        return self.weights * sigma_of(output) * (max(self.beta, 0.05) * _CRPS_CURVATURE)
+        return self.weights * sigma_of(output) * (np.maximum(self.beta, 0.05) * _CRPS_CURVATURE)
 
     def row_crps(self, output: Array) -> Array:
         return scores.Standardised(self.errors, sigma_of(output)).crps()[0]

@@ -1,7 +1,7 @@
 """The slopes that all series share, which complete the linear model of `SureOffsets`.
 
-They are kept only if they gain nearly as much on held-out rows as curves do. The pooled learner then
-has just the bends left to find, and its doubts of those no longer shrink the line.
+They are kept only if they gain nearly as much on held-out rows as curves do. The pooled learner
+then has just the bends left to find, and its doubts of those no longer shrink the line.
 """
 
 from dataclasses import dataclass

@@ -36,8 +36,14 @@ class Extent(NamedTuple):
     def of(cls, ordered: Array) -> Self:
         low, high = usual_range(ordered)
         count = min(_TAIL_ROWS, ordered.size // 4)
-        lowest, highest = ordered[: count + 1].clip(low), ordered[-1 - count :].clip(max=high)
-        below, above = lowest[-1] - lowest[:-1].mean(), highest[1:].mean() - highest[0]
+        lowest, highest = (
+            np.maximum(ordered[: count + 1], low),
+            np.minimum(ordered[-1 - count :], high),
+        )
+        below, above = (
+            lowest[-1] - lowest[:-1].sum() / count,
+            highest[1:].sum() / count - highest[0],
+        )
         return cls(low, high, low - _SURPRISE * below, high + _SURPRISE * above)
 
     def excursion(self, values: Array, scaling: Scaling) -> Excursion | None:

@@ -119,10 +119,17 @@ def _edges(described: Input, scaling: Scaling, ordered: Array) -> Array:
     if period:
         return edges
     # A warp stretches the margins in a long tail, so none exceeds what the plain values would get.
-    ends = ordered[np.concatenate([[0], np.column_stack([holes, holes + 1]).ravel(), [-1]])]
-    plain = np.diff(np.unique(ordered))
-    most = max(margin / reach * float(ordered[-1] - ordered[0]), float(np.median(plain)) / 2)
-    return np.asarray(scaling.inverse(edges).clip(ends - most, ends + most))
+    ends, plain = np.empty(edges.size), np.sort(ordered[1:] - ordered[:-1])
+    ends[0], ends[-1], ends[1:-1:2], ends[2:-1:2] = (
+        ordered[0],
+        ordered[-1],
+        ordered[holes],
+        ordered[holes + 1],
+    )
+    plain = plain[plain > 0]
+    median = float(plain[(plain.size - 1) // 2] + plain[plain.size // 2]) / 2
+    most = max(margin / reach * float(ordered[-1] - ordered[0]), median / 2)
+    return np.minimum(np.maximum(scaling.inverse(edges), ends - most), ends + most)
 
 
 def _share(table: InputTable, place: int) -> Array:
