@@ -8,6 +8,7 @@ import io
 import os
 
 import numpy as np
+import scipy
 import xarray as xr
 
 THREADS = os.cpu_count()
@@ -52,7 +53,7 @@ def _lightgbm(x, errors, held_x, held_errors, centred):
     return lambda new: (0.0, np.sqrt(booster.predict(new, num_threads=THREADS)))
 
 
-def _catboost(x, errors, held_x, held_errors, centred):
+def _catboost(x, errors, held_x, held_errors, centred, **options):
     from catboost import CatBoostRegressor
 
     model = CatBoostRegressor(
@@ -62,6 +63,7 @@ def _catboost(x, errors, held_x, held_errors, centred):
         thread_count=THREADS,
         verbose=False,
         allow_writing_files=False,
+        **options,
     )
     model.fit(x, errors, eval_set=(held_x, held_errors), early_stopping_rounds=PATIENCE)
 
@@ -100,9 +102,38 @@ def held_out(rows: int) -> np.ndarray:
     return np.arange(rows) * 20 // rows % 5 == 2
 
 
-def fit(name: str, x: np.ndarray, errors: np.ndarray, *, centred: bool = False):
+def fit(name: str, x: np.ndarray, errors: np.ndarray, *, centred: bool = False, **options):
     held = held_out(len(x))
-    return PEERS[name](x[~held], errors[~held], x[held], errors[held], centred)
+    return PEERS[name](x[~held], errors[~held], x[held], errors[held], centred, **options)
+
+
+def emos(x, errors):
+    """A Gaussian whose centre and softplus scale are linear in the inputs, fitted on CRPS."""
+    mean, spread, unit = (
+        x.mean(axis=0),
+        np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf),
+        errors.std(),
+    )
+
+    def terms(rows):
+        return np.column_stack([np.ones(len(rows)), (rows - mean) / spread])
+
+    def cost(coefficients, design):
+        centre, raw = coefficients.reshape(2, -1) @ design.T
+        sigma = np.logaddexp(0, raw) + 1e-6
+        z = (errors / unit - centre) / sigma
+        by_centre = 1 - 2 * scipy.special.ndtr(z)
+        by_sigma = 2 * scipy.stats.norm.pdf(z) - 1 / np.sqrt(np.pi)
+        slopes = np.array([by_centre, by_sigma * scipy.special.expit(raw)]) @ design / z.size
+        return (sigma * (by_sigma - z * by_centre)).mean(), slopes.ravel()
+
+    found = scipy.optimize.minimize(cost, np.zeros(2 * x.shape[1] + 2), terms(x), jac=True).x
+
+    def predict(new):
+        centre, raw = found.reshape(2, -1) @ terms(new).T
+        return unit * centre, unit * np.logaddexp(0, raw)
+
+    return predict
 
 
 LEVELS = (np.arange(100) + 0.5) / 100

@@ -1,7 +1,6 @@
 """Forecasts of conditions stronger than any in training."""
 
 import numpy as np
-import scipy
 import xarray as xr
 
 import xar_uq
@@ -11,35 +10,10 @@ from tests.benchmarks import measure, peers
 OPTIONS = {"bias": True, "shape": "varying"}
 
 
-def linear_emos(x, errors):
-    """A Gaussian whose centre and softplus scale are linear in the inputs, fitted on CRPS."""
-    mean, spread, unit = x.mean(axis=0), x.std(axis=0), errors.std()
-
-    def terms(rows):
-        return np.column_stack([np.ones(len(rows)), (rows - mean) / spread])
-
-    def cost(coefficients, design):
-        centre, raw = coefficients.reshape(2, -1) @ design.T
-        sigma = np.logaddexp(0, raw) + 1e-6
-        z = (errors / unit - centre) / sigma
-        by_centre = 1 - 2 * scipy.special.ndtr(z)
-        by_sigma = 2 * scipy.stats.norm.pdf(z) - 1 / np.sqrt(np.pi)
-        slopes = np.array([by_centre, by_sigma * scipy.special.expit(raw)]) @ design / z.size
-        return (sigma * (by_sigma - z * by_centre)).mean(), slopes.ravel()
-
-    found = scipy.optimize.minimize(cost, np.zeros(2 * x.shape[1] + 2), terms(x), jac=True).x
-
-    def predict(new):
-        centre, raw = found.reshape(2, -1) @ terms(new).T
-        return unit * centre, unit * np.logaddexp(0, raw)
-
-    return predict
-
-
 def _peers(train: xr.Dataset, test: xr.Dataset, options: dict) -> list[float]:
     plain = [name for name in options["inputs"] if name not in options["periodic"]]
     forecasts = [
-        linear_emos(*peers.matrix(train, plain))(peers.matrix(test, plain)[0]),
+        peers.emos(*peers.matrix(train, plain))(peers.matrix(test, plain)[0]),
         peers.fit("CatBoost", *peers.matrix(train, **options), centred=True)(
             peers.matrix(test, **options)[0]
         ),
