@@ -10,6 +10,9 @@ import xarray as xr
 FOLDER = Path(os.environ.get("XAR_UQ_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CASES = ("dst", "solar_wind", "mass_density", "belt_flux", "seoul", "hannover")
 CASES += ("electron_density", "radio_flux", "ground_field", "wind_power", "innsbruck_rain")
+MORE_CASES = ("goes_electrons", "iberia_temperature", "iberia_seasonal_rain")
+MORE_CASES += ("magdeburg_ensemble", "innsbruck_rain_ensemble")
+POWERS = ("10^mass_density", "10^belt_flux", "10^electron_density")
 STORM_DRIVERS = {
     "dst": "-forecast",
     "ground_field": "magnitude",
@@ -36,6 +39,21 @@ def case(name: str) -> tuple[xr.Dataset, xr.Dataset, dict]:
     options = {"inputs": inputs, "periodic": json.loads(ds.attrs["periodic"])}
     (dim,) = ds.test.dims
     return ds.isel({dim: ~ds.test.values}), ds.isel({dim: ds.test.values}), options
+
+
+def for_calibrate(name: str) -> tuple[xr.Dataset, xr.Dataset, dict]:
+    """The same with calibrate's arguments. A name that starts "10^" undoes a case's logarithm."""
+    *parts, options = case(name.removeprefix("10^"))
+    if name.startswith("10^"):
+        powers = (
+            {n: 10 ** ds[n].astype(float).drop_attrs() for n in ("observed", "forecast")}
+            for ds in parts
+        )
+        parts = [ds.assign(own) for ds, own in zip(parts, powers, strict=True)]
+    forecast = "ensemble" if "ensemble" in parts[0] else "forecast"
+    summaries = ("forecast", "spread") * (forecast == "ensemble")
+    options["inputs"] = [name for name in options["inputs"] if name not in summaries]
+    return *parts, {"observed": "observed", "forecast": forecast, **options}
 
 
 def complete_rows(name: str) -> tuple[xr.Dataset, dict]:

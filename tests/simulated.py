@@ -143,6 +143,26 @@ def field(times=20, rows=24, columns=30, *, seed=0) -> xr.Dataset:
     return xr.Dataset(arrays | {"true_centre": (plane, centre)}, coords)
 
 
+def flux(n, *, seed=0, correlation=0.0) -> xr.Dataset:
+    """Hourly values over four decades, whose logarithms have the errors N(0.1, (0.2 + x/5)²)."""
+    rng = np.random.default_rng(seed)
+    x, level = rng.random(n), rng.uniform(0, 4, n)
+    logs = level + 0.1 + (0.2 + x / 5) * red_noise(n, correlation, rng)
+    ds = series(x=x, forecast=10**level, observed=10**logs)
+    ds.observed.attrs["units"] = ds.forecast.attrs["units"] = "pfu"
+    return ds.assign_coords(time=xr.date_range("2020", periods=n, freq="h"))
+
+
+def ensemble(n, *, seed=0, members=20) -> xr.Dataset:
+    """Members that are too low by 0.5, and have half the spread that they should."""
+    rng = np.random.default_rng(seed)
+    level, sigma = rng.normal(0, 3, n), rng.uniform(0.3, 2, n)
+    runs = level + sigma / 2 * rng.normal(size=(members, n))
+    ds = series(observed=level + 0.5 + sigma * rng.normal(size=n), true_sigma=sigma)
+    times = xr.date_range("2020", periods=n)
+    return ds.assign(runs=(("member", "time"), runs)).assign_coords(time=times)
+
+
 def quick(ds: xr.Dataset, errors="error", dims=None, **options) -> xar_uq.SigmaModel:
     """Fit with a fast backend, for tests that are about something else."""
     return xar_uq.fit(ds, errors, dims, **({"backend": xar_uq.Polynomial(degree=2)} | options))

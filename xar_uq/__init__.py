@@ -17,6 +17,7 @@ from xar_uq._backends.registry import backends, register
 from xar_uq._base.errors import NotFittedError, UQWarning
 from xar_uq._base.version import __version__ as __version__
 from xar_uq._forecast.forecast import Forecast
+from xar_uq._model.calibration.calibrate import calibrate
 from xar_uq._model.fit import fit
 from xar_uq._model.model import SigmaModel, load
 from xar_uq._verification.scores import ar_cost, crps, reliability_score
@@ -37,6 +38,7 @@ __all__ = [
     "UQWarning",
     "ar_cost",
     "backends",
+    "calibrate",
     "crps",
     "datasets",
     "fit",

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from xar_uq._base.errors import NotFittedError
 from xar_uq._forecast.forecast import Forecast
 from xar_uq._model import fit as fitting
+from xar_uq._model.calibration import calibrate as calibration
 from xar_uq._model.model import Errors, SigmaModel
 from xar_uq._samples.labels.matching import Names
 
@@ -56,6 +57,7 @@ class Accessor:
         return self._model._repr_html_()
 
     fit = _remembered(fitting.fit)
+    calibrate = _remembered(calibration.calibrate)  # type: ignore[arg-type]
 
     def sigma(self, model: SigmaModel | None = None, *, errors: Errors = None) -> xr.DataArray:
         """Call `SigmaModel.sigma` on this Dataset, by default with the remembered model."""
@@ -63,24 +65,25 @@ class Accessor:
 
     def predict(
         self,
-        forecast: Hashable | xr.DataArray,
+        forecast: Hashable | xr.DataArray = None,
         model: SigmaModel | None = None,
         *,
         errors: Errors = None,
+        observed: Errors = None,
     ) -> Forecast:
         """Call `SigmaModel.predict` on this Dataset."""
         return self._chosen(model, "predict(forecast, model)").predict(
-            self._ds, forecast, errors=errors
+            self._ds, forecast, errors=errors, observed=observed
         )
 
     def verify(
         self,
-        errors: Hashable | xr.DataArray,
+        errors: Errors = None,
         model: SigmaModel | None = None,
         dims: Names | None = None,
         by: Any = None,
         *,
-        against: SigmaModel | None = None,
+        against: SigmaModel | xr.DataArray | None = None,
         thresholds: ArrayLike | None = None,
         forecast: Hashable | xr.DataArray = None,
         weights: Hashable | xr.DataArray = None,

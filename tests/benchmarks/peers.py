@@ -145,6 +145,43 @@ def quantile_crps(quantiles: np.ndarray, values: np.ndarray) -> np.ndarray:
     return 2 * (misses * (LEVELS - (misses < 0))).mean(axis=1)
 
 
+def easyuq(forecasts: np.ndarray, observed: np.ndarray):
+    """Isotonic distributional regression on the forecast alone (Walz et al., 2024).
+
+    It is fitted at 400 thresholds, with the forecasts in 500 bins of equal count.
+    """
+    thresholds = np.unique(np.quantile(observed, np.linspace(0, 1, 400), method="nearest"))
+    edges = np.unique(
+        np.quantile(forecasts, np.linspace(0, 1, 500, endpoint=False), method="lower")
+    )
+    bins = edges.searchsorted(forecasts, "right") - 1
+    counts = np.bincount(bins)
+    shares = (np.bincount(bins, observed <= threshold) / counts for threshold in thresholds)
+    cdfs = [
+        scipy.optimize.isotonic_regression(s, weights=counts, increasing=False).x for s in shares
+    ]
+    places = (np.array(cdfs)[..., None] < LEVELS).sum(axis=0).clip(max=thresholds.size - 1)
+    centres, table = np.bincount(bins, forecasts) / counts, thresholds[places]
+    return lambda new: np.column_stack([np.interp(new, centres, column) for column in table.T])
+
+
+def logistic_emos(x: np.ndarray, observed: np.ndarray, low: float = -np.inf):
+    """Quantiles of a logistic law with a linear centre and log scale, censored at ``low``."""
+    mean, spread, unit = x.mean(axis=0), x.std(axis=0), observed.std()
+
+    def law(coefficients, rows):
+        design = np.column_stack([np.ones(len(rows)), (rows - mean) / spread])
+        centre, log_scale = coefficients.reshape(2, -1) @ design.T
+        return scipy.stats.logistic(observed.mean() + unit * centre, unit * np.exp(log_scale))
+
+    def cost(coefficients):
+        own = law(coefficients, x)
+        return -np.where(observed <= low, own.logcdf(observed), own.logpdf(observed)).mean()
+
+    found = scipy.optimize.minimize(cost, np.zeros(2 * x.shape[1] + 2)).x
+    return lambda new: np.maximum(law(found, new).ppf(LEVELS[:, None]).T, low)
+
+
 def forest(x: np.ndarray, values: np.ndarray):
     """A quantile regression forest, with its leaf size chosen on the held-out fifth."""
     from quantile_forest import RandomForestQuantileRegressor

@@ -37,7 +37,7 @@ def _peer(case, name, *, centred):
     return xar_uq.crps(errors - centre, sigma), seconds
 
 
-def _lead(ours, theirs, constant):
+def lead(ours, theirs, constant):
     """Points of skill ahead, and the half-width of a paired 95 % interval from blocks of time."""
     gains = 100 * (theirs - ours) / constant
     means = [block.mean() for block in np.array_split(gains, _BLOCKS)]
@@ -54,12 +54,12 @@ def _compare(methods, names, *, centred):
         skills.append([100 * (1 - result[0].mean() / constant) for result in ours + theirs])
         seconds.append([result[1] for result in ours + theirs])
         best = theirs[np.nanargmax(skills[-1][len(ours) :])]
-        leads.append(_lead(ours[-1][0], best[0], constant))
+        leads.append(lead(ours[-1][0], best[0], constant))
         reports.append([result[2] for result in ours])
     skills, seconds, leads = map(np.array, (skills, seconds, leads))
     rows = [
-        [f"`{case}`", *row.tolist(), f"{lead:+.2f} ± {margin:.2f}"]
-        for case, row, (lead, margin) in zip(real_data.CASES, skills, leads, strict=True)
+        [f"`{case}`", *row.tolist(), f"{ahead:+.2f} ± {margin:.2f}"]
+        for case, row, (ahead, margin) in zip(real_data.CASES, skills, leads, strict=True)
     ]
     rows += [
         ["mean", *skills.mean(0).tolist(), ""],

@@ -197,6 +197,14 @@ def is_builtin(backend: CheckedBackend) -> bool:
     return type(backend.backend) is type(builtin.xar_uq_backends().get(backend.name))
 
 
+def is_registered(backend: CheckedBackend) -> bool:
+    """Whether the name alone finds a backend that also fits the same."""
+    try:
+        return bool(resolve(backend.name).backend == backend.backend)
+    except ValueError:
+        return False
+
+
 def register(plugin: object) -> None:
     """Register a plugin from a script or notebook.
 

@@ -1,9 +1,13 @@
 """The library's exceptions and warnings, and help in wording them."""
 
+import contextvars
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_silent = contextvars.ContextVar("silent", default=False)
 
 
 class UQWarning(UserWarning):
@@ -16,11 +20,23 @@ class NotFittedError(ValueError):
 
 def warn(message: str) -> None:
     """Issue a `UQWarning` that points at the first caller outside the library."""
+    if _silent.get():
+        return
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "xar_uq":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UQWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For a first look at data that are read again. Other threads still warn."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

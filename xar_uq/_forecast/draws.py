@@ -64,6 +64,10 @@ def _uniform(seed: int, *offsets: Array) -> Array:
     return uniform_at(np.sum(offsets, axis=0), seed)
 
 
+def _all(variable: xr.Variable) -> xr.Variable:
+    return variable
+
+
 @dataclass(frozen=True, eq=False)
 class Joint:
     """What scenarios need of a model and its points. Times are read when asked for."""
@@ -74,6 +78,7 @@ class Joint:
     groups: xr.Variable
     latest: float | None  # the last error taken in, if all points are forecast from that
     gaps: Callable[[], list[xr.DataArray]]  # for each of the copula's, the variance that it owns
+    picked: Callable[[xr.Variable], xr.Variable] = _all  # the forecast's points among the Dataset's
 
     @classmethod
     def of(cls, predictor: Predictor, points: Points, *, hindcast: bool) -> Self | None:
@@ -94,12 +99,13 @@ class Joint:
         assert self.schema.tracking is not None
         context = self.schema.tracking.read(self.ds, self.schema.dims)
         clock, series = context["clock"], context["series"]
-        if strays := {*clock.dims, *series.dims} - set(sigma.dims):
+        if strays := {*self.picked(clock).dims, *self.picked(series).dims} - set(sigma.dims):
             raise ValueError(f"Times or series lie along {listing(strays)}; the forecast does not.")
         series = apply(series_of, xr.DataArray(series), xr.DataArray(self.groups)).variable
         drawn = partial(self._drawn, sigma, clock, series, dim, count)
         normal = drawn(field, (seed,), self._origin(context))
         for gap, variance in zip(self.copula.gaps, self.gaps(), strict=True):
+            variance = xr.DataArray(self.picked(variance.variable))
             if variance.chunks or (variance > 0).any():
                 own = drawn(gap.field, (seed, gap.place + 1, 0), math.inf)
                 normal = apply(_mixed, normal, own, variance, sigma, dtype=np.float32)
@@ -118,6 +124,7 @@ class Joint:
     ) -> xr.DataArray:
         if field.alignment:
             clock = self._aligned(field.alignment, clock, series)
+        clock, series = self.picked(clock), self.picked(series)
         sizes = {d: like.sizes[d] for d in (*clock.dims, *sorted(like.dims, key=str))}
         table = Table.of(_columns(like, clock, series), sizes)
         per_time = like.size // clock.size if clock.ndim == 1 and clock.size else like.size

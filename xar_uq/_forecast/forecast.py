@@ -1,7 +1,7 @@
 """A probabilistic forecast: a centre, a spread and a shape at every point."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from xar_uq._forecast.draws import Joint, independent_levels, require_room
 from xar_uq._forecast.operands import Operands
 from xar_uq._forecast.pairing import forecast_argument, named
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import Turn
 from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.latent import Parameters
@@ -27,6 +28,7 @@ from xar_uq._samples.values.kinds import units_of, value_units
 from xar_uq._samples.values.pointwise import apply
 
 Values = ArrayLike | xr.DataArray
+Picker = Callable[[xr.Variable], xr.Variable]
 _LEVELS = np.arange(1, 100) / 100
 
 
@@ -35,6 +37,8 @@ class Scale(NamedTuple):
 
     dated: bool  # its values are dates, which are held as hours since 1970
     shape: str  # as it was asked for in fitting
+    units: str | None  # of the observations
+    error_units: str | None  # of their differences
 
 
 class Located(NamedTuple):
@@ -74,16 +78,20 @@ class Forecast:
     ) -> None:
         self._mu, self._sigma, self._family = mu, sigma, family
         self._located, self._scale, self._joint = located, scale, joint
-        self._operands, self._support = Operands(mu, scale.dated), support
+        self._operands, self._support = (
+            Operands(labelled(mu, "mu", "", scale.units), scale.dated),
+            support,
+        )
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
         units = f" in {self._units}" if self._units else ""
-        bounds = ", from {:g} to {:g}".format(*self._family.bounds) if self._family.bounds else ""
+        bounds = ", from {:g} to {:g}".format(*self._bounds) if self._bounds else ""
+        units += f", on the {scale.name} scale" if (scale := self._family.transform) else ""
         return f"<xar_uq.Forecast ({sizes}), {self._scale.shape.title()}{bounds}{units}>"
 
     def _repr_html_(self) -> str:
-        bounds = self._family.bounds
+        bounds = self._bounds
         lines = {
             "points": " × ".join(f"{d} ({size})" for d, size in self._mu.sizes.items()) or "one",
             "shape": self._scale.shape
@@ -99,15 +107,36 @@ class Forecast:
 
     @property
     def mu(self) -> xr.DataArray:
-        """The deterministic forecast plus the learned centre. It may lie beyond any bounds."""
+        """The deterministic forecast plus the learned centre. It may lie beyond any bounds.
+
+        With a transform it is mapped back to the observation's units, and is near the median.
+        """
+        if transform := self._family.transform:
+            values = apply(transform.backward, self._mu)
+            return labelled(values, "mu", self._mu.attrs["long_name"], self._units)
         if turn := self._family.turn:
             return apply(turn.within, self._mu).rename("mu").assign_attrs(self._mu.attrs)
         return self._as_given(self._mu)
 
     @property
     def sigma(self) -> xr.DataArray:
-        """The standard deviation; for an empirical shape, the scale that stretches it."""
+        """The standard deviation; for an empirical shape, the scale that stretches it.
+
+        With a transform it is on that scale.
+        """
         return self._sigma
+
+    @cached_property
+    def mean(self) -> xr.DataArray:
+        """The distribution's own mean, after its shape, bounds and transform."""
+        return self._result("mean", "mean", "mean of the forecast", self._units)
+
+    @cached_property
+    def std(self) -> xr.DataArray:
+        """The distribution's own standard deviation."""
+        return self._result(
+            "std", "std", "standard deviation of the forecast", self._scale.error_units
+        )
 
     @cached_property
     def supported(self) -> xr.DataArray:
@@ -147,7 +176,26 @@ class Forecast:
     def crps(self, observed: Values) -> xr.DataArray:
         """Return the CRPS of each observation."""
         values = self._operands.values(observed, "observed")
-        return self._result("crps", "crps", "CRPS", units_of(self._sigma.variable), values)
+        return self._result("crps", "crps", "CRPS", self._scale.error_units, values)
+
+    def pit(self, observed: Values, seed: int = 0) -> xr.DataArray:
+        """Return where each observation falls in its forecast, from 0 to 1.
+
+        It is uniform if the forecast is right. On a bound, a tie or a step it is drawn at random
+        from that value's share of the probability.
+        """
+        values, seed = self._operands.values(observed, "observed"), whole_number("seed", seed, 0)
+        dim = free_name("draw", {*self._mu.dims})
+        uniform = independent_levels(self._mu, dim, 1, seed).squeeze(dim)
+        return self._result("pit", "pit", "probability integral transform", None, values, uniform)
+
+    def sel(self, indexers: Mapping[Any, Any] | None = None, **options: Any) -> "Forecast":
+        """Return the forecast for some of the points, chosen by label as in xarray."""
+        return self._part(lambda places: places.sel(indexers, **options))
+
+    def isel(self, indexers: Mapping[Any, Any] | None = None, **options: Any) -> "Forecast":
+        """Return the forecast for some of the points, chosen by position as in xarray."""
+        return self._part(lambda places: places.isel(indexers, **options))
 
     def sample(self, n: int, seed: int = 0) -> xr.DataArray:
         """Return ``n`` draws, independent between points, along a new dimension.
@@ -193,7 +241,7 @@ class Forecast:
         """
         attrs: dict[str, Any] = {"shape": self._scale.shape}
         arrays = {"mu": self.mu, "sigma": self._sigma, "supported": self.supported}
-        bounds = self._family.bounds
+        bounds = self._bounds
         if self._family.needs_forecast or self._scale.shape == "varying":
             attrs["comment"] = "mu and sigma are only a location and a scale: use the quantiles"
             arrays["mu"] = self.mu.assign_attrs(long_name="location of the forecast")
@@ -210,7 +258,39 @@ class Forecast:
 
     @property
     def _units(self) -> str | None:
-        return units_of(self._mu.variable)
+        return self._scale.units
+
+    @property
+    def _bounds(self) -> Bounds | None:
+        """In the observation's units."""
+        if (transform := self._family.transform) and self._family.bounds:
+            low, high = transform.bounds
+            return Bounds(0.0 if transform.has_zeros else low, high)
+        return self._family.bounds
+
+    def _part(self, choose: Callable[[xr.Dataset], xr.Dataset]) -> "Forecast":
+        """xarray chooses among each dimension's positions, and all the arrays follow those."""
+        counters = {(dim, "place"): ([dim], np.arange(n)) for dim, n in self._mu.sizes.items()}
+        chosen = choose(xr.Dataset(counters, self._mu.coords))
+        pick = partial(_picked, {dim: chosen[dim, "place"].variable for dim in self._mu.dims})
+
+        def labelled_part(array: xr.DataArray) -> xr.DataArray:
+            return xr.DataArray(
+                pick(array.variable), chosen.coords, name=array.name, attrs=array.attrs
+            )
+
+        groups, forecast, parameters = self._located
+        located = Located(
+            xr.DataArray(pick(groups.variable)),
+            xr.DataArray(pick(forecast.variable)),
+            {name: xr.DataArray(pick(array.variable)) for name, array in parameters.items()},
+        )
+        joint = self._joint and replace(
+            self._joint, picked=partial(_in_turn, self._joint.picked, pick)
+        )
+        mu, sigma = map(labelled_part, (self._mu, self._sigma))
+        support = partial(_supported_part, self._support, pick)
+        return Forecast(mu, sigma, self._family, located, self._scale, joint, support)
 
     def _result(
         self,
@@ -218,13 +298,13 @@ class Forecast:
         name: str,
         long_name: str,
         units: str | None,
-        argument: xr.DataArray,
+        *arguments: xr.DataArray,
     ) -> xr.DataArray:
         groups, forecast, parameters = self._located
         task = partial(_on_distribution, method, self._family, list(parameters))
-        values = apply(task, self._mu, groups, forecast, *parameters.values(), argument)
+        values = apply(task, self._mu, groups, forecast, *parameters.values(), *arguments)
         result = labelled(values.transpose(..., *self._mu.dims), name, long_name, units)
-        return self._as_given(result) if method in ("quantile", "from_normal") else result
+        return self._as_given(result) if method in ("quantile", "from_normal", "mean") else result
 
     def _as_given(self, values: xr.DataArray) -> xr.DataArray:
         """Values in the kind of the deterministic forecast."""
@@ -232,6 +312,11 @@ class Forecast:
             return values
         dates = apply(_dates, values, dtype="M8[us]")
         return labelled(dates, str(values.name), values.attrs["long_name"], None)
+
+
+def is_logarithmic(forecast: Forecast) -> bool:
+    transform = forecast._family.transform  # noqa: SLF001
+    return bool(transform and transform.name == "log10")
 
 
 def _span(values: xr.DataArray) -> str:
@@ -249,9 +334,23 @@ def _span(values: xr.DataArray) -> str:
 
 
 def _on_distribution(method: str, family: Family, names: list[str], *arrays: Array) -> Array:
-    _mu, groups, forecast, *values, argument = arrays  # mu gives the dimensions and chunks
-    parameters = Parameters(**dict(zip(names, values, strict=True)))
-    return getattr(family.at(groups, forecast, parameters), method)(argument)
+    mu, groups, forecast, *rest = arrays  # mu gives the dimensions and chunks
+    parameters = Parameters(**dict(zip(names, rest, strict=False)))
+    found = getattr(family.at(groups, forecast, parameters), method)(*rest[len(names) :])
+    return np.broadcast_to(found, mu.shape)
+
+
+def _picked(places: Mapping[Hashable, xr.Variable], variable: xr.Variable) -> xr.Variable:
+    return variable.to_base_variable().isel(places, missing_dims="ignore")
+
+
+def _in_turn(first: Picker, second: Picker, variable: xr.Variable) -> xr.Variable:
+    return second(first(variable))
+
+
+def _supported_part(support: Callable[[], xr.DataArray], pick: Picker) -> xr.DataArray:
+    whole = support()
+    return xr.DataArray(pick(whole.variable), name=whole.name, attrs=whole.attrs)
 
 
 def _dates(hours: Array) -> Array:
@@ -260,6 +359,7 @@ def _dates(hours: Array) -> Array:
 
 
 def predict(predictor: Predictor, ds: xr.Dataset, forecast: object, errors: object) -> Forecast:
+    """``errors`` are on the model's scale."""
     given, deterministic = forecast_argument(predictor, ds, forecast)
     if (terms := predictor.schema.terms) and terms[0] in named(ds, forecast):
         sign.warn_if_reversed(terms, terms[:1])
@@ -271,10 +371,14 @@ def predict(predictor: Predictor, ds: xr.Dataset, forecast: object, errors: obje
         sigma = apply(_second, mu, sigma)
     units = predictor.schema.units or value_units(given.variable)
     mu = labelled(mu, "mu", "centre of the forecast", value_units(given.variable) or units)
-    sigma = labelled(sigma, "sigma", "standard deviation of the forecast", units)
+    sigma = labelled(
+        sigma, "sigma", "standard deviation of the forecast" + predictor.schema.on_scale, units
+    )
     sigma = sigma.assign_coords(mu.coords)
     located = Located(xr.DataArray(points.groups), deterministic, parameters)
-    scale = Scale(given.dtype.kind == "M", predictor.recipe.shape)
+    quantity = predictor.schema.quantity
+    stated = (quantity.units,) * 2 if quantity else (units_of(mu.variable), units)
+    scale = Scale(given.dtype.kind == "M", predictor.recipe.shape, *stated)
     joint = Joint.of(predictor, points, hindcast=known is not None)
     support = partial(predictor.support.at, points)
     family = predictor.family

@@ -12,7 +12,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast import notices
-from xar_uq._forecast.pairing import known_errors, needed_forecast
+from xar_uq._forecast.pairing import errors_argument, known_errors, needed_forecast
 from xar_uq._forecast.predictor import Named, Predictor
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._pipeline.pipeline import States
@@ -63,6 +63,7 @@ def parameters_at(
 
 def value_at(predictor: Predictor, name: Named, ds: xr.Dataset, errors: object) -> xr.DataArray:
     """σ or the centre, labelled."""
+    errors = None if errors is None else errors_argument(predictor, ds, errors)
     points, known = bound(predictor, ds, errors)
     if not predictor.recipe.recent or name not in predictor.learned:
         return predictor.static(points, name)
@@ -75,7 +76,7 @@ def bound(
     """The points, and the ``errors`` argument if it was given. ``like`` is the forecast."""
     if errors is None:
         return predictor.schema.bind(ds, labelled_like=like), None
-    require_delay(predictor, "errors=")
+    require_delay(predictor, "A hindcast, from errors= or observed=,")
     return _known(predictor, ds, errors, like)
 
 
@@ -90,6 +91,7 @@ def _known(
     points, given, values = known_errors(predictor, ds, errors, search_lazy=search_lazy)
     own = like if like is not None and set(like.dims) <= set(values.dims) else None
     bounds = predictor.recipe.bounds
+    own = None if predictor.schema.quantity else own
     forecast = needed_forecast(predictor, ds, given, own) if bounds else None
     if bounds and forecast is not None and (search_lazy or not values.chunks):
         require_within(bounds, forecast, values)
@@ -99,7 +101,9 @@ def _known(
 def updated(predictor: Predictor, ds: xr.Dataset, errors: object) -> Predictor:
     require_delay(predictor, "update")
     is_lazy = any(variable.chunks for variable in checked_dataset(ds).variables.values())
-    points, known = _known(predictor, ds, errors, search_lazy=is_lazy)
+    points, known = _known(
+        predictor, ds, errors_argument(predictor, ds, errors), search_lazy=is_lazy
+    )
     static = predictor.parameters(points)  # a fill among the inputs is named as far outside
     _, (state, _) = _scan(predictor, points, static, known, updating=True)
     states = state if isinstance(state, dict) else state.compute()

@@ -11,6 +11,7 @@ import xarray as xr
 from xar_uq._base.errors import listing, warn
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._samples.arguments import (
     Errors,
     companion,
@@ -39,6 +40,18 @@ from xar_uq._samples.values.pointwise import cleaned_aloud
 from xar_uq._samples.values.unwrapping import plain_array
 
 _SCALARS = numbers.Real, np.datetime64, np.timedelta64, datetime.datetime, datetime.timedelta
+
+
+def errors_argument(predictor: Predictor, ds: xr.Dataset, errors: object) -> object:
+    """After calibrate they come from the observations, on the model's scale."""
+    if quantity := predictor.schema.quantity:
+        ds = checked_dataset(ds)
+        return quantity.errors(ds, quantity.observations_from(ds, errors))
+    if errors is None:
+        raise ValueError(
+            "A model from fit needs the errors, observed − forecast, by name or as an array."
+        )
+    return errors
 
 
 def source_for(predictor: Predictor, ds: xr.Dataset, errors: object) -> ErrorSource:
@@ -105,10 +118,43 @@ def known_errors(
     return points, given, cleaned_aloud(given.array, "errors", given.cleaner)
 
 
+def hindcast_errors(
+    predictor: Predictor, ds: xr.Dataset, forecast: object, errors: object, observed: object
+) -> object:
+    """The errors on the model's scale, from either argument of ``predict``; or None."""
+    observed = None if observed is False else observed
+    if observed is None:
+        return None if errors is None else errors_argument(predictor, ds, errors)
+    if errors is not None:
+        raise ValueError("Give either errors= or observed=, not both.")
+    if quantity := predictor.schema.quantity:
+        return quantity.errors(
+            ds, quantity.observations(ds, None if observed is True else observed)
+        )
+    if observed is True:
+        raise ValueError("A model from fit does not know the observations. Name them in observed=.")
+    values = cleaned_aloud(numeric_argument(ds, observed, "observations"), "observations")
+    period = predictor.schema.turn and predictor.schema.turn.period
+    return wrapped(values - forecast_argument(predictor, ds, forecast)[1], period)  # type: ignore[arg-type]
+
+
+def with_forecast(predictor: Predictor, ds: xr.Dataset, forecast: object) -> xr.Dataset:
+    """After calibrate the forecast is an input, so another takes its place in the Dataset."""
+    quantity, ds = predictor.schema.quantity, checked_dataset(ds)
+    if quantity is None or forecast is None or named(ds, forecast) == [quantity.forecast]:
+        return ds
+    if isinstance(forecast, _SCALARS) or hasattr(forecast, "magnitude"):
+        forecast = plain_array(forecast, "forecast")
+    return ds.assign({quantity.forecast: numeric_argument(ds, forecast, "forecast")})
+
+
 def forecast_argument(
     predictor: Predictor, ds: xr.Dataset, forecast: object, errors: xr.DataArray | None = None
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """A deterministic forecast as it was given, in the right label order, and as clean numbers."""
+    if quantity := predictor.schema.quantity:
+        centre = quantity.centre(with_forecast(predictor, ds, forecast))
+        return centre, centre
     if isinstance(forecast, _SCALARS) or hasattr(forecast, "magnitude"):
         forecast = plain_array(forecast, "forecast")
     times = ["duration", "time"] * are_hours(predictor.schema.units)

@@ -47,7 +47,9 @@ class Predictor:
     @cached_property
     def family(self) -> Family:
         stages = [own.stages if own else () for own in self.pipelines]
-        return replace(family_of(stages, self.recipe), turn=self.schema.turn)
+        return replace(
+            family_of(stages, self.recipe), turn=self.schema.turn, transform=self.schema.transform
+        )
 
     @cached_property
     def learned(self) -> list[str]:
@@ -75,9 +77,8 @@ class Predictor:
 
     def labelled(self, points: Points, name: Named, values: xr.DataArray | None) -> xr.DataArray:
         """σ or the centre as users get it. A centre that was not learned is zero."""
-        return labelled(
-            points.zeros() if values is None else values, *_NAMES[name], self.schema.units
-        )
+        values, (short, long) = points.zeros() if values is None else values, _NAMES[name]
+        return labelled(values, short, long + self.schema.on_scale, self.schema.units)
 
     def interval_around(
         self, sigma: xr.DataArray, points: Points, level: float
@@ -122,5 +123,5 @@ class Predictor:
         watch = Watch() if aloud else None
         values = points.evaluate(partial(self.of_rows, name, watch=watch), gaps=self.recipe.gaps)
         if watch:
-            watch.warn(values.size)
+            watch.warn(values.size, self.schema.as_given)
         return values

@@ -1,7 +1,7 @@
 """Say which points had training data nearby, and warn of those that lie far outside."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 
@@ -51,7 +51,7 @@ class Watch:
     def note(self, support: Support, table: InputTable) -> None:
         self._found.append(support.excursions(table))
 
-    def warn(self, points: int) -> None:
+    def warn(self, points: int, as_given: Callable[[str, float], float]) -> None:
         by_input = defaultdict(list)
         for found in self._found:
             for name, excursion in found.items():
@@ -63,7 +63,9 @@ class Watch:
         }
         if worst:
             details = "; ".join(
-                f"{name!r} reaches {e.value:.6g}, and was trained on {e.low:.6g} to {e.high:.6g}"
+                "{!r} reaches {:.6g}, and was trained on {:.6g} to {:.6g}".format(
+                    name, *(as_given(name, value) for value in (e.value, e.low, e.high))
+                )
                 for name, e in sorted(worst.items(), key=lambda p: -p[1].ranges)[:_INPUTS_DESCRIBED]
             )
             warn(

@@ -132,13 +132,15 @@ def fit(
     >>> bool(abs(model.sigma(ds) / ds.true_sigma - 1).max() < 0.15)
     True
     """
-    return SigmaModel(_fitted(checked_dataset(ds), errors, Options.checked(locals())))
+    return SigmaModel(fitted(checked_dataset(ds), errors, Options.checked(locals())))
 
 
-def _fitted(ds: xr.Dataset, errors: object, options: Options) -> Predictor:
+def fitted(
+    ds: xr.Dataset, errors: object, options: Options, *, for_the_future: bool = False
+) -> Predictor:
     with progress.shown("Fitting σ"), single_threaded_blas:
         data = prepare(ds, errors, options)
-        recipe, layout = data.recipe, data.collector.layout
+        recipe, layout = replace(data.recipe, for_the_future=for_the_future), data.collector.layout
         refits = (recipe.refits or 0) * recipe.groups
         require_memory(refits * _REFIT_BYTES, f"{refits:,} refits", "Twenty or thirty are enough.")
         unfitted = recipe.backend.unfitted_copy()

@@ -22,6 +22,7 @@ _FLAGS = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "unsupporte
 def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
     schema = predictor.schema
     units = {item.name: item.units for item in schema.inputs}
+    units |= {schema.quantity.forecast: schema.quantity.units} if schema.quantity else {}
     spanned = [schema.groups, *([schema.network.places] if schema.network else [])]
     known = {dim: size for groups in spanned for dim, size in groups.sizes.items()}
     for name in values:
@@ -36,7 +37,13 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
         if item.name not in ds.variables:  # an argument's own coordinate may have supplied it
             duration = item.units == DURATION_UNITS
             value = np.timedelta64(round(float(typical) * 3.6e12), "ns") if duration else typical
-            ds = ds.assign_coords({item.name: _axis(ds, item.name, value, item.units)})
+            ds = ds.assign_coords(
+                {
+                    item.name: _axis(
+                        ds, item.name, schema.as_given(item.name, value), units[item.name]
+                    )
+                }
+            )
     sizes = {**schema.groups.sizes, **ds.sizes}
     sizes = {dim: size for dim, size in sizes.items() if dim in ds.dims or dim not in values}
     if math.prod(sizes.values()) > POINT_LIMIT:

@@ -1,6 +1,6 @@
 """The public face of a fitted model."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, NoReturn
 
 import xarray as xr
@@ -10,9 +10,9 @@ from xar_uq._backends.contract import Backend
 from xar_uq._base.checks import positive_number
 from xar_uq._base.pickling import PublicName
 from xar_uq._forecast import forecast as forecasts
-from xar_uq._forecast import hindcast
+from xar_uq._forecast import hindcast, pairing
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._model import grid, summary
+from xar_uq._model import grid, settings, summary
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._samples.labels.matching import Names
 from xar_uq._storage import records
@@ -25,7 +25,7 @@ Errors = Hashable | xr.DataArray
 
 
 class SigmaModel:
-    """σ(x) as returned by `fit` or `load`: immutable and picklable."""
+    """σ(x) as returned by `fit`, `calibrate` or `load`: immutable and picklable."""
 
     __slots__ = ("_predictor",)
     _predictor: Predictor
@@ -52,6 +52,11 @@ class SigmaModel:
     def inputs(self) -> tuple[str, ...]:
         """The names of the inputs."""
         return tuple(described.name for described in self._predictor.schema.inputs)
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """Every option as it was used. Passed back as keywords, they repeat the fit."""
+        return settings.options_of(self._predictor)
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -128,20 +133,37 @@ class SigmaModel:
 
     @takes_pandas
     def predict(
-        self, ds: Data, forecast: Hashable | xr.DataArray, *, errors: Errors = None
+        self,
+        ds: Data,
+        forecast: Hashable | xr.DataArray = None,
+        *,
+        errors: Errors = None,
+        observed: Errors = None,
     ) -> forecasts.Forecast:
         """Turn a deterministic forecast (a name, a DataArray or a number) into a `Forecast`.
 
         Parameters
         ----------
+        forecast : str, xarray.DataArray or float, optional
+            By default the one that the model knows by name.
         errors : str or xarray.DataArray, optional
             For a model fitted with ``delay``, makes a hindcast: each point also uses those of
             these errors that were known in time. No point ever uses a later one.
+        observed : True, str or xarray.DataArray, optional
+            The same, from observations. True stands for those that `calibrate` was given.
         """
-        return forecasts.predict(self._predictor, ds, forecast, errors)
+        predictor, ds = self._predictor, pairing.with_forecast(self._predictor, ds, forecast)
+        if forecast is None or predictor.schema.quantity:
+            forecast = predictor.schema.forecast
+        if forecast is None:
+            raise ValueError(
+                "Name the deterministic forecast, as in model.predict(ds, 'forecast')."
+            )
+        known = pairing.hindcast_errors(predictor, ds, forecast, errors, observed)
+        return forecasts.predict(predictor, ds, forecast, known)
 
     @takes_pandas
-    def update(self, ds: Data, errors: Hashable | xr.DataArray) -> "SigmaModel":
+    def update(self, ds: Data, errors: Errors = None) -> "SigmaModel":
         """Return a model that has also taken in these errors. It needs a fit with ``delay``.
 
         Windows may overlap: a row that was taken in before is skipped, or replaced if it has been
@@ -163,11 +185,11 @@ class SigmaModel:
     def verify(
         self,
         ds: Data,
-        errors: Hashable | xr.DataArray,
+        errors: Errors = None,
         dims: Names | None = None,
         by: Any = None,
         *,
-        against: "SigmaModel | None" = None,
+        against: "SigmaModel | xr.DataArray | None" = None,
         thresholds: ArrayLike | None = None,
         forecast: Hashable | xr.DataArray = None,
         weights: Hashable | xr.DataArray = None,
@@ -180,14 +202,16 @@ class SigmaModel:
         ----------
         ds : xarray.Dataset or pandas.DataFrame
         errors : str or xarray.DataArray
+            Observed − forecast. After `calibrate` they need not be given.
         dims : str or sequence of str, optional
             The dimensions to reduce, by default all.
         by : str, xarray.DataArray, list or mapping, optional
             Score each distinct value apart, or each group of an xarray grouper, given as
             ``{"L": BinGrouper(bins=[2, 4, 6])}`` or as the result of ``ds.groupby``. Several
             give a dimension each.
-        against : SigmaModel, optional
-            Adds ``gain``, the fall in CRPS from that model to this one, with a paired interval.
+        against : SigmaModel or xarray.DataArray, optional
+            Adds ``gain``, the fall in CRPS from that to this model, with a paired interval. An
+            array is a deterministic forecast, or an ensemble with one more dimension.
         thresholds : sequence of float, optional
             Adds scores of the event "observed above the threshold". Needs a forecast.
         forecast : str, xarray.DataArray or float, optional
@@ -207,11 +231,12 @@ class SigmaModel:
         RuntimeError
             If the Gaussian CRPS disagrees with properscoring's.
         """
-        if not isinstance(against, SigmaModel | None):
+        if not isinstance(against, SigmaModel | xr.DataArray | None):
             raise ValueError(
-                f"against must be what fit or load returned, not {type(against).__name__}."
+                "against must be what fit or load returned, or a DataArray of forecasts, "
+                f"not {type(against).__name__}."
             )
-        rival = None if against is None else predictor_of(against)
+        rival = predictor_of(against) if isinstance(against, SigmaModel) else against
         return verify(
             self._predictor,
             ds,
@@ -225,9 +250,7 @@ class SigmaModel:
         )
 
     @takes_pandas
-    def importance(
-        self, ds: Data, errors: Hashable | xr.DataArray, *, of: Part = "sigma"
-    ) -> xr.DataArray:
+    def importance(self, ds: Data, errors: Errors = None, *, of: Part = "sigma") -> xr.DataArray:
         """Rank the inputs by how much CRPS rises, as a fraction, when each one is shuffled.
 
         Inputs that are strongly correlated share their importance. At most 20,000 rows are used,

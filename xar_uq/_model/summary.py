@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -95,9 +96,16 @@ def _kinds_of_observed(family: Family) -> Iterator[str]:
 
 def _optional_lines(predictor: Predictor) -> dict[str, str]:
     lines, tracking = {}, predictor.schema.tracking
+    quantity, family = predictor.schema.quantity, predictor.family
     if predictor.schema.forecast is not None:
         lines["forecast"] = str(predictor.schema.forecast)
-    if kinds := list(_kinds_of_observed(predictor.family)):
+    if quantity and quantity.members is not None:
+        lines["forecast"] += f", with members along {quantity.members}"
+    kinds = [str(quantity.observed)] if quantity else []
+    if kinds := [
+        *kinds,
+        *_kinds_of_observed(replace(family, bounds=quantity.bounds) if quantity else family),
+    ]:
         lines["observed"] = ", ".join(kinds)
     if selection := predictor.schema.selection:
         lines["fitted at"] = ", ".join(f"{name} = {value}" for name, value in selection.items())
@@ -164,7 +172,8 @@ def _lines(predictor: Predictor) -> dict[str, str]:
         + f", in {schema.units}" * (schema.units not in (None, "1")),
         **_optional_lines(predictor),
         "rows": f"{used:,} used{sampled}, {predictor.rows_seen - predictor.rows_usable:,} dropped",
-        "held-out skill": f"{1 - crps / baseline:.1%} over a constant σ",
+        "held-out skill": f"{1 - crps / baseline:.1%} over a constant σ" + schema.on_scale,
+        **{f"chose {name}": reason for name, reason in schema.reasons.items()},
     }
 
 

@@ -57,6 +57,10 @@ class Pipeline:
         """The pipeline that has taken in a whole pass."""
         return replace(self, stages=tuple(s.updated(states.get(s.key)) for s in self.stages))
 
+    def within(self, recipe: Recipe) -> Self:
+        """Without the stages that other options would not have asked for."""
+        return replace(self, stages=tuple(s for s in self.stages if s.is_wanted(recipe)))
+
     def to_record(self) -> dict[str, Any]:
         return {
             "scalings": np.array([astuple(scaling) for scaling in self.scalings]),

@@ -16,7 +16,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 Data: TypeAlias = xr.Dataset | pd.DataFrame
 
-_COLUMNS = "errors", "forecast", "weights", "delay", "by"  # the arguments that may be a Series
+_COLUMNS = "errors", "forecast", "observed", "against", "weights", "delay", "by"  # may be Series
 
 
 def takes_pandas(function: Callable[P, R]) -> Callable[P, R]:
@@ -31,8 +31,9 @@ def takes_pandas(function: Callable[P, R]) -> Callable[P, R]:
         ds = bound.arguments["ds"]
         if isinstance(ds, pd.DataFrame):
             ds = as_dataset(ds)
-            for name in bound.arguments.keys() & _COLUMNS:
-                bound.arguments[name] = _as_array(bound.arguments[name], *ds.dims)
+            for given in bound.arguments, bound.arguments.get("options", {}):
+                for name in given.keys() & _COLUMNS:
+                    given[name] = _as_array(given[name], *ds.dims)
         if text := _pandas_text(ds):
             ds = ds.assign({name: unwrapped(ds.variables[name]) for name in text})
         bound.arguments["ds"] = ds

@@ -36,13 +36,14 @@ from xar_uq._samples.values import census
 from xar_uq._samples.values.categories import Labeller, Reader
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of, value_units
+from xar_uq._samples.values.pointwise import cleaned
 from xar_uq._training.options import Options
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Context, Observations
 from xar_uq._training.stage import UNBROKEN_ROWS, Mapper
 
 R = TypeVar("R")
-_FEWEST_UNBROKEN = 20_000
+_FEWEST_UNBROKEN, _MOST_WEIGHTS_KEPT = 20_000, 20_000
 _SMALL_GROUP = 300  # rows, up to which groups are fitted side by side
 _ROWS_PER_SERIES, _AMPLE_VALUES = 100, 40_000_000  # for local corrections; the second bounds memory
 _SLABS, _MOST_CELLS = 32, 256  # groups go to dask in at least so many tasks, of at most so many
@@ -163,8 +164,13 @@ def _first_pass(ds: xr.Dataset, options: Options, errors: Errors) -> _FirstPass:
     return _FirstPass(errors, layout, groups, variables, weight_cleaner, table, found, series)
 
 
-def prepare(ds: xr.Dataset, errors: object, options: Options) -> TrainingData:
-    """Survey the data once, settle what the model is to know, and say how to read its rows."""
+def prepare(
+    ds: xr.Dataset, errors: object, options: Options, *, ample: bool = True
+) -> TrainingData:
+    """Survey the data once, settle what the model is to know, and say how to read its rows.
+
+    ``ample`` allows more rows than the budget, for the sake of local corrections.
+    """
     source = ErrorSource(ds, errors, stated_periods(options.periodic))
     first = source.surveyed(source.read(), partial(_first_pass, ds, options))
     given, layout, labelled = first.errors, first.layout, with_labels_of(ds, first.errors.array)
@@ -182,7 +188,7 @@ def prepare(ds: xr.Dataset, errors: object, options: Options) -> TrainingData:
         levels=levels,
         groups=len(first.groups),
         day=tracking.clock.day if tracking else None,
-        sites=network.sites() if network else None,
+        sites=network.sites() if network and ample else None,
     )
     terms = sign.terms_of(ds, given) if recipe.minds_sign else ()
     sign.warn_if_reversed(terms, [forecast])
@@ -205,13 +211,30 @@ def prepare(ds: xr.Dataset, errors: object, options: Options) -> TrainingData:
         selection=selection_of(labelled, spoken_for),
         terms=terms if terms and all(isinstance(name, str) for name in terms) else None,
         network=network,
+        stated=_stated(ds, options, given),
     )
     arrays = [first.table.arrays[place] for place in (ERRORS, WEIGHTS, *inputs.values())]
     series = [context["series"] if tracking else network.series.read(labelled)] if network else []
     others = Table.of([*series, *context.values()], layout.sizes).arrays
     table = Table(arrays + others, first.table.shape)
-    collector = _collector(options, first, inputs, list(context), network)
+    collector = _collector(options, first, inputs, list(context), network, ample=ample)
     return TrainingData(schema, recipe, table, collector, given.cleaner.name, list(context))
+
+
+def _stated(ds: xr.Dataset, options: Options, errors: Errors) -> dict[str, Any]:
+    """An array of weights is kept as its dimensions and values, unless it is large."""
+    weights = options.weights
+    if isinstance(weights, xr.DataArray):
+        array = weights_argument(ds, weights, errors.array)
+        if names := names_of(ds, array):
+            weights = names[0]
+        elif array.size <= _MOST_WEIGHTS_KEPT and not array.chunks:
+            weights = [list(array.dims), cleaned(array).values]
+        else:
+            weights = "<the array that was given as weights>"
+    aperiodic = [name for name, period in stated_periods(options.periodic).items() if not period]
+    series = series_names(ds, options.series)
+    return {"weights": weights, "aperiodic": aperiodic, "series": series, "step": options.step}
 
 
 def _network(ds: xr.Dataset, first: _FirstPass, inputs: dict[Input, int]) -> Network:
@@ -272,6 +295,8 @@ def _collector(
     inputs: dict[Input, int],
     context: list[str],
     network: Network | None,
+    *,
+    ample: bool,
 ) -> collecting.Collector:
     layout, found, budget = first.layout, first.survey, options.max_rows
     used = [ERRORS, WEIGHTS, *inputs.values()]
@@ -282,20 +307,20 @@ def _collector(
             [*readers, *(reader_for(d, first.variables[d.name]) for d in inputs)], used, strict=True
         )
     ]
-    ample = budget
+    most = budget
     if network:
         needed.append(None)
         wanted = min(_ROWS_PER_SERIES * len(network.places), _AMPLE_VALUES // (len(used) + 4))
-        ample = max(budget, wanted)
+        most = max(budget, wanted * ample)
     needed += [Cleaner(name) if name == "forecast" else None for name in context]
     sampler = None
     if layout.rows > budget:
-        sampler = _sampler(found, used, tuple(inputs), layout.cells, ample, options.seed)
+        sampler = _sampler(found, used, tuple(inputs), layout.cells, most, options.seed)
     unbroken = max(budget, _FEWEST_UNBROKEN) if options.follows_time else 0
     unbroken = unbroken if options.delay is None else min(unbroken, UNBROKEN_ROWS)
     optional = range(FIRST_INPUT, len(used) if options.gaps else 0)
     return collecting.Collector(
-        layout, needed, sampler, optional, unbroken, budget if ample > budget else None
+        layout, needed, sampler, optional, unbroken, budget if most > budget else None
     )
 
 

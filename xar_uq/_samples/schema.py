@@ -11,6 +11,7 @@ import xarray as xr
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.directions import Turn
+from xar_uq._maths.distributions.transforms import Transform
 from xar_uq._samples.arguments import input_variable
 from xar_uq._samples.chunks.tiling import Table, elementwise, require_room
 from xar_uq._samples.context import Tracking
@@ -18,6 +19,7 @@ from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.matching import checked_dataset, require_same_selection
 from xar_uq._samples.labels.network import Network
 from xar_uq._samples.labels.selected import warn_if_elsewhere
+from xar_uq._samples.quantity import Quantity
 from xar_uq._samples.values.categories import CategoryReader, Labeller, Reader
 from xar_uq._samples.values.census import MaskLog, logged
 from xar_uq._samples.values.cleaning import Cleaner
@@ -46,6 +48,24 @@ class Schema:
     selection: Mapping[str, str] | None = None  # the one lead, level and so on that was fitted
     terms: Sequence[Hashable] | None = None  # the variables whose difference the errors were
     network: Network | None = None  # if each series has its own corrections
+    stated: Mapping[str, Any] = field(default_factory=dict)  # the options that only name data
+    quantity: Quantity | None = None  # after calibrate
+    reasons: Mapping[str, str] = field(default_factory=dict)  # for what that chose
+
+    @property
+    def transform(self) -> Transform | None:
+        return self.quantity.transform if self.quantity else None
+
+    @property
+    def on_scale(self) -> str:
+        """The end of a long name for σ or the centre."""
+        return f", on the {self.transform.name} scale" if self.transform else ""
+
+    def as_given(self, name: str, values: Any) -> Any:
+        """An input's values in the user's units."""
+        if self.transform and name == self.forecast:
+            return self.transform.backward(np.asarray(values))[()]
+        return values
 
     def bind(
         self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None, *, placed: bool = True
@@ -65,6 +85,7 @@ class Schema:
                 names |= {*self.network.series.names}
             lacking = names & set(labelled_like.coords) - set(ds.variables)
             ds = ds.assign_coords({name: labelled_like[name].variable for name in lacking})
+        given, ds = ds, self.quantity.with_inputs(ds) if self.quantity else ds
         variables = [input_variable(ds, item.name, item.units) for item in self.inputs]
         readers = [reader_for(*pair) for pair in zip(self.inputs, variables, strict=True)]
         for reader, variable in zip(readers, variables, strict=True):
@@ -77,12 +98,12 @@ class Schema:
         for variable in (*variables, *series, numbers):
             found.update(variable.sizes)
         sizes = {dim: found[dim] for dim in (*self.dims, *found) if dim in found}
-        kept = ds.drop_vars(list(ds.data_vars)).drop_dims(
-            set(ds.dims) - set(sizes), errors="ignore"
+        kept = given.drop_vars(list(given.data_vars)).drop_dims(
+            set(given.dims) - set(sizes), errors="ignore"
         )
         coords = kept.assign_coords(self.groups.coords(set(sizes) - set(ds.dims))).coords
         template = _template(ds, variables + series, sizes)
-        return Points(self, ds, sizes, coords, numbers, variables, readers, template, series)
+        return Points(self, given, sizes, coords, numbers, variables, readers, template, series)
 
 
 def reader_for(described: Input, variable: xr.Variable) -> Reader:

@@ -7,6 +7,7 @@ from xar_uq._stages.gaps.stage import Gaps
 from xar_uq._stages.local.line import SharedLine
 from xar_uq._stages.local.offsets import LeftOffsets, SureOffsets
 from xar_uq._stages.local.spread import LocalSpread
+from xar_uq._stages.outlook import Outlook
 from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.refits import Refits
 from xar_uq._stages.shape.indices import Skew, Tails
@@ -29,6 +30,7 @@ STAGES: tuple[type[Stage], ...] = (
     Skew,  # these two order the rows, for Shape
     Tails,
     Trend,  # beyond the training range
+    Outlook,  # where there were no data
     Gaps,  # rows that lack an input
     LocalSpread,
     RecentErrors,

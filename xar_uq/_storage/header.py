@@ -7,17 +7,29 @@ from typing import Any
 import xarray as xr
 
 from xar_uq._backends.inputs.encoding import Input
+from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import Turn
+from xar_uq._maths.distributions.transforms import Transform
 from xar_uq._samples.context import Delay, Tracking
 from xar_uq._samples.labels.durations import Clock
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.network import Network
 from xar_uq._samples.labels.series import Series
+from xar_uq._samples.quantity import Quantity
 from xar_uq._samples.schema import Schema
 from xar_uq._storage.labels import decode, encode
 from xar_uq._storage.older.series import ExactSeries
 
-_PLAIN = "units", "time", "clock", "forecast", "selection", "terms"  # of a schema
+_PLAIN = (
+    "units",
+    "time",
+    "clock",
+    "forecast",
+    "selection",
+    "terms",
+    "stated",
+    "reasons",
+)  # of a schema
 _TRACKED = "leads", "stamps", "outruns"
 
 
@@ -31,6 +43,7 @@ def fields_of(schema: Schema) -> dict[str, Any]:
         "period": schema.turn and schema.turn.period,
         "turn_start": schema.turn and schema.turn.start,
         "tracking": schema.tracking and _tracking_fields(schema.tracking),
+        "quantity": schema.quantity and vars(schema.quantity),
         "network": schema.network
         and [_series_fields(schema.network.series), _group_fields(schema.network.places)],
     }
@@ -52,8 +65,17 @@ def schema_from(header: dict[str, Any]) -> Schema:
         **{name: header[name] for name in _PLAIN},
         turn=header["period"] and Turn(header["period"], header["turn_start"]),
         tracking=header["tracking"] and _tracking_from(header["tracking"]),
+        quantity=header["quantity"] and _quantity_from(header["quantity"]),
         network=network and Network(_series_from(network[0]), _groups_from(network[1])),
     )
+
+
+def _quantity_from(fields: dict[str, Any]) -> Quantity:
+    rebuilt: dict[str, Any] = {"bounds": Bounds(*fields["bounds"])}
+    if fields["transform"]:
+        name, floor, ceiling, bounds = fields["transform"]
+        rebuilt["transform"] = Transform(name, floor, ceiling, Bounds(*bounds))
+    return Quantity(**fields | rebuilt)
 
 
 def _group_fields(groups: Groups) -> dict[str, Any]:

@@ -29,6 +29,7 @@ def _records(predictor: Predictor) -> list[Any]:
     recipe = predictor.recipe
     levels = recipe.levels and recipe.levels.values
     found = {"recent": recipe.recent, "stamps": recipe.stamps, "levels": levels}
+    found["for_the_future"] = recipe.for_the_future
     header = fields_of(predictor.schema) | {
         "backend": recipe.backend.name,
         "origin": recipe.backend.origin,
@@ -112,6 +113,7 @@ def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend
         recent=options["recent"],
         stamps=options["stamps"],
         levels=None if options["levels"] is None else Levels(options["levels"]),
+        for_the_future=options.get("for_the_future", False),
         groups=len(schema.groups),
         day=schema.tracking.clock.day if schema.tracking else None,
     )

@@ -83,8 +83,10 @@ class Method:
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> Self:
         """From the entries of a mapping that name an option. The others take their defaults."""
-        checks = {own.name: own.metadata.get("check") for own in fields(cls) if own.name in given}
-        return cls(**{n: check(n, given[n]) if check else given[n] for n, check in checks.items()})
+        parts = (
+            (f.name, f.metadata.get("check"), given.get(f.name, f.default)) for f in fields(cls)
+        )
+        return cls(**{name: check(name, value) if check else value for name, check, value in parts})
 
     @property
     def method(self) -> dict[str, Any]:

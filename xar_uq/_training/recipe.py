@@ -33,6 +33,7 @@ class Recipe(Method):
     levels: Levels | None  # if the observations come in steps
     groups: int
     day: float | None  # its length on the clock
+    for_the_future: bool = False  # whether to allow for it, as calibrate does
     sites: Sites | None = None  # only while local corrections are learned
 
     def simplified(self) -> Self:

@@ -9,6 +9,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import unknown
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._forecast.pairing import (
+    errors_argument,
     needed_forecast,
     paired,
 )
@@ -35,7 +36,7 @@ class _Rows(NamedTuple):
 def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.DataArray:
     if not isinstance(of, str) or of not in ("sigma", "forecast"):
         raise unknown("choice of=", of, ["sigma", "forecast"])
-    points, given, layout, found = paired(predictor, ds, errors)
+    points, given, layout, found = paired(predictor, ds, errors_argument(predictor, ds, errors))
     cleaner = given.cleaner
     forecast = needed_forecast(predictor, ds, given)
     variables = [given.array.variable, xr.Variable((), 1.0), points.groups]

@@ -1,4 +1,4 @@
-"""Notice observations that pile up: on a bound, as dry days do, or on steps, as Kp does."""
+"""Notice observations that pile up on a bound or on steps, or that span decades."""
 
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
@@ -12,12 +12,17 @@ from xar_uq._maths.distributions.levels import Levels, shortest
 from xar_uq._maths.extremes import WILD_ROWS
 from xar_uq._samples.arguments import Errors
 from xar_uq._samples.chunks.windows import windows
+from xar_uq._samples.errors.sign import terms_of
 from xar_uq._samples.values.categories import with_nan
 from xar_uq._samples.values.cleaning import Cleaner
 from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.unwrapping import unwrapped
 
 _LEAST_SHARE, _MOST_CANDIDATES = 0.02, 24  # a pile that matters; a bound on the time
+_FEWEST_TO_SCALE, _GROWTH = (
+    100,
+    2.5,
+)  # the second from the lowest quarter of forecasts to the highest
 
 
 class _Pile(NamedTuple):
@@ -25,15 +30,45 @@ class _Pile(NamedTuple):
     share: float
 
 
-def remark(ds: xr.Dataset, errors: Errors, forecast: Hashable, bounds: Bounds) -> str | None:
-    """A sentence of advice, from a few thousand points. An unknown forecast is sought."""
+def remarks(ds: xr.Dataset, errors: Errors, forecast: Hashable, bounds: Bounds) -> list[str]:
+    """Sentences of advice, from a few thousand points. An unknown forecast is sought."""
     candidates = dict(_candidates(ds, errors, forecast))
     if not candidates:
-        return None
+        return []
     stored, *others = next(windows([errors.array.variable, *candidates.values()]))
     values = with_nan(errors.cleaner, stored)
-    for (name, variable), other in zip(candidates.items(), others, strict=True):
-        forecasts = with_nan(Cleaner.of(str(name), variable), other)
+    seen = {
+        name: with_nan(Cleaner.of(str(name), variable), other)
+        for (name, variable), other in zip(candidates.items(), others, strict=True)
+    }
+    found = [_piling(seen, values, forecast, bounds)]
+    terms = terms_of(ds, errors)
+    names = [forecast] if forecast in seen else [terms[1]] if terms else list(seen)
+    if name := next((n for n in names if n in seen and _scales(seen[n], values)), None):
+        found.append(
+            f"The errors grow with {name!r}, as those of a quantity that spans decades do. "
+            "xar_uq.calibrate(ds, observed, forecast) tries a logarithm, and keeps your units."
+        )
+    return [sentence for sentence in found if sentence]
+
+
+def _scales(forecasts: Array, errors: Array) -> bool:
+    """Whether the errors of a positive quantity are about in proportion to its forecast."""
+    known = np.isfinite(forecasts + errors) & (forecasts > 0)
+    forecasts, errors = forecasts[known], errors[known]
+    if errors.size < _FEWEST_TO_SCALE or (forecasts + errors < -1e-6 * forecasts).any():
+        return False
+    low, *_, high = np.array_split(forecasts.argsort(), 4)
+    rise, growth = (
+        np.median(v[high]) / (np.median(v[low]) + 1e-300) for v in (forecasts, np.abs(errors))
+    )
+    return bool(growth > _GROWTH and rise**0.6 < growth < rise**1.7)
+
+
+def _piling(
+    seen: dict[Hashable, Array], values: Array, forecast: Hashable, bounds: Bounds
+) -> str | None:
+    for name, forecasts in seen.items():
         known, piles = np.isfinite(forecasts + values), {}
         ends: list[float | None] = [end if np.isfinite(end) else None for end in map(float, bounds)]
         for place, (word, side) in enumerate([("least", 1), ("greatest", -1)]):

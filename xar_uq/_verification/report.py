@@ -87,7 +87,7 @@ def conclude(ranges: Ranges, few_times: bool, cell: Tallies, edges: Array) -> Ce
         "skill_high": high,
         "reliability_score": tallies.reliability_score(cell),
         "calibration_gap": tallies.calibration_gap(cell, frequency),
-        "mean_error": cell["error"].sum() / total,
+        "mean_error": cell["shown_error"].sum() / total,
         "rms_error": np.sqrt(cell["squared_error"].sum() / total),
         "rms_sigma": np.sqrt(cell["squared_sigma"].sum() / total),
         "observed_frequency": frequency,

@@ -7,26 +7,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._base.errors import listing
 from xar_uq._base.memory import require_memory
-from xar_uq._forecast.hindcast import Known, parameters_at
 from xar_uq._forecast.pairing import (
     bind_errors,
     check_sign,
     forecast_argument,
     layout_for,
-    needed_forecast,
 )
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.distributions.family import Family
 from xar_uq._samples.arguments import Errors, in_units, weights_argument
 from xar_uq._samples.labels.matching import Names, require_dims
-from xar_uq._samples.observed import require_within
-from xar_uq._samples.schema import Points
 from xar_uq._samples.values.cleaning import Cleaner
-from xar_uq._samples.values.kinds import check_units, units_of, value_units
-from xar_uq._samples.values.pointwise import cleaned
+from xar_uq._samples.values.kinds import units_of
 from xar_uq._samples.values.unwrapping import plain_array, unwrapped_array
+from xar_uq._verification import rivals
 from xar_uq._verification.planning import Axes
 from xar_uq._verification.reading import PieceReader
 from xar_uq._verification.scoring import Events
@@ -43,7 +37,6 @@ class Request:
     axes: Axes
     stored: dict[Any, xr.Variable]  # the columns that both passes read
     predicted: dict[Any, xr.Variable]  # those that only the second needs
-    rival: Family | None
     events: Events | None
 
 
@@ -53,12 +46,14 @@ def request_of(
     errors: Errors,
     dims: Names | None,
     by: Any,
+    observed: xr.DataArray | None,
     *,
-    against: Predictor | None,
+    against: Predictor | xr.DataArray | None,
     thresholds: Any,
     forecast: object,
     weights: object,
 ) -> Request:
+    """``observed`` are the clean observations, if the model is from calibrate."""
     points, errors = bind_errors(predictor, ds, errors)
     if predictor.recipe.minds_sign or thresholds is not None:
         check_sign(predictor, ds, errors, forecast)
@@ -72,13 +67,14 @@ def request_of(
         **{("by", place): item.codes for place, item in enumerate(strata)},
         **{("input", place): variable for place, variable in enumerate(points.variables)},
     }
-    predicted, events = _parts(predictor, points, errors, forecast), None
+    predicted, events = rivals.parts_of(predictor, points, errors, forecast), None
     if "forecast" in predicted:  # a point without one cannot be scored
         stored["forecast"] = predicted.pop("forecast")
     predicted["supported"] = predictor.supported(points).variable
-    if against:
-        theirs = _rival(against, ds, errors, forecast)
-        predicted |= {("rival", name): part for name, part in theirs.items()}
+    if observed is not None and predictor.family.transform:
+        predicted["observed"] = observed.variable
+    if against is not None:
+        predicted["rival"] = rivals.crps_of(against, predictor, ds, errors, observed, forecast)
     if thresholds is not None:
         named = predictor.schema.forecast if forecast is None else forecast
         events, predicted["deterministic"] = _events(predictor, ds, errors.array, thresholds, named)
@@ -94,46 +90,7 @@ def request_of(
     pools_groups = len(predictor.pipelines) > 1 and bool(
         {*points.groups.dims} & {*layout.pooled_dims}
     )
-    rival = against.family if against else None
-    return Request(
-        errors, strata, reader, Axes(predictor, pools_groups), stored, predicted, rival, events
-    )
-
-
-def _parts(
-    predictor: Predictor, points: Points, errors: Errors, forecast: object
-) -> dict[Any, xr.Variable]:
-    """The parameters of each point's distribution, and the forecast if that depends on it."""
-    recipe, found = (
-        predictor.recipe,
-        needed_forecast(predictor, points.ds, errors, forecast),
-    )
-    known = None
-    if recipe.recent or recipe.bounds:
-        known = Known(cleaned(errors.array, errors.cleaner), found)
-    parts = parameters_at(predictor, points, known, quiet=True)  # the report tells of support
-    if found is not None:
-        if recipe.bounds and known:
-            require_within(recipe.bounds, found, known.errors)
-        parts["forecast"] = found
-    return {name: part.variable for name, part in parts.items()}
-
-
-def _rival(
-    rival: Predictor, ds: xr.Dataset, errors: Errors, forecast: object
-) -> dict[Any, xr.Variable]:
-    check_units(
-        f"For the other model, {errors.cleaner.name!r}",
-        value_units(errors.array.variable),
-        rival.schema.units,
-    )
-    points, broadcast = bind_errors(rival, ds, errors)
-    if extra := [dim for dim in broadcast.array.dims if dim not in errors.array.dims]:
-        raise ValueError(
-            f"The model passed as against varies along {listing(extra)}, and the errors do not. "
-            "Select one label of that in the Dataset."
-        )
-    return {"group": points.groups, **_parts(rival, points, errors, forecast)}
+    return Request(errors, strata, reader, Axes(predictor, pools_groups), stored, predicted, events)
 
 
 def _events(
@@ -149,7 +106,9 @@ def _events(
     stated = (
         thresholds if isinstance(thresholds, xr.DataArray) else plain_array(thresholds, "threshold")
     )
-    stated = in_units(unwrapped_array(stated), units_of(given.variable) or predictor.schema.units)
+    quantity = predictor.schema.quantity
+    units = quantity.units if quantity else units_of(given.variable) or predictor.schema.units
+    stated = in_units(unwrapped_array(stated), units)
     kinds = "M" if given.dtype.kind == "M" else "fium"
     if (
         stated.dtype.kind not in kinds
@@ -162,6 +121,6 @@ def _events(
     labels = pd.unique(stated.values.ravel())
     at_once = labels.size * min(errors.size, _POINTS_AT_ONCE) * _BYTES_PER_EVENT
     require_memory(at_once, f"Scoring {labels.size:,} thresholds", "Ask for fewer at a time.")
-    single = any(array.dtype == np.float32 for array in (given, errors))
+    single = bool(quantity) or any(array.dtype == np.float32 for array in (given, errors))
     rounding = float(np.finfo(np.float32 if single else np.float64).eps)
     return Events(labels, Cleaner("thresholds").numbers(labels), rounding), values.variable

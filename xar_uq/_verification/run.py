@@ -11,7 +11,9 @@ import xarray as xr
 
 from xar_uq._forecast.pairing import (
     checked_errors,
+    errors_argument,
     source_for,
+    with_forecast,
 )
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
@@ -44,10 +46,18 @@ def verify(
     **options: Any,
 ) -> xr.Dataset:
     """``options`` are those of `request_of`."""
+    ds, observed = with_forecast(predictor, ds, options["forecast"]), None
+    if quantity := predictor.schema.quantity:
+        observed, options = quantity.observations_from(ds, errors), options | {"forecast": None}
+    errors = (
+        quantity.errors(ds, observed)
+        if quantity and observed is not None
+        else errors_argument(predictor, ds, errors)
+    )
     source = source_for(predictor, ds, errors)
     request, plans, found = source.surveyed(
         checked_errors(source),
-        lambda given: _plan(request_of(predictor, ds, given, dims, by, **options)),
+        lambda given: _plan(request_of(predictor, ds, given, dims, by, observed, **options)),
     )
     reader, (error_column, weight_column) = request.reader, found.columns
     census.check_weights(reader.weights.name, weight_column)
@@ -69,9 +79,9 @@ def verify(
         cells,
         shape,
         coords,
-        units=predictor.schema.units,
+        units=quantity.units if quantity else predictor.schema.units,
         difference=difference,
-        against=request.rival is not None,
+        against="rival" in request.predicted,
         thresholds=request.events.labels if request.events else None,
     )
     known = {item.name for item in predictor.schema.inputs} | set(predictor.schema.groups.sizes)
@@ -81,11 +91,11 @@ def verify(
     # Chunked data are read once more only if something is wrong.
     is_lazy = any(variable.chunks for variable in (array.variable, *ds.variables.values()))
     doubtful = any(cell and cell.diagnosis.findings + cell.diagnosis.hints for cell in cells)
-    if doubtful or not is_lazy:
+    if (doubtful or not is_lazy) and not quantity:
         given = options["forecast"]
         name = given if isinstance(given, str) else predictor.schema.forecast
-        remark = piling.remark(ds, request.errors, name, predictor.recipe.bounds or Bounds())
-        summary += f"\n{remark}" if remark else ""
+        remarks = piling.remarks(ds, request.errors, name, predictor.recipe.bounds or Bounds())
+        summary = "\n".join([summary, *remarks])
     return result.assign_attrs(summary=summary)
 
 
@@ -123,7 +133,6 @@ def _score(
             ]
         ),
         sizes=Sizes(fine, int(ranges.offsets[-1])),
-        rival=request.rival,
         events=request.events,
         conclude=partial(report.conclude, ranges, few_times),
     )

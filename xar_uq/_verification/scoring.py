@@ -50,7 +50,6 @@ class Scorer:
     axes: Axes
     constants: Array  # each group's best constant σ
     sizes: tallies.Sizes
-    rival: Family | None
     events: Events | None
     conclude: Callable[[Tallies, Array], Any]  # takes a cell's tallies and its bins' edges
     plan: Plan
@@ -68,26 +67,31 @@ class Scorer:
             points = points._replace(error=family.bounds.snapped(origin, points.error))
             centre = family.bounds.about(origin).clip(centre)
         errors, sigma = family.of_errors(points.group, origin, own), np.asarray(own.sigma)
-        crps, constants = errors.crps(points.error), self.constants[points.group]
-        baseline = constant_crps(points.error, constants, family.bounds, origin)
+        constants, missed = self.constants[points.group], points.error - centre
+        if family.transform:
+            observed, values = column("observed"), family.at(points.group, origin, own)
+            fixed = Family(bounds=family.bounds, transform=family.transform)
+            baseline = fixed.at(points.group, origin, Parameters(sigma=constants)).crps(observed)
+            crps = values.crps(observed)
+            shown = np.array([observed - family.transform.backward(origin + centre), values.std()])
+        else:
+            baseline = constant_crps(points.error, constants, family.bounds, origin)
+            crps, shown = errors.crps(points.error), np.array([missed, sigma])
         rival = probabilities = events = np.empty((0, crps.size))
-        if self.rival:
-            names = [name for name in Parameters._fields if ("rival", name) in columns]
-            theirs = Parameters(**{name: column(("rival", name)) for name in names})
-            origin = column(("rival", "forecast")) if self.rival.needs_forecast else 0.0
-            other = self.rival.of_errors(column(("rival", "group")), origin, theirs)
-            rival = other.crps(points.error)[None]
+        if "rival" in columns:
+            rival = column("rival")[None]
         if self.events:
             forecast = column("deterministic")
             values = family.at(points.group, forecast, own)
-            probabilities, events = _events(self.events, values, family, forecast, points.error)
+            pair = (0 * observed, observed) if family.transform else (forecast, points.error)
+            probabilities, events = _events(self.events, values, family, *pair)
         scored = Scored(
             cell=points.cell,
             block=bins_of(points.time, self.plan.times, points.cell),
             weight=points.weight,
             normal=errors.normal_score(points.error, uniform_at(points.row, 1)),
-            error=points.error - centre,
-            sigma=sigma,
+            error=missed,
+            shown=shown,
             crps=crps,
             baseline=baseline,
             supported=column("supported"),

@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xar_uq._forecast.pairing import source_for
+from xar_uq._forecast.pairing import errors_argument, source_for
 from xar_uq._model.model import SigmaModel, predictor_of
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._samples.values.kinds import kind_of
@@ -37,7 +37,7 @@ class _ShownOnce(Figure):
 def overview(
     model: SigmaModel,
     ds: Data,
-    errors: Hashable | xr.DataArray,
+    errors: Hashable | xr.DataArray = None,
     *,
     ax: Sequence[Axes] | None = None,
 ) -> Figure:
@@ -49,20 +49,22 @@ def overview(
     """
     if ax is not None and np.size(ax) != 6:  # type: ignore[arg-type]
         raise ValueError(f"The overview has six panels; pass six axes, not {np.size(ax)}.")  # type: ignore[arg-type]
-    recipe = predictor_of(model).recipe
+    recipe, quantity = (predictor := predictor_of(model)).recipe, predictor.schema.quantity
     part: Part = "forecast" if recipe.bias or recipe.varying else "sigma"
     report, ranking = model.verify(ds, errors), model.importance(ds, errors, of=part)
-    given = source_for(predictor_of(model), ds, errors).read()
+    given = source_for(predictor, ds, errors_argument(predictor, ds, errors)).read()
     array, cleaner = given.array, given.cleaner
     longest = max(array.dims, key=lambda dim: array.sizes[dim])
     thin = {longest: slice(None, None, math.ceil(array.size / _MOST_POINTS))}
     values = cleaned(array.isel(thin), cleaner).rename(cleaner.name).compute()
-    values.attrs = {key: report.crps.attrs[key] for key in {"units"} & set(report.crps.attrs)}
+    values.attrs = {"units": units} if (units := predictor.schema.units) else {}
     # Like the report, it shows the hindcast, which needs the rows that are thinned out too.
     source = ds if recipe.recent else ds.isel(thin, missing_dims="ignore")
-    sigma = model.sigma(source, errors=errors if recipe.recent else None)
+    known = quantity.observed if quantity and errors is None else errors
+    sigma = model.sigma(source, errors=known if recipe.recent else None)
     sigma = sigma.isel(thin, missing_dims="ignore") if recipe.recent else sigma
     ds = ds.isel(thin, missing_dims="ignore")
+    ds = quantity.with_inputs(ds) if quantity else ds
 
     grid: Any = ax
     if ax is None:

@@ -77,6 +77,9 @@ def profiles(
         if predictor.recipe.bias:
             column[1].axhline(0, color="0.3", linewidth=0.6)
             _draw(column[1], grid, grid.bias, _error_band(predictor, group, grid))
+        if name == predictor.schema.forecast and (scale := predictor.schema.transform):
+            for panel in column if scale.name == "log10" else ():
+                panel.set_xscale("log")
         column[-1].set_xlabel(_style.label(grid[grid.sigma.dims[0]]), **_style.PLAIN)
     for panel, variable in zip(panels[:, 0], (typical.sigma, typical.bias), strict=False):
         panel.set_ylabel(_style.label(variable), **_style.PLAIN)
@@ -102,7 +105,7 @@ def _values(predictor: Predictor, group: int, name: str) -> Any:
     if described.period:
         return np.linspace(0, described.period, _POINTS)
     ends = scaling.restored(np.array([scaling.low, scaling.high])).clip(edges[0], edges[-1])
-    values = np.linspace(ends[0], ends[1], _POINTS)
+    values = predictor.schema.as_given(name, np.linspace(ends[0], ends[1], _POINTS))
     return (values * 3.6e12).astype("m8[ns]") if described.units == DURATION_UNITS else values
 
 

@@ -11,7 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from xar_uq._base.arrays import Array
-from xar_uq._forecast.forecast import Forecast
+from xar_uq._forecast.forecast import Forecast, is_logarithmic
 from xar_uq._samples.labels.clock import is_time
 from xar_uq._samples.labels.matching import matched
 from xar_uq._samples.values.pointwise import cleaned
@@ -36,7 +36,7 @@ def timeseries(
     if not isinstance(forecast, Forecast) or forecast.mu.squeeze().ndim != 1:
         raise ValueError(
             f"Expected a Forecast along one dimension, not {forecast!r:.100}. Select one series "
-            "first, as in model.predict(ds.sel(station=1), 'forecast')."
+            "first, as in forecast.sel(station=1)."
         )
     if not (mu := forecast.mu.squeeze()).size:
         raise ValueError("The forecast has no points, so there is nothing to draw.")
@@ -62,6 +62,9 @@ def timeseries(
                 f"observed lies along {values.dims}, and the forecast along {mu.dims}."
             )
         entries.append((ax.plot(x, values.values[order], "k.", markersize=3)[0], "observed"))
+    if is_log := is_logarithmic(forecast):
+        ax.set_yscale("log")
+        ax.autoscale(axis="y")
     drawn = [artist for artist, _ in entries]
     unsupported = (~forecast.supported.squeeze() & mu.notnull()).values[order]
     bottom, top = ax.get_ylim()
@@ -76,7 +79,8 @@ def timeseries(
         name = name if width > 4 else ""  # the date stands there
     ax.margins(x=0)
     columns = len(entries) if width > 1.1 * len(entries) else 2
-    ax.set_ylim(bottom, top + (top - bottom) * 0.14 * math.ceil(len(entries) / columns))
+    room = 0.14 * math.ceil(len(entries) / columns)
+    ax.set_ylim(bottom, top * (top / bottom) ** room if is_log else top + (top - bottom) * room)
     _style.set_labels(ax, name, _style.label(mu, label or _quantity(observed)))
     _style.legend(ax, entries, loc="upper left", ncols=columns, columnspacing=1, borderaxespad=0.2)
     return drawn

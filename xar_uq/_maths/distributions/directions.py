@@ -59,6 +59,12 @@ class Circular(Law):
     def crps(self, observed: Array) -> Array:
         return self.inner.crps(self._nearest(observed))
 
+    def mean(self) -> Array:
+        return self.turn.within(self.inner.mean())
+
+    def std(self) -> Array:
+        return self.inner.std()
+
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
         return self.inner.normal_score(self._nearest(observed), uniform)
 

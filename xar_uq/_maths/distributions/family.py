@@ -14,8 +14,10 @@ from xar_uq._maths.distributions.law import Law
 from xar_uq._maths.distributions.levels import Levels, Rounded
 from xar_uq._maths.distributions.shapes import AXES, Blend, Gaussian, Shape
 from xar_uq._maths.distributions.ties import Ties
+from xar_uq._maths.distributions.transforms import Transform, Transformed
 
 _LEAST_SHARE = 0.1  # of the variance is left, however much rounding seems to explain
+_UNTAMED = 4.0, 7.0  # σ above the centre, for a learned shape and for a Gaussian
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +30,23 @@ class Family:
     mendings: Array | None = None  # (groups, the two bounds, the fields of `Mending`)
     levels: Levels | None = None
     turn: Turn | None = None
+    transform: Transform | None = None  # the rest is on its scale
 
     @property
     def needs_forecast(self) -> bool:
         """Whether even the error's distribution depends on the deterministic forecast."""
-        return bool(self.bounds or self.levels)
+        return bool(self.bounds or self.levels or self.transform)
 
     def at(self, groups: Array, forecast: Array | float, parameters: Parameters) -> Law:
         """The distribution of a deterministic forecast plus its error."""
         law = self._law(groups, forecast, 0.0, parameters)
+        if self.transform:
+            reach = _UNTAMED[isinstance(self.shape, Gaussian)] * parameters.sigma
+            return Transformed(law, self.transform, forecast + parameters.centre + reach)
         return Circular(law, self.turn, forecast + parameters.centre) if self.turn else law
 
     def of_errors(self, groups: Array, forecast: Array | float, parameters: Parameters) -> Law:
-        """That of the error alone."""
+        """That of the error alone, on the model's scale."""
         return self._law(groups, 0.0, forecast, parameters)
 
     def bounded_by(self, origin: Array | float) -> Bounds:

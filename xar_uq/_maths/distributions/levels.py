@@ -142,6 +142,14 @@ class Rounded(Law):
             total = total + below**2 * (split - start) + (1 - below) ** 2 * (end - split)
         return np.asarray(total)
 
+    def std(self) -> Array:
+        """E(X − a)² is twice the integral of (x − a)(1 − F) from the first level a."""
+        first, last = self._ends()
+        least, total = self._at(first), np.array(0.0)
+        for start, end, below in self._pieces(first, last):
+            total = total + (1 - below) * ((end - least) ** 2 - (start - least) ** 2)
+        return np.asarray(np.sqrt(np.maximum(total - (self.mean() - least) ** 2, 0)))
+
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
         ends = [self._at(self._nearest(observed) + side) for side in (-0.5, 0.5)]
         below, above = (

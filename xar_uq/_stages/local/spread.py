@@ -30,6 +30,7 @@ class LocalSpread(Stage):
     factors: Array  # for each, and last for a new one
     doubts: Array  # likewise: from 0 for the usual number of rows, to 1 for none
     unknown: Array  # the variance of a new series' own centre: a constant, and a multiple of σ²
+    gain: float  # the fall in held-out CRPS that all the corrections bring
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
@@ -55,7 +56,8 @@ class LocalSpread(Stage):
         doubts = np.append(np.maximum(doubts - usual, 0) / (1 - usual), 1)
         unknown, widening = _for_new(held_out, factors, record.keys.size)
         whole = np.exp(np.append(logs[-1], 0)) * widening**doubts
-        stage = cls(record.keys, whole.astype(np.float32), doubts.astype(np.float32), unknown)
+        kept = whole.astype(np.float32), doubts.astype(np.float32), unknown
+        stage = cls(record.keys, *kept, _gain(held_out, factors, unknown))
         changed = {"gap_variance": pooled.gap_variance * factors**2} if recipe.gaps else {}
         return held_out.after(stage, sigma=pooled.sigma * factors, **changed)
 
@@ -117,6 +119,14 @@ def _log_factors(
     )
     gain, error = mean_and_error(gains, record.blocks, weights)
     return by_fold * james_stein(max(gain, 0), error), found.penalty
+
+
+def _gain(held_out: HeldOut, factors: Array, unknown: Array) -> float:
+    known, weights = held_out.parameters, held_out.sample.weights
+    residuals = held_out.latent_errors - known.centre
+    wider = np.sqrt(unknown[0] + (1 + unknown[1]) * known.sigma**2)
+    pooled = scores.crps(residuals + known.local_shift, wider) @ weights
+    return float(1 - scores.crps(residuals, known.sigma * factors) @ weights / pooled)
 
 
 def _for_new(held_out: HeldOut, factors: Array, count: int) -> tuple[Array, float]:

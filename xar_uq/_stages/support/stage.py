@@ -20,7 +20,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._stages.support.cover import Cover
 from xar_uq._stages.support.extent import Excursion, Extent
 from xar_uq._training.recipe import Recipe
-from xar_uq._training.stage import HeldOut, Stage
+from xar_uq._training.stage import HeldOut, Predict, Stage
 
 _MARGIN, _NARROWEST_HOLE = 0.015, 0.04  # as shares of an input's range
 _JOINT_FROM_ROWS = 100  # fewer leave empty cells by chance, even on the coarsest grid
@@ -51,6 +51,11 @@ class Support(Stage):
         sample = table.subset(spread_over(len(table))).copy()
         joint = _occupied_pairs(sample, ordered), _whitening(sample), Cover.of(held_out.sample)
         return held_out.after(cls(edges, *joint, extents))
+
+    def replay(
+        self, recipe: Recipe, before: Predict, name: str, table: InputTable
+    ) -> Array | float:
+        return self.knows(table) if name == "supported" else before(name, table)
 
     def knows(self, table: InputTable) -> Array:
         inside = np.ones(len(table), bool)

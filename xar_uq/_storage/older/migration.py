@@ -21,8 +21,11 @@ RETIRED = (Format2Errors,)  # stages that are no longer learned
 
 def header(record: Record) -> Record:
     absent = "time", "clock", "forecast", "selection", "terms", "period", "tracking", "copula"
-    defaults = dict.fromkeys([*absent, "network"]) | {"turn_start": math.nan, "needs_object": False}
-    record = _groups(defaults | record)
+    defaults = dict.fromkeys([*absent, "network", "quantity"]) | {
+        "turn_start": math.nan,
+        "needs_object": False,
+    }
+    record = _groups(defaults | {"stated": {}, "reasons": {}} | record)
     return record | {
         "options": _options(record["options"], joint=bool(record["copula"])),
         "tracking": record["tracking"] and _tracking(record["tracking"]),

@@ -27,8 +27,8 @@ class Scored(NamedTuple):
     block: Array
     weight: Array
     normal: Array  # the normal score of the observation
-    error: Array  # observed − mu
-    sigma: Array
+    error: Array  # observed − mu, on the model's scale
+    shown: Array  # that and σ, in the observation's units
     crps: Array
     baseline: Array  # the CRPS of a constant σ
     supported: Array
@@ -63,8 +63,9 @@ def tally(points: Scored, cells: int, sizes: Sizes) -> Tallies:
         "crps": points.crps,
         "baseline": points.baseline,
         "error": points.error,
-        "squared_error": points.error**2,
-        "squared_sigma": points.sigma**2,
+        "shown_error": points.shown[0],
+        "squared_error": points.shown[0] ** 2,
+        "squared_sigma": points.shown[1] ** 2,
         "shift": shift,
         "squared_shift": shift**2,
         "spread": spread,

@@ -1,0 +1,1 @@
+"""`calibrate`: choose the options from the data, and call `fit`."""

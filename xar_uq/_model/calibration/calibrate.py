@@ -1,0 +1,194 @@
+"""``xar_uq.calibrate``."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import fields, replace
+from typing import Any, Literal, get_args
+
+import xarray as xr
+
+from xar_uq._base import progress
+from xar_uq._base.errors import silenced, unknown
+from xar_uq._base.threads import single_threaded_blas
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._model.calibration import reading, trials
+from xar_uq._model.calibration.choosing import Chooser
+from xar_uq._model.calibration.extent import Extent
+from xar_uq._model.fit import fitted
+from xar_uq._model.model import SigmaModel
+from xar_uq._samples.context import series_of
+from xar_uq._samples.frames import Data, takes_pandas
+from xar_uq._samples.labels.layout import Layout
+from xar_uq._samples.labels.matching import Names, checked_dataset, variable_named
+from xar_uq._samples.observed import require_within
+from xar_uq._samples.preparation import prepare
+from xar_uq._samples.quantity import Quantity
+from xar_uq._stages.local.spread import LocalSpread
+from xar_uq._stages.shape.stage import Shape
+from xar_uq._training.options import Method, Options
+
+Scale = Literal["log10", "sqrt", "auto"]
+_OF_THE_TRIALS = "inputs", "periodic", "weights", "time", "seed", "missing", "step"
+
+
+@takes_pandas
+def calibrate(
+    ds: Data,
+    observed: Hashable,
+    forecast: Hashable,
+    dims: Names | None = None,
+    *,
+    members: Hashable = None,
+    transform: Scale | None = "auto",
+    **options: Any,
+) -> SigmaModel:
+    """Learn the best calibrated forecast from past forecasts and observations.
+
+    The printed model lists what was chosen. Its methods need no names, and all but `sigma`, `bias`
+    and their maps are in the observation's units.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset or pandas.DataFrame
+    observed, forecast : str
+        The variables' names. The forecast is always an input.
+    dims : str or sequence of str, optional
+        The dimensions pooled as samples, by default all.
+    members : str, optional
+        The forecast's ensemble dimension. CF's ``realization``, and dimensions called ``member``
+        or ``number``, are recognised.
+    transform : {"auto", "log10", "sqrt", None}
+        The scale on which errors are modelled.
+    **options
+        Any keyword of `fit`, which is then obeyed. Otherwise ``bias``, ``shape``, ``bounds`` and
+        ``local`` are chosen from the data, and ``missing`` is ``"learn"``. ``bounds`` are in the
+        observation's units. ``delay`` and ``joint`` are never guessed.
+
+    Returns
+    -------
+    SigmaModel
+
+    Examples
+    --------
+    >>> import xar_uq
+    >>> ds = xar_uq.datasets.plasmasphere(1000)[["observed", "forecast", "L"]]
+    >>> ds = ds.assign(observed=10**ds.observed, forecast=10**ds.forecast)
+    >>> model = xar_uq.calibrate(ds, "observed", "forecast", inputs="L")
+    >>> model.options["transform"], bool(model.predict(ds).quantile(0.001).min() > 0)
+    ('log10', True)
+    """
+    known = [field.name for field in fields(Options)]
+    for name in options.keys() - known:
+        raise TypeError(*unknown("option of calibrate called", name, known).args)
+    if transform is not None and (
+        not isinstance(transform, str) or transform not in get_args(Scale)
+    ):
+        raise unknown("choice of transform=", transform, [*get_args(Scale), None])
+    ds, given = checked_dataset(ds), {"missing": "learn", **options, "dims": dims}
+    with progress.shown("Fitting σ"), single_threaded_blas:
+        quantity = reading.quantity_of(ds, observed, forecast, members, given.get("periodic"))
+        return SigmaModel(_calibrated(ds, quantity, transform, given))
+
+
+def _calibrated(
+    ds: xr.Dataset, quantity: Quantity, transform: str | None, given: dict[str, Any]
+) -> Predictor:
+    observed, method = quantity.values(ds, quantity.observed, "observations"), Method.checked(given)
+    extent, bounds, why = Extent.of(observed), method.bounds or Bounds(), ""
+    if "bounds" not in given and not quantity.period:
+        bounds, why = extent.bounds(variable_named(ds, quantity.observed, "observations").variable)
+    require_within(bounds, xr.DataArray(0.0), xr.DataArray(extent.values))
+    quantity = plain = replace(quantity, bounds=bounds)
+    if transform not in (None, "auto"):
+        _require_transformable(quantity, transform, extent, given)
+        quantity = replace(quantity, transform=extent.transform(transform, bounds))
+    ds = reading.usable(ds, plain, observed, given)
+    given = given | {"inputs": reading.inputs_of(quantity, given.get("inputs"))}
+
+    with silenced():  # the fit itself warns of the same
+        errors = plain.errors(ds, observed)
+        layout = Layout.of(ds, errors, given["dims"], given.get("time"))
+        chosen, reasons = _places(ds, errors, layout, given)
+        if transform == "auto" or not {"bias", "shape", "bounds"} <= given.keys():
+            chooser = _chooser(ds, errors, plain, given | chosen, grouped=layout.cells > 1)
+            trial = (
+                chooser.transformed(plain, extent)
+                if transform == "auto"
+                else chooser.trial(quantity)
+            )
+            chooser.bounded(trial, why)
+            chosen |= chooser.centre_and_shape(trial)
+            quantity, reasons = trial.quantity, chooser.reasons | reasons
+        prepared, errors = quantity.with_inputs(ds), quantity.errors(ds, observed)
+
+    scaled = {"bounds": quantity.scaled_bounds, "forecast": quantity.forecast}
+    scaled |= {"step": None} if quantity.transform else {}
+    options = Options.checked(given | chosen | scaled)
+    predictor = fitted(prepared, errors, options, for_the_future=True)
+    schema = replace(predictor.schema, quantity=quantity, reasons=reasons)
+    return _pruned(replace(predictor, schema=schema), chosen)
+
+
+def _require_transformable(
+    quantity: Quantity, transform: str, extent: Extent, given: Mapping[str, Any]
+) -> None:
+    if (least := extent.values[0]) < 0 or not extent.values[-1]:
+        raise ValueError(
+            f"{quantity.observed!r} has the value {least:.6g}, which cannot be under "
+            f"transform={transform!r}. Mask or clip such values, or use transform=None."
+        )
+    if quantity.period or isinstance(given.get("step"), float | int):
+        kind = "Directions" if quantity.period else "Even steps"
+        raise ValueError(f"{kind} have no place on another scale. Use transform=None.")
+
+
+def _places(
+    ds: xr.Dataset, errors: xr.DataArray, layout: Layout, given: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Local corrections are tried wherever there are several series."""
+    chosen: dict[str, Any] = {}
+    reasons = {}
+    needed = given.get("local", True) or given.get("joint") or given.get("delay") is not None
+    if "series" not in given and needed and (names := reading.series_guess(ds, layout)):
+        chosen["series"] = names
+        reasons["series"] = f"{names[0]!r}, by its name"
+    if "local" not in given:
+        several = any(layout.sizes[d] > 1 for d in layout.pooled_dims if d != layout.timeline.dim)
+        series = series_of(ds, errors, layout, chosen.get("series", given.get("series")))
+        chosen["local"] = several or any(layout.timeline.dim in ds[n].dims for n in series.names)
+        reasons["local"] = "False, as there is one series"
+    return chosen, reasons
+
+
+def _chooser(
+    ds: xr.Dataset,
+    errors: xr.DataArray,
+    quantity: Quantity,
+    given: Mapping[str, Any],
+    *,
+    grouped: bool,
+) -> Chooser:
+    own = {name: given[name] for name in (*_OF_THE_TRIALS, "local", "series") if name in given}
+    own = own if own["local"] else own | {"series": None}
+    options = Options.checked(own | {"max_rows": trials.ROWS, "forecast": quantity.forecast})
+    data = prepare(quantity.with_inputs(ds), errors, options, ample=False)
+    (rows,) = data.map_groups(list)
+    return Chooser(given, data.recipe, rows, grouped)
+
+
+def _pruned(predictor: Predictor, chosen: Mapping[str, Any]) -> Predictor:
+    """Say what the fit made of the choices that it could judge best itself."""
+    reasons, fits = dict(predictor.schema.reasons), [own for own in predictor.pipelines if own]
+    recipe, schema = predictor.recipe, predictor.schema
+    if chosen.get("local"):
+        gain = sum(own[LocalSpread].gain for own in fits) / len(fits)
+        reasons["local"] = f"True, gains {max(gain, 0):.1%} over a new series' forecast"
+    if chosen.get("shape") == "varying" and all(
+        own[Shape].table.shape[1:-1] == (1, 1) for own in fits
+    ):
+        reasons["shape"] = reasons["shape"].replace("varying", "empirical")
+        recipe = replace(recipe, shape="empirical")
+        predictor = replace(
+            predictor, pipelines=tuple(p and p.within(recipe) for p in predictor.pipelines)
+        )
+    return replace(predictor, recipe=recipe, schema=replace(schema, reasons=reasons))

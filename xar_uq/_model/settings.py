@@ -1,0 +1,56 @@
+"""Every option of a fit as it was used, in the form that the entrances take."""
+
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xar_uq._backends import registry
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._samples.context import Tracking
+
+
+def options_of(predictor: Predictor) -> Mapping[str, Any]:
+    schema, recipe, quantity = predictor.schema, predictor.recipe, predictor.schema.quantity
+    stated, backend = schema.stated, recipe.backend
+    bounds = quantity.bounds if quantity else recipe.bounds or Bounds()
+    periods = {item.name: item.period for item in schema.inputs if item.period}
+    weights = stated.get("weights")
+    options = {
+        "dims": [dim for dim in schema.dims if dim not in schema.groups.sizes],
+        "inputs": [item.name for item in schema.inputs],
+        "periodic": dict.fromkeys(stated.get("aperiodic", ())) | periods,
+        "weights": xr.DataArray(weights[1], dims=weights[0])
+        if isinstance(weights, list)
+        else weights,
+        "backend": backend.name if registry.is_registered(backend) else backend.backend,
+        **recipe.method,
+        "bounds": None
+        if bounds == Bounds()
+        else tuple(b if math.isfinite(b) else None for b in bounds),
+        "time": schema.time,
+        "delay": _delay(schema.tracking),
+        "series": stated.get("series") or None,
+        "step": stated.get("step", "auto" if recipe.levels else None),
+    }
+    if quantity is None:
+        return MappingProxyType(options | {"forecast": schema.forecast})
+    transform = quantity.transform and quantity.transform.name
+    return MappingProxyType(options | {"members": quantity.members, "transform": transform})
+
+
+def _delay(tracking: Tracking | None) -> Any:
+    if tracking is None or tracking.delay is None:
+        return None
+    name, values, along = tracking.delay
+    if values is None:
+        return name
+    if tracking.clock.kind != "numbers":
+        values = pd.to_timedelta(values, "h").round("us").to_numpy()
+    if along is None:
+        return values[0] if values.dtype.kind == "m" else float(values[0])
+    return xr.DataArray(values.reshape(*along.sizes.values()), along.coords(), list(along.sizes))

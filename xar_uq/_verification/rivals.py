@@ -1,0 +1,137 @@
+"""The CRPS at each point of what a model is compared with: a model, a forecast or an ensemble."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xar_uq._base.arrays import Array
+from xar_uq._base.errors import listing
+from xar_uq._forecast.hindcast import Known, parameters_at
+from xar_uq._forecast.pairing import bind_errors, forecast_argument, needed_forecast
+from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.distributions.directions import wrapped
+from xar_uq._maths.distributions.family import Family
+from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._samples.arguments import Errors, companion, in_units, numeric_argument
+from xar_uq._samples.observed import require_within
+from xar_uq._samples.schema import Points
+from xar_uq._samples.values import members
+from xar_uq._samples.values.cleaning import Cleaner
+from xar_uq._samples.values.kinds import check_units, value_units
+from xar_uq._samples.values.pointwise import apply, cleaned, cleaned_aloud
+
+
+def parts_of(
+    predictor: Predictor, points: Points, errors: Errors, forecast: object
+) -> dict[Any, xr.Variable]:
+    """The parameters of each point's distribution, and the forecast if that depends on it."""
+    recipe, found = (
+        predictor.recipe,
+        needed_forecast(predictor, points.ds, errors, forecast),
+    )
+    known = None
+    if recipe.recent or recipe.bounds:
+        known = Known(cleaned(errors.array, errors.cleaner), found)
+    parts = parameters_at(predictor, points, known, quiet=True)  # the report tells of support
+    if found is not None:
+        if recipe.bounds and known:
+            require_within(recipe.bounds, found, known.errors)
+        parts["forecast"] = found
+    return {name: part.variable for name, part in parts.items()}
+
+
+def crps_of(
+    rival: Predictor | xr.DataArray,
+    own: Predictor,
+    ds: xr.Dataset,
+    errors: Errors,
+    observed: xr.DataArray | None,
+    forecast: object,
+) -> xr.Variable:
+    if isinstance(rival, Predictor):
+        crps = _of_model(rival, own, ds, errors, observed, forecast)
+    else:
+        crps = _of_array(rival, own, ds, errors, _observations(own, ds, errors, observed, forecast))
+    if extra := [dim for dim in crps.dims if dim not in errors.array.dims]:
+        raise ValueError(
+            f"What was passed as against varies along {listing(extra)}, and the errors do not. "
+            "Select one label of that in the Dataset."
+        )
+    return crps.variable
+
+
+def _observations(
+    own: Predictor, ds: xr.Dataset, errors: Errors, observed: xr.DataArray | None, forecast: object
+) -> xr.DataArray:
+    if observed is not None:
+        return observed
+    if forecast is None and (forecast := own.schema.forecast) is None:
+        raise ValueError(
+            "To score what was passed as against, verify needs the observations, and so the "
+            "deterministic forecast too: forecast='<its name>'."
+        )
+    values = forecast_argument(own, ds, forecast, errors.array)[1]
+    return apply(np.add, cleaned(errors.array, errors.cleaner), values)
+
+
+def _of_array(
+    rival: xr.DataArray, own: Predictor, ds: xr.Dataset, errors: Errors, observed: xr.DataArray
+) -> xr.DataArray:
+    units = own.schema.quantity.units if own.schema.quantity else own.schema.units
+    array = in_units(numeric_argument(ds, rival, "forecast passed as against"), units)
+    check_units("The forecast passed as against", value_units(array.variable), units)
+    array = cleaned_aloud(companion(array, ds, errors.array, "against"), "against")
+    extra = [dim for dim in array.dims if dim not in errors.array.dims]
+    dim = extra[0] if extra else "_member"
+    given = xr.DataArray(array.variable) if extra else xr.DataArray(array.variable).expand_dims(dim)
+    period = own.schema.turn.period if own.schema.turn else None
+    return members.over_members(
+        partial(_members_crps, period), given, dim, xr.DataArray(observed.variable)
+    )
+
+
+def _members_crps(period: float | None, values: Array, observed: Array) -> Array:
+    return members.crps(wrapped(values - observed[..., None], period))
+
+
+def _of_model(
+    rival: Predictor,
+    own: Predictor,
+    ds: xr.Dataset,
+    errors: Errors,
+    observed: xr.DataArray | None,
+    forecast: object,
+) -> xr.DataArray:
+    """Each model takes its errors from its own forecast, on its own scale."""
+    if theirs := rival.schema.quantity:
+        observed = (
+            theirs.possible(_observations(own, ds, errors, observed, forecast))
+            if observed is not None
+            else theirs.observations(ds)
+        )
+        array, forecast = theirs.errors(ds, observed), None
+        errors = Errors(array, Cleaner(str(array.name)), [])
+    elif observed is not None and (quantity := own.schema.quantity):
+        named = rival.schema.forecast
+        forecast = quantity.centre(ds, scaled=False) if named is None else named
+        array = apply(np.subtract, observed, forecast_argument(rival, ds, forecast)[1])
+        array = apply(partial(wrapped, period=quantity.period), array).assign_attrs(observed.attrs)
+        errors = Errors(array, Cleaner("errors"), [])
+    subject, units = f"For the other model, {errors.cleaner.name!r}", rival.schema.units
+    check_units(subject, value_units(errors.array.variable), units)
+    points, errors = bind_errors(rival, ds, errors)
+    parts = {"group": points.groups, **parts_of(rival, points, errors, forecast)}
+    is_scaled = rival.family.transform and observed is not None
+    target = observed if is_scaled else cleaned(errors.array, errors.cleaner)
+    arrays = (xr.DataArray(part) for part in (target.variable, *parts.values()))  # type: ignore[union-attr]
+    return apply(partial(_model_crps, rival.family, list(parts)), *arrays)
+
+
+def _model_crps(family: Family, names: list[str], target: Array, *arrays: Array) -> Array:
+    columns: dict[str, Any] = dict(zip(names, arrays, strict=True))
+    law = family.at if family.transform else family.of_errors
+    return law(columns.pop("group"), columns.pop("forecast", 0.0), Parameters(**columns)).crps(
+        target
+    )
