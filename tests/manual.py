@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -41,7 +42,8 @@ def agree(shown: str, printed: str) -> bool:
 
 
 if __name__ == "__main__":
-    for page in (page for page in PAGES if "```text" in page.read_text("utf-8")):
+    chosen = [page for page in PAGES if page.stem in sys.argv[1:]] or PAGES
+    for page in (page for page in chosen if "```text" in page.read_text("utf-8")):
         text = page.read_text("utf-8")
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             for block, printed in reversed(list(run(page, {}))):

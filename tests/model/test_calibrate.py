@@ -97,7 +97,7 @@ def test_the_mean_and_crps_agree_with_many_draws(transform, zeros):
     ]
     np.testing.assert_allclose(forecast.crps(few.observed), exact, rtol=0.02, atol=0.01)
     np.testing.assert_allclose(forecast.mean, draws.mean("quantile"), rtol=0.01, atol=0.01)
-    np.testing.assert_allclose(forecast.std, draws.std("quantile"), rtol=0.15)
+    np.testing.assert_allclose(forecast.std[1:], draws.std("quantile")[1:], rtol=0.06)  # tails
 
 
 def test_a_gaussian_logarithm_has_the_lognormal_mean():
@@ -142,7 +142,7 @@ def test_zeros_or_a_detection_limit_under_a_logarithm(least):
 def test_values_that_cannot_be_are_named(model):
     ds = flux(300, seed=1)
     ds["observed"][5], ds["observed"][6], ds["forecast"][7] = -7.5, 0, 0
-    with pytest.raises(ValueError, match="'observed' has the value -7.5"):
+    with pytest.raises(ValueError, match=r"'observed' has the value -7\.5"):
         calibrated(ds, transform="log10")
     with pytest.warns(UQWarning, match="-7.5"):
         report = model.verify(ds)
@@ -164,6 +164,13 @@ def test_plain_errors_get_plain_options():
     ]
     assert calibrated(additive(shift=0.3)).options["bias"]
     assert options["missing"] == "learn"
+
+
+def test_rain_is_not_taken_for_a_logarithmic_quantity():
+    rng = np.random.default_rng(0)
+    forecast = rng.gamma(3, size=3000)
+    ds = simulated.series(forecast=forecast, observed=forecast * rng.gamma(0.8, size=3000))
+    assert "errors grow with the value" not in repr(calibrated(ds))
 
 
 def test_a_bias_that_needs_two_inputs_is_not_overlooked():

@@ -47,6 +47,8 @@ def test_every_released_format_still_opens(path):
         first, second = ds.isel(time=slice(30)), ds.isel(time=slice(20, 50))
         updated = model.update(first, "error").update(second, second.error + 3)
         found["updated"] = updated.predict(ds, 0).quantile(0.99)
+    if "mean" in ds:
+        found["mean"] = model.predict(ds).mean
     if "chance" in ds:
         found["chance"] = model.predict(ds, "forecast").cdf(0.005)
     if "sigma_high" in ds:

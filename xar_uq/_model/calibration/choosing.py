@@ -20,6 +20,7 @@ _WORTHWHILE = 0.002  # a fall in CRPS
 # A logarithm is presumed for mostly positive values that span so many decades between their 1st and
 # 99th percentile, if errors grow nearer to the first power of them than to the root.
 _MOSTLY, _DECADES, _POWER = 0.8, 1.2, 0.75
+_OVERSHOOT = 1.6  # the lower tail over the upper, from which a logarithm is too strong, as for rain
 
 
 @dataclass(eq=False)
@@ -107,10 +108,14 @@ def _is_multiplicative(plain: Trial) -> bool:
     positive = (observed > 0) & (forecast > 0) & (observed != forecast)
     if positive.mean() < _MOSTLY:
         return False
+    logs, expected = np.log10(observed[positive]), np.log10(forecast[positive])
+    if np.ptp(np.quantile(logs, [0.01, 0.99])) < _DECADES or not np.ptp(expected):
+        return False
     levels = np.log10(observed[positive] + forecast[positive])
-    sizes = np.log10(np.abs(plain.rows.errors[positive]))
-    decades = np.ptp(np.quantile(np.log10(observed[positive]), [0.01, 0.99]))
-    return bool(decades > _DECADES and np.polyfit(levels, sizes, 1)[0] > _POWER)
+    power = np.polyfit(levels, np.log10(np.abs(plain.rows.errors[positive])), 1)[0]
+    misses = logs - np.polyval(np.polyfit(expected, logs, 1), expected)
+    below, above = np.diff(np.quantile(misses, [0.02, 0.5, 0.98]))
+    return bool(power > _POWER and below < _OVERSHOOT * above)
 
 
 def _gains(share: float) -> str:
