@@ -6,7 +6,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Tutorials: [tutorials/forecaster.md, tutorials/physicist.md, tutorials/postprocessor.md]
+  - Tutorials: [tutorials/forecaster.md, tutorials/physicist.md]
   - Guide:
       - options.md
       - fitting.md
@@ -16,7 +16,8 @@ nav:
       - scenarios.md
       - maps.md
       - data.md
-      - large-data.md
+      - ensemble.md
+      - grid.md
       - examples.md
   - Reference: [method.md, api.md, plugins.md, format.md, benchmarks.md, alternatives.md]
   - contributing.md
