@@ -25,7 +25,7 @@ from xar_uq._training.stage import HeldOut, Stage, family_of, find
 
 ROWS = 4000  # tell a gain of about half a per cent
 _MOST_INPUTS, _MOST_CATEGORIES = 8, 24
-_NORMAL = scipy.special.ndtri((np.arange(25) + 0.5) / 25)[:, None]
+_LEVELS = (np.arange(25)[:, None] + 0.5) / 25
 _SURE = 0.01  # the chance with which Gaussian errors are taken for others
 
 
@@ -80,7 +80,7 @@ class Trial:
         family = family or family_of([self.held_out.stages], self.recipe)
         family = replace(family, transform=self.quantity.transform)
         law = family.at(np.array(0), self.rows.context.forecast, self.held_out.parameters)
-        return law.from_normal(_NORMAL)
+        return law.from_normal(scipy.special.ndtri(_LEVELS))
 
     def gain_over(self, other: "Trial", theirs: Array | None = None) -> Estimate:
         """The fall in CRPS as a share, with rows evened out so that a few storms do not decide.
@@ -134,4 +134,4 @@ def _filled(column: Array) -> Array:
 
 def _crps(quantiles: Array, observed: Array) -> Array:
     misses = observed - quantiles
-    return np.asarray(2 * (misses * (scipy.special.ndtr(_NORMAL) - (misses < 0))).mean(axis=0))
+    return np.asarray(2 * (misses * (_LEVELS - (misses < 0))).mean(axis=0))
