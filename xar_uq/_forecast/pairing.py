@@ -138,14 +138,17 @@ def hindcast_errors(
     return wrapped(values - forecast_argument(predictor, ds, forecast)[1], period)  # type: ignore[arg-type]
 
 
+def _arrayed(forecast: object) -> object:
+    is_scalar = isinstance(forecast, _SCALARS) or hasattr(forecast, "magnitude")
+    return plain_array(forecast, "forecast") if is_scalar else forecast
+
+
 def with_forecast(predictor: Predictor, ds: xr.Dataset, forecast: object) -> xr.Dataset:
     """After calibrate the forecast is an input, so another takes its place in the Dataset."""
     quantity, ds = predictor.schema.quantity, checked_dataset(ds)
     if quantity is None or forecast is None or named(ds, forecast) == [quantity.forecast]:
         return ds
-    if isinstance(forecast, _SCALARS) or hasattr(forecast, "magnitude"):
-        forecast = plain_array(forecast, "forecast")
-    return ds.assign({quantity.forecast: numeric_argument(ds, forecast, "forecast")})
+    return ds.assign({quantity.forecast: numeric_argument(ds, _arrayed(forecast), "forecast")})
 
 
 def forecast_argument(
@@ -155,10 +158,8 @@ def forecast_argument(
     if quantity := predictor.schema.quantity:
         centre = quantity.centre(with_forecast(predictor, ds, forecast))
         return centre, centre
-    if isinstance(forecast, _SCALARS) or hasattr(forecast, "magnitude"):
-        forecast = plain_array(forecast, "forecast")
     times = ["duration", "time"] * are_hours(predictor.schema.units)
-    given = numeric_argument(checked_dataset(ds), forecast, "forecast", times)
+    given = numeric_argument(checked_dataset(ds), _arrayed(forecast), "forecast", times)
     if errors is not None:
         given = companion(given, ds, errors, "the forecast")
     check_forecast_units(given, predictor.schema.units)

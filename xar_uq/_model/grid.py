@@ -23,8 +23,7 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
     schema = predictor.schema
     units = {item.name: item.units for item in schema.inputs}
     units |= {schema.quantity.forecast: schema.quantity.units} if schema.quantity else {}
-    spanned = [schema.groups, *([schema.network.places] if schema.network else [])]
-    known = {dim: size for groups in spanned for dim, size in groups.sizes.items()}
+    known = schema.groups.sizes | (schema.network.places.sizes if schema.network else {})
     for name in values:
         if name not in units and name not in known:
             raise unknown("input", name, [*units, *known])

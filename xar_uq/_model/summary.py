@@ -86,7 +86,7 @@ def _kinds_of_observed(family: Family) -> Iterator[str]:
             yield f"{text} {end:g}"
     if family.levels:
         gaps = np.diff(family.levels.values)
-        even = gaps.max() < 1.5 * gaps.min()
+        even = family.levels.are_even
         yield f"in steps of {gaps.mean():.2g}" if even else f"on {gaps.size + 1} uneven steps"
     if family.turn and (start := family.turn.start) is not None:
         yield "a direction" + f" from {start:g} to {start + family.turn.period:g}" * (

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,15 +25,20 @@ from xar_uq._samples.values.unwrapping import unwrapped
 _POINTS_FOR_LEVELS = 200_000  # enough to meet the rare levels of a storm
 
 
-def forecast_name(ds: xr.Dataset, given: object, errors: Errors) -> Hashable:
-    """The name under which a model remembers its forecast."""
+def name_argument(ds: xr.Dataset, given: object, role: str, kind: Any = Hashable) -> Any:
+    """The name under which a model remembers a variable."""
     if isinstance(given, xr.DataArray):
         given = next(iter(names_of(ds, given)), given)
-    if not isinstance(given, Hashable):
+    if not isinstance(given, kind):
         raise ValueError(
-            f"forecast must be a variable's name, which the model remembers, not a "
+            f"{role} must be a variable's name, which the model remembers, not a "
             f"{type(given).__name__}. Assign the array to the Dataset first."
         )
+    return given
+
+
+def forecast_name(ds: xr.Dataset, forecast: object, errors: Errors) -> Hashable:
+    given: Hashable = name_argument(ds, forecast, "forecast")
     if given in errors.names:
         raise ValueError(f"{given!r} holds the errors, so it cannot also be the forecast.")
     array = numeric_argument(ds, given, "forecast", ["duration", "time"])

@@ -42,7 +42,7 @@ class TieChance(Stage):
         ties = Ties.among(sample.errors[free], sample.weights[free], rounded_too=constant)
         if ties is None:
             return held_out
-        tied = np.isin(sample.errors, ties.values) & free
+        tied = sample.are_tied(ties.values)
         state, outputs = None, np.zeros(tied.size)
         if not constant and not tied.all():
             share = float(sample.weights @ tied)

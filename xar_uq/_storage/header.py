@@ -20,16 +20,8 @@ from xar_uq._samples.schema import Schema
 from xar_uq._storage.labels import decode, encode
 from xar_uq._storage.older.series import ExactSeries
 
-_PLAIN = (
-    "units",
-    "time",
-    "clock",
-    "forecast",
-    "selection",
-    "terms",
-    "stated",
-    "reasons",
-)  # of a schema
+# Of a schema.
+_PLAIN = "units", "time", "clock", "forecast", "selection", "terms", "stated", "reasons"
 _TRACKED = "leads", "stamps", "outruns"
 
 

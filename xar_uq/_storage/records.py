@@ -113,7 +113,7 @@ def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend
         recent=options["recent"],
         stamps=options["stamps"],
         levels=None if options["levels"] is None else Levels(options["levels"]),
-        for_the_future=options.get("for_the_future", False),
+        for_the_future=options["for_the_future"],
         groups=len(schema.groups),
         day=schema.tracking.clock.day if schema.tracking else None,
     )

@@ -144,6 +144,10 @@ class Sample:
         in_time = self.blocks_in_time
         return random_blocks(self.errors.size, self.seed) if in_time is None else in_time
 
+    def are_tied(self, ties: Array) -> Array:
+        """A bound accounts for the ties on it."""
+        return np.asarray(np.isin(self.errors, ties) & (self.sides == 0))
+
     def subset(self, rows: Array) -> Self:
         return replace(
             self,

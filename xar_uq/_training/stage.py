@@ -46,9 +46,7 @@ class HeldOut:
 
     @cached_property
     def tied(self) -> Array | None:
-        if self.ties is None:
-            return None
-        return np.isin(self.sample.errors, self.ties) & (self.sample.sides == 0)
+        return None if self.ties is None else self.sample.are_tied(self.ties)
 
     @property
     def latent_errors(self) -> Array:

@@ -19,10 +19,8 @@ from xar_uq._samples.values.kinds import kind_of
 from xar_uq._samples.values.unwrapping import unwrapped
 
 _LEAST_SHARE, _MOST_CANDIDATES = 0.02, 24  # a pile that matters; a bound on the time
-_FEWEST_TO_SCALE, _GROWTH = (
-    100,
-    2.5,
-)  # the second from the lowest quarter of forecasts to the highest
+_FEWEST_TO_SCALE = 100
+_GROWTH = 2.5  # of the errors, from the lowest quarter of forecasts to the highest
 
 
 class _Pile(NamedTuple):

@@ -106,11 +106,7 @@ def _of_model(
 ) -> xr.DataArray:
     """Each model takes its errors from its own forecast, on its own scale."""
     if theirs := rival.schema.quantity:
-        observed = (
-            theirs.possible(_observations(own, ds, errors, observed, forecast))
-            if observed is not None
-            else theirs.observations(ds)
-        )
+        observed = theirs.observations(ds) if observed is None else theirs.possible(observed)
         array, forecast = theirs.errors(ds, observed), None
         errors = Errors(array, Cleaner(str(array.name)), [])
     elif observed is not None and (quantity := own.schema.quantity):
@@ -123,9 +119,11 @@ def _of_model(
     check_units(subject, value_units(errors.array.variable), units)
     points, errors = bind_errors(rival, ds, errors)
     parts = {"group": points.groups, **parts_of(rival, points, errors, forecast)}
-    is_scaled = rival.family.transform and observed is not None
-    target = observed if is_scaled else cleaned(errors.array, errors.cleaner)
-    arrays = (xr.DataArray(part) for part in (target.variable, *parts.values()))  # type: ignore[union-attr]
+    if observed is None or not rival.family.transform:
+        target = cleaned(errors.array, errors.cleaner)
+    else:
+        target = observed
+    arrays = (xr.DataArray(part) for part in (target.variable, *parts.values()))
     return apply(partial(_model_crps, rival.family, list(parts)), *arrays)
 
 

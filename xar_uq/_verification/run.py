@@ -49,11 +49,9 @@ def verify(
     ds, observed = with_forecast(predictor, ds, options["forecast"]), None
     if quantity := predictor.schema.quantity:
         observed, options = quantity.observations_from(ds, errors), options | {"forecast": None}
-    errors = (
-        quantity.errors(ds, observed)
-        if quantity and observed is not None
-        else errors_argument(predictor, ds, errors)
-    )
+        errors = quantity.errors(ds, observed)
+    else:
+        errors = errors_argument(predictor, ds, errors)
     source = source_for(predictor, ds, errors)
     request, plans, found = source.surveyed(
         checked_errors(source),

@@ -79,6 +79,11 @@ class Levels:
     def every(cls, step: float) -> Self:
         return cls(np.array([0, step]))
 
+    @property
+    def are_even(self) -> bool:
+        gaps = np.diff(self.values)
+        return bool(gaps.max() < 1.5 * gaps.min())
+
     def place_of(self, values: Array | float) -> Array:
         """A level's number, and fractions between."""
         return _continued(values, self.values, np.arange(self.values.size))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -98,7 +99,11 @@ class Transformed(Law):
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
         return self.inner.normal_score(self._forth(observed), uniform)
 
-    @property
+    @cached_property
+    def _ends(self) -> Bounds | None:
+        return self.transform.scaled_bounds
+
+    @cached_property
     def _knee(self) -> Array:
         return np.minimum(
             np.maximum(self.reach, math.log10(self.transform.ceiling + self.transform.shift)),
@@ -108,7 +113,7 @@ class Transformed(Law):
     def _back(self, scaled: Array) -> Array:
         """Whatever the rounding, a bound comes back as it was."""
         values, (low, high) = self.transform.backward(scaled, self._knee), self.transform.bounds
-        if ends := self.transform.scaled_bounds:
+        if ends := self._ends:
             values = np.where(scaled <= ends.low, max(float(low), 0.0), values)
             values = np.where(scaled >= ends.high, high, np.minimum(values, high))
         return values
@@ -119,8 +124,7 @@ class Transformed(Law):
             return scaled
         knee = self._knee
         tamed = knee + (np.maximum((values + self.transform.shift) / 10**knee, 1) - 1) / _LN_10
-        scaled = np.where((scaled > knee) & (values < self.transform.bounds.high), tamed, scaled)
-        return np.where(np.isnan(values), np.nan, scaled)
+        return np.where((scaled > knee) & (values < self.transform.bounds.high), tamed, scaled)
 
     def _held(self, chance: Array, value: Array, below: float) -> Array:
         impossible = (value < 0) | ((value == 0) & (not self.transform.has_zeros))

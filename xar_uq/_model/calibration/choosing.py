@@ -39,29 +39,29 @@ class Chooser:
     def transformed(self, quantity: Quantity, extent: Extent) -> Trial:
         """The scale that does best. A plainer one stays unless the gain is sure."""
         best = plain = self.trial(quantity)
-        gaps = np.diff(self.recipe.levels.values) if self.recipe.levels else None
+        levels = self.recipe.levels
         if obstacle := (
             "some observations are negative" * bool(extent.values[0] < 0)
             or "directions have no other scale" * bool(quantity.period)
-            or "the observations come in even steps"
-            * bool(gaps is not None and gaps.max() < 1.5 * gaps.min())
+            or "the observations come in even steps" * bool(levels and levels.are_even)
             or "too few rows to tell" * (not plain.is_possible)
         ):
             self.reasons["transform"] = f"None, as {obstacle}"
             return plain
+        presumed = _is_multiplicative(plain)
         for name in "log10", "sqrt":
             trial = self.trial(replace(quantity, transform=extent.transform(name, quantity.bounds)))
             if not trial.is_possible:
                 continue
             gain, error = trial.gain_over(best)
             # A trial has no interactions, and a misplaced boundary costs it most on a log scale.
-            if name == "log10" and _is_multiplicative(plain) and gain > -3 * error:
+            if name == "log10" and presumed and gain > -3 * error:
                 best = trial
                 break
             best = trial if gain > max(2 * error, _WORTHWHILE) else best
         self.reasons["transform"] = (
             f"{best.quantity.transform.name!r}, {_gains(best.gain_over(plain).mean)}"
-            + "; errors grow with the value" * _is_multiplicative(plain)
+            + "; errors grow with the value" * presumed
             if best.quantity.transform
             else "None, as no other scale surely gains"
         )

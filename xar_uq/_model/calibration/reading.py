@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.errors import listing, unknown, warn
-from xar_uq._samples.arguments import Errors, names_of, numeric_argument
+from xar_uq._samples.arguments import Errors, numeric_argument
 from xar_uq._samples.chunks.windows import spread_over
 from xar_uq._samples.inputs.leakage import leaking_columns
 from xar_uq._samples.inputs.periods import stated_periods
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.matching import as_names, variable_named
-from xar_uq._samples.observed import turn_of
+from xar_uq._samples.observed import name_argument, turn_of
 from xar_uq._samples.quantity import Quantity
 from xar_uq._samples.values import members as ensembles
 from xar_uq._samples.values.cleaning import Cleaner
@@ -27,10 +27,11 @@ _POINTS = 1024
 
 
 def quantity_of(
-    ds: xr.Dataset, observed: object, forecast: object, members: Hashable, periodic: Any
+    ds: xr.Dataset, given_observed: object, given_forecast: object, members: Hashable, periodic: Any
 ) -> Quantity:
     """Without its bounds and its transform."""
-    observed, forecast = _name(ds, observed, "observed"), _name(ds, forecast, "forecast")
+    observed = name_argument(ds, given_observed, "observed", str)
+    forecast = name_argument(ds, given_forecast, "forecast", str)
     if observed == forecast:
         raise ValueError(f"{observed!r} cannot be both the observations and the forecast.")
     truth = numeric_argument(ds, observed, "observations")
@@ -54,16 +55,6 @@ def quantity_of(
             "members' circular mean as the forecast and their spread as an input."
         )
     return Quantity(observed, forecast, units, members, turn.period if turn else None)
-
-
-def _name(ds: xr.Dataset, given: object, role: str) -> str:
-    names = names_of(ds, given) if isinstance(given, xr.DataArray) else [given]
-    if not (names and isinstance(name := names[0], str)):
-        raise ValueError(
-            f"{role} must be a variable's name, which the model remembers, not a "
-            f"{type(given).__name__}. Assign the array to the Dataset first."
-        )
-    return name
 
 
 def usable(

@@ -123,8 +123,7 @@ class LeftOffsets(Offsets):
 def _record(held_out: HeldOut) -> Record:
     sample = ample_sample(held_out)
     if held_out.untied is not None and held_out.ties is not None:
-        tied = np.isin(sample.errors, held_out.ties) & (sample.sides == 0)
-        sample = sample.subset(np.flatnonzero(~tied))
+        sample = sample.subset(np.flatnonzero(~sample.are_tied(held_out.ties)))
     return Record.of(held_out, sample)
 
 

@@ -70,8 +70,7 @@ class LocalSpread(Stage):
         codes, pooled = np.where(known, codes, -1), before(name, table)
         if name == "gap_variance":
             return np.asarray(pooled * self.factors[codes] ** 2)
-        unsure = self.doubts[codes] * (self.unknown[0] + self.unknown[1] * pooled**2)
-        return np.asarray(self.factors[codes] * np.sqrt(pooled**2 + unsure))
+        return np.asarray(self.factors[codes] * _widened(pooled, self.unknown, self.doubts[codes]))
 
     def knows(self, table: InputTable) -> Array:
         return looked_up(self.keys, table.series)[1]
@@ -87,6 +86,11 @@ class LocalSpread(Stage):
             f"σ times {low:.2f} to {high:.2f} for most" if high - low > 0.01 else "one σ suits all"
         )
         return {"local": f"{max(own.keys.size for own in groups):,} series; {spread}"}
+
+
+def _widened(sigma: Array | float, unknown: Array, doubt: Array | float = 1.0) -> Array:
+    """σ with a share of the variance that a series' own centre would have explained."""
+    return np.asarray(np.sqrt(sigma**2 + doubt * (unknown[0] + unknown[1] * sigma**2)))
 
 
 def _untied(held_out: HeldOut) -> HeldOut:
@@ -124,8 +128,7 @@ def _log_factors(
 def _gain(held_out: HeldOut, factors: Array, unknown: Array) -> float:
     known, weights = held_out.parameters, held_out.sample.weights
     residuals = held_out.latent_errors - known.centre
-    wider = np.sqrt(unknown[0] + (1 + unknown[1]) * known.sigma**2)
-    pooled = scores.crps(residuals + known.local_shift, wider) @ weights
+    pooled = scores.crps(residuals + known.local_shift, _widened(known.sigma, unknown)) @ weights
     return float(1 - scores.crps(residuals, known.sigma * factors) @ weights / pooled)
 
 
@@ -145,7 +148,7 @@ def _for_new(held_out: HeldOut, factors: Array, count: int) -> tuple[Array, floa
         design = np.column_stack([roots, roots * (sigma / unit) ** 2])
         unknown = scipy.optimize.nnls(design, roots * (known.local_shift / unit) ** 2)[0]
         unknown *= [unit**2, 1]
-    as_new = (residuals + known.local_shift) / np.sqrt(unknown[0] + (1 + unknown[1]) * sigma**2)
+    as_new = (residuals + known.local_shift) / _widened(sigma, unknown)
     new, old = (
         float(weighted_quantiles(np.abs(z), weights, _LEVEL))
         for z in (as_new, residuals / (sigma * factors))

@@ -21,11 +21,9 @@ RETIRED = (Format2Errors,)  # stages that are no longer learned
 
 def header(record: Record) -> Record:
     absent = "time", "clock", "forecast", "selection", "terms", "period", "tracking", "copula"
-    defaults = dict.fromkeys([*absent, "network", "quantity"]) | {
-        "turn_start": math.nan,
-        "needs_object": False,
-    }
-    record = _groups(defaults | {"stated": {}, "reasons": {}} | record)
+    defaults: Record = dict.fromkeys([*absent, "network", "quantity"])
+    defaults |= {"turn_start": math.nan, "needs_object": False, "stated": {}, "reasons": {}}
+    record = _groups(defaults | record)
     return record | {
         "options": _options(record["options"], joint=bool(record["copula"])),
         "tracking": record["tracking"] and _tracking(record["tracking"]),
@@ -43,6 +41,7 @@ def group(record: Record) -> Record:
 
 def _options(options: Record, *, joint: bool) -> Record:
     """Flags once stood for the options' own names."""
+    options = {"for_the_future": False} | options
     if "shape" in options:
         return options
     flags = {"recent": False, "stamps": "either", "levels": None} | options
