@@ -12,6 +12,7 @@ CASES = ("dst", "solar_wind", "mass_density", "belt_flux", "seoul", "hannover")
 CASES += ("electron_density", "radio_flux", "ground_field", "wind_power", "innsbruck_rain")
 MORE_CASES = ("goes_electrons", "iberia_temperature", "iberia_seasonal_rain")
 MORE_CASES += ("magdeburg_ensemble", "innsbruck_rain_ensemble")
+ALL_CASES = (*CASES, *MORE_CASES, "two_solar_wind_models", "northwest_rain")
 POWERS = ("10^mass_density", "10^belt_flux", "10^electron_density")
 STORM_DRIVERS = {
     "dst": "-forecast",
@@ -24,6 +25,20 @@ STORM_DRIVERS = {
     "seoul": "forecast",
     "magdeburg_ensemble": "forecast",
 }
+DELAYS = [  # in hours; None is the lead
+    ("dst", 1),
+    ("dst", 24),
+    ("solar_wind", 96),
+    ("mass_density", 1),
+    ("mass_density", 24),
+    ("belt_flux", 24),
+    ("seoul", 24),
+    ("hannover", None),
+    ("electron_density", 9),
+    ("radio_flux", None),
+    ("ground_field", 0.5),
+    ("wind_power", 24),
+]
 ABSENT = "the real data are absent; set XAR_UQ_DATA to their folder"
 
 
@@ -56,6 +71,18 @@ def for_calibrate(name: str) -> tuple[xr.Dataset, xr.Dataset, dict]:
     return *parts, {"observed": "observed", "forecast": forecast, **options}
 
 
+def known_target(name: str) -> dict:
+    """The transform and bounds that someone who knows the quantity would give calibrate."""
+    is_logarithmic = name in (*POWERS, "goes_electrons")
+    bounds = (0, 1) if name == "wind_power" else (0, None) if "rain" in name else None
+    return {"transform": "log10" if is_logarithmic else None, "bounds": bounds}
+
+
+def delay_of(ds: xr.Dataset, hours: float | None) -> xr.DataArray | str:
+    """An entry of DELAYS as fit takes it."""
+    return ds.lead.astype("m8[h]") if hours is None else f"{hours}h"
+
+
 def complete_rows(name: str) -> tuple[xr.Dataset, dict]:
     """All years and dimensions as one table in time order, and the arguments for fit."""
     *parts, options = case(name)
@@ -67,12 +94,15 @@ def complete_rows(name: str) -> tuple[xr.Dataset, dict]:
     return rows.dropna("row").set_coords("time"), options
 
 
-def storm_split(name: str) -> tuple[xr.Dataset, xr.Dataset, dict]:
-    """Some rows below the driver's 97th percentile, those above its 99th, and fit's arguments."""
+def storm_split(
+    name: str, calm: float = 0.97, stormy: float = 0.99, *, training_years: bool = False
+) -> tuple[xr.Dataset, xr.Dataset, dict]:
+    """Some rows below one quantile of the driver, those above another, and fit's arguments."""
     rows, options = complete_rows(name)
+    rows = rows.isel(row=~rows.test.values) if training_years else rows
     driver = STORM_DRIVERS[name]
     strength = rows[driver.lstrip("-")].values * (-1 if driver[0] == "-" else 1)
-    calm, stormy = np.quantile(strength, [0.97, 0.99])
+    calm, stormy = np.quantile(strength, [calm, stormy])
     train = np.flatnonzero(strength < calm)[:: max(1, strength.size // 15_000)]
     return rows.isel(row=train), rows.isel(row=strength > stormy), options
 

@@ -1,60 +1,60 @@
-"""What each mechanism gains: switch it off, and score forward splits of the training years.
+"""What each part of the method gains: switch it off, and compare as `paired` does.
 
-No test year is read. A switch replaces one private name, so it must follow that name when it moves.
+A switch replaces one private name, so it must follow that name when it moves.
 """
 
-import contextlib
+import hashlib
 import math
-import multiprocessing
-import os
 import pkgutil
 import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
-import numpy as np
-import xarray as xr
-
 import xar_uq
-from tests import networks, real_data, simulated
-from tests.benchmarks import measure
-from tests.benchmarks.real import BOUNDS
-from tests.benchmarks.recent import DELAYS
+from tests import real_data
+from tests.benchmarks import measure, paired
 
-ROWS = 15_000
 LEARNERS, STAGES = "xar_uq._backends.learners.", "xar_uq._stages."
+ALL_FITS, WITH_CENTRE = ("σ alone", "calibrate", "storms"), ("calibrate", "storms")
+STORMS, RECENT = ("storms",), ("recent errors",)
+PLACEBO = "*another seed*"
+
+
+class Switch(NamedTuple):
+    """How to turn a part off, and the suites in which it acts."""
+
+    target: str
+    replacement: Callable  # takes what the target names
+    suites: tuple[str, ...]
+
+
+def set_to(target, value, suites=ALL_FITS):
+    return Switch(target, lambda _: value, suites)
+
+
+def without_stage(name, suites):
+    return set_to(f"{STAGES}{name}.is_wanted", lambda recipe: False, suites)
 
 
 def without_part(name):
-    return (
-        LEARNERS + "auto._shares",
-        lambda shares: (
-            lambda training, outputs: shares(
-                training, {n: v for n, v in outputs.items() if n != name} or outputs
-            )
-        ),
-    )
+    def replacement(shares):
+        return lambda training, outputs: shares(
+            training, {n: v for n, v in outputs.items() if n != name} or outputs
+        )
 
-
-def constant(name, value):
-    return name, lambda _: value
-
-
-def returning(name, function):
-    return name, lambda _: function
-
-
-def without_stage(name):
-    return returning(f"{STAGES}{name}.learn", lambda recipe, held_out: held_out)
+    return Switch(LEARNERS + "auto._shares", replacement, ALL_FITS)
 
 
 def without_terms(method):
     """The terms are kept, as zeros."""
-    return (
-        f"{STAGES}recent.predictors.Predictors.{method}",
-        lambda terms: lambda *given: [0 * term for term in terms(*given)],
-    )
+
+    def replacement(terms):
+        return lambda *arguments: [0 * term for term in terms(*arguments)]
+
+    return Switch(f"{STAGES}recent.predictors.Predictors.{method}", replacement, RECENT)
 
 
 def unchanging(changes):
@@ -63,226 +63,119 @@ def unchanging(changes):
     ]
 
 
-OF_NETWORKS = {
-    "networks: weight decay": constant(LEARNERS + "descent._DECAY_ROWS", 0),
-    "networks: pruning of directions": constant(LEARNERS + "descent._PRUNING", 0),
-    "networks: waiting out a plateau": constant(LEARNERS + "descent._OFF_PLATEAU", -1),
-    "networks: the finish on AR": (
-        LEARNERS + "mlp.MLP._stages",
-        lambda stages: lambda *given: stages(*given)[:1],
+SWITCHES = {
+    **{f"blend: {n}": without_part(n) for n in ("mlp", "spline", "polynomial", "constant")},
+    "blend: trees": set_to(LEARNERS + "auto._FOREST_FROM_ROWS", math.inf),
+    "blend: unequal prior odds": Switch(
+        LEARNERS + "auto._ODDS", lambda odds: dict.fromkeys(odds, 1.0), ALL_FITS
     ),
-    "networks: the ensemble's say in stopping": constant(LEARNERS + "descent._ENSEMBLE_SHARE", 0),
-    "networks: the start on the likelihood": (
-        LEARNERS + "descent.Stepper",
-        lambda stepper: lambda *given: stepper(*given[:3], False),
-    ),
-    "inputs: the warp": constant("xar_uq._backends.inputs.encoding._WARP_GAIN", math.inf),
-    "inputs: compressed tails": returning(
-        "xar_uq._backends.inputs.encoding._tail_that_fits", lambda _: 0.0
-    ),
-}
-OF_LEARNERS = {
-    **{
-        f"blend: {name}": without_part(name) for name in ("mlp", "spline", "polynomial", "constant")
-    },
-    "blend: forest": constant(LEARNERS + "auto._FOREST_FROM_ROWS", math.inf),
-    "blend: unequal prior odds": (LEARNERS + "auto._ODDS", lambda odds: dict.fromkeys(odds, 1.0)),
-    "blend: a constant's odds on few rows": constant(LEARNERS + "auto._LUCKY_ROWS", 0),
-    "spline: the pull to its pilot": constant(LEARNERS + "spline._PILOT_ROWS", 0),
-    "spline: allowing for autocorrelation": (
+    "blend: pruning": set_to(LEARNERS + "pruning._UNNOTICED", 0, ("σ alone",)),
+    "spline: the pull to its pilot": set_to(LEARNERS + "spline._PILOT_ROWS", 0),
+    "spline: allowing for autocorrelation": Switch(
         LEARNERS + "smoothness._noise",
         lambda noise: lambda steps, training, probes: noise(steps, training, 0 * probes),
+        ALL_FITS,
+    ),
+    "networks: weight decay": set_to(LEARNERS + "descent._DECAY_ROWS", 0),
+    "networks: shrinking minor directions": set_to(LEARNERS + "descent._PRUNING", 0),
+    "networks: waiting out a plateau": set_to(LEARNERS + "descent._OFF_PLATEAU", -1),
+    "networks: each stopped by its own fold": set_to(LEARNERS + "descent._ENSEMBLE_SHARE", 1),
+    "networks: the start on the likelihood": Switch(
+        LEARNERS + "descent.Stepper",
+        lambda stepper: lambda *given: stepper(*given[:3], False),
+        ("σ alone",),
+    ),
+    "inputs: the warp": set_to("xar_uq._backends.inputs.encoding._WARP_GAIN", math.inf),
+    "inputs: compressed tails": set_to(
+        "xar_uq._backends.inputs.encoding._tail_that_fits", lambda _: 0.0
+    ),
+    "σ: a second fit for dominant rows": set_to(
+        STAGES + "sigma._DOMINANT_LOG_SIGMA", math.inf, ("σ alone",)
+    ),
+    "centre: shrinkage": set_to(STAGES + "centre.james_stein", lambda *_: 1.0, WITH_CENTRE),
+    "centre: a second fit for extremes": set_to(
+        STAGES + "centre._best", lambda _, fits: fits[0], WITH_CENTRE
+    ),
+    "centre: noticing that it falls short": set_to(
+        STAGES + "centre._falls_short", lambda *_: False, WITH_CENTRE
+    ),
+    "trend": without_stage("trend.Trend", WITH_CENTRE),
+    "trend: doubt of a slope": set_to(STAGES + "trend._SLOPE_DOUBT", 0, STORMS),
+    "trend: wandering": set_to(STAGES + "trend._WANDER", 0, STORMS),
+    "trend: ridge on few rows": set_to(STAGES + "trend._RIDGE_ON_FEW_ROWS", 0, STORMS),
+    "trend: ridge on bends": set_to(STAGES + "trend._RIDGE_ON_BENDS", 0, STORMS),
+    "recent: changes of the inputs": without_terms("_input_changes"),
+    "recent: similar inputs": without_terms("_similar_inputs"),
+    "recent: other leads": without_terms("_other_leads"),
+    "recent: other places": without_terms("_other_places"),
+    "recent: best neighbours": set_to(STAGES + "recent.neighbours._MOST_SERIES", 0, RECENT),
+    "recent: a series' habits": without_terms("_habits"),
+    "recent: lasting changes": Switch(
+        STAGES + "recent.lasting.Lasting.changes", unchanging, RECENT
+    ),
+    "recent: recalibration": set_to(
+        STAGES + "recent.lasting.Lasting.recalibration", lambda _: 1.0, RECENT
+    ),
+    "recent: simulated outages": set_to(STAGES + "recent.regression._OUTAGE_SHARE", 0, RECENT),
+    "recent: a shape apart for fresh errors": Switch(
+        STAGES + "shape.stage._tabulated",
+        lambda tabulated: lambda held_out: tabulated(held_out.static),
+        RECENT,
     ),
 }
-SUITES = {
-    "σ alone": OF_LEARNERS
-    | OF_NETWORKS
-    | {"σ: second fit for dominant rows": constant(STAGES + "sigma._DOMINANT_LOG_SIGMA", math.inf)},
-    "centre and shape": OF_LEARNERS
-    | {name: OF_NETWORKS[name] for name in list(OF_NETWORKS)[:5]}
-    | {
-        "centre: shrinkage": returning(STAGES + "centre.james_stein", lambda *_: 1.0),
-        "centre: second fit for extremes": returning(
-            STAGES + "centre._best", lambda _, fits: fits[0]
-        ),
-        "centre: noticing that it falls short": returning(
-            STAGES + "centre._falls_short", lambda *_: False
-        ),
-        "curves: reach of recurring extremes": constant(
-            "xar_uq._training.sample._EXTREME", math.inf
-        ),
-        "shape: several steps": constant(STAGES + "shape.varying._STEPS", 1),
-        "shape: evened nodes": constant(STAGES + "shape.indices._EVEN_SHARE", 1e-6),
-        "centre: second pilot under bounds": constant(STAGES + "centre._PILOT_ROUNDS", 1),
-        "ties": without_stage("ties.TieChance"),
-        "shape: skew": without_stage("shape.indices.Skew"),
-        "shape: tails": without_stage("shape.indices.Tails"),
-        "shape: far clusters in a tail": returning(
-            "xar_uq._maths.distributions.shapes._smooth_tail_rows", lambda _, count: count
-        ),
-        "chance at a bound": without_stage("bound_chance.BoundChance"),
-    },
-    "storms": {
-        "trend": without_stage("trend.Trend"),
-        "trend: doubt of a slope": constant(STAGES + "trend._SLOPE_DOUBT", 0),
-        "trend: wandering": constant(STAGES + "trend._WANDER", 0),
-        "trend: ridge on few rows": constant(STAGES + "trend._RIDGE_ON_FEW_ROWS", 0),
-        "trend: ridge on bends": constant(STAGES + "trend._RIDGE_ON_BENDS", 0),
-    },
-    "missing inputs": {"gaps: corrections": constant(STAGES + "gaps.stage._MOST_PATTERNS", 0)},
-    "recent errors": {
-        "recent: changes of the inputs": without_terms("_input_changes"),
-        "recent: similar inputs": without_terms("_similar_inputs"),
-        "recent: other leads": without_terms("_other_leads"),
-        "recent: other places": without_terms("_other_places"),
-        "recent: best neighbours": constant(STAGES + "recent.neighbours._MOST_SERIES", 0),
-        "recent: a series' habits": without_terms("_habits"),
-        "recent: lasting changes": (STAGES + "recent.lasting.Lasting.changes", unchanging),
-        "recent: recalibration": returning(
-            STAGES + "recent.lasting.Lasting.recalibration", lambda _: 1.0
-        ),
-        "recent: simulated outages": constant(STAGES + "recent.regression._OUTAGE_SHARE", 0),
-        "shape: apart for fresh errors": (
-            STAGES + "shape.stage._tabulated",
-            lambda tabulated: lambda held_out: tabulated(held_out.static),
-        ),
-    },
-}
 
 
-def ripple(n, seed):
-    x = np.random.default_rng(seed).random((5, n))
-    error = np.random.default_rng([seed, 1]).normal(0, 1 + 0.6 * np.cos(10 * x.sum(axis=0)))
-    inputs = {f"x{place}": values for place, values in enumerate(x)}
-    return simulated.series(**inputs, error=error).assign_attrs(inputs=list(inputs))
+def switched_off(part):
+    target, replacement, _ = SWITCHES[part]
+    return mock.patch(target, replacement(pkgutil.resolve_name(target)))
 
 
-def weekly_runs(n, seed):
-    """Each week a run for the next 14 days, whose errors are mostly those of the day."""
-    rng, leads = np.random.default_rng(seed), np.arange(1, 15)
-    days = 7 * np.arange(n // 14)[:, None] + leads + 10_000 * (seed > 0)
-    error = simulated.red_noise(days.max() + 1, 0.85, rng)[days] + 0.3 * rng.normal(size=days.shape)
-    dims, day = ("run", "lead"), np.timedelta64(1, "D")
-    coords = {"lead": leads * day, "valid_time": (dims, np.datetime64("2000-01-01") + days * day)}
-    ds = xr.Dataset({"error": (dims, error)}, coords)
-    return ds.assign_attrs(inputs=["lead"], options={"time": "valid_time", "delay": "lead"})
+def _source_digest():
+    """Cached scores hold only for the code that made them."""
+    files = sorted(Path(xar_uq.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
-def summers(n, seed):
-    """Twenty stations that report for 30 days a year, each with a bias of its own."""
-    days = (365 * np.arange(n // 600)[:, None] + np.arange(30)).ravel() + 15_000 * (seed > 0)
-    rng, own = np.random.default_rng(seed), np.random.default_rng(1).normal(0, 0.6, 20)
-    error = own + rng.normal(size=(days.size, 20)) + 0.7 * rng.normal(size=(days.size, 1))
-    times = np.datetime64("2000-01-01") + days * np.timedelta64(1, "D")
-    ds = xr.Dataset({"error": (("time", "site"), error)}, {"time": times})
-    return ds.assign_attrs(inputs=[], options={"delay": "1D"})
+def _version(digest, part):
+    if part == PLACEBO:
+        return paired.Version(f"{digest} another seed", first_seed=len(paired.SEEDS))
+    patch, is_alike = partial(switched_off, part), not part.startswith("networks")
+    return paired.Version(f"{digest} without {part}", patch, trains_networks_alike=is_alike)
 
 
-SIMULATED = {  # a generator, its rows, and how many samples are averaged
-    "G": (xar_uq.datasets.G, 100, 20),
-    "Y": (xar_uq.datasets.Y, 100, 20),
-    "W": (xar_uq.datasets.W, 100, 20),
-    "5D": (xar_uq.datasets.five_d, 10_000, 1),
-    "ripple": (ripple, 10_000, 3),
-    "wide": (lambda n, seed: simulated.wide(n, seed=seed, count=60), 3000, 1),
-    "noise": (simulated.noise_inputs, 400, 4),
-}
-SKEWED = {
-    "skew": (simulated.reversing_skew, 5000, 1),
-    "Student-t": (lambda n, seed: simulated.shaped("Student-t", n, seed=seed), 3000, 1),
-}
-FEW = {"few rows": (lambda n, seed: simulated.noise_inputs(n, seed=seed, count=20), 60, 10)}
-TIMED = {"weekly runs": (weekly_runs, 4000, 1), "summers": (summers, 3000, 1)}
-GENERATED = SIMULATED | SKEWED | FEW | TIMED
+def gains(parts):
+    """For each part and suite, its gains in CRPS and in the tail."""
+    digest, found = _source_digest(), {part: {} for part in parts}
+    for suite, cases in paired.CASES.items():
+        acting = [part for part in parts if part != PLACEBO and suite in SWITCHES[part].suites]
+        if not acting:
+            continue
+        acting += [PLACEBO] * (PLACEBO in parts)
+        versions = [paired.Version(digest), *(_version(digest, part) for part in acting)]
+        whole, *others = paired.score(versions, suite)
+        for part, other in zip(acting, others, strict=True):
+            found[part][suite] = [paired.gain(whole[..., i], other[..., i], cases) for i in (0, 1)]
+    return found
 
 
-def forward(case):
-    """The first 70 % of the training years, and the rest."""
-    past, _, options = real_data.case(case)
-    past, (dim,) = past.sortby("time"), past.time.dims
-    cut = int(0.7 * past.sizes[dim])
-    return past.isel({dim: slice(cut)}), past.isel({dim: slice(cut, None)}), options
-
-
-def calm_and_stormy(case):
-    rows, options = real_data.complete_rows(case)
-    rows, driver = rows.isel(row=~rows.test.values), real_data.STORM_DRIVERS[case]
-    strength = rows[driver.lstrip("-")].values * (-1 if driver[0] == "-" else 1)
-    calm, stormy = np.quantile(strength, [0.95, 0.98])
-    return rows.isel(row=strength < calm), rows.isel(row=strength > stormy), options
-
-
-def trials(suite, case):
-    """Training data, later data and the arguments of fit."""
-    full = {"bias": True, "shape": "varying"} if suite != "σ alone" else {}
-    if case in GENERATED:
-        generate, rows, count = GENERATED[case]
-        later = generate(20_000, seed=999)
-        options = {"inputs": later.attrs.get("inputs", "x")} | full | later.attrs.get("options", {})
-        return [(generate(rows, seed=seed), later, options) for seed in range(count)]
-    case, delay = case if suite == "recent errors" else (case, None)
-    train, later, options = (calm_and_stormy if suite == "storms" else forward)(case)
-    options |= full | {"max_rows": ROWS}
-    if case in BOUNDS and suite == "centre and shape":
-        options |= {"forecast": "forecast", "bounds": BOUNDS[case]}
-    if suite == "missing inputs":  # the first input fails when the errors are large
-        name, large = options["inputs"][0], float(abs(train.error).quantile(0.7))
-        train, later = (
-            d.assign({name: d[name].where(abs(d.error) < large)}) for d in (train, later)
-        )
-        options |= {"missing": "learn", "backend": "spline"}
-    if suite == "recent errors":
-        delay = train.lead.astype("m8[h]") if delay is None else f"{delay}h"
-        options |= {"delay": delay, "backend": "spline", "shape": "empirical", "max_rows": 40_000}
-    return [(train, later, options)]
-
-
-def losses(suite, case):
-    """The points of skill that each switch loses, and that another seed does."""
-    warnings.simplefilter("ignore")
-    own = trials(suite, case)
-
-    def skill(name=None, **more):
-        with contextlib.ExitStack() as stack:
-            if name not in OF_NETWORKS:  # most switches leave their task as it was
-                stack.enter_context(networks.shared())
-            if name:
-                target, replaced = SUITES[suite][name]
-                stack.enter_context(mock.patch(target, replaced(pkgutil.resolve_name(target))))
-            models = [xar_uq.fit(train, "error", **options | more) for train, _, options in own]
-            later = own[0][1]
-            return 100 * np.mean([float(model.verify(later, "error").skill) for model in models])
-
-    whole = skill()
-    return [whole - skill(name) for name in SUITES[suite]] + [whole - skill(seed=1)]
-
-
-CASES = {
-    "σ alone": [*real_data.CASES, *SIMULATED],
-    "centre and shape": [*real_data.CASES, *SKEWED],
-    "storms": [*real_data.STORM_DRIVERS, *FEW],
-    "missing inputs": real_data.CASES[:6],
-    "recent errors": [*DELAYS, *TIMED],
-}
+def _verdict(by_suite):
+    """The first two clauses of the rule. The third, a known truth, is for the tests."""
+    if any(gain.beats_chance for pair in by_suite.values() for gain in pair):
+        return "on average"
+    surest = max((crps for crps, _ in by_suite.values()), key=lambda gain: gain.surest)
+    return f"on `{surest.case}`" if surest.surest >= 1 else "no"
 
 
 @real_data.needed
-def everything(suites=tuple(SUITES)):
-    context = multiprocessing.get_context("spawn")
-    with (
-        mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
-        ProcessPoolExecutor(None, context) as pool,
-    ):
-        for suite in suites:
-            cases = CASES[suite]
-            found = np.array(list(pool.map(losses, [suite] * len(cases), cases)))
-            names = [case if isinstance(case, str) else case[0] for case in cases]
-            rows = [
-                [name, own.mean(), own.min(), own.max(), f"`{names[own.argmax()]}`"]
-                for name, own in zip([*SUITES[suite], "(another seed)"], found.T, strict=True)
-            ]
-            measure.table([suite, "mean gain", "least", "greatest", "on"], rows)
+def everything(parts=(*SWITCHES, PLACEBO)):
+    rows = []
+    for part, by_suite in gains(parts).items():
+        for place, (suite, (crps, tail)) in enumerate(by_suite.items()):
+            name, verdict = ("", "") if place else (part, _verdict(by_suite))
+            rows.append([name, suite, crps, tail, verdict])
+    measure.table(["part", "suite", "gain in CRPS", "gain in the tail", "beats chance"], rows)
 
 
 if __name__ == "__main__":
-    everything(sys.argv[1:] or tuple(SUITES))
+    prefixes = tuple(sys.argv[1:]) or ("",)
+    everything([part for part in (*SWITCHES, PLACEBO) if part.startswith(prefixes)])

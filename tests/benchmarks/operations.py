@@ -5,7 +5,7 @@ import numpy as np
 import xar_uq
 from tests import real_data, simulated
 from tests.benchmarks import measure
-from tests.benchmarks.recent import DELAYS, OPTIONS, fitted
+from tests.benchmarks.recent import OPTIONS, fitted
 
 HOUR = np.timedelta64(1, "h")
 
@@ -19,7 +19,7 @@ def _inside(model, test, errors, known):
 def upgrade():
     """The bias moves by three times the static model's mean σ as the test years begin."""
     rows = []
-    for case, delay in DELAYS:
+    for case, delay in real_data.DELAYS:
         _, test, _ = real_data.case(case)
         model, step = (
             fitted(case, delay)[0],

@@ -11,20 +11,6 @@ from tests import real_data
 from tests.benchmarks import measure, peers
 from xar_uq._maths.in_time.decay import Sums, decay
 
-DELAYS = [  # in hours; None is the lead
-    ("dst", 1),
-    ("dst", 24),
-    ("solar_wind", 96),
-    ("mass_density", 1),
-    ("mass_density", 24),
-    ("belt_flux", 24),
-    ("seoul", 24),
-    ("hannover", None),
-    ("electron_density", 9),
-    ("radio_flux", None),
-    ("ground_field", 0.5),
-    ("wind_power", 24),
-]
 OPTIONS = {"bias": True, "shape": "empirical"}
 UPDATES = 120
 
@@ -33,7 +19,7 @@ UPDATES = 120
 def fitted(case, delay):
     """A model with recent errors and its time, shared between sections."""
     train, _, options = real_data.case(case)
-    given = train.lead.astype("m8[h]") if delay is None else f"{delay}h"
+    given = real_data.delay_of(train, delay)
     return measure.timed(xar_uq.fit, train, "error", **options, **OPTIONS, delay=given)
 
 
@@ -133,7 +119,7 @@ def _peers(train, test, options, delay):
 @real_data.needed
 def skill():
     skills, intervals, ratios = [], [], []
-    for case, delay in DELAYS:
+    for case, delay in real_data.DELAYS:
         train, test, options = real_data.case(case)
         static, usual = measure.default_fit(case, **OPTIONS)
         model, seconds = fitted(case, delay)
