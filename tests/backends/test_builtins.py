@@ -145,3 +145,17 @@ def test_bad_settings_are_refused_at_once(build):
 def test_mlp_is_configurable(line):
     model = line.aruq.fit("error", backend=xar_uq.MLP(hidden=(1,), batch_size=64, max_steps=600))
     assert excess(model.sigma(line), 0.5 + line.x) < 0.3
+
+
+@pytest.mark.usefixtures("brief_networks")
+@pytest.mark.parametrize("backend", ["auto", "mlp", "spline", "polynomial", "paper"])
+def test_less_weight_on_accuracy_buys_reliability(backend):
+    rng = np.random.default_rng(0)
+    x = rng.random(1500)
+    ds = series(x=x, error=rng.normal(np.sin(6 * x), 0.2 + x))  # no σ alone suits both scores
+    models = [xar_uq.fit(ds, "error", backend=backend, beta=beta) for beta in (1, 0.05)]
+    crps = [xar_uq.crps(ds.error, model.sigma(ds)).mean() for model in models]
+    reliability = [xar_uq.reliability_score(ds.error, model.sigma(ds)) for model in models]
+    assert crps[0] < crps[1]
+    assert 0.8 * reliability[0] > reliability[1]
+    assert "β = 0.05" in repr(models[1])

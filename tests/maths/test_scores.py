@@ -101,3 +101,16 @@ def test_blocks_are_contiguous_and_keep_a_time_together():
     assert (np.diff(blocks) >= 0).all()
     assert not np.ptp(folds_of(blocks, 0).reshape(100, 7), axis=1).any()
     assert set(folds_of(blocks, 0)) == set(range(6))
+
+
+def test_the_rows_influences_add_up_to_the_reliability_score_and_foretell_a_reweighting():
+    rng = np.random.default_rng(0)
+    z, weights = rng.standard_t(4, 500) + 0.3, rng.dirichlet(np.ones(500))
+
+    def score(weights):
+        return scores.reliability(z, weights)[0] @ weights - scores.RS_CONSTANT
+
+    influences = scores.row_reliability(z, weights)
+    assert influences @ weights == pytest.approx(score(weights))
+    change = 1e-4 * (np.eye(500)[7] - weights)
+    assert influences @ change == pytest.approx(score(weights + change) - score(weights), rel=0.01)

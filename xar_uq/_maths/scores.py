@@ -83,6 +83,21 @@ def reliability(normal: Array, weights: Array) -> tuple[Array, Array]:
     return terms.eta * imbalance + terms.bell, imbalance / ROOT_2
 
 
+def row_reliability(normal: Array, weights: Array) -> Array:
+    """Each normal score's influence on RS, shifted so that their weighted mean is RS.
+
+    RS is half an energy distance from the standard normal distribution. So the influence of a score
+    is its CRPS under that distribution, less its mean distance from the other scores.
+    """
+    order = normal.argsort()
+    ordered, shares = normal[order], weights[order]
+    moments = (shares * ordered).cumsum(dtype=np.float64)
+    shares_below = shares.cumsum(dtype=np.float64)
+    distances = np.empty(normal.size)
+    distances[order] = ordered * (2 * shares_below - 1) + moments[-1] - 2 * moments
+    return np.asarray(rough_crps(normal, 1.0) - distances + distances @ weights / 2) / ROOT_2
+
+
 def ar_cost(
     errors: Array, sigma: Array, weights: Array, beta: float, reach: float = math.inf
 ) -> tuple[Array, Array]:

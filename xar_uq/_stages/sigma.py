@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,11 +23,14 @@ _DOMINANT_LOG_SIGMA = math.log(2000)  # over the usual σ
 _LOG_SIGMA_SLACK = math.log(10)  # how far σ may go beyond its training range
 
 
+@dataclass(frozen=True, eq=False)
 class Sigma(CurveStage):
     """The curve is log σ."""
 
     key = "log_sigma"
     gives = "sigma"
+
+    beta: float | None = None  # of the AR cost; None in files that did not record it
 
     @classmethod
     def learn_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[HeldOut]:
@@ -38,6 +42,23 @@ class Sigma(CurveStage):
 
     def predict(self, recipe: Recipe, table: InputTable) -> Array:
         return np.asarray(np.exp(self.curve.at(recipe.sigma_backend, table)))
+
+    @classmethod
+    def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
+        if recipe.beta is not None:
+            return {"cost": f"AR, with β = {recipe.beta:g}"}
+        if not (betas := [stage.beta for stage in groups if stage.beta is not None]):
+            return {"cost": "AR, with the default β"}
+        ends = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (min(betas), max(betas))))
+        return {"cost": f"AR, with β = {ends}, the default"}
+
+    def to_record(self) -> Any:
+        return super().to_record() | {"beta": self.beta}
+
+    @classmethod
+    def from_record(cls, record: Any) -> Self:
+        curve = Curve(*(record[name] for name in Curve._fields))
+        return cls(curve, record.get("beta"))
 
 
 def fitted_sigmas(
@@ -61,7 +82,9 @@ def _stage(objective: SigmaObjective, trained: Trained) -> tuple[Sigma, Array]:
     low, high = (min(max(end, _LOG_SIGMA_RANGE[0]), _LOG_SIGMA_RANGE[1]) for end in trained.span)
     level = math.log(objective.scale)
     curve = Curve(trained.state, low - _LOG_SIGMA_SLACK, high + _LOG_SIGMA_SLACK, 1.0, level)
-    return Sigma(curve), np.exp(trained.held_out.clip(*_LOG_SIGMA_RANGE) + level)
+    return Sigma(curve, float(objective.beta)), np.exp(
+        trained.held_out.clip(*_LOG_SIGMA_RANGE) + level
+    )
 
 
 def _evened(recipe: Recipe, sample: Sample, objective: SigmaObjective, first: Trained) -> Trained:

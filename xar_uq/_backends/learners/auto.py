@@ -66,7 +66,7 @@ def _candidates(training: Training, auto: "Auto") -> dict[str, Fit]:
 def _forest_share(training: Training, smooth: Array, trees: Array) -> float:
     """The share that does best on held-out rows, if its gain is sure and worth the time."""
     objective = training.objective
-    costs = [objective.row_crps(smooth + share * (trees - smooth)) for share in _FOREST_SHARES]
+    costs = [objective.row_costs(smooth + share * (trees - smooth)) for share in _FOREST_SHARES]
     best = int(np.argmin([cost @ objective.weights for cost in costs]))
     # The first share's gain is the surest sign that the trees know something more.
     sign, error = mean_and_error(costs[0] - costs[1], training.blocks, objective.weights)
@@ -75,9 +75,9 @@ def _forest_share(training: Training, smooth: Array, trees: Array) -> float:
 
 
 def _shares(training: Training, held_out: dict[str, Array]) -> dict[str, float]:
-    """Weigh each part by the chance that its held-out CRPS trails the best by luck alone."""
+    """Weigh each part by the chance that its held-out cost trails the best by luck alone."""
     weights = training.objective.weights
-    costs = {name: training.objective.row_crps(output) for name, output in held_out.items()}
+    costs = {name: training.objective.row_costs(output) for name, output in held_out.items()}
     best = min(costs.values(), key=lambda cost: cost @ weights)
     odds, prior = {}, dict(_ODDS)
     if "spline" not in costs:  # which would shrink to a constant by itself

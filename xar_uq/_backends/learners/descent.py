@@ -63,7 +63,7 @@ class EnsembleTrainer:
             for rows, _ in splits
         ]
         self._objective = objective if even else replace(objective, weights=np.ones_like(weights))
-        self._held_objective = self._objective.subset(self._held)
+        self._held_objective = self._objective.subset(self._held.ravel())
 
     def train(self, schedule: Schedule) -> None:
         """Leave each member at the running average of its steps that validated best."""
@@ -103,10 +103,10 @@ class EnsembleTrainer:
         return np.stack([p.take(own) for p, own in zip(self._pools, draws, strict=True)], axis=1)
 
     def _validate(self, network: Network) -> Array:
-        """Held-out CRPS per member, blended with the ensemble's."""
-        objective = self._held_objective
-        crps = objective.row_crps(network.outputs(self._matrix, self._held))
-        costs: Array = (crps * objective.weights).sum(axis=1, dtype=np.float64)
+        """The held-out cost per member, blended with the ensemble's."""
+        outputs = network.outputs(self._matrix, self._held)
+        row_costs = self._held_objective.row_costs(outputs.ravel()).reshape(outputs.shape)
+        costs: Array = row_costs.mean(axis=1, dtype=np.float64)
         return costs + _ENSEMBLE_SHARE * (float(costs.mean()) - costs)
 
     def _shrink(self, network: Network, amount: float, steps: int) -> None:

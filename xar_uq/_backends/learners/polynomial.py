@@ -71,14 +71,14 @@ def _fit_degree(trainings: Sequence[Training], degree: int) -> list[linear.Solve
 
 
 def fit_best_degree(training: Training, most_terms: int) -> linear.Solved:
-    """Fit the lowest degree whose held-out CRPS is within one standard error of the best."""
+    """Fit the lowest degree whose held-out cost is within one standard error of the best."""
     objective, room = training.objective, min(most_terms, len(training) // 4)
     fits, costs, best = [], [], 0
     for degree in range(_HIGHEST_TRIED + 1):
         if degree and (term_count(training.features.inputs, degree) > room or degree > best + 3):
             break
         fits += _fit_degree([training], degree)
-        costs.append(objective.row_crps(fits[-1].fit.held_out))
+        costs.append(objective.row_costs(fits[-1].fit.held_out))
         best = int(np.argmin([cost @ objective.weights for cost in costs]))
     gaps = (mean_and_error(c - costs[best], training.blocks, objective.weights) for c in costs)
     return next(fit for fit, (gap, error) in zip(fits, gaps, strict=True) if gap <= error)
@@ -92,7 +92,7 @@ class Polynomial:
     ----------
     degree : int, optional
         The total degree; the k-th harmonic of a periodic input counts as k. By default, the
-        lowest degree whose held-out CRPS is within one standard error of the best.
+        lowest degree whose held-out cost is within one standard error of the best.
     """
 
     name: ClassVar[str] = "polynomial"

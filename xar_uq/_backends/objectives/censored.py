@@ -86,9 +86,8 @@ class CensoredSigma(_Censored, SigmaObjective):
         tobit = np.minimum(z * mean_beyond(z, self.sides), 8) / 2
         return np.where(self.sides, tobit, super().row_steps(output))
 
-    def _sizes(self, sigma: Array) -> Array:
-        z = (self.errors / sigma).clip(-14, 14)
-        return np.asarray(sigma * np.abs(normal_beyond(z, self.sides, self.shares)))
+    def _normal_scores(self, sigma: Array) -> Array:
+        return normal_beyond(super()._normal_scores(sigma), self.sides, self.shares)
 
     def _crps(self, sigma: Array) -> tuple[Array, Array]:
         crps, slope = scores.Standardised(self.errors, sigma).crps()

@@ -15,6 +15,8 @@ from xar_uq._maths.extremes import are_even, limits_of, weighted_quantiles, wins
 
 LOG_SIGMA_LIMIT = 20.0  # keeps σ² within single precision
 _RS_REACH = 10.0  # in η; beyond it an outlier would pull on σ without limit
+_FARTHEST_SCORE = scores.ROOT_2 * _RS_REACH
+_LEAST_BETA = 0.05  # keeps a scale for CRPS when β is zero
 _SIGMA_PER_ERROR = math.sqrt(math.pi / 2)
 # Expected second derivatives in log σ for Gaussian errors: of CRPS/σ, and of RS.
 _CRPS_CURVATURE = 1 / (2 * scores.ROOT_PI)
@@ -57,7 +59,11 @@ class Objective(ABC):
 
     @abstractmethod
     def row_crps(self, output: Array) -> Array:
-        """Each row's CRPS, which unlike AR can be compared block by block."""
+        """Each row's CRPS."""
+
+    def row_costs(self, output: Array) -> Array:
+        """Each row's part in the cost, less a constant, to compare outputs block by block."""
+        return self.row_crps(output)
 
     @abstractmethod
     def row_steps(self, output: Array) -> Array:
@@ -122,10 +128,23 @@ class SigmaObjective(Objective):
         return scores.ar_cost(self.errors, sigma_of(output), self.weights, self.beta, _RS_REACH)
 
     def curvature(self, output: Array) -> Array:
-        return self.weights * sigma_of(output) * (np.maximum(self.beta, 0.05) * _CRPS_CURVATURE)
+        return (
+            self.weights * sigma_of(output) * (np.maximum(self.beta, _LEAST_BETA) * _CRPS_CURVATURE)
+        )
 
     def row_crps(self, output: Array) -> Array:
         return scores.rough_crps(self.errors, sigma_of(output))
+
+    def row_costs(self, output: Array) -> Array:
+        """AR is divided by β here, so that a difference means as much as one in CRPS."""
+        crps = self.row_crps(output)
+        if self.beta == 1:
+            return crps
+        reliability = scores.row_reliability(self._normal_scores(sigma_of(output)), self.weights)
+        return (self.beta * crps + (1 - self.beta) * reliability) / max(self.beta, _LEAST_BETA)
+
+    def _normal_scores(self, sigma: Array) -> Array:
+        return (self.errors / sigma).clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
 
     def row_steps(self, output: Array) -> Array:
         squares: Array = np.minimum((self.errors / sigma_of(output)) ** 2, 9.0)
@@ -133,10 +152,9 @@ class SigmaObjective(Objective):
 
     def response(self, output: Array) -> Array:
         sigma = sigma_of(output)
-        return np.asarray(np.clip(self._sizes(sigma), 0.01 * sigma, 5 * sigma) * _SIGMA_PER_ERROR)
-
-    def _sizes(self, sigma: Array) -> Array:
-        return np.abs(self.errors)
+        return np.asarray(
+            sigma * np.abs(self._normal_scores(sigma)).clip(0.01, 5) * _SIGMA_PER_ERROR
+        )
 
     @property
     def level_curvature(self) -> float:
