@@ -169,6 +169,23 @@ class Forecast:
         values = self._operands.values(value, "value")
         return self._result("cdf", "cdf", "probability of being at or below", None, values)
 
+    def pdf(self, value: Values) -> xr.DataArray:
+        """Return the probability density at ``value``, per unit of the observation.
+
+        It is the slope of `cdf`. Point masses, on a bound, a tie or a step, are not in it.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(500)
+        >>> forecast = ds.aruq.fit("error", inputs="x").predict(ds, "forecast")
+        >>> round(float((forecast.pdf(forecast.mu) * forecast.sigma).mean()), 4)  # 1 / √(2π)
+        0.3989
+        """
+        values, units = self._operands.values(value, "value"), self._scale.error_units
+        inverse_units = None if units in (None, "1") else f"1/({units})"
+        return self._result("pdf", "pdf", "probability density", inverse_units, values)
+
     def exceedance(self, threshold: Values) -> xr.DataArray:
         """Return the probability that the observation is above ``threshold``.
 
@@ -361,7 +378,8 @@ def predict(
 ) -> Forecast:
     """``errors`` are on the model's scale."""
     given, deterministic = predictor.schema.target.forecast_values(ds, forecast)
-    if (terms := predictor.schema.terms) and terms[0] in named(ds, forecast):
+    terms = predictor.schema.terms
+    if terms and predictor.recipe.minds_sign and terms[0] in named(ds, forecast):
         sign.warn_if_reversed(terms, terms[:1])
     points, known = hindcast.bound(predictor, ds, errors, given)
     parameters = hindcast.parameters_at(predictor, points, known)

@@ -35,6 +35,9 @@ class Bounded(Law):
     def exceedance(self, value: Array) -> Array:
         return self._held(self.latent.exceedance(self.bounds.clip(value)), value, 1, 0)
 
+    def pdf(self, value: Array) -> Array:
+        return np.asarray(self.latent.pdf(value) * self.bounds.hold(value))
+
     def at_bound(self, side: Array) -> Array:
         low, high = map(np.asarray, self.bounds)
         return np.where(side < 0, self.latent.cdf(low), self.latent.exceedance(high))
@@ -90,6 +93,10 @@ class _Ramp(NamedTuple):
     first: Array
     last: Array
 
+    @property
+    def slope(self) -> Array:
+        return np.asarray((self.last - self.first) / np.maximum(self.end - self.start, 1e-300))
+
     def cdf(self, value: Array) -> Array:
         share = (value - self.start) / np.maximum(self.end - self.start, 1e-300)
         return np.asarray(self.first + (self.last - self.first) * share)
@@ -135,6 +142,13 @@ class Mended(Bounded):
 
     def exceedance(self, value: Array) -> Array:
         return Law.exceedance(self, value)
+
+    def pdf(self, value: Array) -> Array:
+        density = self.latent.pdf(value)
+        for side, ramp in self._ramps.items():
+            beside = value < ramp.end if side < 0 else value > ramp.start
+            density = np.where(beside, ramp.slope, density)
+        return np.asarray(density * self.bounds.hold(value))
 
     def at_bound(self, side: Array) -> Array:
         return np.where(side < 0, *self._chances)

@@ -30,6 +30,10 @@ class Bounds(NamedTuple):
     def are_both_finite(self) -> bool:
         return bool(np.isfinite(self.low).all() and np.isfinite(self.high).all())
 
+    def hold(self, values: Array) -> Array:
+        """Whether each value lies between the bounds, or on one."""
+        return np.asarray((self.low <= values) & (values <= self.high))
+
     def clip(self, values: Array | float) -> Array:
         return np.asarray(np.minimum(np.maximum(values, self.low), self.high))
 

@@ -56,6 +56,15 @@ class Circular(Law):
         total = sum(ends) - sum(self.inner.cdf(s - 1e-6 * period) for s in seams)
         return np.asarray(np.clip(total, 0, 1))
 
+    def pdf(self, value: Array) -> Array:
+        """The sum over the turns on which a direction may be reached."""
+        period, start = self.turn
+        if start is None:
+            return self.inner.pdf(value)
+        is_finite = ~np.isinf(value)
+        nearest = self._nearest(np.where(is_finite, value, 0))
+        return np.asarray(sum(self.inner.pdf(nearest + t * period) for t in _TURNS) * is_finite)
+
     def crps(self, observed: Array) -> Array:
         return self.inner.crps(self._nearest(observed))
 

@@ -48,6 +48,9 @@ class Distribution(Law):
     def exceedance(self, value: Array) -> Array:
         return np.asarray(scipy.special.ndtr(-self._normal(value)))
 
+    def pdf(self, value: Array) -> Array:
+        return np.asarray(self.shape.pdf((value - self.mu) / self.sigma, self.blend) / self.sigma)
+
     def crps(self, observed: Array) -> Array:
         z = (observed - self.mu) / self.sigma
         return np.asarray(self.sigma * self.shape.crps(z, self.blend))
@@ -100,6 +103,9 @@ class WithTies(Distribution):
         reach = value + self._slack(value)
         tied = sum(mass * (tie > reach) for tie, mass in self._masses())
         return np.minimum((1 - self.chance) * super().exceedance(value) + tied, 1)
+
+    def pdf(self, value: Array) -> Array:
+        return np.asarray((1 - self.chance) * super().pdf(value))
 
     def crps(self, observed: Array) -> Array:
         """E|X − y| − ½ E|X − X′|, term by term over the ties and the rest."""

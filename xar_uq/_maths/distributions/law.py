@@ -27,6 +27,10 @@ class Law(ABC):
         """The probability of the value or less."""
 
     @abstractmethod
+    def pdf(self, value: Array) -> Array:
+        """The slope of `cdf`, without its jumps."""
+
+    @abstractmethod
     def crps(self, observed: Array) -> Array: ...
 
     @abstractmethod

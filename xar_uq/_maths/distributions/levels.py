@@ -147,6 +147,10 @@ class Rounded(Law):
     def exceedance(self, value: Array) -> Array:
         return self.inner.exceedance(self._at(self._reached(value) + 0.5))
 
+    def pdf(self, value: Array) -> Array:
+        """All the probability sits on the levels."""
+        return np.asarray(0 * self.cdf(value))
+
     def at_bound(self, side: Array) -> Array:
         return self.inner.at_bound(side)
 

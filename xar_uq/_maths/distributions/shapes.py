@@ -52,6 +52,10 @@ def _mixed(table: Array, blend: Blend, *column: Array) -> Array:
     return np.asarray(sum(weight * of(rows) for rows, weight in blend))
 
 
+def _normal_density(normal: Array) -> Array:
+    return np.asarray(np.exp(-(np.clip(normal, -40, 40) ** 2) / 2) / math.sqrt(2 * math.pi))
+
+
 class _Place(NamedTuple):
     normal: Array  # a value's normal score
     piece: Array  # of the table that holds it
@@ -70,6 +74,9 @@ class Gaussian:
     def to_normal(self, z: Array, blend: Blend) -> Array:
         """The standard normal score at the same probability as z."""
         return z
+
+    def pdf(self, z: Array, blend: Blend) -> Array:
+        return _normal_density(z)
 
     def crps(self, z: Array, blend: Blend) -> Array:
         return scores.crps(z, 1.0)
@@ -120,6 +127,10 @@ class Empirical:
 
     def to_normal(self, z: Array, blend: Blend) -> Array:
         return self._locate(z, blend).normal
+
+    def pdf(self, z: Array, blend: Blend) -> Array:
+        normal, piece = self._locate(z, blend)
+        return np.asarray(_normal_density(normal) / _mixed(self._slopes, blend, piece))
 
     def crps(self, z: Array, blend: Blend) -> Array:
         """E|Z − z| − ½ E|Z − Z′|, from partial means that are exact on each piece."""

@@ -44,6 +44,11 @@ class Thinned(Altered):
     def exceedance(self, value: Array) -> Array:
         return self.inner.exceedance(self._before(value))
 
+    def pdf(self, value: Array) -> Array:
+        """A stretch beyond the knee holds the probability of one that is exp(excess) as long."""
+        stretch = np.exp(np.nan_to_num(self._excess(value)))
+        return np.asarray(self.inner.pdf(self._before(value)) * stretch)
+
     def at_bound(self, side: Array) -> Array:
         return self.inner.at_bound(side)
 
@@ -61,6 +66,10 @@ class Thinned(Altered):
     def _after(self, values: Array) -> Array:
         return np.where(values < self.bound, thinned(values, self.knee, self.width), values)
 
+    def _excess(self, values: Array) -> Array:
+        """How many widths beyond the knee each value lies."""
+        return np.clip((values - self.knee) / self.width, 0, _MOST_WIDTHS)
+
     def _before(self, values: Array) -> Array:
-        excess = np.clip((values - self.knee) / self.width, 0, _MOST_WIDTHS)
+        excess = self._excess(values)
         return np.where(excess > 0, self.knee + self.width * np.expm1(excess), values)

@@ -45,6 +45,10 @@ class Transform(ABC):
     def backward(self, scaled: Array | float) -> Array: ...
 
     @abstractmethod
+    def slope(self, values: Array) -> Array:
+        """The derivative of `forward`, within the domain."""
+
+    @abstractmethod
     def doubling(self, scaled: Array | float) -> Array | float:
         """The step on the scale that would double a value, at the rate at which it grows there."""
 
@@ -73,6 +77,9 @@ class Logarithm(Transform):
     def forward(self, values: Array) -> Array:
         return np.asarray(np.log10(self._distance(values, 0)))
 
+    def slope(self, values: Array) -> Array:
+        return np.asarray(1 / (math.log(10) * self._distance(values, 0)))
+
     def backward(self, scaled: Array | float) -> Array:
         return np.asarray(np.maximum(10 ** np.minimum(scaled, _MOST_DECADES) - self._shift(0), 0))
 
@@ -85,6 +92,9 @@ class SquareRoot(Transform):
 
     def forward(self, values: Array) -> Array:
         return np.asarray(np.sqrt(np.maximum(values, 0)))
+
+    def slope(self, values: Array) -> Array:
+        return np.asarray(0.5 / np.sqrt(np.where(values > 0, values, self.floor)))
 
     def backward(self, scaled: Array | float) -> Array:
         return np.asarray(np.maximum(scaled, 0) ** 2)
@@ -99,6 +109,9 @@ class Logit(Transform):
     def forward(self, values: Array) -> Array:
         inside = self.domain.clip(values)
         return np.asarray(np.log(self._distance(inside, 0) / self._distance(inside, 1)))
+
+    def slope(self, values: Array) -> Array:
+        return np.asarray(1 / self._distance(values, 0) + 1 / self._distance(values, 1))
 
     def backward(self, scaled: Array | float) -> Array:
         start = self.domain.low - self._shift(0)
@@ -133,6 +146,11 @@ class Transformed(Integrated):
 
     def exceedance(self, value: Array) -> Array:
         return self._held(self.inner.exceedance(self.transform.forward(value)), value, 1.0)
+
+    def pdf(self, value: Array) -> Array:
+        low, high = self.transform.domain
+        density = self.inner.pdf(self.transform.forward(value)) * self.transform.slope(value)
+        return np.asarray(density * ((low < value) & (value < high)))
 
     def at_bound(self, side: Array) -> Array:
         return self.inner.at_bound(side)

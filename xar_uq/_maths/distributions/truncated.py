@@ -46,6 +46,15 @@ class Truncated(Altered):
         inside = self.limits.clip(value)
         return self._shares(self.inner.cdf(inside), self.inner.exceedance(inside))[1]
 
+    def pdf(self, value: Array) -> Array:
+        """Beside a limit, the probability that was folded back raises the density."""
+        inside = self.limits.clip(value)
+        below, above = self.inner.cdf(inside), self.inner.exceedance(inside)
+        near = self._near(below, above)
+        is_folded = (near[0] < below) | (near[1] < above) | (self._kept <= 0.5)
+        density = self.inner.pdf(inside) / np.where(is_folded, self._slope, 1)
+        return np.asarray(density * self.limits.hold(value))
+
     def at_bound(self, side: Array) -> Array:
         chance = self.inner.at_bound(side)
         low, high = self._shares(chance, 1 - chance)[0], self._shares(1 - chance, chance)[1]
@@ -104,11 +113,15 @@ class Truncated(Altered):
 
     def _shares(self, below: Array, above: Array) -> _Sides:
         """The chances on both sides of a value, from the inner law's more accurate tail."""
+        near = self._near(below, above)
+        return self._pieced(near, (below, above), near[0] < below, near[1] < above)
+
+    def _near(self, below: Array, above: Array) -> _Sides:
+        """The chance below a value beside the low limit, and above one beside the high limit."""
         below_low, above_low, below_high, above_high = self._tails
         lower = np.where(below_low < 0.5, below - below_low, above_low - above)
         upper = np.where(above_high < 0.5, above - above_high, below_high - below)
         # If nothing is kept, all the probability lies beside the nearer limit.
         lower = np.where(above_low <= _TINY, self._kept * (above < above_low + _TINY), lower)
         upper = np.where(below_high <= _TINY, self._kept * (below < below_high + _TINY), upper)
-        near = (lower / self._slope).clip(0, 1), (upper / self._slope).clip(0, 1)
-        return self._pieced(near, (below, above), near[0] < below, near[1] < above)
+        return (lower / self._slope).clip(0, 1), (upper / self._slope).clip(0, 1)
