@@ -33,9 +33,16 @@ class Claims(NamedTuple):
 
 
 def find_aliases(
-    ds: xr.Dataset, observed: xr.DataArray, forecast: xr.DataArray, claims: Claims
+    ds: xr.Dataset,
+    observed: xr.DataArray,
+    forecast: xr.DataArray,
+    claims: Claims,
+    advice: str | None = None,
 ) -> dict[Hashable, Hashable]:
-    """The observations' name for each dimension that the forecast calls something else."""
+    """The observations' name for each dimension that the forecast calls something else.
+
+    ``advice`` tells how to declare members, if the caller has no ``members`` argument.
+    """
     aliases: dict[Hashable, Hashable] = {}
     unpaired = [dim for dim in observed.dims if dim not in forecast.dims]
     extra = [dim for dim in forecast.dims if dim not in (*observed.dims, *(claims.members or ()))]
@@ -54,7 +61,9 @@ def find_aliases(
                 aliases[dim] = other
                 break
             if are_times or are_places or _may_be_one(ds, dim, other, claims):
-                raise ValueError(_every_pairing(observed, forecast, other, dim, are_times))
+                fault = _every_pairing(observed, forecast, other, dim, are_times)
+                advice = advice or f"If {dim!r} holds members, pass members={dim!r}."
+                raise ValueError(f"{fault} {advice}")
     return aliases
 
 
@@ -113,6 +122,39 @@ def members_in_new_data(
     return members
 
 
+def rival_dimensions(
+    rival: xr.DataArray, observed: xr.DataArray
+) -> tuple[xr.DataArray, dict[Hashable, Role]]:
+    """A forecast to compare with, along the observations' dimensions, and its members' dimensions.
+
+    Any other dimension that the observations lack is refused.
+    """
+    if set(rival.dims) <= set(observed.dims):
+        return rival, {}
+    own_dims = [dim for dim in rival.dims if dim not in observed.dims]
+    one_point = rival.isel({dim: 0 for dim in rival.dims if dim not in own_dims}, drop=True)
+    arrays = {"observed values": observed, "rival's values": one_point}
+    ds = xr.Dataset({name: array.reset_coords(drop=True) for name, array in arrays.items()})
+    claims, advice = Claims(None, (), False), "If it holds members, call it 'member'."
+    aliases = find_aliases(ds, observed, rival.rename("against"), claims, advice)
+    rival = rival.drop_vars(list(aliases.values()), errors="ignore").rename(aliases)
+    roles = {}
+    for dim in (dim for dim in own_dims if dim not in aliases):
+        finding = by_description(ds, dim)
+        if finding is None and _is_anonymous(ds, dim):
+            finding = Finding(Role.MEMBER, "the observations, which lack it")
+        if finding is None or (
+            finding.role is Role.PERCENTILE and len(own_dims) > 1 + len(aliases)
+        ):
+            raise ValueError(
+                f"The forecast passed as against varies along {dim!r}, and the observations do "
+                f"not. Select one label of it, or give it the name that it has in the Dataset. "
+                f"{advice}"
+            )
+        roles[dim] = finding.role
+    return rival, roles
+
+
 def by_description(ds: xr.Dataset, dim: Hashable) -> Finding | None:
     """Members or percentiles, if a dimension's attributes or its name say so."""
     finding = examine_dimension(ds, dim)
@@ -145,12 +187,9 @@ def percentile_levels(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> Array:
 def _by_structure(
     ds: xr.Dataset, observed: xr.DataArray, forecast: xr.DataArray, dim: Hashable, claims: Claims
 ) -> Finding | None:
-    role = examine_dimension(ds, dim).role
-    if role is Role.LEAD:
+    if examine_dimension(ds, dim).role is Role.LEAD:
         return None
-    labels = index_of(ds, dim)
-    are_amounts = labels is not None and labels.dtype.kind in "fiu" and not is_counter(labels)
-    is_doubtful = role not in _OPEN or claims.has_groups or are_amounts
+    is_doubtful = claims.has_groups or not _is_anonymous(ds, dim)
     if forecast.sizes[dim] > 1 and (is_doubtful or _errors_grow_along(dim, observed, forecast)):
         warn(
             f"{forecast.name!r} varies along {dim!r}, and {observed.name!r} does not. Each label "
@@ -160,6 +199,13 @@ def _by_structure(
         )
         return None
     return None if is_doubtful else Finding(Role.MEMBER, "the observations, which lack it")
+
+
+def _is_anonymous(ds: xr.Dataset, dim: Hashable) -> bool:
+    """Whether a dimension has no role of its own, and labels that only name or count."""
+    labels = index_of(ds, dim)
+    are_amounts = labels is not None and labels.dtype.kind in "fiu" and not is_counter(labels)
+    return examine_dimension(ds, dim).role in _OPEN and not are_amounts
 
 
 def _errors_grow_along(dim: Hashable, observed: xr.DataArray, forecast: xr.DataArray) -> bool:
@@ -186,8 +232,8 @@ def _share_labels(first: pd.Index | None, second: pd.Index | None, same_role: bo
 
 def _may_be_one(ds: xr.Dataset, dim: Hashable, other: Hashable, claims: Claims) -> bool:
     labels = index_of(ds, dim)
-    is_anonymous = labels is None or is_counter(labels)
-    return is_anonymous and claims.members is None and ds.sizes[dim] == ds.sizes[other]
+    merely_counts = labels is None or is_counter(labels)
+    return merely_counts and claims.members is None and ds.sizes[dim] == ds.sizes[other]
 
 
 def _every_pairing(
@@ -200,6 +246,5 @@ def _every_pairing(
     )
     return (
         f"{observed.name!r} lies along {other!r} and {forecast.name!r} along {dim!r}, so every "
-        f"forecast would be paired with every observation. {advice} If {dim!r} holds members, "
-        f"pass members={dim!r}."
+        f"forecast would be paired with every observation. {advice}"
     )

@@ -234,8 +234,9 @@ def prepare(
         radial_inputs=tuple(p for p, item in enumerate(inputs) if roles[item.name] is Role.L_SHELL),
         sites=network.sites() if network and ample else None,
     )
-    terms = sign.terms_of(ds, given) if recipe.minds_sign and observed is None else ()
-    sign.warn_if_reversed(terms, [target.forecast])
+    terms = sign.terms_of(ds, given) if observed is None else ()
+    if recipe.minds_sign:
+        sign.warn_if_reversed(terms, [target.forecast])
     if recipe.bounds or recipe.levels or observed is not None:
         context["forecast"] = checked_forecast(ds, target.forecast, given, recipe.bounds)
     spoken_for = {*first.groups.sizes, *first.groups.auxiliaries, *(item.name for item in inputs)}

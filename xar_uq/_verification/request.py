@@ -22,6 +22,7 @@ from xar_uq._values.unwrapping import plain_array, unwrapped_array
 from xar_uq._verification import rivals
 from xar_uq._verification.planning import Axes
 from xar_uq._verification.reading import PieceReader
+from xar_uq._verification.rival_errors import Verified
 from xar_uq._verification.scoring import Events
 from xar_uq._verification.strata import Strata, strata_of
 
@@ -73,7 +74,9 @@ def request_of(
     if observed is not None and predictor.family.transform:
         predicted["observed"] = observed.variable
     if against is not None:
-        predicted["rival"] = rivals.crps_of(against, predictor, ds, errors, observed, forecast)
+        predicted["rival"] = rivals.crps_of(
+            against, Verified(predictor, ds, errors, observed, forecast)
+        )
     if thresholds is not None:
         named = predictor.schema.target.forecast if forecast is None else forecast
         events, predicted["deterministic"] = _events(predictor, ds, errors.array, thresholds, named)

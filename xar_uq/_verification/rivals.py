@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xar_uq._arguments.arrays import Errors, companion, in_units, numeric_argument
@@ -16,11 +15,14 @@ from xar_uq._maths import members
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._roles.ensembles import percentile_levels, rival_dimensions
+from xar_uq._roles.role import Role
 from xar_uq._samples.from_errors import require_within
 from xar_uq._samples.schema import Points
-from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import check_units, value_units
 from xar_uq._values.pointwise import apply, cleaned, cleaned_aloud, over_dims
+from xar_uq._values.unwrapping import unwrapped_array
+from xar_uq._verification.rival_errors import Verified, rival_errors
 
 
 def parts_of(
@@ -42,19 +44,12 @@ def parts_of(
     return {name: part.variable for name, part in parts.items()}
 
 
-def crps_of(
-    rival: Predictor | xr.DataArray,
-    own: Predictor,
-    ds: xr.Dataset,
-    errors: Errors,
-    observed: xr.DataArray | None,
-    forecast: object,
-) -> xr.Variable:
-    if isinstance(rival, Predictor):
-        crps = _of_model(rival, own, ds, errors, observed, forecast)
-    else:
-        crps = _of_array(rival, own, ds, errors, _observations(own, ds, errors, observed, forecast))
-    if extra := [dim for dim in crps.dims if dim not in errors.array.dims]:
+def crps_of(rival: Predictor | xr.DataArray, verified: Verified) -> xr.Variable:
+    """The rival's CRPS against the same observations."""
+    crps = (
+        _of_model(rival, verified) if isinstance(rival, Predictor) else _of_array(rival, verified)
+    )
+    if extra := [dim for dim in crps.dims if dim not in verified.errors.array.dims]:
         raise ValueError(
             f"What was passed as against varies along {listing(extra)}, and the errors do not. "
             "Select one label of that in the Dataset."
@@ -62,59 +57,34 @@ def crps_of(
     return crps.variable
 
 
-def _observations(
-    own: Predictor, ds: xr.Dataset, errors: Errors, observed: xr.DataArray | None, forecast: object
-) -> xr.DataArray:
-    if observed is not None:
-        return observed
-    if forecast is None and (forecast := own.schema.target.forecast) is None:
-        raise ValueError(
-            "To score what was passed as against, verify needs the observations, and so the "
-            "deterministic forecast too: forecast='<its name>'."
-        )
-    values = own.schema.target.forecast_values(ds, forecast, errors.array)[1]
-    return apply(np.add, cleaned(errors.array, errors.cleaner), values)
+def _of_array(rival: xr.DataArray, verified: Verified) -> xr.DataArray:
+    ds, errors, target = verified.ds, verified.errors.array, verified.predictor.schema.target
+    observed = verified.observations().assign_coords(errors.coords)
+    rival, extra = rival_dimensions(unwrapped_array(rival), observed)
+    array = in_units(numeric_argument(ds, rival, "forecast passed as against"), target.units)
+    check_units("The forecast passed as against", value_units(array.variable), target.units)
+    array = cleaned_aloud(companion(array, ds, errors, "against"), "against")
+    values = xr.DataArray(array.variable)
+    levels = next((percentile_levels(array, d) for d in extra if extra[d] is Role.PERCENTILE), None)
+    score = partial(_members_crps, target.period, levels)
+    return over_dims(score, values, list(extra), xr.DataArray(observed.variable))
 
 
-def _of_array(
-    rival: xr.DataArray, own: Predictor, ds: xr.Dataset, errors: Errors, observed: xr.DataArray
-) -> xr.DataArray:
-    units = own.schema.target.units
-    array = in_units(numeric_argument(ds, rival, "forecast passed as against"), units)
-    check_units("The forecast passed as against", value_units(array.variable), units)
-    array = cleaned_aloud(companion(array, ds, errors.array, "against"), "against")
-    extra = [dim for dim in array.dims if dim not in errors.array.dims]
-    given, truth = xr.DataArray(array.variable), xr.DataArray(observed.variable)
-    period = own.schema.target.period
-    return over_dims(partial(_members_crps, period), given, extra, truth)
+def _members_crps(
+    period: float | None, levels: Array | None, values: Array, observed: Array
+) -> Array:
+    """The last axis holds members, or the percentiles at some levels."""
+    errors = wrapped(values - observed[..., None], period)
+    if levels is not None and levels.size > 1:
+        errors = members.from_percentiles(errors, levels, None)
+    return members.crps(errors)
 
 
-def _members_crps(period: float | None, values: Array, observed: Array) -> Array:
-    return members.crps(wrapped(values - observed[..., None], period))
-
-
-def _of_model(
-    rival: Predictor,
-    own: Predictor,
-    ds: xr.Dataset,
-    errors: Errors,
-    observed: xr.DataArray | None,
-    forecast: object,
-) -> xr.DataArray:
-    """Each model takes its errors from its own forecast, on its own scale."""
-    ours, theirs = own.schema.target, rival.schema.target
-    if theirs.observed is not None:
-        observed = theirs.observations(ds) if observed is None else theirs.screened(observed)
-        array, forecast = theirs.errors_of(ds, observed), None
-        errors = Errors(array, Cleaner(str(array.name)), [])
-    elif observed is not None:
-        forecast = ours.centre(ds, scaled=False) if theirs.forecast is None else theirs.forecast
-        array = apply(np.subtract, observed, theirs.forecast_values(ds, forecast)[1])
-        array = apply(partial(wrapped, period=ours.period), array).assign_attrs(observed.attrs)
-        errors = Errors(array, Cleaner("errors"), [])
+def _of_model(rival: Predictor, verified: Verified) -> xr.DataArray:
+    errors, forecast, observed = rival_errors(rival, verified)
     subject, units = f"For the other model, {errors.cleaner.name!r}", rival.schema.units
     check_units(subject, value_units(errors.array.variable), units)
-    points, errors = bind_errors(rival, ds, errors)
+    points, errors = bind_errors(rival, verified.ds, errors)
     parts = {"group": points.groups, **parts_of(rival, points, errors, forecast)}
     if observed is None or not rival.family.transform:
         target = cleaned(errors.array, errors.cleaner)
