@@ -269,3 +269,49 @@ def test_the_overview_is_lettered_and_says_what_it_cuts_off():
     ds = xar_uq.datasets.storms(4000)
     words = texts(plot.overview(quick(ds, inputs="forecast", bias=True), ds, "error"))
     assert all(part in words for part in ("(a)", "(f)", "off the axes", "whole forecast"))
+
+
+def test_a_saved_dial_holds_no_bitmap(tmp_path):
+    plot.lmlt(bump(6, np.arange(0, 24, 4.0))[::10]).figure.savefig(tmp_path / "dial.svg")
+    assert "<image" not in (tmp_path / "dial.svg").read_text()
+
+
+def test_a_difference_is_centred_and_hatched_where_either_is_unsupported():
+    first = xr.Dataset({"sigma": 3 + bump(6), "bias": bump(0), "supported": bump(0).L < 6})
+    second = first.assign(sigma=2 + 0 * bump(6), supported=first.L > 3).isel(
+        L=slice(None, None, -1)
+    )
+    mesh = plot.lmlt(first, minus=second)
+    assert (mesh.norm.vmin, mesh.norm.vmax) == pytest.approx((-2, 2))
+    np.testing.assert_array_equal(~mesh.get_array().mask.all(axis=1), (L > 3) & (L < 6))
+    assert "difference in σ" in mesh.colorbar.ax.get_ylabel()
+    with pytest.raises(ValueError, match="minus"):
+        plot.lmlt(first, minus=bump(6).expand_dims(Kp=[1, 2]))
+    with pytest.warns(xar_uq.UQWarning, match="pT"):
+        plot.lmlt(bump(6), minus=bump(6).assign_attrs(units="pT"))
+
+
+@pytest.mark.parametrize("noon", ["top", "left"])
+def test_dots_mark_where_the_centre_is_sure(noon):
+    centre = bump(12).clip(0)
+    grid = xr.Dataset({"bias": centre, "bias_low": centre - 0.5, "bias_high": centre + 0.5})
+    (dots,) = (
+        line for line in plot.lmlt(grid, "bias", noon=noon).axes.lines if line.get_marker() == "."
+    )
+    sunward = dots.get_xydata() @ SUN[noon] / np.hypot(*dots.get_data())
+    assert 0.35 < sunward.min() < 0.7  # the cosine passes 0.5 within a cell
+
+
+def test_sparse_cells_of_a_report_set_no_colours():
+    counts = xr.where(bump(0).L == 7, 5, 50) + 0 * bump(0)
+    report = xr.Dataset({"count": counts, "verdict": "", "mean_error": bump(0) * 50 / counts})
+    assert plot.lmlt(report, "mean_error").norm.vmax == 1
+    assert "fewer than 30 points" in plt.gcf().get_supxlabel()
+    assert plot.lmlt(report, "mean_error", min_count=5).norm.vmax == 10
+
+
+def test_a_bare_dial_leaves_the_other_axes_alone():
+    figure, axes = plt.subplots(1, 2, layout="constrained")
+    plot.lmlt(bump(6).assign_coords(Kp=3), ax=axes[0], colorbar=False, note=False)
+    assert figure.axes == list(axes)
+    assert not any("Kp" in text.get_text() for text in figure.findobj(plt.Text))

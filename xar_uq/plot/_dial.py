@@ -14,16 +14,16 @@ from matplotlib.ticker import MaxNLocator
 
 from xar_uq._arguments.matching import matched
 from xar_uq._base.arrays import Array
+from xar_uq._base.checks import true_or_false, whole_number
 from xar_uq._base.errors import unknown
-from xar_uq._values.lookup import variable_named
 from xar_uq._values.pointwise import cleaned
 from xar_uq.plot import _style
 from xar_uq.plot._dial_data import dial_dims
 from xar_uq.plot._dial_drawing import Dials, colour_bar
 from xar_uq.plot._dial_face import Noon
+from xar_uq.plot._dial_layers import Layers, difference, layers_of
 
 _MOST_PANELS = 24
-_SIGNED = "bias", "mean_error", "skill", "gain"
 
 
 def lmlt(
@@ -42,18 +42,24 @@ def lmlt(
     norm: Normalize | str | None = None,
     vmin: float | None = None,
     vmax: float | None = None,
+    minus: xr.Dataset | xr.DataArray | None = None,
+    min_count: int = 30,
+    colorbar: bool = True,
+    note: bool = True,
 ) -> Any:
     """Draw a field over L and MLT, or over magnetic latitude and MLT, as seen from the north.
 
-    Inputs that a grid holds fixed are printed under it.
+    Inputs that a grid holds fixed are printed under it. If a signed variable comes with an
+    interval, as ``bias`` does after ``refits``, dots mark where that interval excludes zero.
+    In a PDF or SVG file the whole picture is drawn as vectors.
 
     Parameters
     ----------
     data : xarray.Dataset or xarray.DataArray
-        The result of `SigmaModel.grid`, or any field over L and MLT. Further dimensions
-        become panels on one colour scale.
+        The result of `SigmaModel.grid`, a report by bins of L and MLT, or any field over them.
+        Further dimensions become panels on one colour scale.
     variable : str, optional
-        Which of a Dataset's variables to draw, by default ``sigma``.
+        Which of a Dataset's variables to draw, by default ``sigma``, or a report's ``rms_error``.
     ax : Axes or sequence of Axes, optional
         One per panel, ordinary or polar.
     noon : {"top", "left", "bottom", "right"}
@@ -63,11 +69,17 @@ def lmlt(
     levels : sequence of float, optional
         Those contours' values.
     unsupported : {"hatch", "blank", "show"}
-        What to do where the grid's ``supported`` is false.
+        What to do where the grid's ``supported`` is false, or a report's cell has too few points.
     L, MLT, latitude : str, optional
         The dimensions' names, if they are not recognised. Latitude puts the pole at the centre.
     cmap, norm, vmin, vmax : optional
         The colour scale, as in Matplotlib. A signed variable gets a diverging one about zero.
+    minus : xarray.Dataset or xarray.DataArray, optional
+        Another grid or field, to subtract. The difference is hatched where either is unsupported.
+    min_count : int
+        A report's cells with fewer points are hatched, and do not set the colours.
+    colorbar, note : bool
+        Whether to draw the colour bar, and the line under the dials.
 
     Returns
     -------
@@ -76,20 +88,25 @@ def lmlt(
     """
     if unsupported not in ("hatch", "blank", "show"):
         raise unknown("choice for unsupported", unsupported, ["hatch", "blank", "show"])
-    field, hidden = _field_and_mask(data, variable, unsupported != "show")
+    layers = layers_of(data, variable, whole_number("min_count", min_count, 0))
+    if minus is not None:
+        layers = difference(layers, minus, min_count)
+    field, label = layers.field, layers.label
+    hidden = layers.doubtful & (unsupported != "show")
     spread = cleaned(field).where(~hidden).compute()
-    coloured, colours = field, spread
+    colours = spread
     if forecast is not None:
         coloured = matched(_style.data_array(forecast, "forecast"), field, "the forecast")
-        colours = cleaned(coloured).compute()
+        colours, label = cleaned(coloured).compute(), _style.label(coloured)
     L, MLT = dial_dims(field, latitude or L, MLT)
     dials = Dials.of(field, L, MLT, noon, latitude=latitude is not None)
-    signed = forecast is None and _is_signed(colours.rename(field.name))
-    if field.name in _SIGNED and norm is None and (vmin is None) != (vmax is None):
+    signed = forecast is None and (layers.is_signed or _has_both_signs(colours.values))
+    if layers.is_signed and norm is None and (vmin is None) != (vmax is None):
         vmin, vmax = -(reach := abs(vmin or vmax or 0)), reach
     scale = _norm(colours.values, norm, vmin, vmax, signed=signed)
     contours = MaxNLocator(5).tick_values(*_style.extremes(spread.values))
-    colours, spread, hidden = xr.broadcast(colours, spread, hidden)
+    sure = xr.DataArray(False) if layers.sure is None else layers.sure & spread.notnull()
+    colours, spread, hidden, sure = xr.broadcast(colours, spread, hidden, sure)
     others = [dim for dim in colours.dims if dim not in (L, MLT)]
     panels = list(_style.slices(colours.assign_coords(field.coords), others, _MOST_PANELS))
 
@@ -99,40 +116,41 @@ def lmlt(
     for axes, (index, title) in zip(axes_list, panels, strict=True):
         mask = hidden.isel(index) if unsupported == "hatch" else None
         meshes.append(dials.draw(axes, colours.isel(index), mask, title, cmap, scale))
+        dials.stipple(axes, sure.isel(index))
         if forecast is not None:
             dials.contour(axes, spread.isel(index), contours if levels is None else levels)
-    colour_bar(meshes, _style.label(coloured))
-    notes = [_style.held_values(field.drop_vars("supported", errors="ignore"), others)]
-    notes += [f"Contours: {_style.label(field)}"] * (forecast is not None)
-    notes += ["Hatched: no training data nearby"] * (unsupported == "hatch" and bool(hidden.any()))
-    notes += ["A centre is learned only with bias=True"] * (
-        field.name == "bias" and not spread.fillna(0).any()
+    if true_or_false("colorbar", colorbar):
+        colour_bar(meshes, label)
+    notes = _notes(
+        layers, others, is_hatched=unsupported == "hatch", has_contours=forecast is not None
     )
-    if any(notes):
-        _style.caption(axes_list, ". ".join(filter(None, notes)) + ".")
+    if field.name == "bias" and minus is None and not spread.fillna(0).any():
+        notes.append("A centre is learned only with bias=True")
+    if true_or_false("note", note) and notes:
+        _style.caption(axes_list, ". ".join(notes) + ".")
     return meshes if others else meshes[0]
 
 
-def _field_and_mask(
-    data: object, variable: Hashable, masked: bool
-) -> tuple[xr.DataArray, xr.DataArray]:
-    if isinstance(data, xr.Dataset):
-        names = [name for name in data.data_vars if name != "supported"]
-        default = names[0] if len(names) == 1 else "sigma"
-        field = variable_named(data, default if variable is None else variable, "variable to draw")
-    elif variable is None:
-        data = field = _style.data_array(data, "data")
-    else:
-        raise ValueError(f"To draw {variable!r}, pass the whole grid and not one of its variables.")
-    known = data.variables if isinstance(data, xr.Dataset) else data.coords
-    masked = masked and "supported" in known and field.name != "supported"
-    return field, ~data["supported"].astype(bool) if masked else xr.DataArray(False)
+def _notes(
+    layers: Layers, panels: list[Hashable], *, is_hatched: bool, has_contours: bool
+) -> list[str]:
+    """What the picture holds fixed, and what its marks mean."""
+    notes = []
+    if held := _style.held_values(layers.field.drop_vars("supported", errors="ignore"), panels):
+        notes.append(held)
+    if has_contours:
+        notes.append(f"Contours: {layers.label}")
+    if is_hatched and layers.doubtful.any():
+        notes.append(f"Hatched: {layers.doubt}")
+    if layers.sure is not None:
+        notes.append("Dots: the interval excludes zero")
+    return notes
 
 
-def _is_signed(values: xr.DataArray) -> bool:
-    """A few values just below zero, as a logarithm may have, do not make it so."""
-    least, most = _style.extremes(values.values)
-    return values.name in _SIGNED or min(-least, most) > 0.15 * max(-least, most)
+def _has_both_signs(values: Array) -> bool:
+    """A few values just below zero, as a logarithm may have, do not count."""
+    least, most = _style.extremes(values)
+    return min(-least, most) > 0.15 * max(-least, most)
 
 
 def _norm(values: Array, norm: Any, vmin: Any, vmax: Any, *, signed: bool) -> Normalize:

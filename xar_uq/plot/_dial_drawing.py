@@ -19,6 +19,10 @@ from xar_uq.plot import _style
 from xar_uq.plot._dial_data import Cells, is_latitude, with_gaps_filled
 from xar_uq.plot._dial_face import HALO, NOON_DEGREES, RING_HOUR, Face, Noon
 
+# Viewers show hairlines between vector cells, unless each is outlined in its own colour.
+_SEAMLESS: dict[str, Any] = {"edgecolor": "face", "linewidth": 0.25, "rasterized": False}
+_DOT_SPACING = 0.06  # inches
+
 
 @dataclass(frozen=True, eq=False)
 class Dials:
@@ -49,7 +53,7 @@ class Dials:
         face, edges = Face(ax, self.noon), self.cells.radial_edges
         hours, values = self.cells.mesh(self._laid_out(colours))
         x, y = face.position(hours, edges[:, None])
-        mesh = ax.pcolormesh(x, y, values, cmap=cmap, norm=norm, rasterized=True)
+        mesh = ax.pcolormesh(x, y, values, cmap=cmap, norm=norm, **_SEAMLESS)
         if hatched is not None:
             face.hatch(hours, edges, self.cells.mesh(self._laid_out(hatched, False))[1])
         face.furnish(float(edges[-1]), self.cells.pole)
@@ -57,6 +61,21 @@ class Dials:
         title = title.replace(", ", "\n") if is_small else title
         ax.set_title(title, fontsize="x-small" if is_small else "medium", pad=2, **_style.PLAIN)
         return mesh
+
+    def stipple(self, ax: Axes, where: xr.DataArray) -> None:
+        """Put evenly spaced dots on the marked cells."""
+        if not where.any():
+            return
+        edges = self.cells.radial_edges
+        hour_edges, is_marked = self.cells.mesh(self._laid_out(where, False))
+        steps = np.linspace(-edges[-1], edges[-1], max(16, int(_style.inches(ax) / _DOT_SPACING)))
+        lattice = (steps + 1j * steps[:, None]).ravel()
+        radii = np.abs(lattice)
+        hours = hour_edges[0] + (np.degrees(np.angle(lattice)) / 15 - hour_edges[0]) % 24
+        # The padding stands for all that lies outside the mesh.
+        is_dot = np.pad(is_marked, 1)[np.digitize(radii, edges), np.digitize(hours, hour_edges)]
+        x, y = Face(ax, self.noon).position(hours[is_dot], radii[is_dot])
+        ax.plot(x, y, "k.", markersize=1.2, markeredgewidth=0.2, scalex=False, scaley=False)
 
     def _laid_out(self, field: xr.DataArray, fill: Any = np.nan) -> Array:
         return with_gaps_filled(field, self.dims, fill).transpose(*self.dims).values
@@ -89,11 +108,15 @@ def _label_places(face: Face, lines: ContourSet) -> list[tuple[float, float]]:
 
 
 def colour_bar(meshes: list[QuadMesh], label: str, *, below: bool = False) -> None:
+    """Beside the dials, or below them if they are too narrow to spare the room."""
     panels: list[Any] = [mesh.axes for mesh in meshes]
-    place = (
-        {"location": "bottom", "aspect": 25 if len(panels) > 3 else 14} if below else {"aspect": 25}
-    )
+    width = _style.inches(panels[0])
+    is_narrow = width < _style.NARROW
+    place: dict[str, Any] = {"aspect": 25}
+    if below or is_narrow:
+        place = {"location": "bottom", "aspect": 25 if len(panels) > 2 else 14}
     bar = panels[0].figure.colorbar(meshes[0], ax=panels, shrink=0.75, pad=0.02, **place)
-    size = "small" if _style.inches(panels[0]) < 2 else "medium"
+    size = "xx-small" if is_narrow else "small" if width < 2 else "medium"
     bar.set_label(label, fontsize=size, **_style.PLAIN)
     bar.ax.tick_params(labelsize=size)
+    bar.solids.set(**_SEAMLESS)

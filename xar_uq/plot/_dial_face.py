@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib import patheffects
@@ -70,12 +70,12 @@ class Face:
         ticks = MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]).tick_values(0, outer)
         rings = [ring for ring in ticks if 1 < ring <= outer]
         for ring in rings:
-            ax.plot(*self.position(circle, ring), color="0.6", linewidth=0.8, linestyle=":")
-            if ring == rings[-1] or not is_small:
-                words = f"{pole * (90 - ring):g}°" if pole else f"L={ring:g}"
-                self._text(
-                    RING_HOUR, ring, words, fontsize="xx-small" if is_small else "x-small", bbox=box
-                )
+            ax.plot(*self.position(circle, ring), ":", color="0.6", lw=0.5 if is_small else 0.8)
+            words = f"{pole * (90 - ring):g}°" if pole else f"L={ring:g}"
+            if not is_small:
+                self._text(RING_HOUR, ring, words, fontsize="x-small", bbox=box)
+            elif ring == rings[-1]:  # on a small dial, a box would hide the data
+                self._point_at(ring, words, 1.5 * outer)
         margin = _LABEL_ROOM / (1 + is_small) / max(_style.inches(ax), 0.6) * 2.4
         for hour in range(0, 24, 3):
             ax.plot(*self.position(hour, [outer, 1.03 * outer]), color="black", linewidth=0.6)
@@ -91,6 +91,14 @@ class Face:
         else:
             ax.set(xlim=(-room, room), ylim=(-room, room))
             ax.set_aspect("equal")
+
+    def _point_at(self, ring: float, words: str, distance: float) -> None:
+        """Label a ring from a corner of the axes."""
+        target, corner = (tuple(map(float, self.position(21, L))) for L in (ring, distance))
+        line = {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "shrinkB": 0}
+        style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": self.type_size}
+        label = self.ax.annotate(words, target, corner, arrowprops=line, zorder=5, **style)  # type: ignore[arg-type]
+        label.set_bbox({"pad": 0.5, "facecolor": "none", "edgecolor": "none"})
 
     def _text(self, hours: float, L: float, words: str, **style: object) -> None:
         x, y = self.position(hours, L)

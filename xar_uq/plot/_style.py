@@ -24,6 +24,7 @@ _NAMES |= {"bias": "centre", "skill": "CRPS skill", "rms_error": "RMS error", "r
 _EXPONENT = re.compile(r"(?<=[A-Za-z])(?:\^|\*\*|(?=-)|(?<=\b[ms])|(?<=\b[ck]m))(-?\d)(?![\d.])")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MOST_HELD = 12
+NARROW = 1.3  # inches: a panel of which three fit in one column of a journal
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (4.8, 3.6)) -> Axes:
@@ -93,13 +94,15 @@ def caption(panels: Sequence[Axes], text: str) -> None:
     others = [a for a in figure.axes if a not in panels and a.get_label() != "<colorbar>"]
     whole = not others and figure.get_layout_engine() and not figure.get_supxlabel()  # type: ignore[union-attr]
     width = figure.bbox.width / figure.dpi if whole else inches(lowest)
-    text = textwrap.fill(text, max(20, int(width * 15))).replace("\N{NO-BREAK SPACE}", " ")
+    size, letters_per_inch = ("xx-small", 21) if inches(lowest) < NARROW else ("small", 15)
+    text = textwrap.fill(text, max(16, int(width * letters_per_inch)))
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
     if whole:
-        figure.supxlabel(text, fontsize="small", x=0.02, ha="left", **PLAIN)
+        figure.supxlabel(text, fontsize=size, x=0.02, ha="left", **PLAIN)
     else:
         below = lowest.xaxis.label if lowest.axison else "axes fraction"
         place = {"xycoords": ("axes fraction", below), "textcoords": "offset points", "va": "top"}
-        lowest.annotate(text, (0, 0), (0, -3), fontsize="small", **place, **PLAIN)  # type: ignore[arg-type]
+        lowest.annotate(text, (0, 0), (0, -3), fontsize=size, **place, **PLAIN)  # type: ignore[arg-type]
 
 
 def set_labels(ax: Axes, x: str, y: str) -> None:
