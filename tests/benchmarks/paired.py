@@ -64,7 +64,7 @@ class Gain(NamedTuple):
 
 
 def forward_split(ds, start, end):
-    """The times before a share of the record, and a later stretch that no lead reaches from them."""
+    """The times before a share of the record, and a later stretch beyond the longest lead."""
     times, (dim,) = ds.time.values, ds.time.dims
     first, last = np.sort(times)[[int(start * times.size), int(end * times.size) - 1]]
     longest_lead = np.timedelta64(int(ds.lead.max()) if "lead" in ds.dims else 0, "h")
@@ -123,7 +123,7 @@ def _calibrated(case, options):
 
 
 def _skills(forecast, train, later, is_falling):
-    """In points: of the CRPS over a constant σ's, and of a rare event's log score over its rate's."""
+    """In points: the CRPS over a constant σ's, and a rare event's log score over its rate's."""
     observed = later.forecast + later.error if "observed" not in later else later.observed
     past = train.forecast + train.error if "observed" not in train else train.observed
     crps = forecast.crps(observed)
