@@ -221,6 +221,35 @@ def sigma_coverage(generate, n, correlation, seed, refits):
     return float(((low < test.true_sigma) & (test.true_sigma < high))[model.supported(test)].mean())
 
 
+CENTRES = {  # of two inputs from 0 to 1, in units of about σ
+    "line": lambda x, y: 0.4 * x,
+    "wave": lambda x, y: np.sin(6 * x),
+    "ridge": lambda x, y: 1.5 * np.exp(-(((x - 0.3 - 0.4 * y) / 0.12) ** 2)),
+}
+
+
+def centre_coverage(kind, n, correlation, seed, refits):
+    """The share of supported points at which the 90 % interval holds the true centre."""
+    rng = np.random.default_rng([seed, 2])
+    train, test = (series(x=rng.random(size), y=rng.random(size)) for size in (n, 1000))
+    train["error"] = CENTRES[kind](train.x, train.y) + (0.5 + train.x) * red_noise(
+        n, correlation, rng
+    )
+    model = xar_uq.fit(train, "error", bias=True, refits=refits)
+    (low, high), truth = model.bias_interval(test), CENTRES[kind](test.x, test.y)
+    return float(((low < truth) & (truth < high))[model.supported(test)].mean())
+
+
+def parameter_coverage(n, correlation, seed, refits):
+    """The share of a power law's two parameters that their 90 % intervals hold."""
+    rng = np.random.default_rng([seed, 3])
+    x = 1 + rng.random(n)
+    ds = series(x=x, error=0.5 * x**2 * red_noise(n, correlation, rng))
+    formula = xar_uq.Parametric(lambda x, a, b: a * x**b, {"a": 1, "b": 1})
+    low, high = xar_uq.fit(ds, "error", backend=formula, refits=refits).parameter_interval()
+    return np.mean([low.a < 0.5 < high.a, low.b < 2 < high.b])
+
+
 def reloaded(model):
     """The model after saving and loading, and the size of its file."""
     model.save(file := io.BytesIO())

@@ -10,7 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._backends.contract import Backend
+from xar_uq._backends.learners.parametric import Parametric
 from xar_uq._backends.registry import resolve
+from xar_uq._base.errors import silenced
 from xar_uq._model.fit import fit
 from xar_uq._model.model import SigmaModel, load
 from xar_uq._values.lookup import variable_named
@@ -63,12 +65,15 @@ def check_backend(backend: str | Backend, ds: xr.Dataset | None = None) -> None:
     state_alone = "Keep all that predict needs in the state, and nothing on self."
     with _rule(name, "survive save and load", state_alone), tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder, "model.nc"))
-        fitted(train["error"].roll({dim: 7}))  # overwrites anything kept on the object
+        with silenced():  # these errors have no pattern, so a formula's parameters mean nothing
+            fitted(train["error"].roll({dim: 7}))  # overwrites anything kept on the object
         _require_close(model.sigma(test), sigma, 1e-9)
         loaded = load(path, backend=None if isinstance(backend, str) else backend)
         _require_close(loaded.sigma(test), sigma, 1e-9)
+    # The bounds and constants of a user's formula are in the errors' units.
+    factors = () if isinstance(resolved.backend, Parametric) else (1e-3, 1e3)
     with _rule(name, "scale σ with the errors", _OUTPUT):
-        for factor in 1e-3, 1e3:
+        for factor in factors:
             _require_close(fitted(train["error"] * factor).sigma(test) / factor, sigma, 0.02)
     if name == "constant":
         return
@@ -76,7 +81,7 @@ def check_backend(backend: str | Backend, ds: xr.Dataset | None = None) -> None:
         constant = fitted(backend="constant").sigma(test)
         ratio = float(crps(test["error"], sigma).mean() / crps(test["error"], constant).mean())
         _require(ratio < 0.99, f"its CRPS is {ratio:.3f} times the constant's.")
-    if not getattr(resolved.backend, "sigma_only", False):
+    if not resolved.is_formula:
         with _rule(name, "learn a centre", "Minimise the objective, or set sigma_only = True."):
             # Its own log σ, upside down, is a pattern that it can certainly take.
             pattern = xr.apply_ufunc(np.log, model.sigma(train))

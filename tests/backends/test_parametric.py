@@ -1,9 +1,12 @@
+import io
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import xar_uq
-from tests.simulated import quick, series, stations
+from tests.simulated import parameter_coverage, quick, series, stations
 
 LINE = xar_uq.Parametric(lambda x, a, b: a + b * x, p0={"a": 1, "b": 0})
 
@@ -39,7 +42,8 @@ def test_bounds_hold(line):
     capped = xar_uq.Parametric(
         lambda x, a, b: a + b * x, {"a": 1, "b": 0}, bounds={"b": (None, 0.3)}
     )
-    assert float(line.aruq.fit("error", backend=capped).parameters.b) == pytest.approx(0.3)
+    with pytest.warns(xar_uq.UQWarning, match="'b' is on its high bound"):
+        assert float(line.aruq.fit("error", backend=capped).parameters.b) == pytest.approx(0.3)
 
 
 def test_faults_are_explained(line):
@@ -58,3 +62,87 @@ def test_loading_needs_the_same_formula(line, tmp_path):
     other = xar_uq.Parametric(lambda x, a, b: a + b * x**2, p0={"a": 1, "b": 0})
     with pytest.raises(ValueError, match="does not reproduce"):
         xar_uq.load(path, backend=other)
+
+
+def ridge(L, Kp, floor, height, L0, slope, width):
+    return floor + height * np.exp(-0.5 * ((L - L0 + slope * Kp) / width) ** 2)
+
+
+RIDGE = {"floor": 0.34, "height": 0.72, "L0": 6.1, "slope": 0.46, "width": 0.44}
+
+
+def plasmapause(rows=1500):
+    rng = np.random.default_rng(0)
+    L, Kp = rng.uniform(2, 6.5, rows), 6 * rng.random(rows) ** 2
+    return series(L=L, Kp=Kp, error=rng.normal(0, ridge(L, Kp, **RIDGE)))
+
+
+def from_start(L0, slope):
+    start = {"floor": 0.2, "height": 0.4, "L0": L0, "slope": slope, "width": 0.6}
+    bounds = {"floor": (0.01, None), "height": (0, None), "width": (0.05, 5)}
+    return xar_uq.Parametric(ridge, start, bounds=bounds)
+
+
+def test_a_ridge_and_its_error_bars_are_the_same_from_any_fair_start():
+    starts = (5.6, 0.46), (4.5, 0.3), (4.3, 0.3)
+    models = [xar_uq.fit(plasmapause(), "error", backend=from_start(*s), refits=8) for s in starts]
+    low, high = models[0].parameter_interval(0.999)
+    assert all(low[name] < value < high[name] for name, value in RIDGE.items())
+    assert high.L0 - low.L0 < 1
+    for model in models[1:]:
+        xr.testing.assert_allclose(model.parameter_interval(0.999)[0], low, rtol=0.02)
+    assert re.search(r"L0=6\.\d+ ± 0\.\d+", repr(models[0]))
+
+
+def test_a_formula_with_bounds_keeps_the_contract():
+    xar_uq.testing.check_backend(from_start(5.6, 0.46), plasmapause())
+
+
+@pytest.mark.parametrize(
+    ("function", "fault"),
+    [
+        (lambda x, a, b: a + x + 0 * b, "'b' has no effect"),
+        (lambda x, a, b: a + x + np.exp(-((x - 40 * b) ** 2)), "'b' has no effect"),
+        (lambda x, a, b: a * b * (0.5 + x), "'a' cannot be told from other parameters; 'b' cannot"),
+    ],
+)
+def test_parameters_that_the_data_do_not_determine_are_named(line, function, fault):
+    with pytest.warns(xar_uq.UQWarning, match=fault):
+        model = line.aruq.fit("error", backend=xar_uq.Parametric(function, {"a": 1, "b": 1}))
+    assert fault in repr(model)
+
+
+def test_intervals_by_group_stay_within_bounds_and_are_saved():
+    formula = xar_uq.Parametric(
+        lambda x, a, b: a + b * x, {"a": 1, "b": 0}, bounds={"b": (None, 2)}
+    )
+    with pytest.warns(xar_uq.UQWarning, match="'b' is on its high bound in [12] of 3 groups"):
+        model = stations(300).aruq.fit("error", "time", backend=formula, refits=5)
+    model.save(file := io.BytesIO())
+    low, high = xar_uq.load(io.BytesIO(file.getvalue()), backend=formula).parameter_interval()
+    assert high.b.max() == 2
+    assert low.b.sel(station="s1") < 1 < high.b.sel(station="s1")
+    with pytest.raises(ValueError, match="no named parameters"):
+        quick(stations(), refits=2).parameter_interval()
+
+
+def test_the_intervals_hold_the_true_parameters_of_correlated_errors():
+    held = [parameter_coverage(300, 0.7, seed, refits=5) for seed in range(20)]
+    assert 0.75 < np.mean(held) < 1  # twenty trials scatter by 0.06
+
+
+def test_it_is_followed_beyond_the_data_wherever_it_is_positive(line):
+    model = line.aruq.fit("error", backend=LINE)
+    a, b = map(float, model.parameters.values())
+    sigma = model.grid(x=[-5, (0.001 - a) / b, 500]).sigma
+    np.testing.assert_allclose(sigma[1:], [0.001, a + 500 * b])
+    assert sigma[0] == pytest.approx(a / 10, rel=0.1)
+
+
+def test_calibrate_hands_it_physical_units():
+    rng = np.random.default_rng(0)
+    forecast = 10 ** rng.uniform(1, 3, 800)
+    ds = series(forecast=forecast, observed=forecast * rng.normal(1, 0.1, 800))
+    relative = xar_uq.Parametric(lambda forecast, b: b * forecast, {"b": 0.2})
+    model = xar_uq.calibrate(ds, "observed", "forecast", backend=relative, bias=False)
+    assert model.parameters.b == pytest.approx(0.1, rel=0.15)

@@ -1,4 +1,4 @@
-"""Error bars on σ."""
+"""Error bars on σ and the centre."""
 
 import io
 
@@ -9,7 +9,15 @@ import xarray as xr
 from dask.callbacks import Callback
 
 import xar_uq
-from tests.simulated import clipped, quick, sigma_coverage, stations
+from tests.simulated import (
+    centre_coverage,
+    clipped,
+    network,
+    quick,
+    reloaded,
+    sigma_coverage,
+    stations,
+)
 
 
 @pytest.mark.parametrize("correlation", [0, 0.7])
@@ -42,8 +50,8 @@ def test_they_run_on_dask_with_the_same_result(line):
     [
         (stations(), {"dims": "time", "weights": "x", "shape": "empirical"}),
         (stations(), {"delay": "1D", "bias": True, "missing": "learn"}),
-        (stations(20), {"inputs": []}),
-        (clipped(400), {"forecast": "forecast", "bounds": (0, None), "inputs": "x"}),
+        (stations(20), {"inputs": [], "bias": True}),
+        (clipped(400), {"forecast": "forecast", "bounds": (0, None), "inputs": "x", "bias": True}),
     ],
 )
 def test_with_other_options_chunks_and_files(ds, options):
@@ -53,6 +61,10 @@ def test_with_other_options_chunks_and_files(ds, options):
     assert low.chunks
     xr.testing.assert_allclose(high, model.sigma_interval(ds)[1])
     assert ((low < model.sigma(ds)) & (model.sigma(ds) < high)).all()
+    if options.get("bias"):
+        low, high = reloaded(model)[0].bias_interval(ds.chunk(time=7))
+        xr.testing.assert_allclose((low + high) / 2, model.bias(ds))
+        assert (low < high).all()
 
 
 def test_what_cannot_work_is_refused(line):
@@ -63,3 +75,15 @@ def test_what_cannot_work_is_refused(line):
             quick(line, refits=refits)
     with pytest.raises(ValueError, match="between 0 and 1"):
         quick(line, refits=2).sigma_interval(line, 90)
+    with pytest.raises(ValueError, match="bias=True"):
+        quick(line, refits=2).bias_interval(line)
+    local = quick(ds := network(60, 10), inputs="x", bias=True, local=True, refits=2)
+    with pytest.raises(ValueError, match="local=False"):
+        local.bias_interval(ds)
+    assert "bias_low" not in local.grid(x=[0.0])
+
+
+@pytest.mark.parametrize("correlation", [0, 0.7])
+def test_the_interval_holds_the_true_centre(correlation):
+    runs = [centre_coverage("wave", 200, correlation, seed, 10) for seed in range(20)]
+    assert 0.8 < np.mean(runs) < 0.98  # the mean of twenty runs scatters by 0.03

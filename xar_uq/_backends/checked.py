@@ -11,6 +11,7 @@ import numpy as np
 
 from xar_uq._backends.contract import Backend, Fit, State, Training
 from xar_uq._backends.features import Features
+from xar_uq._backends.learners.parametric import Parametric, starting_from
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
@@ -46,16 +47,27 @@ class CheckedBackend:
     def is_ours(self) -> bool:
         return type(self.backend).__module__.startswith("xar_uq.")
 
+    @property
+    def is_formula(self) -> bool:
+        """Whether its form suits σ alone, in physical units."""
+        return bool(getattr(self.backend, "sigma_only", False))
+
     def swapped(self, variant: Backend) -> "CheckedBackend":
         """The variant, if it is a backend of the same kind with other settings."""
         return replace(self, backend=variant) if type(variant) is type(self.backend) else self
+
+    def starting_from(self, state: State) -> "CheckedBackend":
+        """For folds and refits, which must stay in the minimum that a formula's fit has found."""
+        if not isinstance(self.backend, Parametric):
+            return self
+        return replace(self, backend=starting_from(self.backend, state))
 
     def fit(self, training: Training, snapshots: list[Snapshot]) -> Fit:
         """Return the state fitted on all rows, and a held-out output for each row.
 
         A backend from elsewhere also leaves a snapshot, for `check_state`.
         """
-        state, held_out = self._fit(training)
+        state, held_out = self.fit_once(training)
         if not self.is_ours:
             spread = slice(None, None, 1 + len(training) // _SNAPSHOT_ROWS)
             some = Features(training.features.table.subset(spread).copy())
@@ -63,9 +75,11 @@ class CheckedBackend:
         if held_out is not None:
             return Fit(state, held_out)
         held_out, parts = np.empty(len(training)), training.folds % _REFITS
+        restarted = self.starting_from(state)
         progress.expect(_REFITS)
         for part in range(_REFITS):
-            inner = self._fit(training.subset(np.flatnonzero(parts != part)))[0]
+            others = training.subset(np.flatnonzero(parts != part))
+            inner = restarted.fit_once(others)[0]
             rows = np.flatnonzero(parts == part)
             held_out[rows] = self.predict(inner, training.features.subset(rows))
             progress.advance()
@@ -114,7 +128,8 @@ class CheckedBackend:
             return False
         return np.allclose(outputs, snapshot.outputs, rtol=1e-4, atol=1e-4)
 
-    def _fit(self, training: Training) -> tuple[State, Array | None]:
+    def fit_once(self, training: Training) -> tuple[State, Array | None]:
+        """The state, and held-out outputs if the backend gives them."""
         result = self._call("fit", training)
         state, held_out = (
             result if isinstance(result, tuple) and len(result) == 2 else (result, None)

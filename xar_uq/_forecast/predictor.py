@@ -16,7 +16,7 @@ from xar_uq._pipeline.pipeline import Pipeline
 from xar_uq._samples.schema import Points, Schema
 from xar_uq._stages.dependence.copula import Copula
 from xar_uq._stages.recent.contract import Remembering
-from xar_uq._stages.refits import standard_errors
+from xar_uq._stages.refits import Refits, standard_errors
 from xar_uq._stages.support.stage import Support
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.stage import Stage, family_of, find
@@ -78,16 +78,22 @@ class Predictor:
         values, (short, long) = points.zeros() if values is None else values, _NAMES[name]
         return labelled(values, short, long + self.schema.target.on_scale, self.schema.units)
 
+    @property
+    def has_centre_refits(self) -> bool:
+        refits = (pipeline.get(Refits) for pipeline in self.pipelines if pipeline)
+        return all(stage and stage.centres for stage in refits)
+
     def interval_around(
-        self, sigma: xr.DataArray, points: Points, level: float
+        self, values: xr.DataArray, name: Named, points: Points, level: float
     ) -> tuple[xr.DataArray, xr.DataArray]:
-        """The refits' spread about some σ."""
-        reach = self.parameter(points, "sigma_error") * standard_errors(self.recipe, level)
+        """The refits' interval about σ, in which it is symmetric in log σ, or about the centre."""
+        error = self.parameter(points, f"{name}_error").variable
+        reach, short_name = error * standard_errors(self.recipe, level), _NAMES[name][0]
         low, high = (
             labelled(
-                sigma * np.exp(side * reach.variable),
-                f"sigma_{end}",
-                f"{end} end of the {100 * level:g} % interval of sigma",
+                values * np.exp(side * reach) if name == "sigma" else values + side * reach,
+                f"{short_name}_{end}",
+                f"{end} end of the {100 * level:g} % interval of {short_name}",
                 self.schema.units,
             )
             for end, side in (("low", -1), ("high", 1))

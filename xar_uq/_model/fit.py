@@ -17,6 +17,7 @@ from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast import notices
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._model import formulas
 from xar_uq._model.model import SigmaModel
 from xar_uq._pipeline.learning import (
     GroupResult,
@@ -130,8 +131,8 @@ def fit(
         drawn toward the pooled model as far as its data are few. A new series gets the pooled
         model with a wider σ.
     refits : int, optional
-        How many more fits of σ to keep, each with other weights on the blocks of time, for
-        `SigmaModel.sigma_interval`. Twenty or thirty are enough.
+        How many more fits to keep, each with other weights on the blocks of time, for error bars
+        on σ, the centre and a formula's parameters. Twenty or thirty are enough.
 
     Returns
     -------
@@ -186,6 +187,11 @@ def fitted(
         data.schema, recipe, pipelines, recipe.groups * layout.rows, usable, shared
     )
     notices.warn_of_intake(predictor)
+    if faults := formulas.faults(predictor):
+        warn(
+            f"In the formula for σ, {faults}. The data do not determine such a value, so do not "
+            "quote it. Try another p0 or other bounds, or fix the parameter with equal bounds."
+        )
     return Fitted(predictor, [result.held_out for result in results])
 
 

@@ -58,10 +58,13 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
     points = schema.bind(ds, placed=placed)
     results = [
         sigma := predictor.static(points, "sigma", quiet=True),
-        predictor.static(points, "centre"),
+        centre := predictor.static(points, "centre"),
         predictor.supported(points).assign_attrs(_FLAGS),
-        *(predictor.interval_around(sigma, points, 0.9) if predictor.recipe.refits else ()),
     ]
+    if predictor.recipe.refits:
+        results += predictor.interval_around(sigma, "sigma", points, 0.9)
+    if predictor.has_centre_refits:
+        results += predictor.interval_around(centre, "centre", points, 0.9)
     if target.forecast in units and target.forecast not in values:
         _warn_if_held_badly(str(target.forecast), results[2])
     order = dict.fromkeys(dim for name in values for dim in ds[name].dims)
@@ -91,8 +94,9 @@ def _described(grid: xr.Dataset, predictor: Predictor, renamed: dict[Any, str]) 
             variable.encoding = {"_FillValue": None}
         if not variable.ndim:
             held.append(f"{name} = {_in_words(variable)}")
-    companions = [str(name) for name in grid.data_vars if name not in ("sigma", "bias")]
-    grid["sigma"].attrs["ancillary_variables"] = " ".join(companions)
+    for name in "sigma", "bias":
+        ends = [end for end in (f"{name}_low", f"{name}_high") if end in grid]
+        grid[name].attrs["ancillary_variables"] = " ".join(["supported", *ends])
     return grid.assign_attrs(
         Conventions="CF-1.8",
         title="Spread and centre of a deterministic model's errors (observed - forecast)",

@@ -13,7 +13,7 @@ from xar_uq._base.pickling import PublicName
 from xar_uq._forecast import forecast as forecasts
 from xar_uq._forecast import hindcast
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._model import grid, settings, summary
+from xar_uq._model import formulas, grid, settings, summary
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._storage import records
 from xar_uq._storage.files import File
@@ -78,7 +78,25 @@ class SigmaModel:
 
         They are the numbers that the backend keeps under ``"parameters"`` in its state.
         """
-        return summary.parameters(self._predictor)
+        return formulas.parameters(self._predictor)
+
+    def parameter_interval(self, level: float = 0.9) -> tuple[xr.Dataset, xr.Dataset]:
+        """Return the low and high ends of an interval for each of the `parameters`.
+
+        It needs a fit with ``refits``. The ends are kept within any bounds on a parameter.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> line = xar_uq.Parametric(lambda x, a, b: a + b * x, p0={"a": 1.0, "b": 0.0})
+        >>> ds = xar_uq.datasets.G(2000)  # σ = 0.5 + x
+        >>> model = ds.aruq.fit("error", inputs="x", backend=line, refits=20)
+        >>> low, high = model.parameter_interval()
+        >>> bool(low.b < 1 < high.b)
+        True
+        """
+        _check_interval(self._predictor, "the parameters", level)
+        return formulas.interval(self._predictor, level)
 
     @takes_pandas
     @_arranging
@@ -105,20 +123,40 @@ class SigmaModel:
         >>> bool(((low < ds.true_sigma) & (ds.true_sigma < high)).mean() > 0.8)
         True
         """
-        if not self._predictor.recipe.refits:
-            raise ValueError(
-                "An interval for σ needs a model that was fitted with refits=20 or so."
-            )
-        if not positive_number("level", level) < 1:
-            raise ValueError(f"The level must lie between 0 and 1, as 0.9 does, not {level!r}.")
+        _check_interval(self._predictor, "σ", level)
         points = self._predictor.schema.bind(ds)
-        return self._predictor.interval_around(self.sigma(ds), points, level)
+        return self._predictor.interval_around(self.sigma(ds), "sigma", points, level)
 
     @takes_pandas
     @_arranging
     def bias(self, ds: Data, *, errors: Errors = None) -> xr.DataArray:
         """Return the errors' learned centre; zeros unless fitted with ``bias=True``."""
         return hindcast.value_at(self._predictor, "centre", ds, errors)
+
+    @takes_pandas
+    @_arranging
+    def bias_interval(self, ds: Data, level: float = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
+        """Return the low and high ends of an interval for the centre, as `sigma_interval` does.
+
+        It needs a fit with ``bias=True`` and ``refits``, and one centre for all series.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(200)
+        >>> model = xar_uq.fit(ds, ds.error + 2 * ds.x, inputs="x", bias=True, refits=20)
+        >>> low, high = model.bias_interval(ds)
+        >>> bool(((low < 2 * ds.x) & (2 * ds.x < high)).mean() > 0.8)
+        True
+        """
+        predictor = self._predictor
+        _check_interval(predictor, "the centre", level)
+        if not predictor.has_centre_refits:
+            remedy = "Fit the model again with bias=True."
+            if predictor.recipe.bias and predictor.recipe.local:
+                remedy = "Refits do not cover each series' own centre: fit with local=False."
+            raise ValueError(f"The model has no refits of its centre. {remedy}")
+        return predictor.interval_around(self.bias(ds), "centre", predictor.schema.bind(ds), level)
 
     @takes_pandas
     @_arranging
@@ -130,7 +168,7 @@ class SigmaModel:
         """Return ``sigma``, ``bias`` and ``supported`` on an outer product of input values.
 
         After a fit with ``refits`` it also has ``sigma_low`` and ``sigma_high``, the ends of a 90 %
-        interval. It uses no recent errors.
+        interval, and with a centre ``bias_low`` and ``bias_high``. It uses no recent errors.
 
         Parameters
         ----------
@@ -238,8 +276,9 @@ class SigmaModel:
             ``{"L": BinGrouper(bins=[2, 4, 6])}`` or as the result of ``ds.groupby``. Several
             give a dimension each.
         against : SigmaModel or xarray.DataArray, optional
-            Adds ``gain``, the fall in CRPS from that to this model, with a paired interval. An
-            array is a deterministic forecast, or an ensemble with one more dimension.
+            Adds ``gain``, the fall in CRPS from that to this model, with a paired interval.
+            Another model is scored on its own errors, against the same observations. An array is
+            a deterministic forecast, or an ensemble with one more dimension for its members.
         thresholds : sequence of float, optional
             Adds scores of the event "observed above the threshold". Needs a forecast.
         forecast : str, xarray.DataArray or float, optional
@@ -299,6 +338,15 @@ class SigmaModel:
         A read-only one raises ``PermissionError``.
         """
         records.save(self._predictor, path, repr(self))
+
+
+def _check_interval(predictor: Predictor, subject: str, level: float) -> None:
+    if not predictor.recipe.refits:
+        raise ValueError(
+            f"An interval for {subject} needs a model that was fitted with refits=20 or so."
+        )
+    if not positive_number("level", level) < 1:
+        raise ValueError(f"The level must lie between 0 and 1, as 0.9 does, not {level!r}.")
 
 
 def predictor_of(model: SigmaModel) -> Predictor:

@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator
 
 import numpy as np
-import xarray as xr
 
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners.auto import Auto
@@ -13,6 +12,7 @@ from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._base.errors import listing
 from xar_uq._base.markup import html_table
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._model import formulas
 from xar_uq._pipeline.pipeline import wanted
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
@@ -22,7 +22,6 @@ from xar_uq._stages.recent.contract import Remembering
 from xar_uq._stages.sigma import Sigma
 from xar_uq._stages.ties import TieChance
 from xar_uq._target.target import Target
-from xar_uq._values.lookup import free_name
 
 CHECK = "last check"  # the key of a reason that is no option's
 _TITLE = "xar_uq.SigmaModel"
@@ -53,10 +52,8 @@ def _backend(predictor: Predictor) -> str:
         return f"auto ({', '.join(f'{key} {share:.0%}' for key, share in shares.most_common())})"
     if isinstance(backend.backend, Polynomial) and "degree" in states[0]:
         return f"polynomial (degree {listing(sorted({state['degree'] for state in states}))})"
-    values = parameters(predictor)
-    if values and not values.dims:
-        return f"{name} ({', '.join(f'{key}={float(v):.4g}' for key, v in values.items())})"
-    return name
+    values = formulas.in_words(predictor)
+    return f"{name} ({values})" if values else name
 
 
 def _delay(tracking: Tracking) -> str:
@@ -192,6 +189,7 @@ def _lines(predictor: Predictor) -> dict[str, str]:
         "clock": schema.clock or "not recorded",
         "groups": groups,
         "backend": _backend(predictor),
+        **({"parameters": faults} if (faults := formulas.faults(predictor)) else {}),
         "errors": f"{shape} about {centre}"
         + f", in {schema.units}" * (schema.units not in (None, "1")),
         **_optional_lines(predictor),
@@ -211,21 +209,3 @@ def as_text(predictor: Predictor) -> str:
 
 def as_html(predictor: Predictor) -> str:
     return html_table(_TITLE, _lines(predictor))
-
-
-def parameters(predictor: Predictor) -> xr.Dataset:
-    """The numbers under "parameters" in each group's state."""
-    found = [
-        fit[Sigma].curve.state.get("parameters") if fit else None for fit in predictor.pipelines
-    ]
-    named = [values if isinstance(values, dict) else {} for values in found]
-    keys = {
-        key: None for values in named for key, v in values.items() if isinstance(v, int | float)
-    }
-    sizes, coords = predictor.schema.groups.sizes, predictor.schema.groups.coords()
-    columns = {key: np.array([values.get(key, np.nan) for values in named]) for key in keys}
-    variables = {
-        free_name(key, {*sizes, *coords}): (tuple(sizes), v.reshape(tuple(sizes.values())))
-        for key, v in columns.items()
-    }
-    return xr.Dataset(variables, coords if keys else None)

@@ -56,6 +56,13 @@ class Centre(CurveStage):
         return self.curve.at(recipe.centre_backend, table)
 
 
+def unshrunk_centre(recipe: Recipe, sample: Sample) -> Curve:
+    """The backend's own fit, with all its noise."""
+    objective = _objective(recipe, sample)
+    trained = sample.train(recipe.centre_backend, objective)
+    return _curve(trained, objective.scale, objective.offset)
+
+
 class _Candidate(NamedTuple):
     curve: Curve
     held_out: Array  # in the errors' units
@@ -65,11 +72,15 @@ def _task(recipe: Recipe, held_out: HeldOut) -> tuple[Sample, CentreObjective]:
     sample, known = held_out.continuous, held_out.parameters.centre
     if np.ndim(known):
         sample = sample.about(held_out.on_continuous(np.asarray(known)))
+    return sample, _objective(recipe, sample)
+
+
+def _objective(recipe: Recipe, sample: Sample) -> CentreObjective:
     objective = CentreObjective.of(sample.errors, sample.weights)
     if sample.sides.any():
         sigma = _pilot_sigma(recipe, sample, objective)
         objective = CensoredCentre.around(objective, sample.error_bounds, sample.sides, sigma)
-    return sample, objective
+    return objective
 
 
 def _learn(
@@ -137,10 +148,13 @@ def _shrunk(sample: Sample, objective: CentreObjective, trained: Trained) -> _Ca
     mean = objective.offset + objective.scale * level
     gain = kept * objective.scale
     offset = mean * james_stein(mean, error) - gain * level
+    return _Candidate(_curve(trained, gain, offset), trained.held_out * gain + offset)
+
+
+def _curve(trained: Trained, gain: float, offset: float) -> Curve:
     low, high = trained.span
     slack = (high - low) / 2
-    curve = Curve(trained.state, low - slack, high + slack, gain, offset)
-    return _Candidate(curve, trained.held_out * gain + offset)
+    return Curve(trained.state, low - slack, high + slack, gain, offset)
 
 
 def _pilot_sigma(recipe: Recipe, sample: Sample, plain: CentreObjective) -> Array:

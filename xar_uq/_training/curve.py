@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from xar_uq._backends.checked import CheckedBackend
 from xar_uq._backends.contract import State
 from xar_uq._backends.features import Features
 from xar_uq._backends.inputs.table import InputTable
+from xar_uq._backends.learners.parametric import NO_SIGMA, Parametric
+from xar_uq._backends.objectives.plain import LOG_SIGMA_LIMIT
 from xar_uq._base.arrays import Array
 from xar_uq._training.stage import StackedStage
 
@@ -21,7 +25,12 @@ class Curve(NamedTuple):
     offset: float
 
     def at(self, backend: CheckedBackend, table: InputTable) -> Array:
-        output = backend.predict(self.state, Features(table)).clip(self.low, self.high)
+        output = backend.predict(self.state, Features(table))
+        if isinstance(backend.backend, Parametric):  # it is followed wherever it gives a σ
+            followed = output.clip(-LOG_SIGMA_LIMIT, LOG_SIGMA_LIMIT)
+            output = np.where(output > NO_SIGMA, followed, self.low)
+        else:
+            output = output.clip(self.low, self.high)
         return output * self.gain + self.offset
 
 

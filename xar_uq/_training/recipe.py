@@ -53,13 +53,15 @@ class Recipe(Method):
 
     @property
     def sigma_backend(self) -> CheckedBackend:
-        return self.backend if self.inputs or self._own_form else registry.resolve("constant")
+        return (
+            self.backend if self.inputs or self.backend.is_formula else registry.resolve("constant")
+        )
 
     @property
     def centre_backend(self) -> CheckedBackend:
         if not self.inputs:
             return registry.resolve("constant")
-        return registry.resolve("auto") if self._own_form else self.backend
+        return registry.resolve("auto") if self.backend.is_formula else self.backend
 
     @property
     def is_constant(self) -> bool:
@@ -70,7 +72,3 @@ class Recipe(Method):
     def continues_trends(self) -> bool:
         """Any other backend was asked for by name, and keeps its own way beyond the data."""
         return type(self.backend.backend) is Auto
-
-    @property
-    def _own_form(self) -> bool:
-        return bool(getattr(self.backend.backend, "sigma_only", False))

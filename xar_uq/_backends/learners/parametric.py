@@ -13,12 +13,16 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
 from xar_uq._base.pickling import PublicName
 
+NO_SIGMA = -1e3  # the output where a formula is not positive
+
 
 class Parametric:
     """σ as a formula of the named inputs, in physical units.
 
-    The fitted values are in ``model.parameters``. With ``bias=True`` the centre is learned
-    by ``"auto"``.
+    The fitted values are in ``model.parameters``, and after ``refits`` their error bars are in
+    ``model.parameter_interval()``. A warning names any parameter that ends on a bound or has no
+    effect. The formula is followed beyond the data. With ``bias=True`` the centre is learned by
+    ``"auto"``.
 
     Parameters
     ----------
@@ -42,6 +46,7 @@ class Parametric:
     """
 
     sigma_only = True
+    _solution: Mapping[str, float] | None = None  # of the whole fit, for its folds and refits
 
     def __init__(
         self,
@@ -73,27 +78,38 @@ class Parametric:
     def fit(self, training: Training) -> State:
         """Minimise AR over the parameters."""
         objective, values = training.objective, self._values(training.features)
-        start = np.array(list(self._p0.values()))
 
-        def output(point: Array) -> Array:
+        def output(point: Array, rows: Array | slice) -> Array:
             parameters = dict(zip(self._p0, point, strict=True))
-            return self._log_sigma(values, parameters, len(training)) - np.log(objective.scale)
+            inputs = {name: column[rows] for name, column in values.items()}
+            log_sigma = self._log_sigma(inputs, parameters, objective.errors[rows].size)
+            return log_sigma - np.log(objective.scale)
 
         limits = np.array([self._bounds.get(key, (None, None)) for key in self._p0], float).T
         low, high = np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
-        if not (np.isfinite(output(start)).all() and (start.clip(low, high) == start).all()):
+        problem = nonlinear.Problem(output, objective, low, high)
+        start = np.array(list(self._p0.values()))
+        if not (np.isfinite(problem.cost(start)) and (start.clip(low, high) == start).all()):
             raise ValueError(
                 f"p0={self._p0} must lie within any bounds and give a positive, finite σ on "
                 "every row."
             )
-        point = nonlinear.minimise(output, objective, start, low, high)
-        parameters = dict(zip(self._p0, point.tolist(), strict=True))
-        return {"parameters": parameters, "scale": objective.scale}
+        if self._solution is None:
+            point = problem.search(start)
+        else:
+            point = problem.descend(np.array([self._solution[name] for name in self._p0]))
+        faults = zip(self._p0, problem.faults(point, start), strict=True)
+        return {
+            "parameters": dict(zip(self._p0, point.tolist(), strict=True)),
+            "scale": objective.scale,
+            "faults": {name: fault for name, fault in faults if fault},
+            "bounds": dict(zip(self._p0, np.column_stack([low, high]), strict=True)),
+        }
 
     def predict(self, state: State, features: Features) -> Array:
         """Evaluate the formula. Where it gives no positive σ, the library's floor applies."""
         output = self._log_sigma(self._values(features), state["parameters"], len(features))
-        return np.nan_to_num(output - np.log(state["scale"]), nan=-1e3)
+        return np.nan_to_num(output - np.log(state["scale"]), nan=NO_SIGMA)
 
     def _values(self, features: Features) -> dict[str, Array]:
         present = {described.name for described in features.inputs}
@@ -108,3 +124,10 @@ class Parametric:
     def _log_sigma(self, values: Mapping[str, Array], parameters: State, rows: int) -> Array:
         with np.errstate(all="ignore"):
             return np.log(np.broadcast_to(self._function(**values, **parameters), rows))
+
+
+def starting_from(formula: Parametric, state: State) -> Parametric:
+    """The same formula, to be fitted by a local descent from a solution."""
+    restarted = object.__new__(type(formula))
+    vars(restarted).update(vars(formula), _solution=state["parameters"])
+    return restarted

@@ -78,6 +78,8 @@ def _best_scale(trials: Trials, evidence: Evidence, plain: Trial | None, options
     best = Scale(evidence.target, plain, "None, as no other scale is clearly better")
     if evidence.levels:  # which a forecast from another scale would not keep to
         return best._replace(reason="None, as the observations come in steps")
+    if options.backend.is_formula:
+        return best._replace(reason="None, as the formula for σ is in physical units")
     if plain is None:
         return best._replace(reason="None, as the rows are too few to tell")
     if _approaches_both_ends(evidence, plain):

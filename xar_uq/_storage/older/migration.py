@@ -35,6 +35,8 @@ def header(record: Record) -> Record:
 def group(record: Record, header: Record) -> Record:
     if "format_3_tail" in header:
         record = record | {"format_3_tail": header["format_3_tail"]}
+    if isinstance(record.get("refits"), list):  # only σ was refitted
+        record = record | {"refits": {"log_sigmas": record["refits"], "centres": []}}
     support = {"cover": None} | record["support"]
     if "extents" not in support:  # nothing is known of the tails, so they may reach a range further
         ends = (edges[[0, -1]] for edges in support["edges"])
