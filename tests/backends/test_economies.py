@@ -5,16 +5,18 @@ import pytest
 
 import xar_uq
 from tests.simulated import excess, series
-from xar_uq._backends.learners import pruning, thinning
+from xar_uq._backends.learners import thinning
 
 
 def test_a_sample_stands_for_the_weights():
-    weights = np.random.default_rng(0).pareto(1.5, 200_000)
-    weights /= weights.sum()
-    rows, own = thinning._drawn(weights, 0)
+    """Heavy rows are drawn more often, so they would count twice unless their weights fell."""
+    is_heavy = np.arange(200_000) % 100 == 0
+    weights = np.where(is_heavy, 99.0, 1.0) / 396_000  # half of the weight is on the heavy rows
+    rows, sample_weights = thinning._drawn(weights)
     assert rows.size <= 1.05 * thinning.ROWS
-    assert weights.argmax() in rows
-    assert own[rows % 2 == 0].sum() == pytest.approx(weights[::2].sum(), rel=0.04)  # 3 errors
+    assert is_heavy[rows].sum() == is_heavy.sum()
+    assert sample_weights[~is_heavy[rows]].sum() == pytest.approx(0.5, rel=0.03)  # 3 errors
+    assert sample_weights[is_heavy[rows]].sum() == pytest.approx(0.5)
 
 
 @pytest.mark.usefixtures("brief_networks")
@@ -23,10 +25,3 @@ def test_a_sample_does_not_beat_with_the_stations():
     sigma = 2.0**station
     ds = series(station=np.array(list("abcd"))[station], error=rng.normal(0, sigma))
     assert excess(xar_uq.fit(ds, "error", inputs="station").sigma(ds), sigma) < 0.02
-
-
-def test_only_parts_that_change_nothing_are_dropped():
-    x = np.linspace(0, 1, 1000)
-    outputs = {"main": x, "twin": x + 0.01, "storm": x + 3 * (x > 0.998)}
-    kept = pruning.fewer_parts({"main": 0.7, "twin": 0.2, "storm": 0.1}, outputs)
-    assert kept == pytest.approx({"main": 7 / 8, "storm": 1 / 8})

@@ -7,9 +7,7 @@ import numpy as np
 import pytest
 
 import xar_uq
-from tests.backends.test_forest import patchy
 from tests.simulated import excess, reloaded
-from xar_uq._backends.learners import forest, trees
 from xar_uq._backends.learners.network import Network, parameter_count
 from xar_uq._backends.learners.steps import Stepper
 from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
@@ -100,31 +98,9 @@ def test_crps_and_series(both):
         np.testing.assert_allclose(found, a @ np.cos(multiples) + b @ np.sin(multiples), atol=3e-5)
 
 
-def test_trees(both):
-    rng = np.random.default_rng(6)
-    columns, new = (rng.normal(size=(11, n)).round(2).astype(np.float32) for n in (4000, 5001))
-    response, samples = (
-        np.sign(columns[0]) + rng.normal(size=4000),
-        np.tile(np.arange(4000), (9, 1)),
-    )
-    grown = both(lambda: forest._grown(columns, response, np.ones(4000), samples, rng))
-    for own in grown:
-        np.testing.assert_allclose(*both(lambda own=own: trees.mean_of(own, new)), atol=1e-9)
-    # They draw other splits, so only their quality is alike.
-    misses = [np.mean((trees.mean_of(own, new) - np.sign(new[0])) ** 2) for own in grown]
-    assert misses[0] == pytest.approx(misses[1], rel=0.25)
-
-
-@pytest.mark.parametrize("column", [[0, 0, 0], [5, -1, -1], [-1, -1, -1, 0, 0], []])
-def test_damaged_trees_are_refused(both, column):
-    damaged = trees.Trees(np.array(column, np.int8), np.zeros(len(column), np.float32))
-    with pytest.raises(ValueError, match="malformed"):
-        trees.mean_of(damaged, np.zeros((2, 9)))
-
-
 def test_a_model_gives_the_same_with_and_without_them(both):
-    train = patchy(3000, 1)
-    model = reloaded(xar_uq.fit(train, "error", inputs=["station", "kind"]))[0]
+    train = xar_uq.datasets.chorus(1500)
+    model = reloaded(xar_uq.fit(train, "error", inputs=["L", "MLT", "Kp"]))[0]
     np.testing.assert_allclose(*both(lambda: model.sigma(train)), rtol=1e-5)
 
 

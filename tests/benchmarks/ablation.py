@@ -39,15 +39,6 @@ def without_stage(name, suites):
     return set_to(f"{STAGES}{name}.is_wanted", lambda recipe: False, suites)
 
 
-def without_part(name):
-    def replacement(shares):
-        return lambda training, outputs: shares(
-            training, {n: v for n, v in outputs.items() if n != name} or outputs
-        )
-
-    return Switch(LEARNERS + "auto._shares", replacement, ALL_FITS)
-
-
 def without_terms(method):
     """The terms are kept, as zeros."""
 
@@ -64,25 +55,19 @@ def unchanging(changes):
 
 
 SWITCHES = {
-    **{f"blend: {n}": without_part(n) for n in ("mlp", "spline", "polynomial", "constant")},
-    "blend: trees": set_to(LEARNERS + "auto._FOREST_FROM_ROWS", math.inf),
-    "blend: unequal prior odds": Switch(
-        LEARNERS + "auto._ODDS", lambda odds: dict.fromkeys(odds, 1.0), ALL_FITS
-    ),
-    "blend: pruning": set_to(LEARNERS + "pruning._UNNOTICED", 0, ("σ alone",)),
+    "blend: networks": set_to(LEARNERS + "auto._best_share", lambda *_: 0.0),
+    "blend: spline": set_to(LEARNERS + "auto._best_share", lambda *_: 1.0),
+    "blend: favouring the networks": set_to(LEARNERS + "auto._favouring_networks", float),
     "spline: the pull to its pilot": set_to(LEARNERS + "spline._PILOT_ROWS", 0),
     "spline: allowing for autocorrelation": Switch(
         LEARNERS + "smoothness._noise",
         lambda noise: lambda steps, training, probes: noise(steps, training, 0 * probes),
         ALL_FITS,
     ),
-    "networks: weight decay": set_to(LEARNERS + "descent._DECAY_ROWS", 0),
     "networks: shrinking minor directions": set_to(LEARNERS + "descent._PRUNING", 0),
-    "networks: waiting out a plateau": set_to(LEARNERS + "descent._OFF_PLATEAU", -1),
-    "networks: each stopped by its own fold": set_to(LEARNERS + "descent._ENSEMBLE_SHARE", 1),
     "networks: the start on the likelihood": Switch(
         LEARNERS + "descent.Stepper",
-        lambda stepper: lambda *given: stepper(*given[:3], False),
+        lambda stepper: lambda start, **given: stepper(start, **given | {"on_likelihood": False}),
         ("σ alone",),
     ),
     "inputs: the warp": set_to("xar_uq._backends.inputs.encoding._WARP_GAIN", math.inf),

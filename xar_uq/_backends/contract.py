@@ -44,7 +44,7 @@ class Training:
 
     @cached_property
     def folds(self) -> Array:
-        return folds_of(self.blocks, self.seed)
+        return folds_of(self.blocks)
 
     def splits(self) -> Iterator[tuple[Array, Array]]:
         """Yield the training and validation row numbers of each fold of time blocks."""

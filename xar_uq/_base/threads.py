@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import threadpoolctl
 
@@ -100,12 +100,25 @@ def as_worker() -> Iterator[None]:
 
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Apply a function to each item in order. Ctrl-C or a failure stops the rest."""
-    workers = min(worker_count(), len(items))
-    if workers <= 1:
-        return [function(item) for item in items]
-    with _pool(workers) as pool:
+    with repeated_map(len(items)) as on_threads:
+        return on_threads(function, items)
+
+
+@contextmanager
+def repeated_map(
+    count: int,
+) -> Iterator[Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]]:
+    """A `thread_map` over so many items, which keeps its threads from one call to the next."""
+    if (workers := min(worker_count(), count)) <= 1:
+        yield lambda function, items: [function(item) for item in items]
+        return
+
+    def on_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         jobs = [_submitted(pool, functools.partial(function, item)) for item in items]
         return [job.result() for job in jobs]
+
+    with _pool(workers) as pool:
+        yield on_threads
 
 
 @contextmanager

@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xar_uq._backends.checked import CheckedBackend
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._backends.learners import auto
 from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
 from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._base.arrays import Array
@@ -22,7 +20,7 @@ from xar_uq._training.stage import HeldOut, Predict
 
 _PILOT_ROUNDS = 2  # the first centre is fitted at a constant σ, so it is fitted once more
 _WITHIN_REACH = 8.0  # scaled errors that a network's output reaches with ease
-_PROMISING = 0.85  # of the first fit's misses on the extremes
+_FORESEEN = 1 / 3  # of a mere heavy tail a fit foresees under a quarter, and of a regime over half
 
 
 class Centre(CurveStage):
@@ -96,9 +94,7 @@ def _learn(
     if far or _falls_short(errors, residuals, trained.held_out - objective.start):
         widening = float(np.abs(errors).max()) / _WITHIN_REACH
         wide = replace(objective, errors=errors / widening, scale=objective.scale * widening)
-        extremes = sample.weights * (np.abs(errors) > _WITHIN_REACH)
-        trial = None if far else _vain_trial(backend, sample, wide, residuals / widening, extremes)
-        others.append(_shrunk(sample, wide, trial or sample.train(backend, wide)))
+        others.append(_shrunk(sample, wide, sample.train(backend, wide)))
     if far:  # they may be glitches, which even the first fit has bent to follow
         tame = replace(objective, errors=winsorised(errors, _WITHIN_REACH))
         others.append(_shrunk(sample, tame, sample.train(backend, tame)))
@@ -107,21 +103,11 @@ def _learn(
 
 
 def _falls_short(errors: Array, residuals: Array, pattern: Array) -> bool:
-    """Whether extreme errors recur whose direction the fit foresaw, but not their size."""
-    missed = (np.abs(errors) > _WITHIN_REACH) & (np.abs(residuals) > _WITHIN_REACH / 2)
-    foreseen = np.count_nonzero(residuals[missed] * pattern[missed] > 0)
-    return bool(foreseen > max(WILD_ROWS, 0.7 * missed.sum()))
-
-
-def _vain_trial(
-    backend: CheckedBackend, sample: Sample, wide: CentreObjective, misses: Array, weights: Array
-) -> Trained | None:
-    """A brief fit, unless it comes so much nearer on the weighted rows as to earn a full one."""
-    if (brief := backend.swapped(auto.BRIEF)) is backend or misses.size < auto.BRIEF.blend_from:
-        return None
-    trial, misses = sample.train(brief, wide), np.abs(misses)
-    now = np.abs(wide.errors - trial.held_out)
-    return None if now @ weights < _PROMISING * (misses @ weights) else trial
+    """Whether extreme errors recur of which the fit foresaw a good part, but not the whole."""
+    is_missed = (np.abs(errors) > _WITHIN_REACH) & (np.abs(residuals) > _WITHIN_REACH / 2)
+    if np.count_nonzero(is_missed) <= WILD_ROWS:
+        return False
+    return bool(np.median(pattern[is_missed] / errors[is_missed]) > _FORESEEN)
 
 
 def _best(objective: CentreObjective, candidates: list[_Candidate]) -> _Candidate:

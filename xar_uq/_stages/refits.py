@@ -12,7 +12,6 @@ import numpy as np
 import scipy
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._backends.learners import auto
 from xar_uq._base.arrays import Array
 from xar_uq._maths.resampling.folds import BLOCKS
 from xar_uq._stages.centre import unshrunk_centre
@@ -48,7 +47,7 @@ class Refits(Stage):
         sample = replace(held_out.continuous, table=held_out.continuous.table.copy(), snapshots=[])
         sigma = find(held_out.stages, Sigma)
         assert sigma is not None
-        backend = recipe.backend.swapped(auto.WITHOUT_TREES).starting_from(sigma.curve.state)
+        backend = recipe.backend.starting_from(sigma.curve.state)
         recipe, numbers = replace(recipe, backend=backend), range(recipe.refits or 0)
         log_sigmas = held_out.in_parallel(partial(_log_sigma, recipe, sample, residuals), numbers)
         centres = []

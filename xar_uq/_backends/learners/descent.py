@@ -1,8 +1,13 @@
-"""Train an ensemble of networks by Adam, each stopped on its own validation fold."""
+"""Train an ensemble of networks by Adam, stopped early by cross-validation.
+
+Each member leaves out one fold. All take the same number of steps: that at which the cost of
+their held-out outputs, taken together, is least.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +16,7 @@ from xar_uq._backends.learners.steps import Stepper
 from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
+from xar_uq._base.threads import repeated_map
 from xar_uq._maths.extremes import are_even
 
 _CHECK_EVERY = 40  # steps; scoring the held-out rows costs about as much as that many
@@ -20,10 +26,6 @@ _VALIDATION_ROWS = 8192  # for each member; bounds the time of a check
 # A smaller gain does not renew patience. It is relative to a cost of at most 1, as that of
 # errors of the usual size is; a few extreme ones may make it far larger.
 _WORTHWHILE = 5e-5
-# Once the cost has fallen by this share, there is no opening plateau left to wait out.
-_OFF_PLATEAU, _USUAL_PATIENCE = 0.004, 240
-_ENSEMBLE_SHARE = 0.3  # of the cost that stops a member; it damps one fold's luck
-_DECAY_ROWS = 200  # weight decay is this over the row count; it gains 2 points on 100 rows of noise
 _PRUNING = 120  # the pull on minor directions is this over the row count's square root
 _PRUNING_RAMP = 600  # steps before that pull is at full strength, so directions can first emerge
 
@@ -39,8 +41,32 @@ class Schedule:
     patience: int
 
 
+@dataclass(frozen=True, eq=False)
+class _Team:
+    """Members that step together, since one stacked product costs little more than one."""
+
+    network: Network  # a view of their parameters in the ensemble
+    pools: list[Array]  # the rows from which each member draws its batches
+    held: Array  # (member, row): those on which each is validated
+    rng: np.random.Generator
+
+    def halves(self) -> list["_Team"]:
+        """Two teams, to step on a thread each."""
+        middle, teams = len(self.pools) // 2, []
+        for members in slice(middle), slice(middle, None):
+            view = Network(self.network.parameters[members], self.network.sizes)
+            teams.append(_Team(view, self.pools[members], self.held[members], *self.rng.spawn(1)))
+        return teams
+
+    def batches(self, size: int) -> Array:
+        """(step, member, row) up to the next check."""
+        shape = _CHECK_EVERY, size
+        draws = (self.rng.integers(pool.size, size=shape, dtype=np.uint32) for pool in self.pools)
+        return np.stack([p.take(own) for p, own in zip(self.pools, draws, strict=True)], axis=1)
+
+
 class EnsembleTrainer:
-    """Networks that step together, since one stacked product costs little more than one."""
+    """It changes the network's parameters in place."""
 
     def __init__(
         self,
@@ -50,80 +76,80 @@ class EnsembleTrainer:
         splits: Sequence[tuple[Array, Array]],
         rng: np.random.Generator,
     ) -> None:
-        self.network, self._matrix, self._rng = network, matrix, rng
         longest, weights = max(len(rows) for _, rows in splits), objective.weights
         # Rows are picked in proportion to their weights, and then count equally.
         even = are_even(weights)
         count = min(_VALIDATION_ROWS, longest * (2 - even))
-        self._held = np.stack(
-            [_picked(rows, None if even else weights, count) for _, rows in splits]
-        )
-        self._pools = [
+        held = np.stack([_picked(rows, None if even else weights, count) for _, rows in splits])
+        pools = [
             rows if even else _picked(rows, weights, 2 * rows.size + _FEWEST_PICKS)
             for rows, _ in splits
         ]
+        self._whole = _Team(network, pools, held, rng)
+        self._matrix = matrix
         self._objective = objective if even else replace(objective, weights=np.ones_like(weights))
-        self._held_objective = self._objective.subset(self._held.ravel())
+        self._held_objective = self._objective.subset(held.ravel())
 
     def train(self, schedule: Schedule) -> None:
-        """Leave each member at the running average of its steps that validated best."""
-        network = self.network
-        adam = Stepper(network, self._matrix, self._objective, schedule.on_likelihood)
-        average = adam.average
-        best, lowest = network.parameters.copy(), np.full(len(network.parameters), np.inf)
-        found_at, first = np.zeros(len(best)), self._validate(network).mean()
-        while adam.steps < schedule.steps:
-            batches = self._batches(schedule.batch_size)
-            for rows in batches.reshape(-1, _SHRINK_EVERY, *batches.shape[1:]):
-                adam.take(rows, schedule.learning_rate)
-                self._shrink(adam.network, _SHRINK_EVERY * schedule.learning_rate, adam.steps)
-            progress.advance(_CHECK_EVERY)
-            if self._skips_check(adam.steps, schedule):
-                continue
-            costs = self._validate(average)
-            better = costs < lowest
-            found_at[costs < lowest - _WORTHWHILE * np.minimum(lowest, 1)] = adam.steps
-            best[better], lowest[better] = average.parameters[better], costs[better]
-            on_plateau = lowest.mean() > (1 - _OFF_PLATEAU) * first
-            patience = schedule.patience if on_plateau else min(schedule.patience, _USUAL_PATIENCE)
-            if adam.steps - np.median(found_at) >= max(patience, 0.3 * adam.steps):
-                break
-        progress.advance(max(0, schedule.steps - adam.steps))
-        network.parameters[:] = best
+        """Leave the members at the running average of their steps that validated best."""
+        stepper_for = partial(
+            Stepper,
+            matrix=self._matrix,
+            objective=self._objective,
+            on_likelihood=schedule.on_likelihood,
+        )
+        teams = [(self._whole, stepper_for(self._whole.network))]
+        if teams[0][1].is_compiled:  # steps in NumPy hold Python's lock, and would only queue
+            teams = [(team, stepper_for(team.network)) for team in self._whole.halves()]
+        lowest, last_gain, steps = math.inf, 0, 0
+        with repeated_map(len(teams)) as on_threads:
+            while steps < schedule.steps and steps - last_gain < max(
+                schedule.patience, 0.3 * steps
+            ):
+                stride = self._stride(steps, schedule)
+                outputs = on_threads(partial(self._advance, schedule, stride), teams)
+                steps += stride
+                progress.advance(stride)
+                row_costs = self._held_objective.row_costs(np.concatenate(outputs).ravel())
+                cost = float(row_costs.mean(dtype=np.float64))
+                if cost < lowest - _WORTHWHILE * min(lowest, 1):
+                    last_gain = steps
+                if cost < lowest:
+                    lowest = cost
+                    for team, stepper in teams:
+                        team.network.parameters[:] = stepper.average.parameters
+        progress.advance(max(0, schedule.steps - steps))
 
-    def _skips_check(self, steps: int, schedule: Schedule) -> bool:
-        """Large folds are costly to score, so after a while every other check is left out."""
-        is_large = self._held.shape[1] > _CHECK_EVERY * schedule.batch_size // 4
-        return is_large and 160 < steps < schedule.steps and steps % (2 * _CHECK_EVERY) > 0
+    def _stride(self, steps: int, schedule: Schedule) -> int:
+        """The steps until the next check. Large folds are costly to score, so checks thin out."""
+        is_large = self._whole.held.shape[1] > _CHECK_EVERY * schedule.batch_size // 4
+        has_room = 4 * _CHECK_EVERY <= steps < schedule.steps - _CHECK_EVERY
+        return 2 * _CHECK_EVERY if is_large and has_room else _CHECK_EVERY
 
-    def _batches(self, size: int) -> Array:
-        """(steps, members, rows) up to the next check."""
-        shape = _CHECK_EVERY, min(size, len(self._matrix))
-        draws = (self._rng.integers(pool.size, size=shape, dtype=np.uint32) for pool in self._pools)
-        return np.stack([p.take(own) for p, own in zip(self._pools, draws, strict=True)], axis=1)
+    def _advance(self, schedule: Schedule, steps: int, pair: tuple[_Team, Stepper]) -> Array:
+        """Take some steps, and return the team's (member, row) held-out outputs."""
+        (team, stepper), rows = pair, len(self._matrix)
+        for _ in range(steps // _CHECK_EVERY):
+            batches = team.batches(min(schedule.batch_size, rows))
+            for some in batches.reshape(-1, _SHRINK_EVERY, *batches.shape[1:]):
+                stepper.take(some, schedule.learning_rate)
+                strength = _PRUNING / math.sqrt(rows) * min(1, stepper.steps / _PRUNING_RAMP)
+                _shrink(stepper.network, _SHRINK_EVERY * schedule.learning_rate * strength)
+        return stepper.average.outputs(self._matrix, team.held)
 
-    def _validate(self, network: Network) -> Array:
-        """The held-out cost per member, blended with the ensemble's."""
-        outputs = network.outputs(self._matrix, self._held)
-        row_costs = self._held_objective.row_costs(outputs.ravel()).reshape(outputs.shape)
-        costs: Array = row_costs.mean(axis=1, dtype=np.float64)
-        return costs + _ENSEMBLE_SHARE * (float(costs.mean()) - costs)
 
-    def _shrink(self, network: Network, amount: float, steps: int) -> None:
-        """Decay all weights, and the first layer's minor directions faster.
+def _shrink(network: Network, pull: float) -> None:
+    """Shrink the first layer's minor singular values, as a penalty on its rank would.
 
-        σ usually depends on a few combinations of the inputs, and this leaves just those.
-        """
-        rows = len(self._matrix)
-        for weights, _ in network.layers:
-            weights *= 1 - min(0.2, amount * _DECAY_ROWS / rows)
-        first = network.layers[0][0]
-        tall = first if first.shape[1] >= first.shape[2] else first.swapaxes(1, 2)
-        squares, directions = np.linalg.eigh(tall.swapaxes(1, 2) @ tall)
-        strengths = np.sqrt(np.maximum(squares, 1e-12))
-        pull = amount * _PRUNING / math.sqrt(rows) * min(1, steps / _PRUNING_RAMP)
-        kept = np.maximum(0.5, 1 - pull * (1 / strengths - 1 / strengths[:, -1:]))
-        tall[:] = tall @ ((directions * kept[:, None, :]) @ directions.swapaxes(1, 2))
+    σ usually depends on a few combinations of the inputs, and this leaves just those. It halves
+    the excess CRPS on the paper's 5D case.
+    """
+    first = network.layers[0][0]
+    tall = first if first.shape[1] >= first.shape[2] else first.swapaxes(1, 2)
+    squares, directions = np.linalg.eigh(tall.swapaxes(1, 2) @ tall)
+    strengths = np.sqrt(np.maximum(squares, 1e-12))
+    kept = np.maximum(0.5, 1 - pull * (1 / strengths - 1 / strengths[:, -1:]))
+    tall[:] = tall @ ((directions * kept[:, None, :]) @ directions.swapaxes(1, 2))
 
 
 def _picked(rows: Array, weights: Array | None, count: int) -> Array:

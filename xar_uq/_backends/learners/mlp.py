@@ -13,17 +13,16 @@ from xar_uq._backends.learners.network import Network, layer_sizes, parameter_co
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import positive_number, whole_number
-from xar_uq._base.threads import thread_map
 
 _PARAMETER_LIMIT = 2**22
-_TWO_THREADS_ABOVE = 400_000  # multiplications per member and step; less is bound by the GIL
+_PATIENCE = 240  # steps, which outlast the opening plateau of the paper's 5D case
 
 
 @dataclass(frozen=True)
 class MLP:
-    """Six tanh networks, each stopped early on its own time blocks, with log σ averaged.
+    """Six tanh networks, stopped early on held-out blocks of time, with log σ averaged.
 
-    Each network starts on the Gaussian likelihood, which finds structure sooner, and is
+    For σ they start on the Gaussian likelihood, which finds structure sooner, and are
     finished on AR.
 
     Parameters
@@ -69,38 +68,29 @@ class MLP:
             )
         errors, weights = exact.errors.astype(np.float32), exact.weights.astype(np.float32)
         objective = replace(exact, errors=errors, weights=np.maximum(weights, 1e-30))
-        level, splits = exact.start, list(training.splits())
-        stages = self._stages(*matrix.shape)
-        threads = 2 if count * stages[0].batch_size > _TWO_THREADS_ABOVE else 1
-        parameters = np.empty((len(splits), count), np.float32)
+        splits, rng = list(training.splits()), np.random.default_rng(training.seed)
+        network = Network(np.empty((len(splits), count), np.float32), sizes)
+        network.initialise(exact.start, rng)
+        trainer = EnsembleTrainer(network, matrix, objective, splits, rng)
+        stages = self._stages(*matrix.shape, learns_sigma=exact.learns == "sigma")
+        progress.expect(sum(stage.steps for stage in stages))
+        for stage in stages:
+            trainer.train(stage)
         held_out = np.empty(len(matrix))
-        progress.expect(threads * sum(stage.steps for stage in stages))
-
-        def train(thread: int) -> None:
-            members = slice(thread * len(splits) // threads, (thread + 1) * len(splits) // threads)
-            rng = np.random.default_rng([training.seed, thread])
-            network = Network(parameters[members], sizes)
-            network.initialise(level, rng)
-            trainer = EnsembleTrainer(network, matrix, objective, splits[members], rng)
-            for stage in stages:
-                trainer.train(stage)
-            for own, (_, rows) in zip(network.parameters, splits[members], strict=True):
-                held_out[rows] = Network(own[None], sizes).outputs(matrix, rows[None])[0]
-
-        thread_map(train, range(threads))
-        return Fit({"sizes": sizes, "parameters": parameters}, held_out)
+        for member, (_, rows) in zip(network.parameters, splits, strict=True):
+            held_out[rows] = Network(member[None], sizes).outputs(matrix, rows[None])[0]
+        return Fit({"sizes": sizes, "parameters": network.parameters}, held_out)
 
     def predict(self, state: State, features: Features) -> Array:
         network = Network(state["parameters"], state["sizes"])
         return np.asarray(network.outputs(features.table.by_column().T).mean(0, np.float64))
 
-    def _stages(self, rows: int, columns: int) -> tuple[Schedule, Schedule]:
+    def _stages(self, rows: int, columns: int, *, learns_sigma: bool) -> list[Schedule]:
         batch = self.batch_size or (256 if rows < 100_000 else 512)
         rate = self.learning_rate / max(1, columns / 12) ** 0.5
         steps = self.max_steps or (3000 if columns <= 64 else 1500)
-        # Between these sizes a fine pattern may hide behind a long opening plateau.
-        patience = min(600 if 3000 <= rows < 100_000 else 320, steps // 3)
-        return (
-            Schedule(True, rate, batch, steps, patience),
-            Schedule(False, 0.4 * rate, batch, max(1, steps // 3), min(160, steps // 9)),
-        )
+        stages = [Schedule(learns_sigma, rate, batch, steps, max(1, min(_PATIENCE, steps // 3)))]
+        if learns_sigma:
+            patience = max(1, min(_PATIENCE // 2, steps // 9))
+            stages.append(Schedule(False, 0.4 * rate, batch, max(1, steps // 3), patience))
+        return stages

@@ -26,6 +26,10 @@ class Stepper:
         self._targets = _targets(objective, on_likelihood) if self.network.is_compiled else None
         self.steps = 0
 
+    @property
+    def is_compiled(self) -> bool:
+        return self._targets is not None
+
     def take(self, batches: Array, learning_rate: float) -> None:
         """A step on each of the (steps, members, rows)."""
         objective, targets = self._objective, self._targets

@@ -32,9 +32,8 @@ def call(name: str, *arguments: Array | int | float | None) -> None:
     """
     library = _library()
     assert library is not None
-    status = getattr(library, name)(*map(_converted, arguments))
-    if status:
-        raise MemoryError(name) if status == 1 else ValueError(f"{name} was given malformed trees")
+    if getattr(library, name)(*map(_converted, arguments)):
+        raise MemoryError(name)
 
 
 def _converted(value: Array | int | float | None) -> object:

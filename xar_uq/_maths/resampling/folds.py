@@ -32,15 +32,18 @@ def random_blocks(count: int, seed: int) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def _deal(blocks: int, seed: int) -> Array:
-    rng = np.random.default_rng(seed)
+def _deal(blocks: int) -> Array:
+    rng = np.random.default_rng(0)
     rounds = [rng.permutation(min(FOLDS, blocks - first)) for first in range(0, blocks, FOLDS)]
     return np.concatenate(rounds)
 
 
-def folds_of(blocks: Array, seed: int) -> Array:
-    """Deal blocks to folds in shuffled rounds: each spans the record, and none a season."""
-    return _deal(int(blocks.max()) + 1, seed)[blocks]
+def folds_of(blocks: Array) -> Array:
+    """Deal blocks to folds in shuffled rounds: each spans the record, and none a season.
+
+    The deal is always the same, so that no seed sways what the held-out rows decide.
+    """
+    return _deal(int(blocks.max()) + 1)[blocks]
 
 
 class Estimate(NamedTuple):

@@ -13,6 +13,7 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import winsorised
 from xar_uq._maths.resampling.folds import folds_of
+from xar_uq._maths.ridge import NormalEquations
 from xar_uq._stages.local.offsets import SureOffsets
 from xar_uq._stages.local.pilot import pilot
 from xar_uq._stages.local.terms import Term, all_terms
@@ -48,12 +49,9 @@ class SharedLine(Stage):
         errors, design = curves.centre + misses, _design(terms, sample.table)
         means, spreads = design.mean(axis=1), design.std(axis=1) + 1e-300
         design = np.vstack([(design - means[:, None]) / spreads[:, None], np.ones(errors.size)])
-        folds = folds_of(sample.blocks, sample.seed)
-        masks = (sample.weights * (folds != fold) for fold in range(folds.max() + 2))
-        ridge = np.eye(len(design)) / errors.size
-        fits = np.array(
-            [np.linalg.solve(design * w @ design.T + ridge, design @ (w * errors)) for w in masks]
-        )
+        folds = folds_of(sample.blocks)
+        equations = NormalEquations.by_fold(design, errors[None], sample.weights, folds)
+        fits = equations.left_out().solved(np.full(len(design), 1 / errors.size))[:, 0]
         line = np.einsum("rt,tr->r", fits[folds], design)
         level = errors @ sample.weights
         bent, straight, flat = (

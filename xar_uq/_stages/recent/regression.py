@@ -41,7 +41,7 @@ class Estimator(Estimates):
         own = self.questions.rows[self._fitted]
         weights = sample.weights[own] * np.where(self._fitted < count, 1, _OUTAGE_WEIGHT)
         self._weights, self._blocks = weights / weights.sum(), sample.blocks[own]
-        self._folds = folds_of(sample.blocks, sample.seed)[own]
+        self._folds = folds_of(sample.blocks)[own]
         self._can_learn = rows.size >= _FEWEST_ROWS and sample.blocks_in_time is not None
 
     def get(self, name: str, estimate: Callable[[], Any]) -> Any:

@@ -71,7 +71,7 @@ class _Index(Stage):
         cls, recipe: Recipe, sample: Sample, target: Array
     ) -> "tuple[_Index, Array] | None":
         weights = sample.weights
-        backend = recipe.centre_backend.swapped(auto.BRIEF)
+        backend = recipe.centre_backend.swapped(auto.ADDITIVE)
         trained = sample.train(backend, CentreObjective(target, weights, 1.0, 0.0))
         outputs = trained.held_out
         products = (outputs - outputs @ weights) * (target - target @ weights)

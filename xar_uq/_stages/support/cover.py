@@ -10,6 +10,7 @@ import scipy
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array, occurrences
+from xar_uq._base.threads import thread_map
 from xar_uq._maths.resampling.folds import FOLDS, folds_of
 from xar_uq._maths.resampling.hashing import combined
 from xar_uq._training.sample import Sample
@@ -42,14 +43,15 @@ class Cover:
 
         def needed(folds: Array, among: Array, *shares: float) -> Array:
             tried = among[:: 1 + among.size // _TRIED_ROWS]
-            distances = [
-                cls(cells[kept[folds[kept] != fold]], math.inf).distances(points[own])
-                for fold in np.unique(folds[tried])
-                for own in [tried[folds[tried] == fold]]
-            ]
+
+            def to_other_folds(fold: int) -> Array:
+                others = cls(cells[kept[folds[kept] != fold]], math.inf)
+                return others.distances(points[tried[folds[tried] == fold]])
+
+            distances = thread_map(to_other_folds, np.unique(folds[tried]).tolist())
             return np.quantile(np.minimum(np.concatenate(distances), 1e3), shares)
 
-        (in_blocks,) = needed(folds_of(sample.blocks, 0), np.arange(len(cells)), 7 / 8)
+        (in_blocks,) = needed(folds_of(sample.blocks), np.arange(len(cells)), 7 / 8)
         folds = rng.integers(FOLDS, size=len(cells))  # each needs a tree, so as few as will serve
         enough = np.flatnonzero(folds < FOLDS * _TRIED_ROWS / len(cells))
         most, nearly_all = needed(folds, enough, 0.98, 0.999)
