@@ -18,6 +18,7 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array, dot, in_stacks
 from xar_uq._base.errors import listing
 from xar_uq._maths.extremes import usual_range
+from xar_uq._maths.ridge import NormalEquations
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.stage import HeldOut, Predict, StackedStage
 
@@ -181,7 +182,9 @@ def _fitted(recipe: Recipe, tasks: list[_Task]) -> list[Trend]:
     count, width = len(lined), terms.shape[1]
     ridge = np.full(width, _RIDGE_ON_LINES + (width / rows) ** 2 * _RIDGE_ON_FEW_ROWS)
     ridge[count : 3 * count] += _RIDGE_ON_BENDS
-    fits = _jackknifed(terms, np.stack([errors, sizes], axis=1), weights, ridge, blocks)
+    ridge[-1] = 1e-12  # the constant is not penalised
+    equations = NormalEquations.by_fold(terms, np.stack([errors, sizes], axis=1), weights, blocks)
+    fits = equations.left_out().solved(ridge)  # (without each block and with all, group, 2, term)
 
     lines, bends = fits[..., None, :count], fits[..., count : 3 * count]
     at_edges = np.zeros((*fits.shape[:3], 2, len(first.places)))
@@ -190,13 +193,13 @@ def _fitted(recipe: Recipe, tasks: list[_Task]) -> list[Trend]:
     slopes = np.stack(_trusted(at_edges), axis=2)
 
     # The line shares the centre equally if it is as good on held-out rows, and less if not.
-    without = fits[1 + blocks, np.arange(len(tasks))[:, None], 0]
+    without = fits[blocks, np.arange(len(tasks))[:, None], 0]
     misses = errors - np.einsum("grt,gtr->gr", without, terms)
     ratios = dot((sigma * z) ** 2, weights) / np.maximum(dot(misses**2, weights), 1e-300)
     shares = (recipe.bias * np.minimum(1.0, ratios[:, 0]) ** 2 / 2).tolist()
     return [
         replace(task.stage, slopes=own.copy(), coefficients=coefficients.copy(), share=share)
-        for task, own, coefficients, share in zip(tasks, slopes, fits[0], shares, strict=True)
+        for task, own, coefficients, share in zip(tasks, slopes, fits[-1], shares, strict=True)
     ]
 
 
@@ -214,25 +217,8 @@ def _marks(table: InputTable, sorted_inputs: list[Array]) -> tuple[list[int], Ar
     return places, np.array(marks)
 
 
-def _jackknifed(terms: Array, targets: Array, weights: Array, ridge: Array, blocks: Array) -> Array:
-    """(fits, groups, targets, terms): ridge regressions on all rows, and then without each block.
-
-    The last term is a constant, which is not penalised.
-    """
-    table, width = np.hstack([terms, targets]), terms.shape[1]
-    table *= np.sqrt(weights)[:, None]
-    grams = np.zeros((blocks.max() + 2, len(table), width, width + targets.shape[1]))
-    for block, into in enumerate(grams[1:]):
-        rows = (member := blocks == block).any(axis=0)
-        part = table[..., rows] * member[:, None, rows]
-        into[:] = part[:, :width] @ part.swapaxes(1, 2)
-    grams = grams.sum(axis=0) - grams
-    penalty = np.diag(np.append(ridge[:-1], 1e-12))
-    return np.linalg.solve(grams[..., :width] + penalty, grams[..., width:]).swapaxes(2, 3)
-
-
 def _trusted(fits: Array) -> _Slopes:
     """Shrink slopes by James–Stein, and follow one of t standard errors for √t ranges."""
-    slopes, variances = fits[0], ((fits[1:] - fits[0]) ** 2).sum(axis=0)
+    slopes, variances = fits[-1], ((fits[:-1] - fits[-1]) ** 2).sum(axis=0)
     squares = np.divide(slopes**2, variances, out=np.zeros(slopes.shape), where=variances > 0)
     return _Slopes(slopes * (1 - 1 / np.maximum(squares, 1)), (squares**0.25).clip(*_REACH))

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
+from xar_uq._maths.ridge import NormalEquations
 from xar_uq._stages.local.record import Record
 
 _SERIES_TRIED, _SERIES_AT_ONCE = 1500, 4096  # bound the time of the search, and the memory
@@ -19,17 +20,11 @@ _LOG_PENALTY = np.log(0.1), np.log(1e6)  # in rows
 _TRIED = 1.0, 30.0, 1000.0
 
 
-class _Equations(NamedTuple):
-    gram: Array  # (folds, series, terms, terms)
-    pull: Array  # (folds, series, terms)
+class _Equations(NormalEquations):
+    """With an axis over the series after that over the folds."""
 
     def of(self, series: Array | slice) -> Self:
         return type(self)(*(array[:, series].astype(np.float64) for array in self))
-
-    def left_out(self) -> Self:
-        """Without each fold in turn, and last with all."""
-        totals = (array.sum(axis=0, keepdims=True) for array in self)
-        return type(self)(*(np.concatenate([t - a, t]) for t, a in zip(totals, self, strict=True)))
 
     def summed(self, matrix: Any) -> Self:
         def total(array: Array) -> Array:
@@ -42,9 +37,6 @@ class _Equations(NamedTuple):
     def less(self, coefficients: Array) -> Self:
         """The equations for what some coefficients leave."""
         return self._replace(pull=self.pull - _times(self.gram, coefficients[: len(self.pull)]))
-
-    def solved(self, penalties: Array) -> Array:
-        return np.linalg.solve(self.gram + np.diag(penalties), self.pull[..., None])[..., 0]
 
 
 class Fitted(NamedTuple):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array
+from xar_uq._maths.ridge import NormalEquations
 
 # Given each row's output: the gradient of its cost, and a positive second derivative.
 Derivatives = Callable[[Array], tuple[Array, Array]]
@@ -45,7 +46,8 @@ def fit(
         )
         sizes = np.sqrt(grams.sum(axis=0).diagonal())
         units = prior / np.where(sizes > 1e-6 * sizes.max(), sizes, np.inf)
-        whole, *by_fold = units * _best_ridge(grams * units * units[:, None], pulls * units)
+        equations = NormalEquations(grams * units * units[:, None], pulls * units)
+        *by_fold, whole = units * _best_ridge(equations)
         output = (whole.astype(np.float32) @ predictors).astype(float)
         if step >= steps - 3:
             strengths = np.abs(whole * sizes)
@@ -56,17 +58,14 @@ def fit(
     return Linear(whole, held_out)
 
 
-def _best_ridge(grams: Array, pulls: Array) -> Array:
-    """The coefficients from all folds and then from all but each, at one penalty.
+def _best_ridge(equations: NormalEquations) -> Array:
+    """The coefficients without each fold and last from all the rows, at one penalty.
 
     That is the strongest whose held-out cost is within half a standard error of the best.
     """
-    systems = grams.sum(axis=0) - np.concatenate([0 * grams[:1], grams])
-    sides = pulls.sum(axis=0) - np.concatenate([0 * pulls[:1], pulls])
-    values, vectors = np.linalg.eigh(systems)
-    rotated = (sides[:, None] @ vectors) / (values[:, None] + _PENALTIES[:, None])
-    paths = rotated @ vectors.swapaxes(1, 2)  # (1 + folds, penalties, predictors)
-    costs = (paths[1:] * (paths[1:] @ grams / 2 - pulls[:, None])).sum(axis=2)
+    paths = equations.left_out().path(_PENALTIES)
+    held_out = paths[:-1]
+    costs = (held_out * (held_out @ equations.gram / 2 - equations.pull[:, None])).sum(axis=2)
     gaps = costs - costs[:, [costs.sum(axis=0).argmin()]]
     near = gaps.sum(axis=0) <= 0.5 * np.sqrt(len(gaps)) * gaps.std(axis=0)
     return np.asarray(paths[:, np.flatnonzero(near)[-1]])
