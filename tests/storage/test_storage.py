@@ -15,7 +15,8 @@ import xar_uq
 from tests.quantities import quantity
 from tests.simulated import quick, stations
 from tests.storage import kept
-from xar_uq._storage import container
+from xar_uq._model.model import predictor_of
+from xar_uq._storage import container, records
 
 RELEASED = Path(__file__).parent / "formats"
 
@@ -271,3 +272,16 @@ def test_a_crash_of_the_netcdf_library_is_an_error_here(saved, tmp_path, monkeyp
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(ValueError, match=r"damaged.*crashed"):
         xar_uq.load(copy)
+
+
+def test_a_stage_that_is_not_known_is_refused(line):
+    state = quick(line).__reduce__()[2]
+    state["records"][1]["box_cox"] = {"power": 0.3}
+    with pytest.raises(ValueError, match="does not know, 'box_cox'"):
+        records.unpickled(state)
+
+
+def test_a_retired_stage_keeps_its_place_in_the_order():
+    (pipeline,) = predictor_of(xar_uq.load(RELEASED / "v2_recent_model.nc")).pipelines
+    keys = [stage.key for stage in pipeline.stages]
+    assert keys.index("log_sigma") < keys.index("recent") < keys.index("shape")

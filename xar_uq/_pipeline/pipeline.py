@@ -9,6 +9,7 @@ import numpy as np
 from xar_uq._backends.inputs.encoding import Scaling
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
+from xar_uq._base.errors import listing
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._pipeline.skill import Skill
 from xar_uq._stages import STAGES
@@ -71,10 +72,18 @@ class Pipeline:
 
     @classmethod
     def from_record(
-        cls, record: dict[str, Any], recipe: Recipe, retired: Sequence[type[Stage]]
+        cls, record: dict[str, Any], recipe: Recipe, retired: Mapping[type[Stage], type[Stage]]
     ) -> Self:
-        """``retired`` are the stages that only older files have."""
-        kinds = [kind for kind in (*STAGES, *retired) if not issubclass(kind, SharedStage)]
+        """``retired`` gives, for some stages, one that older files have at the same place."""
+        kinds = []
+        for kind in STAGES:
+            if not issubclass(kind, SharedStage):
+                kinds += [retired[kind], kind] if kind in retired else [kind]
+        known = {"scalings", *Skill._fields, *(kind.key for kind in kinds)}
+        if unknown := [
+            key for key, value in record.items() if key not in known and value is not None
+        ]:
+            raise ValueError(f"it has a stage that this release does not know, {listing(unknown)}")
         stages = restored(kinds, record, recipe)
         scalings = [Scaling(*row) for row in record["scalings"].tolist()]
         if len(scalings) != len(recipe.inputs):

@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from xar_uq._stages.far_tail import FarTail
+from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.support.extent import Extent
 from xar_uq._storage.older import roles
 from xar_uq._storage.older.recent.stage import Format2Errors
 from xar_uq._storage.older.tail import Format3Tail
+from xar_uq._training.stage import Stage
 
 Record = dict[str, Any]
 
-RETIRED = (Format2Errors, Format3Tail)  # stages that are no longer learned
+# The stages that are no longer learned, each under the one whose place it has in the order.
+RETIRED: dict[type[Stage], type[Stage]] = {RecentErrors: Format2Errors, FarTail: Format3Tail}
 
 
 def header(record: Record) -> Record:
