@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import xar_uq
-from tests.simulated import change, excess, noise_inputs, series, wide
+from tests.simulated import change, excess, noise_inputs, red_noise, series, wide
 from xar_uq import datasets
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import network, polynomial
@@ -151,3 +151,13 @@ def test_less_weight_on_accuracy_buys_reliability(backend):
     assert crps[0] < crps[1]
     assert 0.9 * reliability[0] > reliability[1]
     assert "β = 0.05" in repr(models[1])
+
+
+def test_the_spline_does_not_take_a_few_correlated_episodes_for_a_pattern():
+    spreads = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x, y, errors = (red_noise(280, correlation, rng) for correlation in (0.97, 0.97, 0.9))
+        ds = series(x=x, y=y, error=errors)
+        spreads.append(float(np.log(xar_uq.fit(ds, "error").sigma(ds)).std()))
+    assert np.mean(spreads) < 0.13  # σ is constant; rows taken as independent give 0.2

@@ -19,7 +19,8 @@ from tests.benchmarks import measure, paired
 
 LEARNERS, STAGES = "xar_uq._backends.learners.", "xar_uq._stages."
 ALL_FITS, WITH_CENTRE = ("σ alone", "calibrate", "storms"), ("calibrate", "storms")
-STORMS, RECENT = ("storms",), ("recent errors",)
+SIGMA, STORMS, RECENT = ("σ alone",), ("storms",), ("recent errors",)
+ENCODING = "xar_uq._backends.inputs.encoding."
 PLACEBO = "*another seed*"
 
 
@@ -33,10 +34,6 @@ class Switch(NamedTuple):
 
 def set_to(target, value, suites=ALL_FITS):
     return Switch(target, lambda _: value, suites)
-
-
-def without_stage(name, suites):
-    return set_to(f"{STAGES}{name}.is_wanted", lambda recipe: False, suites)
 
 
 def without_terms(method):
@@ -54,47 +51,40 @@ def unchanging(changes):
     ]
 
 
+def without_autocorrelation(noise):
+    return lambda steps, stack, probes: noise(steps, stack, 0 * probes)
+
+
+def always_on_ar(stepper):
+    return lambda start, **arguments: stepper(start, **arguments | {"on_likelihood": False})
+
+
 SWITCHES = {
     "blend: networks": set_to(LEARNERS + "auto._best_share", lambda *_: 0.0),
     "blend: spline": set_to(LEARNERS + "auto._best_share", lambda *_: 1.0),
     "blend: favouring the networks": set_to(LEARNERS + "auto._favouring_networks", float),
-    "spline: the pull to its pilot": set_to(LEARNERS + "spline._PILOT_ROWS", 0),
+    "spline: the pull to its pilot": set_to(LEARNERS + "spline._PILOT_ROWS", 0, SIGMA),
     "spline: allowing for autocorrelation": Switch(
-        LEARNERS + "smoothness._noise",
-        lambda noise: lambda steps, training, probes: noise(steps, training, 0 * probes),
-        ALL_FITS,
+        LEARNERS + "smoothness._noise", without_autocorrelation, SIGMA
     ),
-    "networks: shrinking minor directions": set_to(LEARNERS + "descent._PRUNING", 0),
+    "networks: shrinking minor directions": set_to(LEARNERS + "descent._PRUNING", 0, SIGMA),
     "networks: the start on the likelihood": Switch(
-        LEARNERS + "descent.Stepper",
-        lambda stepper: lambda start, **given: stepper(start, **given | {"on_likelihood": False}),
-        ("σ alone",),
+        LEARNERS + "descent.Stepper", always_on_ar, SIGMA
     ),
-    "inputs: the warp": set_to("xar_uq._backends.inputs.encoding._WARP_GAIN", math.inf),
-    "inputs: compressed tails": set_to(
-        "xar_uq._backends.inputs.encoding._tail_that_fits", lambda _: 0.0
-    ),
-    "σ: a second fit for dominant rows": set_to(
-        STAGES + "sigma._DOMINANT_LOG_SIGMA", math.inf, ("σ alone",)
-    ),
+    "inputs: the warp": set_to(ENCODING + "_WARP_GAIN", math.inf, SIGMA),
+    "inputs: compressed tails": set_to(ENCODING + "_tail_that_fits", lambda _: 0.0, SIGMA),
     "centre: shrinkage": set_to(STAGES + "centre.james_stein", lambda *_: 1.0, WITH_CENTRE),
     "centre: a second fit for extremes": set_to(
-        STAGES + "centre._best", lambda _, fits: fits[0], WITH_CENTRE
+        STAGES + "centre._best", lambda _, fits: fits[0], STORMS
     ),
-    "centre: noticing that it falls short": set_to(
-        STAGES + "centre._falls_short", lambda *_: False, WITH_CENTRE
-    ),
-    "trend": without_stage("trend.Trend", WITH_CENTRE),
-    "trend: doubt of a slope": set_to(STAGES + "trend._SLOPE_DOUBT", 0, STORMS),
-    "trend: wandering": set_to(STAGES + "trend._WANDER", 0, STORMS),
-    "trend: ridge on few rows": set_to(STAGES + "trend._RIDGE_ON_FEW_ROWS", 0, STORMS),
+    "trend": set_to(STAGES + "trend.Trend.is_wanted", lambda recipe: False, STORMS),
+    "trend: its doubt": set_to(STAGES + "trend._DOUBT", 0, STORMS),
     "trend: ridge on bends": set_to(STAGES + "trend._RIDGE_ON_BENDS", 0, STORMS),
-    "recent: changes of the inputs": without_terms("_input_changes"),
     "recent: similar inputs": without_terms("_similar_inputs"),
+    "recent: changes of the inputs": without_terms("_input_changes"),
     "recent: other leads": without_terms("_other_leads"),
     "recent: other places": without_terms("_other_places"),
     "recent: best neighbours": set_to(STAGES + "recent.neighbours._MOST_SERIES", 0, RECENT),
-    "recent: a series' habits": without_terms("_habits"),
     "recent: lasting changes": Switch(
         STAGES + "recent.lasting.Lasting.changes", unchanging, RECENT
     ),
@@ -102,11 +92,6 @@ SWITCHES = {
         STAGES + "recent.lasting.Lasting.recalibration", lambda _: 1.0, RECENT
     ),
     "recent: simulated outages": set_to(STAGES + "recent.regression._OUTAGE_SHARE", 0, RECENT),
-    "recent: a shape apart for fresh errors": Switch(
-        STAGES + "shape.stage._tabulated",
-        lambda tabulated: lambda held_out: tabulated(held_out.static),
-        RECENT,
-    ),
 }
 
 

@@ -86,7 +86,11 @@ def _splits(suite, case):
             yield train, _thinned(later), _by_fit(options)
     elif suite == "recent errors":
         past, _, options = real_data.case(case[0])
-        past = past.isel({past.time.dims[0]: slice(-2 * TRAINING_ROWS, None)})
+        (dim,) = past.time.dims
+        past = past.dropna(
+            dim, how="any" if past.error.ndim == 1 else "all", subset=["error", *options["inputs"]]
+        )
+        past = past.isel({dim: slice(-2 * TRAINING_ROWS, None)})
         options |= {"bias": True, "shape": "empirical", "backend": "spline"}
         options |= {"delay": real_data.delay_of(past, case[1])}
         for shares in FORWARD_SPLITS:

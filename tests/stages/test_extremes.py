@@ -138,3 +138,10 @@ def test_a_single_storms_centre_survives_the_budget(rng):
     whole = float(quick(ds, **options).grid(storm=True).bias)
     assert whole > 7  # one event is shrunk a little
     assert float(model.grid(storm=True).bias) == pytest.approx(whole, rel=0.1)
+
+
+def test_an_enormous_regime_leaves_the_pattern_of_the_quiet_rows(rng):
+    x, storm = rng.random(10_000), rng.random(10_000) < 0.01
+    ds = series(x=x, storm=storm, error=rng.normal(0, np.where(storm, 1e5, 0.2 + x)))
+    sigma = xar_uq.fit(ds, "error", inputs=["x", "storm"]).grid(x=[0.1, 0.9], storm=[False, True])
+    np.testing.assert_allclose(sigma.sigma, [[0.3, 1e5], [1.1, 1e5]], rtol=0.3)

@@ -228,3 +228,22 @@ def test_a_delay_is_read_as_meant(delay, hours):
 def test_or_is_refused(delay):
     with pytest.raises(ValueError, match=r"delay=.* is neither a duration"):
         fitted(persistent(60), delay=delay)
+
+
+def test_a_weekly_run_starts_from_the_error_of_last_weeks_run():
+    """Its first lead is valid a day after an error that another lead has made."""
+    ds = runs(400, leads=range(1, 15), every=7).rename(time="init")
+    sigma = fitted(ds, delay="lead").sigma(ds, errors="error")
+    assert sigma.isel(lead=0)[50:].mean() < 0.42  # 0.32 at best; its own lead alone gives 0.7
+
+
+def test_a_noisy_forecast_comes_near_the_last_observation():
+    """The last error foretells little, unless the forecast's move since then is taken off it."""
+    rng = np.random.default_rng(0)
+    observed = red_noise(4000, 0.995, rng)
+    forecast = observed + 0.5 * rng.normal(size=4000)
+    arrays = {"forecast": ("time", forecast), "error": ("time", observed - forecast)}
+    ds = xr.Dataset(arrays, {"time": xr.date_range("2020", periods=4000, freq="h")})
+    model = fitted(ds[{"time": slice(3000)}], inputs="forecast", delay="1h", backend="spline")
+    misses = (ds.error - model.bias(ds, errors="error"))[3000:]
+    assert rms(misses) < 2 * rms(np.diff(observed))  # the last error alone gives 3.2 times

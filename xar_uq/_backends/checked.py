@@ -42,6 +42,7 @@ class CheckedBackend:
     name: str
     backend: Backend
     origin: str = ""
+    needs_folds: bool = True  # if not, outputs on the training rows stand for held-out ones
 
     @property
     def is_ours(self) -> bool:
@@ -60,7 +61,7 @@ class CheckedBackend:
         """For folds and refits, which must stay in the minimum that a formula's fit has found."""
         if not isinstance(self.backend, Parametric):
             return self
-        return replace(self, backend=starting_from(self.backend, state))
+        return replace(self, backend=starting_from(self.backend, state), needs_folds=False)
 
     def fit(self, training: Training, snapshots: list[Snapshot]) -> Fit:
         """Return the state fitted on all rows, and a held-out output for each row.
@@ -72,6 +73,8 @@ class CheckedBackend:
             spread = slice(None, None, 1 + len(training) // _SNAPSHOT_ROWS)
             some = Features(training.features.table.subset(spread).copy())
             snapshots.append(Snapshot(state, some, self.predict(state, some).copy()))
+        if held_out is None and not self.needs_folds:
+            held_out = self.predict(state, training.features)
         if held_out is not None:
             return Fit(state, held_out)
         held_out, parts = np.empty(len(training)), training.folds % _REFITS

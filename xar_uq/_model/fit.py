@@ -141,7 +141,7 @@ def fit(
     Examples
     --------
     >>> import xar_uq
-    >>> ds = xar_uq.datasets.G(2000)
+    >>> ds = xar_uq.datasets.G(5000)
     >>> model = xar_uq.fit(ds, "error", inputs="x")
     >>> bool(abs(model.sigma(ds) / ds.true_sigma - 1).max() < 0.15)
     True

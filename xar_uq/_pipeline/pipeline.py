@@ -72,13 +72,16 @@ class Pipeline:
 
     @classmethod
     def from_record(
-        cls, record: dict[str, Any], recipe: Recipe, retired: Mapping[type[Stage], type[Stage]]
+        cls,
+        record: dict[str, Any],
+        recipe: Recipe,
+        retired: Mapping[type[Stage], Sequence[type[Stage]]],
     ) -> Self:
-        """``retired`` gives, for some stages, one that older files have at the same place."""
+        """``retired`` gives, for some stages, those that older files have at the same place."""
         kinds = []
         for kind in STAGES:
             if not issubclass(kind, SharedStage):
-                kinds += [retired[kind], kind] if kind in retired else [kind]
+                kinds += [*retired.get(kind, ()), kind]
         known = {"scalings", *Skill._fields, *(kind.key for kind in kinds)}
         if unknown := [
             key for key, value in record.items() if key not in known and value is not None

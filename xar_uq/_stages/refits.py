@@ -22,7 +22,9 @@ from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample
 from xar_uq._training.stage import HeldOut, Predict, Stage, find
 
-_SIGMA_BIAS, _CENTRE_BIAS = 2.0, 2.0
+# A fit's bias over the refits' mean shift, with which 90 % intervals hold on simulated curves. The
+# centre's is the smaller since its refits are not shrunk, and so scatter more.
+_SIGMA_BIAS, _CENTRE_BIAS = 2.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -12,14 +12,12 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.objectives.censored import CensoredSigma
 from xar_uq._backends.objectives.plain import SigmaObjective
 from xar_uq._base.arrays import Array
-from xar_uq._maths.extremes import WILD_ROWS
 from xar_uq._training.curve import Curve, CurveStage
 from xar_uq._training.recipe import Recipe
 from xar_uq._training.sample import Sample, Trained, train_each
 from xar_uq._training.stage import HeldOut
 
 _LOG_SIGMA_RANGE = -12.0, 18.0  # a guard, within what the objective can represent
-_DOMINANT_LOG_SIGMA = math.log(2000)  # over the usual σ
 _LOG_SIGMA_SLACK = math.log(10)  # how far σ may go beyond its training range
 
 
@@ -66,8 +64,8 @@ def fitted_sigmas(
 ) -> list[tuple[Sigma, Array]]:
     """For each sample and its residuals, the stage and each row's held-out σ."""
     tasks = [(sample, _objective(recipe, sample, residuals)) for sample, residuals in given]
-    firsts = zip(tasks, train_each(recipe.sigma_backend, tasks), strict=True)
-    return [_stage(task[1], _evened(recipe, *task, first)) for task, first in firsts]
+    fits = zip(tasks, train_each(recipe.sigma_backend, tasks), strict=True)
+    return [_stage(objective, trained) for (_, objective), trained in fits]
 
 
 def _objective(recipe: Recipe, sample: Sample, residuals: Array) -> SigmaObjective:
@@ -85,14 +83,3 @@ def _stage(objective: SigmaObjective, trained: Trained) -> tuple[Sigma, Array]:
     return Sigma(curve, float(objective.beta)), np.exp(
         trained.held_out.clip(*_LOG_SIGMA_RANGE) + level
     )
-
-
-def _evened(recipe: Recipe, sample: Sample, objective: SigmaObjective, first: Trained) -> Trained:
-    if np.count_nonzero(dominant := first.held_out > _DOMINANT_LOG_SIGMA) <= WILD_ROWS:
-        return first
-    # CRPS grows with σ, so such rows leave the others no say. A weight that depends on the
-    # inputs alone evens that out, and moves no row's best σ.
-    weights = sample.weights / np.exp(np.clip(first.held_out - _DOMINANT_LOG_SIGMA, 0, 20))
-    again = sample.train(recipe.sigma_backend, replace(objective, weights=weights / weights.sum()))
-    gave_them_up = np.median((first.held_out - again.held_out)[dominant]) >= 0.5
-    return first if gave_them_up else again

@@ -23,13 +23,14 @@ from xar_uq._training.recipe import Recipe
 from xar_uq._training.stage import HeldOut, Predict, StackedStage
 
 _MOST_ROWS, _MOST_INPUTS, _MOST_CATEGORIES = 40_000, 32, 64  # bound the jackknife's time
-_RIDGE_ON_LINES, _RIDGE_ON_BENDS = 0.001, 0.01  # a bend needs more evidence than a line
+_RIDGE_ON_BENDS = 0.01  # a bend needs more evidence than a line; it gains half a point in storms
 _RIDGE_ON_FEW_ROWS = 10.0  # if there are as many terms as rows; it falls with the square
 _OUTLIER = 4.0  # held-out σ, at which a residual is winsorised
 _REACH = 1.0, 10.0  # the least and the most training ranges for which a slope is followed
 _SURE = 2.5  # standard errors, from which a slope is worth a mention
-_SLOPE_DOUBT = 0.3  # the share by which a slope may change beyond the edge
-_WANDER = 0.3  # σ by which the centre may wander within one standard deviation of an input
+# The share by which a slope may change beyond the edge, and the share of σ by which the centre may
+# stray within one standard deviation. With it, 90 % intervals hold about that in real storms.
+_DOUBT = 0.3
 
 
 class _Slopes(NamedTuple):
@@ -137,7 +138,7 @@ class Trend(StackedStage):
         sigma, distances = before("sigma", edge), followed(of_sigma)
         grown = sigma + ramp * np.maximum(size - sigma, 0) / 2
         grown += np.maximum((of_sigma.kept * distances).sum(axis=(0, 1)), 0)
-        doubts = (_SLOPE_DOUBT * moves) ** 2 + (_WANDER * sigma) ** 2 * np.abs(distances)
+        doubts = _DOUBT**2 * (moves**2 + sigma**2 * np.abs(distances))
         return np.sqrt(grown**2 + doubts.sum(axis=(0, 1)) + share * (1 - share) * apart**2)
 
     def _clipped(self, table: InputTable) -> InputTable:
@@ -180,7 +181,7 @@ def _fitted(recipe: Recipe, tasks: list[_Task]) -> list[Trend]:
 
     lined = [first.places.index(place) for place in first.regressed if place in first.places]
     count, width = len(lined), terms.shape[1]
-    ridge = np.full(width, _RIDGE_ON_LINES + (width / rows) ** 2 * _RIDGE_ON_FEW_ROWS)
+    ridge = np.full(width, (width / rows) ** 2 * _RIDGE_ON_FEW_ROWS)
     ridge[count : 3 * count] += _RIDGE_ON_BENDS
     ridge[-1] = 1e-12  # the constant is not penalised
     equations = NormalEquations.by_fold(terms, np.stack([errors, sizes], axis=1), weights, blocks)

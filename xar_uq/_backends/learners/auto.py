@@ -42,7 +42,11 @@ class Auto:
         name = "spline" if _suits_a_spline(training) else "constant"
         fit_simple = thinning.fit_spline if name == "spline" else Constant().fit
         simple, networks = alongside(partial(fit_simple, training), partial(MLP().fit, training))
-        share = _favouring_networks(_best_share(training, simple.held_out, networks.held_out))
+        share = _best_share(training, simple.held_out, networks.held_out)
+        if name == "spline":  # among very many inputs, networks are too often lucky to be favoured
+            share = _favouring_networks(share)
+        if not _SMALLEST_SHARE < share < 1 - _SMALLEST_SHARE:
+            share = float(round(share))
         parts = {"mlp": (share, networks), name: (1 - share, simple)}
         state = {n: {"share": own, "state": fit.state} for n, (own, fit) in parts.items() if own}
         return state, share * networks.held_out + (1 - share) * simple.held_out
@@ -90,5 +94,4 @@ def _favouring_networks(share: float) -> float:
     A held-out output is one network's, and a forecast is the mean of six. So held-out rows
     understate the networks, most of all where the two parts seem equally good.
     """
-    share = 1 - (1 - share) ** 2
-    return share if _SMALLEST_SHARE < share < 1 - _SMALLEST_SHARE else float(round(share))
+    return 1 - (1 - share) ** 2

@@ -20,8 +20,6 @@ from xar_uq._stages.recent.watched import Watched, cells_of, columns_of
 _FAST, _VOLATILE = 3, 6  # how many time constants follow the inputs; the innovations
 _FADING = 0.05  # a mean is halved when this share of its usual weight is left
 
-_HABIT_CYCLES = np.array([32, 256])  # about a month and a year of daily errors
-
 
 class Predictors:
     """Builds (predictors, questions) matrices: `of_shift` first, and `of_scale` after it."""
@@ -139,22 +137,7 @@ class Predictors:
             nearby += link.slope * self._means("own", sums, 0.1)[0]
         terms, stale = [z, nearby], 1 - self._fading[:_FAST, None]
         self._for_scale += [excess, stale[:, 0] * weight[0]]
-        return terms + [part for own in terms for part in stale * own[:_FAST]] + self._habits()
-
-    def _habits(self) -> list[Array]:
-        """How a series has differed from the rest in the long run. Pauses do not wear that away."""
-        recall, timing, found = self._recall, self._timing, []
-        values = [self._z, self._z * self._sigma, self._excess]
-        for name, keys in ("habit", None), ("common habit", recall.everywhere):
-            constants = _HABIT_CYCLES * timing.cycle
-            sums, ages = recall.read(
-                recall.add(name, constants, values, keys, longest_gap=timing.pause)
-            )
-            found.append(self._means(name, sums * timing.trust(ages), 3.0))
-        own, common = found
-        z, physical, excess = own[:-1] - own[-1] * common[:-1]
-        self._for_scale.append(excess)
-        return [z, physical / self._sigma[self._rows]]
+        return terms + [part for own in terms for part in stale * own[:_FAST]]
 
     def _similar_inputs(self) -> list[Array]:
         """Means over cells of each input, less the mean over all of them."""

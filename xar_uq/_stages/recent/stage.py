@@ -6,7 +6,7 @@ fades. The forecast is the sum of those parts, with a σ that is kept true to it
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -40,6 +40,7 @@ _LOG_SCALE_RANGE = -5.0, 4.0  # a guard against predictors far outside their tra
 @dataclass(frozen=True, eq=False)
 class RecentErrors(Remembering):
     key = "remembered"
+    predictors: ClassVar[type[Predictors]] = Predictors
     after_a_stray = "They do no harm, since no forecast uses an error before its time."
 
     watched: list[int]  # places among the inputs
@@ -162,10 +163,8 @@ class RecentErrors(Remembering):
         rows.residual[entering] = own.clip(-most, most)
 
         watched = [Watched(table.inputs[place], table.scalings[place]) for place in self.watched]
-        predictors, sigma = (
-            Predictors(recall, timing, estimates, watched),
-            asked.sigma * change.scale,
-        )
+        predictors = self.predictors(recall, timing, estimates, watched)
+        sigma = asked.sigma * change.scale
         lasting = change.level * asked.whole_sigma
         z = (asked.error - asked.centre - lasting) / sigma
         shift = estimates.shift(*predictors.of_shift(), z)

@@ -13,14 +13,18 @@ from xar_uq._stages.far_tail import FarTail
 from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.support.extent import Extent
 from xar_uq._storage.older import roles
+from xar_uq._storage.older.recent.format_3 import Format3Errors
 from xar_uq._storage.older.recent.stage import Format2Errors
 from xar_uq._storage.older.tail import Format3Tail
 from xar_uq._training.stage import Stage
 
 Record = dict[str, Any]
 
-# The stages that are no longer learned, each under the one whose place it has in the order.
-RETIRED: dict[type[Stage], type[Stage]] = {RecentErrors: Format2Errors, FarTail: Format3Tail}
+# The stages that are no longer learned, under the one whose place they have in the order.
+RETIRED: dict[type[Stage], list[type[Stage]]] = {
+    RecentErrors: [Format2Errors, Format3Errors],
+    FarTail: [Format3Tail],
+}
 
 
 def header(record: Record) -> Record:
@@ -39,6 +43,8 @@ def header(record: Record) -> Record:
 def group(record: Record, header: Record) -> Record:
     if "format_3_tail" in header:
         record = record | {"format_3_tail": header["format_3_tail"]}
+    if "beta" not in record["log_sigma"]:  # format 4 records it
+        record = record | {RecentErrors.key: None, Format3Errors.key: record.get(RecentErrors.key)}
     if isinstance(record.get("refits"), list):  # only σ was refitted
         record = record | {"refits": {"log_sigmas": record["refits"], "centres": []}}
     support = {"cover": None} | record["support"]
