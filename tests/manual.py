@@ -35,8 +35,10 @@ def agree(shown: str, printed: str) -> bool:
         return False
     for pair in zip(*map(_NUMBER.findall, texts), strict=True):
         first, second = (float(number.replace(",", "")) for number in pair)
-        last_digit = 10.0 ** -len(pair[0].partition(".")[2])
-        if abs(first - second) > 0.08 * abs(first) + 3 * last_digit:
+        decimals = len(pair[0].partition(".")[2])
+        # A whole number may be a level, such as the 90 of a 90 % interval.
+        slack = 0.03 * abs(first) + 2 * 10.0**-decimals if decimals else 0.02 * abs(first) + 1
+        if abs(first - second) > slack:
             return False
     return True
 

@@ -54,6 +54,13 @@ def test_each_page_runs(page):
     assert any(isinstance(value, xar_uq.SigmaModel) for value in names.values())
 
 
+def test_only_the_last_digits_of_a_page_may_differ():
+    shown = "The 90% interval holds 88.7% of 1,200 points."
+    assert manual.agree(shown, shown.replace("88.7", "88.9"))
+    for old, new in ("90%", "80%"), ("90%", "95%"), ("88.7", "83.0"), ("holds", "misses"):
+        assert not manual.agree(shown, shown.replace(old, new))
+
+
 def test_the_api_page_has_a_line_for_every_public_name():
     tables = (ROOT / "docs" / "api.md").read_text("utf-8").split("## In full")[0]
     public = [*xar_uq.__all__, *xar_uq.plot.__all__, *xar_uq.datasets.__all__]
@@ -113,8 +120,16 @@ def test_the_storm_chances_match_the_observed_frequency(example):
 def test_the_electron_density_example_takes_a_file(example):
     xar_uq.datasets.plasmasphere(4000).to_netcdf("density.nc")
     example("electron_density.py", "density.nc", "--refits", "2")
-    assert len(list(Path().glob("density_*.png"))) == 3
+    assert len(list(Path().glob("density_*.png"))) == 4
     assert "sigma_low" in xr.load_dataset("density_grid.nc")
+
+
+@pytest.mark.filterwarnings("ignore:.*far outside")
+@pytest.mark.usefixtures("brief_networks")
+def test_the_front_trades_accuracy_for_reliability(example):
+    crps, reliability = example("beta_front.py")["fronts"]["training"]
+    assert crps[0] < crps[-2] < crps[-1]
+    assert reliability == sorted(reliability, reverse=True)
 
 
 @pytest.mark.usefixtures("brief_networks")
@@ -129,10 +144,13 @@ def test_own_data(example, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*far outside")
-@pytest.mark.usefixtures("brief_networks")
 def test_the_reproduction(example):
-    example("reproduce_paper.py", "--runs", "1", "--points", "20000")
+    found = example("reproduce_paper.py", "--runs", "1", "--points", "20000")
     assert len(list(Path().glob("reproduction_*.png"))) == 3
+    for sigmas in found["ratios"].values():
+        assert all(0.75 < sigmas[curve, "exact mean"] < 1.3 for curve in "GYW")  # from 100 points
+        assert all(sigmas[curve, "f + 0.5"] > sigmas[curve, "exact mean"] for curve in "GYW")
+    assert found["correlations"]["auto"] > 0.95
 
 
 @pytest.mark.usefixtures("brief_networks")

@@ -1,12 +1,17 @@
-"""Each figure that the README quotes, against its own row of the benchmarks."""
+"""The benchmarks' page, and each figure that the README quotes from it."""
 
 import re
 from pathlib import Path
 
 import numpy as np
+import pytest
+
+from tests.benchmarks.__main__ import SECTIONS
+from tests.benchmarks.measure import with_tables
 
 ROOT = Path(__file__).parents[1]
 SIGMA, CENTRE, RECENT = "σ alone", "Centre, shape and bounds", "Recent errors"
+PEERS = "LightGBM", "CatBoost", "NGBoost", "forest", "ondil"
 LEAD = "lead over the best peer"
 SOURCES = {  # the README's row: the benchmarks' section, row and column for xar_uq
     "skill of σ alone": (SIGMA, "mean", "xar_uq"),
@@ -37,12 +42,24 @@ def by_case(heading, column):
     return np.array([numbers(row[column])[0] for name, row in table(heading) if name[0] == "`"])
 
 
-def test_the_readme_table():
+def test_the_readme_table_has_each_rows_best_peer():
     for label, row in table("How good it is", "README.md"):
         heading, name, ours = next(v for start, v in SOURCES.items() if label.startswith(start))
         source = dict(table(heading))[name]
-        assert row.pop("xar_uq") == source[ours]
-        assert row == {peer: source.get(peer, "") for peer in row}
+        peers = {peer: source[peer] for peer in PEERS if source.get(peer)}
+        best = (max if "skill" in label else min)(peers, key=lambda peer: float(peers[peer]))
+        assert row == {"xar_uq": source[ours], "its best peer": peers[best], "which is": best}
+
+
+def test_each_section_has_a_place_on_the_page_and_fills_only_that():
+    page = (ROOT / "docs" / "benchmarks.md").read_text("utf-8")
+    assert set(re.findall(r"<!-- ([\w-]+)(?: targets)? -->\n\n\|", page)) == set(SECTIONS)
+    tables = [("", "| a |\n"), (" targets", "| b |\n"), ("", "| c |\n")]
+    before = "<!-- x -->\n\n| old |\n\n<!-- y -->\n\n| other |\n\n<!-- x -->\n\n\nend"
+    after = "<!-- x -->\n\n| a |\n\n<!-- y -->\n\n| other |\n\n<!-- x -->\n\n| c |\n\nend"
+    assert with_tables(before, "x", tables) == after
+    with pytest.raises(ValueError, match="2 tables, but 1"):
+        with_tables(before, "y", tables)
 
 
 def test_the_readme_counts_of_leads():

@@ -1,7 +1,8 @@
-"""Run the benchmarks, or the named ones, and print their tables as Markdown."""
+"""Run the benchmarks, or the named ones, print their tables and write them into the manual."""
 
 import argparse
 import warnings
+from pathlib import Path
 
 import xar_uq
 from tests.benchmarks import (
@@ -20,6 +21,7 @@ from tests.benchmarks import (
     verdicts,
 )
 
+PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 SECTIONS = {
     "synthetic": accuracy.synthetic,
     "steps": accuracy.steps,
@@ -32,6 +34,7 @@ SECTIONS = {
     "storms": storms.extremes,
     "calibrate": calibrated.skill,
     "ensembles": calibrated.ensembles,
+    "seeds": calibrated.seeds,
     "local": local.skill,
     "local-cost": local.cost,
     "real-verdicts": verdicts.real,
@@ -60,4 +63,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", xar_uq.UQWarning)
     for name in chosen:
         print(f"\n## {name}", flush=True)
+        measure.printed.clear()
         print(f"\n({measure.timed(SECTIONS[name])[1]:.0f} s)")
+        if measure.printed:  # or it was skipped
+            page = measure.with_tables(PAGE.read_text("utf-8"), name, measure.printed)
+            PAGE.write_text(page, "utf-8")

@@ -1,5 +1,7 @@
 """Accuracy on simulated data, where the true σ is known."""
 
+from functools import partial
+
 import numpy as np
 
 import xar_uq
@@ -96,17 +98,22 @@ def calibration():
 
 
 def error_bars():
-    """How often the 90 % interval from twenty refits holds the true σ."""
-    cases = {"Y": (datasets.Y, 100, 60), "W": (datasets.W, 100, 60)}
-    cases["plasmasphere"] = datasets.plasmasphere, 10_000, 2
-    rows = [
-        [name, f"{size:,}"]
-        + [
-            100 * np.mean([simulated.sigma_coverage(generate, size, c, s, 20) for s in range(runs)])
-            for c in (0, 0.7)
-        ]
-        for name, (generate, size, runs) in cases.items()
+    """How often the 90 % intervals from twenty refits hold the truth."""
+    of_sigma, of_centre = simulated.sigma_coverage, simulated.centre_coverage
+    cases = [  # what is held, its coverage in one run, the rows and the runs
+        ("σ of Y", partial(of_sigma, datasets.Y), 100, 60),
+        ("σ of W", partial(of_sigma, datasets.W), 100, 60),
+        ("σ of the plasmasphere", partial(of_sigma, datasets.plasmasphere), 10_000, 2),
+        ("a centre that is a faint line", partial(of_centre, "line"), 200, 60),
+        ("a centre that is a wave", partial(of_centre, "wave"), 200, 60),
+        ("a centre that is a ridge", partial(of_centre, "ridge"), 2000, 6),
+        ("the two parameters of a power law", simulated.parameter_coverage, 1000, 100),
     ]
-    measure.table(["% of supported points", "rows", "independent", "correlation 0.7"], rows, 1)
-    held = [value for row in rows for value in row[2:]]
-    measure.targets(("least", min(held), "≥", 83), ("most", max(held), "≤", 96))
+    rows = []
+    for name, coverage, size, runs in cases:
+        held = (np.mean([coverage(size, c, seed, 20) for seed in range(runs)]) for c in (0, 0.7))
+        rows.append([name, f"{size:,}", runs, *(100 * share for share in held)])
+    header = "% held", "rows", "runs", "independent errors", "lag-1 correlation 0.7"
+    measure.table(header, rows, 1)
+    held = [value for row in rows for value in row[3:]]
+    measure.targets(("least", min(held), "≥", 85), ("most", max(held), "≤", 95))

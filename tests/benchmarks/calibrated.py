@@ -8,10 +8,8 @@ import xarray as xr
 import xar_uq
 from tests import real_data
 from tests.benchmarks import measure, peers
-from tests.benchmarks.real import BOUNDS, lead
+from tests.benchmarks.real import lead
 
-BOUNDED = BOUNDS | dict.fromkeys(["iberia_seasonal_rain", "innsbruck_rain_ensemble"], (0, None))
-LOGARITHMIC = (*real_data.POWERS, "goes_electrons")
 _MOST_SCORED = 30_000  # rows, for the peers' hundred quantiles
 
 
@@ -19,6 +17,10 @@ _MOST_SCORED = 30_000  # rows, for the peers' hundred quantiles
 def _calibrated(case):
     train, _, arguments = real_data.for_calibrate(case)
     return measure.timed(xar_uq.calibrate, train, **arguments)
+
+
+def _bounds(case):
+    return real_data.known_target(case)["bounds"] or (-np.inf, None)
 
 
 def _rows(ds, values, arguments):
@@ -31,11 +33,8 @@ def _rows(ds, values, arguments):
 def _by_hand(case):
     """The options that an expert would set."""
     train, test, arguments = real_data.for_calibrate(case)
-    options = {"bias": True, "shape": "varying", "bounds": BOUNDED.get(case)}
-    options |= {
-        "local": train.observed.ndim > 1,
-        "transform": "log10" if case in LOGARITHMIC else None,
-    }
+    options = {"bias": True, "shape": "varying", "local": train.observed.ndim > 1}
+    options |= real_data.known_target(case)
     return xar_uq.calibrate(train, **arguments, **options).predict(test).crps(test.observed)
 
 
@@ -60,7 +59,7 @@ def skill():
         trees = x[:, :1] + peers.forest(past[0], past[1] - past[0][:, 0])(x)
         quantiles = (
             peers.easyuq(past[0][:, 0], past[1])(x[:, 0]),
-            trees.clip(*BOUNDED.get(case, (-np.inf, None))),
+            trees.clip(*_bounds(case)),
         )
         theirs = [peers.quantile_crps(own, observed) for own in quantiles]
         best = min(theirs, key=np.mean)
@@ -71,7 +70,7 @@ def skill():
         ratio = float(forecast.mean.where(known).mean() / test.observed.where(known).mean())
         chosen = [str(model.options[name]) for name in ("transform", "bounds", "local")]
         held.append([f"`{case}`", *chosen, *coverage.tolist(), f"{ratio:.2f}", seconds / again])
-        if case in LOGARITHMIC:
+        if real_data.known_target(case)["transform"]:
             edges = test.forecast.quantile(np.linspace(0, 1, 6)).values
             by = {"forecast": xr.groupers.BinGrouper(edges, include_lowest=True)}
             fifths.append(100 * float(model.verify(test, by=by).coverage.sel(level=0.9).min()))
@@ -103,6 +102,30 @@ def skill():
     )
 
 
+@real_data.needed
+def seeds():
+    """How far the CRPS of the test years moves with the seed alone."""
+    rows = []
+    for case in real_data.ALL_CASES:
+        train, test, arguments = real_data.for_calibrate(case)
+        plain, options = real_data.case(case)[2], _calibrated(case)[0].options
+        names, changes = (arguments["observed"], arguments["forecast"]), []
+        pairs = [
+            (measure.default_fit(case)[0], xar_uq.fit(train, "error", **plain, seed=1)),
+            (_calibrated(case)[0], xar_uq.calibrate(train, *names, **options | {"seed": 1})),
+        ]
+        for models, forecast in zip(pairs, ("forecast", None), strict=True):
+            first, second = (m.predict(test, forecast).crps(test.observed).mean() for m in models)
+            changes.append(100 * abs(float(second / first) - 1))
+        rows.append(changes)
+    worst = [f"`{real_data.ALL_CASES[place]}`" for place in np.argmax(rows, axis=0)]
+    columns = ("`fit`", "`calibrate`"), np.median(rows, axis=0), np.max(rows, axis=0), worst
+    measure.table(
+        ["% of CRPS", "median case", "worst case", "which is"], zip(*columns, strict=True)
+    )
+    measure.targets(("most % that another seed moves the CRPS", np.max(rows), "≤", 1))
+
+
 def _members(ds, arguments):
     """The members' mean and spread, the other inputs, and three quantiles of the members."""
     levels = {
@@ -119,7 +142,7 @@ def ensembles():
     rows = []
     for case in "magdeburg_ensemble", "innsbruck_rain_ensemble":
         train, test, arguments = real_data.for_calibrate(case)
-        low, scores = BOUNDED.get(case, [-np.inf])[0], []
+        low, scores = _bounds(case)[0], []
         for place in range(train.sizes.get("lead", 1)):
             parts = (ds.isel(lead=place, missing_dims="ignore") for ds in (train, test))
             (x, past), (new, observed) = (_members(ds, arguments) for ds in parts)

@@ -39,20 +39,44 @@ def in_fresh_process(function: Callable, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def table(header: Iterable[str], rows: Iterable[Iterable], digits: int = 2) -> None:
-    header = list(header)
-    print()
+printed: list[tuple[str, str]] = []  # each table so far, after what its marker adds to the section
+
+
+def table(header: Iterable[str], rows: Iterable[Iterable], digits: int = 2, kind: str = "") -> None:
+    header, lines = list(header), []
     for row in header, ["---"] * len(header), *rows:
         cells = (f"{cell:.{digits}f}" if isinstance(cell, float) else str(cell) for cell in row)
-        cells = ("" if cell == "nan" else cell for cell in cells)
-        print(f"| {' | '.join(cells)} |", flush=True)
+        cells = ("" if cell == "nan" else re.sub(r"^-(?=\d)", "−", cell) for cell in cells)
+        lines.append(f"| {' | '.join(cells)} |\n".replace("|  |", "| |").replace("|  |", "| |"))
+    printed.append((kind, "".join(lines)))
+    print("\n" + "".join(lines), end="", flush=True)
 
 
 def targets(*rows: tuple[str, float, str, float]) -> None:
     """Print (what, measured, "≤" or "≥", target) rows with their verdicts."""
     verdicts = [
-        (what, f"{value:.3g}", f"{sign} {goal:g}", "yes" if met else "**no**")
+        (what, f"{value:.3g}" if value < 1000 else f"{value:,.0f}", f"{sign} {goal:g}", verdict)
         for what, value, sign, goal in rows
-        for met in [value <= goal if sign == "≤" else value >= goal]
+        for verdict in ["yes" if (value <= goal if sign == "≤" else value >= goal) else "**no**"]
     ]
-    table(["measure", "result", "target", "met"], verdicts)
+    table(["measure", "result", "target", "met"], verdicts, kind=" targets")
+
+
+def with_tables(page: str, section: str, tables: list[tuple[str, str]]) -> str:
+    """The page with a section's tables under its markers, in order.
+
+    Every table needs a marker ``<!-- section -->``. That of the targets is optional, since most
+    only repeat figures; it is ``<!-- section targets -->``.
+    """
+    for kind in "", " targets":
+        texts = [text for own, text in tables if own == kind]
+        marker = f"<!-- {section}{kind} -->\n\n"
+        first, *rest = re.split(re.escape(marker) + r"(?:\|.*\n)*", page)
+        if len(rest) != len(texts) and (rest or not kind):
+            raise ValueError(
+                f"{len(texts)} tables, but {len(rest)} of {marker.strip()} on the page"
+            )
+        page = first + "".join(
+            marker + text + after for text, after in zip(texts, rest, strict=False)
+        )
+    return page

@@ -8,7 +8,6 @@ import xar_uq
 from tests import real_data
 from tests.benchmarks import measure, peers
 
-BOUNDS = {"wind_power": (0, 1), "innsbruck_rain": (0, None)}
 SLOW = {("NGBoost", "electron_density")}
 _BLOCKS = 16
 
@@ -86,7 +85,8 @@ def spread():
 
 
 def whole(case):
-    bounded = {"forecast": "forecast", "bounds": BOUNDS[case]} if case in BOUNDS else {}
+    bounds = real_data.known_target(case)["bounds"]
+    bounded = {"forecast": "forecast", "bounds": bounds} if bounds else {}
     return {"bias": True, "shape": "varying", **bounded}
 
 
@@ -94,9 +94,9 @@ def whole(case):
 def centre():
     methods = {
         "`bias`": lambda _: {"bias": True},
-        "and empirical": lambda _: {"bias": True, "shape": "empirical"},
+        "empirical": lambda _: {"bias": True, "shape": "empirical"},
         "varying": lambda _: {"bias": True, "shape": "varying"},
-        "and bounds": whole,
+        "bounds": whole,
     }
     names = ["CatBoost", "NGBoost", "forest"]
     skills, seconds, leads, reports = _compare(methods, names, centred=True)
@@ -104,7 +104,7 @@ def centre():
         [[float(r.coverage.sel(level=0.99)) for r in row[:2]] for row in reports]
     )
     rows = zip(("Gaussian", "empirical"), coverage.min(0), np.median(coverage, 0), strict=True)
-    measure.table(["the 99 % interval holds", "least", "median"], rows, digits=1)
+    measure.table(["% held by the 99 % interval", "worst case", "median case"], rows, digits=1)
     measure.targets(
         ("cases ahead", (leads > 0).sum(), "≥", 10),
         ("most points behind a case's best peer", -leads.min(), "≤", 0.5),

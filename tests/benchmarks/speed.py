@@ -36,8 +36,12 @@ def wide():
     )
     ours, peer = (simulated.excess(values, test.true_sigma) for values in (sigma, theirs))
     measure.table(
-        ["400,000 × 178", "excess CRPS, %", "fit, s", "predict, s"],
-        [["auto", ours, fit_seconds, sigma_seconds], ["LightGBM", peer, peer_fit, peer_predict]],
+        ["400,000 × 178", "xar_uq", "LightGBM"],
+        [
+            ["excess CRPS, %", ours, peer],
+            ["seconds to fit", fit_seconds, peer_fit],
+            ["seconds to predict", sigma_seconds, peer_predict],
+        ],
     )
     measure.targets(
         ("excess over LightGBM's", ours / peer, "≤", 1),
@@ -118,7 +122,7 @@ def catboost():
     measure.table(["seconds", *header], [*rows, ["all", *total]])
     measure.targets(
         ("fit of σ over CatBoost's", alone / fit, "≤", 1),
-        ("with centre and shape", whole / fit, "≤", 1.5),
+        ("with centre and shape", whole / fit, "≤", 1),
         ("prediction over CatBoost's", ours / theirs, "≤", 1.5),
     )
 

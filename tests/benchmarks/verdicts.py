@@ -49,7 +49,7 @@ def real():
     for case in real_data.CASES:
         models = (measure.default_fit(case, **options)[0] for options in ({}, {"bias": True}))
         plain, centred = (model.verify(real_data.case(case)[1], "error") for model in models)
-        rows.append([case, 100 * float(centred.skill - plain.skill), plain.verdict.item()])
-    measure.table(["case", "points gained by bias=True", "verdict without it"], rows)
+        rows.append([f"`{case}`", 100 * float(centred.skill - plain.skill), plain.verdict.item()])
+    measure.table(["case", "points gained by `bias=True`", "verdict without it"], rows)
     passed = sum(gain > 5 and verdict == "calibrated" for _, gain, verdict in rows)
     measure.targets(("cases that gain over 5 points and pass without it", passed, "≤", 0))

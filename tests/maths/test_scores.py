@@ -99,8 +99,8 @@ def test_a_stack_of_batches_is_scored_batch_by_batch():
 def test_blocks_are_contiguous_and_keep_a_time_together():
     blocks = time_blocks(np.arange(100).repeat(7))
     assert (np.diff(blocks) >= 0).all()
-    assert not np.ptp(folds_of(blocks, 0).reshape(100, 7), axis=1).any()
-    assert set(folds_of(blocks, 0)) == set(range(6))
+    assert not np.ptp(folds_of(blocks).reshape(100, 7), axis=1).any()
+    assert set(folds_of(blocks)) == set(range(6))
 
 
 def test_the_rows_influences_add_up_to_the_reliability_score_and_foretell_a_reweighting():

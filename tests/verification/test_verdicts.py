@@ -92,15 +92,22 @@ def test_opposite_biases_of_pooled_groups_are_found():
     assert "Uneven: where station is s" in report.attrs["summary"]
 
 
-@pytest.mark.parametrize(("stretch", "fault"), [(0.4, "underconfident"), (3, "heavy_tailed")])
+@pytest.mark.parametrize(
+    ("moved", "fault"),
+    [
+        (lambda z: 1.2 + 0.4 * (z - 1.2), "underconfident"),
+        (lambda z: z.clip(1.8), "heavy_tailed"),  # it fills the 5 % tail, and no further one
+    ],
+)
 @pytest.mark.parametrize(("side", "words"), [(1, "above the 9"), (-1, "below the ")])
-def test_each_tail_is_judged(unit, stretch, fault, side, words):
+def test_each_tail_is_judged(unit, moved, fault, side, words):
     ds = noise(8000, seed=1)
-    errors = xr.where(ds.error > 1.2, 1.2 + stretch * (ds.error - 1.2), ds.error)
-    report = unit.verify(ds, side * errors)
+    report = unit.verify(
+        ds.drop_vars("error"), side * ds.error.where(ds.error < 1.2, moved(ds.error))
+    )
     assert report.verdict == fault
     assert 'shape="empirical"' in report.attrs["summary"]
-    assert fault == "heavy_tailed" or words in report.attrs["summary"]
+    assert words in report.attrs["summary"]
 
 
 def test_each_cell_has_blocks_of_its_own(unit):

@@ -113,7 +113,7 @@ def test_the_summary_tells_faults_apart(line, spoil, fault, words):
 
 @pytest.mark.parametrize("generate", [datasets.G, datasets.Y, datasets.W])
 def test_the_published_shifted_means_are_flagged_and_the_exact_ones_pass(generate):
-    train, test = generate(500), generate(5000, seed=1)
+    train, test = generate(1000), generate(5000, seed=1)
     for shift in 0, 0.5:
         model = train.aruq.fit(train.error - shift, inputs="x")
         report = model.verify(test, test.error - shift)
