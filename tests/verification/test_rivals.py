@@ -58,9 +58,12 @@ def test_errors_that_cannot_be_known_are_asked_for(models):
     a, bare = models["by name", "A"], TEST[["x", "error_A"]]
     with pytest.raises(ValueError, match="its errors as 'error_B'"):
         a.verify(bare, "error_A", against=models["by name", "B"])
+    assert a.verify(TEST[["x", "error_B"]], "error_B", against=models["by name", "B"]).gain < 0
     unnamed = quick(TRAIN[["x"]], TRAIN.error_B.rename(None))
     with pytest.raises(ValueError, match="Fit each model with forecast="):
         a.verify(bare, "error_A", against=unnamed)
+    twin = quick(TRAIN[["x"]], TRAIN.error_A.rename(None))
+    assert a.verify(bare, "error_A", against=twin).gain == 0
     older = quick(TRAIN[["x"]].head(time=900), TRAIN.error_A.rename(None)[:900])
     with pytest.warns(xar_uq.UQWarning, match="not known whether"):
         assert a.verify(bare, "error_A", against=older).gain == pytest.approx(0, abs=0.01)

@@ -88,11 +88,13 @@ def rival_errors(rival: Predictor, verified: Verified) -> RivalErrors:
     """The other model's own errors against the same observations."""
     if rival.schema.target.observed is not None:
         return _of_calibrated(rival, verified)
-    origin = _Origin.of(rival)
-    is_same = _Origin.of(verified.predictor).matches(origin)
+    own_origin, origin = _Origin.of(verified.predictor), _Origin.of(rival)
+    is_same = own_origin.matches(origin)
     if is_same or _have_one_sample(rival, verified.predictor):
         return _shared(verified)
-    if errors := _looked_up(rival, origin, verified, may_share_name=is_same is None):
+    if origin.name == own_origin.name:  # then it names the verified model's errors here
+        origin = origin._replace(name=None)
+    if errors := _looked_up(rival, origin, verified):
         return RivalErrors(errors)
     if is_same is False or rival.rows_usable == verified.predictor.rows_usable:
         raise ValueError(_why_unknown(origin, verified))
@@ -148,9 +150,7 @@ def _shared(verified: Verified) -> RivalErrors:
     return RivalErrors(_difference(verified.observed, forecast, target.period), forecast)
 
 
-def _looked_up(
-    rival: Predictor, origin: _Origin, verified: Verified, *, may_share_name: bool
-) -> Errors | None:
+def _looked_up(rival: Predictor, origin: _Origin, verified: Verified) -> Errors | None:
     """From the other model's forecast, the terms of its errors, or their name."""
     ds, target = verified.ds, rival.schema.target
     if origin.forecast in ds.variables and verified.knows_observations:
@@ -159,7 +159,7 @@ def _looked_up(
     if origin.terms and all(name in ds.variables for name in origin.terms):
         first, second = (target.values(ds, name, "term of the errors") for name in origin.terms)
         return _difference(first, second, target.period)
-    if origin.name in ds.variables and (may_share_name or origin.name not in verified.errors.names):
+    if origin.name in ds.variables:
         return checked_errors(source_for(rival, ds, origin.name))
     return None
 
@@ -175,7 +175,7 @@ def _computed(errors: xr.DataArray) -> Errors:
 
 def _why_unknown(origin: _Origin, verified: Verified) -> str:
     remedies = []
-    if origin.name is not None and origin.name not in verified.errors.names:
+    if origin.name is not None:
         remedies.append(f"its errors as {origin.name!r}")
     if origin.terms:
         remedies.append(f"the terms of its errors, {listing(origin.terms)}")
