@@ -39,6 +39,8 @@ def numbers(model, ds):
         results["hindcast"] = model.predict(ds, "forecast", observed="observed").quantile(0.9)
     if options["refits"]:
         results["sigma_high"] = model.sigma_interval(ds)[1]
+    if "and the centre" in repr(model):  # has refits too
+        results["bias_high"] = model.bias_interval(ds)[1]
     return results
 
 
