@@ -49,7 +49,7 @@ def test_auto_needs_few_rows():
 
 
 def test_auto_finds_a_ripple_in_five_dimensions():
-    assert fitted_excess(datasets.five_d, 10_000) < 0.3
+    assert fitted_excess(datasets.five_d, 10_000) < 0.2  # it is 0.12 ± 0.03, and a constant has 9
 
 
 @pytest.mark.filterwarnings("ignore::xar_uq.UQWarning")

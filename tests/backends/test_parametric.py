@@ -1,5 +1,6 @@
 import io
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import xarray as xr
 
 import xar_uq
 from tests.simulated import parameter_coverage, quick, series, stations
+from xar_uq._backends.learners.nonlinear import Problem
 
 LINE = xar_uq.Parametric(lambda x, a, b: a + b * x, p0={"a": 1, "b": 0})
 
@@ -38,12 +40,12 @@ def test_parameters_are_labelled_by_group():
     assert not quick(stations()).parameters
 
 
-def test_bounds_hold(line):
-    capped = xar_uq.Parametric(
-        lambda x, a, b: a + b * x, {"a": 1, "b": 0}, bounds={"b": (None, 0.3)}
-    )
-    with pytest.warns(xar_uq.UQWarning, match="'b' is on its high bound"):
-        assert float(line.aruq.fit("error", backend=capped).parameters.b) == pytest.approx(0.3)
+@pytest.mark.parametrize(("side", "bounds"), [("high", (None, 0.3)), ("low", (2, None))])
+def test_bounds_hold(line, side, bounds):
+    bound = bounds[0] or bounds[1]
+    held = xar_uq.Parametric(lambda x, a, b: a + b * x, {"a": 1, "b": bound}, bounds={"b": bounds})
+    with pytest.warns(xar_uq.UQWarning, match=f"'b' is on its {side} bound"):
+        assert float(line.aruq.fit("error", backend=held).parameters.b) == pytest.approx(bound)
 
 
 def test_faults_are_explained(line):
@@ -146,3 +148,9 @@ def test_calibrate_hands_it_physical_units():
     relative = xar_uq.Parametric(lambda forecast, b: b * forecast, {"b": 0.2})
     model = xar_uq.calibrate(ds, "observed", "forecast", backend=relative, bias=False)
     assert model.parameters.b == pytest.approx(0.1, rel=0.15)
+
+
+def test_folds_and_refits_start_from_the_solution(line):
+    with mock.patch.object(Problem, "search", autospec=True, side_effect=Problem.search) as search:
+        line.aruq.fit("error", backend=LINE, refits=2)
+    assert search.call_count == 1

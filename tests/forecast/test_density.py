@@ -9,7 +9,7 @@ from scipy import stats
 
 import xar_uq
 from tests.quantities import calibrated, quantity
-from tests.simulated import clipped, quick
+from tests.simulated import clipped, quick, series
 
 FORMATS = Path(__file__).parents[1] / "storage" / "formats"
 SAVED = "v3_varying", "v3_tied", "v3_drizzle", "v3_directions", "v3_log_limits", "v3_sqrt"
@@ -59,3 +59,12 @@ def test_it_leaves_out_the_point_masses():
     np.testing.assert_allclose(area + forecast.cdf(0) + forecast.exceedance(1 - 1e-5), 1, atol=1e-3)
     counts = quantity("counts", 400)
     assert not calibrated(counts).predict(counts).pdf([1.0, 1.5]).any()
+
+
+def test_a_broad_direction_winds_round_the_circle():
+    rng = np.random.default_rng(0)
+    forecast = rng.uniform(0, 360, 600)
+    ds = series(forecast=forecast, observed=rng.normal(forecast, 100) % 360)
+    model = calibrated(ds, periodic={"observed": 360}, shape="gaussian", bias=False)
+    area = model.predict(ds.isel(time=[0])).pdf(np.linspace(0, 360, 721)).integrate("value")
+    np.testing.assert_allclose(area, 1, atol=1e-3)

@@ -7,7 +7,7 @@ from scipy.special import erf
 import xar_uq
 from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._maths import scores
-from xar_uq._maths.resampling.folds import folds_of, time_blocks
+from xar_uq._maths.resampling.folds import folds_of, mean_and_error, time_blocks
 
 rng = np.random.default_rng(0)
 ERRORS, SIGMA, COUNTS = rng.normal(0.3, 2, 40), rng.uniform(0.5, 3, 40), rng.integers(1, 4, 40)
@@ -114,3 +114,9 @@ def test_the_rows_influences_add_up_to_the_reliability_score_and_foretell_a_rewe
     assert influences @ weights == pytest.approx(score(weights))
     change = 1e-4 * (np.eye(500)[7] - weights)
     assert influences @ change == pytest.approx(score(weights + change) - score(weights), rel=0.01)
+
+
+def test_a_standard_error_counts_blocks_and_not_rows():
+    levels, blocks = np.random.default_rng(0).normal(size=24), np.arange(2400) // 100
+    estimate = mean_and_error(levels[blocks], blocks, np.full(2400, 1 / 2400))
+    assert estimate.error == pytest.approx(levels.std(ddof=1) / np.sqrt(24))

@@ -291,9 +291,9 @@ def test_a_difference_is_centred_and_hatched_where_either_is_unsupported():
         plot.lmlt(bump(6), minus=bump(6).assign_attrs(units="pT"))
 
 
-@pytest.mark.parametrize("noon", ["top", "left"])
-def test_dots_mark_where_the_centre_is_sure(noon):
-    centre = bump(12).clip(0)
+@pytest.mark.parametrize(("noon", "sign"), [("top", 1), ("left", -1)])
+def test_dots_mark_where_the_centre_is_sure(noon, sign):
+    centre = sign * bump(12).clip(0)
     grid = xr.Dataset({"bias": centre, "bias_low": centre - 0.5, "bias_high": centre + 0.5})
     (dots,) = (
         line for line in plot.lmlt(grid, "bias", noon=noon).axes.lines if line.get_marker() == "."

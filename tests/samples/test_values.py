@@ -1,5 +1,7 @@
 """Awkward values: each must give the result of the tidy data, or say what is wrong."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -203,3 +205,8 @@ def test_a_symmetric_range_that_cuts_the_errors_short_is_pointed_out(line):
 def test_limits_that_reject_new_data_are_pointed_out(line):
     with pytest.warns(xar_uq.UQWarning, match="100.0% of the values of 'x'"):
         quick(line).sigma(line.assign(x=line.x.assign_attrs(valid_range=[7500, 65535])))
+
+
+def test_a_wild_error_does_not_hide_the_held_out_skill(line):
+    line.error[5] = 1e9
+    assert float(re.search(r"held-out skill: ([\d.]+)%", repr(quick(line)))[1]) > 1  # it is about 2

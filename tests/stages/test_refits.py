@@ -14,7 +14,9 @@ from tests.simulated import (
     clipped,
     network,
     quick,
+    red_noise,
     reloaded,
+    series,
     sigma_coverage,
     stations,
 )
@@ -87,3 +89,13 @@ def test_what_cannot_work_is_refused(line):
 def test_the_interval_holds_the_true_centre(correlation):
     runs = [centre_coverage("wave", 200, correlation, seed, 10) for seed in range(20)]
     assert 0.8 < np.mean(runs) < 0.98  # the mean of twenty runs scatters by 0.03
+
+
+def test_correlated_errors_widen_the_interval():
+    def width(correlation):
+        errors = red_noise(2400, correlation, np.random.default_rng(0))
+        ds = series(error=errors)
+        low, high = quick(ds, inputs=[], bias=True, refits=30).bias_interval(ds)
+        return float((high - low).mean())
+
+    assert 2.5 < width(0.9) / width(0) < 7  # √(1.9 / 0.1) is 4.4

@@ -219,3 +219,11 @@ def test_a_timeseries_hatches_what_is_unsupported(model):
     widths = [np.ptp(path.vertices[:, 0]) * 24 for path in hatched.get_paths()]
     np.testing.assert_allclose(widths, [1, 1.5], atol=1e-3)  # hours
     assert "unsupported" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_slope_within_its_error_is_not_followed():
+    models = [
+        fitted(driven(CALM[:200], seed=seed), inputs="driver", bias=True) for seed in range(20)
+    ]
+    steps = [model.grid(driver=[300, 400]).bias.diff("driver").item() for model in models]
+    assert np.mean(np.abs(steps) < 1e-6) > 0.4  # two thirds are within one standard error

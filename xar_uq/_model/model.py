@@ -145,7 +145,7 @@ class SigmaModel:
         >>> import xar_uq
         >>> ds = xar_uq.datasets.G(200)
         >>> model = xar_uq.fit(ds, ds.error + 2 * ds.x, inputs="x", bias=True, refits=20)
-        >>> low, high = model.bias_interval(ds)
+        >>> low, high = model.bias_interval(ds, 0.99)
         >>> bool(((low < 2 * ds.x) & (2 * ds.x < high)).mean() > 0.8)
         True
         """
