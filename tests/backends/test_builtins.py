@@ -43,8 +43,8 @@ def test_takes_every_kind_of_input_and_ten_rows(backend, bias):
 
 @pytest.mark.filterwarnings("ignore::xar_uq.UQWarning")
 def test_auto_needs_few_rows():
-    # Half of what the best boosted peer reaches on 100 points.
-    for generate, limit in (datasets.G, 0.53), (datasets.Y, 1.27), (datasets.W, 1.72):
+    # Under half of what the best boosted peer reaches on 100 points.
+    for generate, limit in (datasets.G, 0.53), (datasets.Y, 1.27), (datasets.W, 1.15):
         assert np.mean([fitted_excess(generate, 100, seed) for seed in range(40)]) < limit
 
 
