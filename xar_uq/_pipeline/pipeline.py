@@ -83,9 +83,8 @@ class Pipeline:
             if not issubclass(kind, SharedStage):
                 kinds += [*retired.get(kind, ()), kind]
         known = {"scalings", *Skill._fields, *(kind.key for kind in kinds)}
-        if unknown := [
-            key for key, value in record.items() if key not in known and value is not None
-        ]:
+        unknown = [key for key, value in record.items() if key not in known and value is not None]
+        if unknown:
             raise ValueError(f"it has a stage that this release does not know, {listing(unknown)}")
         stages = restored(kinds, record, recipe)
         scalings = [Scaling(*row) for row in record["scalings"].tolist()]

@@ -19,11 +19,11 @@ from xar_uq._forecast.pairing import checked_errors, source_for
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._roles.role import Role
+from xar_uq._samples.errors.sign import ROUNDED
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.pointwise import apply, cleaned
 
 _COMPARED_POINTS = 2000
-_ROUNDING = 0.1  # of the usual error: by how much the columns of a text file may disagree
 _REMEDY = "Fit each model with forecast='<its name>', or on errors that the Dataset holds by name."
 
 
@@ -125,7 +125,7 @@ def _require_same_observations(observed: xr.DataArray, verified: Verified) -> No
     differences = np.abs(wrapped(first - second, verified.predictor.schema.target.period))
     is_known = np.isfinite(differences)
     usual_error = np.abs(errors_sample[is_known]).mean() if is_known.any() else math.inf
-    if (differences > _ROUNDING * usual_error).sum() > is_known.sum() / 2:
+    if (differences > ROUNDED * usual_error).sum() > is_known.sum() / 2:
         raise ValueError(
             f"The other model forecasts {observed.name!r}, which is not the forecast plus "
             f"{verified.errors.cleaner.name!r}. Compare models of one quantity, in the same units."

@@ -103,9 +103,7 @@ class EnsembleTrainer:
             teams = [(team, stepper_for(team.network)) for team in self._whole.halves()]
         lowest, last_gain, steps = math.inf, 0, 0
         with repeated_map(len(teams)) as on_threads:
-            while steps < schedule.steps and steps - last_gain < max(
-                schedule.patience, 0.3 * steps
-            ):
+            while steps < schedule.steps:
                 stride = self._stride(steps, schedule)
                 outputs = on_threads(partial(self._advance, schedule, stride), teams)
                 steps += stride
@@ -118,6 +116,8 @@ class EnsembleTrainer:
                     lowest = cost
                     for team, stepper in teams:
                         team.network.parameters[:] = stepper.average.parameters
+                if steps - last_gain >= max(schedule.patience, 0.3 * steps):
+                    break
         progress.advance(max(0, schedule.steps - steps))
 
     def _stride(self, steps: int, schedule: Schedule) -> int:

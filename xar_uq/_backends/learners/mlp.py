@@ -89,8 +89,8 @@ class MLP:
         batch = self.batch_size or (256 if rows < 100_000 else 512)
         rate = self.learning_rate / max(1, columns / 12) ** 0.5
         steps = self.max_steps or (3000 if columns <= 64 else 1500)
-        stages = [Schedule(learns_sigma, rate, batch, steps, max(1, min(_PATIENCE, steps // 3)))]
+        stages = [Schedule(learns_sigma, rate, batch, steps, min(_PATIENCE, steps // 3))]
         if learns_sigma:
-            patience = max(1, min(_PATIENCE // 2, steps // 9))
+            patience = min(_PATIENCE // 2, steps // 9)
             stages.append(Schedule(False, 0.4 * rate, batch, max(1, steps // 3), patience))
         return stages

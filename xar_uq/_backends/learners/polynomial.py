@@ -70,7 +70,7 @@ def _fit_degree(trainings: Sequence[Training], degree: int) -> list[linear.Solve
     return linear.solved({"degree": degree}, basis, stack, ridge, found)
 
 
-def fit_best_degree(training: Training, most_terms: int) -> linear.Solved:
+def _fit_best_degree(training: Training, most_terms: int) -> linear.Solved:
     """Fit the lowest degree whose held-out cost is within one standard error of the best."""
     objective, room = training.objective, min(most_terms, len(training) // 4)
     fits, costs, best = [], [], 0
@@ -113,7 +113,7 @@ class Polynomial:
                 "Name fewer inputs, or use Polynomial(degree=1) or backend='mlp'."
             )
         room = min(MOST_TERMS, linear.BASIS_LIMIT // 4 // len(training))
-        return fit_best_degree(training, room).fit
+        return _fit_best_degree(training, room).fit
 
     def _fit_stack(self, trainings: Sequence[Training]) -> list[Fit] | None:
         if self.degree is None:

@@ -161,9 +161,9 @@ class Empirical:
         """∫ z φ(u) du from the start of a piece to a normal score."""
         start, slope = self._knots[piece], _mixed(self._slopes, blend, piece)
         mass = scipy.special.ndtr(end) - scipy.special.ndtr(self._knots)[piece]
-        density = np.exp(-(self._knots**2) / 2)[piece] - np.exp(-(np.clip(end, -40, 40) ** 2) / 2)
+        density = _normal_density(self._knots)[piece] - _normal_density(end)
         level = _mixed(self.table, blend, piece) - slope * start
-        return np.asarray(level * mass + slope * density * scores.RS_CONSTANT)
+        return np.asarray(level * mass + slope * density)
 
     @cached_property
     def _knots(self) -> Array:

@@ -15,7 +15,7 @@ from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.unwrapping import unwrapped
 
 _POINTS = 64
-_ROUNDED = 0.1  # of the usual error: by how much the columns of a text file may miss it
+ROUNDED = 0.1  # of the usual error: by how much the columns of a text file may miss it
 
 
 def terms_of(ds: xr.Dataset, errors: Errors) -> tuple[Hashable, ...]:
@@ -35,7 +35,7 @@ def terms_of(ds: xr.Dataset, errors: Errors) -> tuple[Hashable, ...]:
         return ()
     cleaners = (Cleaner.of(str(name), variable) for name, variable in candidates.items())
     table = np.array([with_nan(c, v.flat[telling]) for c, v in zip(cleaners, others, strict=True)])
-    slack, names = _ROUNDED * np.median(np.abs(seen[telling])), list(candidates)
+    slack, names = ROUNDED * np.median(np.abs(seen[telling])), list(candidates)
     shares = np.array(
         [(np.abs(row - table - seen[telling]) <= slack).mean(axis=1) for row in table]
     )
