@@ -118,7 +118,7 @@ def _by_fit(options, **hindcast):
 
 def _calibrated(case, options):
     """The choices are given, which saves their trials and keeps both versions to the same ones."""
-    choices = real_data.known_target(case) | {"bias": True, "shape": "empirical", "screen": False}
+    choices = real_data.known_target(case) | {"bias": True, "shape": "varying", "screen": False}
 
     def forecast(train, later, seed):
         return xar_uq.calibrate(train, **options, **choices, seed=seed).predict(later)
