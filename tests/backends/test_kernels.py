@@ -9,13 +9,13 @@ import pytest
 import xar_uq
 from tests.simulated import excess, reloaded
 from xar_uq._backends.learners.network import Network, parameter_count
+from xar_uq._backends.learners.spline import fourier_sum
 from xar_uq._backends.learners.steps import Stepper
 from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
 from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._base.compiled import building, library
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.series import fourier_sum
 
 SIZES = [3, 32, 16, 1], [1, 1, 1], [19, 7, 5, 2, 1]  # few are a multiple of any vector's length
 

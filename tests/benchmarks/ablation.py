@@ -77,9 +77,9 @@ SWITCHES = {
     "centre: a second fit for extremes": set_to(
         STAGES + "centre._best", lambda _, fits: fits[0], STORMS
     ),
-    "trend": set_to(STAGES + "trend.Trend.is_wanted", lambda recipe: False, STORMS),
-    "trend: its doubt": set_to(STAGES + "trend._DOUBT", 0, STORMS),
-    "trend: ridge on bends": set_to(STAGES + "trend._RIDGE_ON_BENDS", 0, STORMS),
+    "trend": set_to(STAGES + "extrapolation.Extrapolation.is_wanted", lambda recipe: False, STORMS),
+    "trend: its doubt": set_to(STAGES + "extrapolation._DOUBT", 0, STORMS),
+    "trend: ridge on bends": set_to(STAGES + "extrapolation._RIDGE_ON_BENDS", 0, STORMS),
     "recent: similar inputs": without_terms("_similar_inputs"),
     "recent: changes of the inputs": without_terms("_input_changes"),
     "recent: other leads": without_terms("_other_leads"),

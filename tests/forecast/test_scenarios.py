@@ -9,7 +9,7 @@ import xarray as xr
 
 import xar_uq
 from tests.simulated import clipped, persistent, red_noise
-from xar_uq._stages.dependence.in_time import Variogram, fitted_kernel
+from xar_uq._dependence.in_time import Variogram, fitted_kernel
 
 OPTIONS = {"inputs": "x", "backend": "spline", "joint": True}
 

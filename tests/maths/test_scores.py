@@ -7,7 +7,7 @@ from scipy.special import erf
 import xar_uq
 from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._maths import scores
-from xar_uq._maths.resampling.folds import folds_of, mean_and_error, time_blocks
+from xar_uq._maths.blocks import folds_of, mean_and_error, time_blocks
 
 rng = np.random.default_rng(0)
 ERRORS, SIGMA, COUNTS = rng.normal(0.3, 2, 40), rng.uniform(0.5, 3, 40), rng.integers(1, 4, 40)

@@ -9,7 +9,7 @@ import xarray as xr
 
 import xar_uq
 from tests.simulated import quick, stations
-from xar_uq._training.options import Options
+from xar_uq._stages.contract.options import Options
 
 
 def test_two_plain_statements(line):

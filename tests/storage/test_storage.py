@@ -276,7 +276,7 @@ def test_a_crash_of_the_netcdf_library_is_an_error_here(saved, tmp_path, monkeyp
 
 def test_a_stage_that_is_not_known_is_refused(line):
     state = quick(line).__reduce__()[2]
-    state["records"][1]["box_cox"] = {"power": 0.3}
+    state["records"][1]["stages"].append({"stage": "box_cox", "power": 0.3})
     with pytest.raises(ValueError, match="does not know, 'box_cox'"):
         records.unpickled(state)
 
@@ -284,4 +284,4 @@ def test_a_stage_that_is_not_known_is_refused(line):
 def test_a_retired_stage_keeps_its_place_in_the_order():
     (pipeline,) = predictor_of(xar_uq.load(RELEASED / "v2_recent_model.nc")).pipelines
     keys = [stage.key for stage in pipeline.stages]
-    assert keys.index("log_sigma") < keys.index("recent") < keys.index("shape")
+    assert keys.index("sigma") < keys.index("format_2_recent_errors") < keys.index("shape")

@@ -10,7 +10,7 @@ import pluggy
 from xar_uq._backends.features import Features
 from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base.arrays import Array
-from xar_uq._maths.resampling.folds import folds_of
+from xar_uq._maths.blocks import folds_of
 
 State: TypeAlias = Mapping[str, Any]
 

@@ -23,6 +23,7 @@ R = TypeVar("R")
 
 _MOST_WORKERS = 8
 _in_worker = contextvars.ContextVar("in_worker", default=False)
+Mapper = Callable[[Callable[[int], Any], Sequence[int]], list[Any]]  # such as `thread_map`
 
 
 class _BlasLimit:

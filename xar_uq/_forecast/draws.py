@@ -15,13 +15,13 @@ from xar_uq._base.memory import require_memory
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._chunks.scanning import Scan
 from xar_uq._chunks.tiling import Table
+from xar_uq._dependence.alignment import Alignment
+from xar_uq._dependence.copula import Copula, series_of
+from xar_uq._dependence.drawing import Drawer
+from xar_uq._dependence.field import Field
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.resampling.hashing import combined, uniform_at
+from xar_uq._maths.hashing import combined, uniform_at
 from xar_uq._samples.schema import Points, Schema
-from xar_uq._stages.dependence.alignment import Alignment
-from xar_uq._stages.dependence.copula import Copula, series_of
-from xar_uq._stages.dependence.drawing import Drawer
-from xar_uq._stages.dependence.field import Field
 from xar_uq._values.pointwise import apply
 
 _PIECE, _BATCH = 8192, 2**18  # points; points × scenarios. They are part of what a seed means.
@@ -186,9 +186,8 @@ def _gap_variances(predictor: Predictor, points: Points) -> list[xr.DataArray]:
         absent = np.isnan([columns[place][rows] for place in places[: turn + 1]])
         own, variances = absent[-1] & ~absent[:-1].any(axis=0), np.zeros(len(rows))
         if own.any():
-            variances[own] = predictor.of_rows(
-                "gap_variance", group, columns, np.asarray(rows)[own]
-            )
+            parameters = predictor.of_rows(["gap_variance"], group, columns, np.asarray(rows)[own])
+            variances[own] = parameters.gap_variance
         return variances
 
     return [points.evaluate(partial(owned, turn), gaps=True) for turn in range(len(places))]

@@ -20,10 +20,12 @@ from xar_uq._forecast.pairing import named
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import Turn
-from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._roles.arranging import Arrangement
 from xar_uq._samples.errors import sign
+from xar_uq._stages.contract.links import LinkChain
+from xar_uq._stages.point_masses import PointMassValues
+from xar_uq._stages.rounding import Rounding
 from xar_uq._values.durations import dates_at
 from xar_uq._values.kinds import units_of, value_units
 from xar_uq._values.lookup import free_name, labelled
@@ -46,7 +48,7 @@ class Scale(NamedTuple):
 
 
 class Located(NamedTuple):
-    """The arguments of `Family.at`, labelled."""
+    """The arguments of `LinkChain.at`, labelled."""
 
     groups: xr.DataArray
     forecast: xr.DataArray
@@ -73,14 +75,14 @@ class Forecast:
         self,
         mu: xr.DataArray,
         sigma: xr.DataArray,
-        family: Family,
+        links: LinkChain,
         located: Located,
         scale: Scale,
         joint: Joint | None,
         support: Callable[[], xr.DataArray],
         /,
     ) -> None:
-        self._mu, self._sigma, self._family = mu, sigma, family
+        self._mu, self._sigma, self._links = mu, sigma, links
         self._located, self._scale, self._joint = located, scale, joint
         self._operands, self._support = (
             Operands(labelled(mu, "mu", "", scale.units), scale.dated, scale.arranged),
@@ -91,7 +93,7 @@ class Forecast:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
         units = f" in {self._units}" if self._units else ""
         bounds = ", from {:g} to {:g}".format(*self._bounds) if self._bounds else ""
-        units += f", on the {scale.name} scale" if (scale := self._family.transform) else ""
+        units += f", on the {scale.name} scale" if (scale := self._links.transform) else ""
         return f"<xar_uq.Forecast ({sizes}), {self._scale.shape.title()}{bounds}{units}>"
 
     def _repr_html_(self) -> str:
@@ -99,8 +101,8 @@ class Forecast:
         lines = {
             "points": " × ".join(f"{d} ({size})" for d, size in self._mu.sizes.items()) or "one",
             "shape": self._scale.shape
-            + ", with ties" * bool(self._family.ties)
-            + ", in steps" * bool(self._family.levels),
+            + ", with ties" * (PointMassValues in self._links.kinds)
+            + ", in steps" * (Rounding in self._links.kinds),
             "bounds": "{:g} to {:g}".format(*bounds) if bounds else "none",
             "units": self._units or "not stated",
             "mu": _span(self.mu),
@@ -115,10 +117,10 @@ class Forecast:
 
         With a transform it is mapped back to the observation's units, and is near the median.
         """
-        if transform := self._family.transform:
+        if transform := self._links.transform:
             values = apply(transform.backward, self._mu)
             return labelled(values, "mu", self._mu.attrs["long_name"], self._units)
-        if turn := self._family.turn:
+        if turn := self._links.turn:
             return apply(turn.within, self._mu).rename("mu").assign_attrs(self._mu.attrs)
         return self._as_given(self._mu)
 
@@ -263,7 +265,7 @@ class Forecast:
         attrs: dict[str, Any] = {"shape": self._scale.shape}
         arrays = {"mu": self.mu, "sigma": self._sigma, "supported": self.supported}
         bounds = self._bounds
-        if self._family.needs_forecast or self._scale.shape != "gaussian":
+        if self._links.needs_forecast or self._scale.shape != "gaussian":
             attrs["comment"] = "mu and sigma are only a location and a scale: use the quantiles"
             arrays["mu"] = self.mu.assign_attrs(long_name="location of the forecast")
             arrays["sigma"] = self._sigma.assign_attrs(long_name="scale of the forecast")
@@ -308,7 +310,7 @@ class Forecast:
         )
         mu, sigma = map(labelled_part, (self._mu, self._sigma))
         support = partial(_supported_part, self._support, pick)
-        return Forecast(mu, sigma, self._family, located, self._scale, joint, support)
+        return Forecast(mu, sigma, self._links, located, self._scale, joint, support)
 
     def _result(
         self,
@@ -319,7 +321,7 @@ class Forecast:
         *arguments: xr.DataArray,
     ) -> xr.DataArray:
         groups, forecast, parameters = self._located
-        task = partial(_on_distribution, method, self._family, list(parameters))
+        task = partial(_on_distribution, method, self._links, list(parameters))
         arrays = self._mu, groups, forecast, *parameters.values(), *arguments
         result = labelled(apply(task, *arrays, last=self._mu.dims), name, long_name, units)
         return self._as_given(result) if method in ("quantile", "from_normal", "mean") else result
@@ -333,7 +335,7 @@ class Forecast:
 
 
 def is_logarithmic(forecast: Forecast) -> bool:
-    transform = forecast._family.transform  # noqa: SLF001
+    transform = forecast._links.transform  # noqa: SLF001
     return bool(transform and transform.name == "log10")
 
 
@@ -351,12 +353,12 @@ def _span(values: xr.DataArray) -> str:
     )
 
 
-def _on_distribution(method: str, family: Family, names: list[str], *arrays: Array) -> Array:
+def _on_distribution(method: str, links: LinkChain, names: list[str], *arrays: Array) -> Array:
     mu, *others = arrays  # mu gives the dimensions and chunks
     # What is the same for a whole piece, as a level mostly is, need be worked on only once.
     groups, forecast, *rest = (own if own.strides[0] else own[:1] for own in others)
     parameters = Parameters(**dict(zip(names, rest, strict=False)))
-    found = getattr(family.at(groups, forecast, parameters), method)(*rest[len(names) :])
+    found = getattr(links.at(groups, forecast, parameters), method)(*rest[len(names) :])
     return np.broadcast_to(found, mu.shape)
 
 
@@ -404,11 +406,11 @@ def predict(
     )
     joint = Joint.of(predictor, points, hindcast=known is not None)
     support = partial(predictor.support.at, points)
-    family = predictor.family
-    if family.turn and math.isnan(family.turn.start or 0):  # older files do not say
+    links = predictor.links
+    if links.turn and math.isnan(links.turn.start or 0):  # older files do not say
         signed = not deterministic.chunks and bool((deterministic < 0).any())
-        family = replace(family, turn=Turn(family.turn.period, -family.turn.period / 2 * signed))
-    return Forecast(mu, sigma, family, located, scale, joint, support)
+        links = replace(links, turn=Turn(links.turn.period, -links.turn.period / 2 * signed))
+    return Forecast(mu, sigma, links, located, scale, joint, support)
 
 
 def _second(_: Array, values: Array) -> Array:

@@ -15,13 +15,14 @@ from xar_uq._chunks.scanning import Scan, Scanned
 from xar_uq._chunks.tiling import Table
 from xar_uq._forecast import notices
 from xar_uq._forecast.pairing import errors_argument, known_errors, needed_forecast
-from xar_uq._forecast.predictor import Named, Predictor
+from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._pipeline.pipeline import States
 from xar_uq._samples.from_errors import require_within
 from xar_uq._samples.schema import Points, rows_by_group
-from xar_uq._training.sample import Context
-from xar_uq._training.stage import THROUGH_TIME, Timed
+from xar_uq._stages.contract.kinds import Filter, Timed
+from xar_uq._stages.contract.sample import Context
+from xar_uq._stages.pipeline import Memories
+from xar_uq._stages.refits import Named
 from xar_uq._values.categories import Reader, with_nan
 from xar_uq._values.lookup import checked_dataset
 
@@ -47,18 +48,26 @@ def parameters_at(
     predictor: Predictor, points: Points, known: Known | None = None, *, quiet: bool = False
 ) -> dict[str, xr.DataArray]:
     """Each learned parameter of the errors' distribution."""
-    static = predictor.parameters(points, quiet=quiet)
     if not predictor.recipe.recent:
-        return static
+        return predictor.parameters(points, predictor.learned, quiet=quiet)
+    static = _before_filters(predictor, points, quiet=quiet)
     sizes, (state, results) = _scan(predictor, points, static, known, updating=False)
     if isinstance(state, dict):  # and not lazy
         notices.warn_of_pass(predictor, state.values())
     order, chunks = {**points.sizes, **sizes}, points.template.chunksizes
-    for name, values in zip(THROUGH_TIME, results, strict=True):
+    for name, values in zip(Filter.writes, results, strict=True):
         array = xr.DataArray(values, points.coords, tuple(sizes))
         if name != "centre" or predictor.recipe.bias:
             static[name] = (array.chunk(chunks) if array.chunks else array).transpose(*order)
-    return static
+    return {name: values for name, values in static.items() if name != "gap_variance"}
+
+
+def _before_filters(
+    predictor: Predictor, points: Points, *, quiet: bool = False
+) -> dict[str, xr.DataArray]:
+    """The learned parameters, and the part of σ² that no recent error can explain."""
+    wanted = [*predictor.learned, "gap_variance"] if predictor.recipe.gaps else predictor.learned
+    return predictor.parameters(points, wanted, quiet=quiet)
 
 
 def value_at(predictor: Predictor, name: Named, ds: xr.Dataset, errors: object) -> xr.DataArray:
@@ -103,7 +112,7 @@ def updated(predictor: Predictor, ds: xr.Dataset, errors: object) -> Predictor:
     points, known = _known(
         predictor, ds, errors_argument(predictor, ds, errors), search_lazy=is_lazy
     )
-    static = predictor.parameters(points)  # a fill among the inputs is named as far outside
+    static = _before_filters(predictor, points)  # a fill among the inputs is named as far outside
     _, (state, _) = _scan(predictor, points, static, known, updating=True)
     states = state if isinstance(state, dict) else state.compute()
     pipelines = (
@@ -128,8 +137,6 @@ def _scan(
     if known is not None:
         columns["error"] = known.errors.variable
         columns |= {} if known.forecast is None else {"forecast": known.forecast.variable}
-    if predictor.recipe.gaps:
-        columns["gap_variance"] = predictor.parameter(points, "gap_variance").variable
     clock = context["clock"]
     sizes = {d: n for variable in (clock, *columns.values()) for d, n in variable.sizes.items()}
     placed = {*predictor.schema.dims, *clock.dims, *context["series"].dims, *points.groups.dims}
@@ -143,7 +150,7 @@ def _scan(
     if known is not None and not updating:
         start = float(np.fmin.reduce(clock.values, axis=None, initial=np.inf))
     step = _Step(predictor, list(columns), points.readers, start)
-    scan = Scan(step, len(THROUGH_TIME), _POINTS + _POINTS_PER_GROUP * len(predictor.pipelines))
+    scan = Scan(step, len(Filter.writes), _POINTS + _POINTS_PER_GROUP * len(predictor.pipelines))
     with single_threaded_blas:
         return sizes, scan.over(table, _walked(clock, context["delay"]), {})
 
@@ -167,12 +174,12 @@ class _Step:
     start: float | None  # the first time of a hindcast
 
     def __call__(
-        self, before: dict[int, States], *arrays: Array
-    ) -> tuple[dict[int, States], Array]:
+        self, before: dict[int, Memories], *arrays: Array
+    ) -> tuple[dict[int, Memories], Array]:
         columns = dict(zip(self.names, arrays, strict=False))
         stored = zip(self.readers, arrays[len(self.names) :], strict=True)
         inputs = [with_nan(reader, np.ascontiguousarray(values)) for reader, values in stored]
-        results, after = np.full((len(THROUGH_TIME), columns["group"].size), np.nan), dict(before)
+        results, after = np.full((len(Filter.writes), columns["group"].size), np.nan), dict(before)
         for group, rows in rows_by_group(columns["group"], np.isfinite(columns["sigma"])):
             own: dict[str, Any] = {name: values[rows] for name, values in columns.items()}
             pipeline, recipe = self.predictor.pipelines[group], self.predictor.recipe
@@ -184,7 +191,7 @@ class _Step:
                 Parameters(**{name: own[name] for name in Parameters._fields if name in own}),
                 self.start,
             )
-            after[group], found = pipeline.advance(recipe, before.get(group, {}), timed)
-            for result, name in zip(results, THROUGH_TIME, strict=True):
+            after[group], found = pipeline.filter(recipe, before.get(group, {}), timed)
+            for result, name in zip(results, Filter.writes, strict=True):
                 result[rows] = getattr(found, name)
         return after, results

@@ -7,7 +7,7 @@ import numpy as np
 
 from xar_uq._base.errors import warn
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._pipeline.pipeline import States
+from xar_uq._stages.pipeline import Memories
 from xar_uq._stages.recent.contract import Intake, Notice, Pass
 
 
@@ -16,7 +16,7 @@ def warn_of_intake(predictor: Predictor) -> None:
     _warn(predictor, [stage.notice for stage in predictor.memories if stage.notice])
 
 
-def warn_of_pass(predictor: Predictor, groups: Iterable[States]) -> None:
+def warn_of_pass(predictor: Predictor, groups: Iterable[Memories]) -> None:
     states = (state for own in groups for state in own.values())
     _warn(predictor, [Notice(state.intake) for state in states if isinstance(state, Pass)])
 

@@ -103,7 +103,7 @@ def needed_forecast(
     predictor: Predictor, ds: xr.Dataset, errors: Errors, given: object = None
 ) -> xr.DataArray | None:
     """If the model has bounds or steps, the clean forecast to which some errors belong."""
-    if not predictor.family.needs_forecast:
+    if not predictor.links.needs_forecast:
         return None
     if given is None and (given := predictor.schema.target.forecast) not in ds.variables:
         raise ValueError(

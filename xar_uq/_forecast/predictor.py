@@ -1,28 +1,28 @@
 """The contents of a fitted model, and their values at a Dataset's points."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
+from xar_uq._dependence.copula import Copula
 from xar_uq._forecast.support import SupportMap, Watch
-from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._pipeline.pipeline import Pipeline
+from xar_uq._maths.distributions.shapes import AXES
 from xar_uq._samples.schema import Points, Schema
-from xar_uq._stages.dependence.copula import Copula
+from xar_uq._stages.contract.kinds import Step, Wanted, static_model
+from xar_uq._stages.contract.links import LinkChain
+from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.recent.contract import Remembering
-from xar_uq._stages.refits import Refits, standard_errors
+from xar_uq._stages.refits import Named, standard_errors
 from xar_uq._stages.support.stage import Support
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.stage import Stage, family_of, find
 from xar_uq._values.lookup import labelled
 
-Named = Literal["sigma", "centre"]
 _NAMES = {
     "sigma": ("sigma", "standard deviation of the error"),
     "centre": ("bias", "centre of the error"),
@@ -38,39 +38,62 @@ class Predictor:
     pipelines: tuple[Pipeline | None, ...]
     rows_seen: int
     rows_usable: int
-    shared: tuple[Stage, ...]  # the stages that span the groups
-
-    @property
-    def copula(self) -> Copula | None:
-        return find(self.shared, Copula)
+    copula: Copula | None
 
     @cached_property
-    def family(self) -> Family:
-        stages = [own.stages if own else () for own in self.pipelines]
-        return replace(family_of(stages, self.recipe), turn=self.schema.target.turn)
+    def links(self) -> LinkChain:
+        stages = [pipeline.stages if pipeline else () for pipeline in self.pipelines]
+        return replace(LinkChain.of(stages, self.recipe), turn=self.schema.target.turn)
 
     @cached_property
     def learned(self) -> list[str]:
-        """The fields of `Parameters` that some stage gives."""
-        given = {stage.gives for own in self.pipelines if own for stage in own.stages}
-        return [name for name in Parameters._fields if name in given]
+        """The fields of `Parameters` that some step writes, and that describe a distribution."""
+        stages = (stage for pipeline in self.pipelines if pipeline for stage in pipeline.stages)
+        written = {name for stage in stages if isinstance(stage, Step) for name in stage.writes}
+        return [name for name in ("centre", "sigma", "tie_chance", *AXES) if name in written]
 
     @cached_property
     def support(self) -> SupportMap:
-        return SupportMap([(p.scalings, p.judges) if p else None for p in self.pipelines])
+        return SupportMap.of(self.pipelines)
 
     @property
     def memories(self) -> list[Remembering]:
         """The groups' stages that hold recent errors."""
         return [stage for own in self.pipelines if own and (stage := own.get(Remembering))]
 
-    def parameters(self, points: Points, *, quiet: bool = False) -> dict[str, xr.DataArray]:
-        """Each learned parameter of the errors' distribution by name, without recent errors."""
-        return {name: self.parameter(points, name, quiet=quiet) for name in self.learned}
+    def parameters(
+        self, points: Points, wanted: Sequence[str], *, quiet: bool = False
+    ) -> dict[str, xr.DataArray]:
+        """Some fields of `Parameters` without recent errors, from one pass over the points."""
+        is_aloud = "sigma" in wanted and not quiet and not points.is_lazy
+        watch = Watch() if is_aloud else None
+        evaluator = partial(self.of_rows, wanted, watch=watch)
+        values = points.evaluate_fields(evaluator, wanted, gaps=self.recipe.gaps)
+        if watch:
+            watch.warn(points.template.size, self.schema.target.as_given)
+        return values
+
+    def of_rows(
+        self,
+        wanted: Wanted,
+        group: int,
+        columns: list[Array],
+        rows: Array | range,
+        watch: Watch | None = None,
+    ) -> Parameters:
+        """The same for rows of one group."""
+        if group < 0 or (pipeline := self.pipelines[group]) is None:
+            return Parameters(**dict.fromkeys(wanted, np.nan))
+        inputs = InputTable(self.schema.inputs, pipeline.scalings, columns, rows)
+        if watch:
+            watch.note(pipeline[Support], inputs)
+        return static_model(pipeline.stages, self.recipe).predict(inputs, wanted)
 
     def static(self, points: Points, name: Named, *, quiet: bool = False) -> xr.DataArray:
         """σ or the centre without recent errors, labelled."""
-        values = self.parameter(points, name, quiet=quiet) if name in self.learned else None
+        values = (
+            self.parameters(points, [name], quiet=quiet)[name] if name in self.learned else None
+        )
         return self.labelled(points, name, values)
 
     def labelled(self, points: Points, name: Named, values: xr.DataArray | None) -> xr.DataArray:
@@ -80,14 +103,14 @@ class Predictor:
 
     @property
     def has_centre_refits(self) -> bool:
-        refits = (pipeline.get(Refits) for pipeline in self.pipelines if pipeline)
-        return all(stage and stage.centres for stage in refits)
+        refits = (pipeline.refits for pipeline in self.pipelines if pipeline)
+        return all(group and group.centres for group in refits)
 
     def interval_around(
         self, values: xr.DataArray, name: Named, points: Points, level: float
     ) -> tuple[xr.DataArray, xr.DataArray]:
         """The refits' interval about σ, in which it is symmetric in log σ, or about the centre."""
-        error = self.parameter(points, f"{name}_error").variable
+        error = points.evaluate(partial(self._standard_error, name), gaps=self.recipe.gaps).variable
         reach, short_name = error * standard_errors(self.recipe, level), _NAMES[name][0]
         low, high = (
             labelled(
@@ -103,29 +126,10 @@ class Predictor:
     def supported(self, points: Points) -> xr.DataArray:
         return self.support.at(points)
 
-    def of_rows(
-        self,
-        name: str,
-        group: int,
-        columns: list[Array],
-        rows: Array | range,
-        watch: Watch | None = None,
+    def _standard_error(
+        self, name: Named, group: int, columns: list[Array], rows: Array | range
     ) -> Array | float:
-        """One parameter for rows of one group."""
-        if group < 0 or (pipeline := self.pipelines[group]) is None:
+        if group < 0 or (pipeline := self.pipelines[group]) is None or pipeline.refits is None:
             return np.nan
-        table = InputTable(self.schema.inputs, pipeline.scalings, columns, rows)
-        if watch:
-            watch.note(pipeline[Support], table)
-        return pipeline.predict(self.recipe, name, table)
-
-    def parameters_of_rows(self, group: int, columns: list[Array], rows: range) -> Parameters:
-        return Parameters(**{n: self.of_rows(n, group, columns, rows) for n in self.learned})
-
-    def parameter(self, points: Points, name: str, *, quiet: bool = False) -> xr.DataArray:
-        aloud = name == "sigma" and not quiet and points.template.chunks is None
-        watch = Watch() if aloud else None
-        values = points.evaluate(partial(self.of_rows, name, watch=watch), gaps=self.recipe.gaps)
-        if watch:
-            watch.warn(values.size, self.schema.target.as_given)
-        return values
+        inputs = InputTable(self.schema.inputs, pipeline.scalings, columns, rows)
+        return pipeline.refits.standard_error(name, self.recipe, pipeline.stages, inputs)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -13,9 +14,9 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
 from xar_uq._samples.schema import Points
+from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.support.extent import Excursion
-from xar_uq._stages.support.stage import Support
-from xar_uq._training.stage import Stage
+from xar_uq._stages.support.stage import Judge, Support
 from xar_uq._values.lookup import labelled
 
 _BY_CHANCE = 0.01  # of ordinary new points may lie well outside a long-tailed or small sample
@@ -26,7 +27,11 @@ _INPUTS_DESCRIBED = 3
 class SupportMap:
     """Each group's scalings and the stages that judge support, without the rest of the model."""
 
-    groups: Sequence[tuple[Sequence[Scaling], Sequence[Stage]] | None]
+    groups: Sequence[tuple[Sequence[Scaling], Sequence[Judge]] | None]
+
+    @classmethod
+    def of(cls, pipelines: Sequence[Pipeline | None]) -> Self:
+        return cls([(p.scalings, _judges(p)) if p else None for p in pipelines])
 
     def at(self, points: Points) -> xr.DataArray:
         values = points.evaluate(partial(self._of_rows, points.schema.inputs), missing=False)
@@ -39,7 +44,11 @@ class SupportMap:
             return False
         scalings, stages = own
         table = InputTable(inputs, scalings, columns, rows)
-        return reduce(np.logical_and, (stage.knows(table) for stage in stages))
+        return reduce(np.logical_and, (stage.supports(table) for stage in stages))
+
+
+def _judges(pipeline: Pipeline) -> list[Judge]:
+    return [stage for stage in pipeline.stages if isinstance(stage, Judge)]
 
 
 @dataclass(frozen=True, eq=False)

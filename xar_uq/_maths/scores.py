@@ -56,9 +56,11 @@ def rough_crps(errors: Array, sigma: Array | float) -> Array:
     """The same for a positive σ, in single precision if that is quicker. It serves to choose."""
     if not library.is_available() or np.size(errors) < _KERNEL_FROM:
         return Standardised(errors, sigma).crps()[0]
-    given = [np.ascontiguousarray(own, np.float32) for own in np.broadcast_arrays(errors, sigma)]
-    found = np.empty(given[0].shape, np.float32)
-    library.call("gaussian_crps", *given, found.size, found)
+    singles = [
+        np.require(own, np.float32, ["C", "A"]) for own in np.broadcast_arrays(errors, sigma)
+    ]
+    found = np.empty(singles[0].shape, np.float32)
+    library.call("gaussian_crps", errors=singles[0], sigma=singles[1], n=found.size, crps=found)
     return found.astype(errors.dtype, copy=False)
 
 

@@ -14,24 +14,31 @@ from xar_uq._base import progress
 from xar_uq._base.errors import warn
 from xar_uq._base.memory import require_memory
 from xar_uq._base.threads import single_threaded_blas
+from xar_uq._dependence.copula import Copula, group_scores
 from xar_uq._forecast import notices
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._model import formulas
 from xar_uq._model.model import SigmaModel
-from xar_uq._pipeline.learning import (
+from xar_uq._roles.assignment import Assignment
+from xar_uq._samples.frames import Data, takes_pandas
+from xar_uq._samples.preparation import prepare
+from xar_uq._stages.contract.options import (
+    FEWEST_ROWS,
+    MAX_ROWS,
+    Missing,
+    Options,
+    ShapeName,
+    StepSize,
+)
+from xar_uq._stages.learning import (
     GroupResult,
     HeldOutRows,
     NothingToFitError,
     learn,
-    learn_shared,
 )
-from xar_uq._roles.assignment import Assignment
-from xar_uq._samples.frames import Data, takes_pandas
-from xar_uq._samples.preparation import prepare
 from xar_uq._target.possible import Possible
 from xar_uq._target.target import Target
-from xar_uq._training.options import FEWEST_ROWS, MAX_ROWS, Missing, Options, ShapeName, Step
 from xar_uq._values.lookup import Names, checked_dataset
 
 _REFIT_BYTES = 4000  # for the smallest state and its task
@@ -61,7 +68,7 @@ def fit(
     missing: Missing = "drop",
     forecast: Hashable = None,
     bounds: Limits = None,
-    step: Step = "auto",
+    step: StepSize = "auto",
     joint: bool = False,
     local: bool = False,
     refits: int | None = None,
@@ -175,16 +182,18 @@ def fitted(
         refits = (recipe.refits or 0) * recipe.groups
         require_memory(refits * _REFIT_BYTES, f"{refits:,} refits", "Twenty or thirty are enough.")
         unfitted = recipe.backend.unfitted_copy()
-        results = data.map_groups(partial(learn, recipe, in_parallel=data.in_parallel))
+        dependence = group_scores if recipe.joint else None
+        learner = partial(learn, recipe, in_parallel=data.in_parallel, dependence=dependence)
+        results = data.map_groups(learner)
         recipe.backend.check_state([s for result in results for s in result.snapshots], unfitted)
         _report_unfitted(results, data.error_name, layout.rows)
         _report_random_folds(results, layout.time_axis.description)
-        shared = learn_shared(recipe, results)
+        copula = Copula.of(recipe, [r.dependence for r in results]) if recipe.joint else None
     pipelines = tuple(result.pipeline for result in results)
     recipe = replace(recipe, sites=None)
     usable = sum(result.usable for result in results if result.pipeline)
     predictor = Predictor(
-        data.schema, recipe, pipelines, recipe.groups * layout.rows, usable, shared
+        data.schema, recipe, pipelines, recipe.groups * layout.rows, usable, copula
     )
     notices.warn_of_intake(predictor)
     if faults := formulas.faults(predictor):

@@ -9,10 +9,10 @@ import xarray as xr
 
 from xar_uq._backends.learners.parametric import Parametric
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.resampling.folds import BLOCKS
-from xar_uq._stages.refits import Refits, standard_errors
+from xar_uq._maths.blocks import BLOCKS
+from xar_uq._stages.contract.curve import Curve
+from xar_uq._stages.refits import standard_errors
 from xar_uq._stages.sigma import Sigma
-from xar_uq._training.curve import Curve
 from xar_uq._values.lookup import free_name
 
 # A Bayesian bootstrap of n blocks gives (n − 1)/(n + 1) of the unbiased variance.
@@ -80,7 +80,11 @@ def _errors(predictor: Predictor) -> xr.Dataset:
     """The standard error of each parameter in each group."""
     errors: list[dict[str, float]] = []
     for pipeline in predictor.pipelines:
-        refits = [_values(curve) for curve in pipeline[Refits].log_sigmas] if pipeline else []
+        refits = (
+            [_values(curve) for curve in pipeline.refits.log_sigmas]
+            if pipeline and pipeline.refits
+            else []
+        )
         names = _values(pipeline[Sigma].curve) if pipeline else {}
         variances = {n: np.var([refit.get(n, np.nan) for refit in refits], ddof=1) for n in names}
         errors.append({n: float(np.sqrt(_VARIANCE_CORRECTION * v)) for n, v in variances.items()})

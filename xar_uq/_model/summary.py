@@ -11,16 +11,15 @@ from xar_uq._backends.learners.auto import Auto
 from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._base.errors import listing
 from xar_uq._base.markup import html_table
+from xar_uq._dependence.copula import Copula
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._model import formulas
-from xar_uq._pipeline.pipeline import wanted
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.context import Tracking
-from xar_uq._stages.dependence.copula import Copula
+from xar_uq._stages.point_masses import PointMassValues
 from xar_uq._stages.recent.contract import Remembering
 from xar_uq._stages.sigma import Sigma
-from xar_uq._stages.ties import TieChance
 from xar_uq._target.target import Target
 
 CHECK = "last check"  # the key of a reason that is no option's
@@ -109,15 +108,27 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
         lines["observed"] = ", ".join(kinds)
     if selection := predictor.schema.selection:
         lines["fitted at"] = ", ".join(f"{name} = {value}" for name, value in selection.items())
-    for kind in wanted(predictor.recipe):
-        if stages := [stage for own in predictor.pipelines if own and (stage := own.get(kind))]:
-            lines |= kind.described(predictor.recipe, stages)
+    lines |= _stage_lines(predictor)
+    if refits := predictor.recipe.refits:
+        subject = "σ and the centre" if predictor.has_centre_refits else "σ"
+        lines["refits"] = f"{refits}, for error bars on {subject}"
     if follower := tracking or predictor.schema.network:
         lines["series"] = f"by {follower.series}" if str(follower.series) else "one"
     if tracking and predictor.copula:
         lines["joint"] = _dependence(predictor.copula, tracking)
     if tracking and predictor.memories:
         lines |= {"delay": _delay(tracking)} | _memory_lines(predictor.memories, tracking)
+    return lines
+
+
+def _stage_lines(predictor: Predictor) -> dict[str, str]:
+    by_kind = defaultdict(list)
+    lines: dict[str, str] = {}
+    for pipeline in filter(None, predictor.pipelines):
+        for stage in pipeline.stages:
+            by_kind[type(stage)].append(stage)
+    for kind, stages in by_kind.items():
+        lines |= kind.described(predictor.recipe, stages)
     return lines
 
 
@@ -171,14 +182,14 @@ def _lines(predictor: Predictor) -> dict[str, str]:
     groups = " × ".join(f"{dim} ({size})" for dim, size in schema.groups.sizes.items()) or "none"
     if unfitted := len(predictor.pipelines) - len(fits):
         groups += f", {unfitted:,} not fitted"
-    used = sum(fit.skill.rows for fit in fits)
+    used = int(sum(fit.skill.rows for fit in fits))
     sampled = f" (sampled from {predictor.rows_usable:,})" * (used < predictor.rows_usable)
     crps, baseline = np.sum(
         [(s.rows * s.crps, s.rows * s.crps_constant) for s in (f.skill for f in fits)], axis=0
     )
     shape = "empirical" if recipe.empirical else "Gaussian"
     if tied := sorted(
-        {float(value) for f in fits if (own := f.get(TieChance)) for value in own.ties.values}
+        {float(value) for f in fits if (own := f.get(PointMassValues)) for value in own.values}
     ):
         shape += f", with ties at {listing((float(f'{value:.6g}') for value in tied), 3)},"
     centre = "a learned centre" if recipe.bias else "the forecast"

@@ -22,7 +22,7 @@ from xar_uq._roles.metadata import Metadata
 from xar_uq._roles.role import BY_NAME, BY_PERIODIC, TIMES, Finding, Role
 from xar_uq._roles.table import Roles
 from xar_uq._roles.time_axis import TimeAxis, find_time_axis
-from xar_uq._training.options import Options
+from xar_uq._stages.contract.options import Options
 from xar_uq._values.kinds import kind_of, units_of
 from xar_uq._values.lookup import as_names, pooled_dims, with_labels_of
 from xar_uq._values.unwrapping import unwrapped

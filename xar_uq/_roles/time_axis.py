@@ -10,7 +10,7 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, unknown
-from xar_uq._maths.resampling.folds import can_be_blocked
+from xar_uq._maths.blocks import can_be_blocked
 from xar_uq._roles.criteria import examine, examine_dimension
 from xar_uq._roles.key_columns import Keys, find_keys, row_codes
 from xar_uq._roles.role import BY_NAME, IDENTIFIERS, TIMES, Finding, Role

@@ -21,8 +21,8 @@ from xar_uq._maths.distributions.directions import Turn
 from xar_uq._maths.distributions.levels import Levels
 from xar_uq._roles.criteria import direction_period
 from xar_uq._samples.errors.subtraction import Periods
+from xar_uq._stages.contract.options import StepSize
 from xar_uq._target.target import Target
-from xar_uq._training.options import Step
 from xar_uq._values.categories import with_nan
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import kind_of, value_units
@@ -34,7 +34,7 @@ _POINTS_FOR_LEVELS = 200_000  # enough to meet the rare levels of a storm
 
 
 def completed(
-    target: Target, ds: xr.Dataset, errors: Errors, step: Step, periods: Periods
+    target: Target, ds: xr.Dataset, errors: Errors, step: StepSize, periods: Periods
 ) -> Target:
     """The target with what was not known before the errors were read."""
     forecast = None if target.forecast is None else _forecast_name(ds, target.forecast, errors)

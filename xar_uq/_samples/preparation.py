@@ -12,7 +12,7 @@ from xar_uq._arguments.arrays import Errors, names_of, weights_argument
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base import progress
 from xar_uq._base.errors import unknown, warn
-from xar_uq._base.threads import thread_map
+from xar_uq._base.threads import Mapper, thread_map
 from xar_uq._chunks import reducing
 from xar_uq._chunks.tiling import Table
 from xar_uq._roles.assignment import Assignment, assign_roles, stated_periods, stated_series
@@ -33,11 +33,11 @@ from xar_uq._samples.rows import collecting, sampling, survey
 from xar_uq._samples.rows.collecting import ERRORS, FIRST_INPUT, WEIGHTS
 from xar_uq._samples.rows.survey import Survey
 from xar_uq._samples.schema import Schema, reader_for
+from xar_uq._stages.contract.held_out import UNBROKEN_ROWS
+from xar_uq._stages.contract.options import Options
+from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.contract.sample import Context, Observations
 from xar_uq._target.target import Target
-from xar_uq._training.options import Options
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import Context, Observations
-from xar_uq._training.stage import UNBROKEN_ROWS, Mapper
 from xar_uq._values import census
 from xar_uq._values.categories import Labeller, Reader
 from xar_uq._values.cleaning import Cleaner

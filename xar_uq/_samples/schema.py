@@ -30,7 +30,7 @@ from xar_uq._values.text import require_no_numbers_as_text
 from xar_uq._values.unwrapping import unwrapped
 
 # Takes a group's number, the input columns, and which of their rows to evaluate.
-Evaluator = Callable[[int, list[Array], Array | range], Array | float]
+Evaluator = Callable[[int, list[Array], Array | range], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,21 +162,55 @@ class Points:
     def zeros(self) -> xr.DataArray:
         return xr.DataArray(xr.zeros_like(self.template, float), self.coords)
 
+    @property
+    def is_lazy(self) -> bool:
+        return self.template.chunks is not None
+
     def evaluate(
         self, evaluator: Evaluator, missing: Any = np.nan, *, gaps: bool = False
     ) -> xr.DataArray:
         """One value per point: ``missing`` where an input is, unless it takes ``gaps`` as NaN."""
-        # With the groups' axes first, a piece holds many rows of few groups.
-        order = {dim: self.sizes[dim] for dim in (*self.groups.dims, *self.sizes)}
-        table = Table.of([self.template, self.groups, *self.variables, *self.series], order)
+        return self._labelled(self._evaluated(evaluator, np.array(missing), gaps))
+
+    def evaluate_fields(
+        self, evaluator: Evaluator, names: Sequence[str], *, gaps: bool
+    ) -> dict[str, xr.DataArray]:
+        """The same for an evaluator that returns a named tuple: each of some of its fields."""
+        missing = np.full((), np.nan, [(name, float) for name in names])
+        data = self._evaluated(partial(_as_records, evaluator, missing.dtype), missing, gaps)
+        return {name: self._labelled(data[name]) for name in names}
+
+    @property
+    def _order(self) -> dict[Hashable, int]:
+        """With the groups' axes first, a piece holds many rows of few groups."""
+        return {dim: self.sizes[dim] for dim in (*self.groups.dims, *self.sizes)}
+
+    def _evaluated(self, evaluator: Evaluator, missing: Array, gaps: bool) -> Any:
+        table = Table.of([self.template, self.groups, *self.variables, *self.series], self._order)
         self._logs.append(log := MaskLog())
         function = partial(
             _evaluate, evaluator, self.readers, None if table.lazy else log, missing, gaps
         )
-        data = elementwise(function, table, np.asarray(missing).dtype)
+        data = elementwise(function, table, missing.dtype)
         if len(self._logs) == 1:
             log.warn()
-        return xr.DataArray(data, self.coords, tuple(order)).transpose(*self.sizes)
+        return data
+
+    def _labelled(self, data: Any) -> xr.DataArray:
+        return xr.DataArray(data, self.coords, tuple(self._order)).transpose(*self.sizes)
+
+
+def _as_records(
+    evaluator: Evaluator,
+    dtype: np.dtype[Any],
+    group: int,
+    columns: list[Array],
+    rows: Array | range,
+) -> Array:
+    fields, records = evaluator(group, columns, rows), np.empty(len(rows), dtype)
+    for name in dtype.names or ():
+        records[name] = getattr(fields, name)
+    return records
 
 
 def _evaluate(

@@ -1,9 +1,9 @@
 """Learn the errors' centre, and keep as much of it as held-out rows bear out."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -11,22 +11,30 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
 from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
+from xar_uq._maths.blocks import james_stein, mean_and_error
+from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
-from xar_uq._maths.resampling.folds import james_stein, mean_and_error
-from xar_uq._training.curve import Curve, CurveStage
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import Sample, Trained, train_each
-from xar_uq._training.stage import HeldOut, Predict
+from xar_uq._stages.contract.curve import Curve
+from xar_uq._stages.contract.held_out import HeldOut
+from xar_uq._stages.contract.kinds import Step
+from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.contract.sample import Sample, Trained, train_each
 
 _PILOT_ROUNDS = 2  # the first centre is fitted at a constant σ, so it is fitted once more
 _WITHIN_REACH = 8.0  # scaled errors that a network's output reaches with ease
 _FORESEEN = 1 / 3  # of a mere heavy tail a fit foresees under a quarter, and of a regime over half
 
 
-class Centre(CurveStage):
-    """The curve is the errors' centre, apart from each series' own part."""
+@dataclass(frozen=True, eq=False)
+class Centre(Step):
+    """It adds a curve over the inputs to the centre."""
 
-    key = gives = "centre"
+    key = "centre"
+    is_essential = True
+    writes = ("centre",)
+
+    curve: Annotated[Curve, Saved("curve")]
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
@@ -34,24 +42,16 @@ class Centre(CurveStage):
 
     @classmethod
     def learn_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[HeldOut]:
-        tasks, results = [_task(recipe, held_out) for held_out in groups], []
-        for own, task, first in zip(
-            groups, tasks, train_each(recipe.centre_backend, tasks), strict=True
-        ):
-            best = _learn(recipe, *task, first)
-            stage = cls(best.curve)
-            centre = own.on_all(best.held_out, partial(stage.predict, recipe))
-            results.append(own.after(stage, centre=own.parameters.centre + centre))
+        tasks = [_task(recipe, group) for group in groups]
+        first_fits, results = train_each(recipe.centre_backend, tasks), []
+        for group, task, first_fit in zip(groups, tasks, first_fits, strict=True):
+            curve, shift = _learn(recipe, *task, first_fit)
+            shift = group.sample.on_all(shift, partial(curve.at, recipe.centre_backend))
+            results.append(group.after(cls(curve), group.parameters.shifted(shift)))
         return results
 
-    def replay(
-        self, recipe: Recipe, before: Predict, name: str, table: InputTable
-    ) -> Array | float:
-        earlier = before(name, table)
-        return earlier + self.predict(recipe, table) if name == self.gives else earlier
-
-    def predict(self, recipe: Recipe, table: InputTable) -> Array:
-        return self.curve.at(recipe.centre_backend, table)
+    def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
+        return parameters.shifted(self.curve.at(recipe.centre_backend, inputs))
 
 
 def unshrunk_centre(recipe: Recipe, sample: Sample) -> Curve:
@@ -67,9 +67,9 @@ class _Candidate(NamedTuple):
 
 
 def _task(recipe: Recipe, held_out: HeldOut) -> tuple[Sample, CentreObjective]:
-    sample, known = held_out.continuous, held_out.parameters.centre
+    sample, known = held_out.sample.continuous, held_out.parameters.centre
     if np.ndim(known):
-        sample = sample.about(held_out.on_continuous(np.asarray(known)))
+        sample = sample.about(held_out.sample.on_continuous(np.asarray(known)))
     return sample, _objective(recipe, sample)
 
 

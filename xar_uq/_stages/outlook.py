@@ -5,23 +5,28 @@ the points that are supported by half a point of coverage, and the others by fou
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._base.arrays import Array
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.stage import HeldOut, Predict, Stage
+from xar_uq._base.fields import Saved
+from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._stages.contract.held_out import HeldOut
+from xar_uq._stages.contract.kinds import Step, find
+from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.support.stage import Support
 
 INFLATION = 1.12  # with which the 90 % interval held at unsupported points, within training years
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook(Stage):
-    key = "outlook"
+class Outlook(Step):
+    key = "unsupported_inflation"
+    writes = ("sigma",)
 
-    widening: float
+    widening: Annotated[float, Saved("factor")]
+    support: Annotated[Support, Saved("support")]
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
@@ -29,16 +34,13 @@ class Outlook(Stage):
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        return held_out.after(cls(recipe.inflation))
+        support = find(held_out.stages, Support)
+        assert support is not None
+        return held_out.after(cls(recipe.inflation, support))
 
-    def replay(
-        self, recipe: Recipe, before: Predict, name: str, table: InputTable
-    ) -> Array | float:
-        if name != "sigma":
-            return before(name, table)
-        return np.asarray(
-            before(name, table) * np.where(before("supported", table), 1, self.widening)
-        )
+    def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
+        factors = np.where(self.support.supports(inputs), 1, self.widening)
+        return parameters._replace(sigma=parameters.sigma * factors)
 
     @classmethod
     def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:

@@ -1,26 +1,33 @@
 """Error bars on σ and the centre: fit them again with a random weight on each block of time.
 
 That is a Bayesian bootstrap of blocks (Rubin, 1981). Unlike resampled copies, weights never put the
-same rows in both a fold and its validation set.
+same rows in both a fold and its validation set. Refits change no forecast, and so are no stage.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import scipy
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._maths.resampling.folds import BLOCKS
+from xar_uq._base.fields import Saved
+from xar_uq._base.threads import Mapper
+from xar_uq._maths.blocks import BLOCKS
 from xar_uq._stages.centre import unshrunk_centre
-from xar_uq._stages.local.offsets import Offsets
+from xar_uq._stages.contract.curve import Curve
+from xar_uq._stages.contract.held_out import HeldOut
+from xar_uq._stages.contract.kinds import Stage, StaticModel, find, static_model
+from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.contract.sample import Sample
+from xar_uq._stages.missing_inputs.stage import MissingInputs
+from xar_uq._stages.series_effects.offsets import Offsets
 from xar_uq._stages.sigma import Sigma, fitted_sigmas
-from xar_uq._training.curve import Curve
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import Sample
-from xar_uq._training.stage import HeldOut, Predict, Stage, find
+
+Named = Literal["sigma", "centre"]
 
 # A fit's bias over the refits' mean shift, with which 90 % intervals hold on simulated curves. The
 # centre's is the smaller since its refits are not shrunk, and so scatter more.
@@ -28,57 +35,46 @@ _SIGMA_BIAS, _CENTRE_BIAS = 2.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Refits(Stage):
-    """It adds two standard errors to what can be predicted.
+class Refits:
+    """There are no ``centres`` without a centre, or if each series has its own."""
 
-    "sigma_error" is that of log σ, and "centre_error" that of the centre.
-    """
-
-    key = "refits"
-
-    log_sigmas: list[Curve]
-    centres: list[Curve]  # none without a centre, or if each series has its own
+    log_sigmas: Annotated[list[Curve], Saved("log_sigmas")]
+    centres: Annotated[list[Curve], Saved("centres")]
 
     @classmethod
-    def is_wanted(cls, recipe: Recipe) -> bool:
-        return bool(recipe.refits)
-
-    @classmethod
-    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        residuals = held_out.on_continuous(held_out.residuals)
-        sample = replace(held_out.continuous, table=held_out.continuous.table.copy(), snapshots=[])
+    def of(cls, recipe: Recipe, held_out: HeldOut, in_parallel: Mapper) -> Self:
+        """``held_out`` is as the stage `Sigma` has left it."""
+        residuals = held_out.sample.on_continuous(held_out.residuals)
+        sample = held_out.sample.continuous
+        sample = replace(sample, table=sample.table.copy(), snapshots=[])
         sigma = find(held_out.stages, Sigma)
         assert sigma is not None
         backend = recipe.backend.starting_from(sigma.curve.state)
         recipe, numbers = replace(recipe, backend=backend), range(recipe.refits or 0)
-        log_sigmas = held_out.in_parallel(partial(_log_sigma, recipe, sample, residuals), numbers)
+        log_sigmas = in_parallel(partial(_log_sigma, recipe, sample, residuals), numbers)
         centres = []
         if recipe.bias and not find(held_out.stages, Offsets):
-            centres = held_out.in_parallel(partial(_centre, recipe, sample), numbers)
-        return held_out.after(cls(log_sigmas, centres))
+            centres = in_parallel(partial(_centre, recipe, sample), numbers)
+        return cls(log_sigmas, centres)
 
-    def replay(
-        self, recipe: Recipe, before: Predict, name: str, table: InputTable
-    ) -> Array | float:
-        if name == "sigma_error":
-            refits = [curve.at(recipe.sigma_backend, table) for curve in self.log_sigmas]
-            return _standard_error(refits, np.log(before("sigma", table)), _SIGMA_BIAS)
-        if name == "centre_error":
-            refits = [curve.at(recipe.centre_backend, table) for curve in self.centres]
-            return _standard_error(refits, before("centre", table), _CENTRE_BIAS)
-        return before(name, table)
+    def standard_error(
+        self, name: Named, recipe: Recipe, stages: Sequence[Stage], inputs: InputTable
+    ) -> Array:
+        """That of log σ or of the centre, averaged over any inputs that are missing."""
+        last = next(place for place, stage in enumerate(stages) if isinstance(stage, Sigma))
+        at_complete = partial(self._standard_error, name, static_model(stages[: last + 1], recipe))
+        missing_inputs = find(stages, MissingInputs)
+        return (
+            missing_inputs.mean_of(at_complete, inputs) if missing_inputs else at_complete(inputs)
+        )
 
-    @classmethod
-    def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
-        subject = "σ and the centre" if all(stage.centres for stage in groups) else "σ"
-        return {"refits": f"{recipe.refits}, for error bars on {subject}"}
-
-    def to_record(self) -> Any:
-        return {name: [curve._asdict() for curve in curves] for name, curves in vars(self).items()}
-
-    @classmethod
-    def from_record(cls, record: Any) -> Self:
-        return cls(**{name: [Curve(**curve) for curve in record[name]] for name in record})
+    def _standard_error(self, name: Named, model: StaticModel, inputs: InputTable) -> Array:
+        fit, recipe = model.predict(inputs, [name]), model.recipe
+        if name == "sigma":
+            refits = [curve.at(recipe.sigma_backend, inputs) for curve in self.log_sigmas]
+            return _scatter_and_bias(refits, np.log(fit.sigma), _SIGMA_BIAS)
+        refits = [curve.at(recipe.centre_backend, inputs) for curve in self.centres]
+        return _scatter_and_bias(refits, fit.centre, _CENTRE_BIAS)
 
 
 def standard_errors(recipe: Recipe, level: float) -> float:
@@ -87,7 +83,7 @@ def standard_errors(recipe: Recipe, level: float) -> float:
     return float(scipy.special.stdtrit(freedom, (1 + level) / 2))
 
 
-def _standard_error(refits: list[Array], fit: Array | float, bias_per_shift: float) -> Array:
+def _scatter_and_bias(refits: list[Array], fit: Array | float, bias_per_shift: float) -> Array:
     """The refits' scatter, and the bias that smoothing leaves in the fit.
 
     Uneven weights are worth fewer rows, so refits are smoother than the fit. Their mean shift from

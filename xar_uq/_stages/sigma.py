@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -12,34 +12,43 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.objectives.censored import CensoredSigma
 from xar_uq._backends.objectives.plain import SigmaObjective
 from xar_uq._base.arrays import Array
-from xar_uq._training.curve import Curve, CurveStage
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import Sample, Trained, train_each
-from xar_uq._training.stage import HeldOut
+from xar_uq._base.fields import Saved
+from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._stages.contract.curve import Curve
+from xar_uq._stages.contract.held_out import HeldOut
+from xar_uq._stages.contract.kinds import Step
+from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.contract.sample import Sample, Trained, train_each
 
 _LOG_SIGMA_RANGE = -12.0, 18.0  # a guard, within what the objective can represent
 _LOG_SIGMA_SLACK = math.log(10)  # how far σ may go beyond its training range
 
 
 @dataclass(frozen=True, eq=False)
-class Sigma(CurveStage):
-    """The curve is log σ."""
+class Sigma(Step):
+    """σ = exp(curve), which minimises the AR cost."""
 
-    key = "log_sigma"
-    gives = "sigma"
+    key = "sigma"
+    is_essential = True
+    writes = ("sigma",)
 
-    beta: float | None = None  # of the AR cost; None in files that did not record it
+    curve: Annotated[Curve, Saved("log_sigma")]
+    beta: Annotated[float | None, Saved("beta")]  # of the AR cost; None if a file did not say
 
     @classmethod
     def learn_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[HeldOut]:
-        tasks = [(own.continuous, own.on_continuous(own.residuals)) for own in groups]
-        return [
-            own.after(stage, sigma=own.on_all(sigma, partial(stage.predict, recipe)))
-            for own, (stage, sigma) in zip(groups, fitted_sigmas(recipe, tasks), strict=True)
-        ]
+        tasks = [(g.sample.continuous, g.sample.on_continuous(g.residuals)) for g in groups]
+        results = []
+        for group, (stage, sigma) in zip(groups, fitted_sigmas(recipe, tasks), strict=True):
+            sigma = group.sample.on_all(sigma, partial(stage.at, recipe))
+            results.append(group.after(stage, group.parameters._replace(sigma=sigma)))
+        return results
 
-    def predict(self, recipe: Recipe, table: InputTable) -> Array:
-        return np.asarray(np.exp(self.curve.at(recipe.sigma_backend, table)))
+    def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
+        return parameters._replace(sigma=self.at(recipe, inputs))
+
+    def at(self, recipe: Recipe, inputs: InputTable) -> Array:
+        return np.asarray(np.exp(self.curve.at(recipe.sigma_backend, inputs)))
 
     @classmethod
     def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
@@ -49,14 +58,6 @@ class Sigma(CurveStage):
             return {"cost": "AR, with the default β"}
         ends = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (min(betas), max(betas))))
         return {"cost": f"AR, with β = {ends}, the default"}
-
-    def to_record(self) -> Any:
-        return super().to_record() | {"beta": self.beta}
-
-    @classmethod
-    def from_record(cls, record: Any) -> Self:
-        curve = Curve(*(record[name] for name in Curve._fields))
-        return cls(curve, record.get("beta"))
 
 
 def fitted_sigmas(

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base import packing
+from xar_uq._base.fields import Context, from_record, to_record
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import Turn
 from xar_uq._maths.distributions.levels import Levels
@@ -95,7 +96,7 @@ def _target_fields(target: Target) -> dict[str, Any]:
     transform, ensemble = target.transform, target.ensemble
     fields = {name: getattr(target, name) for name in _OF_THE_TARGET}
     fields["possible"] = packing.plain(target.possible._asdict())
-    fields["transform"] = transform and packing.plain({"name": transform.name, **vars(transform)})
+    fields["transform"] = transform and {"name": transform.name, **to_record(transform)}
     fields["levels"] = target.levels and target.levels.values
     fields["turn"] = target.turn and target.turn._asdict()
     fields["aliases"] = list(target.aliases.items())
@@ -107,8 +108,9 @@ def _target_from(fields: dict[str, Any]) -> Target:
     possible, transform, ensemble = fields["possible"], fields["transform"], fields["ensemble"]
     ranges = {name: Bounds(*possible[name]) for name in ("bounds", "usual") if name in possible}
     if transform:
-        domain, censored = Bounds(*transform["domain"]), Bounds(*transform["censored"])
-        transform = TRANSFORMS[transform["name"]](domain, transform["floor"], censored)
+        values = {name: value for name, value in transform.items() if name != "name"}
+        kind = TRANSFORMS[transform["name"]]
+        transform = from_record(kind, values, Context("transform", {}))
     if ensemble:
         dims = {dim: Role(role) for dim, role in ensemble["dims"]}
         ensemble = Ensemble(**ensemble | {"dims": dims})

@@ -10,15 +10,18 @@ from xar_uq._backends.checked import BackendError, CheckedBackend
 from xar_uq._backends.contract import Backend
 from xar_uq._base import packing
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import from_record, to_record
+from xar_uq._dependence.copula import Copula
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._pipeline.pipeline import Pipeline, shared_from
+from xar_uq._stages.contract.options import Method
+from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.support.stage import Support
 from xar_uq._storage import container
 from xar_uq._storage.files import File, name_of
 from xar_uq._storage.header import fields_of, schema_from
+from xar_uq._storage.older import groups as older_groups
 from xar_uq._storage.older import migration
-from xar_uq._training.options import Method
-from xar_uq._training.recipe import Recipe
+from xar_uq._storage.stages import context_for, pipeline_from, record_of
 
 _OWN_OBJECT = "It was fitted with an object, which a file cannot hold: use load(path, backend=...)."
 
@@ -33,9 +36,9 @@ def _records(predictor: Predictor) -> list[Any]:
         "needs_object": registry.borrows_builtin_name(recipe.backend),
         "options": packing.plain(recipe.method | found),
         "rows": [predictor.rows_seen, predictor.rows_usable],
-        **{stage.key: stage.to_record() for stage in predictor.shared},
+        "copula": predictor.copula and to_record(predictor.copula),
     }
-    return [header, *(pipeline and pipeline.to_record() for pipeline in predictor.pipelines)]
+    return [header, *(pipeline and record_of(pipeline) for pipeline in predictor.pipelines)]
 
 
 def pickled(predictor: Predictor) -> dict[str, Any]:
@@ -117,13 +120,18 @@ def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend
         day=schema.tracking.clock.day if schema.tracking else None,
     )
     pipelines = tuple(
-        record and Pipeline.from_record(migration.group(record, header), recipe, migration.RETIRED)
+        record and pipeline_from(older_groups.group(record, header, recipe), recipe)
         for record in records
     )
     if len(pipelines) != len(schema.groups):
         raise ValueError(f"it has {len(pipelines)} fits for the groups {schema.groups.sizes}")
     seen, usable = header["rows"]
-    return Predictor(schema, recipe, pipelines, seen, usable, shared_from(header, recipe))
+    copula = (
+        from_record(Copula, header["copula"], context_for("copula", recipe))
+        if recipe.joint
+        else None
+    )
+    return Predictor(schema, recipe, pipelines, seen, usable, copula)
 
 
 def _probe(predictor: Predictor) -> Array:
@@ -133,7 +141,5 @@ def _probe(predictor: Predictor) -> Array:
     for described, edges in zip(predictor.schema.inputs, own[Support].edges, strict=True):
         column = edges[0] + (edges[-1] - edges[0]) * np.array([0.2, 0.5, 0.9])
         columns.append(column.round() if described.kind == "category" else column)
-    sigma, centre = (
-        predictor.of_rows(name, group, columns, range(3)) for name in ("sigma", "centre")
-    )
-    return np.array(np.broadcast_arrays(sigma, centre))
+    parameters = predictor.of_rows(["sigma", "centre"], group, columns, range(3))
+    return np.array(np.broadcast_arrays(parameters.sigma, parameters.centre))

@@ -68,7 +68,7 @@ class Target:
     def scaled_units(self) -> str | None:
         if self.transform is None:
             return self.units
-        is_stated = self.units not in (None, "1") and self.transform.name != "logit"
+        is_stated = self.units not in (None, "1") and not self.transform.needs_both_bounds
         return f"{self.transform.name}({self.units if is_stated else self.observed})"
 
     @property

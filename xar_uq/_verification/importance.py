@@ -82,15 +82,15 @@ def _costs(predictor: Predictor, group: int, sample: _Rows, of: Part) -> list[fl
         donors = rng.permutation(errors.size)
     else:  # rare rows are over-represented in the sample, and must not be as donors
         donors = rng.choice(errors.size, errors.size, p=weights / weights.sum())
-    unshuffled = predictor.parameters_of_rows(group, columns, rows)
+    unshuffled = predictor.of_rows(predictor.learned, group, columns, rows)
 
     def cost(shuffled: int) -> float:
         mixed = [c[donors] if place == shuffled else c for place, c in enumerate(columns)]
         if of == "sigma":
-            own = unshuffled._replace(sigma=predictor.of_rows("sigma", group, mixed, rows))
+            own = unshuffled._replace(sigma=predictor.of_rows(["sigma"], group, mixed, rows).sigma)
         else:
-            own = predictor.parameters_of_rows(group, mixed, rows)
-        law = predictor.family.of_errors(np.array(group), forecasts, own)
-        return float(law.crps(errors.astype(np.float64)) @ weights)
+            own = predictor.of_rows(predictor.learned, group, mixed, rows)
+        distribution = predictor.links.of_errors(np.array(group), forecasts, own)
+        return float(distribution.crps(errors.astype(np.float64)) @ weights)
 
     return thread_map(cost, range(-1, len(predictor.schema.inputs)))

@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from xar_uq._base.arrays import Array, joined, occurrences, picked
 from xar_uq._chunks.tiling import Where
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.extremes import weighted_quantiles
-from xar_uq._maths.resampling.hashing import uniform_at
+from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples.rows import survey
 from xar_uq._samples.schema import by_group
 from xar_uq._verification.reading import PieceReader, Usable
@@ -128,9 +128,7 @@ class Planner:
     def finish(self, preview: Preview) -> tuple[Plan, survey.Survey]:
         sample = picked(preview.sample, np.lexsort([preview.sample.row, preview.sample.cell]))
         sigma = np.empty(sample.row.size)
-        by_group(
-            partial(self.axes.predictor.of_rows, "sigma"), sample.group, list(sample.inputs), sigma
-        )
+        by_group(self._sigma, sample.group, list(sample.inputs), sigma)
         axes, values = self.axes.ranges.axes, self.axes.values(sample, sigma)
         plan = Plan(
             np.zeros((preview.cells, BLOCKS - 1), np.intp),
@@ -146,6 +144,9 @@ class Planner:
                 if axis.labels is None:
                     plan.edges[cell, place] = unevenness.edges_of(values[place][rows], weights)
         return plan, preview.survey
+
+    def _sigma(self, group: int, columns: list[Array], rows: Array | range) -> Array | float:
+        return self.axes.predictor.of_rows(["sigma"], group, columns, rows).sigma
 
     def _thinned(self, points: Usable, cells: int) -> Usable:
         """Each cell's rows of lowest priority, which are the same however they were chunked."""

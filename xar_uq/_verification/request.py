@@ -71,7 +71,7 @@ def request_of(
     if "forecast" in predicted:  # a point without one cannot be scored
         stored["forecast"] = predicted.pop("forecast")
     predicted["supported"] = predictor.supported(points).variable
-    if observed is not None and predictor.family.transform:
+    if observed is not None and predictor.links.transform:
         predicted["observed"] = observed.variable
     if against is not None:
         predicted["rival"] = rivals.crps_of(

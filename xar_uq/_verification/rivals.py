@@ -13,12 +13,12 @@ from xar_uq._forecast.pairing import bind_errors, needed_forecast
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths import members
 from xar_uq._maths.distributions.directions import wrapped
-from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._roles.ensembles import percentile_levels, rival_dimensions
 from xar_uq._roles.role import Role
 from xar_uq._samples.from_errors import require_within
 from xar_uq._samples.schema import Points
+from xar_uq._stages.contract.links import LinkChain
 from xar_uq._values.kinds import check_units, value_units
 from xar_uq._values.pointwise import apply, cleaned, cleaned_aloud, over_dims
 from xar_uq._values.unwrapping import unwrapped_array
@@ -86,17 +86,17 @@ def _of_model(rival: Predictor, verified: Verified) -> xr.DataArray:
     check_units(subject, value_units(errors.array.variable), units)
     points, errors = bind_errors(rival, verified.ds, errors)
     parts = {"group": points.groups, **parts_of(rival, points, errors, forecast)}
-    if observed is None or not rival.family.transform:
+    if observed is None or not rival.links.transform:
         target = cleaned(errors.array, errors.cleaner)
     else:
         target = observed
     arrays = (xr.DataArray(part) for part in (target.variable, *parts.values()))
-    return apply(partial(_model_crps, rival.family, list(parts)), *arrays)
+    return apply(partial(_model_crps, rival.links, list(parts)), *arrays)
 
 
-def _model_crps(family: Family, names: list[str], target: Array, *arrays: Array) -> Array:
+def _model_crps(links: LinkChain, names: list[str], target: Array, *arrays: Array) -> Array:
     columns: dict[str, Any] = dict(zip(names, arrays, strict=True))
-    law = family.at if family.transform else family.of_errors
-    return law(columns.pop("group"), columns.pop("forecast", 0.0), Parameters(**columns)).crps(
-        target
-    )
+    distribution = links.at if links.transform else links.of_errors
+    return distribution(
+        columns.pop("group"), columns.pop("forecast", 0.0), Parameters(**columns)
+    ).crps(target)

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, joined, picked
-from xar_uq._base.bins import bins_of
+from xar_uq._base.arrays import Array, bins_of, joined, picked
 from xar_uq._chunks.tiling import Where, flat, shape_of
 from xar_uq._maths import scores
-from xar_uq._maths.distributions.family import Family, constant_crps
+from xar_uq._maths.distributions.distribution import Distribution
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._maths.distributions.law import Law
-from xar_uq._maths.distributions.shapes import Gaussian
-from xar_uq._maths.resampling.hashing import uniform_at
+from xar_uq._maths.distributions.transforms import Transformed
+from xar_uq._maths.hashing import uniform_at
+from xar_uq._stages.bounds.censoring import censored_gaussian, constant_crps
+from xar_uq._target.target import Target
 from xar_uq._verification.planning import Axes, Plan
 from xar_uq._verification.reading import PieceReader, Usable
 from xar_uq._verification.statistics import tallies
@@ -56,35 +56,38 @@ class Scorer:
 
     def read(self, where: Where, *arrays: Array) -> Partial:
         columns = dict(zip(self.names, arrays, strict=True))
-        points, family = self.reader(where, columns), self.axes.predictor.family
+        points, links = self.reader(where, columns), self.axes.predictor.links
+        recipe = self.axes.predictor.recipe
 
         def column(name: Any) -> Array:
             return flat(columns[name], shape_of(where))[points.place]
 
         own = Parameters(**{name: column(name) for name in Parameters._fields if name in columns})
-        origin, centre = column("forecast") if family.needs_forecast else 0.0, own.centre
-        if family.bounds:
-            points = points._replace(error=family.bounds.snapped(origin, points.error))
-            centre = family.bounds.about(origin).clip(centre)
-        errors, sigma = family.of_errors(points.group, origin, own), np.asarray(own.sigma)
+        origin, centre = column("forecast") if links.needs_forecast else 0.0, own.centre
+        if recipe.bounds:
+            points = points._replace(error=recipe.bounds.snapped(origin, points.error))
+            centre = recipe.bounds.about(origin).clip(centre)
+        errors, sigma = links.of_errors(points.group, origin, own), np.asarray(own.sigma)
         constants, missed = self.constants[points.group], points.error - centre
-        if family.transform:
-            observed, values = column("observed"), family.at(points.group, origin, own)
-            fixed = Family(bounds=family.bounds, transform=family.transform)
-            baseline = fixed.at(points.group, origin, Parameters(sigma=constants)).crps(observed)
+        if links.transform:
+            observed, values = column("observed"), links.at(points.group, origin, own)
+            constant = censored_gaussian(origin, constants, recipe.bounds)
+            baseline = Transformed(constant, links.transform).crps(observed)
             crps = values.crps(observed)
-            shown = np.array([observed - family.transform.backward(origin + centre), values.std()])
+            shown = np.array([observed - links.transform.backward(origin + centre), values.std()])
         else:
-            baseline = constant_crps(points.error, constants, family.bounds, origin)
+            baseline = constant_crps(points.error, constants, recipe.bounds, origin)
             crps, shown = errors.crps(points.error), np.array([missed, sigma])
         rival = probabilities = events = np.empty((0, crps.size))
         if "rival" in columns:
             rival = column("rival")[None]
         if self.events:
             forecast = column("deterministic")
-            values = family.at(points.group, forecast, own)
-            pair = (0 * observed, observed) if family.transform else (forecast, points.error)
-            probabilities, events = _events(self.events, values, family, *pair)
+            values = links.at(points.group, forecast, own)
+            pair = (0 * observed, observed) if links.transform else (forecast, points.error)
+            probabilities, events = _events(
+                self.events, values, self.axes.predictor.schema.target, *pair
+            )
         scored = Scored(
             cell=points.cell,
             block=bins_of(points.time, self.plan.times, points.cell),
@@ -105,7 +108,7 @@ class Scorer:
         some = slice(None, None, 1 + crps.size // math.ceil(_CHECKED_POINTS * share))
         plain = scores.crps(points.error[some], constants[some])
         difference = _check(plain, points.error[some], constants[some])
-        if isinstance(family.shape, Gaussian) and not family.needs_forecast:
+        if not (links.kinds or links.transform):
             difference = max(difference, _check(crps[some], scored.error[some], sigma[some]))
         return self._settled(Partial(scored, {}, difference))
 
@@ -167,15 +170,15 @@ def _added(parts: list[Tallies]) -> Tallies:
 
 
 def _events(
-    events: Events, distribution: Law, family: Family, forecast: Array, errors: Array
+    events: Events, distribution: Distribution, target: Target, forecast: Array, errors: Array
 ) -> tuple[Array, Array]:
     """The probability of being above each threshold, and whether the observation was."""
     thresholds = events.thresholds[:, None]
     # An observation right on a threshold is not above it, though forecast + error may round so.
     observed = forecast + errors
-    if family.levels:
-        observed = family.levels.at(np.rint(family.levels.place_of(observed)))
-    observed = family.turn.within(observed) if family.turn else observed
+    if target.levels:
+        observed = target.levels.at(np.rint(target.levels.place_of(observed)))
+    observed = target.turn.within(observed) if target.turn else observed
     least = observed - events.rounding * (np.abs(forecast) + np.abs(errors))
     return distribution.exceedance(thresholds), np.where(
         np.isnan(least), np.nan, least > thresholds

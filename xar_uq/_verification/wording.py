@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.errors import listing
-from xar_uq._training.recipe import Recipe
+from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._verification.diagnosis import Finding
 from xar_uq._verification.report import Cell
 from xar_uq._verification.statistics.tallies import LEVELS

@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, unknown
 from xar_uq._forecast.predictor import Predictor
-from xar_uq._maths.distributions.family import Family
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._model.model import SigmaModel, predictor_of
 from xar_uq._stages.support.stage import Support
@@ -112,11 +111,9 @@ def _values(predictor: Predictor, group: int, name: str) -> Any:
 
 
 def _error_band(predictor: Predictor, group: int, grid: xr.Dataset) -> Array:
-    found = predictor.parameters(predictor.schema.bind(grid), quiet=True)
+    found = predictor.parameters(predictor.schema.bind(grid), predictor.learned, quiet=True)
     parameters = Parameters(**{name: values.values for name, values in found.items()})
-    errors = Family(predictor.family.shape, predictor.family.ties).at(
-        np.array(group), 0.0, parameters
-    )
+    errors = predictor.links.without_forecast().at(np.array(group), 0.0, parameters)
     return errors.quantile(np.array([[0.05], [0.95]]))
 
 

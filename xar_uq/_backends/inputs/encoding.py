@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
 
 LEVELS = (np.arange(64) + 0.5) / 64  # of the quantiles from which a scaling is chosen
 _WARP_GAIN = 0.15  # log-likelihood per row that a warp must gain over a straight line
@@ -66,13 +67,13 @@ class Scaling:
     tail·log(1 + e/tail). That keeps them apart, yet within reach. A tail of zero leaves it out.
     """
 
-    origin: float = 0.0
-    knee: float = 0.0
-    centre: float = 0.0
-    spread: float = 1.0
-    low: float = 0.0
-    high: float = 0.0
-    tail: float = 0.0
+    origin: Annotated[float, Saved("origin")] = 0.0
+    knee: Annotated[float, Saved("knee")] = 0.0
+    centre: Annotated[float, Saved("centre")] = 0.0
+    spread: Annotated[float, Saved("spread")] = 1.0
+    low: Annotated[float, Saved("low")] = 0.0
+    high: Annotated[float, Saved("high")] = 0.0
+    tail: Annotated[float, Saved("tail")] = 0.0
 
     @classmethod
     def of(cls, quantiles: Array, recurring: Span, whole: Span) -> Self:

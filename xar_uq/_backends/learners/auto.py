@@ -13,8 +13,6 @@ from xar_uq._backends.features import Features
 from xar_uq._backends.learners import spline, thinning
 from xar_uq._backends.learners.constant import Constant
 from xar_uq._backends.learners.mlp import MLP
-from xar_uq._backends.learners.polynomial import Polynomial
-from xar_uq._backends.learners.saved_trees import SavedTrees
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import alongside
 
@@ -23,9 +21,7 @@ _SPLINE_VALUES = 40_000_000  # a larger basis would take longer than the network
 _SHARES = np.linspace(0, 1, 5)  # the cost is flat between them
 _DRAWS = 400  # settle the mean share to about 0.02
 _SMALLEST_SHARE = 0.03  # less is not worth its time at prediction
-# Older files may also hold a polynomial and trees.
-_PARTS: dict[str, Any] = {kind.name: kind() for kind in (MLP, spline.Spline, Constant, Polynomial)}
-_PARTS["forest"] = SavedTrees()
+PARTS: dict[str, Any] = {kind.name: kind() for kind in (MLP, spline.Spline, Constant)}
 
 
 @dataclass(frozen=True)
@@ -62,7 +58,7 @@ class Auto:
         output = np.zeros(len(features))
         features = Features(features.table.remembering()) if len(state) > 1 else features
         for name, part in state.items():
-            output += part["share"] * _PARTS[name].predict(part["state"], features)
+            output += part["share"] * PARTS[name].predict(part["state"], features)
         return output
 
 

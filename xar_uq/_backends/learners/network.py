@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -85,9 +86,10 @@ class Network:
         return plain and whole and not self._saturating and library.is_available()
 
     @property
-    def layout(self) -> tuple[int, Array, int]:
+    def layout(self) -> dict[str, Any]:
         """As the kernels take it."""
-        return len(self.parameters), np.array(self.sizes, np.int64), len(self.layers)
+        sizes = np.array(self.sizes, np.int64)
+        return {"members": len(self.parameters), "sizes": sizes, "layers": len(self.layers)}
 
     def outputs(self, matrix: Array, rows: Array | None = None) -> Array:
         """(members, rows) outputs, for all of a matrix or for each member's own ``rows``."""
@@ -97,8 +99,18 @@ class Network:
         if self.is_compiled and matrix.dtype == np.float32:
             found = np.empty((len(self.parameters), count), np.float32)
             rows = None if rows is None else np.ascontiguousarray(rows, np.int64)
-            source = matrix, *(stride // 4 for stride in matrix.strides), rows
-            library.call("network_outputs", self.parameters, *self.layout, *source, count, found)
+            down, across = (stride // matrix.itemsize for stride in matrix.strides)
+            library.call(
+                "network_outputs",
+                parameters=self.parameters,
+                **self.layout,
+                matrix=matrix,
+                down=down,
+                across=across,
+                rows=rows,
+                n=count,
+                outputs=found,
+            )
             return found
         if rows is None:
             return self._evenly_rounded(matrix)

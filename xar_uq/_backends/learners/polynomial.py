@@ -13,7 +13,7 @@ from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import linear
 from xar_uq._base.arrays import Array, dot
 from xar_uq._base.checks import whole_number
-from xar_uq._maths.resampling.folds import mean_and_error
+from xar_uq._maths.blocks import mean_and_error
 
 MOST_TERMS = 500  # a fit's time grows with the square of this
 _HIGHEST_TRIED = 10  # higher degrees ring at the ends of a range

@@ -14,7 +14,7 @@ from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import linear, smoothness
 from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base.arrays import Array, dot
-from xar_uq._maths.series import fourier_sum
+from xar_uq._base.compiled import library
 
 MOST_TERMS = 400  # the pilot's time grows with the cube of this
 _PILOT_ROWS = 400  # the pull to the pilot is as strong as so many rows
@@ -125,3 +125,26 @@ class Spline:
         if first != len(coefficients):
             raise ValueError("the coefficients do not match the inputs")
         return output
+
+
+def fourier_sum(angle: Array, of_cosines: Array, of_sines: Array) -> Array:
+    """Σ a·cos(k·angle) + b·sin(k·angle) from k = 1, by Horner's rule in exp(i·angle)."""
+    angle = angle.astype(np.float32)  # in which sines are many times faster
+    cosine, sine = np.cos(angle), np.sin(angle)
+    pairs = np.column_stack([of_cosines, of_sines]).astype(np.float32)
+    real, imaginary = np.zeros((2, angle.size), np.float32)
+    if library.is_available():
+        library.call(
+            "fourier_sum",
+            cosine=cosine,
+            sine=sine,
+            n=angle.size,
+            pairs=pairs,
+            terms=len(pairs),
+            sums=real,
+        )
+        return real
+    for a, b in pairs[::-1]:
+        real, imaginary = real + a, imaginary - b
+        real, imaginary = real * cosine - imaginary * sine, real * sine + imaginary * cosine
+    return real

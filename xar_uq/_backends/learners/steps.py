@@ -40,10 +40,21 @@ class Stepper:
         kind, beta = _CENTRE, 1.0
         if isinstance(objective, SigmaObjective):
             kind, beta = _LIKELIHOOD if self._on_likelihood else _AR, float(objective.beta)
-        batches = np.ascontiguousarray(batches, np.int64)
-        rows = np.ascontiguousarray(self._matrix, np.float32), batches, *batches.shape[::2]
-        slopes = targets, targets.shape[1], kind, beta, float(learning_rate), self.steps
-        library.call("network_steps", self._state, *self.network.layout, *rows, *slopes)
+        library.call(
+            "network_steps",
+            state=self._state,
+            **self.network.layout,
+            matrix=np.ascontiguousarray(self._matrix, np.float32),
+            rows=np.ascontiguousarray(batches, np.int64),
+            steps=len(batches),
+            n=batches.shape[2],
+            targets=targets,
+            width=targets.shape[1],
+            kind=kind,
+            beta=beta,
+            learning_rate=learning_rate,
+            steps_before=self.steps,
+        )
         self.steps += len(batches)
 
     def _step(self, rows: Array, learning_rate: float) -> None:

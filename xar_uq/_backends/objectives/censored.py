@@ -19,7 +19,7 @@ from xar_uq._maths.distributions.bounds import (
     normal_beyond,
     squared_cdf_integral,
 )
-from xar_uq._maths.resampling.hashing import uniform_at
+from xar_uq._maths.hashing import uniform_at
 
 
 class _Lost(NamedTuple):

@@ -1,1 +1,1 @@
-"""Each point's distribution: a shape, then any ties, bounds, steps or seam. `family` joins them."""
+"""Distributions, and the kinds of quantity that they describe: bounded, stepped or circular."""

@@ -5,12 +5,13 @@ unbounded, or latent, error was at least that far out.
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
 from xar_uq._maths import scores
 
 ROUNDING = 2.4e-7  # of float32, in which data often come
@@ -19,8 +20,8 @@ ROUNDING = 2.4e-7  # of float32, in which data often come
 class Bounds(NamedTuple):
     """Infinite where there is none. They are arrays once a forecast has been taken off."""
 
-    low: Array | float = -math.inf
-    high: Array | float = math.inf
+    low: Annotated[Array | float, Saved("low")] = -math.inf
+    high: Annotated[Array | float, Saved("high")] = math.inf
 
     def about(self, origin: Array | float, scale: Array | float = 1.0) -> "Bounds":
         """The bounds on (value − origin) / scale."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.distributions.law import Law
+from xar_uq._maths.distributions.distribution import Distribution
 
 _TURNS = range(-2, 3)  # summed around the centre's; errors of over half a turn are never learned
 
@@ -31,10 +31,10 @@ class Turn(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Circular(Law):
-    """Another law, wound round a circle. Its quantiles run from opposite its centre."""
+class Circular(Distribution):
+    """Another distribution, wound round a circle. Its quantiles run from opposite its centre."""
 
-    inner: Law
+    inner: Distribution
     turn: Turn
     mu: Array | float
 

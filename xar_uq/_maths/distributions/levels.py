@@ -1,8 +1,6 @@
-"""Quantities that are reported in steps, as Kp is: a continuous value, rounded to a level."""
+"""Quantities that are reported in steps, as Kp is: the levels that can occur."""
 
-import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Self
@@ -11,7 +9,6 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.bounds import ROUNDING, Bounds
-from xar_uq._maths.distributions.law import Law, score_between
 
 _COARSE = 0.2  # of the errors' spread; a finer step moves no chance by more than 4 points
 _BLUR = 0.02  # of it; rounding of the errors and the forecast may scatter a level this far
@@ -20,7 +17,6 @@ _OFF_GRID = 0.25  # steps; thirds that are written as 0.3 and 0.7 are 0.2 out wi
 _ROWS_PER_LEVEL = 10  # on average, or values may repeat by chance
 _MOST_UNEVEN, _MOST_EVEN = 64, 5000  # levels in a table; ap has 28
 _ADDED = 30  # even levels beyond those seen, with the same digits
-_PIECES, _TAIL = 64, 1e-7  # a sum over levels takes so many, and leaves out such tails
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,96 +121,3 @@ def _continued(x: Array | float, xs: Array, ys: Array) -> Array:
     first, last = (np.diff(ys) / np.diff(xs))[[0, -1]]
     beyond = first * np.minimum(x - xs[0], 0) + last * np.maximum(x - xs[-1], 0)
     return np.asarray(np.interp(x, xs, ys) + beyond)
-
-
-@dataclass(frozen=True, eq=False)
-class Rounded(Law):
-    """Another law's values, each moved to the nearest level."""
-
-    inner: Law
-    levels: Levels
-    origin: Array | float  # what has been taken off the values: the forecast, if they are errors
-
-    def quantile(self, level: Array) -> Array:
-        return self._at(self._nearest(self.inner.quantile(level)))
-
-    def from_normal(self, normal: Array) -> Array:
-        return self._at(self._nearest(self.inner.from_normal(normal)))
-
-    def cdf(self, value: Array) -> Array:
-        return self.inner.cdf(self._at(self._reached(value) + 0.5))
-
-    def exceedance(self, value: Array) -> Array:
-        return self.inner.exceedance(self._at(self._reached(value) + 0.5))
-
-    def pdf(self, value: Array) -> Array:
-        """All the probability sits on the levels."""
-        return np.asarray(0 * self.cdf(value))
-
-    def at_bound(self, side: Array) -> Array:
-        return self.inner.at_bound(side)
-
-    def crps(self, observed: Array) -> Array:
-        """∫ (F − step)², which is constant from each level to the next."""
-        first, last = self._ends()
-        total = np.abs(observed - np.clip(observed, self._at(first), self._at(last)))
-        for start, end, below in self._pieces(first, last):
-            split = np.clip(observed, start, end)
-            total = total + below**2 * (split - start) + (1 - below) ** 2 * (end - split)
-        return np.asarray(total)
-
-    def std(self) -> Array:
-        """E(X − a)² is twice the integral of (x − a)(1 − F) from the first level a."""
-        first, last = self._ends()
-        least, total = self._at(first), np.array(0.0)
-        for start, end, below in self._pieces(first, last):
-            total = total + (1 - below) * ((end - least) ** 2 - (start - least) ** 2)
-        return np.asarray(np.sqrt(np.maximum(total - (self.mean() - least) ** 2, 0)))
-
-    def normal_score(self, observed: Array, uniform: Array | float) -> Array:
-        ends = [self._at(self._nearest(observed) + side) for side in (-0.5, 0.5)]
-        below, above = (
-            [side(end) for end in ends] for side in (self.inner.cdf, self.inner.exceedance)
-        )
-        mixed = (uniform * low + (1 - uniform) * high for low, high in (below, above))
-        return score_between(*mixed).clip(-38, 38)
-
-    def atoms(self) -> Iterator[tuple[Array, Array]]:
-        before = np.array(0.0)
-        for *_, below in self._pieces(*self._ends()):
-            yield before, below
-            before = below
-        yield before, np.ones(before.shape)
-
-    def _at(self, places: Array) -> Array:
-        return self.levels.at(places) - self.origin
-
-    def _nearest(self, values: Array) -> Array:
-        return np.rint(self.levels.place_of(values + self.origin))
-
-    def _reached(self, values: Array) -> Array:
-        """The last level that is at most each value, allowing for single precision."""
-        values = values + self.origin
-        return np.floor(self.levels.place_of(values * (1 + ROUNDING / 2 * np.sign(values))))
-
-    def _ends(self) -> tuple[Array, Array]:
-        first, last = (self._nearest(self.inner.quantile(np.array(p))) for p in (_TAIL, 1 - _TAIL))
-        return first, last
-
-    def _pieces(self, first: Array, last: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Runs of levels with their ends and their CDF. The runs are longer in long tails."""
-        middle = self._nearest(self.inner.quantile(np.array(0.5)))
-        marks = [middle + _offsets(first - middle, k) for k in range(_PIECES // 2, 0, -1)]
-        marks += [middle + _offsets(last - middle, k) for k in range(_PIECES // 2 + 1)]
-        for start, end in itertools.pairwise(marks):
-            if (start < end).any():
-                below = self.inner.cdf(self._at((start + end) / 2))
-                yield self._at(start), self._at(end), below
-
-
-def _offsets(reach: Array, count: int) -> Array:
-    """Single levels at first, and then ever longer runs, so that the last arrives at the reach."""
-    far, share = np.abs(reach), (2 * count / _PIECES) ** 4
-    return np.sign(reach) * np.minimum(
-        far, count + np.rint(np.maximum(far - _PIECES / 2, 0) * share)
-    )

@@ -13,8 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array
-from xar_uq._base.bins import bins_of, bisected
+from xar_uq._base.arrays import Array, bins_of, bisected
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.bounds import squared_cdf_integral
 from xar_uq._maths.extremes import limits_of, winsorised

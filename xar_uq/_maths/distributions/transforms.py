@@ -4,14 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.distributions.law import Integrated, Law
+from xar_uq._maths.distributions.distribution import Distribution, Integrated
 
 _MOST_DECADES = 140.0  # squares of more would overflow
 
@@ -32,11 +33,18 @@ class Transform(ABC):
         widened by the floor instead.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[str]  # as ``transform=`` takes it, and a file holds it
+    needs_both_bounds: ClassVar[bool] = False  # as its domain; otherwise that is from 0 upward
+    is_finite_at_zero: ClassVar[bool] = False
 
-    domain: Bounds
-    floor: float
-    censored: Bounds
+    domain: Annotated[Bounds, Saved("domain")]
+    floor: Annotated[float, Saved("floor")]
+    censored: Annotated[Bounds, Saved("censored")]
+
+    @classmethod
+    def fitted(cls, domain: Bounds, floor: float, censored: Bounds, observed: Array) -> Self:
+        """A transform that has a parameter estimates it here, from the training observations."""
+        return cls(domain, floor, censored)
 
     @abstractmethod
     def forward(self, values: Array) -> Array: ...
@@ -58,7 +66,9 @@ class Transform(ABC):
         for bound, edge, reached, free in zip(
             bounds, self.domain, self.censored, Bounds(), strict=True
         ):
-            is_free = not np.isfinite(bound) or (bound == edge != reached and self.name != "sqrt")
+            is_free = not np.isfinite(bound) or (
+                bound == edge != reached and not self.is_finite_at_zero
+            )
             ends.append(free if is_free else float(self.forward(np.array(bound))))
         return Bounds(*ends)
 
@@ -89,6 +99,7 @@ class Logarithm(Transform):
 
 class SquareRoot(Transform):
     name = "sqrt"
+    is_finite_at_zero = True
 
     def forward(self, values: Array) -> Array:
         return np.asarray(np.sqrt(np.maximum(values, 0)))
@@ -105,6 +116,7 @@ class SquareRoot(Transform):
 
 class Logit(Transform):
     name = "logit"
+    needs_both_bounds = True
 
     def forward(self, values: Array) -> Array:
         inside = self.domain.clip(values)
@@ -130,9 +142,9 @@ TRANSFORMS: dict[str, type[Transform]] = {k.name: k for k in (SquareRoot, Logari
 
 @dataclass(frozen=True, eq=False)
 class Transformed(Integrated):
-    """A law on the model's scale, in the observation's units."""
+    """A distribution on the model's scale, in the observation's units."""
 
-    inner: Law
+    inner: Distribution
     transform: Transform
 
     def quantile(self, level: Array) -> Array:

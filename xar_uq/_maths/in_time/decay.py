@@ -5,12 +5,13 @@ At the time t, a key's sum with the time constant τ is Σ v·exp(−(t − s)/�
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
 
 _FORGOTTEN = 60.0  # time constants, after which a weight is exactly zero and never subnormal
 
@@ -46,9 +47,11 @@ class Reading(NamedTuple):
 class Sums:
     """The sums just after each of some rows, which are sorted by key and then by time."""
 
-    keys: Array
-    times: Array
-    values: Array  # (time constants, quantities, rows)
+    keys: Annotated[Array, Saved("keys", "entry")]
+    times: Annotated[Array, Saved("times", "entry")]
+    values: Annotated[
+        Array, Saved("values", None, None, "entry")
+    ]  # (time constants, quantities, rows)
 
     @classmethod
     def of(

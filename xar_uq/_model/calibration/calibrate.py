@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import fields, replace
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 from xar_uq._base import progress
 from xar_uq._base.checks import true_or_false
@@ -11,6 +11,7 @@ from xar_uq._base.errors import silenced, unknown, warn
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.transforms import TRANSFORMS
 from xar_uq._model.calibration import choosing, describing, reading
 from xar_uq._model.calibration.checking import disagreements
 from xar_uq._model.calibration.choosing import Scale
@@ -21,14 +22,12 @@ from xar_uq._model.fit import fitted
 from xar_uq._model.model import SigmaModel
 from xar_uq._model.summary import CHECK
 from xar_uq._samples.frames import Data, takes_pandas
-from xar_uq._stages.local.spread import LocalSpread
+from xar_uq._stages.contract.options import Options
 from xar_uq._stages.outlook import INFLATION
+from xar_uq._stages.series_effects.spread import LocalSpread
 from xar_uq._stages.shape.stage import Shape
 from xar_uq._target.target import Target
-from xar_uq._training.options import Options
 from xar_uq._values.lookup import Names, as_names, checked_dataset
-
-TransformName = Literal["log10", "sqrt", "logit", "auto"]
 
 
 @takes_pandas
@@ -39,7 +38,7 @@ def calibrate(
     dims: Names | None = None,
     *,
     members: Names | None = None,
-    transform: TransformName | None = "auto",
+    transform: str | None = "auto",
     screen: bool = True,
     **options: Any,
 ) -> SigmaModel:
@@ -88,9 +87,9 @@ def calibrate(
     for name in options.keys() - keywords:
         raise TypeError(*unknown("option of calibrate called", name, keywords).args)
     if transform is not None and (
-        not isinstance(transform, str) or transform not in get_args(TransformName)
+        not isinstance(transform, str) or transform not in (*TRANSFORMS, "auto")
     ):
-        raise unknown("choice of transform=", transform, [*get_args(TransformName), None])
+        raise unknown("choice of transform=", transform, [*TRANSFORMS, "auto", None])
     usual = {"missing": "learn", "local": True, "inflation": INFLATION}
     checked = Options.checked(usual | options | {"dims": dims, "forecast": forecast})
     with progress.shown("Fitting σ"), single_threaded_blas:
@@ -113,7 +112,11 @@ def _calibrated(
     evidence: Evidence, found: reading.Reading, transform: str | None, given: Mapping[str, Any]
 ) -> Predictor:
     """Choose what was not given, fit, and fall back to no transform if the fit is absurd."""
-    if transform == "logit" and "bounds" not in given:
+    if (
+        transform in TRANSFORMS
+        and TRANSFORMS[transform].needs_both_bounds
+        and "bounds" not in given
+    ):
         evidence = describing.as_a_fraction(evidence)
     if transform is not None and transform != "auto":
         describing.require_transformable(transform, evidence, found.options)

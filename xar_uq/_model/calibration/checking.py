@@ -31,7 +31,9 @@ def _in_the_mean(held_out: HeldOutForecast) -> Iterator[str]:
 def _in_the_range(held_out: HeldOutForecast) -> Iterator[str]:
     least, most = held_out.observed.min(), held_out.observed.max()
     low, high = np.array(2 * least - most), np.array(2 * most - least)
-    share = held_out.average(held_out.law.cdf(low) + held_out.law.exceedance(high)).mean
+    share = held_out.average(
+        held_out.distribution.cdf(low) + held_out.distribution.exceedance(high)
+    ).mean
     if least < most and share > _FAR_SHARE + _SURE / held_out.observed.size:
         yield f"{share:.0%} of their probability lies far outside {least:.4g} to {most:.4g}"
 
@@ -41,7 +43,7 @@ def _at_the_bounds(held_out: HeldOutForecast) -> Iterator[str]:
     for side, bound in zip((-1, 1), bounds, strict=True):
         if np.isfinite(bound):
             is_there = np.abs(held_out.observed - bound) <= 1e-9 * np.ptp(held_out.observed)
-            chance = np.broadcast_to(held_out.law.at_bound(np.array(side)), is_there.shape)
+            chance = np.broadcast_to(held_out.distribution.at_bound(np.array(side)), is_there.shape)
             miss = held_out.average(chance - is_there)
             if abs(miss.mean) > _SHARE_AT_BOUND + _SURE * miss.error:
                 expected, seen = held_out.average(chance).mean, held_out.average(is_there).mean

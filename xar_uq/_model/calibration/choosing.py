@@ -11,11 +11,11 @@ from xar_uq._backends.learners.mlp import MLP
 from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._model.calibration.describing import Evidence, obstacle_to, transformed, with_ends
 from xar_uq._model.calibration.trials import Trial, Trials
+from xar_uq._stages.contract.options import Options
 from xar_uq._stages.shape.indices import INDICES
 from xar_uq._target.bounds import End
 from xar_uq._target.record import Record
 from xar_uq._target.target import Target
-from xar_uq._training.options import Options
 
 _WORTHWHILE, _CLEARLY = 0.002, 2.0  # a fall in the score; standard errors
 _FELT = 0.003  # the share of probability beyond a value from which a forecast feels it as a bound
@@ -61,7 +61,9 @@ def _with_zero(evidence: Evidence, plain: Trial | None) -> Evidence:
         if is_settled or (side * evidence.record.observed).max() > 0:
             continue
         zero = np.array(0.0)
-        beyond = held_out.law.cdf(zero) if side < 0 else held_out.law.exceedance(zero)
+        beyond = (
+            held_out.distribution.cdf(zero) if side < 0 else held_out.distribution.exceedance(zero)
+        )
         share = held_out.average(beyond).mean
         crosses = bool((side * evidence.record.forecast).max() > 0)
         if share > _FELT and share * held_out.observed.size > _MISSED[crosses]:

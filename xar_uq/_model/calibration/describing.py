@@ -15,13 +15,13 @@ from xar_uq._maths.distributions.transforms import TRANSFORMS
 from xar_uq._roles.assignment import Assignment
 from xar_uq._roles.ranges import declared_ranges, may_start_at_zero
 from xar_uq._samples.from_errors import require_within
+from xar_uq._stages.contract.options import Options
 from xar_uq._target import bounds as limits
 from xar_uq._target.bounds import End
 from xar_uq._target.faulty import Stuck, find_fills, find_stuck
 from xar_uq._target.possible import Possible
 from xar_uq._target.record import Record, mask_at, slabs
 from xar_uq._target.target import Target
-from xar_uq._training.options import Options
 from xar_uq._values.lookup import variable_named
 
 
@@ -72,7 +72,8 @@ def gather_evidence(
     slack = limits.slack_of(record.observed)
     is_settled = bool(has_bounds or target.turn or target.is_dated)
     may_be_amount = not is_settled and may_start_at_zero(stored)
-    if transform in ("log10", "sqrt") and (least := record.observed.min()) < -slack:
+    is_for_amounts = transform in TRANSFORMS and not TRANSFORMS[transform].needs_both_bounds
+    if is_for_amounts and (least := record.observed.min()) < -slack:
         raise ValueError(
             f"{target.observed!r} has the value {least:.6g}, which cannot be under "
             f"transform={transform!r}. Mask or clip such values, or use transform=None."
@@ -124,7 +125,7 @@ def transformed(evidence: Evidence, name: str) -> Target:
     """The target on another scale. Zeros, if they occur, are then a bound."""
     target, observed = evidence.target, evidence.record.observed
     low, high = target.possible.bounds
-    domain = Bounds(low, high) if name == "logit" else Bounds(0.0, math.inf)
+    domain = Bounds(low, high) if TRANSFORMS[name].needs_both_bounds else Bounds(0.0, math.inf)
     has_zeros = limits.are_reached(observed, domain)[0]
     bounds = Bounds(max(low, domain.low) if has_zeros or math.isfinite(low) else low, high)
     possible = target.possible._replace(
@@ -132,7 +133,7 @@ def transformed(evidence: Evidence, name: str) -> Target:
     )
     distances = np.minimum(observed - domain.low, domain.high - observed)
     floor = float(distances[distances > 0].min(initial=np.inf)) / 2
-    transform = TRANSFORMS[name](domain, floor, possible.reached)
+    transform = TRANSFORMS[name].fitted(domain, floor, possible.reached, observed)
     return replace(target, possible=possible, transform=transform)
 
 
@@ -160,12 +161,13 @@ def obstacle_to(name: str, evidence: Evidence, options: Options) -> str:
         return f"{'directions' if target.turn else 'dates'} have no other scale"
     if isinstance(options.step, float):
         return "even steps have no place on another scale"
-    if name == "logit" and not target.possible.bounds.are_both_finite:
+    needs_both_bounds = TRANSFORMS[name].needs_both_bounds
+    if needs_both_bounds and not target.possible.bounds.are_both_finite:
         return "it needs a low and a high bound, as in bounds=(0, 1)"
-    if name != "logit" and observed.min() < -target.possible.slack:
+    if not needs_both_bounds and observed.min() < -target.possible.slack:
         return "some observations are negative"
     low, high = target.possible.bounds
-    if Bounds(low if name == "logit" else max(low, 0.0), high).sides(observed).all():
+    if Bounds(low if needs_both_bounds else max(low, 0.0), high).sides(observed).all():
         return f"every value of {target.observed!r} is on a bound"
     return ""
 

@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array
+from xar_uq._maths.blocks import Estimate, mean_and_error
 from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.distribution import Distribution
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._maths.distributions.law import Law
-from xar_uq._maths.resampling.folds import Estimate, mean_and_error
 from xar_uq._model.fit import Fitted
 from xar_uq._target.target import Target
 
@@ -25,7 +25,7 @@ class HeldOutForecast:
     """Each array has one value for each row."""
 
     target: Target
-    law: Law
+    distribution: Distribution
     observed: Array
     weights: Array  # they sum to one
     blocks: Array
@@ -39,19 +39,22 @@ class HeldOutForecast:
         *columns, parameters = zip(*parts.values(), strict=True)
         forecast, errors, weights, blocks = map(np.concatenate, columns)
         joined = Parameters(*map(np.concatenate, zip(*parameters, strict=True)))
-        target, law = fit.predictor.schema.target, fit.predictor.family.at(groups, forecast, joined)
+        target, distribution = (
+            fit.predictor.schema.target,
+            fit.predictor.links.at(groups, forecast, joined),
+        )
         observed = forecast + errors
         low, high = target.censoring or Bounds()
         sides = Bounds(low, high).about(forecast).sides(errors)
         observed = np.select([sides < 0, sides > 0], [low, high], observed)  # without rounding
         observed = target.transform.backward(observed) if target.transform else observed
         observed = target.possible.bounds.clip(observed)
-        return cls(target, law, observed, weights / weights.sum(), blocks, errors, joined)
+        return cls(target, distribution, observed, weights / weights.sum(), blocks, errors, joined)
 
     @cached_property
     def quantiles(self) -> Array:
         """(level, row), at evenly spaced normal scores."""
-        return self.law.from_normal(_SCORES)
+        return self.distribution.from_normal(_SCORES)
 
     @property
     def means(self) -> Array:

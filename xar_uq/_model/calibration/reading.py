@@ -19,9 +19,9 @@ from xar_uq._roles.role import Finding, Role
 from xar_uq._samples.from_errors import turn_of
 from xar_uq._samples.inputs.leakage import leaking_columns
 from xar_uq._samples.preparation import stated_roles
+from xar_uq._stages.contract.options import Options
 from xar_uq._target.ensemble import Ensemble
 from xar_uq._target.target import Target
-from xar_uq._training.options import Options
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import kind_of, value_units
 from xar_uq._values.lookup import as_names, chosen_dims, pooled_dims, variable_named

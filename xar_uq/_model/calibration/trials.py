@@ -13,13 +13,13 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import silenced
 from xar_uq._model.calibration.held_out import HeldOutForecast
 from xar_uq._model.fit import fitted
-from xar_uq._pipeline.learning import NothingToFitError
-from xar_uq._pipeline.pipeline import Pipeline
 from xar_uq._roles.assignment import Assignment, assign_roles
 from xar_uq._roles.role import Finding, Role
 from xar_uq._samples.preparation import prepare
+from xar_uq._stages.contract.options import Options
+from xar_uq._stages.learning import NothingToFitError
+from xar_uq._stages.pipeline import Pipeline
 from xar_uq._target.target import Target
-from xar_uq._training.options import Options
 
 ROWS = 4000  # tell a gain of about half a per cent
 _MOST_INPUTS, _MOST_CATEGORIES = 8, 24

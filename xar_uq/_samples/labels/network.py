@@ -16,7 +16,7 @@ from xar_uq._roles.role import GEOGRAPHIC, Role
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.series import Series
-from xar_uq._training.recipe import Sites
+from xar_uq._stages.contract.recipe import Sites
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import places_of
 from xar_uq._values.pointwise import distinct

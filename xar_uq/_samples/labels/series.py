@@ -13,7 +13,7 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
 from xar_uq._chunks.tiling import Table, elementwise
-from xar_uq._maths.resampling.hashing import combined
+from xar_uq._maths.hashing import combined
 from xar_uq._roles.role import GEOGRAPHIC
 from xar_uq._roles.table import Roles
 from xar_uq._samples.labels import auxiliaries, positions

@@ -6,7 +6,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._chunks.tiling import Where, flat, shape_of
-from xar_uq._maths.resampling.hashing import uniform_at
+from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.rows.sampling import Sampler
 from xar_uq._values.categories import Reader

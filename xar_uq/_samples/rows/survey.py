@@ -9,7 +9,7 @@ import numpy as np
 from xar_uq._base.arrays import Array
 from xar_uq._chunks import reducing
 from xar_uq._chunks.tiling import Table, Where, flat, rows_at_once, shape_of
-from xar_uq._maths.resampling.hashing import uniform_at
+from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._values.categories import Labeller
 from xar_uq._values.census import Column, count_labels, count_numbers

@@ -3,17 +3,18 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import Context, latent_errors
-from xar_uq._training.stage import Stage, Timed
+from xar_uq._stages.contract.kinds import Filter, Timed
+from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.contract.sample import Context, latent_errors
 
 
 class Static(NamedTuple):
@@ -68,12 +69,12 @@ class Adjusted(NamedTuple):
 class Counts(NamedTuple):
     """What became of the errors that were offered."""
 
-    taken: int = 0
-    replaced: int = 0
-    unchanged: int = 0
-    too_old: int = 0
-    undated: int = 0
-    absurd: int = 0  # of the first two
+    taken: Annotated[int, Saved("taken")] = 0
+    replaced: Annotated[int, Saved("replaced")] = 0
+    unchanged: Annotated[int, Saved("unchanged")] = 0
+    too_old: Annotated[int, Saved("too_old")] = 0
+    undated: Annotated[int, Saved("undated")] = 0
+    absurd: Annotated[int, Saved("absurd")] = 0  # of the first two
 
 
 class Intake(NamedTuple):
@@ -117,33 +118,32 @@ class Pass(NamedTuple):
     intake: Intake
 
 
-class Remembering(Stage):
+class Remembering(Filter):
     """It changes a forecast only in a pass through time, as that depends on the rows before."""
 
-    may_decline = True  # if no training row had a time
     after_a_stray: ClassVar[str]  # what a wrong time means for the model, in words
 
     memory: Any  # with the method `emptied`
     last_update: Counts | None
     notice: Notice | None
 
-    def advance(self, recipe: Recipe, state: Pass | None, rows: Timed) -> tuple[Pass, Parameters]:
-        memory, replayed, before = state or Pass(self.memory, None, Intake())
+    def filter(self, recipe: Recipe, memory: Pass | None, rows: Timed) -> tuple[Pass, Parameters]:
+        continued, replayed, before = memory or Pass(self.memory, None, Intake())
         take_in = partial(
             self.take_in, recipe.bias, recipe.gaps, rows=Static.of(rows, recipe.bounds)
         )
-        memory, found, intake = take_in(memory, trial=rows.start is not None)
+        continued, found, intake = take_in(continued, trial=rows.start is not None)
         # A hindcast that starts before the memory can be wound back has to make its own.
         passed = np.asarray(rows.context.clock) <= self.latest
         if rows.start is not None and rows.start <= self.opens and passed.any():
             replayed, anew, _ = take_in(replayed or self.memory.emptied(), trial=False)
             found = Adjusted(*np.where(passed, anew, found))
-        state = Pass(memory, replayed, Intake.of_all([before, intake]))
-        return state, rows.parameters._replace(**found._asdict())
+        memory = Pass(continued, replayed, Intake.of_all([before, intake]))
+        return memory, rows.parameters._replace(**found._asdict())
 
-    def updated(self, state: Pass | None) -> Self:
-        memory, _, intake = state or Pass(self.memory, None, Intake())
-        return self._after(memory, intake)
+    def updated(self, memory: Pass | None) -> Self:
+        continued, _, intake = memory or Pass(self.memory, None, Intake())
+        return self._after(continued, intake)
 
     @property
     @abstractmethod

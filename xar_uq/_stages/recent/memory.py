@@ -1,12 +1,12 @@
 """What a model keeps of past errors: the latest rows, and decaying sums of all before them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, Self
+from typing import Annotated, Generic, NamedTuple, Self
 
 import numpy as np
 
 from xar_uq._base.arrays import Array, T, picked
+from xar_uq._base.fields import Saved
 from xar_uq._maths.in_time.decay import Reading, Sums, decay
 from xar_uq._stages.recent.rows import Rows
 from xar_uq._stages.recent.timing import Moments
@@ -16,24 +16,12 @@ from xar_uq._stages.recent.timing import Moments
 class Memory(Generic[T]):
     """The sums hold the rows that were known by the horizon. Later ones can still be revised."""
 
-    rows: T
-    sums: dict[str, Sums] = field(default_factory=dict)
-    horizon: float = -np.inf
+    rows: Annotated[T, Saved("rows")]
+    sums: Annotated[dict[str, Sums], Saved("sums")] = field(default_factory=dict)
+    horizon: Annotated[float, Saved("horizon")] = -np.inf
 
     def emptied(self) -> Self:
         return type(self)(picked(self.rows, slice(0)))
-
-    def to_record(self) -> dict[str, Any]:
-        sums = {name: [s.keys, s.times, s.values] for name, s in self.sums.items()}
-        rows: Any = self.rows  # a named tuple
-        return {"rows": rows._asdict(), "sums": sums, "horizon": self.horizon}
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any], kind: Callable[..., T]) -> Self:
-        rows = kind(**record["rows"])
-        if len({array.shape[-1] for array in rows}) > 1:
-            raise ValueError("the columns of its recent rows differ in length")
-        return cls(rows, {name: Sums(*s) for name, s in record["sums"].items()}, record["horizon"])
 
 
 class Questions(NamedTuple):

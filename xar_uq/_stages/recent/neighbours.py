@@ -15,14 +15,14 @@ _LINKS = 2  # along a chain of stations, one on each side
 _EVIDENCE = 4.5  # standard errors, since the best of many series is picked
 
 
-class Link(NamedTuple):
+class Neighbour(NamedTuple):
     """For each of some rows, one other place to look at."""
 
     place: Array
     slope: Array
 
 
-def find(recall: Recall, own: Sums, timing: Timing) -> dict[str, Array] | None:
+def best_neighbours(recall: Recall, own: Sums, timing: Timing) -> dict[str, Array] | None:
     """For each place, the others that say most beyond what it and the mean of all say."""
     z = recall.rows.residual
     ids, series = np.unique(recall.rows.place, return_inverse=True)
@@ -58,10 +58,10 @@ def find(recall: Recall, own: Sums, timing: Timing) -> dict[str, Array] | None:
     return {"ids": ids, "place": ids[others], "slope": slopes} if slopes.any() else None
 
 
-def links(found: dict[str, Array] | None, series: Array) -> list[Link]:
+def links(found: dict[str, Array] | None, series: Array) -> list[Neighbour]:
     """The links of each row's place. A new place has a slope of zero."""
     if found is None:
         return []
     places, known = looked_up(found["ids"], series)
     slopes = found["slope"][:, places] * known
-    return [Link(*link) for link in zip(found["place"][:, places], slopes, strict=True)]
+    return [Neighbour(*link) for link in zip(found["place"][:, places], slopes, strict=True)]

@@ -4,21 +4,56 @@ z is the static model's standardised error, without any lasting change. Every pr
 zero with the age of the newest error that the row may use, be that due to its lead or an outage.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from xar_uq._backends.inputs.encoding import Input, Scaling
 from xar_uq._base.arrays import Array
 from xar_uq._maths.in_time.decay import decay
 from xar_uq._stages.recent import neighbours
 from xar_uq._stages.recent.estimates import Estimates, usual_weights
 from xar_uq._stages.recent.memory import Ledger, Recall
 from xar_uq._stages.recent.timing import Timing
-from xar_uq._stages.recent.watched import Watched, cells_of, columns_of
 
 _FAST, _VOLATILE = 3, 6  # how many time constants follow the inputs; the innovations
 _FADING = 0.05  # a mean is halved when this share of its usual weight is left
+
+
+_CELLS, _CELL_REACH = 16, 3.0  # along an input, within so many standard deviations
+
+
+class Watched(NamedTuple):
+    """An input whose recent changes, and whose similar values, are looked at."""
+
+    described: Input
+    scaling: Scaling
+
+
+def columns_of(watched: Sequence[Watched], inputs: Array) -> Array:
+    """Numbers as they are, and angles as cosine and sine."""
+    columns: list[Array] = []
+    for (described, _), values in zip(watched, inputs, strict=True):
+        if described.kind != "category":
+            columns += [np.cos(values), np.sin(values)] if described.period else [values]
+    return np.array(columns).reshape(len(columns), inputs.shape[1])
+
+
+def cells_of(watched: Watched, values: Array) -> tuple[Array, Array]:
+    """The cells that each value lies between, and its share in each."""
+    described, scaling = watched
+    if described.kind == "category":
+        return values[None].astype(float), np.ones((1, values.size))
+    if described.period:
+        position = values.astype(float) * (_CELLS / (2 * math.pi))
+    else:
+        ends = max(scaling.low, -_CELL_REACH), min(scaling.high, _CELL_REACH) + 1e-9
+        position = np.interp(values, ends, (0, _CELLS - 1))
+    below = np.floor(position)
+    return np.array([below, below + 1]) % _CELLS, np.array([1 - position + below, position - below])
 
 
 class Predictors:
@@ -130,7 +165,7 @@ class Predictors:
         pooled = recall.add("pooled", constants, [self._z, self._excess], self._recall.everywhere)
         others = self._faded(pooled, constants) - self._faded(places, constants)
         z, excess, weight = self._means("others", others, 0.5)
-        find = partial(neighbours.find, recall, places.sums, self._timing)
+        find = partial(neighbours.best_neighbours, recall, places.sums, self._timing)
         nearby = np.zeros_like(z)
         for link in neighbours.links(self._estimates.get("neighbours", find), here):
             sums = self._faded(places, constants, link.place)

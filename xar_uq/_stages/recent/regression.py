@@ -8,12 +8,12 @@ import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
-from xar_uq._maths.resampling.folds import folds_of, james_stein, mean_and_error
+from xar_uq._maths.blocks import folds_of, james_stein, mean_and_error
+from xar_uq._stages.contract.sample import Sample
 from xar_uq._stages.recent import ridge
 from xar_uq._stages.recent.estimates import Estimates
 from xar_uq._stages.recent.memory import Questions
 from xar_uq._stages.recent.timing import Timing
-from xar_uq._training.sample import Sample
 
 _FEWEST_ROWS, _MOST_ROWS = 50, 40_000  # two rows a block; hundreds for each coefficient
 _OUTAGE_SHARE, _OUTAGE_WEIGHT = 0.15, 0.3  # together under 5 % of the fit's weight

@@ -1,11 +1,12 @@
 """Rows as the memory of recent errors keeps them, and how it knows one that it has met."""
 
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from xar_uq._base.arrays import Array, occurrences, picked
-from xar_uq._maths.resampling.hashing import combined
+from xar_uq._base.fields import Saved
+from xar_uq._maths.hashing import combined
 from xar_uq._stages.recent.contract import Counts, Static
 
 _FINEST = 2  # the last level of detail that `_keys` has
@@ -15,22 +16,36 @@ _REPEATS = 0.01  # a few repeated rows in a record are mistakes, not its layout
 class Rows(NamedTuple):
     """Along the last axis. The error is NaN in a row that is only to be forecast."""
 
-    time: Array
-    place: Array  # a hash of its series' labels, apart from any lead
-    delay: Array
-    error: Array
-    centre: Array  # this and the next two are the static model's
-    sigma: Array  # as if no input were missing
-    gap_variance: Array  # what missing inputs add to σ², as a multiple of it
-    inputs: Array  # a row per watched input, scaled
-    reported: Array  # the error before any bound was allowed for
-    identity: Array
+    time: Annotated[Array, Saved("time", "row")]
+    place: Annotated[
+        Array, Saved("place", "row")
+    ]  # a hash of its series' labels, apart from any lead
+    delay: Annotated[Array, Saved("delay", "row")]
+    error: Annotated[Array, Saved("error", "row")]
+    centre: Annotated[Array, Saved("centre", "row")]  # this and the next two are the static model's
+    sigma: Annotated[Array, Saved("sigma", "row")]  # as if no input were missing
+    gap_variance: Annotated[
+        Array, Saved("missing_variance", "row")
+    ]  # what missing inputs add to σ², as a multiple of it
+    inputs: Annotated[Array, Saved("inputs", "watched", "row")]  # a row per watched input, scaled
+    reported: Annotated[
+        Array, Saved("reported", "row")
+    ]  # the error before any bound was allowed for
+    identity: Annotated[Array, Saved("identity", "row")]
     # What each step works out for the next, in σ. They outlast the rows that they rest on.
-    believed: Array  # the error, or NaN if it is absurd
-    deviation: Array  # from the series' latest level
-    residual: Array  # without the lasting level and scale
-    innovation: Array  # that, less its forecast
-    score: Array  # that, over its forecast scale
+    believed: Annotated[
+        Array, Saved("believed", "row", may_be_nan=True)
+    ]  # the error, or NaN if it is absurd
+    deviation: Annotated[
+        Array, Saved("deviation", "row", may_be_nan=True)
+    ]  # from the series' latest level
+    residual: Annotated[
+        Array, Saved("residual", "row", may_be_nan=True)
+    ]  # without the lasting level and scale
+    innovation: Annotated[
+        Array, Saved("innovation", "row", may_be_nan=True)
+    ]  # that, less its forecast
+    score: Annotated[Array, Saved("score", "row", may_be_nan=True)]  # that, over its forecast scale
 
     @classmethod
     def of(cls, static: Static, watched: list[int]) -> Self:

@@ -6,12 +6,15 @@ fades. The forecast is the sum of those parts, with a σ that is kept true to it
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import joined, picked
+from xar_uq._base.fields import Saved
+from xar_uq._stages.contract.held_out import HeldOut
+from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.recent.contract import (
     Adjusted,
     Counts,
@@ -24,14 +27,11 @@ from xar_uq._stages.recent.contract import (
 from xar_uq._stages.recent.estimates import Estimates
 from xar_uq._stages.recent.lasting import Lasting
 from xar_uq._stages.recent.memory import Memory, Questions, Recall
-from xar_uq._stages.recent.predictors import Predictors
+from xar_uq._stages.recent.predictors import Predictors, Watched
 from xar_uq._stages.recent.regression import Estimator
 from xar_uq._stages.recent.rows import Rows, identified, least_detail, sorted_out
 from xar_uq._stages.recent.screening import screen
 from xar_uq._stages.recent.timing import Timing
-from xar_uq._stages.recent.watched import Watched
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.stage import HeldOut
 
 _MOST_WATCHED = 8  # inputs; each costs a set of sums in time and in the file
 _LOG_SCALE_RANGE = -5.0, 4.0  # a guard against predictors far outside their training range
@@ -39,17 +39,17 @@ _LOG_SCALE_RANGE = -5.0, 4.0  # a guard against predictors far outside their tra
 
 @dataclass(frozen=True, eq=False)
 class RecentErrors(Remembering):
-    key = "remembered"
+    key = "recent_errors"
     predictors: ClassVar[type[Predictors]] = Predictors
     after_a_stray = "They do no harm, since no forecast uses an error before its time."
 
-    watched: list[int]  # places among the inputs
-    timing: Timing
-    detail: int  # of a row's identity
-    estimates: dict[str, Any]
-    memory: Memory[Rows]
-    newest: float  # time, apart from strays
-    last_update: Counts | None = None
+    watched: Annotated[list[int], Saved("watched_inputs", "watched", index_of="input")]
+    timing: Annotated[Timing, Saved("timing")]
+    detail: Annotated[int, Saved("identity_detail")]  # that tells one row from another
+    estimates: Annotated[dict[str, Any], Saved("estimates")]
+    memory: Annotated[Memory[Rows], Saved("memory")]
+    newest: Annotated[float, Saved("newest_time")]  # apart from strays
+    last_update: Annotated[Counts | None, Saved("last_update")] = None
     notice: Notice | None = None  # of the fit or the last update, and not saved
 
     @classmethod
@@ -70,7 +70,7 @@ class RecentErrors(Remembering):
         rows, empty = identified(rows, moments.series, detail), Memory(picked(rows, slice(0)))
         stage = cls(watched, timing, detail, {}, empty, float(np.setdiff1d(times, strays)[-1]))
 
-        usable = np.ones(rows.time.size, bool) if record.tied is None else ~record.tied
+        usable = np.ones(rows.time.size, bool) if sample.is_tied is None else ~sample.is_tied
         estimator = Estimator(sample, timing, usable)
         recall = Recall(empty, rows, moments, estimator.questions, timing.horizon(times))
         found = stage._respond(recipe.bias, recipe.gaps, sample.table, recall, estimator)
@@ -79,7 +79,8 @@ class RecentErrors(Remembering):
             stage, estimates=estimator.values, memory=recall.remembered(), notice=notice
         )
         adjusted = picked(found, slice(usable.size))
-        return replace(record.after(stage, **adjusted._asdict()), timeless=held_out)
+        parameters = known._replace(**adjusted._asdict())
+        return replace(record.after(stage, parameters), unfiltered=held_out)
 
     @property
     def latest(self) -> float:
@@ -133,21 +134,6 @@ class RecentErrors(Remembering):
             late = old[apart][-1] if apart.any() else np.nan
         notice = Notice(intake, strays[-1] if strays.size else np.nan, late)
         return replace(self, memory=memory, newest=newest, last_update=intake.counts, notice=notice)
-
-    def to_record(self) -> Any:
-        counts = self.last_update and np.array(self.last_update, float)
-        parts = {"timing": vars(self.timing), "memory": self.memory.to_record()}
-        return vars(self) | parts | {"last_update": counts, "notice": None}
-
-    @classmethod
-    def from_record(cls, record: Any) -> Self:
-        counts = record["last_update"]
-        parts = {
-            "timing": Timing(**record["timing"]),
-            "memory": Memory.from_record(record["memory"], Rows),
-            "last_update": None if counts is None else Counts(*map(int, counts)),
-        }
-        return cls(**(record | parts))
 
     def _respond(
         self, bias: bool, gaps: bool, table: InputTable, recall: Recall, estimates: Estimates

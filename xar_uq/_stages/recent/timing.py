@@ -13,13 +13,14 @@ With the time t and the delay d, that depends on what the times stand for:
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
+from xar_uq._maths.hashing import combined
 from xar_uq._maths.in_time.cadence import step_of
-from xar_uq._maths.resampling.hashing import combined
 from xar_uq._stages.recent.rows import Rows
 
 _RATIO, _MOST_CONSTANTS = 4.0, 10  # of time constants
@@ -49,16 +50,20 @@ class Moments(NamedTuple):
 class Timing:
     """The time scales of a record, in the clock's units."""
 
-    stamps: str
-    leads: Array  # the delays that are series of their own, if any are
-    shortest: float  # delay
-    typical: float
-    longest: float
-    step: float  # between a place's errors
-    span: float
-    longest_gap: float
-    kept_times: int  # the memory keeps the rows of so many of the newest times
-    several_places: bool
+    stamps: Annotated[str, Saved("stamps")]
+    leads: Annotated[
+        Array, Saved("leads", "lead")
+    ]  # the delays that are series of their own, if any are
+    shortest: Annotated[float, Saved("shortest")]  # delay
+    typical: Annotated[float, Saved("typical")]
+    longest: Annotated[float, Saved("longest")]
+    step: Annotated[float, Saved("step")]  # between a place's errors
+    span: Annotated[float, Saved("span")]
+    longest_gap: Annotated[float, Saved("longest_gap")]
+    kept_times: Annotated[
+        int, Saved("kept_times")
+    ]  # the memory keeps the rows of so many of the newest times
+    several_places: Annotated[bool, Saved("several_places")]
 
     @classmethod
     def of(cls, rows: Rows, stamps: str) -> Self:

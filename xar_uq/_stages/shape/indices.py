@@ -7,23 +7,26 @@ position from 0 to 1, and `Shape` finds out what the errors look like at each.
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import partial
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from xar_uq._backends.contract import State
 from xar_uq._backends.features import Features
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.learners import auto
 from xar_uq._backends.objectives.plain import CentreObjective
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
 from xar_uq._maths import scores
+from xar_uq._maths.blocks import mean_and_error
+from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import weighted_quantiles
-from xar_uq._maths.resampling.folds import mean_and_error
+from xar_uq._stages.contract.held_out import HeldOut
+from xar_uq._stages.contract.kinds import Step
+from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.contract.sample import Sample, has_spread
 from xar_uq._stages.shape.standardised import Standardised
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.sample import Sample, has_spread
-from xar_uq._training.stage import HeldOut, Stage
 
 _FEWEST_ROWS, _MOST_ROWS = 300, 40_000  # fewer show no change of skew; more only cost time
 _EVEN_SHARE = 0.2  # of even spacing, which keeps the nodes apart where outputs are tied
@@ -31,13 +34,12 @@ _EVIDENCE = 2.5  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
-class _Index(Stage):
-    may_decline = True
+class _Index(Step):
     degree: ClassVar[int]
     levels: ClassVar[tuple[float, ...]]  # the quantiles of the output at which the nodes lie
 
-    state: State
-    nodes: Array
+    state: Annotated[Any, Saved("state")]  # the backend's
+    nodes: Annotated[Array, Saved("nodes", "node")]
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
@@ -45,7 +47,7 @@ class _Index(Stage):
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        sample = held_out.continuous
+        sample = held_out.sample.continuous
         if sample.errors.size < _FEWEST_ROWS:
             return held_out
         _, z = (errors := Standardised.of(held_out)).tabulated()
@@ -62,9 +64,9 @@ class _Index(Stage):
         others = np.setdiff1d(np.arange(z.size), rows, assume_unique=True)
         positions[rows] = stage.positions_of(outputs)
         if others.size:
-            positions[others] = stage.predict(recipe, sample.table.subset(others))
-        everywhere = held_out.on_all(positions, lambda table: stage.predict(recipe, table))
-        return held_out.after(stage, **{cls.key: everywhere})
+            positions[others] = stage.positions_at(recipe, sample.table.subset(others))
+        everywhere = held_out.sample.on_all(positions, partial(stage.positions_at, recipe))
+        return held_out.after(stage, held_out.parameters._replace(**{cls.key: everywhere}))
 
     @classmethod
     def _fitted(
@@ -82,7 +84,10 @@ class _Index(Stage):
         nodes = nodes + _EVEN_SHARE * (np.linspace(nodes[0], nodes[-1], nodes.size) - nodes)
         return cls(trained.state, nodes), outputs
 
-    def predict(self, recipe: Recipe, table: InputTable) -> Array:
+    def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
+        return parameters._replace(**{self.key: self.positions_at(recipe, inputs)})
+
+    def positions_at(self, recipe: Recipe, table: InputTable) -> Array:
         return self.positions_of(recipe.centre_backend.predict(self.state, Features(table)))
 
     def positions_of(self, outputs: Array) -> Array:
@@ -90,12 +95,14 @@ class _Index(Stage):
 
 
 class Skew(_Index):
-    key = gives = "skew"
+    key = "skew"
+    writes = (key,)
     degree, levels = 3, (0.03, 0.15, 0.32, 0.5, 0.68, 0.85, 0.97)
 
 
 class Tails(_Index):
-    key = gives = "tails"
+    key = "tails"
+    writes = (key,)
     degree, levels = 4, (0.05, 0.5, 0.95)
 
 

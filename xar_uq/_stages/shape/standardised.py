@@ -10,8 +10,8 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions import shapes
 from xar_uq._maths.distributions.bounds import Bounds, normal_beyond
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._training.sample import has_spread, on_rows
-from xar_uq._training.stage import HeldOut
+from xar_uq._stages.contract.held_out import HeldOut
+from xar_uq._stages.contract.sample import has_spread, on_rows
 
 _ROUNDS = 6  # each leaves only the censored share of the last one's error
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -31,7 +31,7 @@ class Standardised:
 
     @classmethod
     def of(cls, held_out: HeldOut) -> Self:
-        sample, parameters, tied = held_out.sample, held_out.parameters, held_out.tied
+        sample, parameters, tied = held_out.sample, held_out.parameters, held_out.sample.is_tied
         enough = tied is not None and has_spread(sample.errors[~tied])
         rows = np.flatnonzero(~tied) if tied is not None and enough else slice(None)
         weights = sample.weights[rows]

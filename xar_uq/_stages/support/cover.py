@@ -3,17 +3,18 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import scipy
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array, occurrences
+from xar_uq._base.fields import Saved
 from xar_uq._base.threads import thread_map
-from xar_uq._maths.resampling.folds import FOLDS, folds_of
-from xar_uq._maths.resampling.hashing import combined
-from xar_uq._training.sample import Sample
+from xar_uq._maths.blocks import FOLDS, folds_of
+from xar_uq._maths.hashing import combined
+from xar_uq._stages.contract.sample import Sample
 
 _INPUTS, _FROM_ROWS = range(3, 9), 1000  # pairs serve for fewer inputs; with more, all is sparse
 _NEIGHBOURS = 5  # as many rows as can be dismissed as wild
@@ -25,8 +26,8 @@ _STEP, _SHORT = 0.125, 0.5  # in standard deviations: the grid's step; a short r
 class Cover:
     """The grid cells that held training rows, each listed once for every row up to a few."""
 
-    cells: Array  # (entries, columns) of int8
-    radius: float  # in steps of the grid
+    cells: Annotated[Array, Saved("cells", "entry", "column")]  # of int8
+    radius: Annotated[float, Saved("radius")]  # in steps of the grid
 
     @classmethod
     def of(cls, sample: Sample) -> Self | None:

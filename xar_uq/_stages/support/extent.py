@@ -1,11 +1,12 @@
 """An input's training range, and the values that lie further outside it than chance would."""
 
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from xar_uq._backends.inputs.encoding import Scaling
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
 from xar_uq._maths.extremes import usual_range
 
 _WELL_OUTSIDE = 0.3  # of the range
@@ -27,10 +28,10 @@ class Excursion(NamedTuple):
 class Extent(NamedTuple):
     """The range without wild values, and the one that more data of the same kind would keep to."""
 
-    low: float
-    high: float
-    least: float
-    most: float
+    low: Annotated[float, Saved("low")]
+    high: Annotated[float, Saved("high")]
+    least: Annotated[float, Saved("least")]
+    most: Annotated[float, Saved("most")]
 
     @classmethod
     def of(cls, ordered: Array) -> Self:

@@ -7,9 +7,10 @@ within the `Cover`.
 
 import itertools
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,12 @@ from xar_uq._backends.inputs.encoding import Input, Scaling
 from xar_uq._backends.inputs.scaling import spread_over
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
+from xar_uq._stages.contract.held_out import HeldOut
+from xar_uq._stages.contract.kinds import Stage
+from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.support.cover import Cover
 from xar_uq._stages.support.extent import Excursion, Extent
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.stage import HeldOut, Predict, Stage
 
 _MARGIN, _NARROWEST_HOLE = 0.015, 0.04  # as shares of an input's range
 _JOINT_FROM_ROWS = 100  # fewer leave empty cells by chance, even on the coarsest grid
@@ -29,23 +32,48 @@ _STRAYS = 0.001  # of the rows may be alone, which is the share of new ones that
 _DIRECTIONS = 48  # so many random mixtures keep a distance to about 10 %
 
 
+class Judge(Stage):
+    """A stage that has a say in whether a row is supported."""
+
+    @abstractmethod
+    def supports(self, table: InputTable) -> Array:
+        """Whether training had rows like each of these."""
+
+
+class _Pair(NamedTuple):
+    """Two inputs, and which cells of a grid over them are in or beside an occupied one."""
+
+    first: Annotated[int, Saved("first", index_of="input")]
+    second: Annotated[int, Saved("second", index_of="input")]
+    occupied: Annotated[Array, Saved("occupied", None, None)]
+
+
 @dataclass(frozen=True, eq=False)
-class Support(Stage):
-    """Per input, the edges of its occupied intervals; then the joint tests."""
+class Support(Judge):
+    """It changes no forecast.
+
+    Attributes
+    ----------
+    edges
+        For each input, the start and end of each interval that is occupied.
+    whitening
+        It is scaled so that a distance of 1 is the limit.
+    """
 
     key = "support"
+    is_essential = True
 
-    edges: list[Array]
-    pairs: list[tuple[int, int, Array]]  # two inputs' places, and their grid of occupied cells
-    whitening: Array | None  # (directions, columns + 1), scaled so that 1 is the limit
-    cover: Cover | None
-    extents: Array  # for each input, its `Extent`
+    edges: Annotated[list[Array], Saved("edges", "input", None)]
+    pairs: Annotated[list[_Pair], Saved("pairs")]
+    whitening: Annotated[Array | None, Saved("whitening", "direction", "feature + 1")]
+    cover: Annotated[Cover | None, Saved("cover")]
+    extents: Annotated[list[Extent], Saved("extents", "input")]
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         table, ordered = held_out.sample.table, held_out.sample.sorted_inputs
         edges = [_edges(*item) for item in zip(table.inputs, table.scalings, ordered, strict=True)]
-        extents = np.array([Extent.of(values) for values in ordered])
+        extents = [Extent.of(values) for values in ordered]
         if len(edges) < 2 or len(table) < _JOINT_FROM_ROWS:
             return held_out.after(cls(edges, [], None, None, extents))
         sample = table.subset(spread_over(len(table))).copy()
@@ -56,12 +84,7 @@ class Support(Stage):
         )
         return held_out.after(cls(edges, *joint, extents))
 
-    def replay(
-        self, recipe: Recipe, before: Predict, name: str, table: InputTable
-    ) -> Array | float:
-        return self.knows(table) if name == "supported" else before(name, table)
-
-    def knows(self, table: InputTable) -> Array:
+    def supports(self, table: InputTable) -> Array:
         inside = np.ones(len(table), bool)
         for place, edges in enumerate(self.edges):
             period, values = table.inputs[place].period, table.raw(place)
@@ -79,22 +102,12 @@ class Support(Stage):
             inside[inside] = self.cover.holds(table.subset(np.flatnonzero(inside)))
         return inside
 
-    def to_record(self) -> Any:
-        return vars(self) | {"cover": self.cover and [self.cover.cells, self.cover.radius]}
-
-    @classmethod
-    def from_record(cls, record: Any) -> Self:
-        return cls(**record | {"cover": record["cover"] and Cover(*record["cover"])})
-
-    def suits(self, recipe: Recipe) -> bool:
-        return len(self.edges) == len(recipe.inputs)
-
     def excursions(self, table: InputTable) -> dict[str, Excursion]:
         """For each input, the values that lie well outside its training range, if any do."""
         found = {}
         for place, item in enumerate(table.inputs):
             if item.kind == "number":
-                extent, values = Extent(*self.extents[place]), table.raw(place)
+                extent, values = self.extents[place], table.raw(place)
                 values = values[(values < extent.low) | (values > extent.high)]
                 values = values[self.edges[place].searchsorted(values) % 2 == 0]
                 if values.size and (own := extent.excursion(values, table.scalings[place])):
@@ -167,9 +180,7 @@ def _with_neighbours(counts: Array, inputs: Sequence[Input]) -> Array:
     return counts
 
 
-def _occupied_pairs(
-    recipe: Recipe, sample: InputTable, ordered: Sequence[Array]
-) -> list[tuple[int, int, Array]]:
+def _occupied_pairs(recipe: Recipe, sample: InputTable, ordered: Sequence[Array]) -> list[_Pair]:
     """For each pair, the finest grid on which hardly any row is alone in its neighbourhood."""
     inputs = sample.inputs
     narrow = [place for place, described in enumerate(inputs) if described.width <= _RESOLUTIONS[0]]
@@ -190,7 +201,7 @@ def _occupied_pairs(
             counts = np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
             near = _with_neighbours(counts, (inputs[first], inputs[second]))
             if counts[near == 1].sum() <= _STRAYS * len(sample):
-                pairs += [] if near.all() else [(first, second, near > 0)]
+                pairs += [] if near.all() else [_Pair(first, second, near > 0)]
                 break
     return pairs
 

@@ -1,30 +1,13 @@
-"""Bring the records of an older file up to date, so that today's code reads only today's.
+"""Bring the header of an older file up to date, so that today's code reads only today's.
 
 Files of one version may lack what a later release of that version added, so each step looks at the
 record, and not at the version. docs/format.md says what each default means.
 """
 
 import math
-from typing import Any
 
-import numpy as np
-
-from xar_uq._stages.far_tail import FarTail
-from xar_uq._stages.recent.stage import RecentErrors
-from xar_uq._stages.support.extent import Extent
+from xar_uq._base.fields import Record
 from xar_uq._storage.older import roles
-from xar_uq._storage.older.recent.format_3 import Format3Errors
-from xar_uq._storage.older.recent.stage import Format2Errors
-from xar_uq._storage.older.tail import Format3Tail
-from xar_uq._training.stage import Stage
-
-Record = dict[str, Any]
-
-# The stages that are no longer learned, under the one whose place they have in the order.
-RETIRED: dict[type[Stage], list[type[Stage]]] = {
-    RecentErrors: [Format2Errors, Format3Errors],
-    FarTail: [Format3Tail],
-}
 
 
 def header(record: Record) -> Record:
@@ -38,20 +21,6 @@ def header(record: Record) -> Record:
         stated = record["stated"] | {"series": record["stated"].get("series") or None}
         record |= {"roles": roles.of_header(record), "stated": stated, **_target(record)}
     return record | {"copula": record["copula"] and _copula(record["copula"])}
-
-
-def group(record: Record, header: Record) -> Record:
-    if "format_3_tail" in header:
-        record = record | {"format_3_tail": header["format_3_tail"]}
-    if "beta" not in record["log_sigma"]:  # format 4 records it
-        record = record | {RecentErrors.key: None, Format3Errors.key: record.get(RecentErrors.key)}
-    if isinstance(record.get("refits"), list):  # only σ was refitted
-        record = record | {"refits": {"log_sigmas": record["refits"], "centres": []}}
-    support = {"cover": None} | record["support"]
-    if "extents" not in support:  # nothing is known of the tails, so they may reach a range further
-        ends = (edges[[0, -1]] for edges in support["edges"])
-        support["extents"] = np.array([Extent(a, b, 2 * a - b, 2 * b - a) for a, b in ends])
-    return record | {"support": support}
 
 
 def _options(options: Record, *, joint: bool) -> Record:
@@ -87,9 +56,9 @@ def _target(header: Record) -> Record:
         low = max(low, 0.0) if name == "sqrt" else low  # a negative root counted as zero
         transform = {
             "name": name,
-            "domain": [0.0, math.inf],
+            "domain": {"low": 0.0, "high": math.inf},
             "floor": floor,
-            "censored": [low, high],
+            "censored": {"low": low, "high": high},
         }
         if name == "log10":
             fields["format_3_tail"] = {"record": math.log10(record + floor * (low == 0))}
@@ -123,11 +92,15 @@ def _tracking(fields: Record) -> Record:
 
 def _copula(record: Record) -> Record:
     """Format 2 has one set of loadings, and one correlation in time for all of a field."""
-    if "kernel" not in record:
+    if "missing_inputs" in record:
         return record
+    if "kernel" not in record:
+        gaps = [{"input": place, "field": field} for place, field in record["gaps"]]
+        return {"issued": record["issued"], "static": record["static"], "missing_inputs": gaps}
 
     def field(kernel: Record | None) -> Record | None:
         rest = {"loadings": record["loadings"], "common": None, "rank": 0, "alignment": None}
         return kernel and {"kernel": kernel, **rest}
 
-    return {"issued": field(record["kernel"]), "static": field(record["static_kernel"]), "gaps": []}
+    issued, static = field(record["kernel"]), field(record["static_kernel"])
+    return {"issued": issued, "static": static, "missing_inputs": []}

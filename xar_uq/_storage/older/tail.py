@@ -1,18 +1,20 @@
 """The upper tail under a logarithm in format 3."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from xar_uq._base.arrays import Array
-from xar_uq._maths.distributions.family import Family
-from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._maths.distributions.law import Law
-from xar_uq._maths.distributions.shapes import Gaussian
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.stage import HeldOut, Stage
+from xar_uq._base.fields import Saved
+from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.distribution import Distribution
+from xar_uq._maths.distributions.latent import LocationScale
+from xar_uq._stages.bounds.censoring import Censored
+from xar_uq._stages.contract.links import Link, LinkFunction, LinkPoints
+from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.far_tail import Thinned
 
 _FAR = np.array(3.09)  # the normal score of the 99.9 % quantile
 _PLAUSIBLE, _ABSURD = 1.0, 1.5  # decades by which that quantile passes the record
@@ -20,7 +22,7 @@ _TANGENT, _TIGHT = 1 / np.log(10), 0.1  # widths in decades; the first is that o
 
 
 @dataclass(frozen=True, eq=False)
-class Format3Tail(Stage):
+class Format3Tail(Link):
     """The knee lay at the record, or so many σ above the centre if that was more.
 
     Where a forecast's far quantiles were absurd, it now comes down to the record, and the tail
@@ -28,25 +30,25 @@ class Format3Tail(Stage):
     """
 
     key = "format_3_tail"
-    may_decline = True
+    needs_forecast = True
 
-    record: float  # the logarithm of the greatest value in training
-
-    @classmethod
-    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        raise TypeError("The tail of format 3 is no longer learned.")
+    record: Annotated[float, Saved("record")]  # the logarithm of the greatest value in training
 
     @classmethod
-    def shaping(cls, family: Family, groups: list[Any]) -> Family:
-        record = next(own.record for own in groups if own)
-        reach = 7.0 if isinstance(family.shape, Gaussian) else 4.0
-        return replace(family, knees=partial(_knees, record, reach))
+    def function(cls, recipe: Recipe, groups: Sequence[Any]) -> LinkFunction:
+        record = next(stage.record for stage in groups if stage)
+        return partial(_thinned, record, 4.0 if recipe.empirical else 7.0, recipe.unrounded_bounds)
 
 
-def _knees(
-    record: float, reach: float, _: Array, centre: Array | float, parameters: Parameters, law: Law
-) -> tuple[Array, Array]:
-    knee, least = np.maximum(centre + reach * parameters.sigma, record), np.maximum(centre, record)
-    absurdity = (centre + law.from_normal(_FAR) - least - _PLAUSIBLE) / (_ABSURD - _PLAUSIBLE)
-    share = absurdity.clip(0, 1)
-    return knee + share * (least - knee), _TANGENT + share * (_TIGHT - _TANGENT)
+def _thinned(
+    record: float, reach: float, bounds: Bounds, inner: Distribution, points: LinkPoints
+) -> Distribution:
+    centre, latent = points.centre, inner.latent if isinstance(inner, Censored) else inner
+    assert isinstance(latent, LocationScale)
+    knee = np.maximum(centre + reach * points.parameters.sigma, record)
+    least = np.maximum(centre, record)
+    far_quantile = centre + replace(latent, mu=0.0).from_normal(_FAR)
+    share = ((far_quantile - least - _PLAUSIBLE) / (_ABSURD - _PLAUSIBLE)).clip(0, 1)
+    knee = knee + share * (least - knee)
+    width = _TANGENT + share * (_TIGHT - _TANGENT)
+    return Thinned(inner, knee - points.origin, width, bounds.high - points.origin)

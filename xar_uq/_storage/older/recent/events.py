@@ -1,12 +1,13 @@
 """The rows and the time scales of a format-2 memory."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from xar_uq._base.arrays import Array, occurrences
-from xar_uq._maths.resampling.hashing import combined
+from xar_uq._base.fields import Saved
+from xar_uq._maths.hashing import combined
 
 LEVELS_OF_DETAIL = 3
 
@@ -14,17 +15,23 @@ LEVELS_OF_DETAIL = 3
 class Events(NamedTuple):
     """Rows along the last axis. The error is NaN in a row that is only to be forecast."""
 
-    time: Array
-    series: Array  # a hash of its labels
-    delay: Array
-    error: Array
-    centre: Array  # this and the next two are the static model's
-    sigma: Array  # as if no input were missing
-    gap_variance: Array  # what missing inputs add to σ², as a multiple of it
-    inputs: Array  # a row per watched input, scaled
-    identity: Array
-    innovation: Array  # z less its predicted shift
-    score: Array  # the same over its predicted scale
+    time: Annotated[Array, Saved("time", "row")]
+    series: Annotated[Array, Saved("series", "row")]  # a hash of its labels
+    delay: Annotated[Array, Saved("delay", "row")]
+    error: Annotated[Array, Saved("error", "row")]
+    centre: Annotated[Array, Saved("centre", "row")]  # this and the next two are the static model's
+    sigma: Annotated[Array, Saved("sigma", "row")]  # as if no input were missing
+    gap_variance: Annotated[
+        Array, Saved("missing_variance", "row")
+    ]  # what missing inputs add to σ², as a multiple of it
+    inputs: Annotated[Array, Saved("inputs", "watched", "row")]  # a row per watched input, scaled
+    identity: Annotated[Array, Saved("identity", "row")]
+    innovation: Annotated[
+        Array, Saved("innovation", "row", may_be_nan=True)
+    ]  # z less its predicted shift
+    score: Annotated[
+        Array, Saved("score", "row", may_be_nan=True)
+    ]  # the same over its predicted scale
 
     @property
     def are_complete(self) -> Array:
@@ -51,15 +58,17 @@ def identified(events: Events, detail: int) -> Events:
 class Scales:
     """Durations are in the clock's units."""
 
-    constants: Array  # of the decaying sums
-    step: float  # between distinct times
-    shortest: float  # delay
-    typical: float
-    reach: float  # the longest delay that can be served
-    lateness: float  # how far behind the latest row another may still be taken in
-    series_by_delay: bool
-    several_series: bool
-    detail: int  # of a row's identity
+    constants: Annotated[Array, Saved("constants", None)]  # of the decaying sums
+    step: Annotated[float, Saved("step")]  # between distinct times
+    shortest: Annotated[float, Saved("shortest")]  # delay
+    typical: Annotated[float, Saved("typical")]
+    reach: Annotated[float, Saved("reach")]  # the longest delay that can be served
+    lateness: Annotated[
+        float, Saved("lateness")
+    ]  # how far behind the latest row another may still be taken in
+    series_by_delay: Annotated[bool, Saved("series_by_delay")]
+    several_series: Annotated[bool, Saved("several_series")]
+    detail: Annotated[int, Saved("detail")]  # of a row's identity
 
     @property
     def delays_vary(self) -> bool:

@@ -28,5 +28,5 @@ class _Format3Predictors(Predictors):
 
 
 class Format3Errors(RecentErrors):
-    key = "format_3_remembered"
+    key = "format_3_recent_errors"
     predictors = _Format3Predictors

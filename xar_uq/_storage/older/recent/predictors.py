@@ -10,7 +10,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array, looked_up
 from xar_uq._maths.in_time.decay import Reading, Sums, decay
-from xar_uq._stages.recent.watched import Watched, cells_of, columns_of
+from xar_uq._stages.recent.predictors import Watched, cells_of, columns_of
 from xar_uq._storage.older.recent.events import Scales
 from xar_uq._storage.older.recent.memory import Recall
 

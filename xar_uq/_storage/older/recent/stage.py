@@ -1,13 +1,14 @@
 """Shift and scale the static forecast by what the errors known in time say."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array, joined, picked
-from xar_uq._maths.resampling.hashing import combined
+from xar_uq._base.fields import Saved
+from xar_uq._maths.hashing import combined
 from xar_uq._stages.recent.contract import (
     Adjusted,
     Counts,
@@ -19,7 +20,7 @@ from xar_uq._stages.recent.contract import (
 )
 from xar_uq._stages.recent.estimates import product
 from xar_uq._stages.recent.memory import Memory
-from xar_uq._stages.recent.watched import Watched
+from xar_uq._stages.recent.predictors import Watched
 from xar_uq._storage.older.recent.drift import Drift
 from xar_uq._storage.older.recent.events import (
     LEVELS_OF_DETAIL,
@@ -30,30 +31,27 @@ from xar_uq._storage.older.recent.events import (
 )
 from xar_uq._storage.older.recent.memory import Recall, cutoffs_of
 from xar_uq._storage.older.recent.predictors import Predictors
-from xar_uq._training.recipe import Recipe
-from xar_uq._training.stage import HeldOut
 
 _LOG_SCALE_RANGE = -5.0, 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Format2Errors(Remembering):
-    key, last_update = "recent", None
+    key = "format_2_recent_errors"
+    last_update = None
     after_a_stray = (
         "The updated model will take in no errors from long before them. If their time is wrong, "
         "drop them and update the earlier model again."
     )
 
-    watched: list[int]  # places among the inputs
-    scales: Scales
-    estimates: dict[str, Any]
-    memory: Memory[Events]
-    fitted_until: float
+    watched: Annotated[
+        list[int], Saved("watched_inputs", "watched", index_of="input")
+    ]  # places among the inputs
+    scales: Annotated[Scales, Saved("scales")]
+    estimates: Annotated[dict[str, Any], Saved("estimates")]
+    memory: Annotated[Memory[Events], Saved("memory")]
+    fitted_until: Annotated[float, Saved("fitted_until")]
     notice: Notice | None = None
-
-    @classmethod
-    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        raise TypeError("This stage is only ever read from a file.")
 
     @property
     def latest(self) -> float:
@@ -108,18 +106,6 @@ class Format2Errors(Remembering):
         )
         intake = Intake(Counts(), times, old_times)
         return Taken(recall.remembered() if new.any() else memory, adjusted, intake)
-
-    def to_record(self) -> Any:
-        parts = {"scales": vars(self.scales), "memory": self.memory.to_record()}
-        return vars(self) | parts | {"notice": None}
-
-    @classmethod
-    def from_record(cls, record: Any) -> Self:
-        parts = {
-            "scales": Scales(**record["scales"]),
-            "memory": Memory.from_record(record["memory"], Events),
-        }
-        return cls(**(record | parts))
 
     def _identified(self, events: Events) -> Events:
         if self.scales.series_by_delay:

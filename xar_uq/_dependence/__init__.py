@@ -1,0 +1,1 @@
+"""How errors move together: a Gaussian copula, learned from a fitted model's held-out errors."""

@@ -1,1 +1,0 @@
-"""Blocks and folds of time, and random numbers that no chunking changes."""

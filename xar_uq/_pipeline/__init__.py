@@ -1,1 +1,0 @@
-"""Take rows through the stages, to learn and to replay. It knows no stage by name."""

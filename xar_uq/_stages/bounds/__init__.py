@@ -1,0 +1,1 @@
+"""Bounds on the observations: those that they reach, and those that they do not."""

@@ -1,1 +1,0 @@
-"""How errors move together: a Gaussian copula over time and series, for all groups at once."""

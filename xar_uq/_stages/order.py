@@ -1,0 +1,49 @@
+"""The stages of a fit. They are learned in this order, and a forecast goes through them in it."""
+
+from xar_uq._stages.bounds.censoring import Censoring
+from xar_uq._stages.bounds.chance import BoundChance
+from xar_uq._stages.bounds.truncation import Truncation
+from xar_uq._stages.centre import Centre
+from xar_uq._stages.contract.kinds import Stage
+from xar_uq._stages.extrapolation import Extrapolation
+from xar_uq._stages.far_tail import FarTail
+from xar_uq._stages.missing_inputs.stage import MissingInputs
+from xar_uq._stages.outlook import Outlook
+from xar_uq._stages.point_masses import PointMassChance, PointMassValues
+from xar_uq._stages.recent.stage import RecentErrors
+from xar_uq._stages.rounding import Rounding, SheppardCorrection
+from xar_uq._stages.series_effects.line import SharedLine
+from xar_uq._stages.series_effects.offsets import LeftOffsets, SureOffsets
+from xar_uq._stages.series_effects.spread import LocalSpread
+from xar_uq._stages.shape.indices import Skew, Tails
+from xar_uq._stages.shape.stage import Shape
+from xar_uq._stages.sigma import Sigma
+from xar_uq._stages.support.stage import Support
+
+STAGES: tuple[type[Stage], ...] = (
+    Support,  # where there were training data
+    # Steps and wrappers give each row its parameters.
+    PointMassChance,  # of an error that repeats exactly
+    SureOffsets,  # each series' own part of the centre, if its rows leave no doubt
+    SharedLine,
+    Centre,
+    LeftOffsets,  # or else as far as the centre leaves one
+    Sigma,
+    Skew,  # these two order the rows, for Shape
+    Tails,
+    Extrapolation,  # wraps all of the above, beyond the training range
+    Outlook,  # where there were no data
+    MissingInputs,  # wraps all of the above, for rows that lack an input
+    LocalSpread,
+    # A filter changes the parameters by the errors so far.
+    RecentErrors,
+    # Links turn a Gaussian with those parameters into the forecast.
+    Shape,
+    SheppardCorrection,
+    PointMassValues,
+    Censoring,
+    BoundChance,
+    Truncation,
+    FarTail,
+    Rounding,
+)

@@ -1,1 +1,0 @@
-"""What every stage is given, and what it must be able to do."""
