@@ -19,6 +19,7 @@ from tests.benchmarks import (
     speed,
     storms,
     verdicts,
+    withheld,
 )
 
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
@@ -35,6 +36,8 @@ SECTIONS = {
     "calibrate": calibrated.skill,
     "ensembles": calibrated.ensembles,
     "seeds": calibrated.seeds,
+    "withheld": withheld.inputs,
+    "withheld-cost": withheld.cost,
     "local": local.skill,
     "local-cost": local.cost,
     "real-verdicts": verdicts.real,

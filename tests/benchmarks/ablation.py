@@ -36,6 +36,10 @@ def set_to(target, value, suites=ALL_FITS):
     return Switch(target, lambda _: value, suites)
 
 
+def without_stage(name, suites=("calibrate",)):
+    return set_to(f"{STAGES}{name}.is_wanted", lambda recipe: False, suites)
+
+
 def without_terms(method):
     """The terms are kept, as zeros."""
 
@@ -77,7 +81,11 @@ SWITCHES = {
     "centre: a second fit for extremes": set_to(
         STAGES + "centre._best", lambda _, fits: fits[0], STORMS
     ),
-    "trend": set_to(STAGES + "extrapolation.Extrapolation.is_wanted", lambda recipe: False, STORMS),
+    "climatology": without_stage("series_effects.climatology.ClimatologyBlend"),
+    "network mean": without_stage("series_effects.network_mean.NetworkMean"),
+    "series scale": without_stage("series_effects.scale.SeriesScale"),
+    "fit's uncertainty": without_stage("uncertainty.FitUncertainty"),
+    "trend": without_stage("extrapolation.Extrapolation", STORMS),
     "trend: its doubt": set_to(STAGES + "extrapolation._DOUBT", 0, STORMS),
     "trend: ridge on bends": set_to(STAGES + "extrapolation._RIDGE_ON_BENDS", 0, STORMS),
     "recent: similar inputs": without_terms("_similar_inputs"),

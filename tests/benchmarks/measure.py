@@ -2,11 +2,13 @@
 
 import functools
 import multiprocessing
+import os
 import re
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import xar_uq
 from tests import real_data
@@ -37,6 +39,15 @@ def peak_megabytes() -> float:
 def in_fresh_process(function: Callable, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def in_processes(function: Callable, *arguments: Iterable) -> list:
+    """Map a function over a process for each core, with one thread in each."""
+    with (
+        mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
+        ProcessPoolExecutor(None, multiprocessing.get_context("spawn")) as pool,
+    ):
+        return list(pool.map(function, *arguments))
 
 
 printed: list[tuple[str, str]] = []  # each table so far, after what its marker adds to the section

@@ -9,13 +9,10 @@ No test year is read. Scores are cached by version, so a baseline is fitted only
 import argparse
 import contextlib
 import itertools
-import multiprocessing
 import os
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import scipy
@@ -167,11 +164,7 @@ def _score_case(versions, suite, case):
 def score(versions, suite):
     """Each version's skills as (case, split, seed, CRPS and tail), fitting what is not cached."""
     cases = CASES[suite]
-    with (
-        mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
-        ProcessPoolExecutor(None, multiprocessing.get_context("spawn")) as pool,
-    ):
-        list(pool.map(_score_case, itertools.repeat(versions), itertools.repeat(suite), cases))
+    measure.in_processes(_score_case, itertools.repeat(versions), itertools.repeat(suite), cases)
     return [np.array([np.load(_path(v, suite, case)) for case in cases]) for v in versions]
 
 

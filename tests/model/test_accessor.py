@@ -77,7 +77,6 @@ def test_results_take_the_dimensions_that_the_data_have():
 
 def test_fit_and_the_accessor_take_the_options_as_they_are_declared():
     declared = {option.name: option.default for option in dataclasses.fields(Options)}
-    del declared["inflation"]  # which only calibrate sets
     ds, errors, *options = inspect.signature(xar_uq.fit).parameters.values()
     assert {option.name: option.default for option in options} == declared
     assert list(inspect.signature(xr.Dataset().aruq.fit).parameters.values()) == [errors, *options]

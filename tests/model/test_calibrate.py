@@ -335,16 +335,6 @@ def test_other_forecasts_and_models_as_rivals(model):
     assert "calibrate(" not in simulated.quick(ds, inputs="x").verify(ds, "error").summary
 
 
-def test_unsupported_points_are_wider_than_after_fit():
-    ds = additive(shift=1).pipe(lambda ds: ds.isel(time=abs(ds.x - 0.5) > 0.1))
-    model = calibrated(ds, bias=False, shape="gaussian", transform=None)
-    options = {k: v for k, v in model.options.items() if k not in ("members", "transform")}
-    plain = xar_uq.fit(ds, ds.observed - ds.forecast, **options)
-    np.testing.assert_allclose(
-        model.grid(x=[0.2, 0.5]).sigma / plain.grid(x=[0.2, 0.5]).sigma, [1, 1.12]
-    )
-
-
 def test_plots_need_no_names_and_use_a_logarithmic_axis(model):
     new = flux(300, seed=1)
     band, *_ = xar_uq.plot.timeseries(model.predict(new), new.observed)

@@ -9,6 +9,8 @@ from xar_uq._base.arrays import Array
 
 FOLDS = 6  # each network sees five sixths of the rows
 BLOCKS = 24  # long enough to be nearly independent, and enough for a standard error
+_DRAWS = 400  # settle a share to about 0.02
+_SHORTFALL = 0.6
 
 
 def can_be_blocked(counts: Array) -> bool:
@@ -62,3 +64,28 @@ def mean_and_error(values: Array, blocks: Array, weights: Array) -> Estimate:
 def james_stein(estimate: float, error: float) -> float:
     """The James–Stein factor: nothing of an estimate within its error, nearly all of a sure one."""
     return max(0.0, 1 - (error / estimate) ** 2) if estimate else 0.0
+
+
+def bootstrap_shares(costs: Array) -> Array:
+    """How often each candidate has the least cost, in a Bayesian bootstrap of the blocks.
+
+    Parameters
+    ----------
+    costs : (candidate, block)
+    """
+    block_weights = np.random.default_rng(0).exponential(size=(costs.shape[1], _DRAWS))
+    return np.bincount((costs @ block_weights).argmin(axis=0), minlength=len(costs)) / _DRAWS
+
+
+def independent_episodes(values: Array, times: Array, blocks: Array, weights: Array) -> float:
+    """How many independent times the rows are worth: the effective sample size, by batch means.
+
+    All the rows of one time count as one, however many places and leads there are.
+    """
+    moments = np.append(0, (times[1:] != times[:-1]).cumsum())
+    totals, count = np.bincount(moments, weights), int(moments[-1]) + 1
+    mean, error = mean_and_error(values, blocks, weights)
+    means = np.bincount(moments, weights * values) / totals
+    estimate = float((means - mean) ** 2 @ totals) / (error**2 + 1e-300)
+    # So few blocks give a variance to a third, and a smaller shortfall may be chance.
+    return float(count if estimate > _SHORTFALL * count else max(estimate, 1.0))

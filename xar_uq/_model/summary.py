@@ -17,6 +17,7 @@ from xar_uq._model import formulas
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.context import Tracking
+from xar_uq._stages.evidence import Evidence
 from xar_uq._stages.point_masses import PointMassValues
 from xar_uq._stages.recent.contract import Remembering
 from xar_uq._stages.sigma import Sigma
@@ -150,6 +151,33 @@ def _memory_lines(stages: list[Remembering], tracking: Tracking) -> dict[str, st
     return lines
 
 
+def _evidence_lines(predictor: Predictor) -> dict[str, str]:
+    groups = [p.evidence for p in predictor.pipelines if p and p.evidence]
+    if not groups:
+        return {}
+    episodes = float(f"{np.median([group.episodes for group in groups]):.2g}")
+    text = f"about {episodes:,.0f} independent episodes"
+    lines = {"evidence": text if len(groups) == 1 else f"{text} in the median group"}
+    if not predictor.recipe.recent and (drifts := list(_drifts(groups, predictor.schema.units))):
+        lines["drift"] = f"through training, {' and '.join(drifts)}; delay= would follow that"
+    return lines
+
+
+def _drifts(groups: list[Evidence], units: str | None) -> Iterator[str]:
+    """Those that over a twentieth of the groups have, each with its greatest size."""
+    centres, spreads = [g.centre_drift for g in groups], [g.spread_drift for g in groups]
+    unit = "" if units in (None, "1") else f" {units}"
+    for changes, subject, size in (
+        (centres, "the bias", "{:.2g}"),
+        (spreads, "the errors' size", "{:.0%}"),
+    ):
+        if (count := np.count_nonzero(changes)) > len(groups) / 20:
+            greatest = max(changes, key=abs)
+            amount = size.format(abs(greatest)) + (unit if changes is centres else "")
+            where = f" at most, in {count} of {len(groups)} groups" if len(groups) > 1 else ""
+            yield f"{subject} {'rose' if greatest > 0 else 'fell'} by {amount}{where}"
+
+
 def _role_lines(roles: Roles) -> dict[str, str]:
     """One line for the variables that share a role and its evidence, or a reason to be left out."""
     used, unused = defaultdict(list), defaultdict(list)
@@ -205,6 +233,7 @@ def _lines(predictor: Predictor) -> dict[str, str]:
         + f", in {schema.units}" * (schema.units not in (None, "1")),
         **_optional_lines(predictor),
         "rows": f"{used:,} used{sampled}, {predictor.rows_seen - predictor.rows_usable:,} dropped",
+        **_evidence_lines(predictor),
         "held-out skill": f"{1 - crps / baseline:.1%} over a constant σ" + schema.target.on_scale,
         **{name if name == CHECK else f"chose {name}": why for name, why in schema.reasons.items()},
     }

@@ -1,7 +1,7 @@
 """Turn the arguments of ``fit`` into a schema and each group's training rows."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -27,8 +27,10 @@ from xar_uq._samples.inputs import selection
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.network import Network, stand_ins
+from xar_uq._samples.labels.network_means import NetworkMeans
 from xar_uq._samples.labels.selected import selection_of
 from xar_uq._samples.labels.series import Series
+from xar_uq._samples.labels.valid_times import valid_time_ranks
 from xar_uq._samples.rows import collecting, sampling, survey
 from xar_uq._samples.rows.collecting import ERRORS, FIRST_INPUT, WEIGHTS
 from xar_uq._samples.rows.survey import Survey
@@ -162,6 +164,7 @@ def _first_pass(ds: xr.Dataset, options: Options, found: Assignment, errors: Err
     weights = weights_argument(ds, options.weights, errors.array)
     labelled = roles.conformed(with_labels_of(ds, errors.array))
     ds = roles.conformed(ds)
+    layout = replace(layout, valid_ranks=valid_time_ranks(labelled, errors, layout, roles))
     taken = [*roles.having([Role.ERRORS, Role.WEIGHTS, Role.OBSERVED]), found.time_axis.variable]
     if options.inputs is None:
         taken += stated_series(ds, options.series)
@@ -217,7 +220,8 @@ def prepare(
     tracking, context = _tracked(labelled, options, first)
     target = completed(target, ds, given, options.step, source.periods)
     inputs, roles = _inputs(options, first)
-    network = _network(labelled, first, inputs) if options.local else None
+    names = [item.name for item in inputs]
+    network = _network(labelled, first, inputs, target, options) if options.local else None
     method: dict[str, Any] = options.method | {"bounds": target.censoring}
     recipe = Recipe(
         **method,
@@ -228,7 +232,9 @@ def prepare(
         levels=target.levels,
         limits=target.truncation,
         transform=target.transform,
-        inflation=options.inflation,
+        is_calibrated=observed is not None,
+        forecast_input=names.index(target.forecast) if target.forecast in names else None,
+        averaged_inputs=network.averaged_among(names) if network else (),
         groups=len(first.groups),
         day=tracking.clock.day if tracking else None,
         radial_inputs=tuple(p for p, item in enumerate(inputs) if roles[item.name] is Role.L_SHELL),
@@ -249,7 +255,8 @@ def prepare(
         ),
         target=target,
         time=options.time,
-        clock=layout.time_axis.description,
+        clock=layout.time_axis.description
+        + ("" if layout.valid_ranks is None else "; blocks are cut by valid time"),
         tracking=tracking,
         selection=selection_of(labelled, spoken_for, roles),
         terms=terms if terms and all(isinstance(name, str) for name in terms) else None,
@@ -259,7 +266,8 @@ def prepare(
     )
     arrays = [first.table.arrays[place] for place in (ERRORS, WEIGHTS, *inputs.values())]
     series = [context["series"] if tracking else network.series.read(labelled)] if network else []
-    others = Table.of([*series, *context.values()], layout.sizes).arrays
+    means = network.means.read(labelled, first.variables) if network and network.means else []
+    others = Table.of([*series, *means, *context.values()], layout.sizes).arrays
     table = Table(arrays + others, first.table.shape)
     collector = _collector(options, first, inputs, list(context), network, ample=ample)
     return TrainingData(schema, recipe, table, collector, given.cleaner.name, list(context))
@@ -281,7 +289,9 @@ def _stated(ds: xr.Dataset, options: Options, errors: Errors, found: Assignment)
     return {"weights": weights, "aperiodic": aperiodic, "series": series, "step": options.step}
 
 
-def _network(ds: xr.Dataset, first: _FirstPass, inputs: dict[Input, int]) -> Network:
+def _network(
+    ds: xr.Dataset, first: _FirstPass, inputs: dict[Input, int], target: Target, options: Options
+) -> Network:
     assert first.series is not None
     if not str(first.series):
         warn(
@@ -289,7 +299,13 @@ def _network(ds: xr.Dataset, first: _FirstPass, inputs: dict[Input, int]) -> Net
             "what tells places apart, as in series='station'. Otherwise pool their dimension."
         )
     names = [item.name for item in inputs]
-    return Network.of(ds, first.errors.array, first.layout, first.series, names)
+    network = Network.of(ds, first.errors.array, first.layout, first.series, names)
+    if not options.bias or options.backend.is_formula:
+        return network
+    numeric = [item.name for item in inputs if item.kind == "number"]
+    numeric.sort(key=lambda name: name != target.forecast)
+    candidates = {name: first.variables[name] for name in numeric}
+    return replace(network, means=NetworkMeans.of(ds, first.layout, first.series, candidates))
 
 
 def _tracked(
@@ -356,7 +372,7 @@ def _collector(
     ]
     most = budget
     if network:
-        needed.append(None)
+        needed += [None] * network.column_count
         wanted = min(_ROWS_PER_SERIES * len(network.places), _AMPLE_VALUES // (len(used) + 4))
         most = max(budget, wanted * ample)
     needed += [Cleaner(name) if name == "forecast" else None for name in context]

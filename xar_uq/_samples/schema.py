@@ -97,6 +97,8 @@ class Schema:
         numbers = self.groups.numbers_in(ds, self.dims)
         found = {dim: ds.sizes[dim] for dim in self.dims if dim in ds.dims}
         series = [self.network.read(ds, inputs)] if self.network and placed else []
+        if series and self.network and self.network.means:
+            series += self.network.means.read(ds, dict(zip(inputs, variables, strict=True)))
         for variable in (*variables, *series, numbers):
             found.update(variable.sizes)
         sizes = {dim: found[dim] for dim in (*self.dims, *found) if dim in found}
@@ -150,7 +152,7 @@ class Points:
     variables: list[xr.Variable]
     readers: list[Reader]
     template: xr.Variable
-    series: list[xr.Variable]  # one if the model has local corrections, and otherwise none
+    series: list[xr.Variable]  # with local corrections: the series, and any network means
     _logs: list[MaskLog] = field(default_factory=list)  # one per evaluation; the first warns
 
     @cached_property

@@ -163,7 +163,9 @@ class Extrapolation(Wrapper):
     def _continued(self, inner: StaticModel, inputs: InputTable, wanted: Wanted) -> Parameters:
         """The forecast at the nearest point within the range, and what changes on the way out."""
         knots, edge = self.knots, self.knots.clipped(inputs)
-        at_edge = inner.predict(edge, {*wanted, "centre", "local_shift"})
+        at_edge = inner.predict(
+            edge, {*wanted, "centre", "local_shift", "network_shift", "series_scale"}
+        )
         excess = np.array([inputs.raw(place) - edge.raw(place) for place in knots.inputs])
         excess = np.array([np.minimum(excess, 0), np.maximum(excess, 0)]) / knots.spread[:, None]
 
@@ -175,15 +177,19 @@ class Extrapolation(Wrapper):
         # A flexible learner is least sure at its edge, so the regression takes over a part.
         ramp = -np.expm1(-2 * np.abs(excess).max(axis=(0, 1)))
         terms = knots.terms(self.regressed, edge)
-        line = (self.centre_coefficients[:, None] * terms).sum(axis=0)
-        share, disagreement = self.share * ramp, line + at_edge.local_shift - at_edge.centre
-        moves = self.centre_slopes.slope[..., None] * distances(self.centre_slopes)
+        scale = at_edge.series_scale  # the regression is in units of this
+        line = scale * (self.centre_coefficients[:, None] * terms).sum(axis=0)
+        line += at_edge.local_shift + at_edge.network_shift
+        share, disagreement = self.share * ramp, line - at_edge.centre
+        moves = scale * self.centre_slopes.slope[..., None] * distances(self.centre_slopes)
         centre = at_edge.centre + share * disagreement + moves.sum(axis=(0, 1))
 
         sigma, followed = at_edge.sigma, distances(self.sigma_slopes)
-        regressed_sigma = (self.sigma_coefficients[:, None] * terms).sum(axis=0)
+        regressed_sigma = scale * (self.sigma_coefficients[:, None] * terms).sum(axis=0)
         grown = sigma + ramp * np.maximum(regressed_sigma - sigma, 0) / 2
-        grown += np.maximum((self.sigma_slopes.slope[..., None] * followed).sum(axis=(0, 1)), 0)
+        grown += scale * np.maximum(
+            (self.sigma_slopes.slope[..., None] * followed).sum(axis=(0, 1)), 0
+        )
         doubts = _DOUBT**2 * (moves**2 + sigma**2 * np.abs(followed))
         variance = grown**2 + doubts.sum(axis=(0, 1)) + share * (1 - share) * disagreement**2
         return Parameters(centre=centre, sigma=np.sqrt(variance))
@@ -215,7 +221,13 @@ def _task(held_out: HeldOut) -> _Task | None:
     regressed = [p for p in relevant if sample.table.inputs[p].width <= _MOST_CATEGORIES]
     count = sample.errors.size
     chosen = sample.on_continuous(np.arange(count))[:: 1 + count // _MOST_ROWS]
-    columns = held_out.latent_errors, known.centre, known.sigma, known.local_shift
+    sizes = (
+        held_out.latent_errors,
+        known.centre,
+        known.sigma,
+        known.local_shift + known.network_shift,
+    )
+    columns = [values / known.series_scale for values in sizes]
     picks = (
         values[chosen] if isinstance(values, np.ndarray) else np.full(chosen.size, values)
         for values in (*columns, sample.weights, sample.blocks)

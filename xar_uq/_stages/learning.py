@@ -13,6 +13,7 @@ from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.options import FEWEST_ROWS
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Observations, Sample, snapped
+from xar_uq._stages.evidence import Evidence
 from xar_uq._stages.missing_inputs.imputation import learnable
 from xar_uq._stages.order import STAGES
 from xar_uq._stages.pipeline import Pipeline
@@ -69,7 +70,9 @@ def learn(
     skills, results = Skill.of_each(recipe, held_outs), []
     for first, last, skill, refitted in zip(firsts, held_outs, skills, refits, strict=True):
         result = GroupResult(
-            pipeline=Pipeline(first.sample.table.scalings, last.stages, skill, refitted),
+            pipeline=Pipeline(
+                first.sample.table.scalings, last.stages, skill, Evidence.of(last), refitted
+            ),
             usable=first.observations.usable,
             random_folds=last.static.sample.continuous.blocks_in_time is None,
             snapshots=tuple(first.sample.snapshots),

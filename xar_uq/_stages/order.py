@@ -8,31 +8,37 @@ from xar_uq._stages.contract.kinds import Stage
 from xar_uq._stages.extrapolation import Extrapolation
 from xar_uq._stages.far_tail import FarTail
 from xar_uq._stages.missing_inputs.stage import MissingInputs
-from xar_uq._stages.outlook import Outlook
 from xar_uq._stages.point_masses import PointMassChance, PointMassValues
 from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.rounding import Rounding, SheppardCorrection
+from xar_uq._stages.series_effects.climatology import ClimatologyBlend
 from xar_uq._stages.series_effects.line import SharedLine
+from xar_uq._stages.series_effects.network_mean import NetworkMean
 from xar_uq._stages.series_effects.offsets import LeftOffsets, SureOffsets
+from xar_uq._stages.series_effects.scale import SeriesScale
 from xar_uq._stages.series_effects.spread import LocalSpread
 from xar_uq._stages.shape.indices import Skew, Tails
 from xar_uq._stages.shape.stage import Shape
 from xar_uq._stages.sigma import Sigma
 from xar_uq._stages.support.stage import Support
+from xar_uq._stages.uncertainty import FitUncertainty
 
 STAGES: tuple[type[Stage], ...] = (
     Support,  # where there were training data
     # Steps and wrappers give each row its parameters.
     PointMassChance,  # of an error that repeats exactly
+    NetworkMean,  # the slope between times, if it is not that between places
+    ClimatologyBlend,  # takes a forecast without skill back to the climatology
     SureOffsets,  # each series' own part of the centre, if its rows leave no doubt
-    SharedLine,
+    SharedLine,  # the slopes that they share, if a line does most of what a curve would
     Centre,
     LeftOffsets,  # or else as far as the centre leaves one
+    SeriesScale,
     Sigma,
     Skew,  # these two order the rows, for Shape
     Tails,
     Extrapolation,  # wraps all of the above, beyond the training range
-    Outlook,  # where there were no data
+    FitUncertainty,
     MissingInputs,  # wraps all of the above, for rows that lack an input
     LocalSpread,
     # A filter changes the parameters by the errors so far.

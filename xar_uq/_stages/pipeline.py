@@ -8,6 +8,7 @@ from xar_uq._backends.inputs.encoding import Scaling
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.contract.kinds import Filter, S, Stage, Timed, find, static_model
 from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.evidence import Evidence
 from xar_uq._stages.refits import Refits
 from xar_uq._stages.skill import Skill
 
@@ -19,6 +20,7 @@ class Pipeline:
     scalings: Sequence[Scaling]
     stages: tuple[Stage, ...]
     skill: Skill
+    evidence: Evidence | None  # None if a file did not say
     refits: Refits | None
 
     def __getitem__(self, kind: type[S]) -> S:

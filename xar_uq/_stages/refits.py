@@ -25,7 +25,7 @@ from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample
 from xar_uq._stages.missing_inputs.stage import MissingInputs
 from xar_uq._stages.series_effects.offsets import Offsets
-from xar_uq._stages.sigma import Sigma, fitted_sigmas
+from xar_uq._stages.sigma import Sigma, SigmaTask, fitted_sigmas
 
 Named = Literal["sigma", "centre"]
 
@@ -44,14 +44,13 @@ class Refits:
     @classmethod
     def of(cls, recipe: Recipe, held_out: HeldOut, in_parallel: Mapper) -> Self:
         """``held_out`` is as the stage `Sigma` has left it."""
-        residuals = held_out.sample.on_continuous(held_out.residuals)
-        sample = held_out.sample.continuous
-        sample = replace(sample, table=sample.table.copy(), snapshots=[])
+        task = SigmaTask.of(held_out)
+        sample = replace(task.sample, table=task.sample.table.copy(), snapshots=[])
         sigma = find(held_out.stages, Sigma)
         assert sigma is not None
         backend = recipe.backend.starting_from(sigma.curve.state)
         recipe, numbers = replace(recipe, backend=backend), range(recipe.refits or 0)
-        log_sigmas = in_parallel(partial(_log_sigma, recipe, sample, residuals), numbers)
+        log_sigmas = in_parallel(partial(_log_sigma, recipe, task._replace(sample=sample)), numbers)
         centres = []
         if recipe.bias and not find(held_out.stages, Offsets):
             centres = in_parallel(partial(_centre, recipe, sample), numbers)
@@ -72,7 +71,7 @@ class Refits:
         fit, recipe = model.predict(inputs, [name]), model.recipe
         if name == "sigma":
             refits = [curve.at(recipe.sigma_backend, inputs) for curve in self.log_sigmas]
-            return _scatter_and_bias(refits, np.log(fit.sigma), _SIGMA_BIAS)
+            return _scatter_and_bias(refits, np.log(fit.sigma / fit.series_scale), _SIGMA_BIAS)
         refits = [curve.at(recipe.centre_backend, inputs) for curve in self.centres]
         return _scatter_and_bias(refits, fit.centre, _CENTRE_BIAS)
 
@@ -100,8 +99,8 @@ def _reweighted(sample: Sample, number: int) -> Sample:
     return replace(sample, weights=weights / weights.sum(), seed=seed)
 
 
-def _log_sigma(recipe: Recipe, sample: Sample, residuals: Array, number: int) -> Curve:
-    ((stage, _),) = fitted_sigmas(recipe, [(_reweighted(sample, number), residuals)])
+def _log_sigma(recipe: Recipe, task: SigmaTask, number: int) -> Curve:
+    ((stage, _),) = fitted_sigmas(recipe, [task._replace(sample=_reweighted(task.sample, number))])
     return stage.curve
 
 

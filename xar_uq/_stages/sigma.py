@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -24,12 +24,30 @@ _LOG_SIGMA_RANGE = -12.0, 18.0  # a guard, within what the objective can represe
 _LOG_SIGMA_SLACK = math.log(10)  # how far σ may go beyond its training range
 
 
+class SigmaTask(NamedTuple):
+    """The rows that σ describes, with their held-out centre and their series' scale."""
+
+    sample: Sample
+    centre: Array | float
+    scale: Array | float
+
+    @classmethod
+    def of(cls, held_out: HeldOut) -> Self:
+        sample, known = held_out.sample, held_out.parameters
+        centre, scale = (
+            sample.on_continuous(np.asarray(v)) if np.ndim(v) else v
+            for v in (known.centre, known.series_scale)
+        )
+        return cls(sample.continuous, centre, scale)
+
+
 @dataclass(frozen=True, eq=False)
 class Sigma(Step):
-    """σ = exp(curve), which minimises the AR cost."""
+    """σ is the series' scale times exp(curve), which minimises the AR cost."""
 
     key = "sigma"
     is_essential = True
+    reads = ("series_scale",)
     writes = ("sigma",)
 
     curve: Annotated[Curve, Saved("log_sigma")]
@@ -37,15 +55,16 @@ class Sigma(Step):
 
     @classmethod
     def learn_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[HeldOut]:
-        tasks = [(g.sample.continuous, g.sample.on_continuous(g.residuals)) for g in groups]
+        tasks = [SigmaTask.of(group) for group in groups]
         results = []
         for group, (stage, sigma) in zip(groups, fitted_sigmas(recipe, tasks), strict=True):
             sigma = group.sample.on_all(sigma, partial(stage.at, recipe))
+            sigma = sigma * group.parameters.series_scale
             results.append(group.after(stage, group.parameters._replace(sigma=sigma)))
         return results
 
     def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
-        return parameters._replace(sigma=self.at(recipe, inputs))
+        return parameters._replace(sigma=self.at(recipe, inputs) * parameters.series_scale)
 
     def at(self, recipe: Recipe, inputs: InputTable) -> Array:
         return np.asarray(np.exp(self.curve.at(recipe.sigma_backend, inputs)))
@@ -60,21 +79,20 @@ class Sigma(Step):
         return {"cost": f"AR, with β = {ends}, the default"}
 
 
-def fitted_sigmas(
-    recipe: Recipe, given: Sequence[tuple[Sample, Array]]
-) -> list[tuple[Sigma, Array]]:
-    """For each sample and its residuals, the stage and each row's held-out σ."""
-    tasks = [(sample, _objective(recipe, sample, residuals)) for sample, residuals in given]
-    fits = zip(tasks, train_each(recipe.sigma_backend, tasks), strict=True)
-    return [_stage(objective, trained) for (_, objective), trained in fits]
+def fitted_sigmas(recipe: Recipe, tasks: Sequence[SigmaTask]) -> list[tuple[Sigma, Array]]:
+    """For each task, the stage and each row's held-out σ in its series' scale."""
+    objectives = [_objective(recipe, task) for task in tasks]
+    samples = [task.sample for task in tasks]
+    fits = train_each(recipe.sigma_backend, list(zip(samples, objectives, strict=True)))
+    return list(map(_stage, objectives, fits))
 
 
-def _objective(recipe: Recipe, sample: Sample, residuals: Array) -> SigmaObjective:
-    objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
+def _objective(recipe: Recipe, task: SigmaTask) -> SigmaObjective:
+    sample, centre, scale = task
+    objective = SigmaObjective.of((sample.errors - centre) / scale, sample.weights, recipe.beta)
     if not (sample.bounds and sample.sides.any()):
         return objective
-    bounds = sample.error_bounds.about(sample.errors - residuals)
-    return CensoredSigma.around(objective, bounds, sample.sides)
+    return CensoredSigma.around(objective, sample.error_bounds.about(centre, scale), sample.sides)
 
 
 def _stage(objective: SigmaObjective, trained: Trained) -> tuple[Sigma, Array]:

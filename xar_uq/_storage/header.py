@@ -20,6 +20,7 @@ from xar_uq._samples.context import Delay, Tracking
 from xar_uq._samples.labels.clock import Clock
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.network import Network
+from xar_uq._samples.labels.network_means import NetworkMeans
 from xar_uq._samples.labels.series import Series
 from xar_uq._samples.schema import Schema
 from xar_uq._storage.labels import decode, encode
@@ -46,6 +47,9 @@ def fields_of(schema: Schema) -> dict[str, Any]:
         "roles": _role_fields(schema.roles),
         "network": schema.network
         and [_series_fields(schema.network.series), _group_fields(schema.network.places)],
+        "network_means": to_record(means)
+        if schema.network and (means := schema.network.means)
+        else None,
     }
 
 
@@ -57,6 +61,9 @@ def schema_from(header: dict[str, Any]) -> Schema:
     if len(header["typical"]) != len(inputs):
         raise ValueError("its typical values do not match its inputs")
     network, roles = header["network"], _roles_from(header["roles"])
+    means = header["network_means"] and from_record(
+        NetworkMeans, header["network_means"], Context("network_means", {})
+    )
     return Schema(
         tuple(header["dims"]),
         _groups_from(header, roles),
@@ -66,7 +73,7 @@ def schema_from(header: dict[str, Any]) -> Schema:
         tracking=header["tracking"] and _tracking_from(header["tracking"], roles),
         target=_target_from(header["target"]),
         network=network
-        and Network(_series_from(network[0], roles), _groups_from(network[1], roles)),
+        and Network(_series_from(network[0], roles), _groups_from(network[1], roles), means),
         roles=roles,
     )
 

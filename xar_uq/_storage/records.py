@@ -29,7 +29,7 @@ _OWN_OBJECT = "It was fitted with an object, which a file cannot hold: use load(
 def _records(predictor: Predictor) -> list[Any]:
     """The header, then each group's record."""
     recipe = predictor.recipe
-    found = {"recent": recipe.recent, "stamps": recipe.stamps, "inflation": recipe.inflation}
+    found = {"recent": recipe.recent, "stamps": recipe.stamps}
     header = fields_of(predictor.schema) | {
         "backend": recipe.backend.name,
         "origin": recipe.backend.origin,
@@ -115,7 +115,10 @@ def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend
         levels=schema.target.levels,
         limits=schema.target.truncation,
         transform=schema.target.transform,
-        inflation=options["inflation"],
+        is_calibrated=schema.target.observed is not None,
+        averaged_inputs=schema.network.averaged_among([item.name for item in schema.inputs])
+        if schema.network
+        else (),
         groups=len(schema.groups),
         day=schema.tracking.clock.day if schema.tracking else None,
     )

@@ -6,6 +6,7 @@ from xar_uq._backends.inputs.encoding import Scaling
 from xar_uq._base.fields import Context, Record, Saved, from_record, to_record
 from xar_uq._stages.contract.kinds import Stage
 from xar_uq._stages.contract.recipe import Recipe
+from xar_uq._stages.evidence import Evidence
 from xar_uq._stages.order import STAGES
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.refits import Refits
@@ -20,35 +21,39 @@ class Group(NamedTuple):
 
     scalings: Annotated[list[Scaling], Saved("scalings", "input")]
     skill: Annotated[Skill, Saved("skill")]
+    evidence: Annotated[Evidence | None, Saved("evidence")]
     refits: Annotated[Refits | None, Saved("refits")]
 
 
 def record_of(pipeline: Pipeline) -> Record:
     stages = [{"stage": stage.key, **to_record(stage)} for stage in pipeline.stages]
-    group = Group(list(pipeline.scalings), pipeline.skill, pipeline.refits)
+    group = Group(list(pipeline.scalings), pipeline.skill, pipeline.evidence, pipeline.refits)
     return {"stages": stages, **to_record(group)}
 
 
 def pipeline_from(record: Record, recipe: Recipe) -> Pipeline:
     """Undo `record_of`, and raise a ValueError if anything is not as declared."""
     stages = tuple(_stage_from(fields, recipe) for fields in record["stages"])
-    keys = [stage.key for stage in stages]
     for kind in STAGES:
-        is_lacking = kind.is_essential and kind.key not in keys and kind.is_wanted(recipe)
-        if is_lacking or keys.count(kind.key) > 1:
+        count = sum(isinstance(stage, kind) for stage in stages)
+        if count > 1 or (count == 0 and kind.is_essential and kind.is_wanted(recipe)):
             raise ValueError(f"it must have the stage {kind.key!r} once")
 
     others = {name: value for name, value in record.items() if name != "stages"}
     group = from_record(Group, others, context_for("group", recipe))
     if (group.refits is None) != (recipe.refits is None):
         raise ValueError("its refits do not match its options")
-    return Pipeline(group.scalings, stages, group.skill, group.refits)
+    return Pipeline(group.scalings, stages, group.skill, group.evidence, group.refits)
 
 
 def context_for(name: str, recipe: Recipe) -> Context:
     """The lengths that the model's inputs settle."""
     features = sum(item.width for item in recipe.inputs)
-    sizes = {"input": len(recipe.inputs), "feature": features}
+    sizes = {
+        "input": len(recipe.inputs),
+        "feature": features,
+        "averaged": len(recipe.averaged_inputs),
+    }
     return Context(name, sizes, checks_trees=recipe.backend.is_ours)
 
 

@@ -60,6 +60,20 @@ def over_dims(
     return result
 
 
+def along_dim(function: Callable[..., Array], dim: Hashable, *arrays: xr.DataArray) -> xr.DataArray:
+    """Apply a function that needs the whole of one dimension, as a last axis, and keeps it."""
+    result: xr.DataArray = xr.apply_ufunc(
+        function,
+        *(array.chunk({dim: -1}) if array.chunks else array for array in arrays),
+        input_core_dims=[[dim]] * len(arrays),
+        output_core_dims=[[dim]],
+        dask="parallelized",
+        output_dtypes=[float],
+        keep_attrs=False,
+    )
+    return result
+
+
 def _on_last_axis(
     function: Callable[..., Array], axes: int, values: Array, *others: Array
 ) -> Array:

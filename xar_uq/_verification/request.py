@@ -1,6 +1,6 @@
 """The arguments of ``verify``, checked and laid out as the columns of a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,10 @@ from xar_uq._forecast.pairing import (
     layout_for,
 )
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._samples.labels.valid_times import valid_time_ranks
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import units_of
-from xar_uq._values.lookup import Names, require_dims
+from xar_uq._values.lookup import Names, require_dims, with_labels_of
 from xar_uq._values.unwrapping import plain_array, unwrapped_array
 from xar_uq._verification import rivals
 from xar_uq._verification.planning import Axes
@@ -58,6 +59,9 @@ def request_of(
     if observed is None and (predictor.recipe.minds_sign or thresholds is not None):
         check_sign(predictor, ds, errors, forecast)
     layout = layout_for(predictor, ds, errors.array, dims)
+    roles = predictor.schema.roles
+    labelled = roles.conformed(with_labels_of(ds, errors.array))
+    layout = replace(layout, valid_ranks=valid_time_ranks(labelled, errors, layout, roles))
     strata = strata_of(ds, by, errors.array, layout)
     weight_array = weights_argument(ds, weights, errors.array)
     stored: dict[Any, xr.Variable] = {

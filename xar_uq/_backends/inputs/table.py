@@ -15,7 +15,8 @@ from xar_uq._base.arrays import Array
 class InputTable:
     """``rows`` picks from the columns, which may be the user's own arrays and are never copied.
 
-    After the inputs' columns comes that of the series, if the model has local corrections.
+    After the inputs' columns comes that of the series, if the model has local corrections, and
+    then any means over the network.
     """
 
     inputs: tuple[Input, ...]
@@ -52,6 +53,16 @@ class InputTable:
         """Each row's series as a hash. Rows that do not say are of one that no fit has seen."""
         known = len(self.columns) > len(self.inputs)
         return self.raw(len(self.inputs)) if known else np.full(len(self), -1.0)
+
+    def network_mean(self, column: int) -> Array:
+        """One of the means over the network; NaN where it is not known."""
+        place = len(self.inputs) + 1 + column
+        return self.raw(place) if place < len(self.columns) else np.full(len(self), np.nan)
+
+    def of_inputs(self, places: Sequence[int]) -> "InputTable":
+        """The same rows with only some of the inputs."""
+        inputs, scalings = tuple(self.inputs[p] for p in places), [self.scalings[p] for p in places]
+        return InputTable(inputs, scalings, [self.columns[p] for p in places], self.rows)
 
     def raw(self, place: int) -> Array:
         """One input in its own units, or a category's codes."""

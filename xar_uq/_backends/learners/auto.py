@@ -15,11 +15,11 @@ from xar_uq._backends.learners.constant import Constant
 from xar_uq._backends.learners.mlp import MLP
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import alongside
+from xar_uq._maths.blocks import bootstrap_shares
 
 _BLEND_FROM_ROWS = 300  # with fewer, held-out scores are too noisy to choose by
 _SPLINE_VALUES = 40_000_000  # a larger basis would take longer than the networks
 _SHARES = np.linspace(0, 1, 5)  # the cost is flat between them
-_DRAWS = 400  # settle the mean share to about 0.02
 _SMALLEST_SHARE = 0.03  # less is not worth its time at prediction
 PARTS: dict[str, Any] = {kind.name: kind() for kind in (MLP, spline.Spline, Constant)}
 
@@ -80,8 +80,7 @@ def _best_share(training: Training, simple: Array, networks: Array) -> float:
     for share in _SHARES:
         row_costs = objective.row_costs(simple + share * (networks - simple))
         block_costs.append(np.bincount(training.blocks, row_costs * objective.weights))
-    block_weights = np.random.default_rng(0).exponential(size=(len(block_costs[0]), _DRAWS))
-    return float(_SHARES[(block_costs @ block_weights).argmin(axis=0)].mean())
+    return float(bootstrap_shares(np.array(block_costs)) @ _SHARES)
 
 
 def _favouring_networks(share: float) -> float:

@@ -20,6 +20,9 @@ class Parameters(NamedTuple):
     tie_chance: Array | float = 0.0
     gap_variance: Array | float = 0.0  # the part of σ² that is owed to missing inputs
     local_shift: Array | float = 0.0  # the part of the centre that is the series' own
+    network_shift: Array | float = 0.0  # the part that is owed to a mean over the network
+    centre_variance: Array | float = 0.0  # of that part, where the mean had to be estimated
+    series_scale: Array | float = 1.0  # the part of σ that sets series of unlike size apart
     freshness: Array | float = 0.0  # from 0 with no recent errors, to 1 with the usual amount
     skew: Array | float = 0.0  # positions from 0 to 1 in a varying shape
     tails: Array | float = 0.0

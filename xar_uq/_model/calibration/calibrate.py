@@ -23,7 +23,6 @@ from xar_uq._model.model import SigmaModel
 from xar_uq._model.summary import CHECK
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._stages.contract.options import Options
-from xar_uq._stages.outlook import INFLATION
 from xar_uq._stages.series_effects.spread import LocalSpread
 from xar_uq._stages.shape.stage import Shape
 from xar_uq._target.target import Target
@@ -83,14 +82,14 @@ def calibrate(
     >>> model.options["transform"], bool(model.predict(ds).quantile(0.001).min() > 0)
     ('log10', True)
     """
-    keywords = [field.name for field in fields(Options) if field.name != "inflation"]
+    keywords = [field.name for field in fields(Options)]
     for name in options.keys() - keywords:
         raise TypeError(*unknown("option of calibrate called", name, keywords).args)
     if transform is not None and (
         not isinstance(transform, str) or transform not in (*TRANSFORMS, "auto")
     ):
         raise unknown("choice of transform=", transform, [*TRANSFORMS, "auto", None])
-    usual = {"missing": "learn", "local": True, "inflation": INFLATION}
+    usual = {"missing": "learn", "local": True}
     checked = Options.checked(usual | options | {"dims": dims, "forecast": forecast})
     with progress.shown("Fitting σ"), single_threaded_blas:
         found = reading.read(checked_dataset(ds), observed, forecast, members, checked)

@@ -24,6 +24,7 @@ class Layout:
     sizes: dict[Hashable, int]
     kept: int
     time_axis: TimeAxis
+    valid_ranks: xr.Variable | None = None  # of an archive, whose time axis is that of issue
 
     @classmethod
     def of(cls, array: xr.DataArray, dims: Names | None, time_axis: TimeAxis) -> Self:
@@ -51,6 +52,11 @@ class Layout:
 
     def times(self, where: Where) -> Array:
         """The rank in time of each of a cell's rows in a piece."""
+        if self.valid_ranks is not None:
+            pooled = dict(zip(self.pooled_dims, where[self.kept :], strict=True))
+            part = self.valid_ranks.isel(pooled, missing_dims="ignore")
+            sizes = dict(zip(pooled, shape_of(where[self.kept :]), strict=True))
+            return part.set_dims(sizes).values.ravel()
         ranks = self.time_axis.ranks_in(where[self.kept])
         return ranks.repeat(math.prod(shape_of(where[self.kept + 1 :])))
 

@@ -15,6 +15,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._roles.role import GEOGRAPHIC, Role
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
+from xar_uq._samples.labels.network_means import NetworkMeans
 from xar_uq._samples.labels.series import Series
 from xar_uq._stages.contract.recipe import Sites
 from xar_uq._values.kinds import kind_of
@@ -31,6 +32,7 @@ _APART = 1e4  # cells, between series that differ in a label without an order
 class Network:
     series: Series
     places: Groups  # a dimension for each way in which series differ, to draw maps on
+    means: NetworkMeans | None = None
 
     @classmethod
     def of(
@@ -65,6 +67,15 @@ class Network:
         plain = {name: _plain(mark) for name, mark in marks.items()}
         plain |= _positions_in_table(ds, ordered, series)
         return cls(series, Groups(sizes, indexes | ordered, plain))
+
+    @property
+    def column_count(self) -> int:
+        """Those that it adds to a table of inputs: the series, and then each mean."""
+        return 1 + (len(self.means.inputs) if self.means else 0)
+
+    def averaged_among(self, inputs: list[str]) -> tuple[int, ...]:
+        """The positions of the inputs that have a mean over the network."""
+        return tuple(map(inputs.index, self.means.inputs)) if self.means else ()
 
     def read(self, ds: xr.Dataset, inputs: Collection[str]) -> xr.Variable:
         """Each point's series. A new lead takes the corrections of the nearest known one.

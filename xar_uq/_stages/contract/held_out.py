@@ -8,11 +8,13 @@ import numpy as np
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._maths.extremes import winsorised
 from xar_uq._stages.contract.kinds import Stage, static_model
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Observations, Sample, latent_errors, on_rows
 
 UNBROKEN_ROWS = 150_000  # bounds the time and memory of a pass through the training record
+_OUTLIER = 4.0  # σ
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,17 @@ class HeldOut:
     @property
     def residuals(self) -> Array:
         return self.sample.errors - self.parameters.centre
+
+    @property
+    def centres(self) -> Array:
+        """The centre as a value for each row."""
+        return np.broadcast_to(self.parameters.centre, self.sample.errors.shape)
+
+    @property
+    def standardised_residuals(self) -> Array:
+        """In σ, with censored ones drawn beyond their bound, and winsorised."""
+        residuals = self.latent_errors - self.parameters.centre
+        return winsorised(residuals / self.parameters.sigma, _OUTLIER)
 
     @property
     def latent_errors(self) -> Array:

@@ -120,7 +120,6 @@ class Options(Method):
     series: Any = None
     forecast: Any = None
     step: StepSize = _option("auto", _step)
-    inflation: float = 1.0  # the factor on σ at unsupported points, which no public argument sets
 
     def __post_init__(self) -> None:
         names_series = self.series is not None and not (

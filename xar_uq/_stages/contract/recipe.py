@@ -37,7 +37,9 @@ class Recipe(Method):
     day: float | None  # its length on the clock
     limits: Bounds | None = None  # that no observation reaches, on the model's scale
     transform: Transform | None = None
-    inflation: float = 1.0  # of σ where there were no training data
+    is_calibrated: bool = False  # whether the errors were taken from named observations
+    averaged_inputs: tuple[int, ...] = ()  # the places of those that have a mean over the network
+    forecast_input: int | None = None  # the forecast's place among the inputs; only while learning
     radial_inputs: tuple[int, ...] = ()  # the places of those that hold L; only while learning
     sites: Sites | None = None  # only while local corrections are learned
 
@@ -45,6 +47,11 @@ class Recipe(Method):
         """The same with a quick backend that suits few rows."""
         fits = self.inputs and 1 + sum(spline.term_counts(self.inputs)) <= spline.MOST_TERMS
         return replace(self, backend=registry.resolve("spline" if fits else "constant"))
+
+    @property
+    def is_hierarchical(self) -> bool:
+        """Whether the fit is one for forecasting, and so counts its own uncertainty."""
+        return self.is_calibrated or (self.local and self.bias)
 
     @property
     def minds_sign(self) -> bool:

@@ -15,11 +15,12 @@ from xar_uq._base.arrays import Array
 from xar_uq._stages.contract.options import FEWEST_ROWS
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Observations
-from xar_uq._stages.missing_inputs.mixture import Conditional, Mixture
+from xar_uq._stages.missing_inputs.mixture import Conditional, Mixture, Patterns
 
-_FITTED_ROWS, _ROUNDS = 8000, 15  # bound the time; each round fits the mixture again
+_FITTED_ROWS, _ROUNDS = 8000, 10  # bound the time; each round fits the mixture again
 _ENOUGH_COMPLETE = 300, 5000  # the range of a twentieth of the rows; half of them always do
-_NODES, _LEAST_SHARE = 32, 0.005  # each node is one more prediction of a row with a gap
+NODES, _LEAST_SHARE = 32, 0.005  # each node is one more prediction of a row with a gap
+_VALUES_AT_ONCE = 2_000_000
 
 
 class Imputations(NamedTuple):
@@ -86,25 +87,28 @@ def learnable(recipe: Recipe, given: Observations) -> Observations:
 def expected(mixture: Mixture, table: InputTable) -> InputTable:
     """Each gap filled with its conditional mean, or its likeliest category."""
     numbers, codes = _encoded(table)
-    for rows, missing, found in _patterns(mixture, numbers, codes):
-        numbers[np.ix_(rows, missing)] = (found.shares[..., None] * found.means).sum(axis=0)
+    for rows, patterns, found in _conditionals(mixture, numbers, codes):
+        numbers[rows[:, None], patterns.columns] = (found.shares[..., None] * found.means).sum(
+            axis=0
+        )
         for column, frequencies in zip(codes.T, mixture.frequencies, strict=True):
             column[rows] = (found.shares.T @ frequencies).argmax(axis=1)
     return _decoded(table, _Encoded(numbers, codes))
 
 
-def quadrature(mixture: Mixture, table: InputTable) -> Imputations:
+def quadrature(mixture: Mixture, table: InputTable, count: int = NODES) -> Imputations:
     """Fixed nodes in each component, so that means over them vary smoothly with the inputs."""
     numbers, codes = _encoded(table)
-    normals, uniforms = _nodes(len(mixture.shares), numbers.shape[1], codes.shape[1])
+    normals, uniforms = _nodes(count, len(mixture.shares), numbers.shape[1], codes.shape[1])
     nodes, parts = normals.shape[1], []
-    for rows, missing, found in _patterns(mixture, numbers, codes):
+    for rows, patterns, found in _conditionals(mixture, numbers, codes):
         shares = np.maximum(found.shares - _LEAST_SHARE, 0)
         component, row = (index.repeat(nodes) for index in shares.nonzero())
         node = np.arange(row.size) % nodes
-        offsets = normals[..., missing] @ found.factors.swapaxes(1, 2)
+        offsets = np.einsum("cpij,cnpj->cpni", found.factors, normals[..., patterns.distinct])
         filled = numbers[rows[row]]
-        filled[:, missing] = found.means[component, row] + offsets[component, node]
+        values = found.means[component, row] + offsets[component, patterns.of_rows[row], node]
+        np.put_along_axis(filled, patterns.columns[row], values, axis=1)
         drawn = _categories(mixture, component, uniforms[component, node])
         parts.append((rows[row], (shares / shares.sum(axis=0))[component, row], filled, drawn))
     rows, weights, numbers, codes = map(np.concatenate, zip(*parts, strict=True))
@@ -118,11 +122,12 @@ def _drawn(
 ) -> InputTable:
     numbers, codes = _encoded(table)
     numbers = np.column_stack([numbers, also])
-    for rows, missing, found in _patterns(mixture, numbers, codes):
+    for rows, patterns, found in _conditionals(mixture, numbers, codes):
         component = (found.shares.cumsum(axis=0)[:-1] < rng.random(rows.size)).sum(axis=0)
-        noise = found.factors[component] @ rng.normal(size=(rows.size, missing.sum(), 1))
-        numbers[np.ix_(rows, missing)] = (
-            found.means[component, np.arange(rows.size)] + noise[..., 0]
+        normals = rng.normal(size=(*patterns.columns.shape, 1))
+        noise = (found.factors[component, patterns.of_rows] @ normals)[..., 0]
+        numbers[rows[:, None], patterns.columns] = (
+            found.means[component, np.arange(rows.size)] + noise
         )
         codes[rows] = _categories(mixture, component, rng.random((rows.size, codes.shape[1])))
     return _decoded(table, _Encoded(numbers, codes))
@@ -138,33 +143,37 @@ def _categories(mixture: Mixture, components: Array, uniforms: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _nodes(components: int, numbers: int, categories: int) -> tuple[Array, Array]:
+def _nodes(total: int, components: int, numbers: int, categories: int) -> tuple[Array, Array]:
     """A Latin hypercube per component: normal scores of unit variance, and uniform numbers."""
-    rng, count = np.random.default_rng(0), max(4, _NODES // components)
+    rng, count = np.random.default_rng(0), max(4, total // components)
     ranks = rng.random((components, count, numbers + categories)).argsort(axis=1)
     normals = scipy.special.ndtri((np.arange(count) + 0.5) / count)
     jitter = rng.random((components, 1, categories)) if components > 1 else 0.5
     return (normals / normals.std())[ranks[..., :numbers]], (ranks[..., numbers:] + jitter) / count
 
 
-def _patterns(
+def _conditionals(
     mixture: Mixture, numbers: Array, codes: Array
-) -> Iterator[tuple[Array, Array, Conditional]]:
-    """Rows with gaps that lack the same numbers, a mask of those, and their distribution."""
+) -> Iterator[tuple[Array, Patterns, Conditional]]:
+    """Batches of rows that lack equally many numbers: which those are, and their distribution."""
     absent = np.isnan(numbers)
-    gappy = np.flatnonzero(absent.any(axis=1) | (codes < 0).any(axis=1))
-    for rows in alike(absent[gappy]):
-        for own in np.array_split(gappy[rows], 1 + rows.size // 4096):
-            yield own, absent[own[0]], mixture.conditional(numbers[own], codes[own], absent[own[0]])
+    counts = np.where(absent.any(axis=1) | (codes < 0).any(axis=1), absent.sum(axis=1), -1)
+    for count in np.unique(counts[counts >= 0]).tolist():
+        alike = np.flatnonzero(counts == count)
+        values = alike.size * len(mixture.shares) * (count**2 + numbers.shape[1])
+        for rows in np.array_split(alike, min(1 + values // _VALUES_AT_ONCE, alike.size)):
+            firsts, of_rows = distinct_rows(absent[rows])
+            patterns = Patterns(
+                absent[rows[firsts]].nonzero()[1].reshape(firsts.size, count), of_rows
+            )
+            yield rows, patterns, mixture.conditional(numbers[rows], codes[rows], patterns)
 
 
-def alike(masks: Array) -> list[Array]:
-    """The numbers of the rows of a boolean matrix, for each distinct row."""
-    if not len(masks):
-        return []
+def distinct_rows(masks: Array) -> tuple[Array, Array]:
+    """Of a boolean matrix: the first row of each kind, and each row's kind."""
     packed = np.packbits(np.pad(masks, ((0, 0), (0, 1))), axis=1).copy()
-    kinds = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
-    return np.split(kinds.argsort(kind="stable"), np.bincount(kinds).cumsum()[:-1])
+    rows = packed.view(f"V{packed.shape[1]}").ravel()
+    return np.unique(rows, return_index=True, return_inverse=True)[1:]
 
 
 def _encoded(table: InputTable) -> _Encoded:

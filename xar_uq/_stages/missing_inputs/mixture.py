@@ -18,12 +18,28 @@ _ROWS_PER_PARAMETER = 8  # sets the number of components, in place of a search o
 _LEAST_VARIANCE = 2e-3  # of standardised numbers, so that no component collapses on a tie
 
 
+class Patterns(NamedTuple):
+    """Which numbers some rows lack. Every row lacks equally many."""
+
+    distinct: Array  # (pattern, missing): columns
+    of_rows: Array  # each row's pattern
+
+    @classmethod
+    def none(cls, rows: int) -> Self:
+        return cls(np.empty((1, 0), np.intp), np.zeros(rows, np.intp))
+
+    @property
+    def columns(self) -> Array:
+        """(row, missing)."""
+        return np.asarray(self.distinct[self.of_rows])
+
+
 class Conditional(NamedTuple):
     """The distribution of some rows' missing numbers, given all that is present."""
 
-    shares: Array  # (components, rows)
-    means: Array  # (components, rows, missing)
-    factors: Array  # (components, missing, missing): Cholesky factors of the covariances
+    shares: Array  # (component, row)
+    means: Array  # (component, row, missing)
+    factors: Array  # (component, pattern, missing, missing): Cholesky factors of the covariances
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +64,7 @@ class Mixture:
         shares = np.eye(count)[scipy.cluster.vq.vq(start, seeds)[0]].T
         for _ in range(_ROUNDS if count > 1 else 0):
             mixture = cls._given(shares, numbers, codes, widths)
-            shares = mixture.conditional(numbers, codes, np.zeros(columns, bool)).shares
+            shares = mixture.conditional(numbers, codes, Patterns.none(rows)).shares
         return cls._given(shares, numbers, codes, widths)
 
     @classmethod
@@ -67,22 +83,25 @@ class Mixture:
         ]
         return cls(totals / totals.sum(), means, covariances, frequencies)
 
-    def conditional(self, numbers: Array, codes: Array, missing: Array) -> Conditional:
-        """For rows that lack the same numbers. A missing category has the code −1.
+    def conditional(self, numbers: Array, codes: Array, patterns: Patterns) -> Conditional:
+        """A missing number is NaN, and a missing category has the code −1.
 
         With the precision P, the missing part m has the covariance C = (P_mm)⁻¹ and the mean
         μ_m − C P_mo (x_o − μ_o). The density of the rest is that of the whole row at this mean,
         times √det C.
         """
-        deviations = np.where(missing, 0, numbers - self.means[:, None])
-        covariances = np.linalg.inv(self._precisions[:, missing][:, :, missing])
-        deviations[..., missing] = -deviations @ self._precisions[:, :, missing] @ covariances
-        distances = ((deviations @ self._precisions) * deviations).sum(axis=2)
-        volumes = np.linalg.slogdet(covariances).logabsdet + self._log_precisions
-        evidence = (np.log(self.shares) + volumes / 2)[:, None] - distances / 2
+        distinct, missing = patterns.distinct, patterns.columns
+        deviations = np.nan_to_num(numbers - self.means[:, None])
+        pulls = deviations @ self._precisions
+        missing_pulls = np.take_along_axis(pulls, missing[None], axis=2)
+        covariances = np.linalg.inv(self._precisions[:, distinct[:, :, None], distinct[:, None, :]])
+        shifts = -np.einsum("crij,crj->cri", covariances[:, patterns.of_rows], missing_pulls)
+        distances = (pulls * deviations).sum(axis=2) + (shifts * missing_pulls).sum(axis=2)
+        volumes = np.linalg.slogdet(covariances).logabsdet + self._log_precisions[:, None]
+        evidence = np.log(self.shares)[:, None] + (volumes[:, patterns.of_rows] - distances) / 2
         for column, frequencies in zip(codes.T, self.frequencies, strict=True):
             evidence += np.where(column < 0, 0, np.log(frequencies[:, column] + 1e-12))
-        means = (self.means[:, None] + deviations)[..., missing]
+        means = self.means[:, missing] + shifts
         shares = scipy.special.softmax(evidence, axis=0)
         return Conditional(shares, means, np.linalg.cholesky(covariances))
 

@@ -2,9 +2,11 @@
 
 The centre is the mean of the centres, and σ² the mean of σ² plus the centres' variance. That needs
 no example of the gap. But a gap may itself be a sign, as a monitor's failure is of a storm, so each
-pattern of gaps that is common in training also gets a correction from its own rows.
+pattern of gaps that is common in training also gets a shift and a factor on σ, as far as its
+independent episodes bear those out.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple
@@ -14,20 +16,20 @@ import numpy as np
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._maths import scores
-from xar_uq._maths.blocks import james_stein, mean_and_error
+from xar_uq._maths.blocks import independent_episodes, james_stein, mean_and_error
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._stages.centre import Centre
-from xar_uq._stages.contract.curve import Curve
+from xar_uq._maths.extremes import limits_of, winsorised
 from xar_uq._stages.contract.held_out import HeldOut
-from xar_uq._stages.contract.kinds import StaticModel, Wanted, Wrapper, find
+from xar_uq._stages.contract.kinds import StaticModel, Wanted, Wrapper, static_model
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import has_spread
 from xar_uq._stages.missing_inputs import imputation
+from xar_uq._stages.missing_inputs.beyond import Continuation
 from xar_uq._stages.missing_inputs.mixture import Mixture
-from xar_uq._stages.sigma import Sigma
 
-_FEWEST_ROWS = 30  # give a factor of σ to about 13 %
+_TRAINING_NODES = 8  # completions of each training row, which serves only in sums over many
+# The standard errors within which a correction is dropped. Narrowing σ needs the most evidence.
+_TO_SHIFT, _TO_WIDEN, _TO_NARROW = 2.5, 2.0, 4.0
+_SIZE_VARIANCE = 0.57  # of a Gaussian error's size, over its mean squared
 _MOST_PATTERNS, _ROWS_AT_ONCE = 8, 2048  # bound the time of fitting, and the memory of predicting
 
 
@@ -35,9 +37,8 @@ class _Correction(NamedTuple):
     """For the rows that lack at least the inputs of a pattern."""
 
     pattern: Annotated[Array, Saved("pattern", "input")]
-    centre: Annotated[Curve | None, Saved("centre")]
-    log_factor: Annotated[Curve, Saved("log_factor")]  # of σ
-    trust: Annotated[float, Saved("power")]  # to which the factor is raised
+    shift: Annotated[float, Saved("shift")]  # of the centre, in σ
+    factor: Annotated[float, Saved("factor")]  # on σ
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class MissingInputs(Wrapper):
     is_essential = True
 
     mixture: Annotated[Mixture, Saved("mixture")]
+    continuation: Annotated[Continuation | None, Saved("continuation")]
     corrections: Annotated[list[_Correction], Saved("corrections")]  # the fullest pattern last
 
     @classmethod
@@ -54,38 +56,40 @@ class MissingInputs(Wrapper):
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        stage = cls(imputation.mixture_of(held_out.sample.table, recipe.seed), [])
-        given = held_out.observations
-        absent = imputation.gaps_in(held_out.inputs_of(given))
-        gappy = np.asarray(absent.any(axis=0))
-        if not gappy.any():
+        table, observations = held_out.sample.table, held_out.observations
+        stage = cls(imputation.mixture_of(table, recipe.seed), Continuation.of(table), [])
+        inputs = held_out.inputs_of(observations)
+        is_incomplete, count = imputation.are_incomplete(inputs), len(inputs)
+        if not is_incomplete.any():
             return held_out.after(stage)
-        rows = np.flatnonzero(gappy)
-        averaged = held_out.after(stage).moved(recipe, given.subset(rows))
-        common = sorted(imputation.alike(absent.T[gappy]), key=len, reverse=True)[:_MOST_PATTERNS]
-        found = (_correction(recipe, averaged.subset(r), absent.T[gappy][r[0]]) for r in common)
-        corrections = sorted(filter(None, found), key=lambda item: item.pattern.sum())
-        imputed = held_out.sample.errors.size == gappy.size
-        known = held_out.subset(np.flatnonzero(~gappy)) if imputed else held_out
-        stage = cls(stage.mixture, corrections)
-        part = stage._corrected(recipe, held_out.inputs_of(given.subset(rows)), averaged.parameters)
-        parameters = Parameters().with_rows(
-            ~gappy, gappy.size, known.parameters, Parameters._fields
+
+        # The complete rows keep their held-out parameters, and the others get averaged ones.
+        complete, fields = np.flatnonzero(~is_incomplete), Parameters._fields
+        known = held_out.subset(complete) if len(table) == count else held_out
+        parameters = Parameters().with_rows(complete, count, known.parameters, fields)
+        inner = static_model(held_out.stages, recipe)
+        for rows, some in _batches(inputs, is_incomplete):
+            part = _averaged(inner, stage._imputations(some, _TRAINING_NODES), fields)
+            parameters = parameters.with_rows(rows, count, part, fields)
+        averaged = held_out.after(stage).moved(recipe, observations, parameters)
+        stage = replace(
+            stage, corrections=_corrections(recipe, averaged, imputation.gaps_in(inputs).T)
         )
-        parameters = parameters.with_rows(rows, gappy.size, part, Parameters._fields)
-        return held_out.after(stage).moved(recipe, given, parameters)
+        corrected = held_out.after(stage, stage.corrected(recipe, inputs, parameters))
+        return replace(corrected, sample=averaged.sample)
 
     def around(self, inner: StaticModel, inputs: InputTable, wanted: Wanted) -> Parameters:
         is_incomplete = imputation.are_incomplete(inputs)
         if not is_incomplete.any():
             return inner.predict(inputs, wanted)
         parameters, count = Parameters(), len(inputs)
+        needed = {*wanted, "sigma"} if self.corrections else wanted  # a shift is in σ
         if (complete := np.flatnonzero(~is_incomplete)).size:
             part = inner.predict(inputs.subset(complete), wanted)
             parameters = parameters.with_rows(complete, count, part, wanted)
         for rows, some in _batches(inputs, is_incomplete):
-            part = _averaged(inner, imputation.quadrature(self.mixture, some), wanted)
-            part = self._corrected(inner.recipe, some, part)
+            part = _averaged(inner, self._imputations(some), needed)
+            part = self.corrected(inner.recipe, some, part)
             parameters = parameters.with_rows(rows, count, part, wanted)
         return parameters
 
@@ -95,31 +99,39 @@ class MissingInputs(Wrapper):
         if (complete := np.flatnonzero(~is_incomplete)).size:
             means[complete] = function(inputs.subset(complete))
         for rows, some in _batches(inputs, is_incomplete):
-            imputations = imputation.quadrature(self.mixture, some)
+            imputations = self._imputations(some)
             means[rows] = imputations.mean(function(imputations.table))
         return means
 
     def completed(self, inputs: InputTable) -> InputTable:
         if not imputation.gaps_in(inputs).any():
             return inputs
-        return imputation.expected(self.mixture, inputs)
+        return self._followed(
+            inputs, imputation.expected(self.mixture, inputs), np.arange(len(inputs))
+        )
 
     @classmethod
     def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
         return {"missing inputs": "allowed; the other inputs stand in"}
 
-    def _corrected(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
-        quick, count = recipe.simplified(), len(inputs)
-        absent, waiting = imputation.gaps_in(inputs), np.ones(count, bool)
-        shifts, factors = np.zeros(count), np.ones(count)
-        for pattern, centre, log_factor, trust in reversed(self.corrections):
-            rows = np.flatnonzero(waiting & absent[pattern].all(axis=0))
-            waiting[rows] = False
-            if rows.size:
-                completed = self.completed(inputs.subset(rows))
-                factors[rows] = np.exp(trust * log_factor.at(quick.sigma_backend, completed))
-                shifts[rows] = centre.at(quick.centre_backend, completed) if centre else 0
-        return parameters.shifted(shifts)._replace(
+    def _imputations(
+        self, inputs: InputTable, nodes: int = imputation.NODES
+    ) -> imputation.Imputations:
+        imputations = imputation.quadrature(self.mixture, inputs, nodes)
+        return imputations._replace(
+            table=self._followed(inputs, imputations.table, imputations.rows)
+        )
+
+    def _followed(self, inputs: InputTable, filled: InputTable, rows: Array) -> InputTable:
+        return self.continuation.followed(inputs, filled, rows) if self.continuation else filled
+
+    def corrected(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
+        absent = imputation.gaps_in(inputs)
+        shifts, factors = np.zeros(len(inputs)), np.ones(len(inputs))
+        for pattern, shift, factor in self.corrections:
+            is_matched = absent[pattern].all(axis=0)
+            shifts[is_matched], factors[is_matched] = shift, factor
+        return parameters.shifted(shifts * parameters.sigma)._replace(
             sigma=parameters.sigma * factors, gap_variance=parameters.gap_variance * factors**2
         )
 
@@ -145,31 +157,45 @@ def _averaged(
     return means._replace(sigma=sigma, gap_variance=variance)
 
 
-def _correction(recipe: Recipe, averaged: HeldOut, pattern: Array) -> _Correction | None:
-    averaged = averaged.untied()
-    sample, simple = averaged.sample, recipe.simplified()
+def _corrections(recipe: Recipe, averaged: HeldOut, absent: Array) -> list[_Correction]:
+    """Those of the commonest patterns. ``absent`` is a (row, input) mask."""
+    sample, z = averaged.sample, averaged.standardised_residuals
+    episodes = independent_episodes(z, sample.times, sample.blocks, sample.weights)
+    episode = (sample.times.searchsorted(sample.times) * episodes / z.size).astype(int)
     residuals = averaged.latent_errors - averaged.parameters.centre
-    if residuals.size < _FEWEST_ROWS or not has_spread(residuals):
-        return None
+    z = residuals / averaged.parameters.sigma
+    is_untied = np.ones(z.size, bool) if sample.is_tied is None else ~sample.is_tied
 
-    def of(errors: Array) -> HeldOut:
-        return HeldOut(
-            averaged.observations,
-            replace(sample, errors=errors, bounds=None, point_masses=None),
-            Parameters(),
-        )
+    firsts, kinds = imputation.distinct_rows(absent)
+    counts = np.bincount(kinds, is_untied & absent.any(axis=1))
+    corrections = []
+    for kind in np.argsort(-counts, kind="stable")[:_MOST_PATTERNS]:
+        rows = np.flatnonzero((kinds == kind) & is_untied)
+        if counts[kind] and np.unique(sample.blocks[rows]).size > 1:
+            weights = sample.weights[rows] / sample.weights[rows].sum()
+            least_error = np.unique(episode[rows]).size ** -0.5
+            shift, factor = _shift_and_factor(
+                z[rows], sample.blocks[rows], weights, least_error, has_centre=recipe.bias
+            )
+            if shift or factor != 1:
+                corrections.append(_Correction(absent[firsts[kind]], shift, factor))
+    return sorted(corrections, key=lambda correction: correction.pattern.sum())
 
-    centred = Centre.learn_each(simple, [of(residuals)])[0] if recipe.bias else of(residuals)
-    z = centred.residuals / averaged.parameters.sigma
-    scaled = Sigma.learn_each(simple, [of(z)])[0]
-    gains = scores.crps(z, 1.0) - scores.crps(z, scaled.parameters.sigma)
-    gain, error = mean_and_error(gains, sample.blocks, sample.weights)
-    factor = find(scaled.stages, Sigma)
-    assert factor is not None
-    centre = find(centred.stages, Centre)
-    return _Correction(
-        pattern,
-        centre.curve if centre else None,
-        factor.curve,
-        james_stein(max(gain, 0), error),
-    )
+
+def _shift_and_factor(
+    z: Array, blocks: Array, weights: Array, least_error: float, *, has_centre: bool
+) -> tuple[float, float]:
+    """Each is shrunk by James–Stein.
+
+    A few blocks may agree by chance, so no error is taken to be below ``least_error``, which is
+    that of a mean over the rows' independent episodes.
+    """
+    z = winsorised(z, limits_of(z, weights).bulk)
+    mean, error = mean_and_error(z, blocks, weights)
+    shift = mean * james_stein(mean, _TO_SHIFT * max(error, least_error)) if has_centre else 0.0
+
+    size, error = mean_and_error(np.abs(z - shift) * math.sqrt(math.pi / 2), blocks, weights)
+    log_size = math.log(size + 1e-9)
+    log_error = max(error / (size + 1e-9), math.sqrt(_SIZE_VARIANCE) * least_error)
+    caution = _TO_WIDEN if log_size > 0 else _TO_NARROW
+    return shift, math.exp(log_size * james_stein(log_size, caution * log_error))

@@ -6,7 +6,7 @@ learned from what the pooled centre leaves, where they can do no harm.
 """
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,29 +19,57 @@ from xar_uq._maths.extremes import winsorised
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step, find, static_model
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import latent_errors
+from xar_uq._stages.contract.sample import Sample, latent_errors
 from xar_uq._stages.series_effects import shrinkage
+from xar_uq._stages.series_effects.climatology import ClimatologyBlend
 from xar_uq._stages.series_effects.pilot import pilot, with_only
-from xar_uq._stages.series_effects.record import Record, ample_sample, blocks_of, folds_in
-from xar_uq._stages.series_effects.terms import Term, promising, terms_of
+from xar_uq._stages.series_effects.record import (
+    Record,
+    ample_sample,
+    blocks_of,
+    explained_by_fixed,
+    folds_in,
+)
+from xar_uq._stages.series_effects.terms import REACH, Term, promising, terms_of
 
 _OUTLIER, _WILD = 3.0, 100.0  # mean sizes about a series' level, and σ about the pooled centre
 _PRIOR_ROWS = 10  # for a series' size, which only weighs its rows
 _MANY_SERIES, _SURE = 8, 10.0  # the second is a series' rows over those that the prior is worth
 
 
+class _Ranges(NamedTuple):
+    """A slope is followed as far from a series' mean as any series went from its own."""
+
+    means: Annotated[Array, Saved("means", "series", "term")]
+    reach: Annotated[Array, Saved("reach", "term")]
+
+    @classmethod
+    def of(cls, record: Record, terms: list[Term]) -> Self:
+        means, reach = np.zeros((record.keys.size, len(terms)), np.float32), np.zeros(len(terms))
+        for column, term in enumerate(terms):
+            centred, means[:, column] = record.centred(term.of(record.sample.table))
+            reach[column] = REACH * np.abs(centred).max()
+        return cls(means, reach)
+
+    def held(self, values: Array, codes: Array, column: int) -> Array:
+        means = self.means[codes, column]
+        return np.asarray(values.clip(means - self.reach[column], means + self.reach[column]))
+
+
 @dataclass(frozen=True, eq=False)
 class Offsets(Step):
+    """For each series, the ``coefficients`` are an offset and then a slope on each term.
+
+    ``penalty`` is the number of rows at which a series' own offset counts half.
+    """
+
     writes = ("centre", "local_shift")
 
     keys: Annotated[Array, Saved("series", "series")]  # of the series, sorted
     terms: Annotated[list[Term], Saved("terms", "term")]
-    coefficients: Annotated[
-        Array, Saved("coefficients", "series", "term + 1")
-    ]  # (series, the offset and then each term)
-    penalty: Annotated[
-        float, Saved("penalty")
-    ]  # the rows at which a series' own offset counts half
+    coefficients: Annotated[Array, Saved("coefficients", "series", "term + 1")]
+    penalty: Annotated[float, Saved("penalty")]
+    ranges: Annotated[_Ranges | None, Saved("ranges")]
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
@@ -55,7 +83,9 @@ class Offsets(Step):
         if (found := _fitted(recipe, record, terms, known)) is None:
             return held_out
         terms, (by_fold, penalty) = found
-        stage = cls(record.keys, terms, by_fold[-1].astype(np.float32), penalty)
+        stage = cls(
+            record.keys, terms, by_fold[-1].astype(np.float32), penalty, _Ranges.of(record, terms)
+        )
         folds = folds_in(held_out, blocks_of(held_out, held_out.sample))
         shift = stage._shift(held_out.sample.table, by_fold, folds)
         return held_out.after(stage, held_out.parameters.shifted(shift)._replace(local_shift=shift))
@@ -74,8 +104,11 @@ class Offsets(Step):
     def _shift(self, table: InputTable, coefficients: Array, fold: Array | int) -> Array:
         codes, known = looked_up(self.keys, table.series)
         shift = coefficients[fold, codes, 0].astype(np.float64)
-        for column, term in enumerate(self.terms, start=1):
-            shift += coefficients[fold, codes, column] * term.of(table)
+        for column, term in enumerate(self.terms):
+            values = term.of(table)
+            if self.ranges:
+                values = self.ranges.held(values, codes, column)
+            shift += coefficients[fold, codes, 1 + column] * values
         return shift * known
 
 
@@ -88,11 +121,19 @@ class SureOffsets(Offsets):
         if record.keys.size < _MANY_SERIES:
             return held_out
         terms, fixed = terms_of(record)
-        blind = with_only(record.sample, {term.place for term in terms})
-        known = pilot(recipe, held_out, blind, None)
-        levels = record.means(winsorised(blind.errors - known.centre, _WILD * known.sigma))
-        known = known._replace(centre=known.centre + _between(record, levels, fixed)[record.codes])
-        after = cls._learned(recipe, held_out, record, terms, known)
+        sample = with_only(record.sample, range(len(recipe.inputs)))
+        centre = _centre_so_far(recipe, held_out, sample)
+        if find(held_out.stages, ClimatologyBlend):
+            anomalies, _ = record.robust_anomalies(sample.errors - centre)
+            sigma = pilot(recipe, held_out, sample, sample.errors - anomalies).sigma
+            centre = centre + np.median(sample.errors - centre)
+        else:
+            blind = with_only(record.sample, {term.place for term in terms}).about(centre)
+            pooled = pilot(recipe, held_out, blind, None)
+            centre, sigma = centre + pooled.centre, pooled.sigma
+        levels = record.means(winsorised(sample.errors - centre, _WILD * sigma))
+        centre = centre + explained_by_fixed(record, levels, fixed)[record.codes]
+        after = cls._learned(recipe, held_out, record, terms, Parameters(centre, sigma))
         rows, stage = np.average(record.counts, weights=record.counts), find(after.stages, cls)
         return after if stage and rows > _SURE * stage.penalty else held_out
 
@@ -105,14 +146,16 @@ class LeftOffsets(Offsets):
         if find(held_out.stages, SureOffsets) or (record := _record(held_out)).keys.size < 2:
             return held_out
         sample = with_only(record.sample, range(len(recipe.inputs)))
-        if sample.errors.size == held_out.sample.continuous.errors.size:
-            centre = held_out.sample.on_continuous(np.asarray(held_out.parameters.centre))
-        else:
-            centre = np.asarray(
-                static_model(held_out.stages, recipe).predict(sample.table, ["centre"]).centre
-            )
-        known = pilot(recipe, held_out, sample, centre)
+        known = pilot(recipe, held_out, sample, _centre_so_far(recipe, held_out, sample))
         return cls._learned(recipe, held_out, record, terms_of(record)[0], known)
+
+
+def _centre_so_far(recipe: Recipe, held_out: HeldOut, sample: Sample) -> Array:
+    """At the rows of the held-out sample, or of a larger one."""
+    if sample.errors.size == held_out.sample.continuous.errors.size:
+        return held_out.sample.on_continuous(held_out.centres)
+    centre = static_model(held_out.stages, recipe).predict(sample.table, ["centre"]).centre
+    return np.broadcast_to(centre, sample.errors.shape)
 
 
 def _record(held_out: HeldOut) -> Record:
@@ -158,16 +201,3 @@ def _fitted(
         by_fold[..., column] /= spread
         by_fold[..., 0] -= by_fold[..., column] * mean
     return terms, found._replace(coefficients=unit * trust * by_fold)
-
-
-def _between(record: Record, levels: Array, fixed: list[Array]) -> Array:
-    """The part of the series' levels that goes with their fixed inputs, such as the height."""
-    freedom = levels.size - 1 - len(fixed)
-    if not fixed or freedom < 3:
-        return np.zeros(levels.size)
-    shares = record.counts / record.counts.sum()
-    design = np.array([values - values @ shares for values in fixed]).T
-    about, roots = levels - levels @ shares, np.sqrt(shares)
-    line = design @ np.linalg.lstsq(design * roots[:, None], about * roots, rcond=1e-6)[0]
-    by_chance = (about - line) ** 2 @ shares * len(fixed) / freedom
-    return np.asarray(line * james_stein(np.sqrt(line**2 @ shares), np.sqrt(by_chance)))

@@ -8,12 +8,14 @@ import numpy as np
 import scipy
 
 from xar_uq._base.arrays import Array, looked_up
-from xar_uq._maths.blocks import FOLDS
+from xar_uq._maths.blocks import FOLDS, james_stein
+from xar_uq._maths.extremes import winsorised
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample
 
 _NEIGHBOURS = 2, 8, 18  # on a line, a plane, and in more dimensions
+_OUTLIER, _PRIOR_ROWS = 5.0, 10  # in a series' mean size; for that size
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,22 @@ class Record:
         means = self.means(values)
         return np.nan_to_num(values - means[self.codes].astype(values.dtype)), means
 
+    def robust_anomalies(self, errors: Array) -> tuple[Array, Array]:
+        """The errors about their series' level and winsorised, with weights for least squares.
+
+        A series weighs inversely to its errors' size, so that its squares count as its CRPS does.
+        """
+        anomalies = errors - np.median(errors)
+        for _ in range(3):
+            anomalies = self.centred(anomalies)[0]
+            sizes = self.means(np.abs(anomalies))
+            sizes = (self.counts * sizes + _PRIOR_ROWS * np.median(sizes)) / (
+                self.counts + _PRIOR_ROWS
+            )
+            anomalies = winsorised(anomalies, _OUTLIER * sizes[self.codes])
+        weights = self.sample.weights / (sizes[self.codes] + 1e-9 * sizes.max() + 1e-300)
+        return anomalies, weights / weights.sum()
+
     def by_fold(self, values: Array) -> Array:
         """(folds, series) weighted sums."""
         sums = np.bincount(self._cells, self.worth * values, FOLDS * self.keys.size)
@@ -101,3 +119,16 @@ def blocks_of(held_out: HeldOut, sample: Sample) -> Array:
 def folds_in(held_out: HeldOut, blocks: Array) -> Array:
     """Each is one stretch of time, since a place's quirks in one storm or season seldom last."""
     return np.minimum(blocks * FOLDS // (held_out.sample.continuous.blocks.max() + 1), FOLDS - 1)
+
+
+def explained_by_fixed(record: Record, levels: Array, fixed: list[Array]) -> Array:
+    """The part of the series' levels that goes with their fixed inputs, such as the height."""
+    freedom = levels.size - 1 - len(fixed)
+    if not fixed or freedom < 3:
+        return np.zeros(levels.size)
+    shares = record.counts / record.counts.sum()
+    design = np.array([values - values @ shares for values in fixed]).T
+    about, roots = levels - levels @ shares, np.sqrt(shares)
+    line = design @ np.linalg.lstsq(design * roots[:, None], about * roots, rcond=1e-6)[0]
+    by_chance = (about - line) ** 2 @ shares * len(fixed) / freedom
+    return np.asarray(line * james_stein(np.sqrt(line**2 @ shares), np.sqrt(by_chance)))

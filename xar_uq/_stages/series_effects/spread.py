@@ -30,6 +30,7 @@ _LEVEL = 0.9  # of the interval that is made to hold for new series
 class LocalSpread(Step, Judge):
     key = "series_spread"
     is_essential = True
+    reads = ("series_scale",)
     writes = ("sigma", "gap_variance")
 
     keys: Annotated[Array, Saved("series", "series")]  # of the series, sorted
@@ -83,7 +84,10 @@ class LocalSpread(Step, Judge):
         codes, known = looked_up(self.keys, inputs.series)
         codes = np.where(known, codes, -1)
         factors = self.factors[codes]
-        sigma = factors * _widened(parameters.sigma, self.unknown, self.doubts[codes])
+        scale = parameters.series_scale
+        sigma = (
+            factors * scale * _widened(parameters.sigma / scale, self.unknown, self.doubts[codes])
+        )
         return parameters._replace(sigma=sigma, gap_variance=parameters.gap_variance * factors**2)
 
     def supports(self, table: InputTable) -> Array:
@@ -134,7 +138,12 @@ def _log_factors(
 def _gain(held_out: HeldOut, factors: Array, unknown: Array) -> float:
     known, weights = held_out.parameters, held_out.sample.weights
     residuals = held_out.latent_errors - known.centre
-    pooled = scores.crps(residuals + known.local_shift, _widened(known.sigma, unknown)) @ weights
+    pooled = (
+        scores.crps(
+            residuals + known.local_shift, _widened(known.sigma / known.series_scale, unknown)
+        )
+        @ weights
+    )
     return float(1 - scores.crps(residuals, known.sigma * factors) @ weights / pooled)
 
 
@@ -147,17 +156,22 @@ def _for_new(held_out: HeldOut, factors: Array, count: int) -> tuple[Array, floa
         factors = factors[~held_out.sample.is_tied]
     held_out = held_out.untied()
     weights, known = held_out.sample.weights, held_out.parameters
-    residuals, sigma = held_out.latent_errors - known.centre, np.asarray(known.sigma)
+    residuals, sigma = (
+        held_out.latent_errors - known.centre,
+        np.asarray(known.sigma / known.series_scale),
+    )
     unit, unknown = float(sigma @ weights), np.zeros(2)
     if np.ndim(known.local_shift):
         roots = np.sqrt(weights) / np.maximum(sigma / unit, 1) ** 2
         design = np.column_stack([roots, roots * (sigma / unit) ** 2])
-        unknown = scipy.optimize.nnls(design, roots * (known.local_shift / unit) ** 2)[0]
+        unknown = scipy.optimize.nnls(
+            design, roots * (known.local_shift / known.series_scale / unit) ** 2
+        )[0]
         unknown *= [unit**2, 1]
     as_new = (residuals + known.local_shift) / _widened(sigma, unknown)
     new, old = (
         float(weighted_quantiles(np.abs(z), weights, _LEVEL))
-        for z in (as_new, residuals / (sigma * factors))
+        for z in (as_new, residuals / (known.sigma * factors))
     )
     # The series in hand are measured about their own mean, which a new one has no part in.
     unknown *= (count + 1) / max(count - 1, 1)

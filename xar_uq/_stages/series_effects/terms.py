@@ -7,9 +7,13 @@ import numpy as np
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
+from xar_uq._maths.extremes import usual_range
+from xar_uq._stages.contract.sample import Sample
 from xar_uq._stages.series_effects.record import Record
 
 _MOST_SLOPES, _MOST_CATEGORIES = 12, 6
+REACH = 1.5  # a slope is followed to so many times the greatest anomaly in training
+_LEAST_VARYING = 0.02  # of a term's spread between series; with less within them, it is fixed
 _GRAM_VALUES = 6_000_000  # series × terms², which bounds the memory
 
 
@@ -27,6 +31,13 @@ class Term(NamedTuple):
         values = (np.cos, np.sin)[self.part](values) if kind == "periodic" else values
         return values.astype(np.float32)
 
+    def limits(self, sample: Sample) -> tuple[float, float]:
+        """How far a line is followed: one training range beyond each edge."""
+        if sample.table.inputs[self.place].kind != "number":
+            return -1.0, 1.0
+        low, high = usual_range(sample.sorted_inputs[self.place])
+        return 2 * low - high, 2 * high - low
+
 
 def all_terms(table: InputTable) -> list[Term]:
     widths = [item.width * (item.width <= _MOST_CATEGORIES) for item in table.inputs]
@@ -38,7 +49,7 @@ def terms_of(record: Record) -> tuple[list[Term], list[Array]]:
     varying, fixed = [], []
     for term in all_terms(record.sample.table):
         centred, means = record.centred(term.of(record.sample.table))
-        if np.abs(centred).max() > 1e-4:
+        if np.abs(centred).max() > 1e-4 and centred.std() > _LEAST_VARYING * means.std():
             varying.append(term)
         elif np.ptp(means) > 1e-4:
             fixed.append(means)

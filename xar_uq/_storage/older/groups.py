@@ -14,12 +14,20 @@ from xar_uq._stages.contract.kinds import Stage
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.rounding import Rounding, SheppardCorrection
 from xar_uq._storage.older import trees
+from xar_uq._storage.older.inflation import Format3Inflation
+from xar_uq._storage.older.missing_inputs import Format3MissingInputs
 from xar_uq._storage.older.recent.format_3 import Format3Errors
 from xar_uq._storage.older.recent.stage import Format2Errors
 from xar_uq._storage.older.tail import Format3Tail
 
 # The stages that no fit learns, and that have no equivalent today.
-RETIRED: tuple[type[Stage], ...] = (Format2Errors, Format3Errors, Format3Tail)
+RETIRED: tuple[type[Stage], ...] = (
+    Format2Errors,
+    Format3Errors,
+    Format3Tail,
+    Format3Inflation,
+    Format3MissingInputs,
+)
 
 _SKILL = "rows", "constant_sigma", "crps", "crps_constant"
 _SCALING = "origin", "knee", "centre", "spread", "low", "high", "tail"
@@ -40,6 +48,7 @@ def group(old: Record, header: Record, recipe: Recipe) -> Record:
         # Format 1 has no compressed tails.
         "scalings": [_named(_SCALING, [*row, 0.0][:7]) for row in entries.pop("scalings").tolist()],
         "skill": {name: entries.pop(name) for name in _SKILL},
+        "evidence": None,
         "refits": refits and {"log_sigmas": refits, "centres": []},
         "stages": [{"stage": key, **fields} for key, fields in _stages(entries, header, recipe)],
     }
@@ -69,9 +78,9 @@ def _stages(entries: Record, header: Record, recipe: Recipe) -> Iterator[tuple[s
     if trend := entries.pop("trend", None):
         yield "extrapolation", _extrapolation(trend)
     if outlook := entries.pop("outlook", None):
-        yield "unsupported_inflation", {"factor": outlook["widening"], "support": support}
+        yield Format3Inflation.key, {"factor": outlook["widening"], "support": support}
     if gaps := entries.pop("gaps", None):
-        yield "missing_inputs", _missing_inputs(gaps)
+        yield Format3MissingInputs.key, _missing_inputs(gaps)
     if spread := entries.pop("local_spread", None):
         yield (
             "series_spread",
@@ -129,7 +138,7 @@ def _terms(old: list[list[int]]) -> list[Record]:
 
 
 def _offsets(old: Record) -> Record:
-    return _renamed(old, keys="series") | {"terms": _terms(old["terms"])}
+    return _renamed(old, keys="series") | {"terms": _terms(old["terms"]), "ranges": None}
 
 
 def _extrapolation(old: Record) -> Record:
@@ -146,7 +155,8 @@ def _extrapolation(old: Record) -> Record:
 
 def _missing_inputs(old: Record) -> Record:
     names = "pattern", "centre", "log_factor", "power"
-    return old | {"corrections": [_named(names, item) for item in old["corrections"]]}
+    curves = [_named(names, item) for item in old["corrections"]]
+    return {"mixture": old["mixture"], "continuation": None, "corrections": [], "curves": curves}
 
 
 def _recent_errors(old: Record) -> Record:

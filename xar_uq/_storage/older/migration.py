@@ -12,7 +12,7 @@ from xar_uq._storage.older import roles
 
 def header(record: Record) -> Record:
     absent = "time", "clock", "forecast", "selection", "terms", "period", "tracking", "copula"
-    defaults: Record = dict.fromkeys([*absent, "network", "quantity"])
+    defaults: Record = dict.fromkeys([*absent, "network", "network_means", "quantity"])
     defaults |= {"turn_start": math.nan, "needs_object": False, "stated": {}, "reasons": {}}
     record = _groups(defaults | record)
     record |= {"tracking": record["tracking"] and _tracking(record["tracking"])}
@@ -25,7 +25,6 @@ def header(record: Record) -> Record:
 
 def _options(options: Record, *, joint: bool) -> Record:
     """Flags once stood for the options' own names."""
-    options = {"inflation": 1.12 if options.get("for_the_future") else 1.0} | options
     if "shape" in options:
         return options
     flags = {"recent": False, "stamps": "either", "levels": None} | options
