@@ -85,6 +85,7 @@ SWITCHES = {
     "network mean": without_stage("series_effects.network_mean.NetworkMean"),
     "series scale": without_stage("series_effects.scale.SeriesScale"),
     "fit's uncertainty": without_stage("uncertainty.FitUncertainty"),
+    "recalibration by level": without_stage("recalibration.stage.LevelRecalibration"),
     "trend": without_stage("extrapolation.Extrapolation", STORMS),
     "trend: its doubt": set_to(STAGES + "extrapolation._DOUBT", 0, STORMS),
     "trend: ridge on bends": set_to(STAGES + "extrapolation._RIDGE_ON_BENDS", 0, STORMS),

@@ -11,6 +11,23 @@ from tests.benchmarks import measure, peers
 from tests.benchmarks.real import lead
 
 _MOST_SCORED = 30_000  # rows, for the peers' hundred quantiles
+_NETWORKS = {  # the CRPS of DRN and of BQN, from a run outside this project
+    "dst": (4.435, 4.466),
+    "solar_wind": (44.84, 44.66),
+    "mass_density": (0.133, 0.1319),
+    "belt_flux": (0.1515, 0.1492),
+    "seoul": (0.8271, 0.8432),
+    "hannover": (0.8192, 0.8223),
+    "electron_density": (0.1915, 0.183),
+    "radio_flux": (16.24, 18.91),
+    "ground_field": (38.32, 38.54),
+    "wind_power": (0.0901, 0.08962),
+    "innsbruck_rain": (0.8615, 0.8681),
+    "iberia_temperature": (0.8869, 0.8896),
+    "iberia_seasonal_rain": (1.092, 1.086),
+    "magdeburg_ensemble": (0.8063, 0.8099),
+    "innsbruck_rain_ensemble": (0.8638, 0.8687),
+}
 
 
 @functools.cache
@@ -99,6 +116,24 @@ def skill():
         ),
         ("least % held in a fifth of a logarithmic forecast's range", min(fifths), "≥", 80),
         ("greatest time over one fit", max(row[-1] for row in held), "≤", 2),
+    )
+
+
+@real_data.needed
+def beside_networks():
+    rows = []
+    for case, theirs in _NETWORKS.items():
+        test = real_data.for_calibrate(case)[1]
+        forecast = _calibrated(case)[0].predict(test)
+        crps = _rows(test, forecast.crps(test.observed), real_data.for_calibrate(case)[2])[1].mean()
+        rows.append(
+            [f"`{case}`", *(f"{s:.4g}" for s in (crps, *theirs)), 100 * (1 - crps / min(theirs))]
+        )
+    measure.table(["CRPS", "`calibrate`", "DRN", "BQN", "% ahead of the better"], rows, 1)
+    leads = np.array([row[-1] for row in rows])
+    measure.targets(
+        (f"cases of {leads.size} on which it is ahead", (leads > 0).sum(), "≥", 12),
+        ("most % behind", -leads.min(), "≤", 1),
     )
 
 

@@ -205,3 +205,30 @@ def forest(x: np.ndarray, values: np.ndarray):
         for leaf in (10, 30, 100)
     }
     return grown(slice(None), min(costs, key=costs.get), 150)
+
+
+def _boosted_classifier(x: np.ndarray, events: np.ndarray):
+    from catboost import CatBoostClassifier
+
+    held = held_out(len(x))
+    model = CatBoostClassifier(
+        ROUNDS, learning_rate=0.05, thread_count=THREADS, verbose=False, allow_writing_files=False
+    )
+    labels = events.astype(int)
+    model.fit(
+        x[~held], labels[~held], eval_set=(x[held], labels[held]), early_stopping_rounds=PATIENCE
+    )
+    return lambda new: model.predict_proba(new)[:, 1]
+
+
+def _logistic_classifier(x: np.ndarray, events: np.ndarray):
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import QuantileTransformer
+
+    scores = QuantileTransformer(output_distribution="normal", random_state=0)
+    model = make_pipeline(scores, LogisticRegression(max_iter=1000)).fit(x, events)
+    return lambda new: model.predict_proba(new)[:, 1]
+
+
+CLASSIFIERS = _boosted_classifier, _logistic_classifier

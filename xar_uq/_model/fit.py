@@ -170,6 +170,8 @@ def fitted(
     target: Target,
     options: Options,
     roles: Assignment | None = None,
+    *,
+    is_trial: bool = False,
 ) -> Fitted:
     """The one way to a model, whose bounds and forecast are the target's.
 
@@ -178,7 +180,7 @@ def fitted(
     """
     with single_threaded_blas:
         data = prepare(ds, errors, target, options, roles)
-        recipe, layout = data.recipe, data.collector.layout
+        recipe, layout = replace(data.recipe, is_trial=is_trial), data.collector.layout
         refits = (recipe.refits or 0) * recipe.groups
         require_memory(refits * _REFIT_BYTES, f"{refits:,} refits", "Twenty or thirty are enough.")
         unfitted = recipe.backend.unfitted_copy()

@@ -9,6 +9,7 @@ from xar_uq._stages.extrapolation import Extrapolation
 from xar_uq._stages.far_tail import FarTail
 from xar_uq._stages.missing_inputs.stage import MissingInputs
 from xar_uq._stages.point_masses import PointMassChance, PointMassValues
+from xar_uq._stages.recalibration.stage import LevelRecalibration
 from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.rounding import Rounding, SheppardCorrection
 from xar_uq._stages.series_effects.climatology import ClimatologyBlend
@@ -45,6 +46,7 @@ STAGES: tuple[type[Stage], ...] = (
     RecentErrors,
     # Links turn a Gaussian with those parameters into the forecast.
     Shape,
+    LevelRecalibration,  # lets the chances depend on the value, and not only on the error
     SheppardCorrection,
     PointMassValues,
     Censoring,

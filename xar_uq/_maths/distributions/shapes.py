@@ -42,6 +42,15 @@ def on_finest_knots(grids: Sequence[Array]) -> Array:
     return np.array([np.broadcast_to(grid, shape) for grid in grids])
 
 
+def along_axis(blend: Blend, place: Array, count: int) -> Blend:
+    """The blend in a table that has one more axis, given a position among its ``count`` nodes."""
+    below = np.clip(place, 0, count - 2).astype(int)
+    sides = (below, 1 - place + below), (below + 1, place - below)
+    return [
+        (rows * count + node, weight * share) for rows, weight in blend for node, share in sides
+    ]
+
+
 def _mixed(table: Array, blend: Blend, *column: Array) -> Array:
     def of(rows: Array) -> Array:  # one index is several times quicker than two
         return table.take(rows * table.shape[1] + column[0] if column else rows)
@@ -112,10 +121,7 @@ class Empirical:
         corners: Blend = [(groups, 1.0)]
         for count, position in zip(self.nodes, positions, strict=True):
             if count > 1:
-                place = np.nan_to_num(position) * (count - 1)
-                below = np.clip(place, 0, count - 2).astype(int)
-                sides = (below, 1 - place + below), (below + 1, place - below)
-                corners = [(r * count + n, w * share) for r, w in corners for n, share in sides]
+                corners = along_axis(corners, np.nan_to_num(position) * (count - 1), count)
         return corners
 
     def from_normal(self, normal: Array, blend: Blend) -> Array:

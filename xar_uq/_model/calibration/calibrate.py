@@ -23,6 +23,8 @@ from xar_uq._model.model import SigmaModel
 from xar_uq._model.summary import CHECK
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._stages.contract.options import Options
+from xar_uq._stages.pipeline import Pipeline
+from xar_uq._stages.recalibration.stage import LevelRecalibration
 from xar_uq._stages.series_effects.spread import LocalSpread
 from xar_uq._stages.shape.stage import Shape
 from xar_uq._target.target import Target
@@ -209,9 +211,13 @@ def _with_reasons(predictor: Predictor, reasons: dict[str, str]) -> Predictor:
         gains = f"gains {gain:.1%}" if gain > 0.0005 else "though the series hardly differ"
         reasons["local"] = f"True, {gains}"
     is_varying = "shape" in reasons and recipe.varying
-    if is_varying and all(own[Shape].table.shape[1:-1] == (1, 1) for own in fits):
+    if is_varying and not any(map(_has_a_varying_shape, fits)):
         reasons["shape"] = reasons["shape"].replace("varying", "empirical")
         recipe = replace(recipe, shape="empirical")
     pipelines = tuple(pipeline and pipeline.within(recipe) for pipeline in predictor.pipelines)
     schema = replace(predictor.schema, reasons=reasons)
     return replace(predictor, recipe=recipe, pipelines=pipelines, schema=schema)
+
+
+def _has_a_varying_shape(fit: Pipeline) -> bool:
+    return fit[Shape].table.shape[1:-1] != (1, 1) or fit.get(LevelRecalibration) is not None

@@ -81,7 +81,14 @@ class Trials:
         target = replace(target, **names, units=None, is_dated=False, point_dims=["time"])
         try:
             with silenced(), progress.muted():
-                fit = fitted(self.table, None, target, replace(self.options, **changes), self.roles)
+                fit = fitted(
+                    self.table,
+                    None,
+                    target,
+                    replace(self.options, **changes),
+                    self.roles,
+                    is_trial=True,
+                )
         except NothingToFitError:
             return None
         (stages,) = fit.predictor.pipelines
