@@ -84,6 +84,7 @@ class Accessor:
         *,
         against: SigmaModel | xr.DataArray | None = None,
         thresholds: ArrayLike | None = None,
+        below: ArrayLike | None = None,
         forecast: Hashable | xr.DataArray = None,
         weights: Hashable | xr.DataArray = None,
     ) -> xr.Dataset:
@@ -95,6 +96,7 @@ class Accessor:
             by,
             against=against,
             thresholds=thresholds,
+            below=below,
             forecast=forecast,
             weights=weights,
         )

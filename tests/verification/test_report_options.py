@@ -48,7 +48,9 @@ def test_events_match_the_scores_package(case):
         "observed_events": event.sum("time"),
     }
     for name, values in expected.items():
-        xr.testing.assert_allclose(report[name], values.transpose("station", "threshold"))
+        xr.testing.assert_allclose(
+            report[name].drop_vars("above"), values.transpose("station", "threshold")
+        )
     curve, inside = report.sel(event_bin=0.25, threshold=9), (chance >= 0.2) & (chance < 0.3)
     for name, values in ("event_frequency", event), ("event_probability", chance):
         np.testing.assert_allclose(curve[name], values.where(inside).mean("time").sel(threshold=9))

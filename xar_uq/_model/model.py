@@ -257,6 +257,7 @@ class SigmaModel:
         *,
         against: "SigmaModel | xr.DataArray | None" = None,
         thresholds: ArrayLike | None = None,
+        below: ArrayLike | None = None,
         forecast: Hashable | xr.DataArray = None,
         weights: Hashable | xr.DataArray = None,
     ) -> xr.Dataset:
@@ -279,8 +280,10 @@ class SigmaModel:
             Adds ``gain``, the fall in CRPS from that to this model, with a paired interval.
             Another model is scored on its own errors, against the same observations. An array is
             a deterministic forecast, or an ensemble with one more dimension for its members.
-        thresholds : sequence of float, optional
-            Adds scores of the event "observed above the threshold". Needs a forecast.
+        thresholds, below : sequence of float or xarray.DataArray, optional
+            Add the events "above the threshold" and "at or below it", which are scored and judged.
+            They need a forecast. A DataArray is matched to the points by label, and a dimension
+            that they lack lists several.
         forecast : str, xarray.DataArray or float, optional
             The deterministic forecast, which with the errors gives the observed values. By
             default it is the one that was named in fitting.
@@ -312,6 +315,7 @@ class SigmaModel:
             by,
             against=rival,
             thresholds=thresholds,
+            below=below,
             forecast=forecast,
             weights=weights,
         )

@@ -10,11 +10,12 @@ import scipy
 from xar_uq._base.arrays import Array
 from xar_uq._verification.statistics import tallies, unevenness
 from xar_uq._verification.statistics.blocks import Blocks
+from xar_uq._verification.statistics.episodes import Count
 from xar_uq._verification.statistics.tallies import Tallies
 from xar_uq._verification.statistics.unevenness import VARIANCE, Part, Ranges, Search
 
-FAULTS = ("biased", "overconfident", "underconfident", "heavy_tailed", "uneven")
-Remedy = Literal["centre", "spread", "shape", "skew"]
+FAULTS = ("biased", "overconfident", "underconfident", "heavy_tailed", "uneven", "events")
+Remedy = Literal["centre", "spread", "shape", "skew", "onset"]
 
 _SHIFT = 0.04  # in mean PIT, which a bias of about σ/7 causes
 _BIAS_SHARE = 1.5  # of σ, per unit of that shift; a pure bias moves both by 3.5
@@ -23,6 +24,8 @@ _BEYOND_BULK = 0.025  # beyond the 99 % interval of a Gaussian fitted to the bul
 _TAILS = {5: (0.03, 0.075), 1: (0.0, 0.025)}  # per cent: the shares that may lie beyond
 _FAR_SCORE, _FAR_SHARE, _FAR_ROWS = 4.5, 4e-4, 4  # a normal score, and how many may pass it
 _CHANCE = 0.005  # of passing a margin by luck, on one side
+_OVERALL_RATIO, _ALL_CLEAR_RATIO = 1.5, 2.0  # between the events seen and those expected
+_EVENT_CHANCE, _EVENT_HINT = 0.002, 0.01  # of such a count, shared among the events
 
 
 class Finding(NamedTuple):
@@ -50,7 +53,13 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(
-    cell: Tallies, blocks: Blocks, ranges: Ranges, edges: Array, *, few_times: bool
+    cell: Tallies,
+    blocks: Blocks,
+    ranges: Ranges,
+    edges: Array,
+    events: list[str],
+    *,
+    few_times: bool,
 ) -> Diagnosis:
     """A forecast is calibrated only if nothing looks wrong and a fault would have shown.
 
@@ -75,6 +84,7 @@ def diagnose(
         found = unevenness.search(blocks, ranges, *_parts(cell, blocks, ranges, "skew"))
         if found.place is not None and found.shown:
             findings.append(_uneven("skew", found, _place(ranges, found.place, edges)))
+    findings += _events(cell, blocks, events)
     if few_times:
         findings = [f._replace(shown=f.shown and f.fault == "overconfident") for f in findings]
     shown, hints = ([f for f in findings if f.shown == wanted] for wanted in (True, False))
@@ -193,6 +203,34 @@ def _cost(cell: Tallies, blocks: Blocks) -> Iterator[Finding]:
     if ratio > 1.1 and blocks.skill_interval(cell["crps"], cell["baseline"])[1] < -0.05:
         evidence = f"CRPS is {ratio:.2f} times that of a constant σ"
         yield Finding("underconfident", True, ratio - 1, evidence, "spread")
+
+
+def _events(cell: Tallies, blocks: Blocks, names: list[str]) -> Iterator[Finding]:
+    """Each event overall, and at the points that were given an all-clear."""
+    per_point = blocks.weights.sum() * blocks.row_share  # the weight of an effective one
+    persistence = blocks.variance(cell["shift"]) / (VARIANCE * blocks.row_share)
+    for event, name in enumerate(names):
+        points, expected, observed = (
+            cell[f"event_{sums}"][event] @ blocks.joined.T / per_point
+            for sums in ("weight", "probability", "frequency")
+        )
+        lowest = slice(tallies.COARSE_STARTS[1])
+        clear = Count.of(expected[lowest].sum(axis=0), observed[lowest].sum(axis=0), persistence)
+        overall = expected.sum(axis=0), observed.sum(axis=0)
+        is_rare = expected.sum() < points.sum() / 2  # or else its absence is what can be counted
+        due, seen = (sums if is_rare else points.sum(axis=0) - sums for sums in overall)
+        whole = Count.of(due, seen, persistence)
+        for count, tolerance, bins, place in (
+            (whole, _OVERALL_RATIO, slice(None), ""),
+            (clear, _ALL_CLEAR_RATIO, lowest, " where that chance was under 1%"),
+        ):
+            chance = count.chance * len(names)
+            if count.ratio > tolerance and chance < _EVENT_HINT:
+                seen, due = (
+                    cell[f"event_{n}"][event, bins].sum() for n in ("observed", "expected")
+                )
+                evidence = f"{seen:,.0f} values were {name}{place}, and {due:,.0f} were expected"
+                yield Finding("events", chance < _EVENT_CHANCE, -chance, evidence, "onset")
 
 
 def _parts(cell: Tallies, blocks: Blocks, ranges: Ranges, measure: str) -> tuple[Part, Part]:

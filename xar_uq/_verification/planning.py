@@ -13,7 +13,7 @@ from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.extremes import weighted_quantiles
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples.rows import survey
-from xar_uq._samples.schema import by_group
+from xar_uq._verification.point_scores import Source
 from xar_uq._verification.reading import PieceReader, Usable
 from xar_uq._verification.statistics import unevenness
 from xar_uq._verification.statistics.blocks import BLOCKS
@@ -111,6 +111,7 @@ class Planner:
     reader: PieceReader
     names: list[Any]  # of the table's columns
     axes: Axes
+    source: Source
 
     def read(self, where: Where, *arrays: Array) -> Preview:
         columns, reader = dict(zip(self.names, arrays, strict=True)), self.reader
@@ -127,9 +128,7 @@ class Planner:
 
     def finish(self, preview: Preview) -> tuple[Plan, survey.Survey]:
         sample = picked(preview.sample, np.lexsort([preview.sample.row, preview.sample.cell]))
-        sigma = np.empty(sample.row.size)
-        by_group(self._sigma, sample.group, list(sample.inputs), sigma)
-        axes, values = self.axes.ranges.axes, self.axes.values(sample, sigma)
+        axes, values = self.axes.ranges.axes, self.axes.values(sample, self.source.sigma(sample))
         plan = Plan(
             np.zeros((preview.cells, BLOCKS - 1), np.intp),
             np.zeros((preview.cells, len(axes), unevenness.EDGE_LEVELS.size)),
@@ -144,9 +143,6 @@ class Planner:
                 if axis.labels is None:
                     plan.edges[cell, place] = unevenness.edges_of(values[place][rows], weights)
         return plan, preview.survey
-
-    def _sigma(self, group: int, columns: list[Array], rows: Array | range) -> Array | float:
-        return self.axes.predictor.of_rows(["sigma"], group, columns, rows).sigma
 
     def _thinned(self, points: Usable, cells: int) -> Usable:
         """Each cell's rows of lowest priority, which are the same however they were chunked."""

@@ -9,9 +9,18 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._values.lookup import free_name
 from xar_uq._verification.diagnosis import FAULTS, Diagnosis, diagnose
+from xar_uq._verification.events import Events
 from xar_uq._verification.statistics import tallies
 from xar_uq._verification.statistics.blocks import Blocks
-from xar_uq._verification.statistics.tallies import EVENT_EDGES, LEVELS, PROBABILITIES, Tallies
+from xar_uq._verification.statistics.episodes import effective_points
+from xar_uq._verification.statistics.tallies import (
+    COARSE_STARTS,
+    EVENT_EDGES,
+    FINE_EDGES,
+    LEVELS,
+    PROBABILITIES,
+    Tallies,
+)
 from xar_uq._verification.statistics.unevenness import Ranges
 
 
@@ -23,6 +32,7 @@ class _Variable(NamedTuple):
 
 
 _CURVE, _EVENT, _EVENT_CURVE = ("probability",), ("threshold",), ("threshold", "event_bin")
+_FINE_CURVE = "threshold", "fine_bin"
 _ALWAYS = {
     "count": _Variable("points scored", if_empty=0),
     "crps": _Variable("mean CRPS", has_units=True),
@@ -41,6 +51,7 @@ _ALWAYS = {
     "coverage": _Variable("share of observations inside the central interval", ("level",)),
     "unsupported": _Variable("share of the points that have no training data nearby"),
     **{name: _Variable(f"evidence that the forecast is {name}", if_empty=False) for name in FAULTS},
+    "events": _Variable("evidence that the chances of an event are wrong", if_empty=False),
     "inconclusive": _Variable("no fault found, but too little evidence", if_empty=True),
     "verdict": _Variable("calibrated, inconclusive, or the faults found", if_empty="inconclusive"),
 }
@@ -50,13 +61,18 @@ _AGAINST = {
     "gain_high": _Variable("high end of the paired 95 % interval of the gain"),
 }
 _EVENTS = {
-    "brier": _Variable("Brier score of the event: above the threshold", _EVENT),
+    "brier": _Variable("Brier score of the event", _EVENT),
+    "log_score": _Variable("mean of minus the logarithm of the outcome's probability", _EVENT),
     "brier_skill": _Variable("Brier skill over the event's observed frequency", _EVENT),
     "expected_events": _Variable("sum of the event's probabilities", _EVENT, if_empty=0.0),
     "observed_events": _Variable("number of events", _EVENT, if_empty=0),
     "event_probability": _Variable("mean forecast probability in the bin", _EVENT_CURVE),
     "event_frequency": _Variable("observed frequency of the event in the bin", _EVENT_CURVE),
     "event_count": _Variable("points in the bin", _EVENT_CURVE, if_empty=0),
+    "fine_probability": _Variable("mean forecast probability in the bin", _FINE_CURVE),
+    "fine_frequency": _Variable("observed frequency of the event in the bin", _FINE_CURVE),
+    "fine_count": _Variable("points in the bin", _FINE_CURVE, if_empty=0),
+    "fine_effective_count": _Variable("independent points in the bin", _FINE_CURVE, if_empty=0.0),
 }
 
 
@@ -67,7 +83,9 @@ class Cell(NamedTuple):
     diagnosis: Diagnosis
 
 
-def conclude(ranges: Ranges, few_times: bool, cell: Tallies, edges: Array) -> Cell | None:
+def conclude(
+    ranges: Ranges, events: list[str], few_times: bool, cell: Tallies, edges: Array
+) -> Cell | None:
     """Everything about one cell; None if it has no points."""
     if not cell["count"]:
         return None
@@ -77,7 +95,7 @@ def conclude(ranges: Ranges, few_times: bool, cell: Tallies, edges: Array) -> Ce
     frequency = cumulative.sum(axis=0) / cumulative[:, -1].sum()
     low, high = blocks.skill_interval(cell["crps"], cell["baseline"])
     band_low, band_high = blocks.consistency_band(cumulative, PROBABILITIES)
-    diagnosis = diagnose(cell, blocks, ranges, edges, few_times=few_times)
+    diagnosis = diagnose(cell, blocks, ranges, edges, events, few_times=few_times)
     values = {
         "count": int(cell["count"]),
         "crps": cell["crps"].sum() / total,
@@ -105,8 +123,8 @@ def conclude(ranges: Ranges, few_times: bool, cell: Tallies, edges: Array) -> Ce
     if "rival" in cell:
         values["shared"] = cell["shared"].sum() / total  # for the summary
         values |= _gain(cell, blocks) if cell["rival"].any() else {}
-    if "event_count" in cell:
-        values |= _event_scores(cell)
+    if events:
+        values |= _event_scores(cell, blocks)
     return Cell(values, diagnosis)
 
 
@@ -126,23 +144,40 @@ def _gain(cell: Tallies, blocks: Blocks) -> dict[str, Any]:
     return {"gain": 1 - own.sum() / rival.sum(), "gain_low": low, "gain_high": high}
 
 
-def _event_scores(cell: Tallies) -> dict[str, Any]:
-    by_bin = cell["event_weight"]
+def _event_scores(cell: Tallies, blocks: Blocks) -> dict[str, Any]:
+    by_block = cell["event_weight"], cell["event_frequency"]
+    weight, frequency = (sums.sum(axis=-1) for sums in by_block)
+    probability, count = cell["event_probability"].sum(axis=-1), cell["event_count"].astype(int)
+    total, observed = weight.sum(axis=1), cell["event_observed"].sum(axis=1).astype(int)
+    per_point = cell["weight"].sum() * blocks.row_share  # the weight of an effective one
+
+    def coarse(sums: Array) -> Array:
+        return np.add.reduceat(sums, COARSE_STARTS, axis=1)
+
     with np.errstate(divide="ignore", invalid="ignore"):
-        brier, rate = (
-            cell[f"event_{n}"].sum(axis=1) / by_bin.sum(axis=1) for n in ("brier", "frequency")
-        )
-        observed = cell["event_observed"].sum(axis=1).astype(int)
-        varied = (observed > 0) & (observed < cell["event_count"].sum(axis=1))
+        brier, rate = cell["event_brier"].sum(axis=1) / total, frequency.sum(axis=1) / total
+        is_varied = (observed > 0) & (observed < count.sum(axis=1))
         return {
             "brier": brier,
-            "brier_skill": np.where(varied, 1 - brier / (rate * (1 - rate)), np.nan),
+            "brier_skill": np.where(is_varied, 1 - brier / (rate * (1 - rate)), np.nan),
+            "log_score": cell["event_log_score"].sum(axis=1) / total,
             "expected_events": cell["event_expected"].sum(axis=1),
             "observed_events": observed,
-            "event_probability": cell["event_probability"] / by_bin,
-            "event_frequency": cell["event_frequency"] / by_bin,
-            "event_count": cell["event_count"].astype(int),
+            "event_probability": coarse(probability) / coarse(weight),
+            "event_frequency": coarse(frequency) / coarse(weight),
+            "event_count": coarse(count),
+            "fine_probability": probability / weight,
+            "fine_frequency": frequency / weight,
+            "fine_count": count,
+            "fine_effective_count": effective_points(*(sums / per_point for sums in by_block)),
+            # These two are for the summary.
+            "clear_expected": coarse(cell["event_expected"])[:, 0],
+            "clear_observed": coarse(cell["event_observed"])[:, 0],
         }
+
+
+def _middles(edges: Array) -> Array:
+    return np.asarray((edges[:-1] + edges[1:]) / 2)
 
 
 def assemble(
@@ -153,14 +188,15 @@ def assemble(
     units: str | None,
     difference: float,
     against: bool,
-    thresholds: Array | None,
+    events: Events | None,
 ) -> xr.Dataset:
     """Label the cells' scores, which come in C order. The user's dimensions keep their names."""
     variables = _ALWAYS | (_AGAINST if against else {})
     axes = {"probability": PROBABILITIES, "level": LEVELS}
-    if thresholds is not None:
+    if events:
         variables |= _EVENTS
-        axes |= {"threshold": thresholds, "event_bin": (EVENT_EDGES[:-1] + EVENT_EDGES[1:]) / 2}
+        axes |= {"threshold": events.labels, "event_bin": _middles(EVENT_EDGES)}
+        axes |= {"fine_bin": _middles(FINE_EDGES)}
     stated = {"units": units} if units else {}
     taken = {*sizes, *coords.xindexes}
     names = {name: free_name(name, taken) for name in (*variables, *axes)}
@@ -169,8 +205,10 @@ def assemble(
         report.coords[names[name]] = (
             names[name],
             values,
-            stated if name == "threshold" and values.dtype.kind in "fiu" else {},
+            stated if name == "threshold" and events and events.are_numbers else {},
         )
+    if events:
+        report.coords[free_name("above", taken)] = names["threshold"], events.is_above
     for name, variable in variables.items():
         empty = np.full([axes[dim].size for dim in variable.dims], variable.if_empty)
         values = np.array([empty if c is None else c.values.get(name, empty) for c in cells])

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from xar_uq._chunks import reducing
@@ -48,87 +47,92 @@ def verify(
     options = options | {"forecast": None if options["forecast"] is None else forecast}
     errors, observed = target.read_errors(ds, errors)
     source = source_for(predictor, ds, errors)
-    request, plans, found = source.surveyed(
+    planned = source.surveyed(
         checked_errors(source),
-        lambda given: _plan(request_of(predictor, ds, given, dims, by, observed, **options)),
+        lambda given: plan(request_of(predictor, ds, given, dims, by, observed, **options)),
     )
-    reader, (error_column, weight_column) = request.reader, found.columns
-    census.check_weights(reader.weights.name, weight_column)
-    census.warn_of_values({reader.errors.name: error_column, reader.weights.name: weight_column})
-    warn_of_derivation(request.errors, found)
-
-    array, layout = request.errors.array, reader.layout
-    few_times = layout.time_axis.has_few_times
-    heaviest = max([weight_column.most, *weight_column.suspects])
-    reader = replace(reader, weight_unit=heaviest if heaviest > 0 else 1.0)
-    cells, difference = _score(replace(request, reader=reader), plans, few_times)
-    if not any(cells):
-        raise ValueError(
-            f"No point has both {reader.errors.name!r} and a σ, so nothing can be verified."
-        )
-
-    shape, coords = _cell_labels(array, layout, request.strata)
-    result = report.assemble(
-        cells,
-        shape,
-        coords,
-        units=target.units,
-        difference=difference,
-        against="rival" in request.predicted,
-        thresholds=request.events.labels if request.events else None,
-    )
-    known = {item.name for item in predictor.schema.inputs} | set(predictor.schema.groups.sizes)
-    foreign = [item.source for item in request.strata if item.source not in known]
-    name_of = partial(_label_of, shape, coords) if shape else None
-    summary = wording.summary(cells, name_of, predictor.recipe, foreign)
-    summary = "\n".join([summary, *(wording.events(result) if request.events else ())])
+    result, cells = scored(predictor, planned)
     # Chunked data are read once more only if something is wrong.
-    is_lazy = any(variable.chunks for variable in (array.variable, *ds.variables.values()))
+    is_lazy = any(
+        variable.chunks
+        for variable in (planned.request.rows.errors.array.variable, *ds.variables.values())
+    )
     doubtful = any(cell and cell.diagnosis.findings + cell.diagnosis.hints for cell in cells)
     if (doubtful or not is_lazy) and observed is None:
         given = options["forecast"]
         name = given if isinstance(given, str) else predictor.schema.target.forecast
-        remarks = piling.remarks(ds, request.errors, name, predictor.recipe.bounds or Bounds())
-        summary = "\n".join([summary, *remarks])
-    return result.assign_attrs(summary=summary)
+        remarks = piling.remarks(
+            ds, planned.request.rows.errors, name, predictor.recipe.bounds or Bounds()
+        )
+        result.attrs["summary"] = "\n".join([result.attrs["summary"], *remarks])
+    return result
 
 
-class _Planned(NamedTuple):
+class Planned(NamedTuple):
     request: Request
     plans: list[Plan]  # one per slab
     survey: survey.Survey  # of the errors and the weights
 
 
-def _plan(request: Request) -> _Planned:
-    planner = Planner(request.reader, list(request.stored), request.axes)
+def plan(request: Request) -> Planned:
+    """The first pass."""
+    rows = request.rows
+    planner = Planner(rows.reader, list(rows.columns), rows.axes, request.source)
     reduction = reducing.Reduction(planner.read, planner.merge, planner.finish)
-    plans, surveys = zip(*_reduce(request.stored, request.reader, reduction), strict=True)
-    return _Planned(request, list(plans), survey.merge(list(surveys)))
+    plans, surveys = zip(*_reduce(rows.columns, rows.reader, reduction), strict=True)
+    return Planned(request, list(plans), survey.merge(list(surveys)))
+
+
+def scored(predictor: Predictor, planned: Planned) -> tuple[xr.Dataset, list[report.Cell | None]]:
+    """The second pass: the report, and its cells. ``predictor`` says what advice can help."""
+    request, plans, found = planned
+    rows, reader, (error_column, weight_column) = request.rows, request.rows.reader, found.columns
+    census.check_weights(reader.weights.name, weight_column)
+    census.warn_of_values({reader.errors.name: error_column, reader.weights.name: weight_column})
+    warn_of_derivation(rows.errors, found)
+
+    heaviest = max([weight_column.most, *weight_column.suspects])
+    reader = replace(reader, weight_unit=heaviest if heaviest > 0 else 1.0)
+    cells, difference = _score(request, reader, plans)
+    if not any(cells):
+        raise ValueError(
+            f"No point has both {reader.errors.name!r} and a σ, so nothing can be verified."
+        )
+
+    shape, coords = _cell_labels(rows.errors.array, reader.layout, rows.strata)
+    result = report.assemble(
+        cells,
+        shape,
+        coords,
+        units=predictor.schema.target.units,
+        difference=difference,
+        against=request.has_rival,
+        events=request.events,
+    )
+    known = {item.name for item in predictor.schema.inputs} | set(predictor.schema.groups.sizes)
+    foreign = [item.source for item in rows.strata if item.source not in known]
+    name_of = partial(_label_of, shape, coords) if shape else None
+    lines = [wording.summary(cells, name_of, predictor.recipe, foreign)]
+    lines += wording.events(cells, request.events.names) if request.events else []
+    return result.assign_attrs(summary="\n".join(lines)), cells
 
 
 def _score(
-    request: Request, plans: list[Plan], few_times: bool
+    request: Request, reader: PieceReader, plans: list[Plan]
 ) -> tuple[list[report.Cell | None], float]:
     """The cells in C order, and the largest difference from properscoring."""
-    reader = request.reader
-    ranges = request.axes.ranges
-    columns = request.stored | request.predicted
+    ranges, columns = request.rows.axes.ranges, request.rows.columns | request.columns
     cells = reader.layout.cells * math.prod(reader.strata)
     fine = min(max(_FINE_BINS // cells // 2 * 2, _FINE_PER_CELL[0]), _FINE_PER_CELL[1])
+    events = request.events.names if request.events else []
     scorer = partial(
         Scorer,
         reader=reader,
         names=list(columns),
-        axes=request.axes,
-        constants=np.array(
-            [
-                own.skill.constant_sigma if own else np.nan
-                for own in request.axes.predictor.pipelines
-            ]
-        ),
-        sizes=Sizes(fine, int(ranges.offsets[-1])),
-        events=request.events,
-        conclude=partial(report.conclude, ranges, few_times),
+        axes=request.rows.axes,
+        source=request.source,
+        sizes=Sizes(fine, int(ranges.offsets[-1]), len(events)),
+        conclude=partial(report.conclude, ranges, events, reader.layout.time_axis.has_few_times),
     )
     scorers = (scorer(plan=plan) for plan in plans)
     reductions = [reducing.Reduction(s.read, s.merge, s.finish) for s in scorers]

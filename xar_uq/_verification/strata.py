@@ -121,11 +121,26 @@ def _strata(source: Hashable, values: xr.DataArray, grouper: Any) -> Strata:
         if times.size and (width := duration_of(getattr(grouper, "freq", ""))):
             _require_few({name: (times[-1] - times[0]) // pd.Timedelta(width)})
         encoded = copy.copy(grouper).factorize(xr.DataArray(times, [times], name=name))
-        codes = _looked_up(values, times, encoded.codes.values)
+        codes = _looked_up(values, times, _apart(name, encoded.codes).values)
         return Strata(source, encoded.unique_coord.dims[0], encoded.full_index, codes)
     encoded = _with_known_edges(copy.copy(grouper), values).factorize(values)
     dim = f"{name}_bins" if isinstance(grouper, BinGrouper) else name
-    return Strata(source, dim, encoded.full_index, xr.Variable(values.dims, encoded.codes.data))
+    return Strata(
+        source,
+        dim,
+        encoded.full_index,
+        xr.Variable(values.dims, _apart(name, encoded.codes, values.ndim).data),
+    )
+
+
+def _apart(name: Hashable, codes: xr.DataArray, ndim: int = 1) -> xr.DataArray:
+    """A grouper whose groups overlap gives its codes one more dimension."""
+    if codes.ndim > ndim:
+        raise ValueError(
+            f"The groups of {name!r} overlap, and a point can count in only one cell of a report. "
+            "Verify once for each set of groups that do not overlap."
+        )
+    return codes
 
 
 def _distinct(values: xr.DataArray, limit: float) -> pd.Index:

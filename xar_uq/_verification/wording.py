@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
-import xarray as xr
 
 from xar_uq._base.errors import listing
 from xar_uq._stages.contract.recipe import Recipe
@@ -20,6 +19,7 @@ _TITLES = {
     "underconfident": "Under-confident",
     "heavy_tailed": "Heavy-tailed",
     "uneven": "Uneven",
+    "events": "Events",
 }
 _TOO_LITTLE = "no fault was found, but the data are too few or too correlated to rule one out"
 _UNSURE = "the forecast looks wrong, but the data are too few or too correlated to be sure"
@@ -50,6 +50,10 @@ def summary(
 
 
 def _advice(finding: Finding, recipe: Recipe) -> str:
+    if finding.remedy == "onset":
+        if recipe.is_calibrated:
+            return "Refit on a record with more such events, or add an input that foretells them."
+        return "Use calibrate, whose chances can depend on the level of the value."
     if finding.remedy == "centre" and not recipe.bias:
         return "Fit with bias=True."
     if finding.remedy == "shape" and not recipe.empirical:
@@ -109,22 +113,14 @@ def _sentences(cell: Cell | None, recipe: Recipe) -> list[str]:
     return lines + _unsupported([cell])
 
 
-def events(report: xr.Dataset) -> list[str]:
-    """The verdict does not judge them, so each gets its counts, and those of its all-clear."""
-    lines = []
-    for place, threshold in enumerate(report.threshold.values[:_CELLS_DESCRIBED]):
-        own = report.isel(threshold=place)
-        name = f"{threshold:g}" if report.threshold.dtype.kind in "fiu" else threshold
-        low = own.isel(event_bin=0)
-        stated, found = (
-            (low.event_count * low[f"event_{n}"]).sum() for n in ("probability", "frequency")
-        )
-        lines.append(
-            f"Above {name}: {own.expected_events.sum():,.0f} expected and "
-            f"{own.observed_events.sum():,.0f} observed; where the chance was lowest, "
-            f"{stated:,.0f} and {found:,.0f}."
-        )
-    return lines
+def events(cells: list[Cell | None], names: list[str]) -> list[str]:
+    """Each event's counts over all the cells, and those of its all-clear."""
+    keys = "expected_events", "observed_events", "clear_expected", "clear_observed"
+    totals = np.sum([[cell.values[key] for key in keys] for cell in cells if cell], axis=0)
+    template = "{}: {:,.0f} expected and {:,.0f} observed; "
+    template += "where the chance was under 1%, {:,.0f} and {:,.0f}."
+    described = zip(names[:_CELLS_DESCRIBED], totals.T, strict=False)
+    return [template.format("A" + name[1:], *counts) for name, counts in described]
 
 
 def _unsupported(cells: list[Cell]) -> list[str]:

@@ -9,10 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.container import BarContainer
 from matplotlib.lines import Line2D
 
-from xar_uq._base.arrays import Array
 from xar_uq.plot import _style
 
-_MOST_CURVES, _FEWEST_IN_BIN = 14, 10
+MOST_CURVES = 14
 
 
 def checked_report(report: object) -> xr.Dataset:
@@ -43,7 +42,7 @@ def reliability(
     cells = []
     for name, item in named.items():
         whole = checked_report(item)
-        for index, title in _style.slices(whole, whole["count"].dims, _MOST_CURVES):
+        for index, title in _style.slices(whole, whole["count"].dims, MOST_CURVES):
             cells.append((whole.isel(index), ", ".join(filter(None, [str(name), title]))))
     ax = _style.axes(ax, (4.2, 4.0))
     ax.plot([0, 1], [0, 1], color="0.3", linewidth=0.7)
@@ -62,49 +61,6 @@ def reliability(
     below = np.fmax.reduce([0.5, *middles]) + np.fmin.reduce([0.5, *middles]) < 1
     _style.legend(ax, entries, loc="upper left" if below else "lower right")
     return lines
-
-
-def event_reliability(report: xr.Dataset, *, ax: Axes | None = None) -> list[Line2D]:
-    """Draw how often an event happened against its forecast probability, for each threshold.
-
-    The report comes from ``verify(..., thresholds=[...])``, and any cells are pooled. A larger
-    marker stands for more points; bins with under ten are merged with the next.
-    """
-    report = checked_report(report)
-    if "event_count" not in report:
-        raise ValueError("This report has no events. Verify with thresholds=[...].")
-    cells = report["count"].dims
-    if report.event_count.ndim == len(cells) + 1:  # one threshold has been selected
-        report = report.expand_dims("threshold_" if "threshold_" in report.coords else "threshold")
-    counts = report.event_count
-    pooled = report[["event_probability", "event_frequency"]].weighted(counts).mean(cells)
-    counts, ax = counts.sum(cells), _style.axes(ax, (4.2, 4.0))
-    ax.plot([0, 1], [0, 1], color="0.3", linewidth=0.7)
-    lines, entries = [], []
-    for place, (index, title) in enumerate(_style.slices(counts, counts.dims[:1], _MOST_CURVES)):
-        x, y, points = _merged(*(a.isel(index).values for a in (*pooled.values(), counts)))
-        colour, sizes = _style.COLOURS[place % 7], 5 * np.log10(points + 1) ** 2
-        lines += ax.plot(x, y, color=colour, linestyle=_style.DASHES[place % 4], linewidth=1)
-        ax.scatter(x, y, sizes, color=colour, clip_on=False, zorder=3)
-        entries.append(
-            (lines[-1], "above " + title.partition(" = ")[2] if " = " in title else title)
-        )
-    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-    _style.set_labels(ax, "forecast probability of the event", "observed frequency")
-    _style.legend(ax, entries, loc="upper left")
-    return lines
-
-
-def _merged(chances: Array, frequencies: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """Join each sparse bin to those after it, and a sparse last one to those before."""
-    numbers, current, filled = np.empty(counts.size, int), 0, 0
-    for place, count in enumerate(counts):
-        if filled >= _FEWEST_IN_BIN and counts[place:].sum() >= _FEWEST_IN_BIN:
-            current, filled = current + 1, 0
-        numbers[place], filled = current, filled + count
-    totals = np.bincount(numbers, counts)
-    x, y = (np.bincount(numbers, np.nan_to_num(v) * counts) for v in (chances, frequencies))
-    return x / np.maximum(totals, 1), y / np.maximum(totals, 1), totals
 
 
 def pit(report: xr.Dataset, *, ax: Axes | None = None) -> BarContainer:

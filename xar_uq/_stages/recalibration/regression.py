@@ -22,17 +22,18 @@ from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.distribution import score_between
 
 _KNOTS = np.array([-4.0, -2.5, -1.5, -0.6, 0.6, 1.5, 2.5, 4.0])  # of a, which beyond has a slope 1
-_SEGMENTS = np.array(
-    [-3.3, -2.3, -1.5, -0.7, 0, 0.7, 1.5, 2.3, 3.3]
-)  # of b and H, as normal scores
+# The segments of b and of H, as normal scores of the climatology.
+_SEGMENTS = np.array([-3.3, -2.3, -1.5, -0.7, 0, 0.7, 1.5, 2.3, 3.3])
+_POOLED = np.array([-np.inf, *np.arange(-2.4, 2.5, 0.4), np.inf])
 _GRID = np.arange(-7.0, 7.01, 0.25)  # the scores u at which rows are tallied
-_LEAST_SLOPE, _MOST_POOLED = 0.4, 0.25  # of a; of the climatology's probability in a segment
+_LEAST_SLOPE, _MOST_POOLED = 0.4, 0.5  # of a; of the climatology's probability in a segment
 _EMPHASIS = 0.7  # the power of the entropy; at 1, a few far misses decide the whole fit
 _STEPS = 8
 _SUREST = 1e-6  # no chance is taken to be smaller
 # For the coefficients of a, of b and of H. The penalties were chosen on forward splits.
-_COUNTS = _KNOTS.size, _SEGMENTS.size - 1, _SEGMENTS.size - 1
-_PENALTIES = np.repeat([0.03, 0.006, 0.001], _COUNTS)
+_COUNTS = _KNOTS.size, _SEGMENTS.size - 1, _POOLED.size - 1
+_PENALTIES = np.repeat([0.03, 0.006, 0.0005], _COUNTS)
+_EPISODES = 1000  # with more, the penalties fall as those of a prior do
 _LOW, _HIGH = np.repeat([[_LEAST_SLOPE - 1, 0, 0], [3, 3, _MOST_POOLED]], _COUNTS, axis=1)
 
 
@@ -82,9 +83,18 @@ class Regression:
     shares: Array
     below: Array
     above: Array
+    episodes: float
 
     @classmethod
-    def of(cls, levels: Array, normal: Array, values: Array, blocks: Array, weights: Array) -> Self:
+    def of(
+        cls,
+        levels: Array,
+        normal: Array,
+        values: Array,
+        blocks: Array,
+        weights: Array,
+        episodes: float,
+    ) -> Self:
         """``normal`` is (threshold, row): each threshold's score under each row's forecast."""
         is_below = values <= levels[1:-1, None]
         shares = is_below @ weights
@@ -103,12 +113,12 @@ class Regression:
         emphasis = entropies**-_EMPHASIS
         scaled = np.reshape(sums, shape) * emphasis[:, None] / (emphasis @ entropies)
         above, below = scaled.reshape(2, shape[1], -1)
-        return cls(levels, np.concatenate([[0], shares, [1]]), below, above)
+        return cls(levels, np.concatenate([[0], shares, [1]]), below, above, episodes)
 
     def fitted(self, blocks: Array, start: Array | None = None) -> Array:
         """The coefficients from some blocks, by Gauss–Newton steps within their bounds."""
         below, above = self.below[blocks].sum(axis=0), self.above[blocks].sum(axis=0)
-        penalties = _PENALTIES * blocks.size / len(self.below)
+        penalties = _PENALTIES * blocks.size / len(self.below) / max(1, self.episodes / _EPISODES)
 
         def cost(coefficients: Array) -> float:
             chances = self._chances(coefficients)
@@ -172,7 +182,7 @@ class Regression:
     @cached_property
     def _pool(self) -> Array:
         """(level, segment): the climatology's probability in each segment up to each level."""
-        ends = np.concatenate([[0], scipy.special.ndtr(_SEGMENTS[1:-1]), [1]])
+        ends = scipy.special.ndtr(_POOLED)
         return np.asarray(self.shares[:, None].clip(ends[:-1], ends[1:]) - ends[:-1])
 
     @cached_property

@@ -1,13 +1,14 @@
 """Sums from which a verification report is computed. They add up over chunks."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array
+from xar_uq._base.arrays import Array, joined, picked
 from xar_uq._maths import scores
 from xar_uq._verification.statistics.blocks import BLOCKS
 from xar_uq._verification.statistics.unevenness import MEASURES
@@ -15,27 +16,49 @@ from xar_uq._verification.statistics.unevenness import MEASURES
 PROBABILITIES = np.arange(101) / 100
 LEVELS = np.array([0.5, 0.68, 0.8, 0.9, 0.95, 0.99])
 EVENT_EDGES = np.array([0, 1, 5, *range(10, 100, 10), 95, 99, 100]) / 100
+_RARE = np.array([0.01, 0.03, 0.1, 0.3, 2]) / 100
+FINE_EDGES = np.union1d(EVENT_EDGES, [*_RARE, *(1 - _RARE)])  # for a logit axis
+COARSE_STARTS = FINE_EDGES.searchsorted(EVENT_EDGES[:-1])
+_LEAST_CHANCE = 1e-6  # in the log score, which one impossible event would make infinite
 _FINE_REACH = 5.0  # the fine bins are even in asinh(normal score), out to a score of 74
 
 Tallies = dict[str, Array]  # each with a report's cells along its first axis
 
 
-class Scored(NamedTuple):
-    """Scored points, along the last axis of each array."""
+class PointScores(NamedTuple):
+    """How each point's distribution did against its observation. Points lie along the last axis."""
 
-    cell: Array
-    block: Array
-    weight: Array
     normal: Array  # the normal score of the observation
-    error: Array  # observed − mu, on the model's scale
-    shown: Array  # that and σ, in the observation's units
+    sigma: Array  # on the model's scale
+    shown_error: Array  # observed − mu, in the observation's units
+    shown_sigma: Array  # likewise
     crps: Array
     baseline: Array  # the CRPS of a constant σ
     supported: Array
+    rival: Array  # one row with another forecast's CRPS, or none
+    chances: Array  # a row per event
+    outcomes: Array  # the same: 1, 0, or NaN if it is not known
+
+
+class Slots(NamedTuple):
+    """Where each point is tallied, and with what weight."""
+
+    cell: Array
+    block: Array
     bins: Array  # a row per axis along which unevenness is sought
-    rival: Array  # one row with another model's CRPS, or none
-    probabilities: Array  # a row per threshold
-    events: Array  # the same: 1, 0, or NaN where there is no deterministic forecast
+    weight: Array
+
+
+class Scored(NamedTuple):
+    slots: Slots
+    scores: PointScores
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(joined([part.slots for part in parts]), joined([part.scores for part in parts]))
+
+    def picked(self, chosen: Array | slice) -> Self:
+        return type(self)(picked(self.slots, chosen), picked(self.scores, chosen))
 
 
 @dataclass(frozen=True)
@@ -44,16 +67,18 @@ class Sizes:
 
     fine: int
     ranges: int
+    events: int
 
     @property
     def per_cell(self) -> int:
         """Roughly, the numbers in one cell's tallies."""
-        return 3 * self.fine + BLOCKS * (4 * self.ranges + 125)
+        return 3 * self.fine + BLOCKS * (4 * self.ranges + 125 + 3 * self.events * FINE_EDGES.size)
 
 
-def tally(points: Scored, cells: int, sizes: Sizes) -> Tallies:
+def tally(scored: Scored, cells: int, sizes: Sizes) -> Tallies:
     """Weighted sums: by cell and block, unless noted."""
-    cell, weight, slot = points.cell, points.weight, points.cell * BLOCKS + points.block
+    slots, points = scored
+    cell, weight, slot = slots.cell, slots.weight, slots.cell * BLOCKS + slots.block
     normal = points.normal.clip(-1e6, 1e6)
     terms = scores.Standardised(normal, 1.0)
     shift, spread = terms.erf / 2, np.abs(terms.erf) - 0.5
@@ -62,10 +87,9 @@ def tally(points: Scored, cells: int, sizes: Sizes) -> Tallies:
         "squared_weight": weight,
         "crps": points.crps,
         "baseline": points.baseline,
-        "error": points.error,
-        "shown_error": points.shown[0],
-        "squared_error": points.shown[0] ** 2,
-        "squared_sigma": points.shown[1] ** 2,
+        "shown_error": points.shown_error,
+        "squared_error": points.shown_error**2,
+        "squared_sigma": points.shown_sigma**2,
         "shift": shift,
         "squared_shift": shift**2,
         "spread": spread,
@@ -99,14 +123,14 @@ def tally(points: Scored, cells: int, sizes: Sizes) -> Tallies:
     for name, values in ("weight", weight), ("normal", weight * normal), ("squared", weight**2):
         found[f"fine_{name}"] = _sums(fine, values, cells, sizes.fine)  # by cell and fine bin
     by_block = {"weight": weight} | {name: weight * quantities[name] for name in MEASURES}
-    return found | _by_range(points, by_block, cells, sizes.ranges) | _events(points, cells)
+    return found | _by_range(slots, by_block, cells, sizes.ranges) | _events(scored, cells)
 
 
 def _sums(index: Array, values: Array | None, *shape: int) -> Array:
     return np.bincount(index, values, math.prod(shape)).reshape(shape).astype(float, copy=False)
 
 
-def _by_range(points: Scored, by_block: Tallies, cells: int, bins: int) -> Tallies:
+def _by_range(points: Slots, by_block: Tallies, cells: int, bins: int) -> Tallies:
     """The sums for each bin of every axis (last axis)."""
     found = {f"range_{name}": np.zeros((cells, BLOCKS, bins)) for name in by_block}
     by_cell = {"count": np.ones(points.cell.size), "squared_weight": points.weight**2}
@@ -120,26 +144,29 @@ def _by_range(points: Scored, by_block: Tallies, cells: int, bins: int) -> Talli
     return found
 
 
-def _events(points: Scored, cells: int) -> Tallies:
-    """By cell, threshold and bin of the event's forecast probability."""
-    thresholds, bins = len(points.events), EVENT_EDGES.size - 1
-    if not thresholds:
+def _events(scored: Scored, cells: int) -> Tallies:
+    """By cell, event and fine bin of the event's chance; the last three also by block."""
+    slots, points = scored
+    if not len(points.outcomes):
         return {}
-    known = np.isfinite(points.events)
-    threshold, point = known.nonzero()
-    chance, event, weight = points.probabilities[known], points.events[known], points.weight[point]
-    index = (points.cell[point] * thresholds + threshold) * bins
-    index += EVENT_EDGES[1:-1].searchsorted(chance, "right")
+    shape, known = (cells, len(points.outcomes), FINE_EDGES.size - 1), np.isfinite(points.outcomes)
+    event, point = known.nonzero()
+    chance, outcome, weight = points.chances[known], points.outcomes[known], slots.weight[point]
+    index = (slots.cell[point] * shape[1] + event) * shape[2]
+    index += FINE_EDGES[1:-1].searchsorted(chance, "right")
+    of_outcome = np.where(outcome, chance, 1 - chance)
     quantities = {
         "count": None,
         "expected": chance,
-        "observed": event,
-        "weight": weight,
-        "probability": weight * chance,
-        "frequency": weight * event,
-        "brier": weight * (chance - event) ** 2,
+        "observed": outcome,
+        "brier": weight * (chance - outcome) ** 2,
+        "log_score": -weight * np.log(np.maximum(of_outcome, _LEAST_CHANCE)),
     }
-    return {f"event_{n}": _sums(index, q, cells, thresholds, bins) for n, q in quantities.items()}
+    by_block = {"weight": weight, "probability": weight * chance, "frequency": weight * outcome}
+    blocked = index * BLOCKS + slots.block[point]
+    return {f"event_{name}": _sums(index, q, *shape) for name, q in quantities.items()} | {
+        f"event_{name}": _sums(blocked, q, *shape, BLOCKS) for name, q in by_block.items()
+    }
 
 
 def fine_edges(bins: int) -> Array:
