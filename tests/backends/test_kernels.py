@@ -1,5 +1,6 @@
 """The compiled loops against their twins in NumPy, and the library without them."""
 
+import ctypes
 import shutil
 from dataclasses import replace
 
@@ -114,3 +115,13 @@ def test_no_compiler_is_no_error(tmp_path, monkeypatch):
     monkeypatch.setattr(building, "SOURCE", shutil.copy(building.SOURCE, tmp_path / "kernels.c"))
     monkeypatch.setenv("CC", str(tmp_path / "absent"))
     assert building.build() == []
+
+
+@pytest.mark.parametrize("spoil", [np.float64, np.int32, lambda values: values.repeat(2)[::2]])
+def test_an_array_of_the_wrong_type_or_layout_raises(spoil):
+    if not library.is_available():
+        pytest.skip("the loops are not compiled")
+    errors, sigma, results = np.ones((3, 8), np.float32)
+    library.call("gaussian_crps", errors=errors, sigma=sigma, n=8, crps=results)
+    with pytest.raises(ctypes.ArgumentError):
+        library.call("gaussian_crps", errors=spoil(errors), sigma=sigma, n=8, crps=results)

@@ -140,6 +140,22 @@ def _steps():
     return ds.assign(forecast=3 * ds.forecast, observed=(6 * ds.observed).round() / 2)
 
 
+def _onsets():
+    ds = simulated.flux(3000).drop_attrs()
+    forecast = 10 * ds.x.roll(time=1)
+    return ds.assign(
+        forecast=forecast,
+        observed=forecast.where(_noise(3000, seed=1) < 1.6, 8) + 0.4 * _noise(3000),
+    )
+
+
+def _poor_network():
+    """Stations of unlike size. The forecast's detail is noise, and its mean over them is right."""
+    ds, day = _stations(150, 10), _noise(150, 1, seed=1)
+    forecast = ds.forecast + day + 3 * _noise(150, 10, seed=2)
+    return ds.assign(forecast=forecast, observed=ds.error * np.geomspace(0.1, 2, 10) + day)
+
+
 _LOCAL, _RECENT = {"local": True}, {"local": True, "delay": "1D", "joint": True}
 _HOURS = ("lead", [24, 48], {"units": "hours"})
 KINDS = {  # the data, the entrance and its options
@@ -155,6 +171,8 @@ KINDS = {  # the data, the entrance and its options
     "dates": (_dates, _fit, {"forecast": "forecast"}),
     "varying": (_skewed, _fit, {"shape": "varying"}),
     "tied": (_tied, _fit, {"shape": "empirical", "refits": 3}),
+    "onsets": (_onsets, _calibrate, {"shape": "varying", "transform": None, "bounds": None}),
+    "episodes": (_poor_network, _calibrate, {"transform": None}),
     "gaps": (_gappy, _fit, {"inputs": ["x", "y"], "missing": "learn"}),
     "auto": (
         lambda: _with_forecast(simulated.shaped("skewed", 1500, seed=0)), _fit, {"backend": "auto"}

@@ -14,7 +14,7 @@ import xarray as xr
 import xar_uq
 from tests.quantities import quantity
 from tests.simulated import quick, stations
-from tests.storage import kept
+from tests.storage import described, kept
 from xar_uq._model.model import predictor_of
 from xar_uq._storage import container, records
 
@@ -285,3 +285,27 @@ def test_a_retired_stage_keeps_its_place_in_the_order():
     (pipeline,) = predictor_of(xar_uq.load(RELEASED / "v2_recent_model.nc")).pipelines
     keys = [stage.key for stage in pipeline.stages]
     assert keys.index("sigma") < keys.index("format_2_recent_errors") < keys.index("shape")
+
+
+@pytest.mark.parametrize(
+    ("stage", "field", "change", "words"),
+    [
+        ("series_spread", "factors", lambda values: values[1:], "factors has the length"),
+        ("series_spread", "factors", lambda values: np.nan * values, "factors holds NaN"),
+        ("series_spread", "gain", str, "gain is not of the type float"),
+        ("shape", "quantiles", np.ravel, "with 4 axes"),
+        ("sigma", "log_sigma", lambda curve: curve | {"gain": np.nan}, "log_sigma/gain is NaN"),
+        ("sigma", "log_sigma", lambda curve: curve | {"more": 1}, "unknown field 'more'"),
+    ],
+)
+def test_a_field_that_is_not_as_declared_is_refused(stage, field, change, words):
+    state = quick(stations(), local=True, shape="empirical").__reduce__()[2]
+    record = next(item for item in state["records"][1]["stages"] if item["stage"] == stage)
+    record[field] = change(record[field])
+    with pytest.raises(ValueError, match=words):
+        records.unpickled(state)
+
+
+def test_the_manual_lists_the_declared_fields():
+    """`python -m tests.storage.described` writes them."""
+    assert described.PAGE.read_text("utf-8") == described.page_as_declared()
