@@ -1,4 +1,4 @@
-"""The table of saved fields in docs/format.md. As a script, it writes that from the declarations."""
+"""The table of saved fields in docs/format.md. As a script, it writes that afresh."""
 
 import re
 import types

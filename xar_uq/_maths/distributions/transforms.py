@@ -35,7 +35,7 @@ class Transform(ABC):
 
     name: ClassVar[str]  # as ``transform=`` takes it, and a file holds it
     needs_both_bounds: ClassVar[bool] = False  # as its domain; otherwise that is from 0 upward
-    is_finite_at_zero: ClassVar[bool] = False
+    is_finite_at_zero: ClassVar[bool] = False  # whether zero is always a bound on the scale
 
     domain: Annotated[Bounds, Saved("domain")]
     floor: Annotated[float, Saved("floor")]
@@ -58,7 +58,7 @@ class Transform(ABC):
 
     @abstractmethod
     def doubling(self, scaled: Array | float) -> Array | float:
-        """The step on the scale that would double a value, at the rate at which it grows there."""
+        """x · slope(x) at x = backward(scaled): the step over which the far tail is thinned."""
 
     def of_bounds(self, bounds: Bounds) -> Bounds:
         """Bounds on the scale. An end of the domain that is out of reach there is none."""
