@@ -36,12 +36,13 @@ class LevelRecalibration(Link):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        return recipe.is_calibrated and recipe.varying and recipe.groups <= _MOST_GROUPS
+        is_affordable = recipe.groups <= _MOST_GROUPS and not recipe.is_trial
+        return recipe.is_calibrated and recipe.varying and is_affordable
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         some = held_out.thinned(_MOST_ROWS).untied()
-        if recipe.is_trial or some.sample.errors.size < _FEWEST_ROWS:
+        if some.sample.errors.size < _FEWEST_ROWS:
             return held_out
         if (regression := _regression(recipe, some)) is None:
             return held_out

@@ -45,7 +45,9 @@ class ClimatologyBlend(Step):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        return recipe.is_hierarchical and recipe.bias and not recipe.is_constant
+        """Not in trials, where it would help one scale of the errors more than another."""
+        is_learned = recipe.bias and not recipe.is_constant
+        return recipe.is_hierarchical and is_learned and not recipe.is_trial
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
