@@ -31,14 +31,15 @@ class Count(NamedTuple):
         """From the sums in each block. Few events say little of how they cluster."""
         total, count = float(expected.sum()), float(observed.sum())
         shares = expected / (total + 1e-300)
-        scatter = np.sum((observed - count * shares) ** 2) / max(1 - shares @ shares, 0.1)
-        dispersion = max(float(scatter) / max(count, 1e-300), 1.0)
+        scatter = float(np.sum((observed - count * shares) ** 2)) / max(1 - float(shares @ shares), 0.1)
+        dispersion = max(scatter / max(count, 1e-300), 1.0)
         return cls(total, count, dispersion if count > total else max(dispersion, least_dispersion))
 
     @property
     def ratio(self) -> float:
         """The greater count over the smaller."""
-        return max(self.expected, self.observed) / max(min(self.expected, self.observed), 1e-9)
+        counts = np.array([self.expected, self.observed])
+        return float(counts.max() / (counts.min() + 1e-9))
 
     @property
     def chance(self) -> float:
