@@ -31,7 +31,9 @@ class Count(NamedTuple):
         """From the sums in each block. Few events say little of how they cluster."""
         total, count = float(expected.sum()), float(observed.sum())
         shares = expected / (total + 1e-300)
-        scatter = float(np.sum((observed - count * shares) ** 2)) / max(1 - float(shares @ shares), 0.1)
+        scatter = float(np.sum((observed - count * shares) ** 2)) / max(
+            1 - float(shares @ shares), 0.1
+        )
         dispersion = max(scatter / max(count, 1e-300), 1.0)
         return cls(total, count, dispersion if count > total else max(dispersion, least_dispersion))
 
