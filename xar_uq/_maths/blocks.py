@@ -61,6 +61,15 @@ def mean_and_error(values: Array, blocks: Array, weights: Array) -> Estimate:
     return Estimate(mean, float(np.sqrt(sums @ sums * count / max(count - 1, 1))))
 
 
+def slope_and_error(
+    x: Array, y: Array, blocks: Array, weights: Array, *, least_power: float
+) -> Estimate:
+    """The same for the slope of a line through zero. ``least_power`` is a floor on the mean x²."""
+    power = max(float(x**2 @ weights), least_power)
+    slope = float((x * y) @ weights) / power
+    return Estimate(slope, mean_and_error(x * (y - slope * x), blocks, weights).error / power)
+
+
 def james_stein(estimate: float, error: float) -> float:
     """The James–Stein factor: nothing of an estimate within its error, nearly all of a sure one."""
     return max(0.0, 1 - (error / estimate) ** 2) if estimate else 0.0

@@ -12,7 +12,7 @@ from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
 from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._maths.blocks import james_stein, mean_and_error
+from xar_uq._maths.blocks import james_stein, mean_and_error, slope_and_error
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
 from xar_uq._stages.contract.curve import Curve
@@ -125,9 +125,7 @@ def _shrunk(sample: Sample, objective: CentreObjective, trained: Trained) -> _Ca
     pattern, target = trained.held_out - level, objective.expected_errors(trained.held_out) - level
     # An extreme error counts as far as the pattern foresaw it.
     target = winsorised(target, limits_of(target, weights).bulk + 3 * np.abs(pattern))
-    power = max(float(pattern**2 @ weights), 1e-12)
-    slope = float((pattern * target) @ weights) / power
-    error = mean_and_error(pattern * (target - slope * pattern), blocks, weights).error / power
+    slope, error = slope_and_error(pattern, target, blocks, weights, least_power=1e-12)
     kept = min(1.0, max(0.0, slope)) * james_stein(slope, error)
 
     error = mean_and_error(target - kept * pattern, blocks, weights).error * objective.scale

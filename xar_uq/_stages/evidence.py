@@ -6,7 +6,6 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._maths.blocks import independent_episodes
 from xar_uq._stages.contract.held_out import HeldOut
 
 _FEWEST_BLOCKS = 8  # through which a drift is sought
@@ -35,10 +34,10 @@ class Evidence(NamedTuple):
     def of(cls, held_out: HeldOut) -> Self:
         """From the forecast without recent errors."""
         held_out = held_out.static
-        sample, z = held_out.sample, held_out.standardised_residuals
-        episodes = independent_episodes(z, sample.times, sample.blocks, sample.weights)
+        sample, episodes = held_out.sample, held_out.episodes
         if sample.blocks_in_time is None:
             return cls(episodes, 0.0, 0.0)
+        z = held_out.standardised_residuals
         shift = _clear_change(z, sample.blocks, sample.weights, _LEAST_SHIFT)
         sizes = np.abs(z - z @ sample.weights)
         sizes /= sizes @ sample.weights + 1e-300

@@ -21,6 +21,7 @@ from xar_uq._base.fields import Saved
 from xar_uq._maths.blocks import mean_and_error
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.distribution import Altered, Distribution
+from xar_uq._maths.distributions.shapes import normal_density
 from xar_uq._maths.distributions.transforms import Transform
 from xar_uq._maths.extremes import recurring_maximum, row_counts, weighted_quantiles
 from xar_uq._stages.contract.held_out import HeldOut
@@ -33,7 +34,7 @@ _THRESHOLD = 0.9  # the level of the observations beyond which sums are compared
 _HIGHEST, _LOWEST = 3.0, 0.5  # knees: times the record, and times the greatest value that recurs
 _CANDIDATES, _OUT_OF_REACH = 8, 100.0
 _SCORES = np.arange(-1.0, 5.1, 0.25)  # normal scores, by which the forecasts' tails are summed
-_DENSITY = 0.25 * np.exp(-(_SCORES**2) / 2) / np.sqrt(2 * np.pi)
+_DENSITY = 0.25 * normal_density(_SCORES)
 
 
 class Amounts(NamedTuple):

@@ -153,14 +153,16 @@ def _overall(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
             yield Finding("heavy_tailed", excess < -1, beyond, holds, "shape")
 
 
-def _design_effect(cell: Tallies, blocks: Blocks) -> float:
-    """The variance of the mean spread, over that of independent rows."""
-    return max(1, blocks.variance(cell["spread"]) / (VARIANCE * blocks.row_share))
+def _design_effect(sums: Array, blocks: Blocks) -> float:
+    """The variance of the mean shift or spread, over that of independent rows."""
+    return max(1, blocks.variance(sums) / (VARIANCE * blocks.row_share))
 
 
 def _tails(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
     """Each side on its own, since a full tail and an empty one leave a central interval right."""
-    least_effect = max(1, _design_effect(cell, blocks) / 4)  # for an empty tail, which shows none
+    least_effect = max(
+        1, _design_effect(cell["spread"], blocks) / 4
+    )  # for an empty tail, which shows none
     for percent, (least, most) in _TAILS.items():
         tails = {
             f"below the {percent}%": cell["hundredths"][:, :percent].sum(axis=1),
@@ -191,7 +193,9 @@ def _far_tails(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
     """Observations that were forecast to be all but impossible: too few to move any mean."""
     share = bulk.share_beyond(0, _FAR_SCORE)
     if share > _FAR_SHARE and share * cell["count"] > _FAR_ROWS - 0.5:
-        rows = 1 / (blocks.row_share * _design_effect(cell, blocks))  # effectively independent
+        rows = 1 / (
+            blocks.row_share * _design_effect(cell["spread"], blocks)
+        )  # effectively independent
         chance = scipy.special.gammainc(share * rows, 2 * scipy.special.ndtr(-_FAR_SCORE) * rows)
         evidence = f"{share:.2%} of observations lie where the forecast expects under 0.001%"
         yield Finding("heavy_tailed", bool(chance < _CHANCE / 5), share, evidence, "shape")
@@ -207,11 +211,10 @@ def _cost(cell: Tallies, blocks: Blocks) -> Iterator[Finding]:
 
 def _events(cell: Tallies, blocks: Blocks, names: list[str]) -> Iterator[Finding]:
     """Each event overall, and at the points that were given an all-clear."""
-    per_point = blocks.weights.sum() * blocks.row_share  # the weight of an effective one
-    persistence = blocks.variance(cell["shift"]) / (VARIANCE * blocks.row_share)
+    persistence = _design_effect(cell["shift"], blocks)
     for event, name in enumerate(names):
         points, expected, observed = (
-            cell[f"event_{sums}"][event] @ blocks.joined.T / per_point
+            cell[f"event_{sums}"][event] @ blocks.joined.T / blocks.row_weight
             for sums in ("weight", "probability", "frequency")
         )
         lowest = slice(tallies.COARSE_STARTS[1])

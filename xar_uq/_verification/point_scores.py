@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -85,27 +85,25 @@ class FromModel:
         )
         return point_scores, difference
 
-    def _events(self, points: Usable, column: Column, parameters: Parameters) -> "_Outcomes":
+    def _events(
+        self, points: Usable, column: Column, parameters: Parameters
+    ) -> tuple[Array, Array]:
+        """Each event's chances, and its outcomes."""
         if not self.events:
-            return _Outcomes(*np.empty((2, 0, points.error.size)))
+            return (none := np.empty((0, points.error.size))), none
         forecast, links = column("deterministic"), self.predictor.links
         thresholds, distribution = (
             self.events.at(column),
             links.at(points.group, forecast, parameters),
         )
         terms = (0 * forecast, column("observed")) if links.transform else (forecast, points.error)
-        return _Outcomes(
+        return (
             self.events.chances(thresholds, distribution, forecast.size),
             self.events.outcomes(thresholds, self.predictor.schema.target, *terms),
         )
 
     def _sigma(self, group: int, columns: list[Array], rows: Array | range) -> Array | float:
         return self.predictor.of_rows(["sigma"], group, columns, rows).sigma
-
-
-class _Outcomes(NamedTuple):
-    chances: Array
-    outcomes: Array
 
 
 def _check(crps: Array, errors: Array, sigma: Array) -> float:

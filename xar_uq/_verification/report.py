@@ -149,7 +149,6 @@ def _event_scores(cell: Tallies, blocks: Blocks) -> dict[str, Any]:
     weight, frequency = (sums.sum(axis=-1) for sums in by_block)
     probability, count = cell["event_probability"].sum(axis=-1), cell["event_count"].astype(int)
     total, observed = weight.sum(axis=1), cell["event_observed"].sum(axis=1).astype(int)
-    per_point = cell["weight"].sum() * blocks.row_share  # the weight of an effective one
 
     def coarse(sums: Array) -> Array:
         return np.add.reduceat(sums, COARSE_STARTS, axis=1)
@@ -169,7 +168,9 @@ def _event_scores(cell: Tallies, blocks: Blocks) -> dict[str, Any]:
             "fine_probability": probability / weight,
             "fine_frequency": frequency / weight,
             "fine_count": count,
-            "fine_effective_count": effective_points(*(sums / per_point for sums in by_block)),
+            "fine_effective_count": effective_points(
+                *(sums / blocks.row_weight for sums in by_block)
+            ),
             # These two are for the summary.
             "clear_expected": coarse(cell["event_expected"])[:, 0],
             "clear_observed": coarse(cell["event_observed"])[:, 0],

@@ -31,6 +31,10 @@ class Parameters(NamedTuple):
         """With so much added to the centre."""
         return self._replace(centre=self.centre + shift)
 
+    def scaled(self, factor: Array | float) -> "Parameters":
+        """With σ times a factor, and the part of σ² that missing inputs add likewise."""
+        return self._replace(sigma=self.sigma * factor, gap_variance=self.gap_variance * factor**2)
+
     def with_rows(
         self, rows: Array, count: int, part: "Parameters", names: Iterable[str]
     ) -> "Parameters":

@@ -60,7 +60,7 @@ def _mixed(table: Array, blend: Blend, *column: Array) -> Array:
     return np.asarray(sum(weight * of(rows) for rows, weight in blend))
 
 
-def _normal_density(normal: Array) -> Array:
+def normal_density(normal: Array) -> Array:
     return np.asarray(np.exp(-(np.clip(normal, -40, 40) ** 2) / 2) / math.sqrt(2 * math.pi))
 
 
@@ -84,7 +84,7 @@ class Gaussian:
         return z
 
     def pdf(self, z: Array, blend: Blend) -> Array:
-        return _normal_density(z)
+        return normal_density(z)
 
     def crps(self, z: Array, blend: Blend) -> Array:
         return scores.crps(z, 1.0)
@@ -135,7 +135,7 @@ class Empirical:
 
     def pdf(self, z: Array, blend: Blend) -> Array:
         normal, piece = self._locate(z, blend)
-        return np.asarray(_normal_density(normal) / _mixed(self._slopes, blend, piece))
+        return np.asarray(normal_density(normal) / _mixed(self._slopes, blend, piece))
 
     def crps(self, z: Array, blend: Blend) -> Array:
         """E|Z − z| − ½ E|Z − Z′|, from partial means that are exact on each piece."""
@@ -166,7 +166,7 @@ class Empirical:
         """∫ z φ(u) du from the start of a piece to a normal score."""
         start, slope = self._knots[piece], _mixed(self._slopes, blend, piece)
         mass = scipy.special.ndtr(end) - scipy.special.ndtr(self._knots)[piece]
-        density = _normal_density(self._knots)[piece] - _normal_density(end)
+        density = normal_density(self._knots)[piece] - normal_density(end)
         level = _mixed(self.table, blend, piece) - slope * start
         return np.asarray(level * mass + slope * density)
 

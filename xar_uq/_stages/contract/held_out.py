@@ -7,6 +7,7 @@ import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
+from xar_uq._maths.blocks import independent_episodes
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import winsorised
 from xar_uq._stages.contract.kinds import Stage, static_model
@@ -51,6 +52,12 @@ class HeldOut:
         """In σ, with censored ones drawn beyond their bound, and winsorised."""
         residuals = self.latent_errors - self.parameters.centre
         return winsorised(residuals / self.parameters.sigma, _OUTLIER)
+
+    @property
+    def episodes(self) -> float:
+        """How many independent times the rows are worth."""
+        sample, z = self.sample, self.standardised_residuals
+        return independent_episodes(z, sample.times, sample.blocks, sample.weights)
 
     @property
     def latent_errors(self) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._maths.blocks import independent_episodes, james_stein, mean_and_error
+from xar_uq._maths.blocks import james_stein, mean_and_error
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import limits_of, winsorised
 from xar_uq._stages.contract.held_out import HeldOut
@@ -131,9 +131,7 @@ class MissingInputs(Wrapper):
         for pattern, shift, factor in self.corrections:
             is_matched = absent[pattern].all(axis=0)
             shifts[is_matched], factors[is_matched] = shift, factor
-        return parameters.shifted(shifts * parameters.sigma)._replace(
-            sigma=parameters.sigma * factors, gap_variance=parameters.gap_variance * factors**2
-        )
+        return parameters.shifted(shifts * parameters.sigma).scaled(factors)
 
 
 def _batches(inputs: InputTable, is_incomplete: Array) -> Iterator[tuple[Array, InputTable]]:
@@ -159,11 +157,9 @@ def _averaged(
 
 def _corrections(recipe: Recipe, averaged: HeldOut, absent: Array) -> list[_Correction]:
     """Those of the commonest patterns. ``absent`` is a (row, input) mask."""
-    sample, z = averaged.sample, averaged.standardised_residuals
-    episodes = independent_episodes(z, sample.times, sample.blocks, sample.weights)
-    episode = (sample.times.searchsorted(sample.times) * episodes / z.size).astype(int)
-    residuals = averaged.latent_errors - averaged.parameters.centre
-    z = residuals / averaged.parameters.sigma
+    sample, known = averaged.sample, averaged.parameters
+    z = (averaged.latent_errors - known.centre) / known.sigma
+    episode = (sample.times.searchsorted(sample.times) * averaged.episodes / z.size).astype(int)
     is_untied = np.ones(z.size, bool) if sample.is_tied is None else ~sample.is_tied
 
     firsts, kinds = imputation.distinct_rows(absent)

@@ -20,6 +20,7 @@ import scipy
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.distribution import score_between
+from xar_uq._maths.distributions.shapes import normal_density
 
 _KNOTS = np.array([-4.0, -2.5, -1.5, -0.6, 0.6, 1.5, 2.5, 4.0])  # of a, which beyond has a slope 1
 # The segments of b and of H, as normal scores of the climatology.
@@ -49,10 +50,14 @@ class Recalibration(NamedTuple):
         """Φ⁻¹(F*) at some values, given their normal scores so far."""
         score = normal + np.interp(normal, _KNOTS, self.scores)
         score += np.interp(values, self.levels, self.shifts)
-        pooled, total = np.interp(values, self.levels, self.pooled), self.pooled[-1]
-        below = (1 - total) * scipy.special.ndtr(score) + pooled
-        above = (1 - total) * scipy.special.ndtr(-score) + np.maximum(total - pooled, 0)
-        return score_between(below, above)
+        pooled = np.interp(values, self.levels, self.pooled)
+        return score_between(*_in_the_pool(score, pooled, self.pooled[-1]))
+
+
+def _in_the_pool(score: Array, pooled: Array, total: float) -> tuple[Array, Array]:
+    """F* and 1 − F*, each accurate in its own tail, from a(u) + b(y), H(y) and W."""
+    below = (1 - total) * scipy.special.ndtr(score) + pooled
+    return below, (1 - total) * scipy.special.ndtr(-score) + np.maximum(total - pooled, 0)
 
 
 class _Chances(NamedTuple):
@@ -148,7 +153,7 @@ class Regression:
 
     def _step(self, coefficients: Array, below: Array, above: Array, penalties: Array) -> Array:
         chances = self._chances(coefficients)
-        density = np.exp(-(chances.score**2) / 2) / np.sqrt(2 * np.pi)
+        density = normal_density(chances.score)
         pool = self._pool[1:-1].repeat(_GRID.size, axis=0)
         slopes = np.hstack(
             [
@@ -168,10 +173,8 @@ class Regression:
         linear, of_pool = np.split(coefficients, [-_COUNTS[-1]])
         score = np.tile(_GRID, self.levels.size - 2) + self._design @ linear
         pooled = self._pool @ of_pool
-        inner, total = pooled[1:-1].repeat(_GRID.size), pooled[-1]
-        below = (1 - total) * scipy.special.ndtr(score) + inner
-        above = (1 - total) * scipy.special.ndtr(-score) + (total - inner)
-        return _Chances(below + _SUREST, above + _SUREST, score, total)
+        below, above = _in_the_pool(score, pooled[1:-1].repeat(_GRID.size), pooled[-1])
+        return _Chances(below + _SUREST, above + _SUREST, score, pooled[-1])
 
     @cached_property
     def _shifts(self) -> Array:

@@ -9,7 +9,7 @@ import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._maths.blocks import bootstrap_shares, independent_episodes
+from xar_uq._maths.blocks import bootstrap_shares
 from xar_uq._maths.extremes import weighted_quantiles
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.links import Link, LinkChain, LinkFunction
@@ -77,9 +77,7 @@ def _regression(recipe: Recipe, held_out: HeldOut) -> Regression | None:
     margin = np.diff(thresholds).min()
     ends = min(least, thresholds[0] - margin), max(greatest, thresholds[-1] + margin)
     levels = np.concatenate([ends[:1], thresholds, ends[1:]])
-    rows = sample.blocks, sample.weights
-    episodes = independent_episodes(held_out.standardised_residuals, sample.times, *rows)
-    return Regression.of(levels, normal, values, *rows, episodes)
+    return Regression.of(levels, normal, values, sample.blocks, sample.weights, held_out.episodes)
 
 
 def _thresholds(values: Array, weights: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._maths.blocks import bootstrap_shares, james_stein, mean_and_error
+from xar_uq._maths.blocks import bootstrap_shares, james_stein, slope_and_error
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step
@@ -85,7 +85,5 @@ class ClimatologyBlend(Step):
 
 def _skilful_share(forecast: Array, observed: Array, blocks: Array, weights: Array) -> float:
     """The slope of the observed anomalies on the forecast ones, shrunk toward zero."""
-    power = float(forecast**2 @ weights) + 1e-300
-    slope = float((forecast * observed) @ weights) / power
-    error = mean_and_error(forecast * (observed - slope * forecast), blocks, weights).error / power
+    slope, error = slope_and_error(forecast, observed, blocks, weights, least_power=1e-300)
     return max(slope, 0.0) * james_stein(slope, 2 * error)

@@ -75,10 +75,7 @@ class LocalSpread(Step, Judge):
         whole = np.exp(np.append(logs[-1], 0)) * widening**doubts
         kept = whole.astype(np.float32), doubts.astype(np.float32), unknown
         stage = cls(record.keys, *kept, _gain(held_out, factors, unknown))
-        variance = pooled.gap_variance * factors**2
-        return held_out.after(
-            stage, pooled._replace(sigma=pooled.sigma * factors, gap_variance=variance)
-        )
+        return held_out.after(stage, pooled.scaled(factors))
 
     def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
         codes, known = looked_up(self.keys, inputs.series)

@@ -41,6 +41,4 @@ class Format3MissingInputs(MissingInputs):
                 completed = self.completed(inputs.subset(rows))
                 factors[rows] = np.exp(trust * log_factor.at(quick.sigma_backend, completed))
                 shifts[rows] = centre.at(quick.centre_backend, completed) if centre else 0
-        return parameters.shifted(shifts)._replace(
-            sigma=parameters.sigma * factors, gap_variance=parameters.gap_variance * factors**2
-        )
+        return parameters.shifted(shifts).scaled(factors)

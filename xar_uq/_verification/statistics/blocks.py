@@ -48,6 +48,11 @@ class Blocks:
         inflation = 1 / max(1 - coherence, 1 / _MOST_INFLATION)
         return cls(joined, merged, squared_weights / total**2, inflation)
 
+    @property
+    def row_weight(self) -> float:
+        """Σw² / Σw: the weight that is worth one row."""
+        return float(self.weights.sum() * self.row_share)
+
     def variance(self, sums: Array) -> float:
         """Of the mean of a quantity with these sums by original block."""
         parts = deviations(self.joined @ sums, self.weights)
