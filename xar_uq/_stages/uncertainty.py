@@ -51,7 +51,8 @@ class FitUncertainty(Step):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        return recipe.is_hierarchical and not recipe.backend.is_formula
+        """Not in trials, which read only the held-out σ."""
+        return recipe.is_hierarchical and not (recipe.backend.is_formula or recipe.is_trial)
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
