@@ -49,9 +49,8 @@ class Sums:
 
     keys: Annotated[Array, Saved("keys", "entry")]
     times: Annotated[Array, Saved("times", "entry")]
-    values: Annotated[
-        Array, Saved("values", None, None, "entry")
-    ]  # (time constants, quantities, rows)
+    # (time constants, quantities, rows):
+    values: Annotated[Array, Saved("values", None, None, "entry")]
 
     @classmethod
     def of(

@@ -49,9 +49,8 @@ class Mixture:
     shares: Annotated[Array, Saved("shares", "component")]
     means: Annotated[Array, Saved("means", "component", "column")]
     covariances: Annotated[Array, Saved("covariances", "component", "column", "column")]
-    frequencies: Annotated[
-        list[Array], Saved("frequencies", None, "component", None)
-    ]  # per categorical input
+    # Per categorical input:
+    frequencies: Annotated[list[Array], Saved("frequencies", None, "component", None)]
 
     @classmethod
     def of(cls, numbers: Array, codes: Array, widths: list[int], rng: np.random.Generator) -> Self:

@@ -17,34 +17,27 @@ class Rows(NamedTuple):
     """Along the last axis. The error is NaN in a row that is only to be forecast."""
 
     time: Annotated[Array, Saved("time", "row")]
-    place: Annotated[
-        Array, Saved("place", "row")
-    ]  # a hash of its series' labels, apart from any lead
+    # A hash of its series' labels, apart from any lead:
+    place: Annotated[Array, Saved("place", "row")]
     delay: Annotated[Array, Saved("delay", "row")]
     error: Annotated[Array, Saved("error", "row")]
     centre: Annotated[Array, Saved("centre", "row")]  # this and the next two are the static model's
     sigma: Annotated[Array, Saved("sigma", "row")]  # as if no input were missing
-    gap_variance: Annotated[
-        Array, Saved("missing_variance", "row")
-    ]  # what missing inputs add to σ², as a multiple of it
+    # What missing inputs add to σ², as a multiple of it:
+    gap_variance: Annotated[Array, Saved("missing_variance", "row")]
     inputs: Annotated[Array, Saved("inputs", "watched", "row")]  # a row per watched input, scaled
-    reported: Annotated[
-        Array, Saved("reported", "row")
-    ]  # the error before any bound was allowed for
+    # The error before any bound was allowed for:
+    reported: Annotated[Array, Saved("reported", "row")]
     identity: Annotated[Array, Saved("identity", "row")]
     # What each step works out for the next, in σ. They outlast the rows that they rest on.
-    believed: Annotated[
-        Array, Saved("believed", "row", may_be_nan=True)
-    ]  # the error, or NaN if it is absurd
-    deviation: Annotated[
-        Array, Saved("deviation", "row", may_be_nan=True)
-    ]  # from the series' latest level
-    residual: Annotated[
-        Array, Saved("residual", "row", may_be_nan=True)
-    ]  # without the lasting level and scale
-    innovation: Annotated[
-        Array, Saved("innovation", "row", may_be_nan=True)
-    ]  # that, less its forecast
+    # The error, or NaN if it is absurd:
+    believed: Annotated[Array, Saved("believed", "row", may_be_nan=True)]
+    # From the series' latest level:
+    deviation: Annotated[Array, Saved("deviation", "row", may_be_nan=True)]
+    # Without the lasting level and scale:
+    residual: Annotated[Array, Saved("residual", "row", may_be_nan=True)]
+    # That, less its forecast:
+    innovation: Annotated[Array, Saved("innovation", "row", may_be_nan=True)]
     score: Annotated[Array, Saved("score", "row", may_be_nan=True)]  # that, over its forecast scale
 
     @classmethod

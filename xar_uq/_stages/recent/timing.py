@@ -51,18 +51,16 @@ class Timing:
     """The time scales of a record, in the clock's units."""
 
     stamps: Annotated[str, Saved("stamps")]
-    leads: Annotated[
-        Array, Saved("leads", "lead")
-    ]  # the delays that are series of their own, if any are
+    # The delays that are series of their own, if any are:
+    leads: Annotated[Array, Saved("leads", "lead")]
     shortest: Annotated[float, Saved("shortest")]  # delay
     typical: Annotated[float, Saved("typical")]
     longest: Annotated[float, Saved("longest")]
     step: Annotated[float, Saved("step")]  # between a place's errors
     span: Annotated[float, Saved("span")]
     longest_gap: Annotated[float, Saved("longest_gap")]
-    kept_times: Annotated[
-        int, Saved("kept_times")
-    ]  # the memory keeps the rows of so many of the newest times
+    # The memory keeps the rows of so many of the newest times:
+    kept_times: Annotated[int, Saved("kept_times")]
     several_places: Annotated[bool, Saved("several_places")]
 
     @classmethod

@@ -33,9 +33,8 @@ class SharedLine(Step):
     writes = ("centre",)
 
     terms: Annotated[list[Term], Saved("terms", "term")]
-    coefficients: Annotated[
-        Array, Saved("coefficients", "term + 1")
-    ]  # of each, and last a constant
+    # Of each, and last a constant:
+    coefficients: Annotated[Array, Saved("coefficients", "term + 1")]
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:

@@ -35,15 +35,12 @@ class LocalSpread(Step, Judge):
 
     keys: Annotated[Array, Saved("series", "series")]  # of the series, sorted
     factors: Annotated[Array, Saved("factors", "series + 1")]  # for each, and last for a new one
-    doubts: Annotated[
-        Array, Saved("newness", "series + 1")
-    ]  # likewise: from 0 for the usual number of rows, to 1 for none
-    unknown: Annotated[
-        Array, Saved("new_series_variance", 2)
-    ]  # the variance of a new series' own centre: a constant, and a multiple of σ²
-    gain: Annotated[
-        float, Saved("gain")
-    ]  # the fall in held-out CRPS that all the corrections bring
+    # Likewise: from 0 for the usual number of rows, to 1 for none:
+    doubts: Annotated[Array, Saved("newness", "series + 1")]
+    # The variance of a new series' own centre: a constant, and a multiple of σ²:
+    unknown: Annotated[Array, Saved("new_series_variance", 2)]
+    # The fall in held-out CRPS that all the corrections bring:
+    gain: Annotated[float, Saved("gain")]
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:

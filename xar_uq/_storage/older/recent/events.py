@@ -21,17 +21,14 @@ class Events(NamedTuple):
     error: Annotated[Array, Saved("error", "row")]
     centre: Annotated[Array, Saved("centre", "row")]  # this and the next two are the static model's
     sigma: Annotated[Array, Saved("sigma", "row")]  # as if no input were missing
-    gap_variance: Annotated[
-        Array, Saved("missing_variance", "row")
-    ]  # what missing inputs add to σ², as a multiple of it
+    # What missing inputs add to σ², as a multiple of it:
+    gap_variance: Annotated[Array, Saved("missing_variance", "row")]
     inputs: Annotated[Array, Saved("inputs", "watched", "row")]  # a row per watched input, scaled
     identity: Annotated[Array, Saved("identity", "row")]
-    innovation: Annotated[
-        Array, Saved("innovation", "row", may_be_nan=True)
-    ]  # z less its predicted shift
-    score: Annotated[
-        Array, Saved("score", "row", may_be_nan=True)
-    ]  # the same over its predicted scale
+    # z less its predicted shift:
+    innovation: Annotated[Array, Saved("innovation", "row", may_be_nan=True)]
+    # The same over its predicted scale:
+    score: Annotated[Array, Saved("score", "row", may_be_nan=True)]
 
     @property
     def are_complete(self) -> Array:
@@ -63,9 +60,8 @@ class Scales:
     shortest: Annotated[float, Saved("shortest")]  # delay
     typical: Annotated[float, Saved("typical")]
     reach: Annotated[float, Saved("reach")]  # the longest delay that can be served
-    lateness: Annotated[
-        float, Saved("lateness")
-    ]  # how far behind the latest row another may still be taken in
+    # How far behind the latest row another may still be taken in:
+    lateness: Annotated[float, Saved("lateness")]
     series_by_delay: Annotated[bool, Saved("series_by_delay")]
     several_series: Annotated[bool, Saved("several_series")]
     detail: Annotated[int, Saved("detail")]  # of a row's identity

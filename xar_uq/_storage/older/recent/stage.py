@@ -44,9 +44,8 @@ class Format2Errors(Remembering):
         "drop them and update the earlier model again."
     )
 
-    watched: Annotated[
-        list[int], Saved("watched_inputs", "watched", index_of="input")
-    ]  # places among the inputs
+    # Places among the inputs:
+    watched: Annotated[list[int], Saved("watched_inputs", "watched", index_of="input")]
     scales: Annotated[Scales, Saved("scales")]
     estimates: Annotated[dict[str, Any], Saved("estimates")]
     memory: Annotated[Memory[Events], Saved("memory")]
