@@ -13,6 +13,7 @@ from xar_uq._base.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from xar_uq import datasets, plot, testing
+    from xar_uq._archive.pair import pair
     from xar_uq._backends.contract import Backend, Training, hookimpl
     from xar_uq._backends.features import Features
     from xar_uq._backends.learners.mlp import MLP
@@ -44,12 +45,14 @@ __all__ = [
     "fit",
     "hookimpl",
     "load",
+    "pair",
     "plot",
     "register",
     "reliability_score",
     "testing",
 ]
 _HOMES = {
+    "_archive.pair": ("pair",),
     "_backends.contract": ("Backend", "Training", "hookimpl"),
     "_backends.features": ("Features",),
     "_backends.learners.mlp": ("MLP",),

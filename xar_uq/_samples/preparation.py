@@ -1,6 +1,6 @@
 """Turn the arguments of ``fit`` into a schema and each group's training rows."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -15,11 +15,12 @@ from xar_uq._base.errors import unknown, warn
 from xar_uq._base.threads import Mapper, thread_map
 from xar_uq._chunks import reducing
 from xar_uq._chunks.tiling import Table
+from xar_uq._roles.archive import find_times
 from xar_uq._roles.assignment import Assignment, assign_roles, stated_periods, stated_series
 from xar_uq._roles.role import Finding, Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.context import Tracking, series_of
-from xar_uq._samples.errors import sign
+from xar_uq._samples.errors import mispairing, sign
 from xar_uq._samples.errors.reading import ErrorSource
 from xar_uq._samples.errors.symptoms import warn_of_derivation
 from xar_uq._samples.from_errors import checked_forecast, completed
@@ -241,6 +242,8 @@ def prepare(
         sites=network.sites() if network and ample else None,
     )
     terms = sign.terms_of(ds, given) if observed is None else ()
+    if observed is None:  # or `calibrate` has looked at the variables as they were given
+        _warn_if_mispaired(ds, target.forecast, terms, given)
     if recipe.minds_sign:
         sign.warn_if_reversed(terms, [target.forecast])
     if recipe.bounds or recipe.levels or observed is not None:
@@ -271,6 +274,18 @@ def prepare(
     table = Table(arrays + others, first.table.shape)
     collector = _collector(options, first, inputs, list(context), network, ample=ample)
     return TrainingData(schema, recipe, table, collector, given.cleaner.name, list(context))
+
+
+def _warn_if_mispaired(
+    ds: xr.Dataset, forecast: Hashable, terms: Sequence[Hashable], errors: Errors
+) -> None:
+    """``terms`` are the variables whose difference the errors are, if those are known."""
+    if terms and all(name in ds.variables for name in terms):
+        mispairing.warn_of_archive(ds, terms[0], terms[1:])
+    elif forecast in ds.variables and (times := find_times(ds)).lead is not None:
+        values = cleaned(ds[forecast]).variable
+        observed = values + cleaned(errors.array, errors.cleaner).variable
+        mispairing.warn_if_mispaired(ds, forecast, values, observed, times)
 
 
 def _stated(ds: xr.Dataset, options: Options, errors: Errors, found: Assignment) -> dict[str, Any]:

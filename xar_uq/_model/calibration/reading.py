@@ -16,6 +16,7 @@ from xar_uq._roles.assignment import Assignment, assign_roles, stated_periods, s
 from xar_uq._roles.criteria import examine_dimension
 from xar_uq._roles.metadata import Metadata
 from xar_uq._roles.role import Finding, Role
+from xar_uq._samples.errors import mispairing
 from xar_uq._samples.from_errors import turn_of
 from xar_uq._samples.inputs.leakage import leaking_columns
 from xar_uq._samples.preparation import stated_roles
@@ -68,6 +69,8 @@ def read(ds: xr.Dataset, observed: Any, forecast: Any, members: Any, options: Op
     for alias, dim in aliases.items():
         found[alias] = Finding(Role.METADATA, f"its labels, which are those of {dim}")
     roles = _roles_of(ds, target, options, found)
+
+    mispairing.warn_of_archive(ds, observed, [forecast])
 
     extra = [dim for dim in runs.dims if dim not in truth.dims]
     has_other_dims = named == [] or any(

@@ -32,12 +32,12 @@ class Clock(NamedTuple):
 
     @classmethod
     def of(cls, name: Hashable, variable: xr.Variable) -> Self:
-        variable = _plain(with_dates(name, variable))
+        variable = as_times(name, variable)
         return cls(name, _kind(name, variable), units_of(variable))
 
     def read(self, variable: xr.Variable) -> xr.Variable:
         """Its values in memory, with NaN for a missing time."""
-        variable = _plain(with_dates(self.name, variable))
+        variable = as_times(self.name, variable)
         if (kind := _kind(self.name, variable)) != self.kind:
             raise ValueError(
                 f"The clock {self.name!r} holds {kind} here, and held {self.kind} in fitting."
@@ -136,7 +136,9 @@ def _checked(values: Array) -> Array:
     return values
 
 
-def _plain(variable: xr.Variable) -> xr.Variable:
+def as_times(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    """In memory, with NumPy's dates in UTC for text, periods, Python's dates and zoned times."""
+    variable = with_dates(name, variable)
     if isinstance(variable.dtype, pd.PeriodDtype):
         return unwrapped(variable, local=True)
     variable = unwrapped(variable.to_base_variable().compute())

@@ -1,0 +1,1 @@
+"""From an archive of forecasts and a separate record of observations to pairs."""
