@@ -180,3 +180,13 @@ def test_it_says_what_it_needs(model):
         fitted(as_table(network(20, 3)), series=[])
     with pytest.raises(ValueError, match="tells series apart by 'station'"):
         model.sigma(xr.Dataset({"x": 0.0}))
+
+
+def test_the_biases_of_a_few_stations_are_not_taken_for_a_slope_on_the_forecast():
+    rng = np.random.default_rng(0)
+    truth = xr.DataArray(5 * rng.normal(size=(1400, 3)), dims=["time", "station"])
+    forecast = truth + np.array([0, 4, 8]) + 0.5 * rng.normal(size=truth.shape)
+    ds = xr.Dataset({"observed": truth, "forecast": forecast}, {"station": list("xyz")})
+    model = xar_uq.calibrate(ds.isel(time=slice(700)), "observed", "forecast", backend="spline")
+    later = ds.isel(time=slice(700, None))
+    assert (model.predict(later).mu - later.observed).std() < 0.6  # the noise alone leaves 0.5

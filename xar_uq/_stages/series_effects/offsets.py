@@ -2,7 +2,8 @@
 
 Offsets that many series' rows leave in no doubt are taken out before the pooled centre is learned,
 which then has less noise and cannot memorise places through their positions. Less sure ones are
-learned from what the pooled centre leaves, where they can do no harm.
+learned from what the pooled centre leaves, where they can do no harm. A few series get both, as
+two rounds of backfitting, since so few cannot tell their offsets from a slope between them at once.
 """
 
 from dataclasses import dataclass
@@ -88,11 +89,10 @@ class Offsets(Step):
         )
         folds = folds_in(held_out, blocks_of(held_out, held_out.sample))
         shift = stage._shift(held_out.sample.table, by_fold, folds)
-        return held_out.after(stage, held_out.parameters.shifted(shift)._replace(local_shift=shift))
+        return held_out.after(stage, _shifted(held_out.parameters, shift))
 
     def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
-        shift = self._shift(inputs, self.coefficients[None], 0)
-        return parameters.shifted(shift)._replace(local_shift=shift)
+        return _shifted(parameters, self._shift(inputs, self.coefficients[None], 0))
 
     @classmethod
     def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
@@ -118,7 +118,7 @@ class SureOffsets(Offsets):
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         record = _record(held_out)
-        if record.keys.size < _MANY_SERIES:
+        if record.keys.size < 2:
             return held_out
         terms, fixed = terms_of(record)
         sample = with_only(record.sample, range(len(recipe.inputs)))
@@ -143,11 +143,18 @@ class LeftOffsets(Offsets):
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        if find(held_out.stages, SureOffsets) or (record := _record(held_out)).keys.size < 2:
+        earlier = find(held_out.stages, SureOffsets)
+        if earlier and earlier.keys.size >= _MANY_SERIES:
+            return held_out
+        if (record := _record(held_out)).keys.size < 2:
             return held_out
         sample = with_only(record.sample, range(len(recipe.inputs)))
         known = pilot(recipe, held_out, sample, _centre_so_far(recipe, held_out, sample))
         return cls._learned(recipe, held_out, record, terms_of(record)[0], known)
+
+
+def _shifted(parameters: Parameters, shift: Array) -> Parameters:
+    return parameters.shifted(shift)._replace(local_shift=parameters.local_shift + shift)
 
 
 def _centre_so_far(recipe: Recipe, held_out: HeldOut, sample: Sample) -> Array:
