@@ -17,6 +17,10 @@ class Estimates:
     def get(self, name: str, estimate: Callable[[], Any]) -> Any:
         return self.values[name]
 
+    def within_range(self, name: str, values: Array) -> Array:
+        """A predictor, held within its range in training. An older file has no such range."""
+        return values.clip(*self.values[name]) if name in self.values else values
+
     def shift(self, predictors: Array, optional: int, z: Array) -> Array:
         """The shift of z. The last ``optional`` predictors need evidence of their own."""
         return product(self.values["shift"], predictors)

@@ -68,6 +68,7 @@ class Predictors:
         sizes = np.minimum(np.abs(self._z), estimates.values["limit"])
         self._excess = sizes - estimates.get("size", lambda: float(sizes.mean()))
         self._sigma = rows.sigma / estimates.values["unit"]
+        self._log_sigma = estimates.within_range("range of log σ", np.log(self._sigma[self._rows]))
         self._columns = columns_of(watched, rows.inputs)
         self._for_scale: list[Array] = []
 
@@ -90,7 +91,7 @@ class Predictors:
             pooled, weight = self._pooled_means("pooled volatility", constants, [sizes])
             means.append(1 - weight + pooled)
         terms = [*self._for_scale, *(np.log(np.maximum(mean, 1e-3)) for mean in means)]
-        terms += [self._fresh * np.vstack([columns, columns**2, np.log(sigma)])]
+        terms += [self._fresh * np.vstack([columns, columns**2, self._log_sigma])]
         terms += [np.log1p(np.abs(shift)), np.log1p(shift**2)]
         return np.vstack(terms, dtype=np.float32)
 
@@ -122,7 +123,7 @@ class Predictors:
             (past_centre - weight * centre) / sigma,
             worth * (last_residual / sigma),
             worth[:4] * ((last_centre - total * centre) / sigma),
-            z[1] * np.vstack([self._columns[:, self._rows], np.log(sigma)]),
+            z[1] * np.vstack([self._columns[:, self._rows], self._log_sigma]),
         ]
         self._for_scale += [excess, self._fading, weight[:_FAST], np.log1p(np.abs(z[:_FAST]))]
         if timing.longest > timing.shortest:

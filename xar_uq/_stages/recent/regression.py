@@ -49,6 +49,10 @@ class Estimator(Estimates):
             self.values[name] = estimate()
         return self.values[name]
 
+    def within_range(self, name: str, values: Array) -> Array:
+        self.get(name, lambda: np.array([values.min(), values.max()]))
+        return values
+
     def shift(self, predictors: Array, optional: int, z: Array) -> Array:
         if not self._can_learn:
             return self._nothing("shift", predictors)
