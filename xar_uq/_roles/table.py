@@ -52,7 +52,7 @@ class Roles:
                 continue
             variable = _as_fitted(name, ds.variables[name], finding)
             if variable is not None:
-                ds = _with_labels(ds, name, variable)
+                ds = with_replaced(ds, name, variable)
         return ds
 
     def check(self, ds: xr.Dataset) -> None:
@@ -116,7 +116,7 @@ def _with_units(variable: xr.Variable, units: str) -> xr.Variable:
     return xr.Variable(variable.dims, variable.data, variable.attrs | {"units": units})
 
 
-def _with_labels(ds: xr.Dataset, name: Hashable, variable: xr.Variable) -> xr.Dataset:
+def with_replaced(ds: xr.Dataset, name: Hashable, variable: xr.Variable) -> xr.Dataset:
     """Replace one variable. A MultiIndex of which it is a level becomes plain coordinates."""
     if name in ds.xindexes and variable.dims != (name,):
         ds = ds.reset_index(variable.dims[0])

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._roles.role import GEOGRAPHIC, Role
+from xar_uq._roles.table import with_replaced
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.network_means import NetworkMeans
@@ -92,7 +93,7 @@ class Network:
                         "output_dtypes": [known.dtype],
                     }
                     nearest = xr.apply_ufunc(partial(_nearest, known), given, **lazily)
-                    ds = ds.drop_vars([name]).assign_coords({name: nearest})
+                    ds = with_replaced(ds, name, nearest)
         return self.series.read(ds)
 
     def laid_out(self, chosen: Mapping[str, Any]) -> xr.Dataset:
