@@ -9,6 +9,7 @@ from xar_uq._base.fields import fields_of
 from xar_uq._dependence.copula import Copula
 from xar_uq._stages.order import STAGES
 from xar_uq._storage.stages import Group
+from xar_uq._target.blend.weights import BlendWeights
 
 PAGE = Path(__file__).parents[2] / "docs" / "format.md"
 _TABLE = re.compile(r"(?<=<!-- fields -->\n\n)(\|.*\n)*")
@@ -38,6 +39,7 @@ def _rows(name, kind, seen):
 
 def page_as_declared():
     seen, records = {}, {"group": Group, **{kind.key: kind for kind in STAGES}, "copula": Copula}
+    records |= {"blend/weights": BlendWeights}
     rows = [row for name, kind in records.items() for row in _rows(name, kind, seen)]
     table = "".join(["| record | fields |\n| --- | --- |\n", *rows])
     return _TABLE.sub(lambda _: table, PAGE.read_text("utf-8"))

@@ -23,7 +23,7 @@ HOUR = np.timedelta64(1, "h")
 
 def numbers(model, ds):
     """What a model says of some data, by name."""
-    forecast, options = model.predict(ds, "forecast"), model.options
+    forecast, options = model.predict(ds, "forecast" if "forecast" in ds else None), model.options
     results = {
         "sigma": model.sigma(ds),
         "bias": model.bias(ds),
@@ -156,6 +156,18 @@ def _poor_network():
     return ds.assign(forecast=forecast, observed=ds.error * np.geomspace(0.1, 2, 10) + day)
 
 
+def _two_models():
+    """The first is the better one where x is small, and is late wherever the second is high."""
+    ds = simulated.flux(1200).drop_attrs()
+    truth = 3 * _noise(1200, seed=1)
+    first, second = (truth + size * _noise(1200, seed=k) for k, size in [(2, ds.x), (3, 1 - ds.x)])
+    return ds[["x"]].assign(observed=("time", truth), first=first.where(second < 2), second=second)
+
+
+def _blend(ds, **options):
+    return xar_uq.calibrate(ds, "observed", options.pop("models"), inputs="x", backend="spline")
+
+
 _LOCAL, _RECENT = {"local": True}, {"local": True, "delay": "1D", "joint": True}
 _HOURS = ("lead", [24, 48], {"units": "hours"})
 KINDS = {  # the data, the entrance and its options
@@ -173,6 +185,8 @@ KINDS = {  # the data, the entrance and its options
     "tied": (_tied, _fit, {"shape": "empirical", "refits": 3}),
     "onsets": (_onsets, _calibrate, {"shape": "varying", "transform": None, "bounds": None}),
     "episodes": (_poor_network, _calibrate, {"transform": None}),
+    "blend": (_two_models, _blend, {"models": ["first", "second"]}),
+    "unforecast": (lambda: _rain().drop_vars("forecast"), _blend, {"models": None}),
     "gaps": (_gappy, _fit, {"inputs": ["x", "y"], "missing": "learn"}),
     "auto": (
         lambda: _with_forecast(simulated.shaped("skewed", 1500, seed=0)), _fit, {"backend": "auto"}

@@ -23,6 +23,7 @@ from xar_uq._samples.labels.clock import Clock
 from xar_uq._values.durations import duration_of
 from xar_uq._values.kinds import kind_of
 
+_LIMITS = "valid_min", "valid_max", "valid_range", "actual_range", "VALIDMIN", "VALIDMAX"
 _SLACK = 2e-8  # of the clock's unit: the rounding of `clock_values`
 
 
@@ -157,8 +158,7 @@ def _tolerance(given: Any, times: xr.Variable) -> float:
 
 def _after_reduction(attrs: dict[Hashable, Any], method: str) -> dict[Hashable, Any]:
     """A sum may exceed any limit on its terms."""
-    is_limit = {key: str(key).lower().startswith(("valid", "actual_range")) for key in attrs}
-    kept = {key: value for key, value in attrs.items() if method != "sum" or not is_limit[key]}
+    kept = {key: value for key, value in attrs.items() if method != "sum" or key not in _LIMITS}
     return kept | {"cell_methods": f"time: {method}"}
 
 

@@ -117,7 +117,7 @@ def _by_bounds(forecasts: xr.Dataset, valid: ValidTime) -> tuple[xr.Variable, xr
             before = shifted(valid.times, name, (ends - variable).copy(deep=False))
             times = clock_values(before)
         (dim,) = set(bounds.dims) - set(variable.dims)
-        return times.min(dim), times.max(dim)
+        return times.min([dim]), times.max([dim])
     return None
 
 

@@ -105,12 +105,13 @@ def needed_forecast(
     """If the model has bounds or steps, the clean forecast to which some errors belong."""
     if not predictor.links.needs_forecast:
         return None
-    if given is None and (given := predictor.schema.target.forecast) not in ds.variables:
+    target = predictor.schema.target
+    if given is None and (given := target.forecast) not in ds.variables and target.observed is None:
         raise ValueError(
             f"The model has {'steps' if predictor.recipe.levels else 'bounds'}, so to read errors "
             f"it needs the forecast {given!r}, which the Dataset lacks."
         )
-    stated, values = predictor.schema.target.forecast_values(ds, given, errors.array)
+    stated, values = target.forecast_values(ds, given, errors.array)
     require_dims(stated, errors.array.dims, "forecast")
     return unpacked_onto(predictor.recipe.bounds or Bounds(), ds, stated, values, errors)
 

@@ -98,3 +98,9 @@ def independent_episodes(values: Array, times: Array, blocks: Array, weights: Ar
     estimate = float((means - mean) ** 2 @ totals) / (error**2 + 1e-300)
     # So few blocks give a variance to a third, and a smaller shortfall may be chance.
     return float(count if estimate > _SHORTFALL * count else max(estimate, 1.0))
+
+
+def series_means(values: Array, series: Array) -> Array:
+    """(row,): the mean of each row's series, drawn toward zero as if by five more rows."""
+    codes = np.unique(series, return_inverse=True)[1]
+    return np.asarray((np.bincount(codes, values) / (np.bincount(codes) + 5))[codes])

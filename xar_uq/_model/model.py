@@ -326,7 +326,7 @@ class SigmaModel:
         """Rank the inputs by how much CRPS rises, as a fraction, when each one is shuffled.
 
         Inputs that are strongly correlated share their importance. At most 20,000 rows are used,
-        and no recent errors.
+        and no recent errors. Each model of a blend is ranked too, by the rise when it is withheld.
 
         Parameters
         ----------

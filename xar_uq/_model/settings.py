@@ -40,7 +40,7 @@ def options_of(predictor: Predictor) -> Mapping[str, Any]:
     if target.observed is None:  # the keywords of fit
         return MappingProxyType(options | {"forecast": target.forecast})
     transform = target.transform and target.transform.name
-    members: Any = list(target.ensemble.dims) if target.ensemble else None
+    members: Any = target.stated_members or None
     members = members[0] if members and len(members) == 1 else members
     if members is None and stated.get("no_members"):
         members = []

@@ -21,7 +21,9 @@ from xar_uq._stages.evidence import Evidence
 from xar_uq._stages.point_masses import PointMassValues
 from xar_uq._stages.recent.contract import Remembering
 from xar_uq._stages.sigma import Sigma
+from xar_uq._target.blend.target import BlendTarget
 from xar_uq._target.target import Target
+from xar_uq._target.unforecast import UnforecastTarget
 
 CHECK = "last check"  # the key of a reason that is no option's
 _TITLE = "xar_uq.SigmaModel"
@@ -100,6 +102,10 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
     target = predictor.schema.target
     if target.forecast is not None:
         lines["forecast"] = str(target.forecast)
+    if isinstance(target, BlendTarget):
+        lines |= _blend_lines(target)
+    if isinstance(target, UnforecastTarget):
+        lines["forecast"] = f"none; errors are taken from a typical value, {target.typical:.4g}"
     if ensemble := target.ensemble:
         noun = "percentiles" if Role.PERCENTILE in ensemble.dims.values() else "members"
         lines["forecast"] += f", with {noun} along {', '.join(map(str, ensemble.dims))}"
@@ -120,6 +126,24 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
     if tracking and predictor.memories:
         lines |= {"delay": _delay(tracking)} | _memory_lines(predictor.memories, tracking)
     return lines
+
+
+def _blend_lines(target: BlendTarget) -> dict[str, str]:
+    weights, names = target.weights, [competitor.name for competitor in target.competitors]
+    assert weights is not None
+    forecast = f"{target.forecast}, a blend of {', '.join(names)}"
+    if target.along is not None:
+        forecast += f" along {target.along}, as these are not alike"
+    if target.scale:
+        forecast += f", on the {target.scale.name} scale"
+
+    order = np.argsort(-weights.worths, kind="stable")
+    shares = ", ".join(f"{names[m]} {round(weights.overall_weights[m], 2) + 0:.2f}" for m in order)
+    shares += f"; shrunk {weights.shrinkage:.0%} of the way to equal weights"
+    if conditions := [v.condition.name or "the blend's own value" for v in weights.variations]:
+        shares += f"; they vary with {' and '.join(conditions)}"
+    rises = ", ".join(f"{max(weights.worths[m], 0):.0%} without {names[m]}" for m in order)
+    return {"forecast": forecast, "blend weights": shares, "blend worth": f"errors grow by {rises}"}
 
 
 def _stage_lines(predictor: Predictor) -> dict[str, str]:

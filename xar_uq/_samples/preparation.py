@@ -210,6 +210,7 @@ def prepare(
     ``ample`` allows more rows than the budget, for the sake of local corrections.
     """
     errors, observed = target.read_errors(ds, errors)
+    excess = [target.excess_variance(ds)] if target.is_blend else []
     ds = target.with_inputs(ds, None if options.inputs is None else as_names(options.inputs))
     source = ErrorSource(ds, errors, stated_periods(options.periodic))
     given = source.read()
@@ -234,6 +235,7 @@ def prepare(
         limits=target.truncation,
         transform=target.transform,
         is_calibrated=observed is not None,
+        is_blend=target.is_blend,
         forecast_input=names.index(target.forecast) if target.forecast in names else None,
         averaged_inputs=network.averaged_among(names) if network else (),
         groups=len(first.groups),
@@ -270,9 +272,9 @@ def prepare(
     arrays = [first.table.arrays[place] for place in (ERRORS, WEIGHTS, *inputs.values())]
     series = [context["series"] if tracking else network.series.read(labelled)] if network else []
     means = network.means.read(labelled, first.variables) if network and network.means else []
-    others = Table.of([*series, *means, *context.values()], layout.sizes).arrays
+    others = Table.of([*series, *means, *excess, *context.values()], layout.sizes).arrays
     table = Table(arrays + others, first.table.shape)
-    collector = _collector(options, first, inputs, list(context), network, ample=ample)
+    collector = _collector(options, first, inputs, list(context), network, len(excess), ample=ample)
     return TrainingData(schema, recipe, table, collector, given.cleaner.name, list(context))
 
 
@@ -373,6 +375,7 @@ def _collector(
     inputs: dict[Input, int],
     context: list[str],
     network: Network | None,
+    blend_columns: int,
     *,
     ample: bool,
 ) -> collecting.Collector:
@@ -390,6 +393,7 @@ def _collector(
         needed += [None] * network.column_count
         wanted = min(_ROWS_PER_SERIES * len(network.places), _AMPLE_VALUES // (len(used) + 4))
         most = max(budget, wanted * ample)
+    needed += [None] * blend_columns
     needed += [Cleaner(name) if name == "forecast" else None for name in context]
     sampler = None
     if layout.rows > budget:

@@ -99,6 +99,8 @@ class Schema:
         series = [self.network.read(ds, inputs)] if self.network and placed else []
         if series and self.network and self.network.means:
             series += self.network.means.read(ds, dict(zip(inputs, variables, strict=True)))
+        if self.target.is_blend and (placed or not self.network):
+            series.append(self.target.excess_variance(given))
         for variable in (*variables, *series, numbers):
             found.update(variable.sizes)
         sizes = {dim: found[dim] for dim in (*self.dims, *found) if dim in found}
@@ -152,7 +154,7 @@ class Points:
     variables: list[xr.Variable]
     readers: list[Reader]
     template: xr.Variable
-    series: list[xr.Variable]  # with local corrections: the series, and any network means
+    series: list[xr.Variable]  # the columns that an `InputTable` has after the inputs
     _logs: list[MaskLog] = field(default_factory=list)  # one per evaluation; the first warns
 
     @cached_property

@@ -8,6 +8,7 @@ from xar_uq._stages.contract.kinds import Stage
 from xar_uq._stages.extrapolation import Extrapolation
 from xar_uq._stages.far_tail import FarTail
 from xar_uq._stages.missing_inputs.stage import MissingInputs
+from xar_uq._stages.missing_models import MissingModels, MissingModelsVariance
 from xar_uq._stages.point_masses import PointMassChance, PointMassValues
 from xar_uq._stages.recalibration.stage import LevelRecalibration
 from xar_uq._stages.recent.stage import RecentErrors
@@ -35,6 +36,7 @@ STAGES: tuple[type[Stage], ...] = (
     Centre,
     LeftOffsets,  # or else as far as the centre leaves one
     SeriesScale,
+    MissingModels,  # of a blend
     Sigma,
     Skew,  # these two order the rows, for Shape
     Tails,
@@ -42,6 +44,7 @@ STAGES: tuple[type[Stage], ...] = (
     FitUncertainty,
     MissingInputs,  # wraps all of the above, for rows that lack an input
     LocalSpread,
+    MissingModelsVariance,
     # A filter changes the parameters by the errors so far.
     RecentErrors,
     # Links turn a Gaussian with those parameters into the forecast.

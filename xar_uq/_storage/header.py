@@ -1,7 +1,7 @@
 """A schema as the fields of a file's header, and back."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import xarray as xr
@@ -9,10 +9,11 @@ import xarray as xr
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base import packing
 from xar_uq._base.fields import Context, from_record, to_record
+from xar_uq._maths.combination.regression import FIRST_MODEL
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import Turn
 from xar_uq._maths.distributions.levels import Levels
-from xar_uq._maths.distributions.transforms import TRANSFORMS
+from xar_uq._maths.distributions.transforms import TRANSFORMS, Transform
 from xar_uq._roles.metadata import Metadata
 from xar_uq._roles.role import Finding, Role
 from xar_uq._roles.table import Roles
@@ -25,9 +26,12 @@ from xar_uq._samples.labels.series import Series
 from xar_uq._samples.schema import Schema
 from xar_uq._storage.labels import decode, encode
 from xar_uq._storage.older.series import ExactSeries
+from xar_uq._target.blend.target import BlendTarget, Competitor
+from xar_uq._target.blend.weights import BlendWeights
 from xar_uq._target.ensemble import Ensemble
 from xar_uq._target.possible import Possible
 from xar_uq._target.target import Target
+from xar_uq._target.unforecast import UnforecastTarget
 
 # Of a schema.
 _PLAIN = "time", "clock", "selection", "terms", "stated", "reasons"
@@ -100,36 +104,85 @@ def _roles_from(fields: dict[str, Any]) -> Roles:
 
 
 def _target_fields(target: Target) -> dict[str, Any]:
-    transform, ensemble = target.transform, target.ensemble
     fields = {name: getattr(target, name) for name in _OF_THE_TARGET}
     fields["possible"] = packing.plain(target.possible._asdict())
-    fields["transform"] = transform and {"name": transform.name, **to_record(transform)}
+    fields["transform"] = _transform_fields(target.transform)
     fields["levels"] = target.levels and target.levels.values
     fields["turn"] = target.turn and target.turn._asdict()
     fields["aliases"] = list(target.aliases.items())
-    dims = [[dim, role.value] for dim, role in ensemble.dims.items()] if ensemble else []
-    return fields | {"ensemble": ensemble and vars(ensemble) | {"dims": dims}}
+    fields["ensemble"] = _ensemble_fields(target.ensemble)
+    if isinstance(target, BlendTarget):
+        fields["blend"] = _blend_fields(target)
+    if isinstance(target, UnforecastTarget):
+        fields["typical_value"] = target.typical
+    return fields
 
 
 def _target_from(fields: dict[str, Any]) -> Target:
-    possible, transform, ensemble = fields["possible"], fields["transform"], fields["ensemble"]
+    possible = fields["possible"]
     ranges = {name: Bounds(*possible[name]) for name in ("bounds", "usual") if name in possible}
-    if transform:
-        values = {name: value for name, value in transform.items() if name != "name"}
-        kind = TRANSFORMS[transform["name"]]
-        transform = from_record(kind, values, Context("transform", {}))
-    if ensemble:
-        dims = {dim: Role(role) for dim, role in ensemble["dims"]}
-        ensemble = Ensemble(**ensemble | {"dims": dims})
-    return Target(
+    target = Target(
         **{name: fields[name] for name in _OF_THE_TARGET},
         possible=Possible(**possible | ranges),
-        transform=transform,
+        transform=_transform_from(fields["transform"]),
         levels=None if fields["levels"] is None else Levels(fields["levels"]),
         turn=fields["turn"] and Turn(**fields["turn"]),
-        ensemble=ensemble,
+        ensemble=_ensemble_from(fields["ensemble"]),
         aliases=dict(fields["aliases"]),
     )
+    if "typical_value" in fields:
+        return UnforecastTarget(**vars(target), typical=float(fields["typical_value"]))
+    return _blend_from(target, fields["blend"]) if "blend" in fields else target
+
+
+def _blend_fields(target: BlendTarget) -> dict[str, Any]:
+    return {
+        "models": [[c.variable, c.label, _ensemble_fields(c.ensemble)] for c in target.competitors],
+        "along": target.along,
+        "weights": to_record(target.weights),
+        "scale": _transform_fields(target.scale),
+        "has_spread": target.has_spread,
+    }
+
+
+def _blend_from(target: Target, fields: dict[str, Any]) -> BlendTarget:
+    competitors = [
+        Competitor(variable, label, _ensemble_from(ensemble))
+        for variable, label, ensemble in fields["models"]
+    ]
+    context = Context("blend", {"term": FIRST_MODEL + len(competitors)})
+    return BlendTarget(
+        **vars(target),
+        competitors=competitors,
+        along=fields["along"],
+        weights=from_record(BlendWeights, fields["weights"], context),
+        scale=_transform_from(fields["scale"]),
+        has_spread=fields["has_spread"],
+    )
+
+
+def _transform_fields(transform: Transform | None) -> dict[str, Any] | None:
+    return {"name": transform.name, **to_record(transform)} if transform else None
+
+
+def _transform_from(fields: dict[str, Any] | None) -> Transform | None:
+    if fields is None:
+        return None
+    values = {name: value for name, value in fields.items() if name != "name"}
+    return from_record(TRANSFORMS[fields["name"]], values, Context("transform", {}))
+
+
+def _ensemble_fields(ensemble: Ensemble | None) -> dict[str, Any] | None:
+    if ensemble is None:
+        return None
+    return vars(ensemble) | {"dims": [[dim, role.value] for dim, role in ensemble.dims.items()]}
+
+
+def _ensemble_from(fields: dict[str, Any] | None) -> Ensemble | None:
+    if fields is None:
+        return None
+    dims = {dim: Role(role) for dim, role in fields["dims"]}
+    return replace(Ensemble(**fields), dims=dims)
 
 
 def _group_fields(groups: Groups) -> dict[str, Any]:

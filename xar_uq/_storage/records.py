@@ -116,6 +116,7 @@ def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend
         limits=schema.target.truncation,
         transform=schema.target.transform,
         is_calibrated=schema.target.observed is not None,
+        is_blend=schema.target.is_blend,
         averaged_inputs=schema.network.averaged_among([item.name for item in schema.inputs])
         if schema.network
         else (),

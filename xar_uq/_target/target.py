@@ -4,9 +4,9 @@ import datetime
 import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -62,6 +62,12 @@ class Target:
     aliases: Mapping[Hashable, Hashable] = field(default_factory=dict)  # see `find_aliases`
     keys: Sequence[Hashable] = ()  # what the rows of one ensemble shared in a long table
 
+    is_blend: ClassVar[bool] = False
+
+    def plain(self) -> "Target":
+        """The same without what a subclass adds."""
+        return Target(**{own.name: getattr(self, own.name) for own in fields(Target)})
+
     # The model's scale
 
     @property
@@ -102,6 +108,20 @@ class Target:
         return values
 
     # The forecast
+
+    @property
+    def forecast_variables(self) -> list[Hashable]:
+        """The user's variables that the deterministic forecast comes from."""
+        return [self.forecast]
+
+    @property
+    def stated_members(self) -> list[Hashable]:
+        """The dimensions that held members in fitting, as ``members=`` takes them."""
+        return list(self.ensemble.dims) if self.ensemble else []
+
+    @property
+    def forecast_is_input(self) -> bool:
+        return not self.is_dated
 
     def arrangement_of(self, ds: xr.Dataset, keys: Sequence[Hashable]) -> Arrangement:
         """How to bring new data to the shape of fitting. ``keys`` name the times and series."""
@@ -155,10 +175,13 @@ class Target:
         return {dim: role for dim, role in dims.items() if not is_grid or dim in self.ensemble.dims}
 
     @property
-    def summaries(self) -> dict[str, Statistic]:
-        """The inputs that an ensemble adds to its mean, by name."""
-        bounds = None if self.possible.reached == Bounds() else self.censoring
-        return self.ensemble.summaries(self.forecast, bounds) if self.ensemble else {}
+    def has_reached_bounds(self) -> bool:
+        return self.possible.reached != Bounds() and self.censoring is not None
+
+    @property
+    def summaries(self) -> list[str]:
+        """The names of the inputs that an ensemble adds to its mean."""
+        return list(self._statistics)
 
     @property
     def summary_roles(self) -> dict[Hashable, Finding]:
@@ -171,15 +194,31 @@ class Target:
         """
         if self.observed is None:
             return ds
+        derived = self.derived_inputs(ds)
+        others = ds.drop_vars(list(derived), errors="ignore")
+        return without_members(others, self.member_dims(ds), inputs).assign(derived)
+
+    def derived_inputs(self, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
+        """The forecast on the model's scale, and the `summaries` that the Dataset lacks."""
         given, dims = self.values(ds, self.forecast, "forecast"), self.member_dims(ds)
         self._warn_of_forecast(ds, given, dims)
         derived = {self.forecast: self.centre(ds).variable.to_base_variable()}
-        for name, statistic in self.summaries.items():
+        for name, statistic in self._statistics.items():
             if self.ensemble and (dims or name not in ds.variables):
                 arguments = self._scaled(given), dims, self.censoring, self.period
                 derived[name] = self.ensemble.summarised(statistic, *arguments).variable
-        others = without_members(ds.drop_vars(list(derived), errors="ignore"), dims, inputs)
-        return others.assign(derived)
+        return derived
+
+    def share_at_bound(self, ds: xr.Dataset) -> xr.DataArray:
+        """The share of the members at the low bound, less that at the high one. A run is one."""
+        share = partial(statistics.share_at, self.censoring or Bounds())
+        values = self._scaled(self.values(ds, self.forecast, "forecast"))
+        ensemble = self.ensemble or Ensemble({})
+        return ensemble.summarised(share, values, self.member_dims(ds), self.censoring, None)
+
+    def excess_variance(self, ds: xr.Dataset) -> xr.Variable:
+        """The share that the missing models of a blend add to its error variance."""
+        return xr.Variable((), 0.0)
 
     # Observations and errors
 
@@ -244,6 +283,11 @@ class Target:
         array = numeric_argument(ds, observed, "observations", self._other_kinds)
         difference = cleaned_aloud(array, "observations") - self.forecast_values(ds, forecast)[1]
         return wrapped(difference, self.period)  # type: ignore[arg-type]
+
+    @property
+    def _statistics(self) -> dict[str, Statistic]:
+        bounds = self.censoring if self.has_reached_bounds else None
+        return self.ensemble.summaries(self.forecast, bounds) if self.ensemble else {}
 
     @property
     def _other_kinds(self) -> list[str]:

@@ -79,7 +79,8 @@ def overview(
     pit(report, ax=panels[1])
     error_histogram(values, ax=panels[2])
     _importance(ranking, part, panels[3])
-    numeric = [n for n in ranking["input"].values.tolist() if kind_of(ds[n].variable) != "category"]
+    inputs = [name for name in ranking["input"].values.tolist() if name in model.inputs]
+    numeric = [n for n in inputs if kind_of(ds[n].variable) != "category"]
     for panel, y in zip(panels[4:], (sigma, values), strict=True):
         if numeric:
             histogram2d(ds[numeric[0]], y, ax=panel)

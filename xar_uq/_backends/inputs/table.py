@@ -15,8 +15,8 @@ from xar_uq._base.arrays import Array
 class InputTable:
     """``rows`` picks from the columns, which may be the user's own arrays and are never copied.
 
-    After the inputs' columns comes that of the series, if the model has local corrections, and
-    then any means over the network.
+    After the inputs' columns comes that of the series, if the model has local corrections, then
+    any means over the network, and last the variance that the missing models of a blend add.
     """
 
     inputs: tuple[Input, ...]

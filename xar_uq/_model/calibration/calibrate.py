@@ -12,7 +12,7 @@ from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.transforms import TRANSFORMS
-from xar_uq._model.calibration import choosing, describing, reading
+from xar_uq._model.calibration import blending, choosing, describing, reading
 from xar_uq._model.calibration.checking import disagreements
 from xar_uq._model.calibration.choosing import Scale
 from xar_uq._model.calibration.describing import Evidence
@@ -35,7 +35,7 @@ from xar_uq._values.lookup import Names, as_names, checked_dataset
 def calibrate(
     ds: Data,
     observed: Hashable,
-    forecast: Hashable,
+    forecast: Names | None,
     dims: Names | None = None,
     *,
     members: Names | None = None,
@@ -51,8 +51,12 @@ def calibrate(
     Parameters
     ----------
     ds : xarray.Dataset or pandas.DataFrame
-    observed, forecast : str
-        The variables' names. The forecast is always an input.
+    observed : str
+        The variable that holds the observations.
+    forecast : str, sequence of str or None
+        The variable that holds a single run or an ensemble. It is always an input. Several names
+        are competing models, which are blended; any of them may be missing on any row. With None,
+        the result is the distribution of the observations given the inputs.
     dims : str or sequence of str, optional
         The dimensions pooled as samples, by default all.
     members : str or sequence of str, optional
@@ -84,15 +88,11 @@ def calibrate(
     >>> model.options["transform"], bool(model.predict(ds).quantile(0.001).min() > 0)
     ('log10', True)
     """
-    keywords = [field.name for field in fields(Options)]
-    for name in options.keys() - keywords:
-        raise TypeError(*unknown("option of calibrate called", name, keywords).args)
+    checked = checked_options(dims, options)
     if transform is not None and (
         not isinstance(transform, str) or transform not in (*TRANSFORMS, "auto")
     ):
         raise unknown("choice of transform=", transform, [*TRANSFORMS, "auto", None])
-    usual = {"missing": "learn", "local": True}
-    checked = Options.checked(usual | options | {"dims": dims, "forecast": forecast})
     with progress.shown("Fitting σ"), single_threaded_blas:
         found = reading.read(checked_dataset(ds), observed, forecast, members, checked)
         evidence = describing.gather_evidence(
@@ -104,9 +104,19 @@ def calibrate(
             transform=transform,
             screen=true_or_false("screen", screen),
         )
+        evidence = blending.with_blend(evidence, found, transform)
         predictor = _calibrated(evidence, found, transform, given=options)
     stated = {**predictor.schema.stated, "no_members": found.has_other_dims, "screen": screen}
     return SigmaModel(replace(predictor, schema=replace(predictor.schema, stated=stated)))
+
+
+def checked_options(dims: Names | None, options: Mapping[str, Any]) -> Options:
+    """The keywords of `fit`, with the defaults of `calibrate`. The forecast is yet to be named."""
+    keywords = [field.name for field in fields(Options)]
+    for name in options.keys() - keywords:
+        raise TypeError(*unknown("option of calibrate called", name, keywords).args)
+    usual = {"missing": "learn", "local": True}
+    return Options.checked(usual | dict(options) | {"dims": dims, "forecast": "forecast"})
 
 
 def _calibrated(
@@ -168,6 +178,8 @@ def _attempt(
         sees_more = found.has_groups or is_local or options.delay is not None
         sees_all = trials.has_every_input and not sees_more
         choices = choosing.centre_and_shape(trials, scale, sees_all=sees_all)
+    if not scale.target.forecast_variables:
+        choices["bias"] = True, "as there is no forecast"
     choices["local"] = is_local, "as there is one series"
     choices = {name: choice for name, choice in choices.items() if name not in given}
     options = replace(options, **{name: value for name, (value, _) in choices.items()})
@@ -186,7 +198,7 @@ def _naming_inputs(options: Options, target: Target) -> Options:
     """The forecast and what its members say come first among any inputs that were named."""
     if options.inputs is None:
         return options
-    forecast = [] if target.is_dated else [target.forecast]
+    forecast = [target.forecast] if target.forecast_is_input else []
     return replace(options, inputs=[*forecast, *target.summaries, *as_names(options.inputs)])
 
 

@@ -78,7 +78,7 @@ class Trials:
     def run(self, target: Target, **changes: Any) -> Trial | None:
         """None if too few of the rows are off the bounds, or differ at all."""
         names: dict[str, Any] = {"observed": "observed", "forecast": "forecast", "ensemble": None}
-        target = replace(target, **names, units=None, is_dated=False, point_dims=["time"])
+        target = replace(target.plain(), **names, units=None, is_dated=False, point_dims=["time"])
         try:
             with silenced(), progress.muted():
                 fit = fitted(

@@ -38,6 +38,7 @@ class Recipe(Method):
     limits: Bounds | None = None  # that no observation reaches, on the model's scale
     transform: Transform | None = None
     is_calibrated: bool = False  # whether the errors were taken from named observations
+    is_blend: bool = False  # whether the forecast is one of several models
     is_trial: bool = False  # whether the fit serves only to choose options
     averaged_inputs: tuple[int, ...] = ()  # the places of those that have a mean over the network
     forecast_input: int | None = None  # the forecast's place among the inputs; only while learning

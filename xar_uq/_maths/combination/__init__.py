@@ -1,0 +1,1 @@
+"""Combine competing forecasts by regression on whichever of them are present."""

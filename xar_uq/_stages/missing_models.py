@@ -1,0 +1,113 @@
+"""Widen σ where a blend lacks some of its models.
+
+The blend says what share the missing models add to its error variance. Part of that variance is a
+bias which the centre takes out, so the same addition is a greater share of σ². The centre also
+has a slope on the blend, which magnifies or damps the addition.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from xar_uq._backends.inputs.table import InputTable
+from xar_uq._base.arrays import Array
+from xar_uq._base.fields import Saved
+from xar_uq._maths.blocks import series_means
+from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._stages.contract.held_out import HeldOut
+from xar_uq._stages.contract.kinds import Step, find, static_model
+from xar_uq._stages.contract.recipe import Recipe
+
+_LEAST_SHARE, _SLOPES = 0.01, (0.3, 3.0)  # guards
+_ROWS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class MissingModels(Step):
+    """It scales the errors before `Sigma` learns from them, so that σ is that of the full blend.
+
+    Attributes
+    ----------
+    unexplained : float
+        The share of the full blend's error variance within a series that the centre leaves, over
+        the square of the corrected forecast's slope on the blend.
+    """
+
+    key = "missing_models"
+    reads = writes = ("series_scale",)
+
+    unexplained: Annotated[float, Saved("unexplained_share")]
+
+    @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.is_blend
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        sample = held_out.sample
+        residuals = sample.errors - sample.error_bounds.clip(held_out.centres)
+        ratios = 1 + _excess_variance(recipe, sample.table)
+        weights = sample.weights / ratios**2  # the fullest blends tell it best
+        errors = sample.errors - sample.errors @ sample.weights
+        errors = errors - series_means(errors, sample.table.series) if recipe.local else errors
+        variance = (errors**2 / ratios) @ weights
+        explained = (errors**2 - residuals**2) @ weights / (variance + 1e-300)
+        slope = _slope_on_blend(recipe, held_out, math.sqrt(variance / weights.sum()))
+        stage = cls(float(np.clip(1 - explained, _LEAST_SHARE, 1) / slope**2))
+        return held_out.after(stage, stage.apply(recipe, sample.table, held_out.parameters))
+
+    def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
+        factor = np.sqrt(1 + _excess_variance(recipe, inputs) / self.unexplained)
+        return parameters._replace(series_scale=parameters.series_scale * factor)
+
+
+@dataclass(frozen=True, eq=False)
+class MissingModelsVariance(Step):
+    """It counts that widening with the part of σ² which no recent error can explain."""
+
+    key = "missing_models_variance"
+    reads = ("sigma", "gap_variance")
+    writes = ("gap_variance",)
+
+    unexplained: Annotated[float, Saved("unexplained_share")]
+
+    @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.is_blend and recipe.recent and recipe.gaps
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        widening = find(held_out.stages, MissingModels)
+        assert widening is not None
+        stage = cls(widening.unexplained)
+        return held_out.after(
+            stage, stage.apply(recipe, held_out.sample.table, held_out.parameters)
+        )
+
+    def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
+        excess = _excess_variance(recipe, inputs)
+        widened = parameters.sigma**2 - parameters.gap_variance
+        added = widened * excess / (self.unexplained + excess)
+        return parameters._replace(gap_variance=parameters.gap_variance + added)
+
+
+def _slope_on_blend(recipe: Recipe, held_out: HeldOut, step: float) -> float:
+    """The mean slope of the blend plus the centre, by central differences."""
+    if recipe.forecast_input is None or not step:
+        return 1.0
+    sample, model = held_out.thinned(_ROWS).sample, static_model(held_out.stages, recipe)
+    centres = []
+    for shift in -step, step:
+        columns = [sample.table.raw(place) for place in range(len(recipe.inputs))]
+        columns[recipe.forecast_input] = columns[recipe.forecast_input] + shift
+        centres.append(model.predict(sample.table.holding(columns), ["centre"]).centre)
+    slope = 1 + np.sum((centres[1] - centres[0]) * sample.weights) / (2 * step)
+    return float(np.clip(slope, *_SLOPES))
+
+
+def _excess_variance(recipe: Recipe, inputs: InputTable) -> Array:
+    """Its column follows those of the series. Rows without it are taken to have every model."""
+    place = len(recipe.inputs) + recipe.local + len(recipe.averaged_inputs)
+    return inputs.raw(place) if place < len(inputs.columns) else np.zeros(len(inputs))

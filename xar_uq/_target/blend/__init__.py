@@ -1,0 +1,1 @@
+"""A forecast that is a blend of competing models."""
