@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from xar_uq._backends.learners.polynomial import Polynomial
     from xar_uq._backends.registry import backends, register
     from xar_uq._forecast.forecast import Forecast
+    from xar_uq._model.backtesting.backtest import backtest
     from xar_uq._model.calibration.calibrate import calibrate
     from xar_uq._model.fit import fit
     from xar_uq._model.model import SigmaModel, load
@@ -39,6 +40,7 @@ __all__ = [
     "UQWarning",
     "ar_cost",
     "backends",
+    "backtest",
     "calibrate",
     "crps",
     "datasets",
@@ -60,6 +62,7 @@ _HOMES = {
     "_backends.learners.polynomial": ("Polynomial",),
     "_backends.registry": ("backends", "register"),
     "_forecast.forecast": ("Forecast",),
+    "_model.backtesting.backtest": ("backtest",),
     "_model.calibration.calibrate": ("calibrate",),
     "_model.fit": ("fit",),
     "_model.model": ("SigmaModel", "load"),

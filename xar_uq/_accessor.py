@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from xar_uq._base.errors import NotFittedError
 from xar_uq._forecast.forecast import Forecast
 from xar_uq._model import fit as fitting
+from xar_uq._model.backtesting import backtest as backtesting
 from xar_uq._model.calibration import calibrate as calibration
 from xar_uq._model.model import Errors, SigmaModel
 from xar_uq._values.lookup import Names
@@ -57,6 +58,12 @@ class Accessor:
 
     fit = _remembered(fitting.fit)
     calibrate = _remembered(calibration.calibrate)  # type: ignore[arg-type]
+
+    def backtest(
+        self, observed: Hashable, forecast: Names | None, dims: Names | None = None, **options: Any
+    ) -> xr.Dataset:
+        """Call `xar_uq.backtest` on this Dataset."""
+        return backtesting.backtest(self._ds, observed, forecast, dims, **options)
 
     def sigma(self, model: SigmaModel | None = None, *, errors: Errors = None) -> xr.DataArray:
         """Call `SigmaModel.sigma` on this Dataset, by default with the remembered model."""

@@ -65,9 +65,14 @@ def examine_date_part(name: str, ds: xr.Dataset) -> Finding | None:
     dates, period = ds.variables[source], _DATE_PARTS.get(part)
     if part in ("dayofyear", "day_of_year"):
         first = dates[(0,) * dates.ndim].values.item() if dates.dtype == object else None
-        days = _DAYS_IN_YEAR.get(getattr(first, "calendar", ""), 365.25)
+        days = days_in_year(getattr(first, "calendar", ""))
         return Finding(Role.ANGLE, "the calendar", period=float(days))
     return Finding(Role.ANGLE, "the calendar", period=float(period)) if period else None
+
+
+def days_in_year(calendar: str) -> float:
+    """On average, in one of CF's calendars."""
+    return _DAYS_IN_YEAR.get(calendar, 365.25)
 
 
 def role_of_name(name: Hashable, kind: str) -> Role | None:

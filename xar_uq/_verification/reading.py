@@ -25,11 +25,15 @@ class Usable(NamedTuple):
     weight: Array
     group: Array
     inputs: Array  # a row per input
+    stored_sigma: Array  # if the points come with their σ; otherwise NaN
 
 
 @dataclass(frozen=True, eq=False)
 class PieceReader:
-    """Reads the columns "error", "weight", "group", ("by", i), ("input", i) and any "forecast"."""
+    """Reads the columns "error", "weight", "group", ("by", i) and ("input", i).
+
+    There may also be "forecast" and "stored sigma".
+    """
 
     layout: Layout
     errors: Cleaner
@@ -77,4 +81,5 @@ class PieceReader:
             inputs=np.array([kept(numbers[key]) for key in readers]).reshape(
                 len(readers), places.size
             ),
+            stored_sigma=kept(columns.get("stored sigma", np.array(np.nan))),
         )

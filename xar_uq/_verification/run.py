@@ -68,6 +68,22 @@ def verify(
     return result
 
 
+def request_for(
+    predictor: Predictor,
+    ds: xr.Dataset,
+    *,
+    by: Any = None,
+    against: Predictor | xr.DataArray | None = None,
+    thresholds: Any = None,
+    below: Any = None,
+) -> Request:
+    """The request for all the points of a calibrated model's own observations."""
+    errors, observed = predictor.schema.target.read_errors(ds, None)
+    given = checked_errors(source_for(predictor, ds, errors))
+    options = {"thresholds": thresholds, "below": below, "forecast": None, "weights": None}
+    return request_of(predictor, ds, given, None, by, observed, against=against, **options)
+
+
 class Planned(NamedTuple):
     request: Request
     plans: list[Plan]  # one per slab

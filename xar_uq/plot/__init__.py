@@ -8,6 +8,7 @@ from xar_uq.plot._calibration import pit, reliability
 from xar_uq.plot._comparison import comparison
 from xar_uq.plot._dial import lmlt
 from xar_uq.plot._events import event_reliability
+from xar_uq.plot._folds import folds
 from xar_uq.plot._histograms import error_histogram, histogram2d
 from xar_uq.plot._overview import overview
 from xar_uq.plot._profiles import profiles
@@ -17,6 +18,7 @@ __all__ = [
     "comparison",
     "error_histogram",
     "event_reliability",
+    "folds",
     "histogram2d",
     "lmlt",
     "overview",

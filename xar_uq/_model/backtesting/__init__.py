@@ -1,0 +1,1 @@
+"""``xar_uq.backtest``: a loop over `calibrate`, and one report on all of its folds."""
