@@ -8,6 +8,7 @@ import xar_uq
 from tests.benchmarks import (
     ablation,
     accuracy,
+    archives,
     calibrated,
     events,
     gridded,
@@ -38,6 +39,8 @@ SECTIONS = {
     "networks": calibrated.beside_networks,
     "events": events.chances,
     "ensembles": calibrated.ensembles,
+    "blends": archives.blends,
+    "archives": archives.cost,
     "seeds": calibrated.seeds,
     "withheld": withheld.inputs,
     "withheld-cost": withheld.cost,
