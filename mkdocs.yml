@@ -6,8 +6,9 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Tutorials: [tutorials/storms.md, tutorials/map.md]
+  - Tutorials: [tutorials/blend.md, tutorials/storms.md, tutorials/map.md]
   - How-to guides:
+      - archives.md
       - fitting.md
       - forecasts.md
       - reports.md

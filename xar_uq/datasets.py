@@ -1,14 +1,15 @@
 """Simulated data with a known σ.
 
-Every generator returns a Dataset with its inputs, ``forecast``, ``observed``, ``error`` and
-``true_sigma``. Name the inputs when fitting, or ``true_sigma`` will be taken for one; they
-are listed in ``ds.attrs["inputs"]``.
+Every generator but `archives` returns a Dataset with its inputs, ``forecast``, ``observed``,
+``error`` and ``true_sigma``. Name the inputs when fitting, or ``true_sigma`` will be taken for one;
+they are listed in ``ds.attrs["inputs"]``.
 """
 
 import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
@@ -19,6 +20,7 @@ __all__ = [
     "G",
     "W",
     "Y",
+    "archives",
     "chorus",
     "chorus_truth",
     "five_d",
@@ -153,6 +155,63 @@ def rain(n: int = 1461, *, seed: int = 0) -> xr.Dataset:
     for variable in ds.data_vars.values():
         variable.attrs["units"] = "mm^0.5"
     return ds.assign_attrs(source="simulated", inputs=["forecast", "spread", "station"])
+
+
+def archives(n: int = 1095, *, seed: int = 0) -> tuple[xr.DataArray, xr.DataArray, pd.DataFrame]:
+    """Two models' daily runs of temperature at four stations, and a table of observations.
+
+    Parameters
+    ----------
+    n : int
+        The number of runs.
+    seed : int
+
+    Returns
+    -------
+    ensemble : xarray.DataArray
+        On (init, lead, station, member). It is too sure of itself, and the better one after two
+        days.
+    single : xarray.DataArray
+        On (init, lead, station). It is the better one at first, and one run in ten is missing.
+    observations : pandas.DataFrame
+        With the columns ``time``, ``station`` and ``temperature``.
+
+    Examples
+    --------
+    >>> import xar_uq
+    >>> ensemble, single, observations = xar_uq.datasets.archives(30)
+    >>> ensemble.shape, single.shape, observations.shape
+    ((30, 3, 4, 10), (30, 3, 4), (140, 3))
+    """
+    rng, count = np.random.default_rng(seed), whole_number("n", n, 1)
+    days, stations = np.array([1, 3, 5]), ["coast", "hill", "plain", "valley"]
+    times = _times(count + days[-1], "D")
+    season = 10 - 9 * np.cos(2 * np.pi * np.arange(times.size) / 365.25)
+    weather = _red_noise(rng, 0.7, times.size, 5)
+    truth = season[:, None] + [1, -3, 0, 2] + 3 * weather[:, :1] + 1.5 * weather[:, 1:]
+
+    coords = {"init": times[:count], "lead": days.astype("m8[D]").astype("m8[ns]")}
+    valid = xr.DataArray(truth[np.arange(count)[:, None] + days], coords | {"station": stations})
+    lead = xr.DataArray(days, dims="lead")
+
+    def errors(size: xr.DataArray) -> xr.DataArray:
+        """Half of their variance is shared by the stations."""
+        noise = rng.normal(size=(count, days.size, 5))
+        return valid.copy(data=noise[..., :1] + noise[..., 1:]) * size / math.sqrt(2)
+
+    spread = (0.8 + 0.2 * lead) * np.exp(errors(xr.DataArray(0.3)))
+    members = xr.DataArray(rng.normal(size=(*valid.shape, 10)), dims=[*valid.dims, "member"])
+    bias = xr.DataArray([-1, 1.5, 0, -2], dims="station")
+    ensemble = valid + bias + errors(spread) + 0.5 * spread * members
+    single = valid + 0.8 + errors(0.2 + 0.55 * lead)
+    single = single.where(xr.DataArray(rng.random(count) > 0.1, dims="init"))
+    observed = xr.DataArray(truth.round(1), {"time": times, "station": stations})
+    attrs = {"units": "degC", "source": "simulated"}
+    return (
+        ensemble.rename("ensemble").assign_attrs(attrs),
+        single.rename("single").assign_attrs(attrs),
+        observed.to_dataframe("temperature").reset_index(),
+    )
 
 
 def _red_noise(rng: np.random.Generator, memory: float, *shape: int) -> Array:
