@@ -353,3 +353,15 @@ def test_a_time_far_ahead_of_the_rest_is_warned_of(record):
     times = np.append(test.time[:9], np.datetime64("2090", "ns"))
     with pytest.warns(xar_uq.UQWarning, match="2090"):
         model.update(test.isel(time=slice(10)).assign_coords(time=times), "error")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_chance_lull_in_a_network_does_not_narrow_the_far_future(seed):
+    """Half of the variance is shared and fleeting, and half is each station's own and persists."""
+    ds = persistent(2400, sites=10, correlation=0.97, seed=seed)
+    shared = xr.DataArray(np.random.default_rng(seed).normal(size=2400), dims="time")
+    shared[2185:2200] *= 0.5
+    ds["error"] = (ds.error / ds.true_sigma + shared) / np.sqrt(2)
+    options = {"inputs": [], "bias": True, "delay": "1h"}
+    model = xar_uq.fit(ds.isel(time=slice(2200)), "error", **options)
+    assert model.sigma(ds.isel(time=-1)).mean() == pytest.approx(1, abs=0.06)

@@ -17,9 +17,9 @@ class Estimates:
     def get(self, name: str, estimate: Callable[[], Any]) -> Any:
         return self.values[name]
 
-    def within_range(self, name: str, values: Array) -> Array:
-        """A predictor, held within its range in training. An older file has no such range."""
-        return values.clip(*self.values[name]) if name in self.values else values
+    def optional(self, name: str, estimate: Callable[[], Any], default: Any) -> Any:
+        """A number that older files lack."""
+        return self.values.get(name, default)
 
     def shift(self, predictors: Array, optional: int, z: Array) -> Array:
         """The shift of z. The last ``optional`` predictors need evidence of their own."""

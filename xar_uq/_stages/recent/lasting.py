@@ -2,8 +2,8 @@
 
 Each is averaged over several time constants. While every mean is within what training showed of
 it, nothing has changed. As one goes beyond, the change is taken to be the mean over some tens of
-cycles, or the fastest mean as far as that differs by more than its noise. It holds for every
-horizon alike, and is taken off the errors before anything else is learned from them.
+cycles, or the fastest mean as far as that differs by more than its noise. A sure one holds for
+every horizon alike. It is taken off the errors before anything else is learned from them.
 
 A network's change is found from all its series together, and each one's own from how it differed
 from the others at the time. So a series that is new, or was silent, has the network's at once.
@@ -24,6 +24,7 @@ _CYCLES = 8 * 4.0 ** np.arange(5)  # the time constants: two follow a change, an
 _DETECTED = 1.0, 3.0  # standard errors, between which a change comes to be believed
 _OWN = 2.0, 4.0  # the same for one series' own change, since there are many series
 _MISCALIBRATED = 0.5, 2.0  # the same for the final σ, where a false alarm costs less
+_PATIENCE, _WHEN_STALE = 16.0, 2.5  # cycles without an error; the standard errors that then add
 _CAUTION = 1.5  # standard errors by which the fastest mean must differ
 _LEAST_NOISE = 0.05  # in σ or in log σ, so that no trifle counts as a change
 _STEADY_PRIOR = 0.02  # in σ²: how firmly a bias is presumed steady in the errors' units
@@ -40,6 +41,7 @@ class _Means(NamedTuple):
 
     values: Array  # (quantities, time constants, points)
     weights: Array  # (time constants, points)
+    ages: Array  # of the newest row
     trust: Array  # falls from one as the newest row gets very old
 
     def log_ratios(self, usual: float) -> Array:
@@ -149,7 +151,7 @@ class Lasting:
         readings = zip(recall.on_entry(ledger), recall.read(ledger), strict=True)
         sums, ages = (np.concatenate(pair, axis=-1) for pair in readings)
         means = sums[:, :-1].swapaxes(0, 1) / np.maximum(sums[:, -1], 1e-9)
-        return _Means(means, sums[:, -1], timing.trust(ages))
+        return _Means(means, sums[:, -1], ages, timing.trust(ages))
 
     def _followed(
         self,
@@ -165,7 +167,12 @@ class Lasting:
         few = np.sqrt(np.maximum(usual[:, None] / np.maximum(found.weights, 1e-9), 1))
         calm = partial(_noise, means / few / np.maximum(scale, 1), usual)
         errors = self._estimates.get(f"noise of {name}", calm)[:, None] * few * scale
-        belief = np.interp((np.abs(means) / errors).max(axis=0), believed, (0, 1))
+        evidence = (np.abs(means) / errors).max(axis=0)
+        # A doubtful change is as likely a fluctuation, which passes once no error renews it.
+        cycles = self._estimates.optional("patience", lambda: _PATIENCE, None)
+        overdue = np.maximum(found.ages - self._timing.longest, 0)
+        staleness = -np.expm1(-overdue / (cycles * self._timing.cycle)) if cycles else 0.0
+        belief = np.interp(evidence - _WHEN_STALE * staleness, believed, (0, 1))
         (fast, slow, *_), error = means * units, (errors * units)[0]
         kept = np.maximum(1 - (_CAUTION * error) ** 2 / ((fast - slow) ** 2 + 1e-100), 0)
         return np.asarray((slow + kept * (fast - slow)) * belief * found.trust)

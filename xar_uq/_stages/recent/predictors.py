@@ -68,7 +68,11 @@ class Predictors:
         sizes = np.minimum(np.abs(self._z), estimates.values["limit"])
         self._excess = sizes - estimates.get("size", lambda: float(sizes.mean()))
         self._sigma = rows.sigma / estimates.values["unit"]
-        self._log_sigma = estimates.within_range("range of log σ", np.log(self._sigma[self._rows]))
+        log_sigma = np.log(self._sigma[self._rows])
+        ends = estimates.optional(
+            "range of log σ", lambda: np.quantile(log_sigma, [0, 1]), (-np.inf, np.inf)
+        )
+        self._log_sigma = log_sigma.clip(*ends)
         self._columns = columns_of(watched, rows.inputs)
         self._for_scale: list[Array] = []
 

@@ -49,9 +49,8 @@ class Estimator(Estimates):
             self.values[name] = estimate()
         return self.values[name]
 
-    def within_range(self, name: str, values: Array) -> Array:
-        self.get(name, lambda: np.array([values.min(), values.max()]))
-        return values
+    def optional(self, name: str, estimate: Callable[[], Any], default: Any) -> Any:
+        return self.get(name, estimate)
 
     def shift(self, predictors: Array, optional: int, z: Array) -> Array:
         if not self._can_learn:
