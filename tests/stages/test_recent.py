@@ -358,7 +358,7 @@ def test_a_time_far_ahead_of_the_rest_is_warned_of(record):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_chance_lull_in_a_network_does_not_narrow_the_far_future(seed):
     """Half of the variance is shared and fleeting, and half is each station's own and persists."""
-    ds = persistent(2400, sites=10, correlation=0.97, seed=seed)
+    ds = persistent(2400, sites=8, correlation=0.97, seed=seed)
     shared = xr.DataArray(np.random.default_rng(seed).normal(size=2400), dims="time")
     shared[2185:2200] *= 0.5
     ds["error"] = (ds.error / ds.true_sigma + shared) / np.sqrt(2)

@@ -194,6 +194,7 @@ KINDS = {  # the data, the entrance and its options
     "left_offsets": (_stations, _fit, _LOCAL),
     "unlabelled": (lambda: _stations(60).drop_vars("station"), _fit, _RECENT),
     "positions": (lambda: _placed(_stations(60)), _fit, _RECENT),
+    "track": (lambda: _with_forecast(simulated.persistent(600)), _fit, {"joint": ["time", "x"]}),
     "named": (
         lambda: _placed(_stations()).assign_coords(name=("station", list("abcd"))), _fit, _LOCAL
     ),

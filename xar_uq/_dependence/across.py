@@ -1,32 +1,29 @@
 """The correlation between series at one time, as loadings on a few common factors.
 
 A series' normal score is its loadings times the factors, plus a part of its own that brings its
-variance to one. Correlations are shrunk towards their mean, by how noisy they are.
+variance to one. Correlations are shrunk by how noisy they are: toward a kernel in distance if the
+series have positions, and otherwise toward their mean.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from xar_uq._base.arrays import Array, looked_up
 from xar_uq._base.fields import Saved
+from xar_uq._dependence.distance.geometry import Geometry, of_network
+from xar_uq._dependence.distance.pairs import Pairs
 from xar_uq._dependence.in_time import moments_of, usual_step
 from xar_uq._dependence.process import Kernel
-from xar_uq._dependence.scores import Scores, undiluted
+from xar_uq._dependence.scores import Grid, Scores, undiluted
+from xar_uq._maths.axes import Axis
 
 _PAIRWISE_UP_TO, _MOST_VALUES, _MOST_TIMES = 512, 16_000_000, 1024  # bound time and memory
 _EXACT_FACTORS, _MIXED_FACTORS = 64, 64  # 256 bytes a series in a file
 _WEAKEST = 0.01  # of one series' variance; a factor that explains less is dropped
-
-
-class _Grid(NamedTuple):
-    """(series, times), with zeros where there is no row."""
-
-    normal: Array
-    roots: Array  # of the weights
-    real: Array
 
 
 class _Factors(NamedTuple):
@@ -42,15 +39,18 @@ class Loadings:
     matrix: Annotated[Array, Saved("matrix", "series + 1", "factor")]  # float16
 
     @classmethod
-    def of(cls, scores: Scores, kernel: Kernel) -> Self:
+    def of(
+        cls, scores: Scores, kernel: Kernel, axes: Sequence[Axis]
+    ) -> tuple[Self, Geometry | None]:
+        """With the kernel in distance along the ``axes``, if it can be learned."""
         series, column = np.unique(scores.series, return_inverse=True)
         if series.size < 2:
-            return cls(series, np.zeros((series.size + 1, 0), np.float16))
+            return cls(series, np.zeros((series.size + 1, 0), np.float16)), None
         step, pairwise = usual_step(scores), series.size <= _PAIRWISE_UP_TO
         moment = moments_of(scores.time, step)
         most = max(8, min(_MOST_VALUES // series.size, moment.size if pairwise else _MOST_TIMES))
         stride = 1 + int(moment.max()) // most
-        grid = _Grid(*np.zeros((3, series.size, int(moment.max()) // stride + 1), np.float32))
+        grid = Grid(*np.zeros((3, series.size, int(moment.max()) // stride + 1), np.float32))
         own = moment % stride == 0
         for table, values in zip(
             grid, (scores.normal, np.sqrt(scores.weight), scores.real), strict=True
@@ -60,13 +60,19 @@ class Loadings:
         # Bartlett's formula: so many times are worth one independent one.
         lags = np.arange(1, times)
         run = 1 + 2 * kernel.correlation(lags * stride * step) ** 2 @ (1 - lags / times)
-        found = (_pairwise if pairwise else _wide)(grid, float(run))
+        geometry, pairs = (axes and of_network(axes, scores, grid)) or (None, None)
+        if pairwise:
+            found = _pairwise(grid, float(run), geometry.among_sites() if geometry else None)
+        else:
+            if geometry and pairs:
+                geometry = replace(geometry, share=_kernel_share(geometry, pairs, times / run))
+            found = _wide(grid, float(run), geometry.share if geometry else None)
         loadings = _compact(found.loadings)
         mean = loadings.mean(axis=0)
         newcomer = mean * max(found.mean_correlation, 0) / max(float(mean @ mean), 1e-9)
         matrix = np.vstack([loadings, newcomer])
         sizes = np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1)
-        return cls(series, (matrix / sizes).astype(np.float16))
+        return cls(series, (matrix / sizes).astype(np.float16)), geometry
 
     def at(self, series: Array) -> tuple[Array, Array]:
         """Each series' loadings, and the standard deviation of its own part."""
@@ -76,8 +82,8 @@ class Loadings:
         return rows / np.sqrt(np.maximum(shared, 1))[:, None], np.sqrt(np.maximum(1 - shared, 0))
 
 
-def _pairwise(grid: _Grid, run: float) -> _Factors:
-    """Each pair from the times that it shares."""
+def _pairwise(grid: Grid, run: float, by_distance: Array | None) -> _Factors:
+    """Each pair from the times that it shares. ``by_distance`` is (series, series)."""
     normal, roots, real = (table.astype(float) for table in grid)
 
     def products(values: Array) -> Array:
@@ -93,16 +99,31 @@ def _pairwise(grid: _Grid, run: float) -> _Factors:
     shares = counts * (1 - np.eye(len(counts)))
     shares /= max(shares.sum(), 1)
     mean = float((shares * found).sum())
-    signal = max(0.0, float((shares * ((found - mean) ** 2 - noise)).sum()))
-    shrunk = mean + (found - mean) * (counts > 0) * signal / (signal + noise)
+    prior = mean if by_distance is None else np.nan_to_num(by_distance, nan=mean)
+    signal = max(0.0, float((shares * ((found - prior) ** 2 - noise)).sum()))
+    shrunk = prior + (found - prior) * (counts > 0) * signal / (signal + noise)
     np.fill_diagonal(shrunk, 1)
     values, vectors = np.linalg.eigh(shrunk)
-    loadings = vectors * np.sqrt(np.maximum(values - max(values[0], 0), 0))
+    # A new place is kriged from its neighbours' loadings, which must then hold all their variance.
+    own = max(values[0], 0) if by_distance is None else 0
+    loadings = vectors * np.sqrt(np.maximum(values - own, 0))
     return _Factors(loadings[:, ::-1], mean)
 
 
-def _wide(grid: _Grid, run: float) -> _Factors:
-    """Through the times' products with each other, so that no matrix has a row per pair."""
+def _kernel_share(geometry: Geometry, pairs: Pairs, independent_times: float) -> float:
+    """The share of the pairs' departures from the kernel that is noise (Ledoit and Wolf 2004)."""
+    expected = geometry.kernel.correlation(pairs.distances)
+    independent = np.maximum(independent_times * pairs.real / pairs.counts.max(), 1)
+    noise = np.average((1 - expected**2) ** 2 / independent, weights=pairs.counts)
+    departure = np.average((pairs.correlations - expected) ** 2, weights=pairs.counts)
+    return float(min(1.0, noise / max(departure, 1e-12)))
+
+
+def _wide(grid: Grid, run: float, kernel_share: float | None) -> _Factors:
+    """Through the times' products with each other, so that no matrix has a row per pair.
+
+    The loadings leave out any ``kernel_share`` of the variance, which is drawn by distance.
+    """
     (count, times), rows = grid.normal.shape, grid.normal * grid.roots.astype(float)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
     values, vectors = np.linalg.eigh(rows.T @ rows)
@@ -112,6 +133,8 @@ def _wide(grid: _Grid, run: float) -> _Factors:
     noise = chance * min(1, (1 - square) / (1 - chance)) ** 2
     shrinkage = min(1.0, noise / max(square - mean**2, 1e-12))
     common = np.full(count, math.sqrt(shrinkage * max(mean, 0)))
+    if kernel_share is not None:
+        shrinkage, common = kernel_share, np.zeros(count)
     loadings = np.column_stack([common, math.sqrt(1 - shrinkage) * rows @ vectors[:, ::-1]])
     # At moderate correlations, `undiluted` comes to about this factor for each series.
     real = (grid.real * grid.roots).sum(axis=1) / np.maximum(grid.roots.sum(axis=1), 1e-30)
@@ -125,7 +148,8 @@ def _wide(grid: _Grid, run: float) -> _Factors:
         edge = (1 + math.sqrt(count * chance)) ** 2  # of Marchenko and Pastur
         strong, weak = np.hsplit(loadings, [1 + np.count_nonzero(values > edge)])
         strong *= (np.sqrt(overlaps.mean()) / overlaps)[:, None]
-        room = np.maximum(1 - (strong**2).sum(axis=1), 0) / ((weak**2).sum(axis=1) + 1e-12)
+        left = np.maximum(1 - (kernel_share or 0) - (strong**2).sum(axis=1), 0)
+        room = left / ((weak**2).sum(axis=1) + 1e-12)
         weak *= np.sqrt(np.minimum(room, 1))[:, None]
     order = np.argsort(-(loadings**2).sum(axis=0), kind="stable")
     return _Factors(loadings[:, order], float(mean * gains.mean() ** 2 / overlaps.mean()))

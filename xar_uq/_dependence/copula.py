@@ -1,8 +1,8 @@
 """The whole dependence: a field for the errors, and one for what each missing input leaves open."""
 
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, NamedTuple, Self
 
@@ -45,9 +45,7 @@ class Copula:
 
     issued: Annotated[Field, Saved("issued")]
     static: Annotated[Field | None, Saved("static")]
-    gaps: Annotated[list[Gap], Saved("missing_inputs")] = field(
-        default_factory=list
-    )  # the weightiest first
+    gaps: Annotated[list[Gap], Saved("missing_inputs")]  # the weightiest first
 
     @classmethod
     def of(cls, recipe: Recipe, parts: list[GroupScores | None]) -> Self:
@@ -55,8 +53,8 @@ class Copula:
         if issued is None:
             raise ValueError("No usable row has a time, so joint=True has nothing to learn from.")
         static = _gathered([own and own.static for own in parts])
-        day = recipe.day
-        return cls(Field.of(issued, day), static and Field.of(static, day), _gaps(parts, day))
+        field_of = partial(Field.of, day=recipe.day, axes=recipe.axes)
+        return cls(field_of(issued), static and field_of(static), _gaps(parts, field_of))
 
 
 def group_scores(recipe: Recipe, held_out: HeldOut) -> GroupScores | None:
@@ -74,7 +72,7 @@ def group_scores(recipe: Recipe, held_out: HeldOut) -> GroupScores | None:
     return GroupScores(issued, scores(static) if recipe.bias else None, gaps)
 
 
-def _gaps(groups: Sequence[GroupScores | None], day: float | None) -> list[Gap]:
+def _gaps(groups: Sequence[GroupScores | None], field_of: Callable[[Scores], Field]) -> list[Gap]:
     found = []
     for place in sorted({place for own in groups if own for place in own.gaps}):
         scores = _gathered([own.gaps.get(place) if own else None for own in groups])
@@ -82,7 +80,7 @@ def _gaps(groups: Sequence[GroupScores | None], day: float | None) -> list[Gap]:
             normal = (scores.normal - scores.normal.mean()) / size**0.5
             found.append((size, place, scores._replace(normal=normal.clip(-4, 4))))
     largest = sorted(found, key=lambda item: -item[0])[:_MOST_GAPS]
-    return [Gap(place, Field.of(scores, day)) for _, place, scores in largest]
+    return [Gap(place, field_of(scores)) for _, place, scores in largest]
 
 
 def _gathered(groups: list[Scores | None]) -> Scores | None:

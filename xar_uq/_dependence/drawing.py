@@ -54,15 +54,20 @@ class Drawer:
                 factors.append(carried)
                 parts.append((kernel, some))
         if (times > self.origin).any():  # what is new since then is scaled up to unit variance
-            new = self._new(field.kernel, times)
+            new = new_variance(field.kernel, times, self.origin)
             if field.factors:
-                shares = [self._new(k, times) * (own**2).sum(axis=1)[column] for k, own in parts]
+                shares = [
+                    new_variance(k, times, self.origin) * (own**2).sum(axis=1)[column]
+                    for k, own in parts
+                ]
                 new = np.sum(shares, axis=0)
             normal /= np.sqrt(np.maximum(new, 1e-12)).astype(np.float32)
         return Progress(before.pieces + 1, own, factors), normal.take(order.argsort(), axis=1)
 
-    def _new(self, kernel: Kernel, times: Array) -> Array:
-        return kernel.new_after(np.where(times > self.origin, times - self.origin, np.inf))
+
+def new_variance(kernel: Kernel, times: Array, origin: float) -> Array:
+    """The share of a process's variance that is new since the origin; all of it before."""
+    return kernel.new_after(np.where(times > origin, times - origin, np.inf))
 
 
 def _loaded(loadings: Array, factors: Array, column: Array, moment: Array) -> Array:

@@ -4,6 +4,7 @@ The strongest factors have a correlation in time to themselves, since what a who
 may last far longer, or far less long, than the rest.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Self
 
@@ -13,9 +14,11 @@ from xar_uq._base.arrays import joined
 from xar_uq._base.fields import Saved
 from xar_uq._dependence.across import Loadings
 from xar_uq._dependence.alignment import Alignment
+from xar_uq._dependence.distance.geometry import Geometry, is_track, of_track
 from xar_uq._dependence.in_time import Variogram, fitted_kernel, moments_of, variogram_of
 from xar_uq._dependence.process import Kernel
 from xar_uq._dependence.scores import Scores
+from xar_uq._maths.axes import Axis
 
 _MOST_COMMON, _STRONG = 4, 0.25  # factors, each of at least this share of the first one's variance
 _DISTINCT = 0.1  # by which their share in their own projections must exceed that in the series
@@ -28,20 +31,25 @@ class Field:
     common: Annotated[Kernel | None, Saved("common")] = None  # of the first factors
     rank: Annotated[int, Saved("rank")] = 0  # how many those are
     alignment: Annotated[Alignment | None, Saved("alignment")] = None
+    geometry: Annotated[Geometry | None, Saved("by_distance")] = None
 
     @classmethod
-    def of(cls, scores: Scores, day: float | None) -> Self:
+    def of(cls, scores: Scores, day: float | None, axes: Sequence[Axis]) -> Self:
+        """With ``axes``, it also learns how the correlation falls with distance along them."""
+        moves = bool(axes) and is_track(axes, scores)
+        track = of_track(axes, scores) if moves else None
         if alignment := Alignment.of(scores):
             scores = alignment.applied(scores).in_order()
         whole = variogram_of(scores)
         kernel = fitted_kernel(whole, day)
-        loadings = Loadings.of(scores, kernel)
+        loadings, geometry = Loadings.of(scores, kernel, () if moves else axes)
+        geometry = track or geometry
         sizes = (loadings.matrix[:-1].astype(float) ** 2).sum(axis=0)[:_MOST_COMMON]
         rank = int(np.cumprod(sizes >= max(_STRONG * sizes.max(initial=0), 0.5)).sum())
         if rank and whole.lags.size and (parts := _apart(scores, whole, loadings, rank)):
             common, rest = (fitted_kernel(part, day) for part in parts)
-            return cls(rest, loadings, common, rank, alignment)
-        return cls(kernel, loadings, alignment=alignment)
+            return cls(rest, loadings, common, rank, alignment, geometry)
+        return cls(kernel, loadings, alignment=alignment, geometry=geometry)
 
     @property
     def factors(self) -> list[tuple[Kernel, slice]]:
@@ -78,6 +86,7 @@ def _apart(
     matrix = loadings.matrix[loadings.series.searchsorted(scores.series), :rank].astype(float)
     rest, moments = np.maximum(1 - (matrix**2).sum(axis=1), 0), moments_of(scores.time, whole.step)
     times, parts, shares = np.bincount(moments, scores.time) / np.bincount(moments), [], []
+    unplaced = np.empty((0, times.size))
     for factor, own in enumerate(matrix.T):
         signal, noise = np.bincount(moments, own**2) ** 2, np.bincount(moments, own**2 * rest)
         variance = signal + noise + 1e-12
@@ -85,7 +94,9 @@ def _apart(
         real = 1 - np.bincount(moments, own**2 * (1 - scores.real)) / variance
         weight = np.sqrt(variance) / np.sqrt(variance).mean()
         parts.append(
-            Scores(times, factor + 0 * times, 0 * times, weight, normal, real.clip(0.01, 1))
+            Scores(
+                times, factor + 0 * times, 0 * times, weight, normal, real.clip(0.01, 1), unplaced
+            )
         )
         shares.append(np.average(signal / variance, weights=weight))
     high, low, projected = (

@@ -27,13 +27,17 @@ class Scores(NamedTuple):
     weight: Array
     normal: Array
     real: Array  # the share of its variance that is not owed to spreading ties and bounds at random
+    position: Array  # (row of the axes, row); empty without them
 
     @classmethod
     def of(cls, sample: Sample, normal: Array, real: Array) -> Self:
         context, count = sample.context, normal.size
         keys = (np.broadcast_to(k, count) for k in (context.clock, context.series, context.lead))
         values = sample.weights * count * real**2, normal, real  # a surely dry row says nothing
-        return cls(*keys, *(column.astype(np.float32) for column in values))
+        position = (
+            np.transpose(context.position) if np.ndim(context.position) else np.empty((0, count))
+        )
+        return cls(*keys, *(column.astype(np.float32) for column in (*values, position)))
 
     def in_order(self) -> Self:
         """By series, and then by time."""
@@ -42,6 +46,14 @@ class Scores(NamedTuple):
     @property
     def mixed(self) -> Array:
         return np.sqrt(self.real * (1 - self.real))
+
+
+class Grid(NamedTuple):
+    """Scores as tables of (series, time), with zeros where there is no row."""
+
+    normal: Array
+    roots: Array  # of the weights
+    real: Array
 
 
 def scores_of(record: HeldOut, links: LinkChain, rng: np.random.Generator) -> Scores:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -10,23 +10,30 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import listing, warn
 from xar_uq._base.memory import require_memory
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._chunks.scanning import Scan
 from xar_uq._chunks.tiling import Table
 from xar_uq._dependence.alignment import Alignment
 from xar_uq._dependence.copula import Copula, series_of
+from xar_uq._dependence.distance.drawing import PlacedDrawer, wave_count
+from xar_uq._dependence.distance.geometry import Geometry
 from xar_uq._dependence.drawing import Drawer
 from xar_uq._dependence.field import Field
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.axes import LABEL
 from xar_uq._maths.hashing import combined, uniform_at
+from xar_uq._samples.labels.axes import positions_in
 from xar_uq._samples.schema import Points, Schema
 from xar_uq._values.pointwise import apply
 
 _PIECE, _BATCH = 8192, 2**18  # points; points × scenarios. They are part of what a seed means.
 _SHARING_A_SORT = 5  # scenarios in a batch where leads are aligned, as all points are one piece
 _MOST_TASKS = 1_000_000
+_SHARING_WAVES, _MANY_PLACES = (16, 64), 1000  # scenarios in a batch, for few places and for many
+
+Seed = int | tuple[int, int]
 
 
 def require_room(count: int, like: xr.DataArray, bytes_each: int, *, whole: bool) -> None:
@@ -41,7 +48,7 @@ def require_room(count: int, like: xr.DataArray, bytes_each: int, *, whole: bool
         raise ValueError(f"{count:,} draws of {like.size:,} points are too many. Ask for fewer.")
 
 
-def independent_levels(like: xr.DataArray, dim: Hashable, count: int, seed: int) -> xr.DataArray:
+def independent_levels(like: xr.DataArray, dim: Hashable, count: int, seed: Seed) -> xr.DataArray:
     """Uniform numbers that depend on each point's position alone."""
     sizes = {dim: count} | {d: like.sizes[d] for d in sorted(like.dims, key=str)}
     offsets = [
@@ -60,7 +67,7 @@ def _counter(like: xr.DataArray, dim: Hashable, size: int) -> xr.DataArray:
     return xr.DataArray(dask.array.arange(size, chunks=(chunks[dim],)), dims=[dim])
 
 
-def _uniform(seed: int, *offsets: Array) -> Array:
+def _uniform(seed: Seed, *offsets: Array) -> Array:
     return uniform_at(np.sum(offsets, axis=0), seed)
 
 
@@ -99,11 +106,12 @@ class Joint:
         field = self.copula.issued if self.latest is None else self.copula.static
         assert field is not None
         assert self.schema.tracking is not None
-        context = self.schema.tracking.read(self.ds, self.schema.dims)
+        context = self._context(field.geometry, sigma)
         clock, series = context["clock"], context["series"]
         if strays := {*self.picked(clock).dims, *self.picked(series).dims} - set(sigma.dims):
             raise ValueError(f"Times or series lie along {listing(strays)}; the forecast does not.")
         series = apply(series_of, xr.DataArray(series), xr.DataArray(self.groups)).variable
+        self._warn_if_independent(field, sigma, {*clock.dims, *series.dims})
         drawn = partial(self._drawn, sigma, clock, series, dim, count)
         normal = drawn(field, (seed,), self._origin(context))
         for gap, variance in zip(self.copula.gaps, self.gaps(), strict=True):
@@ -112,6 +120,47 @@ class Joint:
                 own = drawn(gap.field, (seed, gap.place + 1, 0), math.inf)
                 normal = apply(_mixed, normal, own, variance, sigma, dtype=np.float32)
         return normal
+
+    def _context(self, geometry: Geometry | None, like: xr.DataArray) -> dict[str, xr.Variable]:
+        """A field that is drawn by distance needs no time, if it is one moment's."""
+        tracking = self.schema.tracking
+        assert tracking is not None
+        if geometry is None or tracking.delay is not None:
+            return tracking.read(self.ds, self.schema.dims)
+        if geometry.sites is None and not tracking.series.is_told_by(self.ds):
+            tracking = replace(tracking, series=tracking.series.within([], []))
+        is_one_moment = tracking.clock.name not in {*self.ds.variables, *like.dims}
+        if is_one_moment and not {*self.schema.dims} <= {*like.dims}:
+            return {"clock": xr.Variable((), 0.0), "series": tracking.series.read(self.ds)}
+        return tracking.read(self.ds, self.schema.dims)
+
+    def _warn_if_independent(self, field: Field, like: xr.DataArray, known: set[Hashable]) -> None:
+        """A single series says nothing of how two places at one time are related."""
+        dims = [dim for dim in like.dims if dim not in known and like.sizes[dim] > 1]
+        inputs = {item.name for item in self.schema.inputs}
+        names = [n for n in inputs if n in self.ds.variables and {*self.ds[n].dims} & {*dims}]
+        if names and field.geometry is None and field.loadings.series.size == 1:
+            suggested = [self.schema.tracking and self.schema.tracking.clock.name, *dims]
+            warn(
+                f"The model learned from one series, so its scenarios are independent along "
+                f"{listing(dims)}. To correlate errors by distance, fit with joint={suggested}."
+            )
+
+    def _positions(self, field: Field, series: xr.Variable) -> list[xr.Variable]:
+        """Empty if the field's loadings say all that there is to say of these series."""
+        if (geometry := field.geometry) is None:
+            return []
+        positions = positions_in(self.ds, geometry.kernel.axes)
+        if geometry.sites is not None:
+            is_settled = not geometry.share and np.isin(series.values, field.loadings.series).all()
+            return [] if is_settled else [self.picked(row) for row in positions]
+        names = [n for axis in geometry.kernel.axes if axis.kind != LABEL for n in axis.variables]
+        if absent := [name for name in names if name not in self.ds.variables]:
+            warn(
+                f"The Dataset lacks {listing(absent)}, so the scenarios are correlated in time "
+                "alone, as they were along the training track."
+            )
+        return [] if absent else [self.picked(row) for row in positions]
 
     def _drawn(
         self,
@@ -127,15 +176,25 @@ class Joint:
         if field.alignment:
             clock = self._aligned(field.alignment, clock, series)
         clock, series = self.picked(clock), self.picked(series)
+        positions = self._positions(field, series)
+        if strays := {dim for row in positions for dim in row.dims} - set(like.dims):
+            raise ValueError(
+                f"The positions lie along {listing(strays)}, and the forecast does not. Give the "
+                "deterministic forecast those dimensions."
+            )
         sizes = {d: like.sizes[d] for d in (*clock.dims, *sorted(like.dims, key=str))}
-        table = Table.of(_columns(like, clock, series), sizes)
+        table = Table.of(_columns(like, clock, series, positions), sizes)
         per_time = like.size // clock.size if clock.ndim == 1 and clock.size else like.size
         least = _SHARING_A_SORT if field.alignment and field.alignment.shift else 1
         batch = max(least, _BATCH // max(min(like.size, _PIECE), per_time, 1))
+        if positions:
+            batch = _SHARING_WAVES[per_time >= _MANY_PLACES]
+            waves = wave_count(like.size, np.unique(clock.values).size)
 
         def drawn(first: int) -> Array:
             draws = min(batch, count - first)
-            drawer = Drawer(field, origin, draws, (*seed, first))
+            arguments = field, origin, draws, (*seed, first)
+            drawer = PlacedDrawer(*arguments, waves) if positions else Drawer(*arguments)
             scan = Scan(drawer, draws, _PIECE, np.float32)
             return scan.over(table, clock.values, drawer.start).results
 
@@ -169,13 +228,15 @@ class Joint:
         return min(self.latest, first - float(context["delay"].min())) if times.size else math.inf
 
 
-def _columns(like: xr.DataArray, clock: xr.Variable, series: xr.Variable) -> list[xr.Variable]:
+def _columns(
+    like: xr.DataArray, clock: xr.Variable, series: xr.Variable, positions: list[xr.Variable]
+) -> list[xr.Variable]:
     """The arguments of a `Drawer`. Each place along a new dimension is a new series."""
     keys = xr.DataArray(series)
     for dim in sorted(set(like.dims) - {*clock.dims, *series.dims}, key=str):
         keys = apply(_hashed, keys, xr.DataArray(np.arange(like.sizes[dim]), dims=[dim]))
     lazy = [xr.zeros_like(like.variable, bool)] if like.chunks else []
-    return [clock, series, keys.variable, *lazy]
+    return [clock, series, keys.variable, *positions, *lazy]
 
 
 def _gap_variances(predictor: Predictor, points: Points) -> list[xr.DataArray]:

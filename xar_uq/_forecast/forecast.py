@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
+from xar_uq._base.errors import unknown
 from xar_uq._base.markup import html_table
-from xar_uq._forecast import hindcast
+from xar_uq._forecast import hindcast, members
 from xar_uq._forecast.draws import Joint, independent_levels, require_room
 from xar_uq._forecast.operands import Operands
 from xar_uq._forecast.pairing import named
@@ -21,8 +22,10 @@ from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import Turn
 from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._maths.hashing import PIT_STREAM
 from xar_uq._roles.arranging import Arrangement
 from xar_uq._samples.errors import sign
+from xar_uq._samples.schema import Points
 from xar_uq._stages.contract.links import LinkChain
 from xar_uq._stages.point_masses import PointMassValues
 from xar_uq._stages.rounding import Rounding
@@ -209,7 +212,7 @@ class Forecast:
         """
         values, seed = self._operands.values(observed, "observed"), whole_number("seed", seed, 0)
         dim = free_name("draw", {*self._mu.dims})
-        uniform = independent_levels(self._mu, dim, 1, seed).squeeze(dim)
+        uniform = independent_levels(self._mu, dim, 1, (seed, PIT_STREAM)).squeeze(dim)
         return self._result("pit", "pit", "probability integral transform", None, values, uniform)
 
     def sel(self, indexers: Mapping[Any, Any] | None = None, **options: Any) -> "Forecast":
@@ -232,10 +235,36 @@ class Forecast:
         levels = independent_levels(self._mu, dim, count, seed)
         return self._result("quantile", "value", "draw from the forecast", self._units, levels)
 
-    def scenarios(self, n: int, seed: int = 0) -> xr.DataArray:
-        """Return ``n`` draws that move together as past errors did, along ``scenario``.
+    def scenarios(
+        self,
+        n: int | None = None,
+        seed: int = 0,
+        *,
+        spacing: Literal["random", "even"] = "random",
+        like: xr.DataArray | None = None,
+    ) -> xr.DataArray:
+        """Return draws or members that move together, for sums, extremes and other models.
 
-        It needs a fit with ``joint=True``. Each point has the distribution that `quantile` gives.
+        Each point has the distribution that `quantile` gives.
+
+        Parameters
+        ----------
+        n : int
+            How many scenarios to draw, along the new dimension ``scenario``. They move together as
+            past errors did, which needs a fit with ``joint``.
+        seed : int
+            The same seed gives the same result, however the data are chunked.
+        spacing : {"random", "even"}
+            With ``"even"``, each point gets the quantiles (i + ½) / n, in the order of the random
+            scenarios.
+        like : xarray.DataArray, optional
+            A raw ensemble, in place of ``n``. The result has its members' dimension and labels, and
+            holds evenly spaced quantiles in its members' order (ensemble copula coupling). Ties
+            are broken at random, and a missing member stays missing. It needs no ``joint``.
+
+        Returns
+        -------
+        xarray.DataArray
 
         Examples
         --------
@@ -245,15 +274,25 @@ class Forecast:
         >>> model.predict(ds.isel(time=slice(24)), "forecast").scenarios(100).shape
         (100, 24)
         """
-        count, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
+        seed = whole_number("seed", seed, 0)
+        if not isinstance(spacing, str) or spacing not in ("random", "even"):
+            raise unknown("choice of spacing=", spacing, ["random", "even"])
+        if like is not None:
+            return self._members_like(like, n, seed)
+        count = whole_number("n", n, 1)
         if self._joint is None:
             raise ValueError(
-                "Scenarios need a model that knows how errors move together: fit with joint=True. "
-                "forecast.sample gives draws that are independent between points."
+                "Scenarios need a model that knows how errors move together: fit with joint=True, "
+                "or pass a raw ensemble as like=. forecast.sample gives draws that are independent "
+                "between points."
             )
-        require_room(count, self._mu, 12, whole=False)
+        is_even = spacing == "even"
+        require_room(count, self._mu, 32 if is_even else 12, whole=is_even)
         dim = free_name("scenario", {*self._mu.dims, *self._mu.coords})
         normal = self._joint.normal_scores(self._sigma, dim, count, seed)
+        if is_even:
+            levels = members.even_levels(normal, dim)
+            return self._result("quantile", "value", "scenario", self._units, levels)
         return self._result("from_normal", "value", "scenario", self._units, normal)
 
     def to_dataset(self) -> xr.Dataset:
@@ -287,6 +326,15 @@ class Forecast:
     def _bounds(self) -> Bounds | None:
         """In the observation's units."""
         return None if self._scale.bounds == Bounds() else self._scale.bounds
+
+    def _members_like(self, raw: xr.DataArray, count: int | None, seed: int) -> xr.DataArray:
+        period = self._links.turn.period if self._links.turn else None
+        levels = members.levels_like(raw, self._mu, self._scale.arranged, period, seed)
+        size = math.prod(n for dim, n in levels.sizes.items() if dim not in self._mu.dims)
+        if count is not None and count != size:
+            raise ValueError(f"like has {size} members, so n cannot be {count!r}. Leave n out.")
+        values = self._result("quantile", "value", "member", self._units, levels)
+        return values.transpose(*raw.dims) if {*raw.dims} == {*values.dims} else values
 
     def _part(self, choose: Callable[[xr.Dataset], xr.Dataset]) -> "Forecast":
         """xarray chooses among each dimension's positions, and all the arrays follow those."""
@@ -385,6 +433,27 @@ def predict(
         sign.warn_if_reversed(terms, terms[:1])
     points, known = hindcast.bound(predictor, ds, errors, given)
     parameters = hindcast.parameters_at(predictor, points, known)
+    joint = Joint.of(predictor, points, hindcast=known is not None)
+    return _assembled(predictor, points, parameters, given, deterministic, arranged, joint)
+
+
+def static_forecast(predictor: Predictor, points: Points, forecast: object) -> Forecast:
+    """One without recent errors, scenarios or warnings, as a grid needs it."""
+    given, deterministic = predictor.schema.target.forecast_values(points.ds, forecast)
+    parameters = predictor.parameters(points, predictor.learned, quiet=True)
+    return _assembled(predictor, points, parameters, given, deterministic, Arrangement(), None)
+
+
+def _assembled(
+    predictor: Predictor,
+    points: Points,
+    parameters: dict[str, xr.DataArray],
+    given: xr.DataArray,
+    deterministic: xr.DataArray,
+    arranged: Arrangement,
+    joint: Joint | None,
+) -> Forecast:
+    """``given`` is the deterministic forecast as it was stated, and the other is its numbers."""
     mu = apply(np.add, parameters.get("centre", points.zeros()), deterministic)
     sigma = parameters["sigma"]
     if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position
@@ -404,7 +473,6 @@ def predict(
     scale = Scale(
         given.dtype.kind == "M", predictor.recipe.shape, *stated, target.possible.bounds, arranged
     )
-    joint = Joint.of(predictor, points, hindcast=known is not None)
     support = partial(predictor.support.at, points)
     links = predictor.links
     if links.turn and math.isnan(links.turn.start or 0):  # older files do not say

@@ -6,11 +6,15 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 
+PIT_STREAM, TIE_STREAM = 1, 2  # apart from that of the draws, which they may be applied to
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def uniform_at(positions: Array, seed: int) -> Array:
-    """One number in (0, 1) per integer position, from the SplitMix64 generator."""
+def uniform_at(positions: Array, seed: int | tuple[int, int]) -> Array:
+    """One number in (0, 1) per integer position, from the SplitMix64 generator.
+
+    A pair is a seed and the number of a stream, which no plain seed of 32 bits gives.
+    """
     bits = np.array(positions, np.uint64, ndmin=1)
     bits *= _GOLDEN
     bits += np.random.SeedSequence(seed).generate_state(1, np.uint64)

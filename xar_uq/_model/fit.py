@@ -1,7 +1,7 @@
 """``xar_uq.fit``."""
 
 import datetime
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -69,7 +69,7 @@ def fit(
     forecast: Hashable = None,
     bounds: Limits = None,
     step: StepSize = "auto",
-    joint: bool = False,
+    joint: bool | Sequence[str] = False,
     local: bool = False,
     refits: int | None = None,
 ) -> SigmaModel:
@@ -131,8 +131,11 @@ def fit(
     step : float, "auto" or None
         The size of the steps in which observations are reported, as 1/3 for Kp, or None if they are
         continuous. It needs ``forecast``. By default coarse steps are found in the data.
-    joint : bool
+    joint : bool or list of str
         Also learn how errors move together in time and between series, for `Forecast.scenarios`.
+        A list names the variables along which the correlation falls with distance, such as
+        ``["time", "L", "MLT"]``, so that fields can be drawn at places that were never observed.
+        True uses latitude and longitude for that, if there are any.
     local : bool
         Also give each series its own correction to σ and, with ``bias``, its own offset and slopes,
         drawn toward the pooled model as far as its data are few. A new series gets the pooled

@@ -11,7 +11,9 @@ from xar_uq._arguments.arrays import in_units
 from xar_uq._arguments.matching import matched
 from xar_uq._base.errors import unknown, warn
 from xar_uq._base.version import __version__
+from xar_uq._forecast.forecast import static_forecast
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._samples.schema import Points
 from xar_uq._values.kinds import DURATION_UNITS
 from xar_uq._values.unwrapping import plain_array, unwrapped_array
 
@@ -25,6 +27,11 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
     units = {item.name: item.units for item in schema.inputs}
     target = schema.target
     units |= {str(target.forecast): target.units} if target.transform else {}
+    values, levels = dict(values), None
+    if "quantiles" in values and "quantiles" not in units:
+        levels = values.pop("quantiles")
+        if target.forecast is not None and target.forecast not in units:
+            units[str(target.forecast)] = None
     known = schema.groups.sizes | (schema.network.places.sizes if schema.network else {})
     for name in values:
         if name not in units and name not in known:
@@ -65,12 +72,38 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
         results += predictor.interval_around(sigma, "sigma", points, 0.9)
     if predictor.has_centre_refits:
         results += predictor.interval_around(centre, "centre", points, 0.9)
-    if target.forecast in units and target.forecast not in values:
+    if levels is not None:
+        results.append(
+            _quantiles(predictor, points, levels, has_forecast=target.forecast in values)
+        )
+    if (
+        any(item.name == target.forecast for item in schema.inputs)
+        and target.forecast not in values
+    ):
         _warn_if_held_badly(str(target.forecast), results[2])
     order = dict.fromkeys(dim for name in values for dim in ds[name].dims)
     clashes = {r.name: f"{r.name}_input" for r in results if r.name in ds.variables}
-    grid = xr.Dataset({r.name: r.transpose(*order, ...).rename(clashes) for r in results})
+    grid = xr.Dataset(
+        {r.name: r.transpose(*order, ..., missing_dims="ignore").rename(clashes) for r in results}
+    )
     return _described(grid, predictor, clashes)
+
+
+def _quantiles(
+    predictor: Predictor, points: Points, levels: Any, *, has_forecast: bool
+) -> xr.DataArray:
+    """Without recent errors. A forecast that is an input has its typical value by default."""
+    target = predictor.schema.target
+    is_input = any(item.name == target.forecast for item in predictor.schema.inputs)
+    needs_forecast = target.forecast is not None and bool(target.forecast_variables)
+    if needs_forecast and not (has_forecast or is_input):
+        raise ValueError(
+            f"Quantiles need the deterministic forecast on the grid: {target.forecast}=field."
+        )
+    forecast = 0.0 if target.forecast is None else target.forecast
+    quantiles = static_forecast(predictor, points, forecast).quantile(levels)
+    subject = "error" if target.forecast is None else "forecast"
+    return quantiles.rename("quantiles").assign_attrs(long_name=f"quantile of the {subject}")
 
 
 def _warn_if_held_badly(forecast: str, supported: xr.DataArray) -> None:

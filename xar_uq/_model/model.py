@@ -177,6 +177,10 @@ class SigmaModel:
             fixed, and a DataArray keeps its own dimensions. An omitted input takes its typical
             training value, which is recorded as a scalar coordinate. An input that is itself
             called ``sigma`` appears as ``sigma_input``.
+        quantiles : float or sequence of float, optional
+            Adds the variable ``quantiles``, in the observation's units, along ``quantile``. Give
+            the deterministic forecast among the values, by its name. A model that knows no
+            forecast gives the quantiles of the error.
 
         Examples
         --------

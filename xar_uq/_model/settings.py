@@ -19,6 +19,10 @@ def options_of(predictor: Predictor) -> Mapping[str, Any]:
     stated, backend = schema.stated, recipe.backend
     bounds = target.possible.bounds
     periods = {item.name: item.period for item in schema.inputs if item.period}
+    if geometry := predictor.copula and predictor.copula.issued.geometry:
+        findings = (schema.roles.findings[a.variables[0]] for a in geometry.kernel.axes if a.period)
+        names = (axis.variables[0] for axis in geometry.kernel.axes if axis.period)
+        periods |= {n: f.period for n, f in zip(names, findings, strict=True) if f.period}
     weights = stated.get("weights")
     options = {
         "dims": [dim for dim in schema.dims if dim not in schema.groups.sizes],

@@ -12,7 +12,9 @@ from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._base.errors import listing
 from xar_uq._base.markup import html_table
 from xar_uq._dependence.copula import Copula
+from xar_uq._dependence.distance.geometry import Geometry
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._maths.axes import LABEL
 from xar_uq._model import formulas
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
@@ -73,12 +75,41 @@ def _dependence(copula: Copula, tracking: Tracking) -> str:
     kernel, count = field.average, field.loadings.series.size
     lags = np.geomspace(kernel.constants.min() / 100, kernel.constants.max(), 500)
     halving = lags[np.argmax(kernel.correlation(lags) < 0.5)]
-    text = f"correlation halves in {float(f'{halving:.2g}'):g}" + " h" * bool(tracking.clock.day)
+    text = f"correlation halves in {_two_digits(halving)}" + " h" * bool(tracking.clock.day)
     text = text if halving > lags[0] else "little correlation in time"
+    text += " along the track" if field.geometry and field.geometry.sites is None else ""
     text += _ALIGNED[field.alignment.shift if field.alignment else 0]
     return text + f"; {count:,} series with loadings of rank {field.loadings.matrix.shape[1]}" * (
         count > 1
     )
+
+
+def _distance_lines(geometry: Geometry, time_unit: str) -> dict[str, str]:
+    kernel, lengths, confounded = geometry.kernel, [], []
+    for place, axis in enumerate(kernel.axes):
+        if axis.kind == LABEL:
+            continue
+        name, distance = " and ".join(map(str, axis.variables)), kernel.halving_distance(place)
+        if distance in (0, np.inf):
+            lengths.append(f"{'stays above' if distance else 'is below'} a half along {name}")
+        else:
+            lengths.append(
+                f"halves over {_two_digits(distance)} {axis.units}".strip() + f" in {name}"
+            )
+        if geometry.returns is not None and (time := geometry.returns[place]):
+            within = f"within {_two_digits(time)}{time_unit}" if np.isfinite(time) else "at any lag"
+            confounded.append(f"from {name} {within}")
+
+    lines = {"by distance": f"at one time, correlation {'; '.join(lengths)}"}
+    if confounded:
+        lines["track"] = (
+            f"it cannot tell time {' or '.join(confounded)}, so such lengths are a guess"
+        )
+    return lines
+
+
+def _two_digits(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
 
 
 def _kinds_of_observed(target: Target) -> Iterator[str]:
@@ -123,6 +154,8 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
         lines["series"] = f"by {follower.series}" if str(follower.series) else "one"
     if tracking and predictor.copula:
         lines["joint"] = _dependence(predictor.copula, tracking)
+        if geometry := (predictor.copula.static or predictor.copula.issued).geometry:
+            lines |= _distance_lines(geometry, " h" if tracking.clock.day else "")
     if tracking and predictor.memories:
         lines |= {"delay": _delay(tracking)} | _memory_lines(predictor.memories, tracking)
     return lines

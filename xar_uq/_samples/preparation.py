@@ -11,6 +11,7 @@ import xarray as xr
 from xar_uq._arguments.arrays import Errors, names_of, weights_argument
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base import progress
+from xar_uq._base.arrays import Array
 from xar_uq._base.errors import unknown, warn
 from xar_uq._base.threads import Mapper, thread_map
 from xar_uq._chunks import reducing
@@ -25,6 +26,7 @@ from xar_uq._samples.errors.reading import ErrorSource
 from xar_uq._samples.errors.symptoms import warn_of_derivation
 from xar_uq._samples.from_errors import checked_forecast, completed
 from xar_uq._samples.inputs import selection
+from xar_uq._samples.labels.axes import axes_of, positions_in
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.network import Network, stand_ins
@@ -108,12 +110,19 @@ def _observed(
             rows.columns[FIRST_INPUT:last_input],
             rows.index,
             rows.usable,
-            Context(**dict(zip(names, context, strict=True))),
+            _context_of(dict(zip(names, context, strict=True))),
             observations(rows.latest) if rows.latest else None,
             observations(rows.ample) if rows.ample else None,
         )
 
     return function([observations(rows) for rows in groups])
+
+
+def _context_of(columns: dict[str, Array]) -> Context:
+    """The columns that are no field of a `Context` are the rows of the position."""
+    fields = {name: values for name, values in columns.items() if name in Context._fields}
+    position = [values for name, values in columns.items() if name not in fields]
+    return Context(**fields, position=np.column_stack(position) if position else 0.0)
 
 
 def _each_group(
@@ -180,9 +189,11 @@ def _first_pass(ds: xr.Dataset, options: Options, found: Assignment, errors: Err
     for name in stand_ins(series, variables) if series and options.local else ():
         del variables[name]
     in_use = {*(series.names if series else ()), *layout.sizes, *roles.having([Role.FORECAST])}
+    in_use |= set(options.joint) if isinstance(options.joint, list) else set()
     roles = roles.leaving_out({n: why for n, why in left_out.items() if n not in in_use})
     for name, period in stated_periods(options.periodic).items():
-        if period and name not in variables and roles[name] not in (Role.OBSERVED, Role.FORECAST):
+        is_used = name in variables or (isinstance(options.joint, list) and name in options.joint)
+        if period and not is_used and roles[name] not in (Role.OBSERVED, Role.FORECAST):
             raise unknown("input for the periodic entry", name, variables)
     groups = Groups.of(ds, errors.array, layout.kept_dims, variables, roles)
     weight_cleaner = Cleaner.of(str(weights.name or "weights"), weights.variable)
@@ -220,6 +231,12 @@ def prepare(
     given, layout = first.errors, first.layout
     labelled = first.roles.conformed(with_labels_of(ds, given.array))
     tracking, context = _tracked(labelled, options, first)
+    axes = (
+        axes_of(labelled, layout, tracking.series, options.joint)
+        if tracking and options.joint
+        else ()
+    )
+    context |= {f"position {row}": v for row, v in enumerate(positions_in(labelled, axes))}
     target = completed(target, ds, given, options.step, source.periods)
     inputs, roles = _inputs(options, first)
     names = [item.name for item in inputs]
@@ -241,6 +258,7 @@ def prepare(
         groups=len(first.groups),
         day=tracking.clock.day if tracking else None,
         radial_inputs=tuple(p for p, item in enumerate(inputs) if roles[item.name] is Role.L_SHELL),
+        axes=axes,
         sites=network.sites() if network and ample else None,
     )
     terms = sign.terms_of(ds, given) if observed is None else ()

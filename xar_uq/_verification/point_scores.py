@@ -11,7 +11,7 @@ from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.distributions.transforms import Transformed
-from xar_uq._maths.hashing import uniform_at
+from xar_uq._maths.hashing import PIT_STREAM, uniform_at
 from xar_uq._samples.schema import by_group
 from xar_uq._stages.bounds.censoring import censored_gaussian, constant_crps
 from xar_uq._verification.events import Events
@@ -72,7 +72,7 @@ class FromModel:
             difference = max(difference, _check(crps[checked], *shown[:, checked]))
         chances, outcomes = self._events(points._replace(error=error), column, parameters)
         point_scores = PointScores(
-            normal=errors.normal_score(error, uniform_at(points.row, 1)),
+            normal=errors.normal_score(error, uniform_at(points.row, (0, PIT_STREAM))),
             sigma=sigma,
             shown_error=shown[0],
             shown_sigma=shown[1],

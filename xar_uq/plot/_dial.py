@@ -60,6 +60,7 @@ def lmlt(
         Further dimensions become panels on one colour scale.
     variable : str, optional
         Which of a Dataset's variables to draw, by default ``sigma``, or a report's ``rms_error``.
+        A grid's ``"quantiles"`` get a panel each.
     ax : Axes or sequence of Axes, optional
         One per panel, ordinary or polar.
     noon : {"top", "left", "bottom", "right"}

@@ -46,7 +46,10 @@ def layers_of(data: object, variable: Hashable, min_count: int, role: str = "dat
     elif {"count", "verdict"} <= beside:
         doubtful, doubt = data["count"] < min_count, f"fewer than {min_count:,} points"
     is_signed = str(field.name).removesuffix("_low").removesuffix("_high") in _SIGNED
-    layers = Layers(field, _style.label(field), is_signed, doubtful, doubt)
+    title = (
+        field.attrs.get("long_name") if field.name == "value" else None
+    )  # as a scenario is called
+    layers = Layers(field, _style.label(field, title), is_signed, doubtful, doubt)
     low, high = f"{field.name}_low", f"{field.name}_high"
     if is_signed and {low, high} <= beside:
         return layers._replace(sure=(data[low] > 0) | (data[high] < 0))

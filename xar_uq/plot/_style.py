@@ -20,7 +20,13 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", "--", "-.", ":")
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _NAMES = {"sigma": "σ", "sigma_low": "σ, low end", "sigma_high": "σ, high end", "None": "value"}
-_NAMES |= {"bias": "centre", "skill": "CRPS skill", "rms_error": "RMS error", "rms_sigma": "RMS σ"}
+_NAMES |= {
+    "bias": "centre",
+    "quantiles": "quantile",
+    "skill": "CRPS skill",
+    "rms_error": "RMS error",
+    "rms_sigma": "RMS σ",
+}
 _EXPONENT = re.compile(r"(?<=[A-Za-z])(?:\^|\*\*|(?=-)|(?<=\b[ms])|(?<=\b[ck]m))(-?\d)(?![\d.])")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MOST_HELD = 12

@@ -14,7 +14,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
 from xar_uq._chunks.tiling import Table, elementwise
 from xar_uq._maths.hashing import combined
-from xar_uq._roles.role import GEOGRAPHIC
+from xar_uq._roles.role import GEOGRAPHIC, Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.labels import auxiliaries, positions
 from xar_uq._values.identity import folded, lookalikes, spelt, warn_of_lookalikes
@@ -79,8 +79,14 @@ class Series:
         return unlabelled and all(name in ds.variables for name in self.names)
 
     def read(self, ds: xr.Dataset) -> xr.Variable:
-        """Each point's series."""
-        if absent := [name for name in self.names if name not in ds.variables]:
+        """Each point's series. On a grid of latitude and longitude, stations' names may lack."""
+        absent = [name for name in self.names if name not in ds.variables]
+        grid = [dim for dim in self.roles.having(GEOGRAPHIC) if dim in ds.xindexes]
+        are_stations = all(self.roles[name] in (Role.PLACE, Role.SERIES) for name in absent)
+        if absent and are_stations and len(grid) == 2:  # each cell is then a new place
+            names = [*(name for name in self.names if name not in absent), *grid]
+            return self.within(list(dict.fromkeys(names)), self.unlabelled).read(ds)
+        if absent:
             raise ValueError(
                 f"The model tells series apart by {listing(absent)}, which the Dataset lacks. "
                 "Add it, as a scalar coordinate if there is only one series."

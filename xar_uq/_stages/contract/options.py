@@ -59,6 +59,18 @@ def _refits(name: str, given: Any) -> int | None:
     return int(given) if given else None
 
 
+def _joint(name: str, given: Any) -> bool | list[str]:
+    if isinstance(given, bool | np.bool_):
+        return bool(given)
+    names = list(given) if isinstance(given, list | tuple | set | np.ndarray) else []
+    if not names or not all(isinstance(item, str) for item in names):
+        raise ValueError(
+            f"{name} must be True or False, or a list of names such as ['time', 'L', 'MLT']; not "
+            f"{given!r:.60}."
+        )
+    return list(dict.fromkeys(map(str, sorted(names) if isinstance(given, set) else names)))
+
+
 def _step(name: str, given: Any) -> StepSize:
     if given is None or isinstance(given, str):
         return given and _one_of(Literal["auto"], name, given)  # type: ignore[return-value]
@@ -76,7 +88,7 @@ class Method:
     max_rows: int = _option(MAX_ROWS, partial(whole_number, least=FEWEST_ROWS))
     missing: Missing = _option("drop", partial(_one_of, Missing))
     bounds: Bounds | None = _option(None, _bounds)
-    joint: bool = _option(False, true_or_false)
+    joint: bool | list[str] = _option(False, _joint)
     local: bool = _option(False, true_or_false)
     refits: int | None = _option(None, _refits)
 
@@ -138,4 +150,4 @@ class Options(Method):
 
     @property
     def follows_time(self) -> bool:
-        return self.delay is not None or self.joint
+        return self.delay is not None or bool(self.joint)

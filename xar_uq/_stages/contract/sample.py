@@ -35,6 +35,7 @@ class Context(NamedTuple):
     forecast: Array | float = 0.0
     place: Array | float = 0.0  # the series, without any lead that has a delay of its own
     lead: Array | float = 0.0
+    position: Array | float = 0.0  # (row, one or two numbers for each axis of distance)
 
 
 def on_rows(values: Values, rows: Array | slice) -> Values:

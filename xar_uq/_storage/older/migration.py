@@ -20,7 +20,7 @@ def header(record: Record) -> Record:
     if "roles" not in record:
         stated = record["stated"] | {"series": record["stated"].get("series") or None}
         record |= {"roles": roles.of_header(record), "stated": stated, **_target(record)}
-    return record | {"copula": record["copula"] and _copula(record["copula"])}
+    return record | {"copula": record["copula"] and _with_no_distance(_copula(record["copula"]))}
 
 
 def _options(options: Record, *, joint: bool) -> Record:
@@ -87,6 +87,16 @@ def _tracking(fields: Record) -> Record:
     fields = {"delay": None, "place": None, "leads": [], "stamps": None, "outruns": False} | fields
     exact: Record = {"contested": None, "positions": []}  # see `ExactSeries`
     return fields | {name: fields[name] and exact | fields[name] for name in ("series", "place")}
+
+
+def _with_no_distance(copula: Record) -> Record:
+    """Up to format 3, no field knows distance."""
+
+    def field(record: Record | None) -> Record | None:
+        return record and {"by_distance": None} | record
+
+    gaps = [gap | {"field": field(gap["field"])} for gap in copula["missing_inputs"]]
+    return {name: field(copula[name]) for name in ("issued", "static")} | {"missing_inputs": gaps}
 
 
 def _copula(record: Record) -> Record:

@@ -1,0 +1,1 @@
+"""Correlation by distance: a Matérn kernel, its estimation, and drawing from it at any place."""
