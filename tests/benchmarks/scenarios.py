@@ -114,7 +114,7 @@ def cost():
             measure.timed(draw, DRAWS, repeats=2)[1]
             for draw in (forecast.scenarios, forecast.sample)
         )
-        plain = type(model)(replace(predictor_of(model), shared=()))
+        plain = type(model)(replace(predictor_of(model), copula=None))
         goals += [
             (f"{name}: time over that of `sample`", joint / apart, "≤", 3),
             (f"{name}: file over that without `joint`", size / _size(plain), "≤", 2),
