@@ -124,6 +124,15 @@ def test_the_electron_density_example_takes_a_file(example):
     assert "sigma_low" in xr.load_dataset("density_grid.nc")
 
 
+@pytest.mark.usefixtures("brief_networks")
+def test_the_density_fields_scatter_about_the_table(example):
+    xar_uq.datasets.plasmasphere(3000).to_netcdf("density.nc")
+    fields = example("density_fields.py", "density.nc")["fields"]
+    low, _, high = xr.load_dataset("density_table.nc").quantiles.transpose("quantile", ...)
+    assert 0.8 < ((low < fields) & (fields < high)).mean() < 0.98
+    assert Path("density_fields.png").exists()
+
+
 @pytest.mark.filterwarnings("ignore:.*far outside")
 @pytest.mark.usefixtures("brief_networks")
 def test_the_front_trades_accuracy_for_reliability(example):
