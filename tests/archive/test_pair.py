@@ -194,7 +194,7 @@ def test_the_line_for_a_grid_leads_to_pairs():
 
 
 def six_hourly(method, declared):
-    ds = archive()
+    ds = archive() if declared == "bounds" else archive(pd.to_timedelta([6, 12, 18], "h"))
     interval = " (interval: 6 hours)" if declared == "interval" else ""
     ds.rain.attrs["cell_methods"] = f"time: {method}{interval}"
     if declared == "bounds":
@@ -203,7 +203,7 @@ def six_hourly(method, declared):
     return ds
 
 
-@pytest.mark.parametrize("declared", ["bounds", "interval"])
+@pytest.mark.parametrize("declared", ["bounds", "interval", "method alone"])
 @pytest.mark.parametrize("form", [lambda a: a, lambda a: a.chunk(time=40), table])
 def test_finer_observations_are_reduced_as_the_forecast_is(declared, form):
     for method, (factor, offset) in {
@@ -226,6 +226,62 @@ def test_an_incomplete_period_is_missing(gap):
 
 def test_observations_of_the_same_period_are_taken_as_they_are():
     assert_paired(xar_uq.pair(six_hourly("sum", "bounds"), gauges()[::6]))
+
+
+def totals(leads, observed, **options):
+    ds = archive(leads, 2).isel(station=0, drop=True)
+    ds.rain.attrs["cell_methods"] = "time: sum"
+    return xar_uq.pair(ds, observed, **options).observed.values
+
+
+def hourly_ones(days=5):
+    return pd.Series(1.0, pd.date_range(START, periods=24 * days, freq="h"))
+
+
+def test_without_bounds_each_period_starts_at_the_lead_before():
+    leads = pd.to_timedelta([3, 6, 12, 24], "h")
+    assert totals(leads, hourly_ones())[0].tolist() == [3, 3, 6, 12]
+    late = hourly_ones().cumsum().shift(freq="2min")
+    assert totals(leads, late, tolerance="10min")[0, 0] == 2 + 3 + 4
+
+
+def test_a_gauge_may_change_its_step():
+    ones = hourly_ones()
+    mixed = pd.concat([ones[:25], 6 * ones[30::6]])
+    assert (totals(pd.to_timedelta([24, 48], "h"), mixed) == 24).all()
+
+
+def test_directions_are_averaged_around_the_circle():
+    ds, bearings = six_hourly("mean", "bounds"), (350 + 20 * (gauges().round() % 2)) % 360
+    assert not xar_uq.pair(ds, bearings.assign_attrs(units="degrees")).observed.any()
+
+
+DOUBTS = {
+    "If they belong to 'wind'": lambda: (
+        six_hourly("sum", "bounds").assign(wind=archive().rain),
+        gauges().rename("readings").drop_attrs(),
+    ),
+    "lost its bounds": lambda: (six_hourly("sum", "bounds").rain.isel(init=[0, 1]), gauges()),
+    "pass lead='day'": lambda: (archive([1, 2, 4]).rename(init="time", lead="day"), gauges()),
+    "lie along 'height'": lambda: (archive(), gauges().expand_dims(height=[2, 10])),
+}
+
+
+@pytest.mark.parametrize("message", DOUBTS)
+def test_a_doubtful_pairing_is_named(message):
+    with pytest.warns(UQWarning, match=message):
+        xar_uq.pair(*DOUBTS[message]())
+
+
+def test_only_labels_are_matched_and_ids_outrank_positions():
+    remarks = table(archive()).assign(source="model"), table(gauges()).assign(source="synop")
+    assert_paired(xar_uq.pair(*remarks))
+    runs = archive().assign_coords(station=[0, 1, 2], lat=("station", [50.0, 50, 50]))
+    pairs = xar_uq.pair(runs, placed().assign_coords(station=[0, 1, 2]))
+    np.testing.assert_allclose(pairs.observed[0, 0], [6, 6.001, 6.002])
+    cells = gauges().rename(station="longitude").assign_coords(longitude=[359.0, 0, 1])
+    pairs = xar_uq.pair(archive().rename(station="lon").assign_coords(lon=[-1.0, 0, 1]), cells)
+    np.testing.assert_allclose(pairs.observed[0, 0], [6, 6.001, 6.002])
 
 
 def skilful(days=200):

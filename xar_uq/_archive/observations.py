@@ -10,8 +10,8 @@ import xarray as xr
 from xar_uq._archive.valid_time import plain_times, zone_of
 from xar_uq._base.errors import listing
 from xar_uq._roles.archive import bounds_of, find_times
-from xar_uq._roles.criteria import examine, sounds_like
-from xar_uq._roles.role import IDENTIFIERS, TIMES, Role
+from xar_uq._roles.criteria import examine, examine_dimension, sounds_like
+from xar_uq._roles.role import GEOGRAPHIC, IDENTIFIERS, TIMES, Role
 from xar_uq._samples.frames import as_dataset
 from xar_uq._values.conventions import Packing
 from xar_uq._values.kinds import kind_of
@@ -40,7 +40,7 @@ class Observations(NamedTuple):
 
 def observations_of(given: object, forecasts: xr.Dataset) -> Observations:
     """``given`` is the argument ``observed`` of `pair`."""
-    ds = _as_dataset(given, forecasts)
+    ds = _with_names_of(forecasts, _as_dataset(given, forecasts))
     sole_variable = list(ds.data_vars) if len(ds.data_vars) == 1 else []
     found = find_times(ds, sole_variable)
     time = next((n for n in (found.valid, found.other, found.issue) if n is not None), None)
@@ -82,6 +82,14 @@ def _as_dataset(given: object, forecasts: xr.Dataset) -> xr.Dataset:
         )
     stacked = [d for d in given.dims if isinstance(given.indexes.get(d), pd.MultiIndex)]
     return given.reset_index(stacked) if stacked else given
+
+
+def _with_names_of(forecasts: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
+    """A grid's latitude and longitude get the names that they have in the forecasts."""
+    wanted = {examine_dimension(forecasts, dim).role: dim for dim in forecasts.dims}
+    roles = {dim: examine_dimension(ds, dim).role for dim in ds.dims}
+    names = {dim: wanted.get(role) for dim, role in roles.items() if role in GEOGRAPHIC}
+    return ds.rename({old: new for old, new in names.items() if new and new not in ds.variables})
 
 
 def _with_columns_stacked(table: xr.Dataset, forecasts: xr.Dataset) -> xr.Dataset:

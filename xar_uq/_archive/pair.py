@@ -16,7 +16,10 @@ from xar_uq._archive.lookup import Record
 from xar_uq._archive.observations import Observations, observations_of
 from xar_uq._archive.places import Places, match_places
 from xar_uq._archive.valid_time import ValidTime, clock_values, valid_time_of, zone_of
-from xar_uq._base.errors import warn
+from xar_uq._base.errors import listing, warn
+from xar_uq._roles.criteria import examine, examine_dimension
+from xar_uq._roles.ensembles import by_description
+from xar_uq._roles.role import Role
 from xar_uq._samples.errors import mispairing
 from xar_uq._samples.frames import as_dataset
 from xar_uq._samples.labels.clock import Clock
@@ -79,10 +82,11 @@ def pair(
     if any(variable.chunks for variable in ds.variables.values()) and not record.values.chunks:
         record = replace(record, values=record.values.chunk("auto"))
 
+    _warn_of_unknown_lead(ds, valid, observations)
     times, attrs = clock_values(valid.times), dict(observations.values.attrs)
     reach = _tolerance(tolerance, valid.times)
     if period := periods.period_of(ds, valid, observations, record.step):
-        values = periods.reduced(record, period, times, observations, places)
+        values = periods.reduced(record, period, times, observations, places, reach)
         attrs = _after_reduction(attrs, period.method)
     else:
         values = record.nearest(times, places, reach) if reach else record.at(times, places)
@@ -91,6 +95,12 @@ def pair(
     like = max(ds.data_vars.values(), key=lambda array: array.ndim, default=values)
     values = values.transpose(*(dim for dim in like.dims if dim in values.dims), ...)
     new_dims = [dim for dim in places.along if dim in values.dims and dim not in ds.dims]
+    if new_dims:
+        warn(
+            f"The observations lie along {listing(new_dims)}, and the forecasts do not, so each "
+            "forecast was paired with all of those. If the forecasts call that something else, "
+            "give both one name."
+        )
     labels = {n: v for n, v in observations.labels.items() if v.ndim and {*v.dims} <= {*new_dims}}
     result = ds.assign_coords(labels).assign(observed=(values.dims, values.data, attrs))
     result = _with_valid_time(result, valid)
@@ -137,6 +147,22 @@ def _warn_of_one_zone(ds: xr.Dataset, valid: ValidTime, observations: Observatio
             warn(
                 f"The times of the {owner} are in the zone {zones[owner]}. Those of the {other} "
                 "have none, and were taken as UTC. If they are local, use tz_localize."
+            )
+
+
+def _warn_of_unknown_lead(ds: xr.Dataset, valid: ValidTime, observations: Observations) -> None:
+    """Without a lead, a plain time was taken for the valid one."""
+    if (
+        valid.lead is not None
+        or examine(valid.stated, ds.variables[valid.stated]).role is Role.VALID_TIME
+    ):
+        return
+    for dim in (d for d in ds.dims if d not in (*valid.times.dims, *observations.labels)):
+        is_open = examine_dimension(ds, dim).role in (Role.NUMBER, Role.CALENDAR, Role.TIME_OF_DAY)
+        if is_open and dim in ds.indexes and not by_description(ds, dim):
+            warn(
+                f"No lead was recognised, so {valid.stated!r} was taken for the valid time. If "
+                f"{dim!r} is the lead, pass lead={dim!r}. If not, call the time valid_time."
             )
 
 

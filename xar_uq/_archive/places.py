@@ -51,6 +51,7 @@ def match_places(forecasts: xr.Dataset, observed: Observations) -> Places:
 
     by_row = [name for name in shared if observed.labels[name].dims in ((observed.time_dim,), ())]
     keys = _best_keys(observed, [name for name in by_row if _may_be_key(forecasts, observed, name)])
+    keys = _without_remarks(forecasts, observed, keys)
     series, of_rows = xr.Variable((), 0), np.zeros(observed.times.size, np.intp)
     if keys:
         series, of_rows = _series_numbers(forecasts, observed, keys, observed.times.sizes)
@@ -71,13 +72,29 @@ def _may_be_key(forecasts: xr.Dataset, observed: Observations, name: Hashable) -
 
 def _best_keys(observed: Observations, names: list[Hashable]) -> list[Hashable]:
     """One name or id settles the place, and then positions and mere counters do not count."""
-    telling = [n for n in names if not is_counter(pd.Index(observed.labels[n].values.ravel()))]
-    names = telling or names
     identifiers = [name for name in names if _role(observed, name) is Role.PLACE]
+    counters = [n for n in names if is_counter(pd.Index(observed.labels[n].values.ravel()))]
     if not identifiers:
-        return names
-    identifier = min(identifiers, key=lambda name: name not in observed.values.dims)
-    return [identifier, *(n for n in names if _role(observed, n) not in PLACES)]
+        return [name for name in names if name not in counters] or names
+    identifier = min(identifiers, key=lambda n: (n in counters, n not in observed.values.dims))
+    return [
+        identifier,
+        *(n for n in names if _role(observed, n) not in PLACES and n not in counters),
+    ]
+
+
+def _without_remarks(
+    forecasts: xr.Dataset, observed: Observations, keys: list[Hashable]
+) -> list[Hashable]:
+    """Text such as a source or a weather type is a key only if it tells observations apart."""
+    sizes = observed.times.sizes
+    for name in [key for key in keys if _role(observed, key) is Role.CATEGORY]:
+        others = [observed.labels[key].set_dims(sizes).values for key in keys if key != name]
+        labels = pd.Series(observed.labels[name].set_dims(sizes).values)
+        is_needed = labels.groupby([observed.times.values, *others]).nunique().max() > 1
+        if not is_needed and name not in forecasts.dims:
+            keys = [key for key in keys if key != name]
+    return keys
 
 
 def _along_dimension(
@@ -111,6 +128,9 @@ def _series_numbers(
         codes, distinct = pd.factorize(labels, use_na_sentinel=False)
         asked = unwrapped(forecasts.variables[name].to_base_variable().compute())
         places = places_of(pd.Index(asked.values.ravel()), pd.Index(distinct))
+        for turn in (-360.0, 360.0) if _role(observed, name) is Role.LONGITUDE else ():
+            turned = pd.Index((asked.values.ravel() + turn).round(9))
+            places = np.where(places < 0, places_of(turned, pd.Index(distinct)), places)
         if (places < 0).all():
             raise ValueError(
                 f"No forecast found an observation, as no label of {name!r} is in both: the "

@@ -36,7 +36,7 @@ def valid_time_of(ds: xr.Dataset, time: Hashable, lead: Hashable) -> ValidTime:
     found = find_times(ds)
     is_named = time is not None or lead is not None
     issue = next((name for name in (time, found.issue, found.other) if name is not None), None)
-    spelt_out = (n for n, v in ds.variables.items() if is_text(v) and sounds_like(n, Role.LEAD))
+    spelt_out = lead_names_in_text(ds)
     lead = next((name for name in (lead, found.lead, *spelt_out) if name is not None), None)
     if found.valid is not None and (time == found.valid or not is_named):
         return ValidTime(plain_times(ds, found.valid), found.issue, lead, found.valid)
@@ -55,6 +55,11 @@ def valid_time_of(ds: xr.Dataset, time: Hashable, lead: Hashable) -> ValidTime:
     if lead is None or (not is_named and _is_valid_by_cf(ds, issue, lead)):
         return ValidTime(plain_times(ds, issue), None, lead, issue)
     return ValidTime(shifted(plain_times(ds, issue), lead, ds.variables[lead]), issue, lead, None)
+
+
+def lead_names_in_text(ds: xr.Dataset) -> list[Hashable]:
+    """The variables that are named like a lead, and hold text such as "6h"."""
+    return [n for n, v in ds.variables.items() if is_text(v) and sounds_like(n, Role.LEAD)]
 
 
 def plain_times(ds: xr.Dataset, name: Hashable) -> xr.Variable:
@@ -77,7 +82,7 @@ def shifted(times: xr.Variable, name: Hashable, lead: xr.Variable) -> xr.Variabl
     unit = examine(name, lead, is_label=True).time_unit
     lead = unwrapped(lead.to_base_variable().compute())
     if kind_of(lead) == "category":
-        lead, unit = _read_as_durations(name, lead), DURATION
+        lead, unit = read_as_durations(name, lead), DURATION
     if kind_of(lead) not in ("number", "duration"):
         raise ValueError(f"The lead {name!r} must hold durations or numbers, not {lead.dtype}.")
 
@@ -113,7 +118,7 @@ def _is_valid_by_cf(ds: xr.Dataset, time: Hashable, lead: Hashable) -> bool:
     return variable.attrs.get("standard_name") == "time" and not is_by_lead
 
 
-def _read_as_durations(name: Hashable, lead: xr.Variable) -> xr.Variable:
+def read_as_durations(name: Hashable, lead: xr.Variable) -> xr.Variable:
     codes, labels = pd.factorize(lead.values.ravel())
     durations = [duration_of(str(label)) for label in labels]
     if any(duration is None for duration in durations):

@@ -71,7 +71,8 @@ TABLE = (
         Role.LEAD,
         _NUMERIC,
         "lead, leadtime, horizon, fhr, fhour, forecast period, forecast step, forecast hour, "
-        "forecast day, forecast week, forecast month, fcst hour, fcst step, prediction timedelta",
+        "forecast day, forecast week, forecast month, fcst hour, fcst step, prediction timedelta, "
+        "fcst hr, fxx",
         f"forecast fcst fc prediction time in {_UNITS}",
         labels="step, tau, ahead",
     ),
