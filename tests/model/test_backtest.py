@@ -168,3 +168,32 @@ def test_the_plot_shows_each_fold(report):
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         backtest(archive(), **options)
+
+
+def stamped_at_the_start(ds):
+    ds = ds.assign_coords(lead=ds.lead - DAY).drop_vars("valid_time")
+    ds.coords["lead_bounds"] = ds.lead + xr.DataArray([0, 1], dims="end") * DAY
+    ds.lead.attrs["bounds"] = "lead_bounds"
+    return ds
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        lambda ds: ds.assign_coords(lead=[1, 5]).drop_vars("valid_time"),
+        lambda ds: ds.assign_coords(lead=["1D", "5D"]).drop_vars("valid_time"),
+        stamped_at_the_start,
+    ],
+)
+def test_no_form_of_the_lead_lets_a_fold_look_ahead(layout):
+    ds = archive()
+    changed = ds.assign(observed=ds.observed + 3 * (ds.valid_time >= ds.init[120].values))
+    options = {"folds": 1, "inputs": [], "quantiles": 0.5}
+    first, second = (backtest(layout(d), **options).quantiles[0, 120] for d in (ds, changed))
+    assert (first == second).all()
+
+
+def test_a_category_that_a_fold_never_saw_is_a_missing_input():
+    with pytest.warns(xar_uq.UQWarning, match="not seen in fitting"):
+        report = backtest(archive(), inputs="init.season")
+    assert report["count"] == 160 * 4

@@ -51,6 +51,7 @@ class Schema:
     stated: Mapping[str, Any] = field(default_factory=dict)  # the options that only name data
     roles: Roles = field(default_factory=Roles)
     reasons: Mapping[str, str] = field(default_factory=dict)  # for the options that were chosen
+    takes_new_labels: bool = False  # whether a new category is a missing input, and no error
 
     @property
     def units(self) -> str | None:
@@ -87,7 +88,11 @@ class Schema:
         ds = self.target.with_inputs(ds, inputs)
         variables = [input_variable(ds, item.name, item.units) for item in self.inputs]
         readers = [
-            reader_for(item, variable, is_place=self.roles[item.name] is Role.PLACE)
+            reader_for(
+                item,
+                variable,
+                is_place=self.takes_new_labels or self.roles[item.name] is Role.PLACE,
+            )
             for item, variable in zip(self.inputs, variables, strict=True)
         ]
         for reader, variable in zip(readers, variables, strict=True):

@@ -1,6 +1,7 @@
 """``xar_uq.backtest``."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -214,11 +215,13 @@ def _calibrated(
         masked = stored.where(trains)
         ds = ds.assign({name: xr.Variable(masked.dims, masked.data, stored.attrs, stored.encoding)})
     try:
-        return calibrate(ds, name, forecast, dims, **_within(options, window))
+        predictor = predictor_of(calibrate(ds, name, forecast, dims, **_within(options, window)))
     except ValueError as error:
         raise ValueError(
             f"The fold that forecasts {fold.description} has no model. {error}"
         ) from error
+    # A later fold may be the first to meet a category, such as a new cycle of a model.
+    return SigmaModel(replace(predictor, schema=replace(predictor.schema, takes_new_labels=True)))
 
 
 def _kept(

@@ -1,5 +1,6 @@
 """Cut a record into the rows that train each model and those that it forecasts."""
 
+import datetime
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -7,12 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xar_uq._archive.valid_time import lead_names_in_text, read_as_durations
 from xar_uq._arguments.matching import matched
 from xar_uq._base.errors import listing
 from xar_uq._model.calibration.reading import Reading
-from xar_uq._roles.archive import find_times
+from xar_uq._roles.archive import bounds_of, find_times
+from xar_uq._roles.criteria import examine
 from xar_uq._samples.labels.clock import Clock
 from xar_uq._samples.labels.leads import lead_in
+from xar_uq._values.durations import HOURS_IN
 from xar_uq._values.identity import spelt
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import chosen_dims, require_dims, variable_named
@@ -51,7 +55,9 @@ def chronology_of(found: Reading) -> Chronology:
     times = clock.read(ds.variables[axis.variable])
     lead = xr.Variable((), 0.0)
     if names.lead not in (None, axis.variable):
-        lead = lead_in(ds, names.lead, clock).compute()
+        lead = _longest_reading(ds, names.lead, clock, times)
+    elif spelt_out := [name for name in lead_names_in_text(ds) if name not in apart]:
+        lead = clock.spans(read_as_durations(spelt_out[0], ds.variables[spelt_out[0]]))
     delay = _delay(ds, clock, found.options.delay)
 
     def stated(name: Hashable) -> xr.Variable | None:
@@ -62,13 +68,14 @@ def chronology_of(found: Reading) -> Chronology:
     is_one_for_all_leads = not {*lead.dims} <= {*ds.variables[target.observed].dims}
     if issued is None and valid is None and (is_one_for_all_leads or not lead.any()):
         valid = times
+    wait = _rest_of_period(ds, [names.lead, names.valid, names.other])
     if issued is None and valid is None:
-        return Chronology(times - lead, times, times + _longer(lead, delay), clock)
+        return Chronology(times - lead, times, times + _longer(lead + wait, delay), clock)
     if issued is None:
         assert valid is not None
-        return Chronology(valid - _longer(lead, delay), valid, valid, clock)
+        return Chronology(valid - _longer(lead, delay), valid, valid + wait, clock)
     valid = issued + lead if valid is None else valid
-    return Chronology(issued, valid, _longer(valid, issued + delay), clock)
+    return Chronology(issued, valid, _longer(valid + wait, issued + delay), clock)
 
 
 def forward_folds(chronology: Chronology, is_observed: xr.Variable, count: int) -> Iterator[Fold]:
@@ -135,6 +142,35 @@ def _follows_time(codes: xr.Variable, chronology: Chronology) -> bool:
             if labels.groupby(times.values.ravel()).nunique().max() <= 1:
                 return True
     return False
+
+
+def _longest_reading(
+    ds: xr.Dataset, name: Hashable, clock: Clock, times: xr.Variable
+) -> xr.Variable:
+    """A lead in the clock's units. Plain numbers that are unlike hours may count its steps."""
+    lead, stored = lead_in(ds, name, clock).compute(), ds.variables[name]
+    if kind_of(stored) != "number" or clock.lengths(stored) is not None or not (stored % 3).any():
+        return lead
+    steps = np.diff(np.unique(times.values))
+    return (
+        _longer(lead, stored.to_base_variable() * float(np.nanmedian(steps)))
+        if steps.size
+        else lead
+    )
+
+
+def _rest_of_period(ds: xr.Dataset, names: list[Hashable]) -> float:
+    """The hours by which a sum or a mean ends after its stamp, by CF's bounds."""
+    for name in (name for name in names if name is not None):
+        if (bounds := bounds_of(ds, name)) is not None and kind_of(bounds) == kind_of(
+            ds.variables[name]
+        ):
+            rest = (bounds - ds.variables[name].to_base_variable()).values.max()
+            unit = examine(name, ds.variables[name]).time_unit
+            if isinstance(rest, np.timedelta64 | datetime.timedelta):
+                return float(pd.Timedelta(rest) / pd.Timedelta(hours=1))
+            return float(rest) * HOURS_IN.get(str(unit), 1.0)
+    return 0.0
 
 
 def _delay(ds: xr.Dataset, clock: Clock, delay: Any) -> xr.Variable:
