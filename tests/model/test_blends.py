@@ -274,3 +274,13 @@ def test_the_overview_and_a_grid_of_a_blend_with_a_model_as_an_input():
     figure = xar_uq.plot.overview(model, models())
     assert "A" in [label.get_text() for label in figure.axes[3].get_yticklabels()]
     plt.close("all")
+
+
+def test_rain_keeps_its_chance_of_a_dry_day_without_the_best_model():
+    def rain(seed):
+        return (models(seed, 3000, [1.5, 3, 4], [0, 0, 0]) - 11).clip(min=0)
+
+    model, later = calibrate(rain(0), list("ABC"), bounds=(0, None)), rain(1)
+    for present in "ABC", "BC", "C":
+        dry = model.predict(later[list(present)]).cdf(0).mean()
+        assert dry == pytest.approx(float((later.observed == 0).mean()), abs=0.05), present

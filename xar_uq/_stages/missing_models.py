@@ -10,18 +10,22 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
+import scipy
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.blocks import series_means
+from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.latent import Parameters
+from xar_uq._maths.distributions.shapes import normal_density
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step, find, static_model
 from xar_uq._stages.contract.recipe import Recipe
 
 _LEAST_SHARE, _SLOPES = 0.01, (0.3, 3.0)  # guards
-_ROWS = 2000
+_KEPT_SHIFT = 2 / 3  # all of it made too many dry days in simulated rain, and none too few
+_ROWS, _NEWTON_STEPS = 2000, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +95,69 @@ class MissingModelsVariance(Step):
         widened = parameters.sigma**2 - parameters.gap_variance
         added = widened * excess / (self.unexplained + excess)
         return parameters._replace(gap_variance=parameters.gap_variance + added)
+
+
+@dataclass(frozen=True, eq=False)
+class MissingModelsCentre(Step):
+    """Under censoring a wider σ would raise the mean, so the centre moves back.
+
+    The blend estimates the mean whichever models it has. More doubt about rain of the same mean
+    amount then makes a dry day likelier.
+
+    Attributes
+    ----------
+    blend_input : int
+        The place of the blend among the inputs.
+    usual_excess : float
+        The mean in training of what missing models added. The centre has allowed for so much.
+    """
+
+    key = "missing_models_centre"
+    reads = ("centre", "sigma")
+    writes = ("centre",)
+
+    unexplained: Annotated[float, Saved("unexplained_share")]
+    blend_input: Annotated[int, Saved("blend_input", index_of="input")]
+    usual_excess: Annotated[float, Saved("usual_excess")]
+
+    @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return recipe.is_blend and recipe.bias and recipe.bounds is not None
+
+    @classmethod
+    def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
+        widening, sample = find(held_out.stages, MissingModels), held_out.sample
+        if widening is None or recipe.forecast_input is None:
+            return held_out
+        usual = float(_excess_variance(recipe, sample.table) @ sample.weights)
+        stage = cls(widening.unexplained, recipe.forecast_input, usual)
+        return held_out.after(stage, stage.apply(recipe, sample.table, held_out.parameters))
+
+    def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
+        excess, bounds = _excess_variance(recipe, inputs), recipe.unrounded_bounds
+        if not (excess.any() or self.usual_excess):
+            return parameters
+        ratio = (self.unexplained + self.usual_excess) / (self.unexplained + excess)
+        start = inputs.raw(self.blend_input) + parameters.centre
+        wanted = _censored_mean(start, parameters.sigma * np.sqrt(ratio), bounds)[0]
+        mu = start
+        for _ in range(_NEWTON_STEPS):
+            mean, slope = _censored_mean(mu, parameters.sigma, bounds)
+            step = (wanted - mean) / np.maximum(slope, 1e-6)
+            mu = mu + step.clip(-0.5 * parameters.sigma, 0.5 * parameters.sigma)
+        return parameters.shifted(_KEPT_SHIFT * np.nan_to_num(mu - start))
+
+
+def _censored_mean(mu: Array, sigma: Array | float, bounds: Bounds) -> tuple[Array, Array]:
+    """The mean of a Gaussian that is clipped to the bounds, and its slope on mu."""
+    mean, slope = mu, np.ones(np.shape(mu))
+    for side, bound in zip((-1, 1), bounds, strict=True):
+        if math.isfinite(bound):
+            beyond = side * (mu - bound) / sigma
+            chance = scipy.special.ndtr(beyond)
+            mean = mean - side * sigma * (beyond * chance + normal_density(beyond))
+            slope = slope - chance
+    return mean, slope
 
 
 def _slope_on_blend(recipe: Recipe, held_out: HeldOut, step: float) -> float:

@@ -8,7 +8,7 @@ from xar_uq._stages.contract.kinds import Stage
 from xar_uq._stages.extrapolation import Extrapolation
 from xar_uq._stages.far_tail import FarTail
 from xar_uq._stages.missing_inputs.stage import MissingInputs
-from xar_uq._stages.missing_models import MissingModels, MissingModelsVariance
+from xar_uq._stages.missing_models import MissingModels, MissingModelsCentre, MissingModelsVariance
 from xar_uq._stages.point_masses import PointMassChance, PointMassValues
 from xar_uq._stages.recalibration.stage import LevelRecalibration
 from xar_uq._stages.recent.stage import RecentErrors
@@ -44,6 +44,7 @@ STAGES: tuple[type[Stage], ...] = (
     FitUncertainty,
     MissingInputs,  # wraps all of the above, for rows that lack an input
     LocalSpread,
+    MissingModelsCentre,
     MissingModelsVariance,
     # A filter changes the parameters by the errors so far.
     RecentErrors,
