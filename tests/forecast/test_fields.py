@@ -123,7 +123,8 @@ def test_new_stations_move_with_their_neighbours_and_in_time(stations):
 
 def test_known_stations_need_no_positions_and_unplaced_new_ones_are_average(stations):
     ds, truth, model = stations
-    found = correlations(model, ds.isel(time=-1).drop_vars(["lat", "lon"]))
+    with pytest.warns(UQWarning, match="lacks 'lat', 'lon'"):
+        found = correlations(model, ds.isel(time=-1).drop_vars(["lat", "lon"]))
     assert np.abs(found - truth)[:60, :60].mean() < 0.045
     assert found[60:, :60].mean() == pytest.approx(truth[np.triu_indices(60, 1)].mean(), abs=0.05)
 
@@ -144,6 +145,15 @@ def test_a_short_record_leans_on_distance_and_a_long_one_keeps_an_odd_pair():
     far = truth[0].argmin()
     ds.error[:, far] = 0.9 * ds.error[:, 0] + np.sqrt(0.19) * ds.error[:, far]
     assert correlations(fitted(ds), ds.isel(time=0))[0, far] > 0.85
+
+
+def test_other_units_of_distance_are_named():
+    ds = network(50, 9)[0].rename(lat="northing")
+    ds.northing.attrs["units"] = "km"
+    model = fitted(ds, "northing")
+    ds.northing.attrs["units"] = "m"
+    with pytest.warns(UQWarning, match="'m' here and had 'km'"):
+        model.predict(ds, 0).scenarios(2)
 
 
 def test_distance_is_on_the_sphere():

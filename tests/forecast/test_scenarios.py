@@ -166,7 +166,7 @@ def test_what_cannot_work_is_refused(record):
     with pytest.raises(ValueError, match="fit with joint=True"):
         fitted(ds, joint=False).predict(ds, 0).scenarios(3)
     with pytest.raises(ValueError, match="True or False"):
-        fitted(ds, joint="yes")
+        fitted(ds, joint=1.5)
     timeless = model.predict(ds.drop_vars("time"), 0)
     with pytest.raises(ValueError, match="needs 'time'"):
         timeless.scenarios(3)

@@ -151,11 +151,18 @@ class Joint:
         if (geometry := field.geometry) is None:
             return []
         positions = positions_in(self.ds, geometry.kernel.axes)
-        if geometry.sites is not None:
-            is_settled = not geometry.share and np.isin(series.values, field.loadings.series).all()
-            return [] if is_settled else [self.picked(row) for row in positions]
         names = [n for axis in geometry.kernel.axes if axis.kind != LABEL for n in axis.variables]
-        if absent := [name for name in names if name not in self.ds.variables]:
+        absent = [name for name in names if name not in self.ds.variables]
+        if geometry.sites is not None:
+            are_known = np.isin(series.values, field.loadings.series).all()
+            if absent and not are_known:
+                warn(
+                    f"The Dataset lacks {listing(absent)}, so its new places are as correlated "
+                    "with all others as those are on average, however near they lie."
+                )
+            is_settled = are_known and not geometry.share
+            return [] if is_settled else [self.picked(row) for row in positions]
+        if absent:
             warn(
                 f"The Dataset lacks {listing(absent)}, so the scenarios are correlated in time "
                 "alone, as they were along the training track."

@@ -32,7 +32,7 @@ def fitted_kernel(axes: Sequence[Axis], pairs: Pairs) -> DistanceKernel:
     shortest = np.where(columns.any(axis=1), np.where(is_label, 0.05, nearest / 2), _LONGEST / 2)
     low, high = np.log(shortest), np.log(_LONGEST * extents)
     short, long = np.sqrt(nearest * extents), np.where(is_label, 3.0, extents)
-    start = np.concatenate([np.log([short, long]).clip(low + 1e-3, high).ravel(), [0.9, 0.5]])
+    start = np.concatenate([np.log([short, long]).clip(low + 1e-3, high).ravel(), [0.999, 0.5]])
     bounds = [*low, *low, 0, 0], [*high, *high, 1, 1]
 
     def kernel_of(parameters: Array, smoothness: float) -> DistanceKernel:

@@ -15,7 +15,7 @@ from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.series import Series
 from xar_uq._target.blend.conditions import values_in
 from xar_uq._values.durations import HOURS_IN
-from xar_uq._values.kinds import full_turn, kind_of, units_of
+from xar_uq._values.kinds import check_units, full_turn, kind_of, units_of
 from xar_uq._values.lookup import require_dims
 from xar_uq._values.unwrapping import unwrapped
 
@@ -54,6 +54,8 @@ def positions_in(ds: xr.Dataset, axes: Sequence[Axis]) -> list[xr.Variable]:
             if name not in ds.variables:
                 rows.append(xr.Variable((), np.nan))
                 continue
+            if axis.kind != SPHERE and axis.units not in ("", "h"):
+                check_units(repr(name), units_of(ds.variables[name]), axis.units)
             turn = full_turn(units_of(ds.variables[name])) if axis.kind == SPHERE else None
             rows.append(values_in(ds, name, as_labels=False) * (360 / (turn or 360)))
     return rows

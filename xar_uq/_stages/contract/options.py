@@ -62,6 +62,7 @@ def _refits(name: str, given: Any) -> int | None:
 def _joint(name: str, given: Any) -> bool | list[str]:
     if isinstance(given, bool | np.bool_):
         return bool(given)
+    given = [given] if isinstance(given, str) else given
     names = list(given) if isinstance(given, list | tuple | set | np.ndarray) else []
     if not names or not all(isinstance(item, str) for item in names):
         raise ValueError(
