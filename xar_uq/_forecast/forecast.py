@@ -15,7 +15,8 @@ from xar_uq._base.checks import whole_number
 from xar_uq._base.errors import unknown
 from xar_uq._base.markup import html_table
 from xar_uq._forecast import hindcast, members
-from xar_uq._forecast.draws import Joint, independent_levels, require_room
+from xar_uq._forecast.draws import independent_levels, require_room
+from xar_uq._forecast.joint import Joint
 from xar_uq._forecast.operands import Operands
 from xar_uq._forecast.pairing import named
 from xar_uq._forecast.predictor import Predictor
