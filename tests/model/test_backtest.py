@@ -16,7 +16,7 @@ def archive(days=240, stations=2):
     """A season and an anomaly that persists. Two models' errors grow with the lead."""
     rng, leads = np.random.default_rng(0), np.array([1, 5])
     times = pd.date_range("2020-06-01", periods=days + 5)
-    season = 6 * np.sin(2 * np.pi * times.dayofyear.values / 365)[:, None]
+    season = 6 * np.sin(2 * np.pi * times.day_of_year.values / 365)[:, None]
     truth = season + 10 * np.arange(stations) + 2 * rng.normal(size=(days + 5, stations))
     observed = truth[np.arange(days)[:, None] + leads]
     noise = np.sqrt(leads)[:, None] * rng.normal(size=(2, *observed.shape))

@@ -12,7 +12,7 @@ from xar_uq._base.errors import listing
 from xar_uq._roles.archive import bounds_of, find_times
 from xar_uq._roles.criteria import examine, examine_dimension, sounds_like
 from xar_uq._roles.role import GEOGRAPHIC, IDENTIFIERS, TIMES, Role
-from xar_uq._samples.frames import as_dataset
+from xar_uq._samples.frames import as_dataset, with_plain_text
 from xar_uq._values.conventions import Packing
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import places_of
@@ -80,6 +80,7 @@ def _as_dataset(given: object, forecasts: xr.Dataset) -> xr.Dataset:
             "The observations must be a DataArray, a Series or a DataFrame with their own times, "
             f"not {type(given).__name__}."
         )
+    given = with_plain_text(given)
     stacked = [d for d in given.dims if isinstance(given.indexes.get(d), pd.MultiIndex)]
     return given.reset_index(stacked) if stacked else given
 

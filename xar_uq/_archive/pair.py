@@ -21,7 +21,7 @@ from xar_uq._roles.criteria import examine, examine_dimension
 from xar_uq._roles.ensembles import by_description
 from xar_uq._roles.role import Role
 from xar_uq._samples.errors import mispairing
-from xar_uq._samples.frames import as_dataset
+from xar_uq._samples.frames import as_dataset, with_plain_text
 from xar_uq._samples.labels.clock import Clock
 from xar_uq._values.durations import duration_of
 from xar_uq._values.kinds import kind_of
@@ -126,7 +126,7 @@ def _forecasts_as_dataset(forecasts: object) -> xr.Dataset:
             "The forecasts have a variable 'observed' already, which would be lost. Rename it or "
             "drop it."
         )
-    return forecasts
+    return with_plain_text(forecasts)
 
 
 def _require_one_calendar(valid: xr.Variable, observed: xr.Variable) -> None:

@@ -34,12 +34,16 @@ def takes_pandas(function: Callable[P, R]) -> Callable[P, R]:
             for given in bound.arguments, bound.arguments.get("options", {}):
                 for name in given.keys() & _COLUMNS:
                     given[name] = _as_array(given[name], *ds.dims)
-        if text := _pandas_text(ds):
-            ds = ds.assign({name: unwrapped(ds.variables[name]) for name in text})
-        bound.arguments["ds"] = ds
+        bound.arguments["ds"] = with_plain_text(ds)
         return function(*bound.args, **bound.kwargs)
 
     return converting
+
+
+def with_plain_text(ds: xr.Dataset) -> xr.Dataset:
+    """Return the Dataset with text from pandas as NumPy arrays, which xarray can index."""
+    names = _pandas_text(ds)
+    return ds.assign({name: unwrapped(ds.variables[name]) for name in names}) if names else ds
 
 
 def _needs_converting(given: object) -> bool:
