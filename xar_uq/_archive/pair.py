@@ -193,10 +193,12 @@ def _report_unpaired(
 ) -> None:
     """Lazy values are not read, so only the forecasts that lack a time or a place are counted."""
     times = clock_values(valid)
-    distance = record.distance(times, places)
-    is_found = values.notnull() if not values.chunks else distance <= reach
-    for index in places.along.values() if values.chunks else ():
-        is_found = is_found & (index >= 0)
+    if values.chunks:
+        is_found = record.distance(times, places) <= reach
+        for index in places.along.values():
+            is_found = is_found & (index >= 0)
+    else:
+        is_found = values.notnull()
     if is_found.all():
         return
 
@@ -209,7 +211,7 @@ def _report_unpaired(
         count = round(values.size * float((~is_found).mean()))
         warn(f"{count:,} of {values.size:,} forecasts found no observation, and have NaN. {spans}")
         return
-    nearest = float(distance.min())
+    nearest = float(record.distance(times, places).min())
     if times.max() < first or times.min() > last:
         cause = "The two do not overlap."
     elif nearest > reach:

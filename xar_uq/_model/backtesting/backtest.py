@@ -99,8 +99,9 @@ def backtest(
             checked_dataset(ds), observed, forecast, options.get("members"), of_fit
         )
         ds, target = found.ds, found.target
-        errors = target.errors_of(ds, target.observations(ds))
-        truth = target.observations(ds).variable.compute().set_dims(errors.sizes)
+        observations = target.observations(ds)
+        errors = target.errors_of(ds, observations)
+        truth = observations.variable.compute().set_dims(errors.sizes)
     chronology = chronology_of(found)
     if leave_out is None:
         cuts = list(forward_folds(chronology, truth.notnull(), count))

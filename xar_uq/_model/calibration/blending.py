@@ -60,10 +60,13 @@ def with_blend(evidence: Evidence, found: Reading, transform: str | None) -> Evi
         warn(f"The models {listing(rare)} have too few values beside an observation to be blended.")
         target = replace(target, competitors=[c for c, is_rare in pairs if not is_rare])
     with silenced():
-        sample = _Sample.of(evidence.ds, found, target) if rare else sample
-        scale, learner = _best_scale(sample, target, _scales(evidence, found, transform))
+        if rare:
+            sample = _Sample.of(evidence.ds, found, target)
+            rows = sample.rows(target)
+        scales = _scales(evidence, found, transform)
+        scale, learner = _best_scale(sample, rows.observed, target, scales)
         values, periods = _conditions(sample, found, target)
-        has_spread = (np.isfinite(sample.rows(target).models).sum(axis=1) > 1).sum() >= FEWEST_ROWS
+    has_spread = (np.isfinite(rows.models).sum(axis=1) > 1).sum() >= FEWEST_ROWS
     weights = learner.weights(values, periods)
     target = replace(target, weights=weights, scale=scale, has_spread=bool(has_spread))
     return evidence._replace(ds=_without_models(evidence.ds, target, rare), target=target)
@@ -195,10 +198,10 @@ def _scales(evidence: Evidence, found: Reading, transform: str | None) -> list[T
 
 
 def _best_scale(
-    sample: _Sample, target: BlendTarget, scales: list[Transform | None]
+    sample: _Sample, observed: Array, target: BlendTarget, scales: list[Transform | None]
 ) -> tuple[Transform | None, Learner]:
     """Another scale takes over if its held-out blend is clearly nearer to the observations."""
-    observed, best, least_errors = sample.rows(target).observed, None, None
+    best, least_errors = None, None
     for scale in scales:
         learner = _learner(sample, replace(target, scale=scale))
         errors = np.abs(
