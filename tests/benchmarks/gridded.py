@@ -93,7 +93,7 @@ def many_groups():
     measure.table(header, [*rows, ["`curvefit` of a line", peer, "", ""]])
     measure.targets(
         ("`Polynomial(degree=1)` time over `curvefit`'s", rows[0][1] / peer, "≤", 4),
-        ("auto time over `curvefit`'s", rows[1][1] / peer, "≤", 3),
+        ("auto time over `curvefit`'s", rows[1][1] / peer, "≤", 2),
     )
 
 

@@ -3,6 +3,7 @@
 import compileall
 import subprocess
 import sys
+import tempfile
 import tracemalloc
 from functools import partial
 from pathlib import Path
@@ -99,32 +100,62 @@ def _medians(*jobs):
     return np.median([[measure.timed(job)[1] for job in jobs] for _ in range(3)], axis=0).tolist()
 
 
-def _against_catboost(case):
+def _against_trees(case):
+    """Seconds for our three fits, the two peers' fits, and then ours and CatBoost's prediction."""
     train, _, arguments = real_data.case(case)
     table, rows = peers.matrix(train, **arguments), real_data.complete_rows(case)[0]
     rows = rows.drop_vars("time").isel(row=np.arange(MANY) % rows.sizes["row"])
     fit = partial(xar_uq.fit, train, "error", **arguments)
-    theirs = partial(peers.fit, "CatBoost", *table)
-    predictions = partial(fit().sigma, rows), partial(theirs(), peers.matrix(rows, **arguments)[0])
-    fits = _medians(fit, partial(fit, **real.whole(case)), theirs)
+    calibrate = partial(xar_uq.calibrate, train, **real_data.for_calibrate(case)[2])
+    lightgbm, catboost = (partial(peers.fit, name, *table) for name in ("LightGBM", "CatBoost"))
+    features = peers.matrix(rows, **arguments)[0]
+    predictions = partial(fit().sigma, rows), partial(catboost(), features)
+    fits = _medians(fit, partial(fit, **real.whole(case)), calibrate, lightgbm, catboost)
     return [*fits, *_medians(*predictions)]
 
 
 @real_data.needed
-def catboost():
-    """Its loss learns a centre whether or not that is used, so one time serves for both."""
-    seconds = np.array([_against_catboost(case) for case in real_data.CASES])
+def trees():
+    """CatBoost's loss learns a centre whether or not that is used, so one time serves for all."""
+    seconds = np.array([_against_trees(case) for case in real_data.CASES])
     rows = [
-        [f"`{case}`", *own] for case, own in zip(real_data.CASES, seconds.tolist(), strict=True)
+        [f"`{case}`", *times] for case, times in zip(real_data.CASES, seconds.tolist(), strict=True)
     ]
-    header = "fit σ", "with centre and shape", "CatBoost's fit", "predict σ", "CatBoost's predict"
-    alone, whole, fit, ours, theirs = total = seconds.sum(axis=0).tolist()
-    measure.table(["seconds", *header], [*rows, ["all", *total]])
+    fits = "fit σ", "with centre and shape", "`calibrate`", "LightGBM's fit", "CatBoost's fit"
+    total = seconds.sum(axis=0).tolist()
+    sigma, whole, calibrate, lightgbm, catboost, our_prediction, their_prediction = total
+    measure.table(["seconds", *fits, "predict σ", "CatBoost's predict"], [*rows, ["all", *total]])
     measure.targets(
-        ("fit of σ over CatBoost's", alone / fit, "≤", 1),
-        ("with centre and shape", whole / fit, "≤", 1),
-        ("prediction over CatBoost's", ours / theirs, "≤", 1.5),
+        ("fit of σ over LightGBM's", sigma / lightgbm, "≤", 1),
+        ("with centre and shape, over CatBoost's", whole / catboost, "≤", 0.8),
+        ("`calibrate` over CatBoost's", calibrate / catboost, "≤", 1.5),
+        ("prediction over CatBoost's", our_prediction / their_prediction, "≤", 0.6),
     )
+
+
+_OPEN = "import xarray as xr; today = xr.load_dataset('today.nc')"
+_FORECAST = f"{_OPEN}; import xar_uq; xar_uq.load('model.nc').predict(today).to_dataset()"
+
+
+def _fresh_seconds(case):
+    """A day's forecast in a new process, and the same process with no more than the data opened."""
+    train, test, arguments = real_data.for_calibrate(case)
+    first_day = test.time.min() + np.timedelta64(1, "D")
+    (dim,) = test.test.dims
+    is_today = (test.time < first_day).any([d for d in test.time.dims if d != dim])
+    with tempfile.TemporaryDirectory() as folder:
+        xar_uq.calibrate(train, **arguments).save(Path(folder, "model.nc"))
+        test.isel({dim: is_today.values}).to_netcdf(Path(folder, "today.nc"))
+        run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
+        return _medians(*(partial(run, [sys.executable, "-c", job]) for job in (_FORECAST, _OPEN)))
+
+
+@real_data.needed
+def fresh():
+    compileall.compile_dir(Path(xar_uq.__file__).parent, quiet=1)
+    rows = [[f"`{case}`", *_fresh_seconds(case)] for case in ("dst", "seoul", "innsbruck_rain")]
+    measure.table(["seconds", "import, load and forecast", "import xarray and open the data"], rows)
+    measure.targets(("the greatest ratio", max(ours / floor for _, ours, floor in rows), "≤", 2))
 
 
 def prediction():
