@@ -10,22 +10,24 @@ import pytest
 import xar_uq
 from tests.simulated import excess, reloaded
 from xar_uq._backends.learners.network import Network, parameter_count
-from xar_uq._backends.learners.spline import fourier_sum
 from xar_uq._backends.learners.steps import Stepper
 from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
 from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._base.compiled import building, library
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.fourier import Line, add_series
 
 SIZES = [3, 32, 16, 1], [1, 1, 1], [19, 7, 5, 2, 1]  # few are a multiple of any vector's length
 
 
-@pytest.fixture
-def both(monkeypatch):
-    """A function's result with the kernels, and without."""
+@pytest.fixture(params=library.runnable_variants() or [None])
+def both(monkeypatch, request):
+    """A function's result with each variant of the kernels, and without."""
     if not library.is_available():
         pytest.skip("no kernels were built; run python xar_uq/_base/compiled/building.py")
+    kernels = library._Kernels(request.param, library.load(building.path_of(request.param)))
+    monkeypatch.setattr(library, "_kernels", lambda: kernels)
 
     def results(function):
         compiled = function()
@@ -93,10 +95,17 @@ def test_crps_and_series(both):
     rng = np.random.default_rng(5)
     errors, sigma = rng.standard_cauchy(3001), np.exp(rng.normal(size=3001))
     np.testing.assert_allclose(*both(lambda: scores.rough_crps(errors, sigma)), rtol=1e-5)
-    angle, (a, b) = rng.uniform(0, 7, 101), rng.normal(size=(2, 9))
-    multiples = np.arange(1, 10)[:, None] * angle
-    for found in both(lambda: fourier_sum(angle, a, b)):
-        np.testing.assert_allclose(found, a @ np.cos(multiples) + b @ np.sin(multiples), atol=3e-5)
+    values, (a, b) = np.linspace(-0.5, np.pi - 0.5, 101), rng.normal(size=(2, 9))
+    multiples = np.arange(1, 10)[:, None] * (1 + 2 * values)  # from 0 to 2π
+    expected = 1 + (3 - values) + a @ np.cos(multiples) + b @ np.sin(multiples)
+
+    def added():
+        sums = np.ones(101)
+        add_series(sums, values, Line(3, -1), Line(1, 2), a, b)
+        return sums
+
+    for found in both(added):
+        np.testing.assert_allclose(found, expected, atol=3e-5)
 
 
 def test_a_model_gives_the_same_with_and_without_them(both):

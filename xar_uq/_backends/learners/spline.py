@@ -14,9 +14,10 @@ from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners import linear, smoothness
 from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base.arrays import Array, dot
-from xar_uq._base.compiled import library
+from xar_uq._maths.fourier import Line, add_series
 
 MOST_TERMS = 400  # the pilot's time grows with the cube of this
+_ANGLE = math.pi / (1 + 2 * smoothness.MARGIN)  # of the first sine, across an input's range
 _PILOT_ROWS = 400  # the pull to the pilot is as strong as so many rows
 
 
@@ -34,7 +35,7 @@ def _share(features: Features, place: int) -> tuple[Array, Array]:
     """How far along its range a number lies, and the angle of its first sine."""
     scaling, margin = features.table.scalings[place], smoothness.MARGIN
     share = (features.table.scaled(place) - scaling.low) / (scaling.high - scaling.low or 1.0)
-    return share, (share + margin) * (math.pi / (1 + 2 * margin))
+    return share, (share + margin) * _ANGLE
 
 
 def _waves(features: Features, place: int, size: int) -> Array:
@@ -54,16 +55,20 @@ def _multiples(angle: Array, count: int) -> Array:
     return np.arange(1, count + 1, dtype=np.float32)[:, None] * angle.astype(np.float32)
 
 
-def _curve(features: Features, place: int, coefficients: Array) -> Array:
-    """The sum of one input's `_waves` with these coefficients."""
-    kind = features.inputs[place].kind
+def _add_curve(output: Array, features: Features, place: int, coefficients: Array) -> None:
+    """Add the sum of one input's `_waves`, with these coefficients, to the output."""
+    kind, values = features.inputs[place].kind, features.table.scaled(place)
     if kind == "category":
-        return np.asarray(coefficients[features.table.scaled(place)])
-    if kind == "periodic":
-        return fourier_sum(features.table.scaled(place), *np.split(coefficients, 2))
-    share, angle = _share(features, place)
-    sines = coefficients[1:]
-    return np.asarray(coefficients[0] * (2 * share - 1) + fourier_sum(angle, 0 * sines, sines))
+        output += coefficients[values]
+    elif kind == "periodic":
+        add_series(output, values, Line(0, 0), Line(0, 1), *np.split(coefficients, 2))
+    else:
+        scaling, trend, sines = features.table.scalings[place], coefficients[0], coefficients[1:]
+        span = scaling.high - scaling.low or 1.0
+        share = Line(-scaling.low / span, 1 / span)
+        line = Line(trend * (2 * share.intercept - 1), trend * 2 * share.slope)
+        angle = Line((share.intercept + smoothness.MARGIN) * _ANGLE, share.slope * _ANGLE)
+        add_series(output, values, line, angle, 0 * sines, sines)
 
 
 def _shrinkage_to_pilot(objective: Objective, output: Array) -> Array:
@@ -120,31 +125,8 @@ class Spline:
         output, first = np.full(len(features), coefficients[0]), 1
         for place, described in enumerate(features.inputs):
             size = described.width if described.kind == "category" else state["size"]
-            output += _curve(features, place, coefficients[first : first + size])
+            _add_curve(output, features, place, coefficients[first : first + size])
             first += size
         if first != len(coefficients):
             raise ValueError("the coefficients do not match the inputs")
         return output
-
-
-def fourier_sum(angle: Array, of_cosines: Array, of_sines: Array) -> Array:
-    """Σ a·cos(k·angle) + b·sin(k·angle) from k = 1, by Horner's rule in exp(i·angle)."""
-    angle = angle.astype(np.float32)  # in which sines are many times faster
-    cosine, sine = np.cos(angle), np.sin(angle)
-    pairs = np.column_stack([of_cosines, of_sines]).astype(np.float32)
-    real, imaginary = np.zeros((2, angle.size), np.float32)
-    if library.is_available():
-        library.call(
-            "fourier_sum",
-            cosine=cosine,
-            sine=sine,
-            n=angle.size,
-            pairs=pairs,
-            terms=len(pairs),
-            sums=real,
-        )
-        return real
-    for a, b in pairs[::-1]:
-        real, imaginary = real + a, imaginary - b
-        real, imaginary = real * cosine - imaginary * sine, real * sine + imaginary * cosine
-    return real

@@ -1,6 +1,11 @@
-"""Compile the kernels. The wheel's build hook runs this file, so it imports nothing of ours."""
+"""Compile the kernels. The wheel's build hook runs this file, so it imports nothing of ours.
+
+Run it to rebuild them in place. With a target of zig's and a folder, such as
+``aarch64-macos /tmp/kernels``, it cross-compiles them into that folder.
+"""
 
 import hashlib
+import importlib.util
 import os
 import platform
 import shlex
@@ -10,31 +15,61 @@ from contextlib import suppress
 from pathlib import Path
 
 SOURCE = Path(__file__).with_name("kernels.c")
-_FLAGS = "-O3", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi", "-shared", "-fPIC"
-_VARIANTS = {"plain": (), "avx2": ("-mavx2", "-mfma")}
+_FLAGS = "-O3", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi", "-shared", "-fPIC", "-s"
+# In the order in which `widest_vectors` of kernels.c numbers them.
+VARIANTS = {
+    "plain": (),
+    "avx2": ("-mavx2", "-mfma"),
+    "avx512": ("-mavx512f", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"),
+}
 
 
-def path_of(variant: str) -> Path:
-    """Named after the source, so that a library from an older one is never loaded."""
+def path_of(variant: str, *, for_windows: bool = sys.platform == "win32") -> Path:
+    """A library's path. It holds a hash of the source, so that a stale library is never loaded."""
     digest = hashlib.sha256(SOURCE.read_bytes()).hexdigest()[:12]
-    return SOURCE.with_name(f"kernels-{digest}-{variant}.so")
+    return SOURCE.with_name(f"kernels-{digest}-{variant}.{'dll' if for_windows else 'so'}")
 
 
 def build() -> list[Path]:
-    """The libraries that could be built; none without a compiler."""
-    for old in SOURCE.parent.glob("kernels-*.so"):
+    """Build the libraries for this machine beside the source. Without a compiler there are none."""
+    for stale in SOURCE.parent.glob("kernels-*"):
         with suppress(OSError):
-            old.unlink()
-    wanted = list(_VARIANTS)[: 1 + (platform.machine() == "x86_64")]
-    compiler = shlex.split(os.environ.get("CC", "cc"))
-    for variant in wanted if sys.platform != "win32" else ():
-        command = [*compiler, *_FLAGS, *_VARIANTS[variant], SOURCE, "-o", path_of(variant), "-lm"]
-        try:
-            subprocess.run(list(map(str, command)), check=True, capture_output=True)
-        except (OSError, subprocess.CalledProcessError):
-            break
-    return [path for variant in wanted if (path := path_of(variant)).exists()]
+            stale.unlink()
+    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    if "CC" in os.environ or sys.platform != "win32":
+        compiler = shlex.split(os.environ.get("CC", "cc"))
+    else:  # Microsoft's compiler lacks the vector extensions
+        compiler = _zig("x86_64-windows-gnu" if is_x86 else "aarch64-windows-gnu")
+    libraries = []
+    with suppress(OSError, subprocess.CalledProcessError):
+        for variant in VARIANTS if is_x86 else ["plain"]:
+            libraries.append(_compile(compiler, variant, path_of(variant)))
+    return libraries
+
+
+def cross_compile(target: str, folder: Path) -> list[Path]:
+    """Build the libraries for one of zig's targets, such as ``aarch64-macos``. Failures raise."""
+    folder.mkdir(parents=True, exist_ok=True)
+    libraries = []
+    for variant in VARIANTS if target.startswith("x86_64") else ["plain"]:
+        name = path_of(variant, for_windows="windows" in target).name
+        libraries.append(_compile(_zig(target), variant, folder / name))
+    return libraries
+
+
+def _zig(target: str) -> list[str]:
+    """The command for zig's C compiler. Without a target it would tune to the building machine."""
+    is_from_pip = importlib.util.find_spec("ziglang") is not None
+    zig = [sys.executable, "-m", "ziglang"] if is_from_pip else ["zig"]
+    return [*zig, "cc", "-target", target]
+
+
+def _compile(compiler: list[str], variant: str, library: Path) -> Path:
+    command = [*compiler, *_FLAGS, *VARIANTS[variant], str(SOURCE), "-o", str(library), "-lm"]
+    subprocess.run(command, check=True, capture_output=True)
+    return library
 
 
 if __name__ == "__main__":
-    print("\n".join(map(str, build())) or "No kernels could be built, so NumPy will do their work.")
+    built = cross_compile(sys.argv[1], Path(sys.argv[2])) if sys.argv[1:] else build()
+    print("\n".join(map(str, built)) or "No kernels could be built, so NumPy will do their work.")

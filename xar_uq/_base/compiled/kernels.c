@@ -9,22 +9,48 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __x86_64__
+#include <cpuid.h>
+#endif
 #ifdef __AVX2__
 #include <immintrin.h>
 #endif
 
-typedef float lanes __attribute__((vector_size(32), aligned(4)));
-typedef int64_t count;
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED
+#endif
 
-enum { LANES = 8, TILE = 16, ROWS_AT_ONCE = 96, BLOCK = 4 };
+/* The floats in a vector; and the inputs whose gradients, for a BLOCK of units, fit in registers. */
+#ifdef __AVX512F__
+enum { LANES = 16, GRADIENT_INS = 4 };
+#elif defined __AVX2__
+enum { LANES = 8, GRADIENT_INS = 3 };
+#else
+enum { LANES = 4, GRADIENT_INS = 3 };
+#endif
+enum { BLOCK = 4, TILE = 2 * LANES, ROWS_AT_ONCE = 96, CACHE_LINE = 64 };
 enum { LIKELIHOOD, AR, CENTRE };
+
+typedef float lanes __attribute__((vector_size(4 * LANES), aligned(4)));
+typedef float eight __attribute__((vector_size(32), aligned(4)));
+typedef int64_t count;
 
 #define AT(pointer) (*(lanes *)(pointer))
 #define EACH(i, n) for (count i = 0; i < (n); i++)
 
-int has_avx2(void) {
+/* The widest vectors that the processor has and the system saves: 0 plain, 1 AVX2, 2 AVX-512. */
+EXPORTED int widest_vectors(void) {
 #ifdef __x86_64__
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    const unsigned basic = bit_OSXSAVE | bit_AVX | bit_FMA, avx512 = bit_AVX512F | bit_AVX512DQ;
+    const unsigned avx_registers = 0x06, avx512_registers = 0xe6;
+    unsigned eax, ebx, ecx, edx, saved;
+    if (!__get_cpuid(1, &eax, &ebx, &ecx, &edx) || (ecx & basic) != basic) return 0;
+    __asm__("xgetbv" : "=a"(saved), "=d"(edx) : "c"(0));
+    if ((saved & avx_registers) != avx_registers) return 0;
+    if (!__get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) || !(ebx & bit_AVX2)) return 0;
+    return (ebx & avx512) == avx512 && (saved & avx512_registers) == avx512_registers ? 2 : 1;
 #else
     return 0;
 #endif
@@ -46,13 +72,24 @@ static inline float exp_of(float x) {
     return two.value * (1 + r * (1 + r * (0.5f + r * (1.f / 6 + r * high))));
 }
 
+/* By repeated squaring. Calling pow would tie the library to a recent C runtime. */
+static double power(double base, count exponent) {
+    double result = 1;
+    for (; exponent; exponent /= 2, base *= base) result *= exponent % 2 ? base : 1;
+    return result;
+}
+
 /* A minimax ratio of polynomials, within 1e-7 where it is not held. */
 static inline lanes tanh_of(lanes x) {
     const lanes reach = (lanes){0} + 7.8f;
-#ifdef __AVX2__
+#if defined __AVX512F__
+    x = _mm512_range_ps(x, reach, 2); /* the smaller magnitude, with the sign of x */
+#elif defined __AVX2__
     x = _mm256_min_ps(_mm256_max_ps(x, -reach), reach);
 #else
-    EACH(lane, LANES) x[lane] = held(x[lane], -reach[0], reach[0]);
+    typedef int32_t bits __attribute__((vector_size(4 * LANES)));
+    bits sign = (bits)x & INT32_MIN, is_beyond = (lanes)((bits)x ^ sign) > reach;
+    x = (lanes)((is_beyond & ((bits)reach | sign)) | (~is_beyond & (bits)x));
 #endif
     lanes s = x * x;
     lanes above = 1 + s * (1.296806137e-1f + s * (2.997046400e-3f + s * 1.194059050e-5f));
@@ -71,18 +108,39 @@ static inline float erf_of(float x) { return copysignf(1 - scaled_erfc(x) * exp_
 
 /* Series */
 
-int fourier_sum(
-    const float *cosine, const float *sine, count n, const float *pairs, count terms, float *sums) {
+/* Taylor's series for half the angle's distance from pi, and the formulas for twice an angle. */
+static inline void cosine_and_sine(double angle, float *cosine, float *sine) {
+    double half = (angle - 3.141592653589793) / 2, s = half * half;
+    double odd = 1 - s * (1. / 42) * (1 - s * (1. / 72) * (1 - s * (1. / 110) * (1 - s * (1. / 156))));
+    double even = 1 - s * (1. / 56) * (1 - s * (1. / 90) * (1 - s * (1. / 132) * (1 - s * (1. / 182))));
+    odd = half * (1 - s * (1. / 6) * (1 - s * (1. / 20) * odd));
+    even = 1 - s / 2 * (1 - s * (1. / 12) * (1 - s * (1. / 30) * even));
+    *cosine = odd * odd - even * even;
+    *sine = -2 * odd * even;
+}
+
+/* Adds a line in each value, and a Fourier series in an angle that is another line in it, to the
+ * sums. The angle must lie from 0 to 2 pi. `pairs` holds each term's cosine and sine coefficient. */
+EXPORTED int add_series(
+    const double *values, count n, double intercept, double slope, double first_angle,
+    double angle_slope, const float *pairs, count terms, double *restrict sums) {
     enum { WIDE = 4 * LANES };
     for (count first = 0; first < n; first += WIDE) {
-        count bytes = (n - first < WIDE ? n - first : WIDE) * sizeof(float);
-        lanes c[4] = {{0}}, s[4] = {{0}}, real[4] = {{0}}, imaginary[4] = {{0}};
-        memcpy(c, cosine + first, bytes), memcpy(s, sine + first, bytes);
-        for (count k = terms - 1; k >= 0; k--) EACH(v, 4) {
-            lanes a = real[v] + pairs[2 * k], b = imaginary[v] - pairs[2 * k + 1];
-            real[v] = a * c[v] - b * s[v], imaginary[v] = a * s[v] + b * c[v];
+        count some = n - first < WIDE ? n - first : WIDE;
+        double x[WIDE] = {0}, curve[WIDE];
+        float cosine[WIDE], sine[WIDE], series[WIDE];
+        lanes real[4] = {{0}}, imaginary[4] = {{0}};
+        if (some == WIDE) memcpy(x, values + first, sizeof x);
+        else memcpy(x, values + first, some * sizeof(double));
+        EACH(k, WIDE) cosine_and_sine(first_angle + angle_slope * x[k], cosine + k, sine + k);
+        for (count term = terms - 1; term >= 0; term--) EACH(v, 4) { /* Horner's rule in exp(i angle) */
+            lanes a = real[v] + pairs[2 * term], b = imaginary[v] - pairs[2 * term + 1];
+            real[v] = a * AT(cosine + v * LANES) - b * AT(sine + v * LANES);
+            imaginary[v] = a * AT(sine + v * LANES) + b * AT(cosine + v * LANES);
         }
-        memcpy(sums + first, real, bytes);
+        EACH(v, 4) AT(series + v * LANES) = real[v];
+        EACH(k, WIDE) curve[k] = intercept + slope * x[k] + series[k];
+        EACH(k, some) sums[first + k] += curve[k];
     }
     return 0;
 }
@@ -93,6 +151,7 @@ typedef struct {
     count layers, rows, stride; /* rows is a multiple of TILE */
     const count *sizes;         /* one more than there are layers */
     float *units;               /* every layer's activations in turn, the inputs first */
+    void *memory;               /* which holds the units, and is to be freed */
 } Work;
 
 static count total_units(const count *sizes, count layers) {
@@ -109,8 +168,10 @@ static count total_parameters(const count *sizes, count layers) {
 
 static Work work_for(const count *sizes, count layers, count rows, count copies) {
     rows = (rows + TILE - 1) / TILE * TILE;
-    Work work = {layers, rows, rows + TILE, sizes, NULL}; /* the padding spreads cache sets */
-    work.units = calloc(copies * (total_units(sizes, layers) + BLOCK) * work.stride, sizeof(float));
+    Work work = {layers, rows, rows + LANES, sizes}; /* the padding spreads cache sets */
+    count floats = copies * (total_units(sizes, layers) + BLOCK) * work.stride;
+    work.memory = calloc(floats + CACHE_LINE, sizeof(float));
+    work.units = (float *)(((uintptr_t)work.memory + CACHE_LINE - 1) / CACHE_LINE * CACHE_LINE);
     return work;
 }
 
@@ -162,24 +223,52 @@ static float *forward(const Work *work, const float *parameters) {
     return in;
 }
 
-static inline float summed(lanes v) {
-    return ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7]));
+#ifdef __AVX512F__
+static inline float summed(lanes v) { return _mm512_reduce_add_ps(v); }
+
+/* The sums of neighbouring lanes: those of one vector, and then those of another. */
+static inline lanes paired(lanes first, lanes second) {
+    const __m512i evens = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30);
+    const __m512i odds = _mm512_add_epi32(evens, _mm512_set1_epi32(1));
+    return _mm512_permutex2var_ps(first, evens, second) + _mm512_permutex2var_ps(first, odds, second);
 }
+
+/* Each vector's sum. Sixteen are summed together in a quarter of the time. */
+static inline void total_each(lanes sums[4][4], float totals[4][4]) {
+    lanes fours[4];
+    EACH(a, 4) fours[a] = paired(paired(sums[a][0], sums[a][1]), paired(sums[a][2], sums[a][3]));
+    AT(totals) = paired(paired(fours[0], fours[1]), paired(fours[2], fours[3]));
+}
+#else
+static inline float summed(lanes v) {
+#ifdef __AVX2__
+    return ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7]));
+#else
+    return (v[0] + v[2]) + (v[1] + v[3]);
+#endif
+}
+
+static inline void total_each(lanes sums[][GRADIENT_INS], float totals[][GRADIENT_INS]) {
+    EACH(a, BLOCK) EACH(b, GRADIENT_INS) totals[a][b] = summed(sums[a][b]);
+}
+#endif
 
 /* gradient[o][i] = the sum over rows of signal[o] * in[i]. It may read a little past both. */
 static void outer(
     const Work *work, count outs, count ins, const float *signal, const float *in,
     float *gradient) {
     for (count o = 0; o < outs; o += BLOCK)
-        for (count i = 0; i < ins; i += 3) {
-            lanes sums[BLOCK][3] = {{{0}}};
+        for (count i = 0; i < ins; i += GRADIENT_INS) {
+            lanes sums[BLOCK][GRADIENT_INS] = {{{0}}};
+            float totals[BLOCK][GRADIENT_INS];
             for (count row = 0; row < work->rows; row += LANES)
-                EACH(a, BLOCK) EACH(b, 3) {
+                EACH(a, BLOCK) EACH(b, GRADIENT_INS) {
                     sums[a][b] += AT(signal + (o + a) * work->stride + row) *
                                   AT(in + (i + b) * work->stride + row);
                 }
-            EACH(a, BLOCK) EACH(b, 3) {
-                if (o + a < outs && i + b < ins) gradient[(o + a) * ins + i + b] = summed(sums[a][b]);
+            total_each(sums, totals);
+            EACH(a, BLOCK) EACH(b, GRADIENT_INS) {
+                if (o + a < outs && i + b < ins) gradient[(o + a) * ins + i + b] = totals[a][b];
             }
         }
     EACH(o, outs) {
@@ -215,17 +304,17 @@ static void gather(
             memcpy(work->units + column * work->stride, matrix + column * across + first, n * sizeof(float));
         }
     else
-        for (count k = 0; k < n; k += LANES) {
-            const float *own[LANES], *next[LANES];
-            EACH(lane, 2 * LANES) { /* rows far apart wait on memory, so later ones are sent for */
-                count ahead = k + lane + (lane < LANES ? 0 : LANES);
+        for (count k = 0; k < n; k += 8) {
+            const float *own[8], *next[8];
+            EACH(lane, 16) { /* rows far apart wait on memory, so later ones are sent for */
+                count ahead = k + lane + (lane < 8 ? 0 : 8);
                 count place = first + (ahead < n ? ahead : n - 1);
-                (lane < LANES ? own : next)[lane % LANES] = matrix + (rows ? rows[place] : place) * down;
+                (lane < 8 ? own : next)[lane % 8] = matrix + (rows ? rows[place] : place) * down;
             }
             EACH(column, work->sizes[0]) {
                 count c = column * across;
-                if (column % 16 == 0) EACH(lane, LANES) __builtin_prefetch(next[lane] + c);
-                AT(work->units + column * work->stride + k) = (lanes){
+                if (column % 16 == 0) EACH(lane, 8) __builtin_prefetch(next[lane] + c);
+                *(eight *)(work->units + column * work->stride + k) = (eight){
                     own[0][c], own[1][c], own[2][c], own[3][c],
                     own[4][c], own[5][c], own[6][c], own[7][c]};
             }
@@ -233,11 +322,11 @@ static void gather(
 }
 
 /* (members, n) outputs: for the first n rows of the matrix, or for each member's own `rows`. */
-int network_outputs(
+EXPORTED int network_outputs(
     const float *parameters, count members, const count *sizes, count layers, const float *matrix,
     count down, count across, const count *rows, count n, float *outputs) {
     Work work = work_for(sizes, layers, ROWS_AT_ONCE, 1);
-    if (!work.units) return 1;
+    if (!work.memory) return 1;
     count each = total_parameters(sizes, layers);
     for (count first = 0; first < n; first += ROWS_AT_ONCE) {
         count some = n - first < ROWS_AT_ONCE ? n - first : ROWS_AT_ONCE;
@@ -248,7 +337,7 @@ int network_outputs(
             memcpy(outputs + member * n + first, found, some * sizeof(float));
         }
     }
-    free(work.units);
+    free(work.memory);
     return 0;
 }
 
@@ -289,7 +378,7 @@ static void slopes(count kind, float beta, count n, const float *output, float *
 }
 
 /* Each row's CRPS for a Gaussian of these errors and sigmas. */
-int gaussian_crps(const float *errors, const float *sigma, count n, float *restrict crps) {
+EXPORTED int gaussian_crps(const float *errors, const float *sigma, count n, float *restrict crps) {
     EACH(k, n) {
         float eta = held(errors[k] * 0.70710678f / sigma[k], -6, 6), bell = exp_of(-eta * eta);
         float size = fabsf(errors[k]) * (1 - scaled_erfc(eta) * bell);
@@ -300,7 +389,7 @@ int gaussian_crps(const float *errors, const float *sigma, count n, float *restr
 
 /* Steps of Adam on (steps, members, n) rows. `state` holds, as (4, members, parameters), the
  * parameters, the gradient's mean and mean square, and the parameters' running average. */
-int network_steps(
+EXPORTED int network_steps(
     float *state, count members, const count *sizes, count layers, const float *matrix,
     const count *rows, count steps, count n, const float *targets, count width, count kind,
     float beta, float learning_rate, count steps_before) {
@@ -308,7 +397,7 @@ int network_steps(
     count each = total_parameters(sizes, layers), whole = members * each;
     count apart = (total_units(sizes, layers) + BLOCK) * work.stride;
     float *gradient = malloc((each + 4 * n) * sizeof(float));
-    int failed = !work.units || !gradient;
+    int failed = !work.memory || !gradient;
     EACH(member, failed ? 0 : members) EACH(step, steps) {
         const count *batch = rows + (step * members + member) * n;
         float *restrict parameters = state + member * each, *restrict mean = parameters + whole;
@@ -320,9 +409,9 @@ int network_steps(
         slopes(kind, beta, n, output, own, output + apart);
         backward(&work, apart, parameters, gradient);
 
-        double taken = steps_before + step + 1;
-        float rate = learning_rate * sqrt(1 - pow(0.99, taken)) / (1 - pow(0.9, taken));
-        float share = fmax(0.02, 8 / (taken + 8));
+        count taken = steps_before + step + 1;
+        float rate = learning_rate * sqrt(1 - power(0.99, taken)) / (1 - power(0.9, taken));
+        float share = held(8.f / (taken + 8), 0.02f, 1);
         EACH(k, each) {
             mean[k] += 0.1f * (gradient[k] - mean[k]);
             square[k] += 0.01f * (gradient[k] * gradient[k] + 1e-30f - square[k]);
@@ -330,7 +419,7 @@ int network_steps(
             average[k] += share * (parameters[k] - average[k]);
         }
     }
-    free(work.units);
+    free(work.memory);
     free(gradient);
     return failed;
 }

@@ -3,7 +3,9 @@
 import ctypes
 import functools
 import os
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.ctypeslib import ndpointer
@@ -14,7 +16,10 @@ _FLOATS = ndpointer(np.float32, flags=["C_CONTIGUOUS", "ALIGNED"])
 _RESULTS = ndpointer(np.float32, flags=["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
 _STRIDED = ndpointer(np.float32, ndim=2, flags="ALIGNED")  # its strides are passed too
 _COUNTS = ndpointer(np.int64, flags=["C_CONTIGUOUS", "ALIGNED"])
-_COUNT, _FLOAT = ctypes.c_int64, ctypes.c_float
+_DOUBLES = ndpointer(np.float64, flags=["C_CONTIGUOUS", "ALIGNED"])
+_SUMS = ndpointer(np.float64, flags=["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
+_COUNT, _FLOAT, _DOUBLE = ctypes.c_int64, ctypes.c_float, ctypes.c_double
+_NO = "", "0", "false", "no", "off"  # values of XAR_UQ_NO_KERNELS that leave the kernels on
 
 
 class _CountsOrNone:
@@ -26,13 +31,16 @@ class _CountsOrNone:
 # The arguments of each function of kernels.c, in their order there.
 _NETWORK = {"members": _COUNT, "sizes": _COUNTS, "layers": _COUNT}
 _ARGUMENTS: dict[str, dict[str, Any]] = {
-    "fourier_sum": {
-        "cosine": _FLOATS,
-        "sine": _FLOATS,
+    "add_series": {
+        "values": _DOUBLES,
         "n": _COUNT,
+        "intercept": _DOUBLE,
+        "slope": _DOUBLE,
+        "first_angle": _DOUBLE,
+        "angle_slope": _DOUBLE,
         "pairs": _FLOATS,
         "terms": _COUNT,
-        "sums": _RESULTS,
+        "sums": _SUMS,
     },
     "gaussian_crps": {"errors": _FLOATS, "sigma": _FLOATS, "n": _COUNT, "crps": _RESULTS},
     "network_outputs": {
@@ -62,23 +70,55 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
 }
 
 
-@functools.cache
-def _library() -> ctypes.CDLL | None:
-    from xar_uq._base.compiled.building import path_of
+class _Kernels(NamedTuple):
+    variant: str
+    library: ctypes.CDLL | None
 
-    try:
-        library = ctypes.CDLL(str(path_of("plain")))
-        if library.has_avx2() and path_of("avx2").exists():
-            library = ctypes.CDLL(str(path_of("avx2")))
-    except OSError:
-        return None
+
+def load(path: Path) -> ctypes.CDLL:
+    """Open a library of kernels, and declare the types of its functions' arguments."""
+    library = ctypes.CDLL(str(path))
     for name, arguments in _ARGUMENTS.items():
         getattr(library, name).argtypes = list(arguments.values())
     return library
 
 
+def runnable_variants() -> list[str]:
+    """The variants that were built and that this processor can run, the fastest last."""
+    from xar_uq._base.compiled.building import VARIANTS, path_of
+
+    try:
+        widest = load(path_of("plain")).widest_vectors()
+    except OSError:
+        return []
+    return [variant for variant in list(VARIANTS)[: widest + 1] if path_of(variant).exists()]
+
+
+@functools.cache
+def _kernels() -> _Kernels:
+    from xar_uq._base.compiled.building import path_of
+
+    for variant in reversed(runnable_variants()):
+        with suppress(OSError):
+            return _Kernels(variant, load(path_of(variant)))
+    return _Kernels("", None)
+
+
+def is_switched_off() -> bool:
+    return os.environ.get("XAR_UQ_NO_KERNELS", "").strip().lower() not in _NO
+
+
 def is_available() -> bool:
-    return not os.environ.get("XAR_UQ_NO_KERNELS") and _library() is not None
+    return not is_switched_off() and _kernels().library is not None
+
+
+def description() -> str:
+    """Which kernels are in use, or why none is."""
+    if is_switched_off():
+        return "none, as XAR_UQ_NO_KERNELS is set; NumPy does their work"
+    if not is_available():
+        return "none, as none was built for this platform; NumPy does their work"
+    return f"compiled ({_kernels().variant})"
 
 
 def call(name: str, **arguments: Array | int | float | None) -> None:
@@ -89,5 +129,5 @@ def call(name: str, **arguments: Array | int | float | None) -> None:
     ctypes.ArgumentError
         If an array has the wrong type or layout, or is read-only and would be written to.
     """
-    if getattr(_library(), name)(*(arguments[argument] for argument in _ARGUMENTS[name])):
+    if getattr(_kernels().library, name)(*(arguments[argument] for argument in _ARGUMENTS[name])):
         raise MemoryError(name)
