@@ -28,8 +28,9 @@ class Scan:
 
     step: Callable[..., tuple[Any, Array]]
     outputs: int
-    points: int  # in a piece, unless one time has more
+    points: int  # in a piece, unless its times have more
     dtype: type = np.float64
+    least_times: int = 1  # distinct ones, in a piece
 
     def over(self, table: Table, times: Array, state: Any) -> Scanned:
         """``times`` belong to the table's first axes. The pieces do not depend on its chunks."""
@@ -44,7 +45,7 @@ class Scan:
         if order is not None:
             arrays = [array if len(array) == 1 else array[order] for array in table.arrays]
             table, times = Table(arrays, table.shape), times[order]
-        edges = _edges(times, self.points // math.prod(table.shape[1:]))
+        edges = _edges(times, self.points // math.prod(table.shape[1:]), self.least_times)
         run = self._on_dask if table.lazy else self._here
         state, results = run(state, edges, table.shape, *table.arrays)
         return Scanned(state, results if order is None else results[:, order.argsort()])
@@ -62,7 +63,8 @@ class Scan:
 
         table, results = Table(list(arrays), shape), []
         stored = math.prod(max(sizes) for sizes in table.stored_chunks())
-        pieces = max(1, min(stored, _RESULTS_PER_TASK // self.outputs) // self.points)
+        in_piece = max(self.points, math.prod(shape) // (edges.size - 1))
+        pieces = max(1, min(stored, _RESULTS_PER_TASK // self.outputs) // in_piece)
         runs = [edges[first : first + pieces + 1] for first in range(0, edges.size - 1, pieces)]
         chunks = [tuple(int(run[-1] - run[0]) for run in runs), *((n,) for n in shape[1:])]
         # Optimising each array's graph alone would repeat the reads that they share.
@@ -83,6 +85,12 @@ def _as_task(step: Shared, state: Any, edges: Array, shape: tuple[int, ...], *ar
         return tuple(step.value(state, edges, shape, *map(np.asarray, arrays)))
 
 
-def _edges(times: Array, length: int) -> Array:
-    """Of runs of about so many sorted times, none of which splits a tie."""
-    return np.append(np.unique(times.searchsorted(times[:: max(length, 1)])), times.size)
+def _edges(times: Array, length: int, least_times: int) -> Array:
+    """Cut sorted times into runs of about ``length``, without splitting a tie.
+
+    Runs are longer where they would otherwise hold fewer than ``least_times`` distinct times.
+    """
+    firsts = np.unique(times, return_index=True)[1]  # of each distinct time
+    starts = np.unique(times.searchsorted(times[:: max(length, 1)]))
+    _, kept = np.unique(firsts.searchsorted(starts) // least_times, return_index=True)
+    return np.append(starts[kept], times.size)

@@ -27,6 +27,9 @@ from xar_uq._values.categories import Reader, with_nan
 from xar_uq._values.lookup import checked_dataset
 
 _POINTS, _POINTS_PER_GROUP = 32_768, 1024  # in a piece
+# Each piece works through the memory's window of some 32 times again. A piece that is a fixed share
+# of that window keeps the cost linear in the number of stations.
+_LEAST_TIMES = 8
 
 
 def require_delay(predictor: Predictor, what: str) -> None:
@@ -138,7 +141,9 @@ def _scan(
         columns["error"] = known.errors.variable
         columns |= {} if known.forecast is None else {"forecast": known.forecast.variable}
     clock = context["clock"]
-    sizes = {d: n for variable in (clock, *columns.values()) for d, n in variable.sizes.items()}
+    walked = _walked(clock, context["delay"])
+    variables = walked, clock, *columns.values()
+    sizes = {d: n for variable in variables for d, n in variable.sizes.items()}
     placed = {*predictor.schema.dims, *clock.dims, *context["series"].dims, *points.groups.dims}
     if known is not None and (extra := [d for d, n in sizes.items() if n > 1 and d not in placed]):
         raise ValueError(
@@ -150,18 +155,20 @@ def _scan(
     if known is not None and not updating:
         start = float(np.fmin.reduce(clock.values, axis=None, initial=np.inf))
     step = _Step(predictor, list(columns), points.readers, start)
-    scan = Scan(step, len(Filter.writes), _POINTS + _POINTS_PER_GROUP * len(predictor.pipelines))
+    piece = _POINTS + _POINTS_PER_GROUP * len(predictor.pipelines)
+    scan = Scan(step, len(Filter.writes), piece, least_times=_LEAST_TIMES)
     with single_threaded_blas:
-        return sizes, scan.over(table, _walked(clock, context["delay"]), {})
+        return sizes, scan.over(table, walked.values, {})
 
 
-def _walked(clock: xr.Variable, delay: xr.Variable) -> Array:
+def _walked(clock: xr.Variable, delay: xr.Variable) -> xr.Variable:
     """The times by which to cut the data into pieces: for whole runs, their times of issue."""
-    if clock.ndim > 1 and set(delay.dims) <= set(clock.dims):
-        issued = (clock - delay).values.reshape(len(clock), -1)
-        if np.allclose(issued, issued[:, :1], rtol=1e-12, atol=0):
-            return np.asarray(issued[:, 0])
-    return clock.values
+    if clock.ndim > 1 and clock.size and set(delay.dims) <= set(clock.dims):
+        for dim in sorted(clock.dims, key=lambda dim: -clock.sizes[dim]):
+            issued = (clock - delay).transpose(dim, ...).values.reshape(clock.sizes[dim], -1)
+            if np.allclose(issued, issued[:, :1], rtol=1e-12, atol=0):
+                return xr.Variable(dim, issued[:, 0])
+    return clock
 
 
 @dataclass(frozen=True, eq=False)
