@@ -100,6 +100,13 @@ def row_reliability(normal: Array, weights: Array) -> Array:
     return np.asarray(rough_crps(normal, 1.0) - distances + distances @ weights / 2) / ROOT_2
 
 
+def even_reliability(normal: Array) -> float:
+    """RS of equally weighted normal scores. Sorting values is far quicker than ranking them."""
+    ordered = np.sort(normal).astype(np.float64)
+    half_distance = ordered @ np.arange(1.0 - normal.size, normal.size, 2) / normal.size**2
+    return float(rough_crps(normal, 1.0).mean(dtype=np.float64) - half_distance) / ROOT_2
+
+
 def ar_cost(
     errors: Array, sigma: Array, weights: Array, beta: float, reach: float = math.inf
 ) -> tuple[Array, Array]:

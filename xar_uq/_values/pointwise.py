@@ -29,15 +29,23 @@ def apply(
     """
     sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
     sizes = {dim: sizes[dim] for dim in (*(d for d in sizes if d not in last), *last)}
+    table = Table.of([array.variable for array in arrays], sizes)
+    if not table.lazy:
+        require_room(sizes, np.dtype(dtype).itemsize)
+    values = elementwise(function, table, dtype)
+    first = arrays[0]
+    if first.dims == tuple(sizes) and all(set(a.coords) <= set(first.coords) for a in arrays):
+        result = first.copy(deep=False, data=values)  # far quicker than joining coordinates
+        result.name = None
+        result.attrs = {}
+        result.encoding = {}
+        return result
     coords = xr.Coordinates()
     for array in arrays:
         scalars = [name for name in sizes if name in array.coords and name not in array.dims]
         new = array.coords.to_dataset().drop_vars([*coords, *scalars], errors="ignore")
         coords.update(new.coords)
-    table = Table.of([array.variable for array in arrays], sizes)
-    if not table.lazy:
-        require_room(sizes, np.dtype(dtype).itemsize)
-    return xr.DataArray(elementwise(function, table, dtype), coords, tuple(sizes))
+    return xr.DataArray(values, coords, tuple(sizes))
 
 
 def over_dims(

@@ -92,6 +92,8 @@ def _holds_quantity(variable: xr.Variable) -> bool:
     """Asked of no values, so that a variable on disk stays there."""
     if "pint" not in sys.modules or variable.dtype.kind not in "fiu":
         return False
+    if type(getattr(variable, "_data", None)) is np.ndarray:  # only a short cut: indexing is slow
+        return False
     return hasattr(variable[(slice(0),) * variable.ndim].data, "magnitude")
 
 

@@ -96,7 +96,9 @@ class InputTable:
             if described.kind == "category":
                 into[:] = values == np.arange(described.width)[:, None]
             elif described.kind == "periodic":
-                into[:] = np.cos(values), np.sin(values)
+                angles = values.astype(np.float32)  # in which sines are many times faster
+                np.cos(angles, out=into[0])
+                np.sin(angles, out=into[1])
             else:
                 into[0] = values
             first += described.width

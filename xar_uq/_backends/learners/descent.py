@@ -108,8 +108,7 @@ class EnsembleTrainer:
                 outputs = on_threads(partial(self._advance, schedule, stride), teams)
                 steps += stride
                 progress.advance(stride)
-                row_costs = self._held_objective.row_costs(np.concatenate(outputs).ravel())
-                cost = float(row_costs.mean(dtype=np.float64))
+                cost = self._held_objective.even_cost(np.concatenate(outputs).ravel())
                 if cost < lowest - _WORTHWHILE * min(lowest, 1):
                     last_gain = steps
                 if cost < lowest:

@@ -83,7 +83,8 @@ class MLP:
 
     def predict(self, state: State, features: Features) -> Array:
         network = Network(state["parameters"], state["sizes"])
-        return np.asarray(network.outputs(features.table.by_column().T).mean(0, np.float64))
+        outputs = network.outputs(features.table.by_column().T)
+        return np.divide(outputs.sum(axis=0), len(outputs), dtype=np.float64)
 
     def _stages(self, rows: int, columns: int, *, learns_sigma: bool) -> list[Schedule]:
         batch = self.batch_size or (256 if rows < 100_000 else 512)

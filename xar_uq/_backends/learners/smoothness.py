@@ -94,28 +94,44 @@ def _given_the_rest(
     return own, score[:, span] - linear.times(solved.swapaxes(1, 2), score[:, rest])
 
 
-def _noise(steps: Array, stack: linear.Stack, probes: Array) -> Array:
+class _Probes(NamedTuple):
+    """Some slowly varying basis functions, centred, by which autocorrelation is measured."""
+
+    values: Array  # (problem, probe, row)
+    squares: Array
+    lightness: Array  # (problem, probe): one that rests on light rows brings less than usual noise
+
+    @classmethod
+    def of(cls, terms: Array, spans: Sequence[slice], weights: Array) -> "_Probes":
+        values = terms[:, [column for span in spans for column in range(span.start, span.stop)[:3]]]
+        values = values - linear.times(values, weights)[..., None]
+        squares = values**2
+        usual = dot(weights, weights) * linear.times(squares, weights) + 1e-300
+        return cls(values, squares, np.minimum(1, linear.times(squares, weights**2) / usual))
+
+
+def _noise(steps: Array, stack: linear.Stack, probes: _Probes) -> Array:
     """The variance of the mean step, raised by as much as autocorrelation raises it.
 
-    The probes are some slowly varying basis functions. For each, the design effect is the variance
-    of the block sums of probe × step, over what independent rows would give.
+    For each probe, the design effect is the variance of the block sums of probe × step, over what
+    independent rows would give.
     """
     weights, rows = stack.objective.weights, steps.shape[1]
     terms, share = weights * (steps - dot(steps, weights)), dot(weights, weights)
     # A hundred imagined Gaussian rows steady the estimate for small samples.
     noise = (dot(terms, terms) * rows + 50 * share) / (rows + 100)
-    if not probes.size:
+    if not probes.values.size:
         return np.asarray(noise)
-    products, blocks = probes * terms[:, None], stack.blocks.max(axis=1, keepdims=True) + 1
-    cells = (stack.blocks + (most := int(blocks.max())) * np.arange(len(steps))[:, None]).ravel()
-    sums = [np.bincount(cells, own.ravel(), most * len(steps)) for own in products.swapaxes(0, 1)]
+    blocks = stack.blocks.max(axis=1, keepdims=True) + 1
+    most = int(blocks.max())
+    cells = (stack.blocks + most * np.arange(len(steps))[:, None]).ravel()
+    sums = [
+        np.bincount(cells, (probe * terms).ravel(), most * len(steps))
+        for probe in probes.values.swapaxes(0, 1)
+    ]
     by_block = np.reshape(sums, (-1, len(steps), most)).swapaxes(0, 1)
     spread = (by_block**2).sum(axis=2) - by_block.sum(axis=2) ** 2 / blocks
-    ratios = spread / ((products**2).sum(axis=2) + 1e-300)
-    # A probe that rests on light rows brings less than the usual noise.
-    squares = probes**2
-    usual = share * linear.times(squares, weights) + 1e-300
-    ratios *= np.minimum(1, linear.times(squares, weights**2) / usual)
+    ratios = probes.lightness * spread / (linear.times(probes.squares, terms**2) + 1e-300)
     # Small ratios arise by chance among independent rows.
     return np.asarray(noise * np.maximum(1.0, ratios.mean(axis=1, keepdims=True) - 0.5))
 
@@ -132,8 +148,7 @@ def pilot_fit(
     """Fit by penalised likelihood, alternating between the prior and the coefficients."""
     objective, weights, terms = stack.objective, stack.objective.weights, basis.swapaxes(1, 2)
     design = linear.gram(basis, weights)
-    probes = terms[:, [column for span in spans for column in range(span.start, span.stop)[:3]]]
-    probes = probes - linear.times(probes, weights)[..., None]
+    probes = _Probes.of(terms, spans, weights)
     variances, coefficients = np.full(design.shape[:2], _NEGLIGIBLE), np.zeros(design.shape[:2])
     variances[:, 0] = 100.0
     output, idle_odds = np.zeros(weights.shape), len(spans) - 0.9  # about one input matters

@@ -65,6 +65,10 @@ class Objective(ABC):
         """Each row's part in the cost, less a constant, to compare outputs block by block."""
         return self.row_crps(output)
 
+    def even_cost(self, output: Array) -> float:
+        """The mean of `row_costs`, for rows of equal weight."""
+        return float(self.row_crps(output).mean(dtype=np.float64))
+
     @abstractmethod
     def row_steps(self, output: Array) -> Array:
         """The scoring step that each row asks for under an outlier-proof likelihood."""
@@ -141,6 +145,13 @@ class SigmaObjective(Objective):
         if self.beta == 1:
             return crps
         reliability = scores.row_reliability(self._normal_scores(sigma_of(output)), self.weights)
+        return (self.beta * crps + (1 - self.beta) * reliability) / max(self.beta, _LEAST_BETA)
+
+    def even_cost(self, output: Array) -> float:
+        crps = super().even_cost(output)
+        if self.beta == 1:
+            return crps
+        reliability = scores.even_reliability(self._normal_scores(sigma_of(output)))
         return (self.beta * crps + (1 - self.beta) * reliability) / max(self.beta, _LEAST_BETA)
 
     def _normal_scores(self, sigma: Array) -> Array:

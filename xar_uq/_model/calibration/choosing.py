@@ -171,7 +171,7 @@ def centre_and_shape(trials: Trials, scale: Scale, *, sees_all: bool) -> dict[st
         )
         if not (products and _has_centre(products)):
             choices["bias"] = (False, needless) if sees_all else (True, unsure)
-    if not _looks_gaussian(trial):
+    if not _looks_gaussian(trial) or _shape_varies(trials, scale):
         return choices | {"shape": ("varying", "as the errors are not Gaussian")}
     return choices | {"shape": ("gaussian", needless) if sees_all else ("varying", unsure)}
 
@@ -193,12 +193,17 @@ def _has_centre(trial: Trial) -> bool:
 
 
 def _looks_gaussian(trial: Trial) -> bool:
-    """Overall and along the inputs. Ties and reached bounds count against it."""
+    """Whether all the errors together do. Ties and reached bounds count against it."""
     held_out = trial.held_out
     errors, parameters = held_out.errors, held_out.parameters
     has_ties = np.unique(errors, return_counts=True)[1].max() > 0.02 * errors.size + 5
     if has_ties or held_out.target.possible.reached.sides(held_out.observed).any():
         return False
-    if scipy.stats.jarque_bera((errors - parameters.centre) / parameters.sigma).pvalue < _SURE:
-        return False
-    return not any(trial.stages.get(kind) for kind in INDICES)
+    standardised = (errors - parameters.centre) / parameters.sigma
+    return bool(scipy.stats.jarque_bera(standardised).pvalue >= _SURE)
+
+
+def _shape_varies(trials: Trials, scale: Scale) -> bool:
+    """Whether the skew or the tails change with the inputs."""
+    trial = trials.run(scale.target, shape="varying")
+    return trial is not None and any(trial.stages.get(kind) for kind in INDICES)

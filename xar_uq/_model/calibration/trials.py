@@ -70,7 +70,7 @@ class Trials:
         table = xr.Dataset({name: ("time", values) for name, values in columns.items()})
         quick = Options.checked(
             {"inputs": names, "periodic": periods, "weights": "weights", "step": None}
-            | {"backend": "spline", "bias": True, "shape": "varying", "seed": _SEED}
+            | {"backend": "spline", "bias": True, "shape": "empirical", "seed": _SEED}
         )
         assigned = assign_roles(table, table.observed, quick, _STATED)
         return cls(table, quick, assigned, len(names) == len(pairs))

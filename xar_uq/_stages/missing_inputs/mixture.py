@@ -24,10 +24,6 @@ class Patterns(NamedTuple):
     distinct: Array  # (pattern, missing): columns
     of_rows: Array  # each row's pattern
 
-    @classmethod
-    def none(cls, rows: int) -> Self:
-        return cls(np.empty((1, 0), np.intp), np.zeros(rows, np.intp))
-
     @property
     def columns(self) -> Array:
         """(row, missing)."""
@@ -61,26 +57,46 @@ class Mixture:
         start = np.column_stack([numbers, codes, rng.normal(0, 1e-3, rows)])
         seeds = start[rng.choice(rows, count, replace=False)]
         shares = np.eye(count)[scipy.cluster.vq.vq(start, seeds)[0]].T
-        for _ in range(_ROUNDS if count > 1 else 0):
-            mixture = cls._given(shares, numbers, codes, widths)
-            shares = mixture.conditional(numbers, codes, Patterns.none(rows)).shares
-        return cls._given(shares, numbers, codes, widths)
+        if count == 1:
+            second_moments = (numbers.T @ numbers / rows)[None]
+            return cls._from_moments(_weights(shares), numbers, second_moments, codes, widths)
+        # Both steps are linear in each row's products of columns, so those are formed once.
+        products = (numbers[:, :, None] * numbers[:, None, :]).reshape(rows, -1)
+        for _ in range(_ROUNDS + 1):
+            weights = _weights(shares)
+            second_moments = weights @ products / weights.sum(axis=1, keepdims=True)
+            second_moments = second_moments.reshape(count, columns, columns)
+            mixture = cls._from_moments(weights, numbers, second_moments, codes, widths)
+            shares = mixture.responsibilities(numbers, products, codes)
+        return mixture
 
     @classmethod
-    def _given(cls, shares: Array, numbers: Array, codes: Array, widths: list[int]) -> Self:
-        """Each component is drawn towards the whole by one imagined row."""
-        weights = shares + 1 / shares.shape[1]
+    def _from_moments(
+        cls, weights: Array, numbers: Array, second_moments: Array, codes: Array, widths: list[int]
+    ) -> Self:
+        """The maximisation step, from (component, row) weights."""
         totals = weights.sum(axis=1)
-        weights /= totals[:, None]
+        weights = weights / totals[:, None]
         means = weights @ numbers
-        deviations = numbers - means[:, None]
-        covariances = (deviations * weights[..., None]).swapaxes(1, 2) @ deviations
+        covariances = second_moments - means[:, :, None] * means[:, None, :]
         covariances += _LEAST_VARIANCE * np.eye(numbers.shape[1])
         frequencies = [
             np.array([np.bincount(column, own, width) for own in weights])
             for column, width in zip(codes.T, widths, strict=True)
         ]
         return cls(totals / totals.sum(), means, covariances, frequencies)
+
+    def responsibilities(self, numbers: Array, products: Array, codes: Array) -> Array:
+        """The expectation step: each (component, row) probability, for complete rows."""
+        pulls = (self._precisions @ self.means[..., None])[..., 0]
+        constants = self._log_precisions - (pulls * self.means).sum(axis=1)
+        evidence = pulls @ numbers.T - self._precisions.reshape(len(pulls), -1) @ products.T / 2
+        evidence += (np.log(self.shares) + constants / 2)[:, None]
+        for column, frequencies in zip(codes.T, self.frequencies, strict=True):
+            evidence += np.log(frequencies + 1e-12)[:, column]
+        # The floor keeps clear of subnormal numbers, which are very slow.
+        odds = np.exp(np.maximum(evidence - evidence.max(axis=0), -100))
+        return np.asarray(odds / odds.sum(axis=0))
 
     def conditional(self, numbers: Array, codes: Array, patterns: Patterns) -> Conditional:
         """A missing number is NaN, and a missing category has the code −1.
@@ -111,3 +127,8 @@ class Mixture:
     @cached_property
     def _log_precisions(self) -> Array:
         return np.asarray(-np.linalg.slogdet(self.covariances).logabsdet)
+
+
+def _weights(shares: Array) -> Array:
+    """Each component is drawn towards the whole by one imagined row, spread over all the rows."""
+    return np.asarray(shares + 1 / shares.shape[1])

@@ -28,7 +28,7 @@ from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample, has_spread
 from xar_uq._stages.shape.standardised import Standardised
 
-_FEWEST_ROWS, _MOST_ROWS = 300, 40_000  # fewer show no change of skew; more only cost time
+_FEWEST_ROWS, _MOST_ROWS = 300, 16_000  # fewer show no change of skew; more only cost time
 _EVEN_SHARE = 0.2  # of even spacing, which keeps the nodes apart where outputs are tied
 _EVIDENCE = 2.5  # standard errors
 

@@ -16,7 +16,7 @@ from xar_uq._stages.contract.sample import on_rows
 from xar_uq._stages.shape.indices import INDICES
 from xar_uq._stages.shape.standardised import Standardised
 
-_FOLDS, _MOST_ROWS, _STEPS = 4, 40_000, 3  # bound the time, which is their product
+_FOLDS, _MOST_ROWS, _STEPS = 4, 16_000, 3  # bound the time, which is their product
 _CAUTION = 1.5  # standard errors that a gain must exceed
 # About even in normal scores, so that the tails have a say.
 _LEVELS = np.array([0.02, 0.07, 0.16, 0.3, 0.5, 0.7, 0.84, 0.93, 0.98])[:, None]

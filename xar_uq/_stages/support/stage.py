@@ -70,6 +70,10 @@ class Support(Judge):
     extents: Annotated[list[Extent], Saved("extents", "input")]
 
     @classmethod
+    def is_wanted(cls, recipe: Recipe) -> bool:
+        return not recipe.is_trial  # which never predicts at new points
+
+    @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         table, ordered = held_out.sample.table, held_out.sample.sorted_inputs
         edges = [_edges(*item) for item in zip(table.inputs, table.scalings, ordered, strict=True)]
