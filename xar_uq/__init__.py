@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from xar_uq._model.backtesting.backtest import backtest
     from xar_uq._model.calibration.calibrate import calibrate
     from xar_uq._model.fit import fit
+    from xar_uq._model.installation import show_versions
     from xar_uq._model.model import SigmaModel, load
     from xar_uq._verification.scores import ar_cost, crps, reliability_score
 
@@ -51,6 +52,7 @@ __all__ = [
     "plot",
     "register",
     "reliability_score",
+    "show_versions",
     "testing",
 ]
 _HOMES = {
@@ -65,6 +67,7 @@ _HOMES = {
     "_model.backtesting.backtest": ("backtest",),
     "_model.calibration.calibrate": ("calibrate",),
     "_model.fit": ("fit",),
+    "_model.installation": ("show_versions",),
     "_model.model": ("SigmaModel", "load"),
     "_verification.scores": ("ar_cost", "crps", "reliability_score"),
 }

@@ -17,6 +17,7 @@ from xar_uq._base.compiled import building, library
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.fourier import Line, add_series
+from xar_uq._model import installation
 
 SIZES = [3, 32, 16, 1], [1, 1, 1], [19, 7, 5, 2, 1]  # few are a multiple of any vector's length
 
@@ -134,3 +135,25 @@ def test_an_array_of_the_wrong_type_or_layout_raises(spoil):
     library.call("gaussian_crps", errors=errors, sigma=sigma, n=8, crps=results)
     with pytest.raises(ctypes.ArgumentError):
         library.call("gaussian_crps", errors=spoil(errors), sigma=sigma, n=8, crps=results)
+
+
+@pytest.mark.parametrize(("value", "is_off"), [("0", False), ("No", False), ("1", True)])
+def test_only_a_true_value_switches_them_off(monkeypatch, capsys, value, is_off):
+    monkeypatch.setenv("XAR_UQ_NO_KERNELS", value)
+    assert library.is_available() == (bool(library.runnable_variants()) and not is_off)
+    xar_uq.show_versions()
+    shown = capsys.readouterr().out
+    assert ("XAR_UQ_NO_KERNELS" in shown) is is_off
+    assert f"numpy: {np.__version__}" in shown
+    assert "spline" in shown
+
+
+def test_a_large_fit_without_them_says_so_once(monkeypatch):
+    monkeypatch.delenv("XAR_UQ_NO_KERNELS", raising=False)
+    monkeypatch.setattr(library, "_kernels", lambda: library._Kernels("", None))
+    installation._warn_once.cache_clear()
+    options = {"inputs": "x", "backend": xar_uq.MLP(max_steps=1)}
+    xar_uq.fit(xar_uq.datasets.Y(500), "error", **options)
+    with pytest.warns(xar_uq.UQWarning, match="no compiled kernels.*Install a wheel"):
+        xar_uq.fit(xar_uq.datasets.Y(10_000), "error", **options)
+    xar_uq.fit(xar_uq.datasets.Y(10_000), "error", **options)  # a second warning would raise

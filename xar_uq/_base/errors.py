@@ -29,6 +29,10 @@ def warn(message: str) -> None:
     warnings.warn(message, UQWarning, stacklevel=level)
 
 
+def is_silenced() -> bool:
+    return _silent.get()
+
+
 @contextmanager
 def silenced() -> Iterator[None]:
     """For a first look at data that are read again. Other threads still warn."""

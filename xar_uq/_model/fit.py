@@ -19,6 +19,7 @@ from xar_uq._forecast import notices
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._model import formulas
+from xar_uq._model.installation import warn_if_slow
 from xar_uq._model.model import SigmaModel
 from xar_uq._roles.assignment import Assignment
 from xar_uq._samples.frames import Data, takes_pandas
@@ -186,6 +187,7 @@ def fitted(
         recipe, layout = replace(data.recipe, is_trial=is_trial), data.collector.layout
         refits = (recipe.refits or 0) * recipe.groups
         require_memory(refits * _REFIT_BYTES, f"{refits:,} refits", "Twenty or thirty are enough.")
+        warn_if_slow(recipe.backend.name, recipe.groups * layout.rows)
         unfitted = recipe.backend.unfitted_copy()
         dependence = group_scores if recipe.joint else None
         learner = partial(learn, recipe, in_parallel=data.in_parallel, dependence=dependence)
