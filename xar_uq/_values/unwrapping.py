@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
+from xar_uq._base.memory import length_of, require_memory
 
 # Keys of a variable's encoding, for what unwrapping would otherwise forget.
 CATEGORICAL = "xar_uq_categorical"
@@ -50,6 +51,9 @@ def plain_values(given: Any) -> Array:
     """Anything array-like as a NumPy array, with NaN where it was masked."""
     if isinstance(given, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return unwrapped(xr.Variable("row", pd.Series(given).array)).values
+    if isinstance(given, range):
+        count = length_of(given)
+        require_memory(48 * count, f"{count:,} values", "Ask for fewer.")
     values = np.asarray(given)
     if np.ma.is_masked(given):
         return np.where(given.mask, np.nan, values)
