@@ -1,7 +1,12 @@
 """What a report needs to know of each point's distribution and observation, whatever made them."""
 
+import functools
+import importlib
+import threading
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,6 +25,7 @@ from xar_uq._verification.statistics.tallies import PointScores
 
 Column = Callable[[Any], Array]  # from a column's name to its values at some points
 _CHECK_TOLERANCE = 1e-9
+_IMPORTING = threading.Lock()  # two threads must not both change the warning filters
 
 
 class Source(Protocol):
@@ -106,11 +112,18 @@ class FromModel:
         return self.predictor.of_rows(["sigma"], group, columns, rows).sigma
 
 
+@functools.cache
+def _properscoring() -> ModuleType:
+    """Its docstrings hold invalid escapes, of which Python warns while it compiles them."""
+    with _IMPORTING, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.simplefilter("ignore", SyntaxWarning)
+        return importlib.import_module("properscoring")
+
+
 def _check(crps: Array, errors: Array, sigma: Array) -> float:
     """The largest difference from properscoring, which is given plain, valid and aligned arrays."""
-    import properscoring
-
-    differences = np.abs(crps - properscoring.crps_gaussian(errors, 0.0, sigma))
+    differences = np.abs(crps - _properscoring().crps_gaussian(errors, 0.0, sigma))
     if not (differences <= _CHECK_TOLERANCE * (np.abs(errors) + sigma)).all():
         raise RuntimeError(
             f"The Gaussian CRPS differs from properscoring's by up to {differences.max():.3g}. "
