@@ -1,6 +1,7 @@
 import numpy as np
 import properscoring
 import pytest
+import scoringrules
 import xarray as xr
 from scipy.special import erf
 
@@ -8,6 +9,10 @@ import xar_uq
 from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._maths import scores
 from xar_uq._maths.blocks import folds_of, mean_and_error, time_blocks
+from xar_uq._maths.distributions.bounds import Bounds
+from xar_uq._maths.distributions.latent import LocationScale
+from xar_uq._maths.distributions.shapes import Gaussian
+from xar_uq._maths.distributions.transforms import Logarithm, Transformed
 
 rng = np.random.default_rng(0)
 ERRORS, SIGMA, COUNTS = rng.normal(0.3, 2, 40), rng.uniform(0.5, 3, 40), rng.integers(1, 4, 40)
@@ -120,3 +125,19 @@ def test_a_standard_error_counts_blocks_and_not_rows():
     levels, blocks = np.random.default_rng(0).normal(size=24), np.arange(2400) // 100
     estimate = mean_and_error(levels[blocks], blocks, np.full(2400, 1 / 2400))
     assert estimate.error == pytest.approx(levels.std(ddof=1) / np.sqrt(24))
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.2, 0.5, 1.0])
+def test_a_transformed_crps_is_that_of_the_log_normal(sigma):
+    normal = np.linspace(-4.5, 4.5, 1001)
+    observed, spread = 10 ** (1 + sigma * normal), sigma * np.log(10)
+    inner = LocationScale(Gaussian(), [], np.array(1.0), np.array(sigma))
+    found = Transformed(inner, Logarithm(Bounds(0, np.inf), 1e-9, Bounds())).crps(observed)
+    expected = scoringrules.crps_lognormal(observed, np.log(10), spread, backend="numpy")
+    np.testing.assert_allclose(found, expected, rtol=5e-4)
+
+
+def test_the_reliability_of_even_weights_is_the_mean_of_the_rows():
+    normal = np.random.default_rng(0).normal(0.2, 1.3, 500)
+    by_row = scores.row_reliability(normal, np.full(500, 1 / 500))
+    assert scores.even_reliability(normal) == pytest.approx(by_row.mean())

@@ -38,7 +38,7 @@ def test_every_released_format_still_opens(path):
     model = xar_uq.load(path)
     ds = xr.load_dataset(path.with_name(path.name.replace("_model", "_results")))
     if f"{kept.PREFIX}sigma" in ds:
-        _assert_as_kept(model, ds)
+        _assert_as_kept(model, ds, path.name[:2])
         return
     found = {
         "sigma": model.sigma(ds),
@@ -63,7 +63,7 @@ def test_every_released_format_still_opens(path):
         np.testing.assert_allclose(values, ds[name], rtol=1e-4, atol=1e-5)
 
 
-def _assert_as_kept(model, ds):
+def _assert_as_kept(model, ds, version):
     results = {n.removeprefix(kept.PREFIX): ds[n] for n in ds if n.startswith(kept.PREFIX)}
     found = kept.numbers(model, ds.drop_vars([kept.PREFIX + name for name in results]))
     assert found.keys() == results.keys()
@@ -71,7 +71,10 @@ def _assert_as_kept(model, ds):
         expected = results[name]
         if values.dtype.kind == "M":
             values, expected = ((v - ds.forecast) / kept.HOUR for v in (values, expected))
-        np.testing.assert_allclose(values, expected, rtol=1e-4, atol=1e-5, err_msg=name)
+        # The release that wrote format 3 integrated a transformed CRPS to within 0.4 %.
+        is_rough = name == "crps" and version == "v3" and model.options.get("transform")
+        rtol = 4e-3 if is_rough else 1e-4
+        np.testing.assert_allclose(values, expected, rtol=rtol, atol=1e-5, err_msg=name)
 
 
 def test_an_absurd_tail_of_format_3_is_mended():

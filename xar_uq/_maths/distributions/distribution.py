@@ -1,5 +1,6 @@
 """What every forecast distribution can do. The arrays of its points broadcast together."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import scipy
 from xar_uq._base.arrays import Array
 
 _FAR = 7.0  # a normal score, beyond which lies one part in 10¹²
+_NODE_STEP = 0.125  # between the normal scores at which integrals are summed
 _NEGLIGIBLE = 1e-5  # a probability that changes no mean and no score
 
 
@@ -69,12 +71,17 @@ class Integrated(Distribution):
     """A distribution whose mean and CRPS have no closed form, and are summed over its quantiles."""
 
     def crps(self, observed: Array) -> Array:
-        """Twice the quantile loss, integrated over all levels."""
+        """Twice the quantile loss, integrated over all levels by the trapezoidal rule.
+
+        The loss has a kink where the quantile passes the observation, which is corrected for.
+        """
         total: Array | float = 0.0
+        kink = _Kink()
         for normal, level, weight in normal_nodes():
             miss = observed - self.from_normal(normal)
             total = total + 2 * weight * miss * (level - (miss < 0))
-        return np.asarray(total)
+            kink.note(miss)
+        return np.asarray(total + kink.correction())
 
     def mean(self) -> Array:
         return np.asarray(sum(weight * self.from_normal(u) for u, _, weight in normal_nodes()))
@@ -101,13 +108,49 @@ class Altered(Integrated):
         return _where(self.altered_share > _NEGLIGIBLE, super().mean, self.inner.mean())
 
 
+class _Kink:
+    """Finds where a quantile function passes the observation, from the misses at rising nodes.
+
+    The trapezoidal rule is nearly exact for a smooth integrand. At a kink it errs by the terms of
+    Euler and Maclaurin's formula, of which the first two are restored.
+    """
+
+    def __init__(self) -> None:
+        self._nodes_below: Array = np.array(0)
+        self._second_last: Array = np.array(np.nan)  # the misses at the last two nodes below
+        self._last: Array = np.array(np.nan)
+        self._first_above: Array = np.array(np.nan)
+
+    def note(self, miss: Array) -> None:
+        is_below = miss >= 0
+        self._nodes_below = self._nodes_below + is_below
+        self._second_last = np.where(is_below, self._last, self._second_last)
+        self._last = np.where(is_below, miss, self._last)
+        self._first_above = np.fmax(self._first_above, np.where(is_below, np.nan, miss))
+
+    def correction(self) -> Array:
+        with np.errstate(invalid="ignore"):
+            rise = self._last - self._first_above
+            earlier_rise = self._second_last - self._last
+            bend = 2 * (rise - earlier_rise) / (rise + earlier_rise)
+            position = self._last / rise  # between the two nodes, from 0 to 1
+            position = position + bend * position * (1 - position) / 2
+            normal = (self._nodes_below - 1 + position) * _NODE_STEP - _FAR
+            weight = _NODE_STEP * np.exp(-(normal**2) / 2) / math.sqrt(2 * math.pi)
+            first = (position**2 - position + 1 / 6) * (1 + bend * (position - 0.5))
+            second = position * (position - 0.5) * (position - 1) / 3
+            terms = weight * rise * (first - second * (bend - 2 * normal * _NODE_STEP))
+        # At a point mass the quantile function is flat or jumps, and the formula does not hold.
+        return np.where((np.abs(bend) < 1) & np.isfinite(terms), terms, 0.0)
+
+
 def _where(is_altered: Array, integrated: Callable[[], Array], plain: Array) -> Array:
     return np.where(is_altered, integrated(), plain) if is_altered.any() else plain
 
 
 def normal_nodes() -> Iterator[tuple[Array, float, float]]:
     """Normal scores with their levels and weights, to integrate over a distribution."""
-    scores = np.arange(-_FAR, _FAR + 0.01, 0.125)
+    scores = np.arange(-_FAR, _FAR + 0.01, _NODE_STEP)
     weights = np.exp(-(scores**2) / 2)
     levels, shares = scipy.special.ndtr(scores).tolist(), (weights / weights.sum()).tolist()
     return zip(map(np.array, scores), levels, shares, strict=True)
