@@ -51,6 +51,7 @@ SECTIONS = {
     "recent": recent.skill,
     "upgrade": operations.upgrade,
     "operations": operations.daily,
+    "growth": operations.growth,
     "scenarios": scenarios.accuracy,
     "fields": fields.correlations,
     "members": fields.members,

@@ -1,6 +1,7 @@
 """The real cases, run as a forecast centre would run them."""
 
 import numpy as np
+import xarray as xr
 
 import xar_uq
 from tests import real_data, simulated
@@ -127,3 +128,26 @@ def daily():
             86,
         ),
     )
+
+
+def _network_seconds(stations):
+    """For twenty days of a simulated network: an update, a hindcast and a report."""
+    rng, days = np.random.default_rng(0), xr.date_range("2020", periods=60)
+    errors = rng.normal(size=(days.size, stations)) + rng.normal(size=stations)
+    ds = xr.Dataset({"error": (("time", "station"), errors)}, {"time": days})
+    ds = ds.assign(x=ds.error.copy(data=rng.random(errors.shape)), station=np.arange(stations))
+    past, new = ds.isel(time=slice(40)), ds.isel(time=slice(40, None))
+    model = xar_uq.fit(past, "error", inputs="x", delay="24h", bias=True, backend="spline")
+    return [
+        measure.timed(model.update, new, "error")[1],
+        measure.timed(model.sigma, new, errors="error")[1],
+        measure.timed(model.verify, new, "error")[1],
+    ]
+
+
+def growth():
+    small, large = _network_seconds(3000), _network_seconds(30_000)
+    header = "stations", "`update`, s", "hindcast, s", "`verify`, s"
+    measure.table(header, [["3,000", *small], ["30,000", *large]], digits=1)
+    ratio = max(more / fewer for more, fewer in zip(large, small, strict=True))
+    measure.targets(("greatest growth for ten times the stations", ratio, "≤", 12))

@@ -70,7 +70,7 @@ class Cover:
 
     @cached_property
     def _tree(self) -> Any:
-        return scipy.spatial.KDTree(self.cells, balanced_tree=False)
+        return scipy.spatial.KDTree(self.cells, leafsize=32, balanced_tree=False)
 
 
 def _points(table: InputTable) -> Array:
