@@ -53,7 +53,8 @@ def test_it_finds_the_logarithm_and_answers_in_the_observations_units(model):
     assert {a.units for a in (forecast.mu, forecast.mean, forecast.std, forecast.crps(1))} == {
         "pfu"
     }
-    assert forecast.sigma.units == model.grid(x=0.5).bias.units == "log10(pfu)"
+    for scaled in forecast.sigma, model.grid(x=0.5).bias:
+        assert (scaled.units, scaled.transformed_units) == ("1", "log10(pfu)")
     assert "chose transform: 'log10', gains" in repr(model)
 
 

@@ -116,6 +116,6 @@ def test_a_written_grid_describes_itself(belt, tmp_path):
     belt[1].grid(L=[4.5, 5], MLT=[3, 9], Kp=2.5).to_netcdf(path := tmp_path / "grid.nc")
     with netCDF4.Dataset(path) as file:
         assert (file.inputs, file.held_values) == ("L MLT Kp", "Kp = 2.5")
-        assert (file.Conventions, file.source) == ("CF-1.8", f"xar_uq {xar_uq.__version__}")
+        assert (file.Conventions, file.source) == ("CF-1.11", f"xar_uq {xar_uq.__version__}")
         assert file["supported"].flag_meanings == "unsupported supported"
         assert all(variable.long_name for variable in file.variables.values())

@@ -103,6 +103,10 @@ def test_nothing_outside_the_roles_reads_a_name():
         "_base/errors.py",  # near matches, in a message
         "_storage/files.py",  # URLs
         "_storage/older/roles.py",  # the rules of older releases
+        "_base/compiled/building.py",  # the processor's name
+        "_base/compiled/library.py",  # an environment variable
+        "_base/memory.py",  # the system's status files
+        "_values/cf/attributes.py",  # units
         "plot/_style.py",  # units
         *(f"_values/{name}.py" for name in ("census", "conventions", "durations", "identity")),
         *(f"_values/{name}.py" for name in ("kinds", "text")),

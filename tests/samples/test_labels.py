@@ -189,7 +189,7 @@ def test_units(line, key):
     for array in model.sigma(line), model.bias(line), forecast.crps(0), forecast.mu, report.crps:
         assert (set(array.attrs), array.units) == ({"long_name", "units"}, "nT")
     for array in forecast.cdf(0), forecast.exceedance(0), report.skill, model.supported(line):
-        assert set(array.attrs) == {"long_name"}
+        assert set(array.attrs) - {"threshold", "threshold_units"} == {"long_name"}
     with pytest.warns(xar_uq.UQWarning, match="'m/s'.*'km/s'"):
         model.sigma(line.assign(x=line.x.drop_attrs().assign_attrs(units="m/s")))
 

@@ -30,6 +30,14 @@ from xar_uq._samples.schema import Points
 from xar_uq._stages.contract.links import LinkChain
 from xar_uq._stages.point_masses import PointMassValues
 from xar_uq._stages.rounding import Rounding
+from xar_uq._values.cf.attributes import (
+    CONVENTIONS,
+    as_difference,
+    file_attributes,
+    flagged,
+    scale_attributes,
+)
+from xar_uq._values.cf.georeference import Georeference
 from xar_uq._values.durations import dates_at
 from xar_uq._values.kinds import units_of, value_units
 from xar_uq._values.lookup import free_name, labelled
@@ -49,6 +57,8 @@ class Scale(NamedTuple):
     error_units: str | None  # of their differences
     bounds: Bounds  # in the observation's units
     arranged: Arrangement  # as the Dataset was, and as any observations must be
+    value_attrs: dict[str, Any]  # of values in the observation's units, beyond those units
+    georeference: Georeference
 
 
 class Located(NamedTuple):
@@ -123,7 +133,8 @@ class Forecast:
         """
         if transform := self._links.transform:
             values = apply(transform.backward, self._mu)
-            return labelled(values, "mu", self._mu.attrs["long_name"], self._units)
+            mu = labelled(values, "mu", self._mu.attrs["long_name"], self._units)
+            return mu.assign_attrs(self._scale.value_attrs)
         if turn := self._links.turn:
             return apply(turn.within, self._mu).rename("mu").assign_attrs(self._mu.attrs)
         return self._as_given(self._mu)
@@ -144,9 +155,8 @@ class Forecast:
     @cached_property
     def std(self) -> xr.DataArray:
         """The distribution's own standard deviation."""
-        return self._result(
-            "std", "std", "standard deviation of the forecast", self._scale.error_units
-        )
+        long_name = "standard deviation of the forecast"
+        return as_difference(self._result("std", "std", long_name, self._scale.error_units))
 
     @cached_property
     def supported(self) -> xr.DataArray:
@@ -173,7 +183,8 @@ class Forecast:
     def cdf(self, value: Values) -> xr.DataArray:
         """Return the probability that the observation is at most ``value``."""
         values = self._operands.values(value, "value")
-        return self._result("cdf", "cdf", "probability of being at or below", None, values)
+        chances = self._result("cdf", "cdf", "probability of being at or below", None, values)
+        return self._operands.with_threshold(chances, values)
 
     def pdf(self, value: Values) -> xr.DataArray:
         """Return the probability density at ``value``, per unit of the observation.
@@ -190,7 +201,8 @@ class Forecast:
         """
         values, units = self._operands.values(value, "value"), self._scale.error_units
         inverse_units = None if units in (None, "1") else f"1/({units})"
-        return self._result("pdf", "pdf", "probability density", inverse_units, values)
+        density = self._result("pdf", "pdf", "probability density", inverse_units, values)
+        return as_difference(density)
 
     def exceedance(self, threshold: Values) -> xr.DataArray:
         """Return the probability that the observation is above ``threshold``.
@@ -198,12 +210,13 @@ class Forecast:
         For the chance of falling below one, such as Dst under −100 nT, use `cdf`.
         """
         values, name = self._operands.values(threshold, "threshold"), "probability of being above"
-        return self._result("exceedance", "exceedance", name, None, values)
+        chances = self._result("exceedance", "exceedance", name, None, values)
+        return self._operands.with_threshold(chances, values)
 
     def crps(self, observed: Values) -> xr.DataArray:
         """Return the CRPS of each observation."""
         values = self._operands.values(observed, "observed")
-        return self._result("crps", "crps", "CRPS", self._scale.error_units, values)
+        return as_difference(self._result("crps", "crps", "CRPS", self._scale.error_units, values))
 
     def pit(self, observed: Values, seed: int = 0) -> xr.DataArray:
         """Return where each observation falls in its forecast, from 0 to 1.
@@ -293,8 +306,10 @@ class Forecast:
         normal = self._joint.normal_scores(self._sigma, dim, count, seed)
         if is_even:
             levels = members.even_levels(normal, dim)
-            return self._result("quantile", "value", "scenario", self._units, levels)
-        return self._result("from_normal", "value", "scenario", self._units, normal)
+            values = self._result("quantile", "value", "scenario", self._units, levels)
+        else:
+            values = self._result("from_normal", "value", "scenario", self._units, normal)
+        return self._as_members(values)
 
     def to_dataset(self) -> xr.Dataset:
         """Return `mu`, `sigma` and `supported` in one Dataset, with the shape in its attributes.
@@ -302,8 +317,9 @@ class Forecast:
         With bounds, steps or a learned shape, `mu` and `sigma` do not describe the forecast, so it
         has ``quantiles``, at 1 % to 99 %, and each bound's chance as ``at_low`` and ``at_high``.
         """
-        attrs: dict[str, Any] = {"shape": self._scale.shape}
-        arrays = {"mu": self.mu, "sigma": self._sigma, "supported": self.supported}
+        attrs: dict[str, Any] = file_attributes("Probabilistic forecast")
+        attrs["shape"] = self._scale.shape
+        arrays = {"mu": self.mu, "sigma": self._sigma, "supported": flagged(self.supported)}
         bounds = self._bounds
         if self._links.needs_forecast or self._scale.shape != "gaussian":
             attrs["comment"] = "mu and sigma are only a location and a scale: use the quantiles"
@@ -317,7 +333,8 @@ class Forecast:
                     "at_bound", name, title, None, xr.DataArray(side)
                 )
         taken = {*self._mu.dims, *self._mu.coords}
-        return xr.Dataset({free_name(name, taken): a for name, a in arrays.items()}, attrs=attrs)
+        ds = xr.Dataset({free_name(name, taken): a for name, a in arrays.items()}, attrs=attrs)
+        return self._scale.georeference.completed(ds)
 
     @property
     def _units(self) -> str | None:
@@ -335,13 +352,22 @@ class Forecast:
         if count is not None and count != size:
             raise ValueError(f"like has {size} members, so n cannot be {count!r}. Leave n out.")
         values = self._result("quantile", "value", "member", self._units, levels)
-        return values.transpose(*raw.dims) if {*raw.dims} == {*values.dims} else values
+        is_like_raw = {*raw.dims} == {*values.dims}
+        return self._as_members(values.transpose(*raw.dims) if is_like_raw else values)
+
+    def _as_members(self, values: xr.DataArray) -> xr.DataArray:
+        """Members as another model or a file needs them."""
+        values = members.numbered(values, [dim for dim in values.dims if dim not in self._mu.dims])
+        return self._scale.georeference.completed_array(
+            values.assign_attrs(Conventions=CONVENTIONS)
+        )
 
     def _part(self, choose: Callable[[xr.Dataset], xr.Dataset]) -> "Forecast":
         """xarray chooses among each dimension's positions, and all the arrays follow those."""
         counters = {(dim, "place"): ([dim], np.arange(n)) for dim, n in self._mu.sizes.items()}
         chosen = choose(xr.Dataset(counters, self._mu.coords))
-        pick = partial(_picked, {dim: chosen[dim, "place"].variable for dim in self._mu.dims})
+        indexers = {dim: chosen[dim, "place"].variable for dim in self._mu.dims}
+        pick = partial(_picked, indexers)
 
         def labelled_part(array: xr.DataArray) -> xr.DataArray:
             return xr.DataArray(
@@ -359,7 +385,8 @@ class Forecast:
         )
         mu, sigma = map(labelled_part, (self._mu, self._sigma))
         support = partial(_supported_part, self._support, pick)
-        return Forecast(mu, sigma, self._links, located, self._scale, joint, support)
+        scale = self._scale._replace(georeference=self._scale.georeference.isel(indexers))
+        return Forecast(mu, sigma, self._links, located, scale, joint, support)
 
     def _result(
         self,
@@ -373,12 +400,13 @@ class Forecast:
         task = partial(_on_distribution, method, self._links, list(parameters))
         arrays = self._mu, groups, forecast, *parameters.values(), *arguments
         result = labelled(apply(task, *arrays, last=self._mu.dims), name, long_name, units)
-        return self._as_given(result) if method in ("quantile", "from_normal", "mean") else result
+        is_value = method in ("quantile", "from_normal", "mean")
+        return self._scale.georeference.marked(self._as_given(result) if is_value else result)
 
     def _as_given(self, values: xr.DataArray) -> xr.DataArray:
         """Values in the kind of the deterministic forecast."""
         if not self._scale.dated:
-            return values
+            return values.assign_attrs(self._scale.value_attrs)
         dates = apply(dates_at, values, dtype="M8[us]")
         return labelled(dates, str(values.name), values.attrs["long_name"], None)
 
@@ -471,8 +499,17 @@ def _assembled(
     located = Located(xr.DataArray(points.groups), deterministic, parameters)
     target = predictor.schema.target
     stated = (target.units,) * 2 if target.transform else (units_of(mu.variable), units)
+    sigma = as_difference(sigma, is_transformed=bool(target.transform))
+    names = target.observed, *target.forecast_variables
+    fields = [given, *(points.ds[name] for name in names if name in points.ds.data_vars)]
     scale = Scale(
-        given.dtype.kind == "M", predictor.recipe.shape, *stated, target.possible.bounds, arranged
+        given.dtype.kind == "M",
+        predictor.recipe.shape,
+        *stated,
+        target.possible.bounds,
+        arranged,
+        scale_attributes(fields, stated[0]),
+        Georeference.of(points.ds, *fields),
     )
     support = partial(predictor.support.at, points)
     links = predictor.links

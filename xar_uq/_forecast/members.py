@@ -21,7 +21,10 @@ from xar_uq._maths.members import unwound
 from xar_uq._roles.arranging import Arrangement
 from xar_uq._roles.criteria import examine_dimension
 from xar_uq._roles.role import PLACES, TIMES, Role
+from xar_uq._values.lookup import free_name
 from xar_uq._values.pointwise import cleaned_aloud
+
+_REALIZATION = "realization"
 
 
 def even_levels(scores: xr.DataArray, dim: Hashable) -> xr.DataArray:
@@ -57,6 +60,24 @@ def levels_like(
     coords = {name: c.variable for name, c in raw.coords.items() if c.ndim and {*c.dims} <= {*dims}}
     levels = _ranked(period, dims, xr.DataArray(raw.variable), tie_breakers)
     return levels.assign_coords(coords)
+
+
+def numbered(members: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    """Members with CF's ``realization`` coordinate along ``dims``.
+
+    Labels that are whole numbers already serve as that coordinate.
+    """
+    along = [coord for coord in members.coords.values() if coord.ndim and {*coord.dims} <= {*dims}]
+    if any(coord.attrs.get("standard_name") == _REALIZATION for coord in along):
+        return members
+    attrs = {"standard_name": _REALIZATION, "long_name": "number of the member", "units": "1"}
+    for coord in along:
+        are_numbers = coord.dtype.kind in "iu" and [coord.name] == list(dims)
+        if are_numbers and not {"standard_name", "units"} & set(coord.attrs):
+            return members.assign_coords({coord.name: coord.assign_attrs(attrs | coord.attrs)})
+    shape = [members.sizes[dim] for dim in dims]
+    numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+    return members.assign_coords({free_name(_REALIZATION, members.coords): (dims, numbers, attrs)})
 
 
 def _ranked(period: float | None, dims: Sequence[Hashable], *keys: xr.DataArray) -> xr.DataArray:

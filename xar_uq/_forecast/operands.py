@@ -3,15 +3,19 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xar_uq._arguments.arrays import in_units, numeric_argument
 from xar_uq._roles.arranging import Arrangement
+from xar_uq._values.durations import dates_at
 from xar_uq._values.kinds import are_hours, check_units, units_of, value_units
 from xar_uq._values.lookup import free_name
 from xar_uq._values.pointwise import cleaned_aloud
 from xar_uq._values.unwrapping import plain_array, plain_values
+
+_LONG_NAMES = {"quantile": "quantile level", "level": "probability of the central interval"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +57,35 @@ class Operands:
                 f"forecast's {dict(self.mu.sizes)}. Pass a DataArray."
             )
         dim = free_name(name, {*self.mu.dims, *(n for n, c in self.mu.coords.items() if c.ndim)})
-        return (
-            values.rename({values.dims[0]: dim}).assign_coords({dim: values.values})
-            if values.ndim
-            else values
+        if not values.ndim:
+            return values
+        attrs = {"long_name": _LONG_NAMES.get(name, name)}
+        if name not in _LONG_NAMES and values.dtype.kind in "fiu":
+            units = units_of(values.variable) or units_of(self.mu.variable)
+            attrs |= {"units": units} if units else {}
+        return values.rename({values.dims[0]: dim}).assign_coords(
+            {dim: (dim, values.values, attrs)}
         )
+
+    def with_threshold(self, chances: xr.DataArray, thresholds: xr.DataArray) -> xr.DataArray:
+        """Record in a probability's attributes what its threshold is.
+
+        A scalar coordinate would keep two probabilities from sharing a Dataset.
+        """
+        units = None if self.dated else units_of(self.mu.variable)
+        attrs: dict[str, Any] = {"threshold_units": units} if units else {}
+        if not thresholds.ndim:
+            number = np.asarray(thresholds.values, float)
+            attrs["threshold"] = str(dates_at(number)) if self.dated else float(number)
+        elif not set(thresholds.dims) & set(self.mu.dims):
+            if not any(coord.ndim for coord in thresholds.coords.values()):
+                described = {"long_name": "threshold"} | ({"units": units} if units else {})
+                name = free_name("threshold", chances.coords)
+                labels = thresholds.dims, thresholds.data, described
+                chances = chances.assign_coords({name: labels})
+        else:
+            attrs["threshold"] = f"a field, {thresholds.name!r}" if thresholds.name else "a field"
+        return chances.assign_attrs(attrs)
 
     def probabilities(self, given: Any, name: str) -> xr.DataArray:
         levels = self.values(given, name)

@@ -21,6 +21,7 @@ from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.recent.contract import Remembering
 from xar_uq._stages.refits import Named, standard_errors
 from xar_uq._stages.support.stage import Support
+from xar_uq._values.cf.attributes import as_difference
 from xar_uq._values.lookup import labelled
 
 _NAMES = {
@@ -99,7 +100,12 @@ class Predictor:
     def labelled(self, points: Points, name: Named, values: xr.DataArray | None) -> xr.DataArray:
         """σ or the centre as users get it. A centre that was not learned is zero."""
         values, (short, long) = points.zeros() if values is None else values, _NAMES[name]
-        return labelled(values, short, long + self.schema.target.on_scale, self.schema.units)
+        return self.as_difference(values, short, long + self.schema.target.on_scale)
+
+    def as_difference(self, values: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
+        """Label values that have the errors' units, on the model's scale."""
+        values = labelled(values, name, long_name, self.schema.units)
+        return as_difference(values, is_transformed=bool(self.schema.target.transform))
 
     @property
     def has_centre_refits(self) -> bool:
@@ -113,11 +119,10 @@ class Predictor:
         error = points.evaluate(partial(self._standard_error, name), gaps=self.recipe.gaps).variable
         reach, short_name = error * standard_errors(self.recipe, level), _NAMES[name][0]
         low, high = (
-            labelled(
+            self.as_difference(
                 values * np.exp(side * reach) if name == "sigma" else values + side * reach,
                 f"{short_name}_{end}",
                 f"{end} end of the {100 * level:g} % interval of {short_name}",
-                self.schema.units,
             )
             for end, side in (("low", -1), ("high", 1))
         )

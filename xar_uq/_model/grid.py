@@ -10,16 +10,16 @@ import xarray as xr
 from xar_uq._arguments.arrays import in_units
 from xar_uq._arguments.matching import matched
 from xar_uq._base.errors import unknown, warn
-from xar_uq._base.version import __version__
+from xar_uq._base.memory import length_of
 from xar_uq._forecast.forecast import static_forecast
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._samples.schema import Points
+from xar_uq._values.cf.attributes import file_attributes, flagged
 from xar_uq._values.kinds import DURATION_UNITS
 from xar_uq._values.unwrapping import plain_array, unwrapped_array
 
 POINT_LIMIT = 50_000_000
 _SMALLEST_MAP = 20  # points
-_FLAGS = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "unsupported supported"}
 
 
 def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
@@ -36,6 +36,7 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
     for name in values:
         if name not in units and name not in known:
             raise unknown("input", name, [*units, *known])
+    _require_few_points({name: length_of(value) for name, value in values.items()})
     ds = xr.Dataset(coords=schema.groups.coords(set(schema.groups.sizes) - set(values)))
     if schema.network:
         ds = ds.merge(schema.network.laid_out(values))
@@ -56,17 +57,13 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
         ds = ds.assign({target.forecast: 0.0})
     sizes = {**schema.groups.sizes, **ds.sizes}
     sizes = {dim: size for dim, size in sizes.items() if dim in ds.dims or dim not in values}
-    if math.prod(sizes.values()) > POINT_LIMIT:
-        raise ValueError(
-            f"A grid of {sizes} has {math.prod(sizes.values()):,} points; the limit is "
-            f"{POINT_LIMIT:,}. Use fewer values, or call model.sigma on a chunked Dataset."
-        )
+    _require_few_points(sizes)
     placed = bool(schema.network and schema.network.series.is_told_by(ds))
     points = schema.bind(ds, placed=placed)
     results = [
         sigma := predictor.static(points, "sigma", quiet=True),
         centre := predictor.static(points, "centre"),
-        predictor.supported(points).assign_attrs(_FLAGS),
+        flagged(predictor.supported(points)),
     ]
     if predictor.recipe.refits:
         results += predictor.interval_around(sigma, "sigma", points, 0.9)
@@ -86,7 +83,16 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
     grid = xr.Dataset(
         {r.name: r.transpose(*order, ..., missing_dims="ignore").rename(clashes) for r in results}
     )
-    return _described(grid, predictor, clashes)
+    grid = _described(schema.georeference.with_attributes(grid), predictor, clashes)
+    return schema.georeference.completed(grid)
+
+
+def _require_few_points(sizes: Mapping[Any, int]) -> None:
+    if (count := math.prod(sizes.values())) > POINT_LIMIT:
+        raise ValueError(
+            f"A grid of {sizes} has {count:,} points; the limit is {POINT_LIMIT:,}. Use fewer "
+            "values, or call model.sigma on a chunked Dataset."
+        )
 
 
 def _quantiles(
@@ -131,9 +137,9 @@ def _described(grid: xr.Dataset, predictor: Predictor, renamed: dict[Any, str]) 
         ends = [end for end in (f"{name}_low", f"{name}_high") if end in grid]
         grid[name].attrs["ancillary_variables"] = " ".join(["supported", *ends])
     return grid.assign_attrs(
-        Conventions="CF-1.8",
-        title="Spread and centre of a deterministic model's errors (observed - forecast)",
-        source=f"xar_uq {__version__}",
+        file_attributes(
+            "Spread and centre of a deterministic model's errors (observed - forecast)"
+        ),
         references="Camporeale, Chu, Agapitov and Bortnik (2019), Space Weather",
         inputs=" ".join(names),
         held_values="; ".join(held),

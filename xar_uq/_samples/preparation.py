@@ -45,6 +45,7 @@ from xar_uq._stages.contract.sample import Context, Observations
 from xar_uq._target.target import Target
 from xar_uq._values import census
 from xar_uq._values.categories import Labeller, Reader
+from xar_uq._values.cf.georeference import Georeference
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import as_names, with_labels_of
@@ -269,6 +270,7 @@ def prepare(
     if recipe.bounds or recipe.levels or observed is not None:
         context["forecast"] = checked_forecast(ds, target.forecast, given, recipe.bounds)
     spoken_for = {*first.groups.sizes, *first.groups.auxiliaries, *(item.name for item in inputs)}
+    stations = [*network.places.sizes, *network.places.auxiliaries] if network else []
     schema = Schema(
         dims=given.array.dims,
         groups=first.groups,
@@ -286,6 +288,7 @@ def prepare(
         network=network,
         stated=_stated(ds, options, given, found),
         roles=roles,
+        georeference=Georeference.of(ds, given.array).of_coordinates({*spoken_for, *stations}),
     )
     arrays = [first.table.arrays[place] for place in (ERRORS, WEIGHTS, *inputs.values())]
     series = [context["series"] if tracking else network.series.read(labelled)] if network else []

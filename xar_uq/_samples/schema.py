@@ -23,6 +23,7 @@ from xar_uq._samples.labels.selected import warn_if_elsewhere
 from xar_uq._target.target import Target
 from xar_uq._values.categories import CategoryReader, Labeller, Reader
 from xar_uq._values.census import MaskLog, logged
+from xar_uq._values.cf.georeference import Georeference
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import is_lazy_objects, kind_of
 from xar_uq._values.lookup import checked_dataset
@@ -51,6 +52,7 @@ class Schema:
     stated: Mapping[str, Any] = field(default_factory=dict)  # the options that only name data
     roles: Roles = field(default_factory=Roles)
     reasons: Mapping[str, str] = field(default_factory=dict)  # for the options that were chosen
+    georeference: Georeference = field(default_factory=Georeference)  # of a grid's coordinates
     takes_new_labels: bool = False  # whether a new category is a missing input, and no error
 
     @property

@@ -24,6 +24,7 @@ from xar_uq._samples.labels.network import Network
 from xar_uq._samples.labels.network_means import NetworkMeans
 from xar_uq._samples.labels.series import Series
 from xar_uq._samples.schema import Schema
+from xar_uq._storage import georeference
 from xar_uq._storage.labels import decode, encode
 from xar_uq._storage.older.series import ExactSeries
 from xar_uq._target.blend.target import BlendTarget, Competitor
@@ -48,6 +49,7 @@ def fields_of(schema: Schema) -> dict[str, Any]:
         **{name: getattr(schema, name) for name in _PLAIN},
         "tracking": schema.tracking and _tracking_fields(schema.tracking),
         "target": _target_fields(schema.target),
+        "georeference": georeference.to_record(schema.georeference),
         "roles": _role_fields(schema.roles),
         "network": schema.network
         and [_series_fields(schema.network.series), _group_fields(schema.network.places)],
@@ -79,6 +81,7 @@ def schema_from(header: dict[str, Any]) -> Schema:
         network=network
         and Network(_series_from(network[0], roles), _groups_from(network[1], roles), means),
         roles=roles,
+        georeference=georeference.from_record(header.get("georeference")),
     )
 
 

@@ -14,6 +14,7 @@ from xar_uq._values.durations import time_unit
 from xar_uq._values.unwrapping import CATEGORICAL, first_object, unwrapped
 
 Kind = Literal["number", "duration", "time", "category", "other"]
+TRANSFORMED_UNITS = "transformed_units"  # an attribute of σ on a scale such as log10(cm-3)
 HOURS, DURATION_UNITS = "hours", "hours (from timedelta)"
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys("fiu", "number"),
@@ -57,6 +58,8 @@ def units_of(variable: xr.Variable) -> str | None:
     if variable.dtype.kind == "m":
         return DURATION_UNITS
     attrs = unwrapped(variable).attrs if variable.dtype.kind in "fiu" else variable.attrs
+    if TRANSFORMED_UNITS in attrs and attrs.get("units") == "1":
+        return str(attrs[TRANSFORMED_UNITS])
     stated = (str(attrs.get(key, "")).strip() for key in ("units", "UNITS"))
     return next(filter(None, stated), None)
 

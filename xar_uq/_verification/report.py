@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
+from xar_uq._values.cf.attributes import difference_attributes, file_attributes
 from xar_uq._values.lookup import free_name
 from xar_uq._verification.diagnosis import FAULTS, Diagnosis, diagnose
 from xar_uq._verification.events import Events
@@ -55,6 +56,14 @@ _ALWAYS = {
     "inconclusive": _Variable("no fault found, but too little evidence", if_empty=True),
     "verdict": _Variable("calibrated, inconclusive, or the faults found", if_empty="inconclusive"),
 }
+_AXES = {
+    "probability": "forecast probability",
+    "level": "probability of the central interval",
+    "threshold": "threshold of the event",
+    "event_bin": "middle of the bin of forecast probability",
+    "fine_bin": "middle of the fine bin of forecast probability",
+}
+_ABOVE = {"long_name": "whether the event is a value above the threshold"}
 _AGAINST = {
     "gain": _Variable("CRPS gain over the other model"),
     "gain_low": _Variable("low end of the paired 95 % interval of the gain"),
@@ -198,18 +207,17 @@ def assemble(
         variables |= _EVENTS
         axes |= {"threshold": events.labels, "event_bin": _middles(EVENT_EDGES)}
         axes |= {"fine_bin": _middles(FINE_EDGES)}
-    stated = {"units": units} if units else {}
+    stated = difference_attributes(units)
     taken = {*sizes, *coords.xindexes}
     names = {name: free_name(name, taken) for name in (*variables, *axes)}
     report = coords.to_dataset().drop_vars(list(names.values()), errors="ignore")
     for name, values in axes.items():
-        report.coords[names[name]] = (
-            names[name],
-            values,
-            stated if name == "threshold" and events and events.are_numbers else {},
-        )
+        attrs = {"long_name": _AXES[name]}
+        if name == "threshold" and units and events and events.are_numbers:
+            attrs["units"] = units
+        report.coords[names[name]] = names[name], values, attrs
     if events:
-        report.coords[free_name("above", taken)] = names["threshold"], events.is_above
+        report.coords[free_name("above", taken)] = names["threshold"], events.is_above, _ABOVE
     for name, variable in variables.items():
         empty = np.full([axes[dim].size for dim in variable.dims], variable.if_empty)
         values = np.array([empty if c is None else c.values.get(name, empty) for c in cells])
@@ -219,4 +227,5 @@ def assemble(
             {"long_name": variable.long_name} | (stated if variable.has_units else {}),
         )
     attrs = {"long_name": "largest difference from properscoring's Gaussian CRPS"} | stated
-    return report.assign(properscoring_difference=((), difference, attrs))
+    report = report.assign(properscoring_difference=((), difference, attrs))
+    return report.assign_attrs(file_attributes("Verification of a probabilistic forecast"))

@@ -20,6 +20,7 @@ from xar_uq._samples.errors.symptoms import warn_of_derivation
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.rows import survey
 from xar_uq._values import census
+from xar_uq._values.cf.georeference import Georeference
 from xar_uq._values.lookup import Names, checked_dataset, index_of, label_of
 from xar_uq._verification import piling, report, wording
 from xar_uq._verification.planning import Plan, Planner
@@ -65,7 +66,7 @@ def verify(
             ds, planned.request.rows.errors, name, predictor.recipe.bounds or Bounds()
         )
         result.attrs["summary"] = "\n".join([result.attrs["summary"], *remarks])
-    return result
+    return Georeference.of(ds, planned.request.rows.errors.array).completed(result)
 
 
 def request_for(
@@ -177,6 +178,7 @@ def _cell_labels(
     for item in strata:
         sizes[item.name] = len(item.labels)
         kept = kept.assign_coords({item.name: item.labels.rename(item.name)})
+        kept[item.name].attrs = {"long_name": str(item.source or item.name)}
     return sizes, kept.coords
 
 

@@ -15,6 +15,7 @@ from xar_uq._base.checks import checked_beta
 from xar_uq._chunks.tiling import require_room
 from xar_uq._maths import scores
 from xar_uq._samples.errors.symptoms import glance_at
+from xar_uq._values.cf.attributes import as_difference
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import check_units, value_units
 from xar_uq._values.lookup import Names, chosen_dims, labelled
@@ -44,7 +45,7 @@ def crps(errors: Values, sigma: Values) -> Any:
     if not is_labelled:
         return result.values[()]
     given = (value_units(a.variable) for a in (errors, sigma) if isinstance(a, xr.DataArray))
-    return labelled(result, "crps", "CRPS", next(filter(None, given), None))
+    return as_difference(labelled(result, "crps", "CRPS", next(filter(None, given), None)))
 
 
 def reliability_score(

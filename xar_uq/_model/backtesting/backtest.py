@@ -27,6 +27,7 @@ from xar_uq._model.calibration import reading
 from xar_uq._model.calibration.calibrate import calibrate, checked_options
 from xar_uq._model.model import SigmaModel, predictor_of
 from xar_uq._samples.frames import Data, takes_pandas
+from xar_uq._values.cf.georeference import Georeference
 from xar_uq._values.lookup import Names, checked_dataset
 from xar_uq._values.unwrapping import unwrapped
 from xar_uq._verification.pooling import PooledScores
@@ -138,6 +139,7 @@ def backtest(
     if kept is not None:
         report = labelling.with_quantiles(report, kept)
     heading = labelling.heading(cuts, leave_out, CLIMATOLOGY if is_climatology else against)
+    report = Georeference.of(ds).completed(report)
     return report.assign_attrs(summary=f"{heading}\n{report.attrs['summary']}")
 
 

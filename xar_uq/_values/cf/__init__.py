@@ -1,0 +1,1 @@
+"""Make results follow the CF conventions, version 1.11."""
