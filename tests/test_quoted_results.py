@@ -1,11 +1,13 @@
 """The benchmarks' page, and each figure that the README quotes from it."""
 
+import pkgutil
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from tests.benchmarks import ablation
 from tests.benchmarks.__main__ import SECTIONS
 from tests.benchmarks.measure import with_tables
 
@@ -66,3 +68,9 @@ def test_the_readme_counts_of_leads():
     sentence = section("README.md", "How good it is").split("|")[-1]
     alone, centred = by_case(SIGMA, LEAD), by_case(CENTRE, LEAD)
     assert numbers(sentence) == [sum(alone > 0), sum(centred > 0), -min(*alone, *centred)]
+
+
+@pytest.mark.parametrize("part", ablation.SWITCHES)
+def test_each_part_that_the_ablation_switches_off_exists(part):
+    with ablation.switched_off(part) as replacement:
+        assert pkgutil.resolve_name(ablation.SWITCHES[part].target) is replacement

@@ -86,11 +86,14 @@ def test_the_seed_matters(line):
 def test_backpropagation_matches_finite_differences(saturating):
     rng, sizes = np.random.default_rng(0), [3, 5, 4, 1]
     point, rows, slope = rng.normal(size=(1, 49)), rng.normal(size=(7, 3)), rng.normal(size=(1, 7))
-    net, gradient = network.Network(point, sizes, saturating), network.Network(0 * point, sizes)
+    net, gradient = (
+        network.NetworkEnsemble(point, sizes, saturating),
+        network.NetworkEnsemble(0 * point, sizes),
+    )
     net.backward(net.forward(rows), slope, gradient)
 
     def cost(parameters):
-        return (network.Network(parameters, sizes, saturating).outputs(rows) * slope).sum()
+        return (network.NetworkEnsemble(parameters, sizes, saturating).outputs(rows) * slope).sum()
 
     rises = [cost(point + h) - cost(point - h) for h in 1e-6 * np.eye(49)]
     np.testing.assert_allclose(gradient.parameters[0], np.array(rises) / 2e-6, atol=1e-7)

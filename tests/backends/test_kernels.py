@@ -9,8 +9,8 @@ import pytest
 
 import xar_uq
 from tests.simulated import excess, reloaded
-from xar_uq._backends.learners.network import Network, parameter_count
-from xar_uq._backends.learners.steps import Stepper
+from xar_uq._backends.learners.adam import AdamOptimiser
+from xar_uq._backends.learners.network import NetworkEnsemble, parameter_count
 from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
 from xar_uq._backends.objectives.plain import CentreObjective, SigmaObjective
 from xar_uq._base.compiled import building, library
@@ -41,7 +41,7 @@ def both(monkeypatch, request):
 
 def network(sizes):
     values = np.random.default_rng(0).normal(0, 0.4, (3, parameter_count(sizes)))
-    return Network(values.astype(np.float32), sizes)
+    return NetworkEnsemble(values.astype(np.float32), sizes)
 
 
 def matrix(rows, columns):
@@ -84,7 +84,7 @@ def test_steps(both, sizes, name):
     rows = np.random.default_rng(4).permutation(400)[: 3 * 3 * 37].reshape(3, 3, 37)
 
     def stepped():
-        stepper = Stepper(network(sizes), matrix(400, sizes[0]), objective, on_likelihood)
+        stepper = AdamOptimiser(network(sizes), matrix(400, sizes[0]), objective, on_likelihood)
         stepper.take(rows, 0.01)
         return stepper._state
 

@@ -56,7 +56,9 @@ def unchanging(changes):
 
 
 def without_autocorrelation(noise):
-    return lambda steps, stack, probes: noise(steps, stack, 0 * probes)
+    return lambda steps, stack, probes: noise(
+        steps, stack, probes._replace(values=0 * probes.values)
+    )
 
 
 def always_on_ar(stepper):
@@ -73,7 +75,7 @@ SWITCHES = {
     ),
     "networks: shrinking minor directions": set_to(LEARNERS + "descent._PRUNING", 0, SIGMA),
     "networks: the start on the likelihood": Switch(
-        LEARNERS + "descent.Stepper", always_on_ar, SIGMA
+        LEARNERS + "descent.AdamOptimiser", always_on_ar, SIGMA
     ),
     "inputs: the warp": set_to(ENCODING + "_WARP_GAIN", math.inf, SIGMA),
     "inputs: compressed tails": set_to(ENCODING + "_tail_that_fits", lambda _: 0.0, SIGMA),
@@ -95,10 +97,10 @@ SWITCHES = {
     "recent: other places": without_terms("_other_places"),
     "recent: best neighbours": set_to(STAGES + "recent.neighbours._MOST_SERIES", 0, RECENT),
     "recent: lasting changes": Switch(
-        STAGES + "recent.lasting.Lasting.changes", unchanging, RECENT
+        STAGES + "recent.local_level.LocalLevel.changes", unchanging, RECENT
     ),
     "recent: recalibration": set_to(
-        STAGES + "recent.lasting.Lasting.recalibration", lambda _: 1.0, RECENT
+        STAGES + "recent.local_level.LocalLevel.recalibration", lambda _: 1.0, RECENT
     ),
     "recent: simulated outages": set_to(STAGES + "recent.regression._OUTAGE_SHARE", 0, RECENT),
 }

@@ -9,7 +9,7 @@ import xarray as xr
 import xar_uq
 from tests import real_data
 from tests.benchmarks import measure, peers
-from xar_uq._maths.in_time.decay import Sums, decay
+from xar_uq._maths.in_time.decay import DecayingSums, decay
 
 OPTIONS = {"bias": True, "shape": "empirical"}
 UPDATES = 120
@@ -39,7 +39,7 @@ def with_past_means(ds, delay):
     known = np.flatnonzero(np.isfinite(errors))
     values, means = np.array([errors, np.abs(errors), np.ones(errors.size)])[:, known], []
     for keys in [series] + [0 * series] * (bool(others) and delay is not None):
-        sums = Sums.of(keys[known], times[known], values, constants, None)
+        sums = DecayingSums.of(keys[known], times[known], values, constants, None)
         reading = sums.at(keys, times - delays + 1e-6)
         faded = reading.sums * decay(reading.ages, constants)[:, None]
         means += list((faded[:, :2] / (faded[:, 2:] + 0.1)).reshape(-1, errors.size))

@@ -22,7 +22,7 @@ WEIGHTS = COUNTS / COUNTS.sum()
 def test_crps_and_its_gradient_match_properscoring():
     theirs, (in_mu, in_sigma) = properscoring.crps_gaussian(ERRORS, 0, SIGMA, grad=True)
     np.testing.assert_allclose(xar_uq.crps(ERRORS, SIGMA), theirs, rtol=1e-12)
-    terms = scores.Standardised(ERRORS, SIGMA)
+    terms = scores.GaussianTerms(ERRORS, SIGMA)
     np.testing.assert_allclose(terms.crps()[1], SIGMA * in_sigma, atol=1e-12)
     np.testing.assert_allclose(-terms.erf, in_mu, atol=1e-12)
 

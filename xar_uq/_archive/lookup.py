@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._archive.observations import Observations
-from xar_uq._archive.places import Places
+from xar_uq._archive.observations import ObservationRecord
+from xar_uq._archive.stations import StationMatch
 from xar_uq._archive.valid_time import clock_values
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
@@ -22,7 +22,7 @@ _ROW = "observation's row"
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class ObservationIndex:
     """Observations without duplicates, sorted by series and then by time.
 
     Attributes
@@ -40,7 +40,7 @@ class Record:
     source: Array
 
     @classmethod
-    def of(cls, observed: Observations, places: Places) -> Self:
+    def of(cls, observed: ObservationRecord, places: StationMatch) -> Self:
         times, series = clock_values(observed.times).values, places.series_of_rows
         order = np.lexsort((times, series))
         order = order[np.isfinite(times[order])]
@@ -70,13 +70,13 @@ class Record:
         wanted = ranks + series * (distinct.size + 1)
         return xr.Variable(wanted.dims, keys.searchsorted(wanted.values))
 
-    def at(self, times: xr.Variable, places: Places) -> xr.Variable:
+    def at(self, times: xr.Variable, places: StationMatch) -> xr.Variable:
         """The observations at exactly these times."""
         rows = self._own(self.insertion_points(times, places.series, "left"), places)
         is_exact = xr.Variable(rows.dims, self.times[rows.values]) == times
         return taken(self.values, rows.where(is_exact, -1), places.along)
 
-    def nearest(self, times: xr.Variable, places: Places, tolerance: float) -> xr.Variable:
+    def nearest(self, times: xr.Variable, places: StationMatch, tolerance: float) -> xr.Variable:
         """The nearest observations that are not missing. Of two as near, the earlier is taken."""
         after = self.insertion_points(times, places.series, "left")
         values, distances = [], []
@@ -90,7 +90,7 @@ class Record:
         nearest = values[0].where(distances[0] <= distances[1], values[1])
         return nearest.where((distances[0] <= tolerance) | (distances[1] <= tolerance))
 
-    def distance(self, times: xr.Variable, places: Places) -> xr.Variable:
+    def distance(self, times: xr.Variable, places: StationMatch) -> xr.Variable:
         """From each time to the nearest row of its series, whether or not that has a value."""
         after, distances = self.insertion_points(times, places.series, "left"), []
         for rows in self._own(after - 1, places), self._own(after, places):
@@ -98,7 +98,7 @@ class Record:
             distances.append(distance.where(rows >= 0, np.inf))
         return distances[0].where(distances[0] < distances[1], distances[1])
 
-    def _own(self, rows: xr.Variable, places: Places) -> xr.Variable:
+    def _own(self, rows: xr.Variable, places: StationMatch) -> xr.Variable:
         """The rows, or −1 for one that is off the record or in another series."""
         is_within = (rows >= 0) & (rows < self.times.size)
         series = xr.Variable(rows.dims, self.series.take(rows.values, mode="clip"))
@@ -137,7 +137,7 @@ def taken(
 
 
 def _taken_by_chunk(values: xr.Variable, indexers: dict[Hashable, xr.Variable]) -> xr.Variable:
-    """dask's pointwise indexing keeps an index for every point, so whole rows are taken instead."""
+    """Dask's pointwise indexing keeps an index for every point, so whole rows are taken instead."""
     rows = indexers.pop(_ROW)
     flat = values.isel(indexers).transpose(_ROW, ...)[rows.values.ravel()]
     per_run = rows.size // rows.shape[0]
@@ -172,7 +172,9 @@ def _extremes(starts: Array, values: Array) -> tuple[Array, Array]:
     return np.fmin.reduceat(values, starts, axis=-1), np.fmax.reduceat(values, starts, axis=-1)
 
 
-def _describe(observed: Observations, places: Places, order: Array, positions: Array) -> str:
+def _describe(
+    observed: ObservationRecord, places: StationMatch, order: Array, positions: Array
+) -> str:
     sizes = observed.times.sizes
     columns = [observed.times, *(observed.labels[key].set_dims(sizes) for key in places.keys)]
     shown = [

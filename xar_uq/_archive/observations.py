@@ -15,7 +15,7 @@ from xar_uq._roles.role import GEOGRAPHIC, IDENTIFIERS, TIMES, Role
 from xar_uq._samples.frames import as_dataset, with_plain_text
 from xar_uq._values.conventions import Packing
 from xar_uq._values.kinds import kind_of
-from xar_uq._values.lookup import places_of
+from xar_uq._values.lookup import match_labels
 from xar_uq._values.pointwise import cleaned_aloud
 from xar_uq._values.text import require_no_numbers_as_text
 from xar_uq._values.unwrapping import unwrapped, unwrapped_array
@@ -24,7 +24,7 @@ _OF_PACKED_VALUES = "scale_factor", "add_offset", "valid_range", "valid_min", "v
 _OF_STORAGE = "_FillValue", "missing_value", "_Unsigned", "coordinates"
 
 
-class Observations(NamedTuple):
+class ObservationRecord(NamedTuple):
     """The values, with NaN for every fill, and the variables that say where and when they are."""
 
     values: xr.DataArray
@@ -38,7 +38,7 @@ class Observations(NamedTuple):
         return self.times.dims[0]
 
 
-def observations_of(given: object, forecasts: xr.Dataset) -> Observations:
+def observations_of(given: object, forecasts: xr.Dataset) -> ObservationRecord:
     """``given`` is the argument ``observed`` of `pair`."""
     ds = _with_names_of(forecasts, _as_dataset(given, forecasts))
     sole_variable = list(ds.data_vars) if len(ds.data_vars) == 1 else []
@@ -64,7 +64,7 @@ def observations_of(given: object, forecasts: xr.Dataset) -> Observations:
     }
     name = _measured_variable(ds, [time, *labels], forecasts)
     bounds, zone = bounds_of(ds, time), zone_of(ds.variables[time])
-    return Observations(_clean(ds[name]), plain_times(ds, time), bounds, zone, labels)
+    return ObservationRecord(_clean(ds[name]), plain_times(ds, time), bounds, zone, labels)
 
 
 def _as_dataset(given: object, forecasts: xr.Dataset) -> xr.Dataset:
@@ -100,7 +100,7 @@ def _with_columns_stacked(table: xr.Dataset, forecasts: xr.Dataset) -> xr.Datase
         if name in table.variables or variable.ndim > 1 or not _is_label(forecasts, name, table):
             continue
         labels = pd.Index(pd.unique(unwrapped(variable).values.ravel()))
-        if columns and (places_of(pd.Index(columns), labels) >= 0).any():
+        if columns and (match_labels(pd.Index(columns), labels) >= 0).any():
             values = table[columns].to_dataarray(name)
             return table.drop_vars(columns).assign(observed=values)
     return table

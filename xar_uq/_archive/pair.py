@@ -12,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._archive import periods
-from xar_uq._archive.lookup import Record
-from xar_uq._archive.observations import Observations, observations_of
-from xar_uq._archive.places import Places, match_places
+from xar_uq._archive.lookup import ObservationIndex
+from xar_uq._archive.observations import ObservationRecord, observations_of
+from xar_uq._archive.stations import StationMatch, match_stations
 from xar_uq._archive.valid_time import ValidTime, clock_values, valid_time_of, zone_of
 from xar_uq._base.errors import listing, warn
 from xar_uq._roles.criteria import examine, examine_dimension
@@ -22,7 +22,7 @@ from xar_uq._roles.ensembles import by_description
 from xar_uq._roles.role import Role
 from xar_uq._samples.errors import mispairing
 from xar_uq._samples.frames import as_dataset, with_plain_text
-from xar_uq._samples.labels.clock import Clock
+from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._values.durations import duration_of
 from xar_uq._values.kinds import kind_of
 
@@ -77,8 +77,8 @@ def pair(
     observations = observations_of(observed, ds)
     _require_one_calendar(valid.times, observations.times)
     _warn_of_one_zone(ds, valid, observations)
-    places = match_places(ds, observations)
-    record = Record.of(observations, places)
+    places = match_stations(ds, observations)
+    record = ObservationIndex.of(observations, places)
     if any(variable.chunks for variable in ds.variables.values()) and not record.values.chunks:
         record = replace(record, values=record.values.chunk("auto"))
 
@@ -130,7 +130,10 @@ def _forecasts_as_dataset(forecasts: object) -> xr.Dataset:
 
 
 def _require_one_calendar(valid: xr.Variable, observed: xr.Variable) -> None:
-    first, second = Clock.of("the valid time", valid).kind, Clock.of("time", observed).kind
+    first, second = (
+        TimeReader.of("the valid time", valid).kind,
+        TimeReader.of("time", observed).kind,
+    )
     if first != second:
         are_dates = first.startswith("dates") and second.startswith("dates")
         remedy = "Convert one with .convert_calendar." if are_dates else "Give both as dates."
@@ -139,7 +142,7 @@ def _require_one_calendar(valid: xr.Variable, observed: xr.Variable) -> None:
         )
 
 
-def _warn_of_one_zone(ds: xr.Dataset, valid: ValidTime, observations: Observations) -> None:
+def _warn_of_one_zone(ds: xr.Dataset, valid: ValidTime, observations: ObservationRecord) -> None:
     source = ds.variables[valid.issue if valid.stated is None else valid.stated]
     zones = {"forecasts": zone_of(source), "observations": observations.zone}
     for owner, other in itertools.permutations(zones):
@@ -150,7 +153,9 @@ def _warn_of_one_zone(ds: xr.Dataset, valid: ValidTime, observations: Observatio
             )
 
 
-def _warn_of_unknown_lead(ds: xr.Dataset, valid: ValidTime, observations: Observations) -> None:
+def _warn_of_unknown_lead(
+    ds: xr.Dataset, valid: ValidTime, observations: ObservationRecord
+) -> None:
     """Without a lead, a plain time was taken for the valid one."""
     if (
         valid.lead is not None
@@ -189,7 +194,11 @@ def _after_reduction(attrs: dict[Hashable, Any], method: str) -> dict[Hashable, 
 
 
 def _report_unpaired(
-    values: xr.Variable, record: Record, valid: xr.Variable, places: Places, reach: float
+    values: xr.Variable,
+    record: ObservationIndex,
+    valid: xr.Variable,
+    places: StationMatch,
+    reach: float,
 ) -> None:
     """Lazy values are not read, so only the forecasts that lack a time or a place are counted."""
     times = clock_values(valid)
@@ -202,7 +211,7 @@ def _report_unpaired(
     if is_found.all():
         return
 
-    shown, first, last = Clock.of("time", valid).shown, record.times.min(), record.times.max()
+    shown, first, last = TimeReader.of("time", valid).shown, record.times.min(), record.times.max()
     spans = (
         f"The valid times run from {shown(float(times.min()))} to {shown(float(times.max()))}, and "
         f"the observations from {shown(first)} to {shown(last)}."

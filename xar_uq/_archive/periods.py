@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._archive.lookup import Record, over_rows, taken
-from xar_uq._archive.observations import Observations
-from xar_uq._archive.places import Places
+from xar_uq._archive.lookup import ObservationIndex, over_rows, taken
+from xar_uq._archive.observations import ObservationRecord
+from xar_uq._archive.stations import StationMatch
 from xar_uq._archive.valid_time import ValidTime, clock_values, plain_times, shifted
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
@@ -37,7 +37,7 @@ class Period(NamedTuple):
 
 
 def period_of(
-    forecasts: xr.Dataset, valid: ValidTime, observed: Observations, step: float
+    forecasts: xr.Dataset, valid: ValidTime, observed: ObservationRecord, step: float
 ) -> Period | None:
     """None unless the forecast is declared over a period that is longer than the ``step``.
 
@@ -75,11 +75,11 @@ def period_of(
 
 
 def reduced(
-    record: Record,
+    record: ObservationIndex,
     period: Period,
     valid: xr.Variable,
-    observed: Observations,
-    places: Places,
+    observed: ObservationRecord,
+    places: StationMatch,
     tolerance: float,
 ) -> xr.Variable:
     """NaN for a period that lacks any of its observations. ``valid`` is in hours since 1970."""
@@ -104,7 +104,7 @@ def reduced(
 
 
 def _are_covered(
-    record: Record, first: xr.Variable, stop: xr.Variable, lengths: xr.Variable
+    record: ObservationIndex, first: xr.Variable, stop: xr.Variable, lengths: xr.Variable
 ) -> xr.Variable:
     """Whether each span of rows fills its period. A row covers its series' step at that time."""
     gaps = pd.Series(np.diff(record.times, prepend=np.nan))

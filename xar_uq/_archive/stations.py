@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._archive.observations import Observations
+from xar_uq._archive.observations import ObservationRecord
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
 from xar_uq._roles.criteria import examine, examine_dimension
 from xar_uq._roles.role import GEOGRAPHIC, PLACES, Role
-from xar_uq._values.lookup import is_counter, places_of
+from xar_uq._values.lookup import is_counter, match_labels
 from xar_uq._values.unwrapping import unwrapped
 
 _POSITIONS = GEOGRAPHIC | {Role.POSITION}
 
 
-class Places(NamedTuple):
+class StationMatch(NamedTuple):
     """Where each forecast's place is among the observations; −1 if it is not.
 
     Attributes
@@ -40,7 +40,7 @@ class Places(NamedTuple):
     keys: list[Hashable]
 
 
-def match_places(forecasts: xr.Dataset, observed: Observations) -> Places:
+def match_stations(forecasts: xr.Dataset, observed: ObservationRecord) -> StationMatch:
     _refuse_grid_and_stations(forecasts, observed)
     shared = [name for name in observed.labels if name in forecasts.variables]
     along, used = {}, []
@@ -57,20 +57,20 @@ def match_places(forecasts: xr.Dataset, observed: Observations) -> Places:
         series, of_rows = _series_numbers(forecasts, observed, keys, observed.times.sizes)
     matched = {dim for name in (*used, *keys) for dim in forecasts.variables[name].dims}
     _refuse_unmatched_places(forecasts, observed, matched | set(along))
-    return Places(along, series, of_rows, keys)
+    return StationMatch(along, series, of_rows, keys)
 
 
-def _role(observed: Observations, name: Hashable) -> Role:
+def _role(observed: ObservationRecord, name: Hashable) -> Role:
     return examine(name, observed.labels[name], is_label=True).role
 
 
-def _may_be_key(forecasts: xr.Dataset, observed: Observations, name: Hashable) -> bool:
+def _may_be_key(forecasts: xr.Dataset, observed: ObservationRecord, name: Hashable) -> bool:
     """A single position beside a single one is no label: a grid point is never quite a station."""
     is_single = not (observed.labels[name].ndim or forecasts.variables[name].ndim)
     return not is_single or _role(observed, name) is Role.PLACE
 
 
-def _best_keys(observed: Observations, names: list[Hashable]) -> list[Hashable]:
+def _best_keys(observed: ObservationRecord, names: list[Hashable]) -> list[Hashable]:
     """One name or id settles the place, and then positions and mere counters do not count."""
     identifiers = [name for name in names if _role(observed, name) is Role.PLACE]
     counters = [n for n in names if is_counter(pd.Index(observed.labels[n].values.ravel()))]
@@ -84,7 +84,7 @@ def _best_keys(observed: Observations, names: list[Hashable]) -> list[Hashable]:
 
 
 def _without_remarks(
-    forecasts: xr.Dataset, observed: Observations, keys: list[Hashable]
+    forecasts: xr.Dataset, observed: ObservationRecord, keys: list[Hashable]
 ) -> list[Hashable]:
     """Text such as a source or a weather type is a key only if it tells observations apart."""
     sizes = observed.times.sizes
@@ -98,7 +98,7 @@ def _without_remarks(
 
 
 def _along_dimension(
-    forecasts: xr.Dataset, observed: Observations, dim: Hashable, names: list[Hashable]
+    forecasts: xr.Dataset, observed: ObservationRecord, dim: Hashable, names: list[Hashable]
 ) -> xr.Variable:
     size = observed.values.sizes[dim]
     if not names:
@@ -119,7 +119,7 @@ def _along_dimension(
 
 
 def _series_numbers(
-    forecasts: xr.Dataset, observed: Observations, names: Sequence[Hashable], sizes: Any
+    forecasts: xr.Dataset, observed: ObservationRecord, names: Sequence[Hashable], sizes: Any
 ) -> tuple[xr.Variable, Array]:
     """Number the observations' sets of labels as they appear, and give each forecast its own."""
     wanted, known = xr.Variable((), 0), np.zeros(math.prod(sizes.values()), np.int64)
@@ -127,10 +127,10 @@ def _series_numbers(
         labels = observed.labels[name].set_dims(sizes).values
         codes, distinct = pd.factorize(labels, use_na_sentinel=False)
         asked = unwrapped(forecasts.variables[name].to_base_variable().compute())
-        places = places_of(pd.Index(asked.values.ravel()), pd.Index(distinct))
+        places = match_labels(pd.Index(asked.values.ravel()), pd.Index(distinct))
         for turn in (-360.0, 360.0) if _role(observed, name) is Role.LONGITUDE else ():
             turned = pd.Index((asked.values.ravel() + turn).round(9))
-            places = np.where(places < 0, places_of(turned, pd.Index(distinct)), places)
+            places = np.where(places < 0, match_labels(turned, pd.Index(distinct)), places)
         if (places < 0).all():
             raise ValueError(
                 f"No forecast found an observation, as no label of {name!r} is in both: the "
@@ -145,13 +145,13 @@ def _series_numbers(
     return wanted, known
 
 
-def _advice(observed: Observations, name: Hashable) -> str:
+def _advice(observed: ObservationRecord, name: Hashable) -> str:
     if _role(observed, name) in _POSITIONS:
         return "pair does not interpolate. For that: forecasts.interp_like(observed)."
     return "Give both the same labels."
 
 
-def _refuse_grid_and_stations(forecasts: xr.Dataset, observed: Observations) -> None:
+def _refuse_grid_and_stations(forecasts: xr.Dataset, observed: ObservationRecord) -> None:
     grid = {examine_dimension(forecasts, dim).role: dim for dim in forecasts.dims}
     grid = {role: dim for role, dim in grid.items() if role in _POSITIONS}
     if len(grid) < 2 or any(dim in observed.values.dims for dim in grid.values()):
@@ -169,17 +169,17 @@ def _refuse_grid_and_stations(forecasts: xr.Dataset, observed: Observations) -> 
 
 
 def _lie_on_grid(
-    forecasts: xr.Dataset, dim: Hashable, observed: Observations, name: Hashable
+    forecasts: xr.Dataset, dim: Hashable, observed: ObservationRecord, name: Hashable
 ) -> bool:
     """Whether a long table of observations has the grid's own labels."""
     if name != dim or observed.labels[name].dims != (observed.time_dim,):
         return False
     labels = pd.Index(observed.labels[name].values)
-    return bool((places_of(labels, forecasts.get_index(dim)) >= 0).mean() > 0.5)
+    return bool((match_labels(labels, forecasts.get_index(dim)) >= 0).mean() > 0.5)
 
 
 def _refuse_unmatched_places(
-    forecasts: xr.Dataset, observed: Observations, matched: set[Hashable]
+    forecasts: xr.Dataset, observed: ObservationRecord, matched: set[Hashable]
 ) -> None:
     """Otherwise every station's forecast would be paired with one series, or with all."""
     for name, variable in forecasts.variables.items():

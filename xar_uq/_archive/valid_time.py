@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, unknown
+from xar_uq._base.errors import listing, unknown_name_error
 from xar_uq._roles.archive import find_times
 from xar_uq._roles.criteria import examine, holds_dates, sounds_like
 from xar_uq._roles.role import DURATION, Role
-from xar_uq._samples.labels.clock import Clock, as_times
+from xar_uq._samples.labels.time_reader import TimeReader, as_times
 from xar_uq._values.durations import CALENDAR_UNITS, HOURS_IN, duration_of, time_unit
 from xar_uq._values.kinds import kind_of, units_of
 from xar_uq._values.text import is_text
@@ -32,7 +32,9 @@ def valid_time_of(ds: xr.Dataset, time: Hashable, lead: Hashable) -> ValidTime:
     """``time`` and ``lead`` are the arguments of `pair`."""
     for argument, name in ("time", time), ("lead", lead):
         if name is not None and not (isinstance(name, Hashable) and name in ds.variables):
-            raise unknown(f"variable of the forecasts for {argument}=", name, ds.variables)
+            raise unknown_name_error(
+                f"variable of the forecasts for {argument}=", name, ds.variables
+            )
     found = find_times(ds)
     is_named = time is not None or lead is not None
     issue = next((name for name in (time, found.issue, found.other) if name is not None), None)
@@ -107,7 +109,7 @@ def shifted(times: xr.Variable, name: Hashable, lead: xr.Variable) -> xr.Variabl
 
 def clock_values(times: xr.Variable) -> xr.Variable:
     """Times as numbers that are equal if the times are: hours since 1970, or their own."""
-    numbers = Clock.of("time", times).read(xr.Variable(times.dims, times.data))
+    numbers = TimeReader.of("time", times).read(xr.Variable(times.dims, times.data))
     return xr.Variable(numbers.dims, np.round(numbers.values, 8))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import unknown
+from xar_uq._base.errors import unknown_name_error
 from xar_uq._base.threads import thread_map
 
 MATRIX_LIMIT = 2**30
@@ -80,5 +80,5 @@ class Features:
     def _place(self, name: str) -> int:
         names = [described.name for described in self.inputs]
         if name not in names:
-            raise unknown("input", name, names)
+            raise unknown_name_error("input", name, names)
         return names.index(name)

@@ -12,7 +12,7 @@ import pluggy
 from xar_uq._backends.checked import CheckedBackend
 from xar_uq._backends.contract import Backend
 from xar_uq._backends.learners import builtin
-from xar_uq._base.errors import unknown, warn
+from xar_uq._base.errors import unknown_name_error, warn
 
 PROJECT = "xar_uq"
 _OUR_PLUGINS = "lightgbm", "powerlaw", "sklearn"  # in the repository, under plugins/
@@ -112,7 +112,7 @@ class Registry:
             advice = self.install_advice(f"{PROJECT}_{name}")
             raise ValueError(f"The backend {name!r} is not installed. {advice}")
         if found is None:
-            error = unknown("backend", name, self.everything())
+            error = unknown_name_error("backend", name, self.everything())
             raise ValueError(" ".join([str(error), *self._faults]))
         return found
 

@@ -12,12 +12,12 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def picked(points: T, chosen: Array | slice) -> T:
+def select_rows(points: T, chosen: Array | slice) -> T:
     kind: Any = type(points)
     return kind(*(array[..., chosen] for array in points))
 
 
-def joined(parts: Sequence[T]) -> T:
+def concatenate_rows(parts: Sequence[T]) -> T:
     kind: Any = type(parts[0])
     return kind(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
@@ -49,7 +49,7 @@ def occurrences(keys: Array) -> Array:
     return counts
 
 
-def looked_up(known: Array, keys: Array) -> tuple[Array, Array]:
+def look_up(known: Array, keys: Array) -> tuple[Array, Array]:
     """Each key's place among sorted ones, and whether it is there. If not, the place is any."""
     places = known.searchsorted(keys).clip(max=known.size - 1)
     return places, known[places] == keys
@@ -60,10 +60,10 @@ def bins_of(values: Array, edges: Array, rows: Array) -> Array:
     if len(edges) == 1:
         return edges[0].searchsorted(values, "right")
     values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), np.shape(rows)))
-    return bisected(values, lambda place: edges[rows, place], edges.shape[1])
+    return bisect(values, lambda place: edges[rows, place], edges.shape[1])
 
 
-def bisected(values: Array, edge_at: Callable[[Array], Array], count: int) -> Array:
+def bisect(values: Array, edge_at: Callable[[Array], Array], count: int) -> Array:
     """The same, for ``count`` increasing edges that are worked out as they are needed."""
     found = np.zeros(np.shape(values), np.intp)
     for stride in 2 ** np.arange(count.bit_length())[::-1]:

@@ -50,7 +50,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + rest if shown else "none"
 
 
-def unknown(kind: str, name: object, known: Iterable[object]) -> ValueError:
+def unknown_name_error(kind: str, name: object, known: Iterable[object]) -> ValueError:
     """Build the error for a name that does not exist, with its near matches."""
     names = [str(item) for item in known]
     folded = {item.lower(): item for item in names}

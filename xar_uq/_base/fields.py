@@ -55,29 +55,29 @@ class Saved:
         self.index_of, self.may_be_nan = index_of, may_be_nan
 
 
-class Field(NamedTuple):
+class SavedField(NamedTuple):
     attribute: str
     saved: Saved
     kind: Any  # the annotation, without its `Saved`
 
 
-class Context(NamedTuple):
+class RecordContext(NamedTuple):
     """What is known when a record is read."""
 
     path: str  # of the value, for messages
     sizes: dict[str, int]  # the named lengths so far
     checks_trees: bool = True  # for NaN, which the state of a user's backend may hold
 
-    def within(self, name: object) -> "Context":
+    def within(self, name: object) -> "RecordContext":
         """That of a part, whose own named lengths do not bind its siblings."""
-        return Context(f"{self.path}/{name}", dict(self.sizes), self.checks_trees)
+        return RecordContext(f"{self.path}/{name}", dict(self.sizes), self.checks_trees)
 
     def fault(self, text: str) -> ValueError:
         return ValueError(f"{self.path} {text}")
 
 
 @functools.cache
-def fields_of(kind: Any) -> tuple[Field, ...]:
+def fields_of(kind: Any) -> tuple[SavedField, ...]:
     """The saved fields of a class, or of a generic one with its argument, as ``Memory[Rows]``."""
     origin = typing.get_origin(kind) or kind
     if not isinstance(origin, type) or origin.__module__ in ("builtins", "numpy", "typing"):
@@ -89,7 +89,7 @@ def fields_of(kind: Any) -> tuple[Field, ...]:
     for attribute, annotation in typing.get_type_hints(origin, include_extras=True).items():
         if typing.get_origin(annotation) is Annotated:
             inner, saved = typing.get_args(annotation)
-            fields.append(Field(attribute, saved, arguments.get(inner, inner)))
+            fields.append(SavedField(attribute, saved, arguments.get(inner, inner)))
     return tuple(fields)
 
 
@@ -120,7 +120,7 @@ def _alternative(arguments: tuple[Any, ...]) -> Any:
     return next(kind for kind in reversed(arguments) if kind is not types.NoneType)
 
 
-def from_record(kind: Callable[..., Kind], record: Any, context: Context) -> Kind:
+def from_record(kind: Callable[..., Kind], record: Any, context: RecordContext) -> Kind:
     """Undo `to_record`. Raise a ValueError that names any field which is not as declared."""
     readers = _readers(kind)
     if not isinstance(record, dict):
@@ -131,13 +131,13 @@ def from_record(kind: Callable[..., Kind], record: Any, context: Context) -> Kin
         raise context.fault(f"{verb} field {listing(sorted(names))}")
     path, sizes, checks_trees = context
     values = {
-        attribute: read(record[name], Context(f"{path}/{name}", sizes, checks_trees))
+        attribute: read(record[name], RecordContext(f"{path}/{name}", sizes, checks_trees))
         for name, (attribute, read) in readers.items()
     }
     return kind(**values)
 
 
-_Reader = Callable[[Any, Context], Any]
+_Reader = Callable[[Any, RecordContext], Any]
 
 
 @functools.cache
@@ -170,28 +170,28 @@ def _reader(kind: Any, saved: Saved, shape: tuple[Size, ...]) -> _Reader:
     return functools.partial(_read_record, kind)
 
 
-def _read_optional(read: _Reader, value: Any, context: Context) -> Any:
+def _read_optional(read: _Reader, value: Any, context: RecordContext) -> Any:
     return None if value is None else read(value, context)
 
 
-def _read_record(kind: Any, value: Any, context: Context) -> Any:
+def _read_record(kind: Any, value: Any, context: RecordContext) -> Any:
     return from_record(kind, value, context._replace(sizes=dict(context.sizes)))
 
 
-def _read_list(length: Size, read: _Reader, value: Any, context: Context) -> list[Any]:
+def _read_list(length: Size, read: _Reader, value: Any, context: RecordContext) -> list[Any]:
     if not isinstance(value, list):
         raise context.fault("is not a list")
     _check_length(len(value), length, context)
     return [read(item, context.within(position)) for position, item in enumerate(value)]
 
 
-def _read_dict(read: _Reader, value: Any, context: Context) -> Record:
+def _read_dict(read: _Reader, value: Any, context: RecordContext) -> Record:
     if not isinstance(value, dict):
         raise context.fault("is not a mapping")
     return {name: read(item, context.within(name)) for name, item in value.items()}
 
 
-def _read_array(saved: Saved, shape: tuple[Size, ...], value: Any, context: Context) -> Any:
+def _read_array(saved: Saved, shape: tuple[Size, ...], value: Any, context: RecordContext) -> Any:
     is_numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
     if not is_numeric or value.ndim != len(shape):
         raise context.fault(f"is not an array of numbers with {len(shape)} axes")
@@ -202,7 +202,7 @@ def _read_array(saved: Saved, shape: tuple[Size, ...], value: Any, context: Cont
     return value
 
 
-def _read_scalar(saved: Saved, kind: type, value: Any, context: Context) -> Any:
+def _read_scalar(saved: Saved, kind: type, value: Any, context: RecordContext) -> Any:
     if not isinstance(value, _SCALARS[kind]):
         raise context.fault(f"is not of the type {kind.__name__}")
     if not saved.may_be_nan and _has_nan(value):
@@ -212,13 +212,13 @@ def _read_scalar(saved: Saved, kind: type, value: Any, context: Context) -> Any:
     return value
 
 
-def _read_tree(saved: Saved, value: Any, context: Context) -> Any:
+def _read_tree(saved: Saved, value: Any, context: RecordContext) -> Any:
     if context.checks_trees and not saved.may_be_nan and any(map(_has_nan, _leaves(value))):
         raise context.fault("holds NaN")
     return value
 
 
-def _check_length(length: int, expected: Size, context: Context) -> None:
+def _check_length(length: int, expected: Size, context: RecordContext) -> None:
     if isinstance(expected, str):
         name, _, more = expected.partition(" + ")
         extra = int(more or 0)

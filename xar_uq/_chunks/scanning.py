@@ -15,7 +15,7 @@ from xar_uq._chunks.tiling import Shared, Table, cut, flat, shared
 _RESULTS_PER_TASK = 2**23
 
 
-class Scanned(NamedTuple):
+class ScanResult(NamedTuple):
     """Both are lazy if the table is."""
 
     state: Any
@@ -32,14 +32,14 @@ class Scan:
     dtype: type = np.float64
     least_times: int = 1  # distinct ones, in a piece
 
-    def over(self, table: Table, times: Array, state: Any) -> Scanned:
+    def over(self, table: Table, times: Array, state: Any) -> ScanResult:
         """``times`` belong to the table's first axes. The pieces do not depend on its chunks."""
         if not math.prod(table.shape):
-            return Scanned(state, np.empty((self.outputs, *table.shape), self.dtype))
+            return ScanResult(state, np.empty((self.outputs, *table.shape), self.dtype))
         if times.ndim != 1:  # they give no one axis to walk along
             whole = Table([array[None] for array in table.arrays], (1, *table.shape))
             state, results = self.over(whole, np.zeros(1), state)
-            return Scanned(state, results[:, 0])
+            return ScanResult(state, results[:, 0])
         in_order = bool((times[1:] >= times[:-1]).all())
         order = None if in_order else times.argsort(kind="stable")
         if order is not None:
@@ -48,17 +48,19 @@ class Scan:
         edges = _edges(times, self.points // math.prod(table.shape[1:]), self.least_times)
         run = self._on_dask if table.lazy else self._here
         state, results = run(state, edges, table.shape, *table.arrays)
-        return Scanned(state, results if order is None else results[:, order.argsort()])
+        return ScanResult(state, results if order is None else results[:, order.argsort()])
 
-    def _here(self, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Array) -> Scanned:
+    def _here(self, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Array) -> ScanResult:
         results: Array = np.empty((self.outputs, *shape), self.dtype)
         for start, stop in itertools.pairwise(edges.tolist()):
             own, where = (stop - start, *shape[1:]), (slice(start, stop), *map(slice, shape[1:]))
             state, found = self.step(state, *(flat(cut(array, where), own) for array in arrays))
             results[:, start:stop] = found.reshape(self.outputs, *own)
-        return Scanned(state, results)
+        return ScanResult(state, results)
 
-    def _on_dask(self, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Any) -> Scanned:
+    def _on_dask(
+        self, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Any
+    ) -> ScanResult:
         import dask.array
 
         table, results = Table(list(arrays), shape), []
@@ -77,7 +79,7 @@ class Scan:
                 step, state, run - run[0], own, *(b[place % b.size] for b in blocks)
             )
             results.append(dask.array.from_delayed(found, (self.outputs, *own), self.dtype))
-        return Scanned(state, dask.array.concatenate(results, axis=1))
+        return ScanResult(state, dask.array.concatenate(results, axis=1))
 
 
 def _as_task(step: Shared, state: Any, edges: Array, shape: tuple[int, ...], *arrays: Array) -> Any:

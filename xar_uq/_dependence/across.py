@@ -12,14 +12,14 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, looked_up
+from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.fields import Saved
 from xar_uq._dependence.distance.geometry import Geometry, of_network
 from xar_uq._dependence.distance.pairs import Pairs
 from xar_uq._dependence.in_time import moments_of, usual_step
-from xar_uq._dependence.process import Kernel
-from xar_uq._dependence.scores import Grid, Scores, undiluted
-from xar_uq._maths.axes import Axis
+from xar_uq._dependence.process import TimeKernel
+from xar_uq._dependence.scores import NormalScores, ScoreGrid, undiluted
+from xar_uq._maths.axes import DistanceAxis
 
 _PAIRWISE_UP_TO, _MOST_VALUES, _MOST_TIMES = 512, 16_000_000, 1024  # bound time and memory
 _EXACT_FACTORS, _MIXED_FACTORS = 64, 64  # 256 bytes a series in a file
@@ -40,7 +40,7 @@ class Loadings:
 
     @classmethod
     def of(
-        cls, scores: Scores, kernel: Kernel, axes: Sequence[Axis]
+        cls, scores: NormalScores, kernel: TimeKernel, axes: Sequence[DistanceAxis]
     ) -> tuple[Self, Geometry | None]:
         """With the kernel in distance along the ``axes``, if it can be learned."""
         series, column = np.unique(scores.series, return_inverse=True)
@@ -50,7 +50,7 @@ class Loadings:
         moment = moments_of(scores.time, step)
         most = max(8, min(_MOST_VALUES // series.size, moment.size if pairwise else _MOST_TIMES))
         stride = 1 + int(moment.max()) // most
-        grid = Grid(*np.zeros((3, series.size, int(moment.max()) // stride + 1), np.float32))
+        grid = ScoreGrid(*np.zeros((3, series.size, int(moment.max()) // stride + 1), np.float32))
         own = moment % stride == 0
         for table, values in zip(
             grid, (scores.normal, np.sqrt(scores.weight), scores.real), strict=True
@@ -76,13 +76,13 @@ class Loadings:
 
     def at(self, series: Array) -> tuple[Array, Array]:
         """Each series' loadings, and the standard deviation of its own part."""
-        places, known = looked_up(self.series, series)
+        places, known = look_up(self.series, series)
         rows = self.matrix[np.where(known, places, -1)].astype(np.float32)
         shared = (rows * rows).sum(axis=1)
         return rows / np.sqrt(np.maximum(shared, 1))[:, None], np.sqrt(np.maximum(1 - shared, 0))
 
 
-def _pairwise(grid: Grid, run: float, by_distance: Array | None) -> _Factors:
+def _pairwise(grid: ScoreGrid, run: float, by_distance: Array | None) -> _Factors:
     """Each pair from the times that it shares. ``by_distance`` is (series, series)."""
     normal, roots, real = (table.astype(float) for table in grid)
 
@@ -119,7 +119,7 @@ def _kernel_share(geometry: Geometry, pairs: Pairs, independent_times: float) ->
     return float(min(1.0, noise / max(departure, 1e-12)))
 
 
-def _wide(grid: Grid, run: float, kernel_share: float | None) -> _Factors:
+def _wide(grid: ScoreGrid, run: float, kernel_share: float | None) -> _Factors:
     """Through the times' products with each other, so that no matrix has a row per pair.
 
     The loadings leave out any ``kernel_share`` of the variance, which is drawn by distance.

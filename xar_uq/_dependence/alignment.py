@@ -9,11 +9,11 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, looked_up
+from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.fields import Saved
 from xar_uq._dependence.in_time import moments_of, usual_step
-from xar_uq._dependence.scores import Scores
-from xar_uq._maths.in_time.cadence import REGULAR, turns_of
+from xar_uq._dependence.scores import NormalScores
+from xar_uq._maths.in_time.time_step import REGULAR, turns_of
 
 _JITTER = 0.2  # steps within which a time is put on the grid
 _CLEARLY = 1.2  # times what the rows share as they are
@@ -30,7 +30,7 @@ class Alignment:
     phase: Annotated[float, Saved("phase")]  # of the grid, in steps
 
     @classmethod
-    def of(cls, scores: Scores) -> Self | None:
+    def of(cls, scores: NormalScores) -> Self | None:
         """None if the times serve as they are."""
         step = usual_step(scores)
         series, column = np.unique(scores.series, return_inverse=True)
@@ -52,12 +52,12 @@ class Alignment:
         merges = np.unique(found.applied(scores).time).size < 0.9 * np.unique(scores.time).size
         return found if shift or merges else None
 
-    def applied(self, scores: Scores) -> Scores:
+    def applied(self, scores: NormalScores) -> NormalScores:
         times = scores.time + self.shift * scores.lead - self.offsets_of(scores.series)
         return scores._replace(time=self.snapped(times))
 
     def offsets_of(self, series: Array) -> Array:
-        places, known = looked_up(self.series, series)
+        places, known = look_up(self.series, series)
         return np.asarray(self.offsets[places] * known)
 
     def snapped(self, times: Array) -> Array:
@@ -65,7 +65,7 @@ class Alignment:
         return np.where(np.abs(times - nearest) < _JITTER * self.step, nearest, times)
 
 
-def _best_shift(scores: Scores, step: float) -> int:
+def _best_shift(scores: NormalScores, step: float) -> int:
     """The one under which the rows of a moment have the most in common."""
     normal, shared = scores.normal - scores.normal.mean(), {}
     for shift in 0, -1, 1:

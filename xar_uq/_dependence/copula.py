@@ -8,11 +8,11 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, joined
+from xar_uq._base.arrays import Array, concatenate_rows
 from xar_uq._base.fields import Saved
-from xar_uq._dependence.field import Field
-from xar_uq._dependence.scores import Scores, gap_scores, scores_of
-from xar_uq._maths.hashing import combined
+from xar_uq._dependence.field import GaussianField
+from xar_uq._dependence.scores import NormalScores, gap_scores, scores_of
+from xar_uq._maths.hashing import hash_rows
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.links import LinkChain
 from xar_uq._stages.contract.recipe import Recipe
@@ -24,28 +24,28 @@ _MOST_GAPS, _LEAST_GAP = 4, 0.02  # inputs with a field; the share of σ² from 
 class GroupScores(NamedTuple):
     """Of one group's forecasts, and of its static ones if recent errors move the centre."""
 
-    issued: Scores
-    static: Scores | None
-    gaps: dict[int, Scores]  # by the input's place
+    issued: NormalScores
+    static: NormalScores | None
+    gaps: dict[int, NormalScores]  # by the input's place
 
 
-class Gap(NamedTuple):
+class MissingInputField(NamedTuple):
     place: Annotated[int, Saved("input", index_of="input")]
-    field: Annotated[Field, Saved("field")]
+    field: Annotated[GaussianField, Saved("field")]
 
 
 def series_of(series: Array, groups: Array | int) -> Array:
     """Each group's series are its own."""
-    return combined([series, np.asarray(groups)])
+    return hash_rows([series, np.asarray(groups)])
 
 
 @dataclass(frozen=True, eq=False)
 class Copula:
     """``issued`` joins forecasts that each know their past, and ``static`` those that do not."""
 
-    issued: Annotated[Field, Saved("issued")]
-    static: Annotated[Field | None, Saved("static")]
-    gaps: Annotated[list[Gap], Saved("missing_inputs")]  # the weightiest first
+    issued: Annotated[GaussianField, Saved("issued")]
+    static: Annotated[GaussianField | None, Saved("static")]
+    gaps: Annotated[list[MissingInputField], Saved("missing_inputs")]  # the weightiest first
 
     @classmethod
     def of(cls, recipe: Recipe, parts: list[GroupScores | None]) -> Self:
@@ -53,7 +53,7 @@ class Copula:
         if issued is None:
             raise ValueError("No usable row has a time, so joint=True has nothing to learn from.")
         static = _gathered([own and own.static for own in parts])
-        field_of = partial(Field.of, day=recipe.day, axes=recipe.axes)
+        field_of = partial(GaussianField.of, day=recipe.day, axes=recipe.axes)
         return cls(field_of(issued), static and field_of(static), _gaps(parts, field_of))
 
 
@@ -65,14 +65,16 @@ def group_scores(recipe: Recipe, held_out: HeldOut) -> GroupScores | None:
     # Groups that shared these random numbers would seem to move together.
     rng = np.random.default_rng(zlib.crc32(held_out.sample.errors.astype(np.float32).tobytes()))
     scores = partial(scores_of, links=LinkChain.of([held_out.stages], recipe), rng=rng)
-    gaps = gap_scores(static, recipe) if recipe.gaps and recipe.bias else {}
+    gaps = gap_scores(static, recipe) if recipe.allows_missing_inputs and recipe.bias else {}
     if held_out.unfiltered is None:
         return GroupScores(scores(static), None, gaps)
     issued = scores(held_out.subset(np.arange(held_out.sample.errors.size)[-most:]))
     return GroupScores(issued, scores(static) if recipe.bias else None, gaps)
 
 
-def _gaps(groups: Sequence[GroupScores | None], field_of: Callable[[Scores], Field]) -> list[Gap]:
+def _gaps(
+    groups: Sequence[GroupScores | None], field_of: Callable[[NormalScores], GaussianField]
+) -> list[MissingInputField]:
     found = []
     for place in sorted({place for own in groups if own for place in own.gaps}):
         scores = _gathered([own.gaps.get(place) if own else None for own in groups])
@@ -80,12 +82,12 @@ def _gaps(groups: Sequence[GroupScores | None], field_of: Callable[[Scores], Fie
             normal = (scores.normal - scores.normal.mean()) / size**0.5
             found.append((size, place, scores._replace(normal=normal.clip(-4, 4))))
     largest = sorted(found, key=lambda item: -item[0])[:_MOST_GAPS]
-    return [Gap(place, field_of(scores)) for _, place, scores in largest]
+    return [MissingInputField(place, field_of(scores)) for _, place, scores in largest]
 
 
-def _gathered(groups: list[Scores | None]) -> Scores | None:
+def _gathered(groups: list[NormalScores | None]) -> NormalScores | None:
     """All groups' rows, by series and then by time."""
     parts = [s._replace(series=series_of(s.series, group)) for group, s in enumerate(groups) if s]
     if not parts:
         return None
-    return joined(parts).in_order()
+    return concatenate_rows(parts).in_order()

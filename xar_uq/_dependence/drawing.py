@@ -6,35 +6,35 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._dependence.field import Field
-from xar_uq._dependence.process import Carried, Kernel
+from xar_uq._dependence.field import GaussianField
+from xar_uq._dependence.process import ProcessState, TimeKernel
 
 _DENSE = 8  # times × series per point, up to which all their products are cheaper than a gather
 
 
-class Progress(NamedTuple):
+class SamplerState(NamedTuple):
     pieces: int
-    own: Carried
-    factors: list[Carried]
+    own: ProcessState
+    factors: list[ProcessState]
 
 
 @dataclass(frozen=True, eq=False)
-class Drawer:
+class FactorSampler:
     """Draws one batch of scenarios."""
 
-    field: Field
+    field: GaussianField
     origin: float  # the time at which the scenarios are issued, or infinity
     draws: int
     seed: tuple[int, ...]
 
     @property
-    def start(self) -> Progress:
+    def start(self) -> SamplerState:
         factors = [kernel.at_rest(self.draws) for kernel, _ in self.field.factors]
-        return Progress(0, self.field.kernel.at_rest(self.draws), factors)
+        return SamplerState(0, self.field.kernel.at_rest(self.draws), factors)
 
     def __call__(
-        self, before: Progress, times: Array, series: Array, keys: Array, *_: Array
-    ) -> tuple[Progress, Array]:
+        self, before: SamplerState, times: Array, series: Array, keys: Array, *_: Array
+    ) -> tuple[SamplerState, Array]:
         """(draws, points). ``series`` give the loadings, and ``keys`` tell own parts apart."""
         rng = np.random.Generator(np.random.SFC64([*self.seed, before.pieces]))
         order = np.lexsort([times, keys])  # so the order in which they were given changes nothing
@@ -62,10 +62,10 @@ class Drawer:
                 ]
                 new = np.sum(shares, axis=0)
             normal /= np.sqrt(np.maximum(new, 1e-12)).astype(np.float32)
-        return Progress(before.pieces + 1, own, factors), normal.take(order.argsort(), axis=1)
+        return SamplerState(before.pieces + 1, own, factors), normal.take(order.argsort(), axis=1)
 
 
-def new_variance(kernel: Kernel, times: Array, origin: float) -> Array:
+def new_variance(kernel: TimeKernel, times: Array, origin: float) -> Array:
     """The share of a process's variance that is new since the origin; all of it before."""
     return kernel.new_after(np.where(times > origin, times - origin, np.inf))
 

@@ -10,31 +10,31 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import joined
+from xar_uq._base.arrays import concatenate_rows
 from xar_uq._base.fields import Saved
 from xar_uq._dependence.across import Loadings
 from xar_uq._dependence.alignment import Alignment
 from xar_uq._dependence.distance.geometry import Geometry, is_track, of_track
 from xar_uq._dependence.in_time import Variogram, fitted_kernel, moments_of, variogram_of
-from xar_uq._dependence.process import Kernel
-from xar_uq._dependence.scores import Scores
-from xar_uq._maths.axes import Axis
+from xar_uq._dependence.process import TimeKernel
+from xar_uq._dependence.scores import NormalScores
+from xar_uq._maths.axes import DistanceAxis
 
 _MOST_COMMON, _STRONG = 4, 0.25  # factors, each of at least this share of the first one's variance
 _DISTINCT = 0.1  # by which their share in their own projections must exceed that in the series
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
-    kernel: Annotated[Kernel, Saved("kernel")]
+class GaussianField:
+    kernel: Annotated[TimeKernel, Saved("kernel")]
     loadings: Annotated[Loadings, Saved("loadings")]
-    common: Annotated[Kernel | None, Saved("common")] = None  # of the first factors
+    common: Annotated[TimeKernel | None, Saved("common")] = None  # of the first factors
     rank: Annotated[int, Saved("rank")] = 0  # how many those are
     alignment: Annotated[Alignment | None, Saved("alignment")] = None
     geometry: Annotated[Geometry | None, Saved("by_distance")] = None
 
     @classmethod
-    def of(cls, scores: Scores, day: float | None, axes: Sequence[Axis]) -> Self:
+    def of(cls, scores: NormalScores, day: float | None, axes: Sequence[DistanceAxis]) -> Self:
         """With ``axes``, it also learns how the correlation falls with distance along them."""
         moves = bool(axes) and is_track(axes, scores)
         track = of_track(axes, scores) if moves else None
@@ -52,19 +52,19 @@ class Field:
         return cls(kernel, loadings, alignment=alignment, geometry=geometry)
 
     @property
-    def factors(self) -> list[tuple[Kernel, slice]]:
+    def factors(self) -> list[tuple[TimeKernel, slice]]:
         """Each correlation in time, and the factors that have it."""
         common = [(self.common, slice(self.rank))] if self.common else []
         others = self.loadings.matrix.shape[1] > self.rank
         return common + [(self.kernel, slice(self.rank, None))] * others
 
     @property
-    def average(self) -> Kernel:
+    def average(self) -> TimeKernel:
         """The correlation in time of the average series."""
         if self.common is None:
             return self.kernel
         share = _share(self.loadings, self.rank)
-        return Kernel(
+        return TimeKernel(
             np.append(share * self.common.weights, (1 - share) * self.kernel.weights),
             np.append(self.common.constants, self.kernel.constants),
             np.append(self.common.frequencies, self.kernel.frequencies),
@@ -77,7 +77,7 @@ def _share(loadings: Loadings, rank: int) -> float:
 
 
 def _apart(
-    scores: Scores, whole: Variogram, loadings: Loadings, rank: int
+    scores: NormalScores, whole: Variogram, loadings: Loadings, rank: int
 ) -> tuple[Variogram, Variogram] | None:
     """The variograms of the first factors and of the rest.
 
@@ -94,7 +94,7 @@ def _apart(
         real = 1 - np.bincount(moments, own**2 * (1 - scores.real)) / variance
         weight = np.sqrt(variance) / np.sqrt(variance).mean()
         parts.append(
-            Scores(
+            NormalScores(
                 times, factor + 0 * times, 0 * times, weight, normal, real.clip(0.01, 1), unplaced
             )
         )
@@ -102,7 +102,7 @@ def _apart(
     high, low, projected = (
         float(np.mean(shares)),
         _share(loadings, rank),
-        variogram_of(joined(parts)),
+        variogram_of(concatenate_rows(parts)),
     )
     if high - low < _DISTINCT or not projected.lags.size:
         return None

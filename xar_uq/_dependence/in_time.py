@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, picked
-from xar_uq._dependence.process import Kernel
-from xar_uq._dependence.scores import Scores, undiluted
-from xar_uq._maths.in_time.cadence import step_of, turns_of
+from xar_uq._base.arrays import Array, select_rows
+from xar_uq._dependence.process import TimeKernel
+from xar_uq._dependence.scores import NormalScores, undiluted
+from xar_uq._maths.in_time.time_step import step_of, turns_of
 
 _EVEN_STEPS = 60  # lags that are all tried: two daily cycles of hours, or two solar ones of days
 _PAIRS_PER_OFFSET = 150_000  # bounds the time
@@ -25,7 +25,7 @@ class Variogram(NamedTuple):
     noise: float  # of a value, by the number of distinct times
 
 
-def usual_step(scores: Scores) -> float:
+def usual_step(scores: NormalScores) -> float:
     """The usual time between the rows of a series, which are sorted by series and then by time."""
     gaps = np.diff(scores.time)[np.diff(scores.series) == 0]
     return step_of(gaps[gaps > 0]) if (gaps > 0).any() else 1.0
@@ -37,10 +37,10 @@ def moments_of(times: Array, step: float) -> Array:
     return np.asarray(np.unique(np.round(times / step - phase), return_inverse=True)[1])
 
 
-def fitted_kernel(found: Variogram, day: float | None) -> Kernel:
+def fitted_kernel(found: Variogram, day: float | None) -> TimeKernel:
     """``day`` is a day's length on the clock, if it has days."""
     if not found.lags.size:
-        return Kernel(np.zeros(1), np.array([found.step]), np.zeros(1))
+        return TimeKernel(np.zeros(1), np.array([found.step]), np.zeros(1))
     terms = _candidates(found, day)
     # Relative errors, since it is the small differences that make a trajectory smooth or rough.
     # They are relative to the greatest value so far, or a chance dip at a long lag would decide.
@@ -66,10 +66,12 @@ def fitted_kernel(found: Variogram, day: float | None) -> Kernel:
             break
         chosen = more
     weights = solved(chosen)[0]
-    return Kernel(weights[:-1] / weights.sum(), terms.constants[chosen], terms.frequencies[chosen])
+    return TimeKernel(
+        weights[:-1] / weights.sum(), terms.constants[chosen], terms.frequencies[chosen]
+    )
 
 
-def _candidates(found: Variogram, day: float | None) -> Kernel:
+def _candidates(found: Variogram, day: float | None) -> TimeKernel:
     """Plain decays; ones that start smoothly; ones that alternate; and a daily cycle."""
     step = found.step
     decays = step * 1.6 ** np.arange(-3, math.log(4 * found.span / step, 1.6))
@@ -81,10 +83,10 @@ def _candidates(found: Variogram, day: float | None) -> Kernel:
     constants = np.concatenate([decays, smooth, alternating, daily])
     turns = [0 * decays, 1.5 / smooth, 0 * alternating + math.pi / step]
     turns.append(0 * daily + 2 * math.pi / (day or 1))
-    return Kernel(np.ones(constants.size), constants, np.concatenate(turns))
+    return TimeKernel(np.ones(constants.size), constants, np.concatenate(turns))
 
 
-def variogram_of(scores: Scores) -> Variogram:
+def variogram_of(scores: NormalScores) -> Variogram:
     """From pairs of rows of one series, in bins a step wide and then ever wider."""
     step, times = usual_step(scores), np.unique(scores.time)
     strays = times.size // 100
@@ -100,7 +102,7 @@ def variogram_of(scores: Scores) -> Variogram:
     for offset in offsets[offsets < longest]:
         rows = some[some < scores.time.size - offset]
         rows = rows[scores.series[rows] == scores.series[rows + offset]]
-        first, second = picked(scores, rows), picked(scores, rows + offset)
+        first, second = select_rows(scores, rows), select_rows(scores, rows + offset)
         lags, weights = second.time - first.time, np.sqrt(first.weight * second.weight)
         squares = (first.normal - second.normal) ** 2, first.normal**2 + second.normal**2
         shares = first.real * second.real, first.mixed * second.mixed

@@ -15,7 +15,7 @@ from xar_uq._base.fields import Saved
 from xar_uq._maths.in_time.decay import decay, recurrence
 
 
-class Carried(NamedTuple):
+class ProcessState(NamedTuple):
     """Where each of some independent processes stands."""
 
     keys: Array  # sorted
@@ -24,7 +24,7 @@ class Carried(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class TimeKernel:
     """One entry per term."""
 
     weights: Annotated[Array, Saved("weights", "term")]
@@ -42,14 +42,19 @@ class Kernel:
         """The variance that is left if every term was known so long ago."""
         return np.asarray(1 - self.weights @ decay(lags, self.constants / 2))
 
-    def at_rest(self, draws: int) -> Carried:
+    def at_rest(self, draws: int) -> ProcessState:
         """Before any process has started. The last key is a sentinel."""
         values = [np.zeros((draws, 1), complex if turns else float) for turns in self.frequencies]
-        return Carried(np.array([np.inf]), np.array([-np.inf]), values)
+        return ProcessState(np.array([np.inf]), np.array([-np.inf]), values)
 
     def draw(
-        self, before: Carried, keys: Array, times: Array, origin: float, rng: np.random.Generator
-    ) -> tuple[Carried, Array]:
+        self,
+        before: ProcessState,
+        keys: Array,
+        times: Array,
+        origin: float,
+        rng: np.random.Generator,
+    ) -> tuple[ProcessState, Array]:
         """Standard normal (draws, points), at points sorted by key and then by time.
 
         After the time ``origin``, it is only what is new since then.
@@ -79,20 +84,20 @@ class Kernel:
             values = recurrence(factors, values) if factors.any() else values
             total += values.real
             ends.append(values[:, _all_or(lasts, keys.size)])
-        return _merged(before, Carried(keys[lasts], times[lasts], ends), places), total
+        return _merged(before, ProcessState(keys[lasts], times[lasts], ends), places), total
 
 
 def _all_or(places: Array, count: int) -> Array | slice:
     return slice(None) if places.size == count else places
 
 
-def _merged(before: Carried, now: Carried, replaced: Array) -> Carried:
+def _merged(before: ProcessState, now: ProcessState, replaced: Array) -> ProcessState:
     kept = np.setdiff1d(np.arange(before.keys.size), replaced, assume_unique=True)
     keys, times = np.append(now.keys, before.keys[kept]), np.append(now.times, before.times[kept])
     values = [
         np.hstack([new, old[:, kept]]) for new, old in zip(now.values, before.values, strict=True)
     ]
     if kept.size == 1:  # the sentinel alone, which is last already
-        return Carried(keys, times, values)
+        return ProcessState(keys, times, values)
     order = keys.argsort()
-    return Carried(keys[order], times[order], [each.take(order, axis=1) for each in values])
+    return ProcessState(keys[order], times[order], [each.take(order, axis=1) for each in values])

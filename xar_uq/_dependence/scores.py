@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, picked
+from xar_uq._base.arrays import Array, select_rows
 from xar_uq._maths import scores
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import static_model
@@ -18,7 +18,7 @@ _REACH = 4.0  # normal scores are held within it, so that no one row sets a corr
 _GAP_ROWS, _GAP_INPUTS = 20_000, 8  # bound the time: each input is one more prediction
 
 
-class Scores(NamedTuple):
+class NormalScores(NamedTuple):
     """Rows along the last axis."""
 
     time: Array
@@ -32,7 +32,7 @@ class Scores(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, normal: Array, real: Array) -> Self:
         context, count = sample.context, normal.size
-        keys = (np.broadcast_to(k, count) for k in (context.clock, context.series, context.lead))
+        keys = (np.broadcast_to(k, count) for k in (context.time, context.series, context.lead))
         values = sample.weights * count * real**2, normal, real  # a surely dry row says nothing
         position = (
             np.transpose(context.position) if np.ndim(context.position) else np.empty((0, count))
@@ -41,14 +41,14 @@ class Scores(NamedTuple):
 
     def in_order(self) -> Self:
         """By series, and then by time."""
-        return picked(self, np.lexsort([self.time, self.series]))
+        return select_rows(self, np.lexsort([self.time, self.series]))
 
     @property
     def mixed(self) -> Array:
         return np.sqrt(self.real * (1 - self.real))
 
 
-class Grid(NamedTuple):
+class ScoreGrid(NamedTuple):
     """Scores as tables of (series, time), with zeros where there is no row."""
 
     normal: Array
@@ -56,16 +56,16 @@ class Grid(NamedTuple):
     real: Array
 
 
-def scores_of(record: HeldOut, links: LinkChain, rng: np.random.Generator) -> Scores:
+def scores_of(record: HeldOut, links: LinkChain, rng: np.random.Generator) -> NormalScores:
     sample, count = record.sample, record.sample.errors.size
     errors = links.of_errors(np.array(0), sample.context.forecast, record.parameters)
     normal = errors.normal_score(sample.errors, 1 - rng.random(count)).clip(-_REACH, _REACH)
     real = np.ones(count) - sum(_variance_within(*step) for step in errors.atoms())
     real = real.clip(0.01, 1)
-    return Scores.of(sample, normal, real)
+    return NormalScores.of(sample, normal, real)
 
 
-def gap_scores(record: HeldOut, recipe: Recipe) -> dict[int, Scores]:
+def gap_scores(record: HeldOut, recipe: Recipe) -> dict[int, NormalScores]:
     """For each input that matters, what its absence would leave open in the centre, in σ."""
     record = record.subset(np.arange(record.sample.errors.size)[-_GAP_ROWS:])
     table, found = record.sample.table.copy(), {}
@@ -80,7 +80,7 @@ def gap_scores(record: HeldOut, recipe: Recipe) -> dict[int, Scores]:
         ]
         blind = model.completed(replace(table, columns=columns))
         missed = (centre - model.predict(blind, ["centre"]).centre) / record.parameters.sigma
-        found[place] = Scores.of(record.sample, np.asarray(missed), np.ones(column.size))
+        found[place] = NormalScores.of(record.sample, np.asarray(missed), np.ones(column.size))
     return found
 
 

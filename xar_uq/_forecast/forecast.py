@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
-from xar_uq._base.errors import unknown
+from xar_uq._base.errors import unknown_name_error
 from xar_uq._base.markup import html_table
 from xar_uq._forecast import hindcast, members
 from xar_uq._forecast.draws import independent_levels, require_room
-from xar_uq._forecast.joint import Joint
+from xar_uq._forecast.joint import ScenarioSampler
 from xar_uq._forecast.operands import Operands
 from xar_uq._forecast.pairing import named
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.distributions.directions import Turn
+from xar_uq._maths.distributions.directions import Circle
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.hashing import PIT_STREAM
 from xar_uq._roles.arranging import Arrangement
@@ -48,7 +48,7 @@ Picker = Callable[[xr.Variable], xr.Variable]
 _LEVELS = np.arange(1, 100) / 100
 
 
-class Scale(NamedTuple):
+class Quantity(NamedTuple):
     """What kind of quantity is forecast."""
 
     dated: bool  # its values are dates, which are held as hours since 1970
@@ -61,7 +61,7 @@ class Scale(NamedTuple):
     georeference: Georeference
 
 
-class Located(NamedTuple):
+class PointParameters(NamedTuple):
     """The arguments of `LinkChain.at`, labelled."""
 
     groups: xr.DataArray
@@ -90,9 +90,9 @@ class Forecast:
         mu: xr.DataArray,
         sigma: xr.DataArray,
         links: LinkChain,
-        located: Located,
-        scale: Scale,
-        joint: Joint | None,
+        located: PointParameters,
+        scale: Quantity,
+        joint: ScenarioSampler | None,
         support: Callable[[], xr.DataArray],
         /,
     ) -> None:
@@ -290,7 +290,7 @@ class Forecast:
         """
         seed = whole_number("seed", seed, 0)
         if not isinstance(spacing, str) or spacing not in ("random", "even"):
-            raise unknown("choice of spacing=", spacing, ["random", "even"])
+            raise unknown_name_error("choice of spacing=", spacing, ["random", "even"])
         if like is not None:
             return self._members_like(like, n, seed)
         count = whole_number("n", n, 1)
@@ -363,7 +363,7 @@ class Forecast:
         )
 
     def _part(self, choose: Callable[[xr.Dataset], xr.Dataset]) -> "Forecast":
-        """xarray chooses among each dimension's positions, and all the arrays follow those."""
+        """Xarray chooses among each dimension's positions, and all the arrays follow those."""
         counters = {(dim, "place"): ([dim], np.arange(n)) for dim, n in self._mu.sizes.items()}
         chosen = choose(xr.Dataset(counters, self._mu.coords))
         indexers = {dim: chosen[dim, "place"].variable for dim in self._mu.dims}
@@ -375,7 +375,7 @@ class Forecast:
             )
 
         groups, forecast, parameters = self._located
-        located = Located(
+        located = PointParameters(
             xr.DataArray(pick(groups.variable)),
             xr.DataArray(pick(forecast.variable)),
             {name: xr.DataArray(pick(array.variable)) for name, array in parameters.items()},
@@ -462,7 +462,7 @@ def predict(
         sign.warn_if_reversed(terms, terms[:1])
     points, known = hindcast.bound(predictor, ds, errors, given)
     parameters = hindcast.parameters_at(predictor, points, known)
-    joint = Joint.of(predictor, points, hindcast=known is not None)
+    joint = ScenarioSampler.of(predictor, points, hindcast=known is not None)
     return _assembled(predictor, points, parameters, given, deterministic, arranged, joint)
 
 
@@ -480,7 +480,7 @@ def _assembled(
     given: xr.DataArray,
     deterministic: xr.DataArray,
     arranged: Arrangement,
-    joint: Joint | None,
+    joint: ScenarioSampler | None,
 ) -> Forecast:
     """``given`` is the deterministic forecast as it was stated, and the other is its numbers."""
     mu = apply(np.add, parameters.get("centre", points.zeros()), deterministic)
@@ -496,13 +496,13 @@ def _assembled(
         units,
     )
     sigma = sigma.assign_coords(mu.coords)
-    located = Located(xr.DataArray(points.groups), deterministic, parameters)
+    located = PointParameters(xr.DataArray(points.groups), deterministic, parameters)
     target = predictor.schema.target
     stated = (target.units,) * 2 if target.transform else (units_of(mu.variable), units)
     sigma = as_difference(sigma, is_transformed=bool(target.transform))
     names = target.observed, *target.forecast_variables
     fields = [given, *(points.ds[name] for name in names if name in points.ds.data_vars)]
-    scale = Scale(
+    scale = Quantity(
         given.dtype.kind == "M",
         predictor.recipe.shape,
         *stated,
@@ -515,7 +515,7 @@ def _assembled(
     links = predictor.links
     if links.turn and math.isnan(links.turn.start or 0):  # older files do not say
         signed = not deterministic.chunks and bool((deterministic < 0).any())
-        links = replace(links, turn=Turn(links.turn.period, -links.turn.period / 2 * signed))
+        links = replace(links, turn=Circle(links.turn.period, -links.turn.period / 2 * signed))
     return Forecast(mu, sigma, links, located, scale, joint, support)
 
 

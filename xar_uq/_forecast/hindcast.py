@@ -11,7 +11,7 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
 from xar_uq._base.threads import single_threaded_blas
-from xar_uq._chunks.scanning import Scan, Scanned
+from xar_uq._chunks.scanning import Scan, ScanResult
 from xar_uq._chunks.tiling import Table
 from xar_uq._forecast import notices
 from xar_uq._forecast.pairing import errors_argument, known_errors, needed_forecast
@@ -19,8 +19,8 @@ from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._samples.from_errors import require_within
 from xar_uq._samples.schema import Points, rows_by_group
-from xar_uq._stages.contract.kinds import Filter, Timed
-from xar_uq._stages.contract.sample import Context
+from xar_uq._stages.contract.kinds import Filter, TimedRows
+from xar_uq._stages.contract.sample import RowContext
 from xar_uq._stages.pipeline import Memories
 from xar_uq._stages.refits import Named
 from xar_uq._values.categories import Reader, with_nan
@@ -40,7 +40,7 @@ def require_delay(predictor: Predictor, what: str) -> None:
         )
 
 
-class Known(NamedTuple):
+class KnownErrors(NamedTuple):
     """Errors that forecasts may use, as clean numbers."""
 
     errors: xr.DataArray
@@ -48,7 +48,7 @@ class Known(NamedTuple):
 
 
 def parameters_at(
-    predictor: Predictor, points: Points, known: Known | None = None, *, quiet: bool = False
+    predictor: Predictor, points: Points, known: KnownErrors | None = None, *, quiet: bool = False
 ) -> dict[str, xr.DataArray]:
     """Each learned parameter of the errors' distribution."""
     if not predictor.recipe.recent:
@@ -62,14 +62,18 @@ def parameters_at(
         array = xr.DataArray(values, points.coords, tuple(sizes))
         if name != "centre" or predictor.recipe.bias:
             static[name] = (array.chunk(chunks) if array.chunks else array).transpose(*order)
-    return {name: values for name, values in static.items() if name != "gap_variance"}
+    return {name: values for name, values in static.items() if name != "missing_variance"}
 
 
 def _before_filters(
     predictor: Predictor, points: Points, *, quiet: bool = False
 ) -> dict[str, xr.DataArray]:
     """The learned parameters, and the part of σ² that no recent error can explain."""
-    wanted = [*predictor.learned, "gap_variance"] if predictor.recipe.gaps else predictor.learned
+    wanted = (
+        [*predictor.learned, "missing_variance"]
+        if predictor.recipe.allows_missing_inputs
+        else predictor.learned
+    )
     return predictor.parameters(points, wanted, quiet=quiet)
 
 
@@ -84,7 +88,7 @@ def value_at(predictor: Predictor, name: Named, ds: xr.Dataset, errors: object) 
 
 def bound(
     predictor: Predictor, ds: xr.Dataset, errors: object, like: xr.DataArray | None = None
-) -> tuple[Points, Known | None]:
+) -> tuple[Points, KnownErrors | None]:
     """The points, and the ``errors`` argument if it was given. ``like`` is the forecast."""
     if errors is None:
         return predictor.schema.bind(ds, labelled_like=like), None
@@ -99,14 +103,14 @@ def _known(
     like: xr.DataArray | None = None,
     *,
     search_lazy: bool = False,
-) -> tuple[Points, Known]:
+) -> tuple[Points, KnownErrors]:
     points, given, values = known_errors(predictor, ds, errors, search_lazy=search_lazy)
     own = like if like is not None and set(like.dims) <= set(values.dims) else None
     bounds = predictor.recipe.bounds
     forecast = needed_forecast(predictor, ds, given, own) if bounds else None
     if bounds and forecast is not None and (search_lazy or not values.chunks):
         require_within(bounds, forecast, values)
-    return points, Known(values, forecast)
+    return points, KnownErrors(values, forecast)
 
 
 def updated(predictor: Predictor, ds: xr.Dataset, errors: object) -> Predictor:
@@ -129,10 +133,10 @@ def _scan(
     predictor: Predictor,
     points: Points,
     static: dict[str, xr.DataArray],
-    known: Known | None,
+    known: KnownErrors | None,
     *,
     updating: bool,
-) -> tuple[dict[Hashable, int], Scanned]:
+) -> tuple[dict[Hashable, int], ScanResult]:
     """The sizes of the results' dimensions, in their order, and the results."""
     context = points.context
     columns = {name: array.variable for name, array in static.items()} | context
@@ -140,7 +144,7 @@ def _scan(
     if known is not None:
         columns["error"] = known.errors.variable
         columns |= {} if known.forecast is None else {"forecast": known.forecast.variable}
-    clock = context["clock"]
+    clock = context["time"]
     walked = _walked(clock, context["delay"])
     variables = walked, clock, *columns.values()
     sizes = {d: n for variable in variables for d, n in variable.sizes.items()}
@@ -191,9 +195,9 @@ class _Step:
             own: dict[str, Any] = {name: values[rows] for name, values in columns.items()}
             pipeline, recipe = self.predictor.pipelines[group], self.predictor.recipe
             assert pipeline is not None  # its σ would be NaN
-            timed = Timed(
+            timed = TimedRows(
                 InputTable(recipe.inputs, pipeline.scalings, inputs, rows),
-                Context(**{name: own[name] for name in Context._fields if name in own}),
+                RowContext(**{name: own[name] for name in RowContext._fields if name in own}),
                 own.get("error"),
                 Parameters(**{name: own[name] for name in Parameters._fields if name in own}),
                 self.start,

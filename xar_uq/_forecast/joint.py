@@ -16,14 +16,14 @@ from xar_uq._chunks.scanning import Scan
 from xar_uq._chunks.tiling import Table
 from xar_uq._dependence.alignment import Alignment
 from xar_uq._dependence.copula import Copula, series_of
-from xar_uq._dependence.distance.drawing import PlacedDrawer, wave_count
+from xar_uq._dependence.distance.drawing import SpectralSampler, wave_count
 from xar_uq._dependence.distance.geometry import Geometry
-from xar_uq._dependence.drawing import Drawer
-from xar_uq._dependence.field import Field
+from xar_uq._dependence.drawing import FactorSampler
+from xar_uq._dependence.field import GaussianField
 from xar_uq._forecast.draws import BATCH, PIECE
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.axes import LABEL
-from xar_uq._maths.hashing import combined
+from xar_uq._maths.hashing import hash_rows
 from xar_uq._samples.labels.axes import positions_in
 from xar_uq._samples.schema import Points, Schema
 from xar_uq._values.pointwise import apply
@@ -37,7 +37,7 @@ def _all(variable: xr.Variable) -> xr.Variable:
 
 
 @dataclass(frozen=True, eq=False)
-class Joint:
+class ScenarioSampler:
     """What scenarios need of a model and its points. Times are read when asked for."""
 
     copula: Copula
@@ -68,7 +68,7 @@ class Joint:
         assert field is not None
         assert self.schema.tracking is not None
         context = self._context(field.geometry, sigma)
-        clock, series = context["clock"], context["series"]
+        clock, series = context["time"], context["series"]
         if strays := {*self.picked(clock).dims, *self.picked(series).dims} - set(sigma.dims):
             raise ValueError(f"Times or series lie along {listing(strays)}; the forecast does not.")
         series = apply(series_of, xr.DataArray(series), xr.DataArray(self.groups)).variable
@@ -90,24 +90,26 @@ class Joint:
             return tracking.read(self.ds, self.schema.dims)
         if geometry.sites is None and not tracking.series.is_told_by(self.ds):
             tracking = replace(tracking, series=tracking.series.within([], []))
-        is_one_moment = tracking.clock.name not in {*self.ds.variables, *like.dims}
+        is_one_moment = tracking.time_reader.name not in {*self.ds.variables, *like.dims}
         if is_one_moment and not {*self.schema.dims} <= {*like.dims}:
-            return {"clock": xr.Variable((), 0.0), "series": tracking.series.read(self.ds)}
+            return {"time": xr.Variable((), 0.0), "series": tracking.series.read(self.ds)}
         return tracking.read(self.ds, self.schema.dims)
 
-    def _warn_if_independent(self, field: Field, like: xr.DataArray, known: set[Hashable]) -> None:
+    def _warn_if_independent(
+        self, field: GaussianField, like: xr.DataArray, known: set[Hashable]
+    ) -> None:
         """A single series says nothing of how two places at one time are related."""
         dims = [dim for dim in like.dims if dim not in known and like.sizes[dim] > 1]
         inputs = {item.name for item in self.schema.inputs}
         names = [n for n in inputs if n in self.ds.variables and {*self.ds[n].dims} & {*dims}]
         if names and field.geometry is None and field.loadings.series.size == 1:
-            suggested = [self.schema.tracking and self.schema.tracking.clock.name, *dims]
+            suggested = [self.schema.tracking and self.schema.tracking.time_reader.name, *dims]
             warn(
                 f"The model learned from one series, so its scenarios are independent along "
                 f"{listing(dims)}. To correlate errors by distance, fit with joint={suggested}."
             )
 
-    def _positions(self, field: Field, series: xr.Variable) -> list[xr.Variable]:
+    def _positions(self, field: GaussianField, series: xr.Variable) -> list[xr.Variable]:
         """Empty if the field's loadings say all that there is to say of these series."""
         if (geometry := field.geometry) is None:
             return []
@@ -137,7 +139,7 @@ class Joint:
         series: xr.Variable,
         dim: Hashable,
         count: int,
-        field: Field,
+        field: GaussianField,
         seed: tuple[int, ...],
         origin: float,
     ) -> xr.DataArray:
@@ -162,7 +164,7 @@ class Joint:
         def drawn(first: int) -> Array:
             draws = min(batch, count - first)
             arguments = field, origin, draws, (*seed, first)
-            drawer = PlacedDrawer(*arguments, waves) if positions else Drawer(*arguments)
+            drawer = SpectralSampler(*arguments, waves) if positions else FactorSampler(*arguments)
             scan = Scan(drawer, draws, PIECE, np.float32)
             return scan.over(table, clock.values, drawer.start).results
 
@@ -191,7 +193,7 @@ class Joint:
         """The latest time whose errors the first point of the future may use."""
         if self.latest is None:
             return math.inf
-        times = context["clock"].values
+        times = context["time"].values
         first = float(times[times > self.latest].min(initial=np.inf))
         return min(self.latest, first - float(context["delay"].min())) if times.size else math.inf
 
@@ -199,7 +201,7 @@ class Joint:
 def _columns(
     like: xr.DataArray, clock: xr.Variable, series: xr.Variable, positions: list[xr.Variable]
 ) -> list[xr.Variable]:
-    """The arguments of a `Drawer`. Each place along a new dimension is a new series."""
+    """The arguments of a `FactorSampler`. Each place along a new dimension is a new series."""
     keys = xr.DataArray(series)
     for dim in sorted(set(like.dims) - {*clock.dims, *series.dims}, key=str):
         keys = apply(_hashed, keys, xr.DataArray(np.arange(like.sizes[dim]), dims=[dim]))
@@ -215,8 +217,10 @@ def _gap_variances(predictor: Predictor, points: Points) -> list[xr.DataArray]:
         absent = np.isnan([columns[place][rows] for place in places[: turn + 1]])
         own, variances = absent[-1] & ~absent[:-1].any(axis=0), np.zeros(len(rows))
         if own.any():
-            parameters = predictor.of_rows(["gap_variance"], group, columns, np.asarray(rows)[own])
-            variances[own] = parameters.gap_variance
+            parameters = predictor.of_rows(
+                ["missing_variance"], group, columns, np.asarray(rows)[own]
+            )
+            variances[own] = parameters.missing_variance
         return variances
 
     return [points.evaluate(partial(owned, turn), gaps=True) for turn in range(len(places))]
@@ -228,4 +232,4 @@ def _mixed(normal: Array, other: Array, variance: Array, sigma: Array) -> Array:
 
 
 def _hashed(*columns: Array) -> Array:
-    return combined(columns)
+    return hash_rows(columns)

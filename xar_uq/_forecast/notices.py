@@ -8,7 +8,7 @@ import numpy as np
 from xar_uq._base.errors import warn
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._stages.pipeline import Memories
-from xar_uq._stages.recent.contract import Intake, Notice, Pass
+from xar_uq._stages.recent.contract import FilterState, UpdateLog, UpdateNotice
 
 
 def warn_of_intake(predictor: Predictor) -> None:
@@ -18,14 +18,17 @@ def warn_of_intake(predictor: Predictor) -> None:
 
 def warn_of_pass(predictor: Predictor, groups: Iterable[Memories]) -> None:
     states = (state for own in groups for state in own.values())
-    _warn(predictor, [Notice(state.intake) for state in states if isinstance(state, Pass)])
+    _warn(
+        predictor,
+        [UpdateNotice(state.intake) for state in states if isinstance(state, FilterState)],
+    )
 
 
-def _warn(predictor: Predictor, notices: list[Notice]) -> None:
+def _warn(predictor: Predictor, notices: list[UpdateNotice]) -> None:
     if not (notices and predictor.schema.tracking):
         return
-    shown, stages = predictor.schema.tracking.clock.shown, predictor.memories
-    intake = Intake.of_all([notice.intake for notice in notices])
+    shown, stages = predictor.schema.tracking.time_reader.shown, predictor.memories
+    intake = UpdateLog.of_all([notice.intake for notice in notices])
     stray, late = np.fmax.reduce([(notice.stray, notice.late) for notice in notices]).tolist()
     if count := intake.counts.absurd:
         value, time = intake.absurd

@@ -10,7 +10,7 @@ import xarray as xr
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._dependence.copula import Copula
-from xar_uq._forecast.support import SupportMap, Watch
+from xar_uq._forecast.support import ExcursionLog, SupportMap
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.distributions.shapes import AXES
 from xar_uq._samples.schema import Points, Schema
@@ -18,7 +18,7 @@ from xar_uq._stages.contract.kinds import Step, Wanted, static_model
 from xar_uq._stages.contract.links import LinkChain
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.pipeline import Pipeline
-from xar_uq._stages.recent.contract import Remembering
+from xar_uq._stages.recent.contract import RecentErrorFilter
 from xar_uq._stages.refits import Named, standard_errors
 from xar_uq._stages.support.stage import Support
 from xar_uq._values.cf.attributes import as_difference
@@ -51,25 +51,27 @@ class Predictor:
         """The fields of `Parameters` that some step writes, and that describe a distribution."""
         stages = (stage for pipeline in self.pipelines if pipeline for stage in pipeline.stages)
         written = {name for stage in stages if isinstance(stage, Step) for name in stage.writes}
-        return [name for name in ("centre", "sigma", "tie_chance", *AXES) if name in written]
+        return [
+            name for name in ("centre", "sigma", "point_mass_probability", *AXES) if name in written
+        ]
 
     @cached_property
     def support(self) -> SupportMap:
         return SupportMap.of(self.pipelines)
 
     @property
-    def memories(self) -> list[Remembering]:
+    def memories(self) -> list[RecentErrorFilter]:
         """The groups' stages that hold recent errors."""
-        return [stage for own in self.pipelines if own and (stage := own.get(Remembering))]
+        return [stage for own in self.pipelines if own and (stage := own.get(RecentErrorFilter))]
 
     def parameters(
         self, points: Points, wanted: Sequence[str], *, quiet: bool = False
     ) -> dict[str, xr.DataArray]:
         """Some fields of `Parameters` without recent errors, from one pass over the points."""
         is_aloud = "sigma" in wanted and not quiet and not points.is_lazy
-        watch = Watch() if is_aloud else None
+        watch = ExcursionLog() if is_aloud else None
         evaluator = partial(self.of_rows, wanted, watch=watch)
-        values = points.evaluate_fields(evaluator, wanted, gaps=self.recipe.gaps)
+        values = points.evaluate_fields(evaluator, wanted, gaps=self.recipe.allows_missing_inputs)
         if watch:
             watch.warn(points.template.size, self.schema.target.as_given)
         return values
@@ -80,7 +82,7 @@ class Predictor:
         group: int,
         columns: list[Array],
         rows: Array | range,
-        watch: Watch | None = None,
+        watch: ExcursionLog | None = None,
     ) -> Parameters:
         """The same for rows of one group."""
         if group < 0 or (pipeline := self.pipelines[group]) is None:
@@ -116,7 +118,9 @@ class Predictor:
         self, values: xr.DataArray, name: Named, points: Points, level: float
     ) -> tuple[xr.DataArray, xr.DataArray]:
         """The refits' interval about σ, in which it is symmetric in log σ, or about the centre."""
-        error = points.evaluate(partial(self._standard_error, name), gaps=self.recipe.gaps).variable
+        error = points.evaluate(
+            partial(self._standard_error, name), gaps=self.recipe.allows_missing_inputs
+        ).variable
         reach, short_name = error * standard_errors(self.recipe, level), _NAMES[name][0]
         low, high = (
             self.as_difference(

@@ -16,7 +16,7 @@ from xar_uq._base.errors import listing, warn
 from xar_uq._samples.schema import Points
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.support.extent import Excursion
-from xar_uq._stages.support.stage import Judge, Support
+from xar_uq._stages.support.stage import Support, SupportTest
 from xar_uq._values.lookup import labelled
 
 _BY_CHANCE = 0.01  # of ordinary new points may lie well outside a long-tailed or small sample
@@ -27,7 +27,7 @@ _INPUTS_DESCRIBED = 3
 class SupportMap:
     """Each group's scalings and the stages that judge support, without the rest of the model."""
 
-    groups: Sequence[tuple[Sequence[Scaling], Sequence[Judge]] | None]
+    groups: Sequence[tuple[Sequence[Scaling], Sequence[SupportTest]] | None]
 
     @classmethod
     def of(cls, pipelines: Sequence[Pipeline | None]) -> Self:
@@ -47,12 +47,12 @@ class SupportMap:
         return reduce(np.logical_and, (stage.supports(table) for stage in stages))
 
 
-def _judges(pipeline: Pipeline) -> list[Judge]:
-    return [stage for stage in pipeline.stages if isinstance(stage, Judge)]
+def _judges(pipeline: Pipeline) -> list[SupportTest]:
+    return [stage for stage in pipeline.stages if isinstance(stage, SupportTest)]
 
 
 @dataclass(frozen=True, eq=False)
-class Watch:
+class ExcursionLog:
     """Gathers the excursions in all the pieces and groups of one call, for one warning."""
 
     _found: list[dict[str, Excursion]] = field(default_factory=list)

@@ -12,7 +12,7 @@ LINE, CIRCLE, SPHERE, LABEL = "line", "circle", "sphere", "label"
 EARTH_RADIUS = 6371.0  # km
 
 
-class Axis(NamedTuple):
+class DistanceAxis(NamedTuple):
     """One way in which two points can be apart.
 
     Attributes
@@ -51,14 +51,16 @@ class Axis(NamedTuple):
         return positions
 
 
-def embedded(axes: Sequence[Axis], positions: Array) -> list[Array]:
+def embedded(axes: Sequence[DistanceAxis], positions: Array) -> list[Array]:
     """For each axis (coordinate, point), from the (row, point) positions along all of them."""
     edges = np.cumsum([axis.width for axis in axes])[:-1]
     parts = np.split(positions.astype(float), edges)
     return [axis.embedded(part) for axis, part in zip(axes, parts, strict=True)]
 
 
-def separations(axes: Sequence[Axis], first: Sequence[Array], second: Sequence[Array]) -> Array:
+def separations(
+    axes: Sequence[DistanceAxis], first: Sequence[Array], second: Sequence[Array]
+) -> Array:
     """(axis, ...): the distances between embedded points, which broadcast against each other."""
     distances = []
     for axis, one, other in zip(axes, first, second, strict=True):
@@ -72,7 +74,7 @@ def taken(points: Sequence[Array], chosen: Array | slice) -> list[Array]:
     return [coordinates[:, chosen] for coordinates in points]
 
 
-def for_search(axes: Sequence[Axis], points: Sequence[Array], lengths: Array) -> Array:
+def for_search(axes: Sequence[DistanceAxis], points: Sequence[Array], lengths: Array) -> Array:
     """(point, coordinate), in units of each axis's length, and with labels far apart."""
     columns = [
         coordinates * 1e3 if axis.kind == LABEL else coordinates / length

@@ -21,7 +21,7 @@ def uniform_at(positions: Array, seed: int | tuple[int, int]) -> Array:
     return (((_mixed(bits) >> np.uint64(12)) + 0.5) * 2.0**-52).reshape(np.shape(positions))
 
 
-def combined(columns: Sequence[Array]) -> Array:
+def hash_rows(columns: Sequence[Array]) -> Array:
     """A hash of each row of some numbers: a whole number, small enough to be an exact float."""
     bits = np.zeros(np.broadcast_shapes(*(np.shape(column) for column in columns), (1,)), np.uint64)
     for column in columns:

@@ -19,7 +19,7 @@ _CRPS_MIN_PER_ERROR = math.erf(math.sqrt(math.log(4)) / 2)
 _KERNEL_FROM = 2000  # values
 
 
-class Standardised:
+class GaussianTerms:
     """Errors divided by √2 σ, with the special functions that both scores share."""
 
     def __init__(self, errors: Array, sigma: Array | float) -> None:
@@ -49,13 +49,13 @@ def doubled_ranks(values: Array, weights: Array) -> Array:
 def crps(errors: Array, sigma: Array | float) -> Array:
     """CRPS per point, which is |error| where σ is zero."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return np.where(sigma == 0, np.abs(errors), Standardised(errors, sigma).crps()[0])
+        return np.where(sigma == 0, np.abs(errors), GaussianTerms(errors, sigma).crps()[0])
 
 
 def rough_crps(errors: Array, sigma: Array | float) -> Array:
     """The same for a positive σ, in single precision if that is quicker. It serves to choose."""
     if not library.is_available() or np.size(errors) < _KERNEL_FROM:
-        return Standardised(errors, sigma).crps()[0]
+        return GaussianTerms(errors, sigma).crps()[0]
     singles = [
         np.require(own, np.float32, ["C", "A"]) for own in np.broadcast_arrays(errors, sigma)
     ]
@@ -80,7 +80,7 @@ def automatic_beta(errors: Array, weights: Array) -> float:
 
 def reliability(normal: Array, weights: Array) -> tuple[Array, Array]:
     """Each normal score's term of RS′, and its derivative in that score."""
-    terms = Standardised(normal, 1.0)
+    terms = GaussianTerms(normal, 1.0)
     imbalance = terms.erf + 1 - doubled_ranks(terms.eta, weights)
     return terms.eta * imbalance + terms.bell, imbalance / ROOT_2
 
@@ -111,7 +111,7 @@ def ar_cost(
     errors: Array, sigma: Array, weights: Array, beta: float, reach: float = math.inf
 ) -> tuple[Array, Array]:
     """β·mean(CRPS) + (1 − β)·RS′ and its gradient. RS′ counts no η as larger than ``reach``."""
-    terms = Standardised(errors, sigma)
+    terms = GaussianTerms(errors, sigma)
     cost, slope = terms.crps()
     if np.less(beta, 1).any():
         imbalance = terms.erf + 1 - doubled_ranks(terms.eta, weights)

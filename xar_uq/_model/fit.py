@@ -38,7 +38,7 @@ from xar_uq._stages.learning import (
     NothingToFitError,
     learn,
 )
-from xar_uq._target.possible import Possible
+from xar_uq._target.possible import PossibleValues
 from xar_uq._target.target import Target
 from xar_uq._values.lookup import Names, checked_dataset
 
@@ -158,17 +158,17 @@ def fit(
     True
     """
     options = Options.checked(locals())
-    target = Target(forecast=options.forecast, possible=Possible(options.bounds or Bounds()))
+    target = Target(forecast=options.forecast, possible=PossibleValues(options.bounds or Bounds()))
     with progress.shown("Fitting σ"):
-        return SigmaModel(fitted(checked_dataset(ds), errors, target, options).predictor)
+        return SigmaModel(fit_predictor(checked_dataset(ds), errors, target, options).predictor)
 
 
-class Fitted(NamedTuple):
+class FitResult(NamedTuple):
     predictor: Predictor
     held_out: list[HeldOutRows | None]  # by group
 
 
-def fitted(
+def fit_predictor(
     ds: xr.Dataset,
     errors: object,
     target: Target,
@@ -176,7 +176,7 @@ def fitted(
     roles: Assignment | None = None,
     *,
     is_trial: bool = False,
-) -> Fitted:
+) -> FitResult:
     """The one way to a model, whose bounds and forecast are the target's.
 
     ``errors`` may be None if the target names the observations, and ``roles`` if they are not yet
@@ -184,7 +184,7 @@ def fitted(
     """
     with single_threaded_blas:
         data = prepare(ds, errors, target, options, roles)
-        recipe, layout = replace(data.recipe, is_trial=is_trial), data.collector.layout
+        recipe, layout = replace(data.recipe, is_candidate=is_trial), data.collector.layout
         refits = (recipe.refits or 0) * recipe.groups
         require_memory(refits * _REFIT_BYTES, f"{refits:,} refits", "Twenty or thirty are enough.")
         warn_if_slow(recipe.backend.name, recipe.groups * layout.rows)
@@ -208,7 +208,7 @@ def fitted(
             f"In the formula for σ, {faults}. The data do not determine such a value, so do not "
             "quote it. Try another p0 or other bounds, or fix the parameter with equal bounds."
         )
-    return Fitted(predictor, [result.held_out for result in results])
+    return FitResult(predictor, [result.held_out for result in results])
 
 
 def _report_unfitted(results: list[GroupResult], name: str, rows: int) -> None:

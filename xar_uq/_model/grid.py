@@ -9,7 +9,7 @@ import xarray as xr
 
 from xar_uq._arguments.arrays import in_units
 from xar_uq._arguments.matching import matched
-from xar_uq._base.errors import unknown, warn
+from xar_uq._base.errors import unknown_name_error, warn
 from xar_uq._base.memory import length_of
 from xar_uq._forecast.forecast import static_forecast
 from xar_uq._forecast.predictor import Predictor
@@ -32,10 +32,10 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
         levels = values.pop("quantiles")
         if target.forecast is not None and target.forecast not in units:
             units[str(target.forecast)] = None
-    known = schema.groups.sizes | (schema.network.places.sizes if schema.network else {})
+    known = schema.groups.sizes | (schema.network.stations.sizes if schema.network else {})
     for name in values:
         if name not in units and name not in known:
-            raise unknown("input", name, [*units, *known])
+            raise unknown_name_error("input", name, [*units, *known])
     _require_few_points({name: length_of(value) for name, value in values.items()})
     ds = xr.Dataset(coords=schema.groups.coords(set(schema.groups.sizes) - set(values)))
     if schema.network:

@@ -58,7 +58,7 @@ def _delay(tracking: Tracking | None) -> Any:
     name, values, along = tracking.delay
     if values is None:
         return name
-    if tracking.clock.kind != "numbers":
+    if tracking.time_reader.kind != "numbers":
         values = pd.to_timedelta(values, "h").round("us").to_numpy()
     if along is None:
         return values[0] if values.dtype.kind == "m" else float(values[0])

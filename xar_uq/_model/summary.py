@@ -19,9 +19,9 @@ from xar_uq._model import formulas
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.context import Tracking
-from xar_uq._stages.evidence import Evidence
+from xar_uq._stages.evidence import RecordDiagnostics
 from xar_uq._stages.point_masses import PointMassValues
-from xar_uq._stages.recent.contract import Remembering
+from xar_uq._stages.recent.contract import RecentErrorFilter
 from xar_uq._stages.sigma import Sigma
 from xar_uq._target.blend.target import BlendTarget
 from xar_uq._target.target import Target
@@ -65,7 +65,7 @@ def _delay(tracking: Tracking) -> str:
     name, values, _ = tracking.delay
     if values is not None:
         ends = dict.fromkeys(f"{end:g}" for end in (np.nanmin(values), np.nanmax(values)))
-        name = " to ".join(ends) + " h" * (tracking.clock.kind != "numbers")
+        name = " to ".join(ends) + " h" * (tracking.time_reader.kind != "numbers")
     varies = values is None or values.size > 1
     return str(name) + _STAMPS[tracking.stamps or "either"] * varies
 
@@ -75,7 +75,7 @@ def _dependence(copula: Copula, tracking: Tracking) -> str:
     kernel, count = field.average, field.loadings.series.size
     lags = np.geomspace(kernel.constants.min() / 100, kernel.constants.max(), 500)
     halving = lags[np.argmax(kernel.correlation(lags) < 0.5)]
-    text = f"correlation halves in {_two_digits(halving)}" + " h" * bool(tracking.clock.day)
+    text = f"correlation halves in {_two_digits(halving)}" + " h" * bool(tracking.time_reader.day)
     text = text if halving > lags[0] else "little correlation in time"
     text += " along the track" if field.geometry and field.geometry.sites is None else ""
     text += _ALIGNED[field.alignment.shift if field.alignment else 0]
@@ -155,7 +155,7 @@ def _optional_lines(predictor: Predictor) -> dict[str, str]:
     if tracking and predictor.copula:
         lines["joint"] = _dependence(predictor.copula, tracking)
         if geometry := (predictor.copula.static or predictor.copula.issued).geometry:
-            lines |= _distance_lines(geometry, " h" if tracking.clock.day else "")
+            lines |= _distance_lines(geometry, " h" if tracking.time_reader.day else "")
     if tracking and predictor.memories:
         lines |= {"delay": _delay(tracking)} | _memory_lines(predictor.memories, tracking)
     return lines
@@ -190,11 +190,13 @@ def _stage_lines(predictor: Predictor) -> dict[str, str]:
     return lines
 
 
-def _memory_lines(stages: list[Remembering], tracking: Tracking) -> dict[str, str]:
+def _memory_lines(stages: list[RecentErrorFilter], tracking: Tracking) -> dict[str, str]:
     latest, opens = max(stage.latest for stage in stages), max(stage.opens for stage in stages)
-    since = f"those dated after {tracking.clock.shown(opens)}" if opens > -np.inf else "any date"
+    since = (
+        f"those dated after {tracking.time_reader.shown(opens)}" if opens > -np.inf else "any date"
+    )
     lines = {
-        "recent errors": f"taken in up to {tracking.clock.shown(latest)}; update accepts {since}"
+        "recent errors": f"taken in up to {tracking.time_reader.shown(latest)}; update accepts {since}"
     }
     if counts := [stage.last_update for stage in stages if stage.last_update]:
         taken, replaced, unchanged, old, undated, absurd = np.sum(counts, axis=0).tolist()
@@ -220,7 +222,7 @@ def _evidence_lines(predictor: Predictor) -> dict[str, str]:
     return lines
 
 
-def _drifts(groups: list[Evidence], units: str | None) -> Iterator[str]:
+def _drifts(groups: list[RecordDiagnostics], units: str | None) -> Iterator[str]:
     """Those that over a twentieth of the groups have, each with its greatest size."""
     centres, spreads = [g.centre_drift for g in groups], [g.spread_drift for g in groups]
     unit = "" if units in (None, "1") else f" {units}"
@@ -282,7 +284,7 @@ def _lines(predictor: Predictor) -> dict[str, str]:
         "inputs": inputs,
         **_role_lines(schema.roles),
         "pooled": ", ".join(str(dim) for dim in schema.dims if dim not in schema.groups.sizes),
-        "clock": schema.clock or "not recorded",
+        "clock": schema.time_description or "not recorded",
         "groups": groups,
         "backend": _backend(predictor),
         **({"parameters": faults} if (faults := formulas.faults(predictor)) else {}),

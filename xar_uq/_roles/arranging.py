@@ -19,7 +19,7 @@ from xar_uq._roles.criteria import examine
 from xar_uq._roles.key_columns import row_codes
 from xar_uq._roles.role import ENSEMBLE, PLACES, TIMES, Role
 from xar_uq._roles.time_axis import find_time_axis
-from xar_uq._values.lookup import places_of
+from xar_uq._values.lookup import match_labels
 from xar_uq._values.unwrapping import unwrapped
 
 
@@ -210,7 +210,7 @@ def _renamed(ds: xr.Dataset, alias: Hashable, dim: Hashable) -> xr.Dataset:
         raise ValueError(f"{alias!r} and {dim!r} need labels, by which to pair them.")
     ds = ds.drop_vars([n for n, v in ds.variables.items() if {alias, dim} <= {*v.dims}])
     known, wanted = ds.indexes[dim], ds.indexes[alias]
-    places = places_of(wanted, known)
+    places = match_labels(wanted, known)
     labels = pd.Index([known[p] if p >= 0 else own for p, own in zip(places, wanted, strict=True)])
     along_alias = ds.drop_dims([dim]).assign_coords({alias: labels}).rename({alias: dim})
     along_dim = ds.drop_dims([alias]).reindex({dim: labels.rename(dim)})

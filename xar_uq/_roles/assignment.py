@@ -19,7 +19,7 @@ from xar_uq._roles.criteria import (
 )
 from xar_uq._roles.key_columns import Keys, find_keys, find_place
 from xar_uq._roles.metadata import Metadata
-from xar_uq._roles.role import BY_NAME, BY_PERIODIC, TIMES, Finding, Role
+from xar_uq._roles.role import BY_NAME, BY_PERIODIC, TIMES, Role, RoleFinding
 from xar_uq._roles.table import Roles
 from xar_uq._roles.time_axis import TimeAxis, find_time_axis
 from xar_uq._stages.contract.options import Options
@@ -40,7 +40,7 @@ def assign_roles(
     ds: xr.Dataset,
     points: xr.DataArray,
     options: Options,
-    stated: Mapping[Hashable, Finding],
+    stated: Mapping[Hashable, RoleFinding],
     *,
     described: xr.Dataset | None = None,
 ) -> Assignment:
@@ -63,7 +63,9 @@ def assign_roles(
     inputs = [] if options.inputs is None else as_names(options.inputs)
     for name in inputs:
         if name not in findings:
-            findings[name] = examine_date_part(str(name), ds) or Finding(Role.NUMBER, "its type")
+            findings[name] = examine_date_part(str(name), ds) or RoleFinding(
+                Role.NUMBER, "its type"
+            )
     other_dims = [dim for dim in pooled if dim != axis.dim]
     keys = Keys([])
     if options.local or options.follows_time:
@@ -108,16 +110,16 @@ def stated_series(ds: xr.Dataset, series: Any) -> list[Hashable]:
     return as_names(series)
 
 
-def _examined(ds: xr.Dataset, name: Hashable) -> Finding:
+def _examined(ds: xr.Dataset, name: Hashable) -> RoleFinding:
     variable = ds.variables[name]
     if name in ds.coords and not variable.ndim and words.suggests(name, Role.MEMBER):
-        return Finding(Role.MEMBER, BY_NAME)  # the one that was selected
+        return RoleFinding(Role.MEMBER, BY_NAME)  # the one that was selected
     return examine(name, variable)
 
 
 def _about_times(
-    ds: xr.Dataset, axis: TimeAxis, findings: Mapping[Hashable, Finding], time: Hashable
-) -> dict[Hashable, Finding]:
+    ds: xr.Dataset, axis: TimeAxis, findings: Mapping[Hashable, RoleFinding], time: Hashable
+) -> dict[Hashable, RoleFinding]:
     """The clock is a time. A number that is only named like one must keep in step with it."""
     changes = {}
     for name, variable in ds.variables.items():
@@ -126,7 +128,7 @@ def _about_times(
         is_plain = not holds_dates(name, variable)
         is_free = variable.ndim and name not in (axis.variable, *ds.dims)
         if is_named and is_plain and is_free and not _keeps_time(variable, axis):
-            changes[name] = Finding(Role.NUMBER, "its values, which do not follow the clock")
+            changes[name] = RoleFinding(Role.NUMBER, "its values, which do not follow the clock")
     clock = axis.variable if axis.variable in findings else axis.dim
     finding = findings[clock]
     if time is not None:
@@ -172,12 +174,12 @@ def _key_columns(ds: xr.Dataset, axis: TimeAxis, series: Any, places: Sequence[H
 
 def _about_series(
     ds: xr.Dataset,
-    findings: Mapping[Hashable, Finding],
+    findings: Mapping[Hashable, RoleFinding],
     keys: Keys,
     dims: Sequence[Hashable],
     *,
     is_local: bool,
-) -> dict[Hashable, Finding]:
+) -> dict[Hashable, RoleFinding]:
     """A key column is what a dimension with its labels would be.
 
     Text with no other role only names a series. So do whole numbers, if they are all that tells
@@ -191,18 +193,18 @@ def _about_series(
         is_id = is_local and len(keys.columns) + len(dims) == 1 and not units_of(variable)
         is_number = finding.role in (Role.NUMBER, Role.ROW) and kind_of(variable) == "number"
         if finding.role is Role.CATEGORY or (is_id and is_number and are_whole(variable)):
-            finding = Finding(Role.SERIES, evidence)
+            finding = RoleFinding(Role.SERIES, evidence)
         elif name in keys.columns:
             finding = finding._replace(evidence=f"{finding.evidence} and {evidence}")
         changes[name] = finding
     return changes
 
 
-def _with_period(finding: Finding, period: float | None) -> Finding:
+def _with_period(finding: RoleFinding, period: float | None) -> RoleFinding:
     role = finding.role
     if role in (Role.NUMBER, Role.ANGLE, Role.SERIES):
         role = Role.ANGLE if period else Role.NUMBER
-    return Finding(role, BY_PERIODIC, finding.time_unit, period)
+    return RoleFinding(role, BY_PERIODIC, finding.time_unit, period)
 
 
 def _warn_of_doubts(axis: TimeAxis, keys: Keys) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._roles import words
-from xar_uq._roles.role import BY_NAME, BY_TYPE, DURATION, IDENTIFIERS, TIMES, Finding, Role
+from xar_uq._roles.role import BY_NAME, BY_TYPE, DURATION, IDENTIFIERS, TIMES, Role, RoleFinding
 from xar_uq._values.durations import HOURS_IN, time_unit
 from xar_uq._values.kinds import are_eastward, are_northward, full_turn, kind_of, units_of
 from xar_uq._values.text import spells_dates
@@ -38,7 +38,7 @@ _DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366,
 _PEEKED = 1000  # values
 
 
-def examine(name: Hashable, variable: xr.Variable, *, is_label: bool = False) -> Finding:
+def examine(name: Hashable, variable: xr.Variable, *, is_label: bool = False) -> RoleFinding:
     """``is_label`` says that the variable labels rows, as a dimension's own coordinate does."""
     kind = _kind(name, variable)
     is_label = is_label or variable.dims == (name,)
@@ -49,15 +49,15 @@ def examine(name: Hashable, variable: xr.Variable, *, is_label: bool = False) ->
     )
 
 
-def examine_dimension(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> Finding:
+def examine_dimension(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> RoleFinding:
     """The role of a dimension, whether or not it has labels."""
     if dim in ds.coords:
         return examine(dim, ds.coords.variables[dim], is_label=True)
     role = role_of_name(dim, "number")
-    return Finding(role, BY_NAME) if role else Finding(Role.NUMBER, "its lack of labels")
+    return RoleFinding(role, BY_NAME) if role else RoleFinding(Role.NUMBER, "its lack of labels")
 
 
-def examine_date_part(name: str, ds: xr.Dataset) -> Finding | None:
+def examine_date_part(name: str, ds: xr.Dataset) -> RoleFinding | None:
     """For xarray's names of the form ``"time.month"``, if the part comes round."""
     source, _, part = name.partition(".")
     if name in ds.variables or source not in ds.variables:
@@ -66,8 +66,8 @@ def examine_date_part(name: str, ds: xr.Dataset) -> Finding | None:
     if part in ("dayofyear", "day_of_year"):
         first = dates[(0,) * dates.ndim].values.item() if dates.dtype == object else None
         days = days_in_year(getattr(first, "calendar", ""))
-        return Finding(Role.ANGLE, "the calendar", period=float(days))
-    return Finding(Role.ANGLE, "the calendar", period=float(period)) if period else None
+        return RoleFinding(Role.ANGLE, "the calendar", period=float(days))
+    return RoleFinding(Role.ANGLE, "the calendar", period=float(period)) if period else None
 
 
 def days_in_year(calendar: str) -> float:
@@ -133,32 +133,34 @@ def _kind(name: Hashable, variable: xr.Variable) -> str:
     return "time" if kind == "category" and worth_reading and spells_dates(variable) else kind
 
 
-def _by_attributes(name: Hashable, variable: xr.Variable, kind: str) -> Finding | None:
+def _by_attributes(name: Hashable, variable: xr.Variable, kind: str) -> RoleFinding | None:
     attrs, units = variable.attrs, str(variable.attrs.get("units", ""))
     standard_name = str(attrs.get("standard_name", ""))
     by_standard_name = "CF's standard_name"
     if kind == "time" or variable.dims == (name,):  # time.dt.month inherits a time's attributes
         if standard_name == "forecast_reference_time":
-            return Finding(Role.ISSUE_TIME, by_standard_name)
+            return RoleFinding(Role.ISSUE_TIME, by_standard_name)
         if standard_name == "time" or str(attrs.get("axis")) == "T":
             is_valid = words.role_by_name(name, "time", is_label=True) is Role.VALID_TIME
-            return Finding(Role.VALID_TIME if is_valid else Role.TIME, "CF's attributes")
+            return RoleFinding(Role.VALID_TIME if is_valid else Role.TIME, "CF's attributes")
     if kind not in ("number", "duration", "category"):
         return None
     if standard_name in _STANDARD_NAMES:
-        return Finding(_STANDARD_NAMES[standard_name], by_standard_name)
+        return RoleFinding(_STANDARD_NAMES[standard_name], by_standard_name)
     if "cf_role" in attrs:
-        return Finding(Role.PLACE, "CF's cf_role")
+        return RoleFinding(Role.PLACE, "CF's cf_role")
     if "grid_mapping_name" in attrs:
-        return Finding(Role.METADATA, "CF's grid_mapping_name")
+        return RoleFinding(Role.METADATA, "CF's grid_mapping_name")
     if _is_direction(variable):
-        return Finding(Role.ANGLE, "CF's attributes")
+        return RoleFinding(Role.ANGLE, "CF's attributes")
     if are_northward(units) or are_eastward(units):
-        return Finding(Role.LONGITUDE if are_eastward(units) else Role.LATITUDE, "its units")
-    return Finding(Role.LEAD, "its units") if " since " in units and time_unit(units) else None
+        return RoleFinding(Role.LONGITUDE if are_eastward(units) else Role.LATITUDE, "its units")
+    return RoleFinding(Role.LEAD, "its units") if " since " in units and time_unit(units) else None
 
 
-def _by_name(name: Hashable, variable: xr.Variable, kind: str, is_label: bool) -> Finding | None:
+def _by_name(
+    name: Hashable, variable: xr.Variable, kind: str, is_label: bool
+) -> RoleFinding | None:
     is_scalar = not variable.ndim
     is_length_of_time = kind == "duration" or time_unit(units_of(variable)) is not None
     role = words.role_by_name(name, kind, is_label=is_label or is_scalar or is_length_of_time)
@@ -166,16 +168,16 @@ def _by_name(name: Hashable, variable: xr.Variable, kind: str, is_label: bool) -
     if is_counted and variable.dims != (name,) and not are_whole(variable):
         return None
     evidence = "its type and its name" if kind == "time" else BY_NAME
-    return Finding(role, evidence) if role else None
+    return RoleFinding(role, evidence) if role else None
 
 
-def _by_type(variable: xr.Variable, kind: str, is_label: bool) -> Finding:
+def _by_type(variable: xr.Variable, kind: str, is_label: bool) -> RoleFinding:
     if kind == "time":
-        return Finding(Role.DATES, BY_TYPE)
+        return RoleFinding(Role.DATES, BY_TYPE)
     if is_label and (kind == "duration" or time_unit(units_of(variable))):
-        return Finding(Role.LEAD, "its labels, which are durations")
+        return RoleFinding(Role.LEAD, "its labels, which are durations")
     roles = {"category": Role.CATEGORY, "boolean": Role.CATEGORY, "other": Role.METADATA}
-    return Finding(roles.get(kind, Role.NUMBER), BY_TYPE)
+    return RoleFinding(roles.get(kind, Role.NUMBER), BY_TYPE)
 
 
 def _is_direction(variable: xr.Variable) -> bool:
@@ -196,7 +198,7 @@ def _time_unit(name: Hashable, variable: xr.Variable, role: Role) -> str | None:
     return next(filter(None, named), None)
 
 
-def _period(variable: xr.Variable, finding: Finding) -> float | None:
+def _period(variable: xr.Variable, finding: RoleFinding) -> float | None:
     units = units_of(variable)
     if finding.role is Role.MLT:
         return full_turn(units) or 24 / HOURS_IN[time_unit(units) or "hours"]

@@ -15,8 +15,8 @@ from xar_uq._base.errors import listing, warn
 from xar_uq._chunks.windows import spread_over
 from xar_uq._roles import words
 from xar_uq._roles.criteria import examine_dimension
-from xar_uq._roles.role import BY_NAME, ENSEMBLE, PLACES, TIMES, Finding, Role
-from xar_uq._values.lookup import index_of, is_counter, places_of
+from xar_uq._roles.role import BY_NAME, ENSEMBLE, PLACES, TIMES, Role, RoleFinding
+from xar_uq._values.lookup import index_of, is_counter, match_labels
 from xar_uq._values.pointwise import cleaned
 
 _OPEN = Role.NUMBER, Role.CATEGORY, Role.ROW  # roles that say nothing of a dimension
@@ -69,7 +69,7 @@ def find_aliases(
 
 def find_members(
     ds: xr.Dataset, observed: xr.DataArray, forecast: xr.DataArray, claims: Claims
-) -> dict[Hashable, Finding]:
+) -> dict[Hashable, RoleFinding]:
     """The forecast's dimensions that hold members or percentiles."""
     if claims.members is not None:
         for dim in claims.members:
@@ -81,10 +81,10 @@ def find_members(
                 )
         roles = {dim: examine_dimension(ds, dim).role for dim in claims.members}
         return {
-            dim: Finding(role if role in ENSEMBLE else Role.MEMBER, "members=")
+            dim: RoleFinding(role if role in ENSEMBLE else Role.MEMBER, "members=")
             for dim, role in roles.items()
         }
-    members: dict[Hashable, Finding] = {}
+    members: dict[Hashable, RoleFinding] = {}
     for dim in forecast.dims:
         finding = examine_dimension(ds, dim)
         if dim in observed.dims:  # as after to_xarray, which copies them for each member
@@ -142,7 +142,7 @@ def rival_dimensions(
     for dim in (dim for dim in own_dims if dim not in aliases):
         finding = by_description(ds, dim)
         if finding is None and _is_anonymous(ds, dim):
-            finding = Finding(Role.MEMBER, "the observations, which lack it")
+            finding = RoleFinding(Role.MEMBER, "the observations, which lack it")
         if finding is None or (
             finding.role is Role.PERCENTILE and len(own_dims) > 1 + len(aliases)
         ):
@@ -155,16 +155,16 @@ def rival_dimensions(
     return rival, roles
 
 
-def by_description(ds: xr.Dataset, dim: Hashable) -> Finding | None:
+def by_description(ds: xr.Dataset, dim: Hashable) -> RoleFinding | None:
     """Members or percentiles, if a dimension's attributes or its name say so."""
     finding = examine_dimension(ds, dim)
     if finding.role in ENSEMBLE:
         return finding
     for variable in ds.coords.variables.values():
         if variable.dims == (dim,) and variable.attrs.get("standard_name") == "realization":
-            return Finding(Role.MEMBER, "CF's standard_name")
+            return RoleFinding(Role.MEMBER, "CF's standard_name")
     is_hinted = finding.role in _OPEN and words.suggests(dim, Role.MEMBER)
-    return Finding(Role.MEMBER, BY_NAME) if is_hinted else None
+    return RoleFinding(Role.MEMBER, BY_NAME) if is_hinted else None
 
 
 def percentile_levels(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> Array:
@@ -186,7 +186,7 @@ def percentile_levels(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> Array:
 
 def _by_structure(
     ds: xr.Dataset, observed: xr.DataArray, forecast: xr.DataArray, dim: Hashable, claims: Claims
-) -> Finding | None:
+) -> RoleFinding | None:
     if examine_dimension(ds, dim).role is Role.LEAD:
         return None
     is_doubtful = claims.has_groups or not _is_anonymous(ds, dim)
@@ -198,7 +198,7 @@ def _by_structure(
             "members=[]."
         )
         return None
-    return None if is_doubtful else Finding(Role.MEMBER, "the observations, which lack it")
+    return None if is_doubtful else RoleFinding(Role.MEMBER, "the observations, which lack it")
 
 
 def _is_anonymous(ds: xr.Dataset, dim: Hashable) -> bool:
@@ -226,7 +226,7 @@ def _share_labels(first: pd.Index | None, second: pd.Index | None, same_role: bo
         return False
     if is_counter(first) and is_counter(second) and not same_role:
         return False
-    shared = np.count_nonzero(places_of(first, second) >= 0)
+    shared = np.count_nonzero(match_labels(first, second) >= 0)
     return bool(shared > min(len(first), len(second)) / 2)
 
 

@@ -28,33 +28,33 @@ _INDICES = {"kp": 9.0, "ap": 400.0}
 _BESIDE_AN_INDEX = {"obs", "observed", "index", "daily", "planetary"}
 
 
-class Declared(NamedTuple):
+class DeclaredRange(NamedTuple):
     bounds: Bounds
     evidence: str
     is_sure: bool  # otherwise any observation beyond the bounds disproves them
 
 
-def declared_ranges(name: Hashable, variable: xr.Variable) -> Iterator[Declared]:
+def declared_ranges(name: Hashable, variable: xr.Variable) -> Iterator[DeclaredRange]:
     """The surest first. Each may be contradicted by the data."""
     cleaner = Cleaner.of("", variable)
     valid = [
         end if abs(end) < HUGE else math.copysign(math.inf, end)
         for end in (cleaner.low, cleaner.high)
     ]
-    yield Declared(Bounds(*valid), "the valid range", is_sure=True)
+    yield DeclaredRange(Bounds(*valid), "the valid range", is_sure=True)
     standard_name, units = set(words_in(variable.attrs.get("standard_name", ""))), _units(variable)
     if standard_name & _SIGNED or not may_start_at_zero(variable):
         return
     if standard_name & _FRACTIONS or {"relative", "humidity"} <= standard_name:
-        yield Declared(Bounds(0.0, _SCALES.get(units, 1.0)), "its standard name", is_sure=True)
+        yield DeclaredRange(Bounds(0.0, _SCALES.get(units, 1.0)), "its standard name", is_sure=True)
     if standard_name & _AMOUNTS:
-        yield Declared(_POSITIVE, "its standard name", is_sure=True)
+        yield DeclaredRange(_POSITIVE, "its standard name", is_sure=True)
     if units in _SCALES or units in _OF_AMOUNTS:
-        yield Declared(Bounds(0.0, _SCALES.get(units, math.inf)), "its units", is_sure=False)
+        yield DeclaredRange(Bounds(0.0, _SCALES.get(units, math.inf)), "its units", is_sure=False)
     for title in name, variable.attrs.get("long_name", ""):
         words = set(words_in(title)) - _BESIDE_AN_INDEX
         if len(words) == 1 and (index := words.pop()) in _INDICES:
-            yield Declared(Bounds(0.0, _INDICES[index]), "the index's scale", is_sure=False)
+            yield DeclaredRange(Bounds(0.0, _INDICES[index]), "the index's scale", is_sure=False)
 
 
 def may_start_at_zero(variable: xr.Variable) -> bool:

@@ -51,7 +51,7 @@ BY_TYPE, BY_NAME, BY_PERIODIC = "its type", "its name", "periodic="
 DURATION = "duration"  # the time unit of a variable that holds timedeltas
 
 
-class Finding(NamedTuple):
+class RoleFinding(NamedTuple):
     """A role, and what was learned with it."""
 
     role: Role

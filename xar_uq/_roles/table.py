@@ -10,7 +10,7 @@ import xarray as xr
 from xar_uq._base.errors import warn
 from xar_uq._roles.criteria import examine
 from xar_uq._roles.metadata import Metadata
-from xar_uq._roles.role import DURATION, Finding, Role
+from xar_uq._roles.role import DURATION, Role, RoleFinding
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.durations import HOURS_IN, time_unit
 from xar_uq._values.kinds import kind_of, units_of
@@ -23,7 +23,7 @@ _RIVALS = {Role.ISSUE_TIME, Role.VALID_TIME}, {Role.LATITUDE, Role.LONGITUDE}
 class Roles:
     """Each variable and dimension of the training data, by name."""
 
-    findings: Mapping[Hashable, Finding] = field(default_factory=dict)
+    findings: Mapping[Hashable, RoleFinding] = field(default_factory=dict)
     left_out: Mapping[Hashable, str] = field(default_factory=dict)  # each with its reason
     metadata: Mapping[Hashable, Metadata] = field(default_factory=dict)
 
@@ -33,7 +33,7 @@ class Roles:
     def having(self, roles: Collection[Role]) -> list[Hashable]:
         return [name for name, finding in self.findings.items() if finding.role in roles]
 
-    def with_findings(self, findings: Mapping[Hashable, Finding]) -> Self:
+    def with_findings(self, findings: Mapping[Hashable, RoleFinding]) -> Self:
         return replace(self, findings={**self.findings, **findings})
 
     def leaving_out(self, reasons: Mapping[Hashable, str]) -> Self:
@@ -74,7 +74,7 @@ class Roles:
                     )
 
 
-def _as_fitted(name: Hashable, variable: xr.Variable, fitted: Finding) -> xr.Variable | None:
+def _as_fitted(name: Hashable, variable: xr.Variable, fitted: RoleFinding) -> xr.Variable | None:
     """None if the variable needs no change, or if its units are not known."""
     kind, is_lead = kind_of(variable), fitted.role is Role.LEAD
     stated = DURATION if kind == "duration" else time_unit(units_of(variable))

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, unknown
+from xar_uq._base.errors import listing, unknown_name_error
 from xar_uq._maths.blocks import can_be_blocked
 from xar_uq._roles.criteria import examine, examine_dimension
 from xar_uq._roles.key_columns import Keys, find_keys, row_codes
-from xar_uq._roles.role import BY_NAME, IDENTIFIERS, TIMES, Finding, Role
+from xar_uq._roles.role import BY_NAME, IDENTIFIERS, TIMES, Role, RoleFinding
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.text import UnclearDatesError, is_text, with_dates
@@ -86,7 +86,7 @@ class _Search:
     """The variables, with dates in place of text that spells them, and each one's own role."""
 
     variables: dict[Hashable, xr.Variable]
-    findings: Mapping[Hashable, Finding]
+    findings: Mapping[Hashable, RoleFinding]
     points: xr.DataArray
     doubt: str
 
@@ -137,7 +137,9 @@ class _Search:
     def stated_dim(self, time: Hashable, pooled: Sequence[Hashable]) -> Hashable:
         """The dimension that the ``time`` argument stands for."""
         if time not in self.variables and time not in pooled:
-            raise unknown("variable or pooled dimension for time", time, {*self.variables, *pooled})
+            raise unknown_name_error(
+                "variable or pooled dimension for time", time, {*self.variables, *pooled}
+            )
         dims = (time,) if time in pooled else self.variables[time].dims
         among = [dim for dim in pooled if dim in dims]
         if not among or set(dims) - set(self.points.dims):

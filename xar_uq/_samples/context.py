@@ -15,12 +15,12 @@ from xar_uq._roles.assignment import Assignment
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.labels import leads
-from xar_uq._samples.labels.clock import Clock
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.series import Series
+from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._values.durations import CALENDAR_UNITS, time_unit
-from xar_uq._values.lookup import places_of, require_dims
+from xar_uq._values.lookup import match_labels, require_dims
 from xar_uq._values.unwrapping import unwrapped_array
 
 _ROWS_COMPARED = 1_000_000
@@ -34,7 +34,7 @@ class Delay(NamedTuple):
     values: Array | None = None
     along: Groups | None = None
 
-    def read(self, ds: xr.Dataset, clock: Clock, dims: tuple[Hashable, ...]) -> xr.Variable:
+    def read(self, ds: xr.Dataset, clock: TimeReader, dims: tuple[Hashable, ...]) -> xr.Variable:
         if self.values is None:
             return clock.spans(ds.variables[self.name])
         if self.along is None:
@@ -43,7 +43,7 @@ class Delay(NamedTuple):
             ((dim, known),) = self.along.labels.items()
             if dim in ds.variables and not isinstance(known, pd.MultiIndex):
                 labels = ds.variables[dim]
-                places = places_of(pd.Index(labels.values.ravel()), known)
+                places = match_labels(pd.Index(labels.values.ravel()), known)
                 if (places < 0).any():
                     values = _extended(self.values, known, labels.values.ravel())
                     values = np.where(places < 0, values, self.values[places])
@@ -58,11 +58,11 @@ class Delay(NamedTuple):
 class Tracking:
     """Where to find those in a Dataset."""
 
-    clock: Clock
+    time_reader: TimeReader
     series: Series
     delay: Delay | None
     leads: tuple[Hashable, ...] = ()
-    place: Series | None = None  # the series, without a lead that the delay follows
+    station: Series | None = None  # the series, without a lead that the delay follows
     stamps: str | None = None  # what the times stand for, if there is a delay
     outruns: bool = False  # whether fitting has warned that leads exceed their delay
 
@@ -76,11 +76,11 @@ class Tracking:
             raise ValueError(time_axis.doubt)
         roles = whole.roles
         if time_axis.variable in ds.variables:
-            clock = Clock.of(time_axis.variable, ds.variables[time_axis.variable])
+            clock = TimeReader.of(time_axis.variable, ds.variables[time_axis.variable])
             in_months = _unit_of(ds, delay) in CALENDAR_UNITS and clock.kind.startswith("dates")
             clock = clock._replace(monthly=in_months)
         elif delay is None:  # only the distances between rows matter then
-            clock = Clock(time_axis.dim, "positions")
+            clock = TimeReader(time_axis.dim, "positions")
         else:
             raise ValueError(
                 f"Nothing says when the rows along {time_axis.dim!r} are, and their positions "
@@ -106,17 +106,19 @@ class Tracking:
         spans = {dim for name in followed for dim in ds.variables[name].dims} - {time_axis.dim}
         unlabelled = [pair for pair in whole.unlabelled if not (lead and pair[0] in delays.dims)]
         kept = [n for n in whole.names if n not in followed and not spans & {*ds[n].dims}]
-        tracking = replace(tracking, place=whole.within(kept, unlabelled))
+        tracking = replace(tracking, station=whole.within(kept, unlabelled))
         context = tracking.read(ds, errors.dims)
         stamps = leads.stamps_of(ds, dims, clock, roles, context, lead)
         return replace(tracking, stamps=stamps, outruns=tracking.warn_if_outrun(ds, dims, delays))
 
     def read(self, ds: xr.Dataset, dims: tuple[Hashable, ...]) -> dict[str, xr.Variable]:
         """The fields of a `Context`. ``dims`` are the errors' dimensions in fitting."""
-        if self.clock.kind == "positions" and self.clock.name in ds.dims:
-            counter = xr.Variable([self.clock.name], np.arange(float(ds.sizes[self.clock.name])))
-            return {"clock": counter, "series": self.series.read(ds)}
-        needed = [self.clock.name, self.delay and self.delay.name]
+        if self.time_reader.kind == "positions" and self.time_reader.name in ds.dims:
+            counter = xr.Variable(
+                [self.time_reader.name], np.arange(float(ds.sizes[self.time_reader.name]))
+            )
+            return {"time": counter, "series": self.series.read(ds)}
+        needed = [self.time_reader.name, self.delay and self.delay.name]
         if absent := [name for name in needed if name is not None and name not in ds.variables]:
             raise ValueError(
                 f"The model follows errors through time, so it needs {listing(absent)}, which the "
@@ -124,14 +126,14 @@ class Tracking:
                 + " model.grid gives σ without recent errors."
                 * bool(self.delay)
             )
-        found = {"clock": self.clock.read(ds.variables[self.clock.name])}
+        found = {"time": self.time_reader.read(ds.variables[self.time_reader.name])}
         found["series"] = self.series.read(ds)
         if self.delay is None:
             return found
-        found["delay"] = self.delay.read(ds, self.clock, dims)
-        if self.place is not None:
-            same = str(self.place) == str(self.series)
-            found["place"] = found["series"] if same else self.place.read(ds)
+        found["delay"] = self.delay.read(ds, self.time_reader, dims)
+        if self.station is not None:
+            same = str(self.station) == str(self.series)
+            found["station"] = found["series"] if same else self.station.read(ds)
         if self.stamps and not self.outruns and not found["delay"].chunks:
             self.warn_if_outrun(ds, set(dims), found["delay"])
         return found
@@ -139,7 +141,7 @@ class Tracking:
     def lead_in(self, ds: xr.Dataset) -> xr.Variable:
         """Zero if there is none."""
         names = [name for name in self.leads if name in ds.variables]
-        return leads.lead_in(ds, names[0], self.clock) if names else xr.Variable((), 0.0)
+        return leads.lead_in(ds, names[0], self.time_reader) if names else xr.Variable((), 0.0)
 
     def warn_if_repeated(self, ds: xr.Dataset, dims: tuple[Hashable, ...], dim: Hashable) -> None:
         """Warn if many rows of one series share a time, as those of unnamed stations do."""
@@ -152,21 +154,24 @@ class Tracking:
         rows = pd.DataFrame({name: v.values for name, v in along.items()}).dropna()
         if (share := rows.duplicated().mean()) > _REPEATED:
             warn(
-                f"{share:.0%} of the rows share a time ({self.clock.name!r}) and a series with an "
+                f"{share:.0%} of the rows share a time ({self.time_reader.name!r}) and a series with an "
                 "earlier one, so their errors are taken for one place's. Name what tells them "
                 f"apart, as in series='station', or a finer clock with time=."
             )
 
     def warn_if_outrun(self, ds: xr.Dataset, dims: set[Hashable], delays: xr.Variable) -> bool:
         """Warn if a forecast would be made before the errors that its delay lets it use."""
-        spans = {n: leads.lead_in(ds, n, self.clock) for n in self.leads if n in ds.variables}
+        spans = {n: leads.lead_in(ds, n, self.time_reader) for n in self.leads if n in ds.variables}
         if not spans:
             spans = dict(
-                leads.other_clocks(ds, dims, self.clock, self.series.roles.extended_to(ds))
+                leads.other_clocks(ds, dims, self.time_reader, self.series.roles.extended_to(ds))
             )
         for name, span in spans.items():
             if (longer := abs(span) > 1.001 * delays + 1e-6).any():
-                most, units = float(abs(span).where(longer).max()), " h" * bool(self.clock.day)
+                most, units = (
+                    float(abs(span).where(longer).max()),
+                    " h" * bool(self.time_reader.day),
+                )
                 warn(
                     f"By {name!r} the lead reaches {most:g}{units}, "
                     "which is longer than its delay. A forecast then uses errors from after its "
@@ -216,7 +221,12 @@ def _extended(values: Array, known: pd.Index, labels: Array) -> Array:
 
 
 def _delay(
-    ds: xr.Dataset, errors: xr.DataArray, time: Hashable, clock: Clock, given: Any, roles: Roles
+    ds: xr.Dataset,
+    errors: xr.DataArray,
+    time: Hashable,
+    clock: TimeReader,
+    given: Any,
+    roles: Roles,
 ) -> Delay:
     if isinstance(given, xr.DataArray) and (names := names_of(ds, given)):
         (given,) = names

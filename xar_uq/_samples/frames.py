@@ -51,7 +51,7 @@ def _needs_converting(given: object) -> bool:
 
 
 def _pandas_text(given: object) -> list[Hashable]:
-    """xarray holds text in Arrow arrays, as pandas 3 reads it, but then cannot index a Dataset."""
+    """Xarray holds text in Arrow arrays, as pandas 3 reads it, but then cannot index a Dataset."""
     if not isinstance(given, xr.Dataset):
         return []
     text = [name for name, v in given.variables.items() if isinstance(v.dtype, pd.StringDtype)]

@@ -17,7 +17,7 @@ from xar_uq._arguments.arrays import (
 from xar_uq._base.arrays import Array
 from xar_uq._chunks.windows import spread_over, windows
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.distributions.directions import Turn
+from xar_uq._maths.distributions.directions import Circle
 from xar_uq._maths.distributions.levels import Levels
 from xar_uq._roles.criteria import direction_period
 from xar_uq._samples.errors.subtraction import Periods
@@ -112,7 +112,7 @@ def _levels_of(
     return Levels.seen_in((values + forecasts)[known], values[known]) if known.any() else None
 
 
-def turn_of(ds: xr.Dataset, forecast: Hashable, errors: Errors, periods: Periods) -> Turn | None:
+def turn_of(ds: xr.Dataset, forecast: Hashable, errors: Errors, periods: Periods) -> Circle | None:
     """If directions are forecast, as the observations or else the named forecast show."""
     name = errors.operands[0] if errors.period else forecast
     if name is None or kind_of(variable := unwrapped(ds[name].variable)) != "number":
@@ -126,8 +126,8 @@ def turn_of(ds: xr.Dataset, forecast: Hashable, errors: Errors, periods: Periods
     # Latitudes and pitch angles are in degrees too, but keep to half a turn.
     halved = (low >= -0.01 and high <= 0.51) or max(-low, high) <= 0.26
     if halved and not any(periods.get(str(own)) for own in (name, *errors.operands)):
-        return Turn(period, None) if errors.period else None
-    return Turn(period, -period / 2 if low < -0.01 and high <= 0.51 else 0.0)
+        return Circle(period, None) if errors.period else None
+    return Circle(period, -period / 2 if low < -0.01 and high <= 0.51 else 0.0)
 
 
 def require_within(bounds: Bounds, forecast: xr.DataArray, errors: xr.DataArray) -> None:

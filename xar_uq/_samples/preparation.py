@@ -12,13 +12,13 @@ from xar_uq._arguments.arrays import Errors, names_of, weights_argument
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import unknown, warn
+from xar_uq._base.errors import unknown_name_error, warn
 from xar_uq._base.threads import Mapper, thread_map
 from xar_uq._chunks import reducing
 from xar_uq._chunks.tiling import Table
 from xar_uq._roles.archive import find_times
 from xar_uq._roles.assignment import Assignment, assign_roles, stated_periods, stated_series
-from xar_uq._roles.role import Finding, Role
+from xar_uq._roles.role import Role, RoleFinding
 from xar_uq._roles.table import Roles
 from xar_uq._samples.context import Tracking, series_of
 from xar_uq._samples.errors import mispairing, sign
@@ -29,7 +29,7 @@ from xar_uq._samples.inputs import selection
 from xar_uq._samples.labels.axes import axes_of, positions_in
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
-from xar_uq._samples.labels.network import Network, stand_ins
+from xar_uq._samples.labels.network import StationNetwork, stand_ins
 from xar_uq._samples.labels.network_means import NetworkMeans
 from xar_uq._samples.labels.selected import selection_of
 from xar_uq._samples.labels.series import Series
@@ -41,7 +41,7 @@ from xar_uq._samples.schema import Schema, reader_for
 from xar_uq._stages.contract.held_out import UNBROKEN_ROWS
 from xar_uq._stages.contract.options import Options
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import Context, Observations
+from xar_uq._stages.contract.sample import RowContext, TrainingRows
 from xar_uq._target.target import Target
 from xar_uq._values import census
 from xar_uq._values.categories import Labeller, Reader
@@ -75,7 +75,7 @@ class TrainingData:
         wanted = self.table.lazy or reducing.scheduler_is_active()
         return reducing.map_on_dask if wanted and self.collector.layout.cells == 1 else thread_map
 
-    def map_groups(self, function: Callable[[list[Observations]], list[R]]) -> list[R]:
+    def map_groups(self, function: Callable[[list[TrainingRows]], list[R]]) -> list[R]:
         """Apply a function to runs of groups' rows, on dask if the data or the user ask for it."""
         layout, of_rows = self.collector.layout, partial(_observed, function, self.context)
         rows = layout.rows if layout.rows <= self.recipe.max_rows else 1 + self.recipe.max_rows // 2
@@ -94,17 +94,17 @@ class TrainingData:
 
 
 def _observed(
-    function: Callable[[list[Observations]], list[R]],
+    function: Callable[[list[TrainingRows]], list[R]],
     names: list[str],
-    groups: list[collecting.Rows],
+    groups: list[collecting.CollectedRows],
 ) -> list[R]:
-    def observations(rows: collecting.Rows) -> Observations:
+    def observations(rows: collecting.CollectedRows) -> TrainingRows:
         last_input = len(rows.columns) - len(names)
         errors, weights, *context = (
             column[rows.index].astype(np.float64)
             for column in rows.columns[:FIRST_INPUT] + rows.columns[last_input:]
         )
-        return Observations(
+        return TrainingRows(
             errors,
             weights,
             rows.times,
@@ -119,17 +119,17 @@ def _observed(
     return function([observations(rows) for rows in groups])
 
 
-def _context_of(columns: dict[str, Array]) -> Context:
-    """The columns that are no field of a `Context` are the rows of the position."""
-    fields = {name: values for name, values in columns.items() if name in Context._fields}
+def _context_of(columns: dict[str, Array]) -> RowContext:
+    """The columns that are no field of a `RowContext` are the rows of the position."""
+    fields = {name: values for name, values in columns.items() if name in RowContext._fields}
     position = [values for name, values in columns.items() if name not in fields]
-    return Context(**fields, position=np.column_stack(position) if position else 0.0)
+    return RowContext(**fields, position=np.column_stack(position) if position else 0.0)
 
 
 def _each_group(
-    function: Callable[[list[collecting.Rows]], list[R]],
+    function: Callable[[list[collecting.CollectedRows]], list[R]],
     collector: collecting.Collector,
-    groups: list[collecting.Rows],
+    groups: list[collecting.CollectedRows],
 ) -> list[R]:
     results: list[R] = []
     longest = max(rows.index.size for rows in groups) if groups else 0
@@ -155,18 +155,18 @@ class _FirstPass(NamedTuple):
 
 def stated_roles(
     ds: xr.Dataset, options: Options, errors: list[Hashable]
-) -> dict[Hashable, Finding]:
+) -> dict[Hashable, RoleFinding]:
     """The roles that the arguments give to the Dataset's own variables."""
     weights = options.weights
     weight_names = names_of(ds, weights) if isinstance(weights, xr.DataArray) else [weights]
-    stated = {name: Finding(Role.ERRORS, "errors=") for name in errors}
+    stated = {name: RoleFinding(Role.ERRORS, "errors=") for name in errors}
     names = {
         "weights=": (Role.WEIGHTS, weight_names),
         "forecast=": (Role.FORECAST, [options.forecast]),
     }
     for argument, (role, given) in names.items():
         known = (name for name in given if isinstance(name, Hashable) and name in ds.variables)
-        stated |= {name: Finding(role, argument) for name in known if name not in stated}
+        stated |= {name: RoleFinding(role, argument) for name in known if name not in stated}
     return stated
 
 
@@ -195,7 +195,7 @@ def _first_pass(ds: xr.Dataset, options: Options, found: Assignment, errors: Err
     for name, period in stated_periods(options.periodic).items():
         is_used = name in variables or (isinstance(options.joint, list) and name in options.joint)
         if period and not is_used and roles[name] not in (Role.OBSERVED, Role.FORECAST):
-            raise unknown("input for the periodic entry", name, variables)
+            raise unknown_name_error("input for the periodic entry", name, variables)
     groups = Groups.of(ds, errors.array, layout.kept_dims, variables, roles)
     weight_cleaner = Cleaner.of(str(weights.name or "weights"), weights.variable)
     cleaners = [errors.cleaner, weight_cleaner] + [
@@ -257,7 +257,7 @@ def prepare(
         forecast_input=names.index(target.forecast) if target.forecast in names else None,
         averaged_inputs=network.averaged_among(names) if network else (),
         groups=len(first.groups),
-        day=tracking.clock.day if tracking else None,
+        day=tracking.time_reader.day if tracking else None,
         radial_inputs=tuple(p for p, item in enumerate(inputs) if roles[item.name] is Role.L_SHELL),
         axes=axes,
         sites=network.sites() if network and ample else None,
@@ -270,7 +270,7 @@ def prepare(
     if recipe.bounds or recipe.levels or observed is not None:
         context["forecast"] = checked_forecast(ds, target.forecast, given, recipe.bounds)
     spoken_for = {*first.groups.sizes, *first.groups.auxiliaries, *(item.name for item in inputs)}
-    stations = [*network.places.sizes, *network.places.auxiliaries] if network else []
+    stations = [*network.stations.sizes, *network.stations.auxiliaries] if network else []
     schema = Schema(
         dims=given.array.dims,
         groups=first.groups,
@@ -280,7 +280,7 @@ def prepare(
         ),
         target=target,
         time=options.time,
-        clock=layout.time_axis.description
+        time_description=layout.time_axis.description
         + ("" if layout.valid_ranks is None else "; blocks are cut by valid time"),
         tracking=tracking,
         selection=selection_of(labelled, spoken_for, roles),
@@ -329,7 +329,7 @@ def _stated(ds: xr.Dataset, options: Options, errors: Errors, found: Assignment)
 
 def _network(
     ds: xr.Dataset, first: _FirstPass, inputs: dict[Input, int], target: Target, options: Options
-) -> Network:
+) -> StationNetwork:
     assert first.series is not None
     if not str(first.series):
         warn(
@@ -337,7 +337,7 @@ def _network(
             "what tells places apart, as in series='station'. Otherwise pool their dimension."
         )
     names = [item.name for item in inputs]
-    network = Network.of(ds, first.errors.array, first.layout, first.series, names)
+    network = StationNetwork.of(ds, first.errors.array, first.layout, first.series, names)
     if not options.bias or options.backend.is_formula:
         return network
     numeric = [item.name for item in inputs if item.kind == "number"]
@@ -395,7 +395,7 @@ def _collector(
     first: _FirstPass,
     inputs: dict[Input, int],
     context: list[str],
-    network: Network | None,
+    network: StationNetwork | None,
     blend_columns: int,
     *,
     ample: bool,
@@ -412,7 +412,7 @@ def _collector(
     most = budget
     if network:
         needed += [None] * network.column_count
-        wanted = min(_ROWS_PER_SERIES * len(network.places), _AMPLE_VALUES // (len(used) + 4))
+        wanted = min(_ROWS_PER_SERIES * len(network.stations), _AMPLE_VALUES // (len(used) + 4))
         most = max(budget, wanted * ample)
     needed += [None] * blend_columns
     needed += [Cleaner(name) if name == "forecast" else None for name in context]
@@ -421,7 +421,7 @@ def _collector(
         sampler = _sampler(found, used, tuple(inputs), layout.cells, most, options.seed)
     unbroken = max(budget, _FEWEST_UNBROKEN) if options.follows_time else 0
     unbroken = unbroken if options.delay is None else min(unbroken, UNBROKEN_ROWS)
-    optional = range(FIRST_INPUT, len(used) if options.gaps else 0)
+    optional = range(FIRST_INPUT, len(used) if options.allows_missing_inputs else 0)
     return collecting.Collector(
         layout, needed, sampler, optional, unbroken, budget if most > budget else None
     )
@@ -450,7 +450,7 @@ def _sampler(
     return sampling.Sampler.of(budget, seed, found.complete_rows(set(used), cells), weights, usual)
 
 
-def _is_clean(reader: Reader, array: Any, column: census.Column) -> bool:
+def _is_clean(reader: Reader, array: Any, column: census.ColumnSummary) -> bool:
     """Whether the stored values can be used as they are."""
     plain = isinstance(reader, Cleaner) and not reader.packing
     return plain and array.dtype in (np.float32, np.float64) and column.valid == column.size

@@ -18,7 +18,7 @@ from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.context import Tracking
 from xar_uq._samples.labels.groups import Groups
-from xar_uq._samples.labels.network import Network
+from xar_uq._samples.labels.network import StationNetwork
 from xar_uq._samples.labels.selected import warn_if_elsewhere
 from xar_uq._target.target import Target
 from xar_uq._values.categories import CategoryReader, Labeller, Reader
@@ -44,11 +44,11 @@ class Schema:
     typical: tuple[float | str, ...]
     target: Target
     time: Hashable = None  # as given to fit
-    clock: str | None = None  # what ordered the rows, in words
+    time_description: str | None = None  # what ordered the rows, in words
     tracking: Tracking | None = None  # if rows are followed through time
     selection: Mapping[str, str] | None = None  # the one lead, level and so on that was fitted
     terms: Sequence[Hashable] | None = None  # the variables whose difference the errors were
-    network: Network | None = None  # if each series has its own corrections
+    network: StationNetwork | None = None  # if each series has its own corrections
     stated: Mapping[str, Any] = field(default_factory=dict)  # the options that only name data
     roles: Roles = field(default_factory=Roles)
     reasons: Mapping[str, str] = field(default_factory=dict)  # for the options that were chosen
@@ -79,7 +79,7 @@ class Schema:
             require_same_selection(labelled_like, ds, self.groups.sizes, "values")
             names = {*self.groups.sizes, *self.groups.auxiliaries}
             if self.tracking:
-                names |= {self.tracking.clock.name, *self.tracking.series.names, *self.dims}
+                names |= {self.tracking.time_reader.name, *self.tracking.series.names, *self.dims}
             if self.network:
                 names |= {*self.network.series.names}
             lacking = names & set(labelled_like.coords) - set(ds.variables)

@@ -13,7 +13,7 @@ _SURE = 4.0  # standard errors
 _LEAST_SHIFT, _LEAST_GROWTH = 0.25, 0.3  # from the first block to the last: in σ, and as a share
 
 
-class Evidence(NamedTuple):
+class RecordDiagnostics(NamedTuple):
     """Each drift runs from the start of training to its end, and is zero unless it is clear.
 
     Attributes

@@ -61,7 +61,7 @@ class Knots(NamedTuple):
         columns = [table.raw(place) for place in range(len(table.inputs))]
         for place, low, high in zip(self.inputs, self.low, self.high, strict=True):
             columns[place] = np.minimum(np.maximum(columns[place], low, dtype=np.float64), high)
-        return table.holding(columns)
+        return table.with_inputs(columns)
 
     def terms(self, regressed: list[int], table: InputTable) -> Array:
         """(term, row) within the range: lines, low and high bends, angles, categories and 1."""

@@ -20,7 +20,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.blocks import mean_and_error
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.distributions.distribution import Altered, Distribution
+from xar_uq._maths.distributions.distribution import Distribution, TailAdjusted
 from xar_uq._maths.distributions.shapes import normal_density
 from xar_uq._maths.distributions.transforms import Transform
 from xar_uq._maths.extremes import recurring_maximum, row_counts, weighted_quantiles
@@ -177,7 +177,7 @@ def thinned(values: Array, knee: Array | float, width: Array | float) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Thinned(Altered):
+class Thinned(TailAdjusted):
     """Another distribution's values, each `thinned`, except those on a high bound."""
 
     negligible_for_crps = 1e-3  # since CRPS sees a tail by the square of its probability

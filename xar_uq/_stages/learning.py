@@ -12,8 +12,8 @@ from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.options import FEWEST_ROWS
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import Observations, Sample, snapped
-from xar_uq._stages.evidence import Evidence
+from xar_uq._stages.contract.sample import Sample, TrainingRows, snapped
+from xar_uq._stages.evidence import RecordDiagnostics
 from xar_uq._stages.missing_inputs.imputation import learnable
 from xar_uq._stages.order import STAGES
 from xar_uq._stages.pipeline import Pipeline
@@ -52,7 +52,7 @@ class GroupResult(NamedTuple):
 
 def learn(
     recipe: Recipe,
-    groups: Sequence[Observations],
+    groups: Sequence[TrainingRows],
     *,
     in_parallel: Mapper,
     dependence: Callable[[Recipe, HeldOut], Any] | None,
@@ -71,7 +71,11 @@ def learn(
     for first, last, skill, refitted in zip(firsts, held_outs, skills, refits, strict=True):
         result = GroupResult(
             pipeline=Pipeline(
-                first.sample.table.scalings, last.stages, skill, Evidence.of(last), refitted
+                first.sample.table.scalings,
+                last.stages,
+                skill,
+                RecordDiagnostics.of(last),
+                refitted,
             ),
             usable=first.observations.usable,
             random_folds=last.static.sample.continuous.blocks_in_time is None,
@@ -84,11 +88,11 @@ def learn(
     return [next(fitted) if isinstance(start, HeldOut) else start for start in starts]
 
 
-def _start(recipe: Recipe, rows: Observations) -> HeldOut | GroupResult:
+def _start(recipe: Recipe, rows: TrainingRows) -> HeldOut | GroupResult:
     """What the first stage is given, or why the group cannot be fitted."""
     rows = first = snapped(rows, recipe.bounds)
     fault = _fault(recipe, rows)
-    if recipe.gaps and not fault:
+    if recipe.allows_missing_inputs and not fault:
         first = learnable(recipe, rows)
         fault = _fault(recipe, first)
     if fault:
@@ -110,7 +114,7 @@ def _some_rows(recipe: Recipe, held_out: HeldOut) -> HeldOutRows | None:
     )
 
 
-def _fault(recipe: Recipe, rows: Observations) -> str:
+def _fault(recipe: Recipe, rows: TrainingRows) -> str:
     errors = rows.errors
     if errors.size < FEWEST_ROWS:
         return f"only {rows.usable} rows are usable, and {FEWEST_ROWS} are needed"

@@ -72,14 +72,14 @@ class MissingModelsVariance(Step):
     """It counts that widening with the part of σ² which no recent error can explain."""
 
     key = "missing_models_variance"
-    reads = ("sigma", "gap_variance")
-    writes = ("gap_variance",)
+    reads = ("sigma", "missing_variance")
+    writes = ("missing_variance",)
 
     unexplained: Annotated[float, Saved("unexplained_share")]
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        return recipe.is_blend and recipe.recent and recipe.gaps
+        return recipe.is_blend and recipe.recent and recipe.allows_missing_inputs
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
@@ -92,9 +92,9 @@ class MissingModelsVariance(Step):
 
     def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
         excess = _excess_variance(recipe, inputs)
-        widened = parameters.sigma**2 - parameters.gap_variance
+        widened = parameters.sigma**2 - parameters.missing_variance
         added = widened * excess / (self.unexplained + excess)
-        return parameters._replace(gap_variance=parameters.gap_variance + added)
+        return parameters._replace(missing_variance=parameters.missing_variance + added)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +169,7 @@ def _slope_on_blend(recipe: Recipe, held_out: HeldOut, step: float) -> float:
     for shift in -step, step:
         columns = [sample.table.raw(place) for place in range(len(recipe.inputs))]
         columns[recipe.forecast_input] = columns[recipe.forecast_input] + shift
-        centres.append(model.predict(sample.table.holding(columns), ["centre"]).centre)
+        centres.append(model.predict(sample.table.with_inputs(columns), ["centre"]).centre)
     slope = 1 + np.sum((centres[1] - centres[0]) * sample.weights) / (2 * step)
     return float(np.clip(slope, *_SLOPES))
 

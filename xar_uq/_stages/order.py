@@ -1,7 +1,7 @@
 """The stages of a fit. They are learned in this order, and a forecast goes through them in it."""
 
 from xar_uq._stages.bounds.censoring import Censoring
-from xar_uq._stages.bounds.chance import BoundChance
+from xar_uq._stages.bounds.recalibration import BoundRecalibration
 from xar_uq._stages.bounds.truncation import Truncation
 from xar_uq._stages.centre import Centre
 from xar_uq._stages.contract.kinds import Stage
@@ -9,15 +9,15 @@ from xar_uq._stages.extrapolation import Extrapolation
 from xar_uq._stages.far_tail import FarTail
 from xar_uq._stages.missing_inputs.stage import MissingInputs
 from xar_uq._stages.missing_models import MissingModels, MissingModelsCentre, MissingModelsVariance
-from xar_uq._stages.point_masses import PointMassChance, PointMassValues
+from xar_uq._stages.point_masses import PointMassProbability, PointMassValues
 from xar_uq._stages.recalibration.stage import LevelRecalibration
 from xar_uq._stages.recent.stage import RecentErrors
 from xar_uq._stages.rounding import Rounding, SheppardCorrection
 from xar_uq._stages.series_effects.climatology import ClimatologyBlend
-from xar_uq._stages.series_effects.line import SharedLine
 from xar_uq._stages.series_effects.network_mean import NetworkMean
-from xar_uq._stages.series_effects.offsets import LeftOffsets, SureOffsets
+from xar_uq._stages.series_effects.random_effects import PrimarySeriesEffects, ResidualSeriesEffects
 from xar_uq._stages.series_effects.scale import SeriesScale
+from xar_uq._stages.series_effects.shared_slopes import SharedSlopes
 from xar_uq._stages.series_effects.spread import LocalSpread
 from xar_uq._stages.shape.indices import Skew, Tails
 from xar_uq._stages.shape.stage import Shape
@@ -28,13 +28,13 @@ from xar_uq._stages.uncertainty import FitUncertainty
 STAGES: tuple[type[Stage], ...] = (
     Support,  # where there were training data
     # Steps and wrappers give each row its parameters.
-    PointMassChance,  # of an error that repeats exactly
+    PointMassProbability,  # of an error that repeats exactly
     NetworkMean,  # the slope between times, if it is not that between places
     ClimatologyBlend,  # takes a forecast without skill back to the climatology
-    SureOffsets,  # each series' own part of the centre, if its rows leave no doubt
-    SharedLine,  # the slopes that they share, if a line does most of what a curve would
+    PrimarySeriesEffects,  # each series' own part of the centre, if its rows leave no doubt
+    SharedSlopes,  # the slopes that they share, if a line does most of what a curve would
     Centre,
-    LeftOffsets,  # or else as far as the centre leaves one
+    ResidualSeriesEffects,  # or else as far as the centre leaves one
     SeriesScale,
     MissingModels,  # of a blend
     Sigma,
@@ -54,7 +54,7 @@ STAGES: tuple[type[Stage], ...] = (
     SheppardCorrection,
     PointMassValues,
     Censoring,
-    BoundChance,
+    BoundRecalibration,
     Truncation,
     FarTail,
     Rounding,

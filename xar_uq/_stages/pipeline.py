@@ -6,9 +6,9 @@ from typing import Any, Self
 
 from xar_uq._backends.inputs.encoding import Scaling
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._stages.contract.kinds import Filter, S, Stage, Timed, find, static_model
+from xar_uq._stages.contract.kinds import Filter, S, Stage, TimedRows, find, static_model
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.evidence import Evidence
+from xar_uq._stages.evidence import RecordDiagnostics
 from xar_uq._stages.refits import Refits
 from xar_uq._stages.skill import Skill
 
@@ -20,7 +20,7 @@ class Pipeline:
     scalings: Sequence[Scaling]
     stages: tuple[Stage, ...]
     skill: Skill
-    evidence: Evidence | None  # None if a file did not say
+    evidence: RecordDiagnostics | None  # None if a file did not say
     refits: Refits | None
 
     def __getitem__(self, kind: type[S]) -> S:
@@ -31,7 +31,9 @@ class Pipeline:
     def get(self, kind: type[S]) -> S | None:
         return find(self.stages, kind)
 
-    def filter(self, recipe: Recipe, before: Memories, rows: Timed) -> tuple[Memories, Parameters]:
+    def filter(
+        self, recipe: Recipe, before: Memories, rows: TimedRows
+    ) -> tuple[Memories, Parameters]:
         """Take one piece of a pass through time through the filters."""
         rows = rows._replace(table=static_model(self.stages, recipe).completed(rows.table))
         after = {}

@@ -12,7 +12,7 @@ import scipy
 from xar_uq._backends.features import Features
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.objectives.plain import CentreObjective
-from xar_uq._base.arrays import Array, looked_up
+from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.bounds import ROUNDING
 from xar_uq._maths.distributions.distribution import Distribution, score_between
@@ -31,11 +31,11 @@ _PRIOR_ROWS = 2  # as in Laplace's rule of succession
 
 
 @dataclass(frozen=True, eq=False)
-class PointMassChance(Step):
+class PointMassProbability(Step):
     """The backend learns the centre of "tied or not", and a table turns that into a chance."""
 
     key = "point_mass_chance"
-    writes = ("tie_chance",)
+    writes = ("point_mass_probability",)
 
     state: Annotated[Any, Saved("state")]  # the backend's; None if the chance is constant
     outputs: Annotated[Array, Saved("outputs", "knot")]
@@ -54,8 +54,8 @@ class PointMassChance(Step):
             return held_out
         # The centre and σ describe the other errors, or σ would shrink to nothing wherever ties
         # are the rule.
-        sample = replace(sample, point_masses=values, sets_ties_apart=not is_constant)
-        is_tied = np.asarray(sample.is_tied)
+        sample = replace(sample, point_masses=values, separates_point_masses=not is_constant)
+        is_tied = np.asarray(sample.is_on_point_mass)
         state, outputs = None, np.zeros(is_tied.size)
         if not is_constant and not is_tied.all():
             share = float(sample.weights @ is_tied)
@@ -68,12 +68,14 @@ class PointMassChance(Step):
 
     def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
         if self.state is None:
-            return parameters._replace(tie_chance=float(self.chances[0]))
+            return parameters._replace(point_mass_probability=float(self.chances[0]))
         outputs = recipe.centre_backend.predict(self.state, Features(inputs))
         return self._with_chance(parameters, outputs)
 
     def _with_chance(self, parameters: Parameters, outputs: Array) -> Parameters:
-        return parameters._replace(tie_chance=np.interp(outputs, self.outputs, self.chances))
+        return parameters._replace(
+            point_mass_probability=np.interp(outputs, self.outputs, self.chances)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +96,8 @@ class PointMassValues(Link):
         sample = held_out.static.sample
         if (values := sample.point_masses) is None:
             return held_out
-        weights = sample.weights * np.asarray(sample.is_tied)
-        totals = np.bincount(looked_up(values, sample.errors)[0], weights, values.size)
+        weights = sample.weights * np.asarray(sample.is_on_point_mass)
+        totals = np.bincount(look_up(values, sample.errors)[0], weights, values.size)
         return held_out.after(cls(values, totals / totals.sum()))
 
     @classmethod
@@ -119,7 +121,7 @@ def _with_point_masses(
         shares=shares,
         groups=points.groups,
         forecast=points.forecast - points.origin,
-        chance=points.parameters.tie_chance,
+        chance=points.parameters.point_mass_probability,
     )
 
 
@@ -202,7 +204,7 @@ class WithPointMasses(LocationScale):
 
     def crps(self, observed: Array) -> Array:
         """E|X − y| − ½ E|X − X′|, term by term over the ties and the rest."""
-        rest, half = 1 - self.chance, self.sigma * self.shape.half_mean_difference(self.blend)
+        rest, half = 1 - self.chance, self.sigma * self.shape.half_mean_difference(self.corners)
         total = rest * (super().crps(observed) + half) - rest**2 * half
         passed: Array | float = 0.0
         for tie, mass in self._masses():
@@ -243,5 +245,5 @@ class WithPointMasses(LocationScale):
 
     def _slack(self, value: Array) -> Array:
         """How far rounding may have moved a value off a tie."""
-        spread = self.sigma * self.shape.half_mean_difference(self.blend)
+        spread = self.sigma * self.shape.half_mean_difference(self.corners)
         return np.minimum(ROUNDING * (np.abs(value) + np.abs(self.forecast)), 1e-3 * spread)

@@ -24,7 +24,7 @@ from xar_uq._stages.contract.kinds import Stage, StaticModel, find, static_model
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample
 from xar_uq._stages.missing_inputs.stage import MissingInputs
-from xar_uq._stages.series_effects.offsets import Offsets
+from xar_uq._stages.series_effects.random_effects import SeriesEffects
 from xar_uq._stages.sigma import Sigma, SigmaTask, fitted_sigmas
 
 Named = Literal["sigma", "centre"]
@@ -52,7 +52,7 @@ class Refits:
         recipe, numbers = replace(recipe, backend=backend), range(recipe.refits or 0)
         log_sigmas = in_parallel(partial(_log_sigma, recipe, task._replace(sample=sample)), numbers)
         centres = []
-        if recipe.bias and not find(held_out.stages, Offsets):
+        if recipe.bias and not find(held_out.stages, SeriesEffects):
             centres = in_parallel(partial(_centre, recipe, sample), numbers)
         return cls(log_sigmas, centres)
 

@@ -38,7 +38,7 @@ class SheppardCorrection(FixedLink):
 
 
 def _unrounded(levels: Levels, latent: LocationScale, points: LinkPoints) -> LocationScale:
-    shape, blend, sigma = latent.shape, latent.blend, latent.sigma
+    shape, blend, sigma = latent.shape, latent.corners, latent.sigma
     step = levels.gap_at(points.centre)
     spread = sigma * math.sqrt(math.pi) * shape.half_mean_difference(blend)
     narrower = sigma * np.sqrt(np.maximum(1 - (step / spread) ** 2 / 12, _LEAST_SHARE))
@@ -127,12 +127,12 @@ class Rounded(Distribution):
         return self.levels.at(places) - self.origin
 
     def _nearest(self, values: Array) -> Array:
-        return np.rint(self.levels.place_of(values + self.origin))
+        return np.rint(self.levels.index_of(values + self.origin))
 
     def _reached(self, values: Array) -> Array:
         """The last level that is at most each value, allowing for single precision."""
         values = values + self.origin
-        return np.floor(self.levels.place_of(values * (1 + ROUNDING / 2 * np.sign(values))))
+        return np.floor(self.levels.index_of(values * (1 + ROUNDING / 2 * np.sign(values))))
 
     def _ends(self) -> tuple[Array, Array]:
         first, last = (self._nearest(self.inner.quantile(np.array(p))) for p in (_TAIL, 1 - _TAIL))

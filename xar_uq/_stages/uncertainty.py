@@ -52,11 +52,11 @@ class FitUncertainty(Step):
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
         """Not in trials, which read only the held-out σ."""
-        return recipe.is_hierarchical and not (recipe.backend.is_formula or recipe.is_trial)
+        return recipe.is_hierarchical and not (recipe.backend.is_formula or recipe.is_candidate)
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        some = held_out.thinned(_MOST_ROWS).untied()
+        some = held_out.thinned(_MOST_ROWS).without_point_masses()
         sample, z = some.sample, some.standardised_residuals
         size, error = mean_and_error(np.abs(z), sample.blocks, sample.weights)
         freedom = max((size / (error + 1e-9)) ** 2 / 2, _LEAST_FREEDOM)

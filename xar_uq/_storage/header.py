@@ -8,34 +8,34 @@ import xarray as xr
 
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base import packing
-from xar_uq._base.fields import Context, from_record, to_record
+from xar_uq._base.fields import RecordContext, from_record, to_record
 from xar_uq._maths.combination.regression import FIRST_MODEL
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.distributions.directions import Turn
+from xar_uq._maths.distributions.directions import Circle
 from xar_uq._maths.distributions.levels import Levels
 from xar_uq._maths.distributions.transforms import TRANSFORMS, Transform
 from xar_uq._roles.metadata import Metadata
-from xar_uq._roles.role import Finding, Role
+from xar_uq._roles.role import Role, RoleFinding
 from xar_uq._roles.table import Roles
 from xar_uq._samples.context import Delay, Tracking
-from xar_uq._samples.labels.clock import Clock
 from xar_uq._samples.labels.groups import Groups
-from xar_uq._samples.labels.network import Network
+from xar_uq._samples.labels.network import StationNetwork
 from xar_uq._samples.labels.network_means import NetworkMeans
 from xar_uq._samples.labels.series import Series
+from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._samples.schema import Schema
 from xar_uq._storage import georeference
 from xar_uq._storage.labels import decode, encode
 from xar_uq._storage.older.series import ExactSeries
-from xar_uq._target.blend.target import BlendTarget, Competitor
+from xar_uq._target.blend.target import BlendedModel, BlendTarget
 from xar_uq._target.blend.weights import BlendWeights
 from xar_uq._target.ensemble import Ensemble
-from xar_uq._target.possible import Possible
+from xar_uq._target.possible import PossibleValues
 from xar_uq._target.target import Target
 from xar_uq._target.unforecast import UnforecastTarget
 
 # Of a schema.
-_PLAIN = "time", "clock", "selection", "terms", "stated", "reasons"
+_PLAIN = "selection", "terms", "stated", "reasons"
 _OF_THE_TARGET = "observed", "forecast", "units", "is_dated", "point_dims", "keys"
 _TRACKED = "leads", "stamps", "outruns"
 
@@ -46,13 +46,15 @@ def fields_of(schema: Schema) -> dict[str, Any]:
         **_group_fields(schema.groups),
         "inputs": [asdict(described) for described in schema.inputs],
         "typical": schema.typical,
+        "time": schema.time,
+        "clock": schema.time_description,
         **{name: getattr(schema, name) for name in _PLAIN},
         "tracking": schema.tracking and _tracking_fields(schema.tracking),
         "target": _target_fields(schema.target),
         "georeference": georeference.to_record(schema.georeference),
         "roles": _role_fields(schema.roles),
         "network": schema.network
-        and [_series_fields(schema.network.series), _group_fields(schema.network.places)],
+        and [_series_fields(schema.network.series), _group_fields(schema.network.stations)],
         "network_means": to_record(means)
         if schema.network and (means := schema.network.means)
         else None,
@@ -68,18 +70,20 @@ def schema_from(header: dict[str, Any]) -> Schema:
         raise ValueError("its typical values do not match its inputs")
     network, roles = header["network"], _roles_from(header["roles"])
     means = header["network_means"] and from_record(
-        NetworkMeans, header["network_means"], Context("network_means", {})
+        NetworkMeans, header["network_means"], RecordContext("network_means", {})
     )
     return Schema(
         tuple(header["dims"]),
         _groups_from(header, roles),
         inputs,
         tuple(header["typical"]),
+        time=header["time"],
+        time_description=header["clock"],
         **{name: header[name] for name in _PLAIN},
         tracking=header["tracking"] and _tracking_from(header["tracking"], roles),
         target=_target_from(header["target"]),
         network=network
-        and Network(_series_from(network[0], roles), _groups_from(network[1], roles), means),
+        and StationNetwork(_series_from(network[0], roles), _groups_from(network[1], roles), means),
         roles=roles,
         georeference=georeference.from_record(header.get("georeference")),
     )
@@ -101,7 +105,7 @@ def _role_fields(roles: Roles) -> dict[str, Any]:
 
 
 def _roles_from(fields: dict[str, Any]) -> Roles:
-    findings = {n: Finding(**f | {"role": Role(f["role"])}) for n, f in fields["findings"]}
+    findings = {n: RoleFinding(**f | {"role": Role(f["role"])}) for n, f in fields["findings"]}
     metadata = {name: Metadata(**declared) for name, declared in fields["metadata"]}
     return Roles(findings, dict(fields["left_out"]), metadata)
 
@@ -126,10 +130,10 @@ def _target_from(fields: dict[str, Any]) -> Target:
     ranges = {name: Bounds(*possible[name]) for name in ("bounds", "usual") if name in possible}
     target = Target(
         **{name: fields[name] for name in _OF_THE_TARGET},
-        possible=Possible(**possible | ranges),
+        possible=PossibleValues(**possible | ranges),
         transform=_transform_from(fields["transform"]),
         levels=None if fields["levels"] is None else Levels(fields["levels"]),
-        turn=fields["turn"] and Turn(**fields["turn"]),
+        turn=fields["turn"] and Circle(**fields["turn"]),
         ensemble=_ensemble_from(fields["ensemble"]),
         aliases=dict(fields["aliases"]),
     )
@@ -150,10 +154,10 @@ def _blend_fields(target: BlendTarget) -> dict[str, Any]:
 
 def _blend_from(target: Target, fields: dict[str, Any]) -> BlendTarget:
     competitors = [
-        Competitor(variable, label, _ensemble_from(ensemble))
+        BlendedModel(variable, label, _ensemble_from(ensemble))
         for variable, label, ensemble in fields["models"]
     ]
-    context = Context("blend", {"term": FIRST_MODEL + len(competitors)})
+    context = RecordContext("blend", {"term": FIRST_MODEL + len(competitors)})
     return BlendTarget(
         **vars(target),
         competitors=competitors,
@@ -172,7 +176,7 @@ def _transform_from(fields: dict[str, Any] | None) -> Transform | None:
     if fields is None:
         return None
     values = {name: value for name, value in fields.items() if name != "name"}
-    return from_record(TRANSFORMS[fields["name"]], values, Context("transform", {}))
+    return from_record(TRANSFORMS[fields["name"]], values, RecordContext("transform", {}))
 
 
 def _ensemble_fields(ensemble: Ensemble | None) -> dict[str, Any] | None:
@@ -217,9 +221,9 @@ def _groups_from(fields: dict[str, Any], roles: Roles) -> Groups:
 def _tracking_fields(tracking: Tracking) -> dict[str, Any]:
     delay = tracking.delay
     return {
-        "clock": tracking.clock._asdict(),
+        "clock": tracking.time_reader._asdict(),
         "series": _series_fields(tracking.series),
-        "place": tracking.place and _series_fields(tracking.place),
+        "place": tracking.station and _series_fields(tracking.station),
         "delay": delay and delay._asdict() | {"along": delay.along and _group_fields(delay.along)},
         **{name: getattr(tracking, name) for name in _TRACKED},
     }
@@ -229,10 +233,10 @@ def _tracking_from(fields: dict[str, Any], roles: Roles) -> Tracking:
     if delay := fields["delay"]:
         delay = Delay(**(delay | {"along": delay["along"] and _groups_from(delay["along"], roles)}))
     return Tracking(
-        Clock(**fields["clock"]),
+        TimeReader(**fields["clock"]),
         _series_from(fields["series"], roles),
         delay,
-        place=fields["place"] and _series_from(fields["place"], roles),
+        station=fields["place"] and _series_from(fields["place"], roles),
         **{name: fields[name] for name in _TRACKED},
     )
 

@@ -121,7 +121,7 @@ def _rebuild(header: dict[str, Any], records: list[Any], backend: CheckedBackend
         if schema.network
         else (),
         groups=len(schema.groups),
-        day=schema.tracking.clock.day if schema.tracking else None,
+        day=schema.tracking.time_reader.day if schema.tracking else None,
     )
     pipelines = tuple(
         record and pipeline_from(older_groups.group(record, header, recipe), recipe)

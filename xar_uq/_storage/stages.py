@@ -3,10 +3,10 @@
 from typing import Annotated, Any, NamedTuple
 
 from xar_uq._backends.inputs.encoding import Scaling
-from xar_uq._base.fields import Context, Record, Saved, from_record, to_record
+from xar_uq._base.fields import Record, RecordContext, Saved, from_record, to_record
 from xar_uq._stages.contract.kinds import Stage
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.evidence import Evidence
+from xar_uq._stages.evidence import RecordDiagnostics
 from xar_uq._stages.order import STAGES
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.refits import Refits
@@ -21,7 +21,7 @@ class Group(NamedTuple):
 
     scalings: Annotated[list[Scaling], Saved("scalings", "input")]
     skill: Annotated[Skill, Saved("skill")]
-    evidence: Annotated[Evidence | None, Saved("evidence")]
+    evidence: Annotated[RecordDiagnostics | None, Saved("evidence")]
     refits: Annotated[Refits | None, Saved("refits")]
 
 
@@ -46,7 +46,7 @@ def pipeline_from(record: Record, recipe: Recipe) -> Pipeline:
     return Pipeline(group.scalings, stages, group.skill, group.evidence, group.refits)
 
 
-def context_for(name: str, recipe: Recipe) -> Context:
+def context_for(name: str, recipe: Recipe) -> RecordContext:
     """The lengths that the model's inputs settle."""
     features = sum(item.width for item in recipe.inputs)
     sizes = {
@@ -54,7 +54,7 @@ def context_for(name: str, recipe: Recipe) -> Context:
         "feature": features,
         "averaged": len(recipe.averaged_inputs),
     }
-    return Context(name, sizes, checks_trees=recipe.backend.is_ours)
+    return RecordContext(name, sizes, checks_trees=recipe.backend.is_ours)
 
 
 def _stage_from(record: Record, recipe: Recipe) -> Stage:

@@ -13,8 +13,8 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._roles.ranges import Declared
-from xar_uq._target.record import Record
+from xar_uq._roles.ranges import DeclaredRange
+from xar_uq._target.training_pairs import TrainingPairs
 
 _SLACK = 1e-3  # of the observations' spread: rounding or packing may carry a value this far
 _STRAY_SHARE, _FEW_STRAYS = 0.005, 5  # readings beyond a bound that do not disprove it
@@ -27,7 +27,7 @@ _SHARP = 0.08  # of the scatter: Gaussian errors leave an edge so sharp once in 
 _SHRUNKEN = 0.6  # errors near an end over those in the middle
 
 
-class End(NamedTuple):
+class BoundFinding(NamedTuple):
     value: float
     evidence: str = ""
 
@@ -37,7 +37,9 @@ def slack_of(observed: Array) -> float:
     return _SLACK * float(observed.clip(low, high).std())
 
 
-def find_ends(record: Record, declared: Iterable[Declared], *, from_zero: bool) -> tuple[End, End]:
+def find_ends(
+    record: TrainingPairs, declared: Iterable[DeclaredRange], *, from_zero: bool
+) -> tuple[BoundFinding, BoundFinding]:
     """The low and the high bound, each infinite if there is no evidence of one.
 
     ``from_zero`` says that nothing in the metadata rules out an amount that starts at zero.
@@ -54,13 +56,13 @@ def find_ends(record: Record, declared: Iterable[Declared], *, from_zero: bool) 
         end = pile if pile and (limit is None or pile.value > limit.value) else limit
         end = end or (_zero(mirrored, slack) if from_zero else None) or _approached(mirrored)
         value = -side * end.value + 0.0 if end else side * math.inf
-        ends.append(End(value, end.evidence.format(value) if end else ""))
+        ends.append(BoundFinding(value, end.evidence.format(value) if end else ""))
     low, high = ends
     least, most = record.observed.min(), record.observed.max()
     is_share = 0 < 2 * least < most < high.value < math.inf
     if from_zero and is_share and not math.isfinite(low.value):
-        low = End(0.0, "they are positive, as a share is")
-    return (low, high) if low.value < high.value else (low, End(math.inf))
+        low = BoundFinding(0.0, "they are positive, as a share is")
+    return (low, high) if low.value < high.value else (low, BoundFinding(math.inf))
 
 
 def are_reached(observed: Array, bounds: Bounds) -> tuple[bool, bool]:
@@ -77,22 +79,24 @@ def _strays_allowed(size: int) -> float:
     return max(min(_FEW_STRAYS, size // 20), _STRAY_SHARE * size)
 
 
-def _declared_end(observed: Array, declared: list[Declared], slack: float) -> End | None:
+def _declared_end(
+    observed: Array, declared: list[DeclaredRange], slack: float
+) -> BoundFinding | None:
     for (low, _), evidence, is_sure in declared:
         allowed = _strays_allowed(observed.size) * (2 if is_sure else 0)
         if math.isfinite(low) and np.sum(observed < low - slack) <= allowed:
-            return End(float(low), evidence)
+            return BoundFinding(float(low), evidence)
     return None
 
 
-def _pile(record: Record, slack: float) -> End | None:
+def _pile(record: TrainingPairs, slack: float) -> BoundFinding | None:
     """A value at the end of the data that is too common to be the last by chance."""
     observed = np.where((-slack < record.observed) & (record.observed < 0), 0.0, record.observed)
     observed = observed if np.mean(observed < 0) < 0.02 else record.observed
     values, counts = np.unique(observed, return_counts=True)
     if values.size == 1:  # as in a record that is all dry; the forecast says which end that is
         is_this_end = record.forecast.mean() >= values[0]
-        return End(float(values[0]), "every observation is {:g}") if is_this_end else None
+        return BoundFinding(float(values[0]), "every observation is {:g}") if is_this_end else None
     before = np.append(0, counts.cumsum())
     strays = before[values.searchsorted(values - slack)]
     has_ties = np.sum(counts > 1) > 2 + 0.01 * counts.size
@@ -110,11 +114,11 @@ def _pile(record: Record, slack: float) -> End | None:
         next_count = blocks * min(1, count / counts[place + 1]) / math.e
         if towers or next_count >= _MISSED * (1 + strays[place]):
             share = count / observed.size
-            return End(float(values[place]), f"{share:.1%} of the observations are {{:g}}")
+            return BoundFinding(float(values[place]), f"{share:.1%} of the observations are {{:g}}")
     return None
 
 
-def _approached(record: Record) -> End | None:
+def _approached(record: TrainingPairs) -> BoundFinding | None:
     """An end against which the values crowd, more closely than their errors could by chance."""
     ordered = np.sort(record.observed)
     outer, ratio = _crowding(ordered)
@@ -129,7 +133,7 @@ def _approached(record: Record) -> End | None:
     ) and _errors_shrink(record)
     if not (is_squeezed or (is_tight and _is_sharp(record))):
         return None
-    return End(value, "the observations crowd toward {:g}")
+    return BoundFinding(value, "the observations crowd toward {:g}")
 
 
 def _crowding(ordered: Array) -> tuple[float, float]:
@@ -145,7 +149,7 @@ def _crowding(ordered: Array) -> tuple[float, float]:
     return float(outer), float(outer / inner) if outer > 0 and inner > 0 else math.inf
 
 
-def _scatter(record: Record, start: float, stop: float) -> float:
+def _scatter(record: TrainingPairs, start: float, stop: float) -> float:
     """That of the observations between two quantiles of the forecast, whatever its bias."""
     order = record.forecast.argsort(kind="stable")
     rows = order[int(start * order.size) : int(stop * order.size)]
@@ -156,13 +160,13 @@ def _scatter(record: Record, start: float, stop: float) -> float:
     return min(float(np.median(np.abs(np.diff(column)))) for column in columns)
 
 
-def _errors_shrink(record: Record) -> bool:
+def _errors_shrink(record: TrainingPairs) -> bool:
     """The middle may lie on a cap at the other end, so the stretch before it counts too."""
     inner = np.fmax(_scatter(record, 1 / 8, 3 / 8), _scatter(record, 3 / 8, 5 / 8))
     return bool(_scatter(record, 0, 1 / 8) < _SHRUNKEN * inner)
 
 
-def _is_sharp(record: Record) -> bool:
+def _is_sharp(record: TrainingPairs) -> bool:
     """Whether the eight lowest blocks of time have nearly one and the same least value."""
     least = np.full(record.block.max() + 1, np.inf)
     np.minimum.at(least, record.block, record.observed)
@@ -170,13 +174,13 @@ def _is_sharp(record: Record) -> bool:
     return least.size > 8 and bool(least[7] - least[0] < _SHARP * _scatter(record, 0, 1 / 8))
 
 
-def _zero(record: Record, slack: float) -> End | None:
+def _zero(record: TrainingPairs, slack: float) -> BoundFinding | None:
     """Zero, for an amount that comes near it and whose errors shrink on the way."""
     observed = record.observed
     has_few_strays = np.sum(observed < -slack) <= min(_FEW_STRAYS, observed.size // 200)
     comes_near = 0 < np.median(observed) > 2 * np.quantile(observed, 0.01)
     if has_few_strays and comes_near and _errors_shrink(record):
-        return End(0.0, "the errors shrink toward {:g}")
+        return BoundFinding(0.0, "the errors shrink toward {:g}")
     return None
 
 

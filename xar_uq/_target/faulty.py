@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._target.record import Record, Slab
+from xar_uq._target.training_pairs import Slab, TrainingPairs
 from xar_uq._values.census import is_like_a_fill
 
 _MOST_FILLS = 3  # at each end
@@ -24,7 +24,7 @@ class Stuck(NamedTuple):
     points: Array  # of the run's points, as in `Slab`
 
 
-def find_fills(record: Record) -> list[float]:
+def find_fills(record: TrainingPairs) -> list[float]:
     """The values that stand for "missing"."""
     fills = _among_the_others(record.observed)
     for side in [-1, 1] * _MOST_FILLS:
@@ -65,7 +65,7 @@ def _longest_by_chance(lengths: Array, points: int) -> float:
 def _is_a_state(slab: Slab, value: float, short_runs: int) -> bool:
     """Whether a value is the least or the greatest, and is taken as "dry" or "clear" is."""
     at_value = slab.observed == value
-    record = Record(slab.observed, slab.forecast, slab.block)
+    record = TrainingPairs(slab.observed, slab.forecast, slab.block)
     for side in -1, 1:
         if np.mean(side * slab.observed > side * value) < 0.02:
             is_common = short_runs >= 3 or at_value.mean() > 0.3
@@ -74,7 +74,7 @@ def _is_a_state(slab: Slab, value: float, short_runs: int) -> bool:
     return False
 
 
-def _is_far(record: Record, value: float) -> bool:
+def _is_far(record: TrainingPairs, value: float) -> bool:
     others = record.observed[record.observed != value]
     return bool(np.abs(others - value).min() > np.ptp(others) / 4)
 
@@ -95,7 +95,7 @@ def _among_the_others(observed: Array) -> list[float]:
     return fills
 
 
-def _at_an_end(record: Record, side: int) -> list[float]:
+def _at_an_end(record: TrainingPairs, side: int) -> list[float]:
     """The outermost value, if it is a fill."""
     values, counts = np.unique(record.from_end(side).observed, return_counts=True)
     value = float(-side * values[0]) + 0.0

@@ -13,7 +13,7 @@ from xar_uq._maths.distributions.transforms import Transform
 from xar_uq._target.faulty import has_nines
 
 
-class Possible(NamedTuple):
+class PossibleValues(NamedTuple):
     """Everything is in the observation's units."""
 
     bounds: Bounds = Bounds()

@@ -23,14 +23,14 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
 from xar_uq._maths import members as statistics
 from xar_uq._maths.distributions.bounds import ROUNDING, Bounds
-from xar_uq._maths.distributions.directions import Turn, wrapped
+from xar_uq._maths.distributions.directions import Circle, wrapped
 from xar_uq._maths.distributions.levels import Levels
 from xar_uq._maths.distributions.transforms import Transform
 from xar_uq._roles.arranging import Arrangement, member_columns_in_new_data
 from xar_uq._roles.ensembles import by_description, members_in_new_data
-from xar_uq._roles.role import Finding, Role
+from xar_uq._roles.role import Role, RoleFinding
 from xar_uq._target.ensemble import Ensemble, Statistic, one_copy, without_members
-from xar_uq._target.possible import Possible
+from xar_uq._target.possible import PossibleValues
 from xar_uq._values.census import warn_of_low_fill
 from xar_uq._values.durations import dates_at
 from xar_uq._values.kinds import are_hours, check_units, value_units
@@ -52,10 +52,10 @@ class Target:
     observed: Hashable = None
     forecast: Hashable = None
     units: str | None = None
-    possible: Possible = field(default_factory=Possible)
+    possible: PossibleValues = field(default_factory=PossibleValues)
     transform: Transform | None = None
     levels: Levels | None = None  # if the observations come in steps
-    turn: Turn | None = None  # if they are directions
+    turn: Circle | None = None  # if they are directions
     is_dated: bool = False  # if they are dates, which count as hours since 1970
     ensemble: Ensemble | None = None
     point_dims: Sequence[Hashable] = ()  # those of the errors in fitting
@@ -184,8 +184,8 @@ class Target:
         return list(self._statistics)
 
     @property
-    def summary_roles(self) -> dict[Hashable, Finding]:
-        return dict.fromkeys(self.summaries, Finding(Role.NUMBER, "the members' statistics"))
+    def summary_roles(self) -> dict[Hashable, RoleFinding]:
+        return dict.fromkeys(self.summaries, RoleFinding(Role.NUMBER, "the members' statistics"))
 
     def with_inputs(self, ds: xr.Dataset, inputs: Sequence[Hashable] | None) -> xr.Dataset:
         """The Dataset with the forecast on the model's scale, and an ensemble's summaries.

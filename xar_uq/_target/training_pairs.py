@@ -58,7 +58,7 @@ def mask_at(points: xr.DataArray, axis: TimeAxis, index: Array) -> xr.Variable:
     return xr.Variable(dims, mask)
 
 
-class Record(NamedTuple):
+class TrainingPairs(NamedTuple):
     """A sample of the points. It holds the outermost ones too, however long the record is."""
 
     observed: Array

@@ -11,7 +11,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.conventions import FILL_ATTRIBUTES
-from xar_uq._values.identity import places_among, report_unknown
+from xar_uq._values.identity import positions_among, report_unknown
 from xar_uq._values.unwrapping import CATEGORICAL
 
 
@@ -62,7 +62,7 @@ class CategoryReader:
 
     def __call__(self, stored: Array) -> tuple[Array, Array | None]:
         codes, labels = self.labeller(stored)
-        places = places_among(self.categories, labels)
+        places = positions_among(self.categories, labels)
         if self.aloud:
             self._report(labels, places, some=True)
         values = np.asarray(places.astype(np.float32)[codes])
@@ -71,7 +71,7 @@ class CategoryReader:
     def check(self, stored: Array) -> None:
         """Name the unknown labels among all of a variable's."""
         labels = self.labeller(stored)[1]
-        places = places_among(self.categories, labels)
+        places = positions_among(self.categories, labels)
         self._report(labels, places, some=bool((places >= 0).any()))
 
     def _report(self, labels: list[str], places: Array, *, some: bool) -> None:

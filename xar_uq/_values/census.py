@@ -36,7 +36,7 @@ _INTEGER_ENDS = {
 
 
 @dataclass
-class Column:
+class ColumnSummary:
     """What one variable holds. The extremes leave out values that look like fills."""
 
     valid: int = 0
@@ -48,7 +48,7 @@ class Column:
     suspects: Counter[float] = field(default_factory=Counter)
     labels: set[str] = field(default_factory=set)
 
-    def add(self, other: "Column") -> None:
+    def add(self, other: "ColumnSummary") -> None:
         self.valid += other.valid
         self.size += other.size
         self.infinite += other.infinite
@@ -60,14 +60,14 @@ class Column:
 
 
 class Counted(NamedTuple):
-    column: Column
+    column: ColumnSummary
     values: Array  # with NaN or "" where missing
     missing: Array | None
 
 
 def count_numbers(cleaner: Cleaner, stored: Array) -> Counted:
     values = present = np.ascontiguousarray(cleaner.numbers(stored))
-    column, missing = Column(size=values.size), None
+    column, missing = ColumnSummary(size=values.size), None
     extremes = float(values.min()), float(values.max())
     if not cleaner.accepts(*extremes):
         filled, beyond = cleaner.faults(values)
@@ -99,7 +99,7 @@ def count_labels(labeller: Labeller, stored: Array) -> Counted:
     codes, labels = labeller(stored)
     values = np.array(labels, object)[codes]
     missing = values == ""
-    column = Column(values.size - int(missing.sum()), values.size, labels=set(labels) - {""})
+    column = ColumnSummary(values.size - int(missing.sum()), values.size, labels=set(labels) - {""})
     return Counted(column, values, missing)
 
 
@@ -111,7 +111,7 @@ def warn_of_limits(name: str, share: float) -> None:
     )
 
 
-def warn_of_values(columns: Mapping[str, Column]) -> None:
+def warn_of_values(columns: Mapping[str, ColumnSummary]) -> None:
     """Point out infinities, likely fills, and limits that reject much of a variable."""
     infinite = [f"{c.infinite} in {name!r}" for name, c in columns.items() if c.infinite]
     if infinite:
@@ -148,20 +148,20 @@ class MaskLog:
     """Counts what is masked at prediction, to warn of it as fitting does."""
 
     def __init__(self) -> None:
-        self._parts: list[tuple[str, Column]] = []  # appended to by several threads
+        self._parts: list[tuple[str, ColumnSummary]] = []  # appended to by several threads
 
     def note(self, cleaner: Cleaner, values: Array, missing: Array | None) -> None:
-        column = Column(size=values.size)
+        column = ColumnSummary(size=values.size)
         if missing is not None:
             column.infinite = int(np.isinf(values).sum())
             column.beyond_limits = int(cleaner.faults(values[missing])[1].sum())
         self._parts.append((cleaner.name, column))
 
     def warn(self) -> None:
-        columns: dict[str, Column] = {}
+        columns: dict[str, ColumnSummary] = {}
         if any(part.infinite or part.beyond_limits for _, part in self._parts):
             for name, part in self._parts:
-                columns.setdefault(name, Column()).add(part)
+                columns.setdefault(name, ColumnSummary()).add(part)
         warn_of_values(columns)
 
 
@@ -174,7 +174,7 @@ def logged(shared: MaskLog | None) -> Iterator[MaskLog]:
         log.warn()
 
 
-def check_weights(name: str, column: Column) -> None:
+def check_weights(name: str, column: ColumnSummary) -> None:
     if (least := min([column.least, *column.suspects])) < 0:
         raise ValueError(
             f"The weights {name!r} go down to {least:g}. Weights must not be negative; "

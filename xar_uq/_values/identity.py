@@ -69,7 +69,7 @@ def warn_of_lookalikes(name: Hashable, labels: Iterable[str]) -> None:
             return
 
 
-def places_among(known: Sequence[object], labels: Iterable[object]) -> Array:
+def positions_among(known: Sequence[object], labels: Iterable[object]) -> Array:
     """Where each label stands among the known ones, or −1."""
     exact = {spelt(label): place for place, label in enumerate(known)}
     texts = [spelt(label) for label in labels]

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._base.errors import listing, unknown
-from xar_uq._values.identity import places_among
+from xar_uq._base.errors import listing, unknown_name_error
+from xar_uq._values.identity import positions_among
 from xar_uq._values.text import UnclearDatesError, with_dates
 from xar_uq._values.unwrapping import unwrapped, unwrapped_array
 
@@ -38,7 +38,7 @@ def chosen_dims(dims: Names | None, present: Sequence[Hashable]) -> list[Hashabl
     names = list(present) if dims is None or dims is ... else as_names(dims)
     for name in names:
         if name not in present:
-            raise unknown("dimension", name, present)
+            raise unknown_name_error("dimension", name, present)
     return names
 
 
@@ -72,7 +72,7 @@ def variable_named(
         raise
     except (KeyError, AttributeError, TypeError, ValueError):
         kind = role if role.startswith("variable") else f"{role} variable"
-        raise unknown(kind, name, ds.variables) from None
+        raise unknown_name_error(kind, name, ds.variables) from None
 
 
 def index_of(data: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index | None:
@@ -100,12 +100,12 @@ def positions(labels: pd.Index, among: pd.Index) -> Any:
         return np.full(len(labels), -1)
 
 
-def places_of(labels: pd.Index, among: pd.Index) -> Any:
+def match_labels(labels: pd.Index, among: pd.Index) -> Any:
     """The same, allowing for another spelling."""
     places = positions(labels, among)
     if (unmatched := places < 0).any():
         codes, others = labels[unmatched].factorize(use_na_sentinel=False)
-        places[unmatched] = places_among(list(among), others)[codes]
+        places[unmatched] = positions_among(list(among), others)[codes]
     return places
 
 

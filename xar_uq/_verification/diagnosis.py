@@ -28,7 +28,7 @@ _OVERALL_RATIO, _ALL_CLEAR_RATIO = 1.5, 2.0  # between the events seen and those
 _EVENT_CHANCE, _EVENT_HINT = 0.002, 0.01  # of such a count, shared among the events
 
 
-class Finding(NamedTuple):
+class FaultFinding(NamedTuple):
     """An effect that is large enough to matter."""
 
     fault: str
@@ -39,8 +39,8 @@ class Finding(NamedTuple):
 
 
 class Diagnosis(NamedTuple):
-    findings: list[Finding]  # those that are shown
-    hints: list[Finding]  # the others
+    findings: list[FaultFinding]  # those that are shown
+    hints: list[FaultFinding]  # the others
     conclusive: bool
 
     @property
@@ -112,7 +112,7 @@ class _Bulk(NamedTuple):
         return float(1 - high + low)
 
 
-def _overall(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
+def _overall(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[FaultFinding]:
     total, width = blocks.weights.sum(), bulk.width
     beyond = bulk.share_beyond(bulk.median, 2.576 * width)
 
@@ -131,26 +131,28 @@ def _overall(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
             below, biased = cell["hundredths"][:, :50].sum() / total, shown
             share, side = (below, "below") if shift < 0 else (1 - below, "above")
             evidence = f"{share:.0%} of observations lie {side} the forecast's median"
-            yield Finding("biased", shown, abs(shift), evidence, "centre")
+            yield FaultFinding("biased", shown, abs(shift), evidence, "centre")
         else:
             side = "upper" if mean > bulk.median else "lower"
             evidence = f"the errors are skewed, with a longer {side} tail than forecast"
-            yield Finding("heavy_tailed", shown, abs(shift), evidence, "shape")
+            yield FaultFinding("heavy_tailed", shown, abs(shift), evidence, "shape")
     if width > _SPREAD:
         excess, holds = coverage(0.68)
         too_narrow = excess < -1
-        yield Finding("overconfident", too_narrow, width, f"σ is too small, and {holds}", "spread")
+        yield FaultFinding(
+            "overconfident", too_narrow, width, f"σ is too small, and {holds}", "spread"
+        )
     # σ grows to cover a bias, so the spread about the errors' own centre says little then.
     elif width < 1 / _SPREAD and not biased:
         excess, holds = coverage(0.68)
-        yield Finding(
+        yield FaultFinding(
             "underconfident", excess > 1, 1 / width, f"σ is too large, and {holds}", "spread"
         )
     # Among few rows the bulk's width is itself uncertain, which mimics tails when σ is too small.
     if beyond > _BEYOND_BULK * (1.6 if too_narrow else 1) and cell["count"] >= 200:
         excess, holds = coverage(0.99)
         if excess < 0:
-            yield Finding("heavy_tailed", excess < -1, beyond, holds, "shape")
+            yield FaultFinding("heavy_tailed", excess < -1, beyond, holds, "shape")
 
 
 def _design_effect(sums: Array, blocks: Blocks) -> float:
@@ -158,7 +160,7 @@ def _design_effect(sums: Array, blocks: Blocks) -> float:
     return max(1, blocks.variance(sums) / (VARIANCE * blocks.row_share))
 
 
-def _tails(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
+def _tails(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[FaultFinding]:
     """Each side on its own, since a full tail and an empty one leave a central interval right."""
     least_effect = max(
         1, _design_effect(cell["spread"], blocks) / 4
@@ -184,12 +186,12 @@ def _tails(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
             full = "overconfident" if with_bulk else "heavy_tailed"
             evidence = f"{share:.1%} of observations lie {name} quantile"
             fault = full if share > most else "underconfident"
-            yield Finding(
+            yield FaultFinding(
                 fault, shown, abs(share - expected), evidence, "spread" if with_bulk else "shape"
             )
 
 
-def _far_tails(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
+def _far_tails(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[FaultFinding]:
     """Observations that were forecast to be all but impossible: too few to move any mean."""
     share = bulk.share_beyond(0, _FAR_SCORE)
     if share > _FAR_SHARE and share * cell["count"] > _FAR_ROWS - 0.5:
@@ -198,18 +200,18 @@ def _far_tails(cell: Tallies, blocks: Blocks, bulk: _Bulk) -> Iterator[Finding]:
         )  # effectively independent
         chance = scipy.special.gammainc(share * rows, 2 * scipy.special.ndtr(-_FAR_SCORE) * rows)
         evidence = f"{share:.2%} of observations lie where the forecast expects under 0.001%"
-        yield Finding("heavy_tailed", bool(chance < _CHANCE / 5), share, evidence, "shape")
+        yield FaultFinding("heavy_tailed", bool(chance < _CHANCE / 5), share, evidence, "shape")
 
 
-def _cost(cell: Tallies, blocks: Blocks) -> Iterator[Finding]:
+def _cost(cell: Tallies, blocks: Blocks) -> Iterator[FaultFinding]:
     """A right forecast cannot be clearly worse than a constant one, whatever else looks fine."""
     ratio = cell["crps"].sum() / cell["baseline"].sum()
     if ratio > 1.1 and blocks.skill_interval(cell["crps"], cell["baseline"])[1] < -0.05:
         evidence = f"CRPS is {ratio:.2f} times that of a constant σ"
-        yield Finding("underconfident", True, ratio - 1, evidence, "spread")
+        yield FaultFinding("underconfident", True, ratio - 1, evidence, "spread")
 
 
-def _events(cell: Tallies, blocks: Blocks, names: list[str]) -> Iterator[Finding]:
+def _events(cell: Tallies, blocks: Blocks, names: list[str]) -> Iterator[FaultFinding]:
     """Each event overall, and at the points that were given an all-clear."""
     persistence = _design_effect(cell["shift"], blocks)
     for event, name in enumerate(names):
@@ -233,7 +235,7 @@ def _events(cell: Tallies, blocks: Blocks, names: list[str]) -> Iterator[Finding
                     cell[f"event_{n}"][event, bins].sum() for n in ("observed", "expected")
                 )
                 evidence = f"{seen:,.0f} values were {name}{place}, and {due:,.0f} were expected"
-                yield Finding("events", chance < _EVENT_CHANCE, -chance, evidence, "onset")
+                yield FaultFinding("events", chance < _EVENT_CHANCE, -chance, evidence, "onset")
 
 
 def _parts(cell: Tallies, blocks: Blocks, ranges: Ranges, measure: str) -> tuple[Part, Part]:
@@ -251,18 +253,18 @@ def _parts(cell: Tallies, blocks: Blocks, ranges: Ranges, measure: str) -> tuple
     return inside, whole
 
 
-def _uneven(measure: str, found: Search, place: str) -> Finding:
+def _uneven(measure: str, found: Search, place: str) -> FaultFinding:
     mean = found.mean
     if measure == "shift":
         bias = unevenness.bias_of(mean)
         side = "above" if bias > 0 else "below"
         effect = f"observations lie about {abs(bias):.1f} σ {side} the forecast"
-        return Finding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "centre")
+        return FaultFinding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "centre")
     if measure == "skew":
         effect = f"the errors' {'upper' if mean > 0 else 'lower'} tail is longer than forecast"
-        return Finding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "skew")
+        return FaultFinding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "skew")
     effect = f"errors are about {unevenness.width_of(mean):.2g} times as large as forecast"
-    return Finding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "spread")
+    return FaultFinding("uneven", found.shown, abs(mean), f"where {place}, {effect}", "spread")
 
 
 def _place(ranges: Ranges, place: int, edges: Array) -> str:

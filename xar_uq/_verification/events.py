@@ -113,7 +113,7 @@ class Events:
         """(event, point): 1 or 0, or NaN where the forecast or the threshold is missing."""
         observed = forecast + errors
         if target.levels:
-            observed = target.levels.at(np.rint(target.levels.place_of(observed)))
+            observed = target.levels.at(np.rint(target.levels.index_of(observed)))
         observed = target.turn.within(observed) if target.turn else observed
         # An observation right on a threshold is not above it, though forecast + error may round so.
         least = observed - self.rounding * (np.abs(forecast) + np.abs(errors))

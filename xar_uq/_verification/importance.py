@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import silenced, unknown
+from xar_uq._base.errors import silenced, unknown_name_error
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._chunks import reducing
 from xar_uq._chunks.tiling import Table, rows_at_once
@@ -44,7 +44,7 @@ class _Rows(NamedTuple):
 
 def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.DataArray:
     if not isinstance(of, str) or of not in ("sigma", "forecast"):
-        raise unknown("choice of=", of, ["sigma", "forecast"])
+        raise unknown_name_error("choice of=", of, ["sigma", "forecast"])
     points, given, layout, found = paired(predictor, ds, errors_argument(predictor, ds, errors))
     cleaner = given.cleaner
     forecast = needed_forecast(predictor, ds, given)
@@ -58,7 +58,9 @@ def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.D
     usual = usual_range(column, found.sample[ERRORS])
     sampler = Sampler.of(_ROWS, 0, np.array([column.valid]), None, {ERRORS: usual})
     readers = [cleaner, None, None, Cleaner("forecast"), *points.readers]
-    optional = range(len(readers) - len(points.readers), len(readers) * predictor.recipe.gaps)
+    optional = range(
+        len(readers) - len(points.readers), len(readers) * predictor.recipe.allows_missing_inputs
+    )
     collector = Collector(layout, readers + [None] * len(points.series), sampler, optional)
     reduction = reducing.Reduction(collector.read, collector.merge)
     table = Table.of(variables, layout.sizes)

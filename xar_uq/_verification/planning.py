@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, joined, occurrences, picked
+from xar_uq._base.arrays import Array, concatenate_rows, occurrences, select_rows
 from xar_uq._chunks.tiling import Where
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.extremes import weighted_quantiles
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples.rows import survey
 from xar_uq._verification.point_scores import Source
-from xar_uq._verification.reading import PieceReader, Usable
+from xar_uq._verification.reading import PieceReader, ScorablePoints
 from xar_uq._verification.statistics import unevenness
 from xar_uq._verification.statistics.blocks import BLOCKS
-from xar_uq._verification.statistics.unevenness import Axis, Ranges
+from xar_uq._verification.statistics.unevenness import InputAxis, Ranges
 
 _SAMPLE_VALUES = 2**21  # in a slab's sample, unless that leaves a cell too few rows
 _ROWS_PER_CELL = 256, 8192
@@ -38,8 +38,11 @@ class Axes:
         scale = schema.target.transform
         names = {schema.target.forecast: f"{scale.name}({schema.target.forecast})"} if scale else {}
         axes = [
-            *(Axis(names.get(item.name, item.name), item.categories) for item in schema.inputs),
-            Axis("σ", derived=True),
+            *(
+                InputAxis(names.get(item.name, item.name), item.categories)
+                for item in schema.inputs
+            ),
+            InputAxis("σ", derived=True),
         ]
         if self.pools_groups:
             groups, name = schema.groups, ", ".join(map(str, schema.groups.sizes))
@@ -47,15 +50,15 @@ class Axes:
                 groups.label_of(first) for first in range(0, len(groups), self._groups_per_bin)
             ]
             more = f" or one of the next {self._groups_per_bin - 1}" * (self._groups_per_bin > 1)
-            axes.append(Axis(name, tuple(label + more for label in labels)))
-        if self.predictor.recipe.gaps:
-            axes.append(Axis("the set of inputs", ("complete", "incomplete")))
+            axes.append(InputAxis(name, tuple(label + more for label in labels)))
+        if self.predictor.recipe.allows_missing_inputs:
+            axes.append(InputAxis("the set of inputs", ("complete", "incomplete")))
         for first, second in self.pairs:
             other = schema.inputs[second].name
             labels = [
                 f"in its {a} quarter and {other} in its {b}" for a in _QUARTERS for b in _QUARTERS
             ]
-            axes.append(Axis(schema.inputs[first].name, tuple(labels), derived=True))
+            axes.append(InputAxis(schema.inputs[first].name, tuple(labels), derived=True))
         return Ranges(tuple(axes))
 
     @cached_property
@@ -66,9 +69,9 @@ class Axes:
         ]
         return list(itertools.combinations(numeric[:_PAIRED_INPUTS], 2))
 
-    def values(self, points: Usable, sigma: Array) -> list[Array]:
+    def values(self, points: ScorablePoints, sigma: Array) -> list[Array]:
         """Each point's number, or its label's code, on each axis but the pairs'."""
-        gaps = self.predictor.recipe.gaps
+        gaps = self.predictor.recipe.allows_missing_inputs
         described = zip(self.predictor.schema.inputs, points.inputs, strict=True)
         values = [v if item.period is None else v % item.period for item, v in described]
         if gaps:  # they count as typical values, and have an axis of their own
@@ -102,7 +105,7 @@ class Preview(NamedTuple):
     """What the first pass keeps of some pieces."""
 
     cells: int
-    sample: Usable
+    sample: ScorablePoints
     survey: survey.Survey  # of the errors and the weights
 
 
@@ -123,11 +126,11 @@ class Planner:
         return Preview(cells, self._thinned(reader(where, columns), cells), found)
 
     def merge(self, parts: list[Preview]) -> Preview:
-        sample = self._thinned(joined([part.sample for part in parts]), parts[0].cells)
+        sample = self._thinned(concatenate_rows([part.sample for part in parts]), parts[0].cells)
         return Preview(parts[0].cells, sample, survey.merge([part.survey for part in parts]))
 
     def finish(self, preview: Preview) -> tuple[Plan, survey.Survey]:
-        sample = picked(preview.sample, np.lexsort([preview.sample.row, preview.sample.cell]))
+        sample = select_rows(preview.sample, np.lexsort([preview.sample.row, preview.sample.cell]))
         axes, values = self.axes.ranges.axes, self.axes.values(sample, self.source.sigma(sample))
         plan = Plan(
             np.zeros((preview.cells, BLOCKS - 1), np.intp),
@@ -144,7 +147,7 @@ class Planner:
                     plan.edges[cell, place] = unevenness.edges_of(values[place][rows], weights)
         return plan, preview.survey
 
-    def _thinned(self, points: Usable, cells: int) -> Usable:
+    def _thinned(self, points: ScorablePoints, cells: int) -> ScorablePoints:
         """Each cell's rows of lowest priority, which are the same however they were chunked."""
         fewest, most = _ROWS_PER_CELL
         wanted = min(max(_SAMPLE_VALUES // (cells * (len(points.inputs) + 8)), fewest), most)
@@ -154,4 +157,4 @@ class Planner:
         priorities = uniform_at(points.row, 0)
         likely = np.flatnonzero(priorities * counts[points.cell] < 2 * wanted)  # saves sorting all
         order = likely[np.lexsort([priorities[likely], points.cell[likely]])]
-        return picked(points, order[occurrences(points.cell[order]) < wanted])
+        return select_rows(points, order[occurrences(points.cell[order]) < wanted])

@@ -20,7 +20,7 @@ from xar_uq._maths.hashing import PIT_STREAM, uniform_at
 from xar_uq._samples.schema import by_group
 from xar_uq._stages.bounds.censoring import censored_gaussian, constant_crps
 from xar_uq._verification.events import Events
-from xar_uq._verification.reading import Usable
+from xar_uq._verification.reading import ScorablePoints
 from xar_uq._verification.statistics.tallies import PointScores
 
 Column = Callable[[Any], Array]  # from a column's name to its values at some points
@@ -31,10 +31,12 @@ _IMPORTING = threading.Lock()  # two threads must not both change the warning fi
 class Source(Protocol):
     """Where the points' scores come from."""
 
-    def sigma(self, points: Usable) -> Array:
+    def sigma(self, points: ScorablePoints) -> Array:
         """For the first pass, which needs it only roughly."""
 
-    def scores(self, points: Usable, column: Column, checked: slice) -> tuple[PointScores, float]:
+    def scores(
+        self, points: ScorablePoints, column: Column, checked: slice
+    ) -> tuple[PointScores, float]:
         """With the largest difference from properscoring among the ``checked`` points."""
 
 
@@ -47,12 +49,14 @@ class FromModel:
     names: list[Any]  # of the columns
     events: Events | None
 
-    def sigma(self, points: Usable) -> Array:
+    def sigma(self, points: ScorablePoints) -> Array:
         sigma = np.empty(points.row.size)
         by_group(self._sigma, points.group, list(points.inputs), sigma)
         return sigma
 
-    def scores(self, points: Usable, column: Column, checked: slice) -> tuple[PointScores, float]:
+    def scores(
+        self, points: ScorablePoints, column: Column, checked: slice
+    ) -> tuple[PointScores, float]:
         links, bounds = self.predictor.links, self.predictor.recipe.bounds
         parameters = Parameters(**{n: column(n) for n in Parameters._fields if n in self.names})
         origin = column("forecast") if links.needs_forecast else 0.0
@@ -92,7 +96,7 @@ class FromModel:
         return point_scores, difference
 
     def _events(
-        self, points: Usable, column: Column, parameters: Parameters
+        self, points: ScorablePoints, column: Column, parameters: Parameters
     ) -> tuple[Array, Array]:
         """Each event's chances, and its outcomes."""
         if not self.events:

@@ -16,7 +16,7 @@ from xar_uq._forecast.predictor import Predictor
 from xar_uq._verification import run
 from xar_uq._verification.events import Events
 from xar_uq._verification.point_scores import Column
-from xar_uq._verification.reading import Usable
+from xar_uq._verification.reading import ScorablePoints
 from xar_uq._verification.request import Request
 from xar_uq._verification.statistics.tallies import PointScores
 
@@ -81,10 +81,12 @@ class _Stored:
     keys: list[Key]
     difference: float
 
-    def sigma(self, points: Usable) -> Array:
+    def sigma(self, points: ScorablePoints) -> Array:
         return points.stored_sigma
 
-    def scores(self, points: Usable, column: Column, checked: slice) -> tuple[PointScores, float]:
+    def scores(
+        self, points: ScorablePoints, column: Column, checked: slice
+    ) -> tuple[PointScores, float]:
         fields: dict[str, Array] = {}
         for name in PointScores._fields:
             rows = [column(("stored", *key)) for key in self.keys if key[0] == name]

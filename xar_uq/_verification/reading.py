@@ -14,7 +14,7 @@ from xar_uq._values.categories import Reader
 from xar_uq._values.cleaning import Cleaner
 
 
-class Usable(NamedTuple):
+class ScorablePoints(NamedTuple):
     """Points with an error, a weight, every input and a fitted group; along the last axis."""
 
     place: Array  # in the piece, flattened
@@ -47,7 +47,7 @@ class PieceReader:
     def cells_in(self, where: Where) -> int:
         return math.prod(shape_of(where[: self.layout.kept])) * math.prod(self.strata)
 
-    def __call__(self, where: Where, columns: Mapping[Any, Array]) -> Usable:
+    def __call__(self, where: Where, columns: Mapping[Any, Array]) -> ScorablePoints:
         shape, times = shape_of(where), self.layout.times(where)
         usable, stratum = np.broadcast_to(self.fitted[columns["group"]], shape).copy(), np.array(0)
         for place, count in enumerate(self.strata):
@@ -70,7 +70,7 @@ class PieceReader:
             return flat(array, shape)[places].astype(dtype, copy=False)
 
         cell, row = np.divmod(places, times.size)
-        return Usable(
+        return ScorablePoints(
             place=places,
             cell=cell * math.prod(self.strata) + kept(stratum, np.intp),
             time=times[row],

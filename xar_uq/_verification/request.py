@@ -28,7 +28,7 @@ from xar_uq._verification.strata import Strata, strata_of
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class VerifiedRows:
     """The points that a report covers, and the cells into which they go."""
 
     errors: Errors
@@ -67,7 +67,7 @@ class Rows:
             points.readers,
             np.array([*map(bool, predictor.pipelines), False]),
             tuple(len(item.labels) for item in strata),
-            predictor.recipe.gaps,
+            predictor.recipe.allows_missing_inputs,
         )
         is_pooled = bool({*points.groups.dims} & {*layout.pooled_dims})
         axes = Axes(predictor, len(predictor.pipelines) > 1 and is_pooled)
@@ -76,7 +76,7 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    rows: Rows
+    rows: VerifiedRows
     source: Source
     columns: dict[Any, xr.Variable]  # that only the second pass needs
     events: Events | None
@@ -102,7 +102,7 @@ def request_of(
     has_events = thresholds is not None or below is not None
     if observed is None and (predictor.recipe.minds_sign or has_events):
         check_sign(predictor, ds, errors, forecast)
-    rows = Rows.of(predictor, points, errors, dims, by, weights)
+    rows = VerifiedRows.of(predictor, points, errors, dims, by, weights)
     columns, events = rivals.parts_of(predictor, points, errors, forecast), None
     if "forecast" in columns:  # a point without one cannot be scored
         rows.columns["forecast"] = columns.pop("forecast")

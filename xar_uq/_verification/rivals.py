@@ -8,7 +8,7 @@ import xarray as xr
 from xar_uq._arguments.arrays import Errors, companion, in_units, numeric_argument
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing
-from xar_uq._forecast.hindcast import Known, parameters_at
+from xar_uq._forecast.hindcast import KnownErrors, parameters_at
 from xar_uq._forecast.pairing import bind_errors, needed_forecast
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths import members
@@ -35,7 +35,7 @@ def parts_of(
     )
     known = None
     if recipe.recent or recipe.bounds:
-        known = Known(cleaned(errors.array, errors.cleaner), found)
+        known = KnownErrors(cleaned(errors.array, errors.cleaner), found)
     parts = parameters_at(predictor, points, known, quiet=True)  # the report tells of support
     if found is not None:
         if recipe.bounds and known:

@@ -11,7 +11,7 @@ from xar_uq._base.arrays import Array, bins_of
 from xar_uq._chunks.tiling import Where, flat, shape_of
 from xar_uq._verification.planning import Axes, Plan
 from xar_uq._verification.point_scores import Source
-from xar_uq._verification.reading import PieceReader, Usable
+from xar_uq._verification.reading import PieceReader, ScorablePoints
 from xar_uq._verification.statistics import tallies
 from xar_uq._verification.statistics.tallies import Scored, Slots, Tallies
 from xar_uq._verification.statistics.unevenness import QUARTER_OF_BIN
@@ -20,7 +20,7 @@ _CHECKED_POINTS = 20_000
 _CELLS_AT_ONCE = 16
 
 
-class Partial(NamedTuple):
+class PartialTallies(NamedTuple):
     """The scores of some pieces. Points wait while they take less memory than tallies would."""
 
     waiting: Scored
@@ -40,7 +40,7 @@ class Scorer:
     conclude: Callable[[Tallies, Array], Any]  # takes a cell's tallies and its bins' edges
     plan: Plan
 
-    def read(self, where: Where, *arrays: Array) -> Partial:
+    def read(self, where: Where, *arrays: Array) -> PartialTallies:
         columns = dict(zip(self.names, arrays, strict=True))
         points, layout = self.reader(where, columns), self.reader.layout
 
@@ -52,10 +52,12 @@ class Scorer:
         scores, difference = self.source.scores(points, column, checked)
         block = bins_of(points.time, self.plan.times, points.cell)
         slots = Slots(points.cell, block, self._bins(points, scores.sigma), points.weight)
-        return self._settled(Partial(Scored(slots, scores), {}, difference))
+        return self._settled(PartialTallies(Scored(slots, scores), {}, difference))
 
-    def merge(self, parts: list[Partial]) -> Partial:
-        total = Partial(_none_of(parts[0].waiting), {}, max(part.difference for part in parts))
+    def merge(self, parts: list[PartialTallies]) -> PartialTallies:
+        total = PartialTallies(
+            _none_of(parts[0].waiting), {}, max(part.difference for part in parts)
+        )
         for part in parts:  # in turn, so that few points wait at once
             waiting, tallied = (
                 Scored.joined([total.waiting, part.waiting]),
@@ -64,7 +66,7 @@ class Scorer:
             total = self._settled(total._replace(waiting=waiting, tallied=_added(tallied)))
         return total
 
-    def finish(self, total: Partial) -> tuple[list[Any], float]:
+    def finish(self, total: PartialTallies) -> tuple[list[Any], float]:
         """Conclude each cell, tallying the points that still wait a few cells at a time."""
         waiting, cells = total.waiting.picked(total.waiting.slots.cell.argsort(kind="stable")), []
         for first in range(0, len(self.plan.times), _CELLS_AT_ONCE):
@@ -81,7 +83,7 @@ class Scorer:
                 cells.append(self.conclude({name: s[cell] for name, s in found.items()}, own_edges))
         return cells, total.difference
 
-    def _settled(self, part: Partial) -> Partial:
+    def _settled(self, part: PartialTallies) -> PartialTallies:
         cells = len(self.plan.times)
         if (
             sum(array.size for arrays in part.waiting for array in arrays)
@@ -89,9 +91,9 @@ class Scorer:
         ):
             return part
         tallied = _added([tallies.tally(part.waiting, cells, self.sizes), part.tallied])
-        return Partial(_none_of(part.waiting), tallied, part.difference)
+        return PartialTallies(_none_of(part.waiting), tallied, part.difference)
 
-    def _bins(self, points: Usable, sigma: Array) -> Array:
+    def _bins(self, points: ScorablePoints, sigma: Array) -> Array:
         ranges = self.axes.ranges
         bins = np.empty((len(ranges.axes), sigma.size), np.int32)
         for place, values in enumerate(self.axes.values(points, sigma)):

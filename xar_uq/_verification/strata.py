@@ -170,7 +170,7 @@ def _codes_of(labels: pd.Index, codes: Array, values: Array) -> Array:
 
 
 def _with_known_edges(grouper: Any, values: xr.DataArray) -> Any:
-    """xarray bins lazy values only by edges that are known beforehand."""
+    """Xarray bins lazy values only by edges that are known beforehand."""
     if (
         values.chunks is not None
         and isinstance(grouper, BinGrouper)

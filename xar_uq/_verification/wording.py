@@ -7,7 +7,7 @@ import numpy as np
 
 from xar_uq._base.errors import listing
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._verification.diagnosis import Finding
+from xar_uq._verification.diagnosis import FaultFinding
 from xar_uq._verification.report import Cell
 from xar_uq._verification.statistics.tallies import LEVELS
 
@@ -49,7 +49,7 @@ def summary(
     return "\n".join(lines)
 
 
-def _advice(finding: Finding, recipe: Recipe) -> str:
+def _advice(finding: FaultFinding, recipe: Recipe) -> str:
     if finding.remedy == "onset":
         if recipe.is_calibrated:
             return "Refit on a record with more such events, or add an input that foretells them."
@@ -89,7 +89,7 @@ def _sentences(cell: Cell | None, recipe: Recipe) -> list[str]:
         lines.append("The other model can score none of these points.")
     given: set[str] = set()
 
-    def line(title: str, finding: Finding) -> str:
+    def line(title: str, finding: FaultFinding) -> str:
         advice = _advice(finding, recipe)
         text = f"{title}: {finding.evidence}." + f" {advice}" * (advice not in given)
         given.add(advice)

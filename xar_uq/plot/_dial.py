@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from xar_uq._arguments.matching import matched
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import true_or_false, whole_number
-from xar_uq._base.errors import unknown
+from xar_uq._base.errors import unknown_name_error
 from xar_uq._values.pointwise import cleaned
 from xar_uq.plot import _style
 from xar_uq.plot._dial_data import dial_dims
@@ -88,7 +88,7 @@ def lmlt(
         One per panel. ``mesh.figure.savefig(path)`` saves the picture.
     """
     if unsupported not in ("hatch", "blank", "show"):
-        raise unknown("choice for unsupported", unsupported, ["hatch", "blank", "show"])
+        raise unknown_name_error("choice for unsupported", unsupported, ["hatch", "blank", "show"])
     layers = layers_of(data, variable, whole_number("min_count", min_count, 0))
     if minus is not None:
         layers = difference(layers, minus, min_count)

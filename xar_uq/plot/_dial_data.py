@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import unknown
+from xar_uq._base.errors import unknown_name_error
 from xar_uq._roles.criteria import has_role_in_name
 from xar_uq._roles.role import Role
 
@@ -56,7 +56,7 @@ def dial_dims(field: xr.DataArray, L: Hashable, MLT: Hashable) -> tuple[Hashable
     """The radial and angular dimensions: as given, by name, or by which one spans a day."""
     for given in L, MLT:
         if given is not None and given not in field.dims:
-            raise unknown("dimension", given, field.dims)
+            raise unknown_name_error("dimension", given, field.dims)
 
     def by_name(*roles: Role) -> Hashable:
         return next((d for role in roles for d in field.dims if has_role_in_name(d, role)), None)

@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 from matplotlib.contour import ContourSet
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import unknown
+from xar_uq._base.errors import unknown_name_error
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq.plot import _style
 from xar_uq.plot._dial_data import Cells, is_latitude, with_gaps_filled
@@ -37,7 +37,7 @@ class Dials:
         cls, field: xr.DataArray, L: Hashable, MLT: Hashable, noon: Noon, *, latitude: bool = False
     ) -> Self:
         if noon not in NOON_DEGREES:
-            raise unknown("direction for noon", noon, NOON_DEGREES)
+            raise unknown_name_error("direction for noon", noon, NOON_DEGREES)
         field = with_gaps_filled(field, (L, MLT), np.nan)
         return cls(Cells.of(field, L, MLT, latitude=latitude or is_latitude(L)), (L, MLT), noon)
 

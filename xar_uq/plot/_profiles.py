@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, unknown
+from xar_uq._base.errors import listing, unknown_name_error
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._model.model import SigmaModel, predictor_of
@@ -51,7 +51,7 @@ def profiles(
         [inputs] if isinstance(inputs, str) else list(model.inputs if inputs is None else inputs)
     )
     for name in set(names) - set(model.inputs):
-        raise unknown("input", name, model.inputs)
+        raise unknown_name_error("input", name, model.inputs)
     if not 0 < len(names) <= _MOST_INPUTS:
         raise ValueError(f"Name 1 to {_MOST_INPUTS} inputs to draw, not {len(names)}.")
     typical = model.grid(**held)

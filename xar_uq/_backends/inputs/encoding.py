@@ -49,7 +49,7 @@ class Input:
         return 1 if self.period is None else 2
 
 
-class Span(NamedTuple):
+class Range(NamedTuple):
     """The ends of some values."""
 
     low: float
@@ -76,7 +76,7 @@ class Scaling:
     tail: Annotated[float, Saved("tail")] = 0.0
 
     @classmethod
-    def of(cls, quantiles: Array, recurring: Span, whole: Span) -> Self:
+    def of(cls, quantiles: Array, recurring: Range, whole: Range) -> Self:
         """Choose from the quantiles at `LEVELS`, and the ends without and with wild values."""
         if whole.high - whole.low <= 1e-13 * max(map(abs, whole)):
             return cls(origin=whole.low)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xar_uq._backends.inputs.encoding import LEVELS, Input, Scaling, Span
+from xar_uq._backends.inputs.encoding import LEVELS, Input, Range, Scaling
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
@@ -57,13 +57,13 @@ def _sorted(described: Input, values: Array) -> Array:
 
 def _scaling(quantiles: Array, ordered: Array) -> Scaling:
     wild = extremes.wild_rows(ordered.size)
-    recurring = Span(float(ordered[wild]), float(ordered[-1 - wild]))
-    return Scaling.of(quantiles, recurring, Span(float(ordered[0]), float(ordered[-1])))
+    recurring = Range(float(ordered[wild]), float(ordered[-1 - wild]))
+    return Scaling.of(quantiles, recurring, Range(float(ordered[0]), float(ordered[-1])))
 
 
 def _with_every_extreme(table: InputTable, ordered: list[Array]) -> list[Array]:
     """Complete a sample's sorted values with all those in its tails, and with every category."""
-    inner = [Span(values[_TAIL_ROWS], values[-1 - _TAIL_ROWS]) for values in ordered]
+    inner = [Range(values[_TAIL_ROWS], values[-1 - _TAIL_ROWS]) for values in ordered]
 
     def of_slab(first: int) -> list[Array]:  # a slab of rows stays in cache
         slab, found = table.subset(slice(first, first + _SAMPLE_ROWS)), []

@@ -43,7 +43,7 @@ class InputTable:
         columns = [self.raw(place).copy() for place in range(len(self.columns))]
         return replace(self, columns=columns, rows=range(len(self)))
 
-    def holding(self, inputs: Sequence[Array]) -> Self:
+    def with_inputs(self, inputs: Sequence[Array]) -> Self:
         """The same rows with other values of the inputs."""
         rest = [self.raw(place) for place in range(len(inputs), len(self.columns))]
         return replace(self, columns=[*inputs, *rest], rows=range(len(self)))
@@ -70,9 +70,9 @@ class InputTable:
         index = slice(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
         return self.columns[place][index]
 
-    def remembering(self) -> "InputTable":
+    def with_cache(self) -> "InputTable":
         """The same, for several readers of few rows: each input is scaled once."""
-        return _Remembering(self.inputs, self.scalings, self.columns, self.rows)
+        return _CachingTable(self.inputs, self.scalings, self.columns, self.rows)
 
     def scaled(self, place: int) -> Array:
         """One input as a standardised number, an angle in radians, or an integer code."""
@@ -106,7 +106,7 @@ class InputTable:
 
 
 @dataclass(frozen=True, eq=False)
-class _Remembering(InputTable):
+class _CachingTable(InputTable):
     _known: dict[int, Array] = field(default_factory=dict, init=False)
 
     def scaled(self, place: int) -> Array:

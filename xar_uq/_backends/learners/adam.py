@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from xar_uq._backends.learners.network import Network
+from xar_uq._backends.learners.network import NetworkEnsemble
 from xar_uq._backends.objectives.censored import CensoredCentre, CensoredSigma
 from xar_uq._backends.objectives.plain import CentreObjective, Objective, SigmaObjective
 from xar_uq._base.arrays import Array
@@ -13,15 +13,15 @@ from xar_uq._base.compiled import library
 _LIKELIHOOD, _AR, _CENTRE = range(3)  # as the kernels number their slopes
 
 
-class Stepper:
+class AdamOptimiser:
     """It moves a copy of a network, and keeps a running average of that. Rows count equally."""
 
     def __init__(
-        self, start: Network, matrix: Array, objective: Objective, on_likelihood: bool
+        self, start: NetworkEnsemble, matrix: Array, objective: Objective, on_likelihood: bool
     ) -> None:
         self._state = np.zeros((4, *start.parameters.shape), np.float32)
         self._state[[0, 3]] = start.parameters
-        self.network, self.average = (Network(self._state[i], start.sizes) for i in (0, 3))
+        self.network, self.average = (NetworkEnsemble(self._state[i], start.sizes) for i in (0, 3))
         self._matrix, self._objective, self._on_likelihood = matrix, objective, on_likelihood
         self._targets = _targets(objective, on_likelihood) if self.network.is_compiled else None
         self.steps = 0
@@ -63,7 +63,7 @@ class Stepper:
         own, output = self._objective.subset(rows), activations[-1][:, 0]
         slope = -own.row_steps(output) * own.weights if self._on_likelihood else own(output)[1]
         gradient = np.empty_like(parameters)
-        self.network.backward(activations, slope, Network(gradient, self.network.sizes))
+        self.network.backward(activations, slope, NetworkEnsemble(gradient, self.network.sizes))
         self.steps += 1
         mean += 0.1 * (gradient - mean)
         square += 0.01 * (gradient * gradient - square)

@@ -56,7 +56,7 @@ class Auto:
 
     def predict(self, state: State, features: Features) -> Array:
         output = np.zeros(len(features))
-        features = Features(features.table.remembering()) if len(state) > 1 else features
+        features = Features(features.table.with_cache()) if len(state) > 1 else features
         for name, part in state.items():
             output += part["share"] * PARTS[name].predict(part["state"], features)
         return output

@@ -11,8 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from xar_uq._backends.learners.network import Network
-from xar_uq._backends.learners.steps import Stepper
+from xar_uq._backends.learners.adam import AdamOptimiser
+from xar_uq._backends.learners.network import NetworkEnsemble
 from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
@@ -45,7 +45,7 @@ class Schedule:
 class _Team:
     """Members that step together, since one stacked product costs little more than one."""
 
-    network: Network  # a view of their parameters in the ensemble
+    network: NetworkEnsemble  # a view of their parameters in the ensemble
     pools: list[Array]  # the rows from which each member draws its batches
     held: Array  # (member, row): those on which each is validated
     rng: np.random.Generator
@@ -54,7 +54,7 @@ class _Team:
         """Two teams, to step on a thread each."""
         middle, teams = len(self.pools) // 2, []
         for members in slice(middle), slice(middle, None):
-            view = Network(self.network.parameters[members], self.network.sizes)
+            view = NetworkEnsemble(self.network.parameters[members], self.network.sizes)
             teams.append(_Team(view, self.pools[members], self.held[members], *self.rng.spawn(1)))
         return teams
 
@@ -70,7 +70,7 @@ class EnsembleTrainer:
 
     def __init__(
         self,
-        network: Network,
+        network: NetworkEnsemble,
         matrix: Array,
         objective: Objective,
         splits: Sequence[tuple[Array, Array]],
@@ -93,7 +93,7 @@ class EnsembleTrainer:
     def train(self, schedule: Schedule) -> None:
         """Leave the members at the running average of their steps that validated best."""
         stepper_for = partial(
-            Stepper,
+            AdamOptimiser,
             matrix=self._matrix,
             objective=self._objective,
             on_likelihood=schedule.on_likelihood,
@@ -125,7 +125,7 @@ class EnsembleTrainer:
         has_room = 4 * _CHECK_EVERY <= steps < schedule.steps - _CHECK_EVERY
         return 2 * _CHECK_EVERY if is_large and has_room else _CHECK_EVERY
 
-    def _advance(self, schedule: Schedule, steps: int, pair: tuple[_Team, Stepper]) -> Array:
+    def _advance(self, schedule: Schedule, steps: int, pair: tuple[_Team, AdamOptimiser]) -> Array:
         """Take some steps, and return the team's (member, row) held-out outputs."""
         (team, stepper), rows = pair, len(self._matrix)
         for _ in range(steps // _CHECK_EVERY):
@@ -137,7 +137,7 @@ class EnsembleTrainer:
         return stepper.average.outputs(self._matrix, team.held)
 
 
-def _shrink(network: Network, pull: float) -> None:
+def _shrink(network: NetworkEnsemble, pull: float) -> None:
     """Shrink the first layer's minor singular values, as a penalty on its rank would.
 
     σ usually depends on a few combinations of the inputs, and this leaves just those. It halves

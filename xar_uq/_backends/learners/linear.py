@@ -25,7 +25,7 @@ class Penalty(NamedTuple):
     pull: Array | float = 0.0
 
 
-class Stack(NamedTuple):
+class ProblemStack(NamedTuple):
     """Tasks with one kind of objective and equally many rows."""
 
     objective: Objective
@@ -39,12 +39,12 @@ class Stack(NamedTuple):
         return cls(objectives[0].stacked(objectives), blocks, folds)
 
 
-class Solved(NamedTuple):
+class LinearFit(NamedTuple):
     fit: Fit
     without: list[State]  # each fold in turn
 
 
-def times(matrices: Array, vectors: Array) -> Array:
+def matvec(matrices: Array, vectors: Array) -> Array:
     return np.asarray((matrices @ vectors[..., None])[..., 0])
 
 
@@ -99,9 +99,9 @@ def minimise(
     """
 
     def evaluate(coefficients: Array) -> tuple[Array, Array]:
-        cost, slope = objective(times(basis, coefficients))
-        push = times(penalty.matrix, coefficients)
-        gradient = times(basis.swapaxes(-1, -2), slope) + push - penalty.pull
+        cost, slope = objective(matvec(basis, coefficients))
+        push = matvec(penalty.matrix, coefficients)
+        gradient = matvec(basis.swapaxes(-1, -2), slope) + push - penalty.pull
         return cost[..., None] + dot(coefficients, push / 2 - penalty.pull), gradient
 
     point, inverse = start, np.linalg.inv(expected)
@@ -109,7 +109,7 @@ def minimise(
     going = np.ones(cost.shape, bool)
     for _ in range(100):
         progress.advance(0)
-        step = -times(inverse, gradient) * going
+        step = -matvec(inverse, gradient) * going
         last = -dot(step, gradient) < 2 * tolerance
         point, going = point + step * last, going & ~last
         if not going.any():
@@ -121,7 +121,7 @@ def minimise(
             step = np.where(worse, step / 3, step)
         going &= ~worse
         step, change = step * going, np.where(going, new_gradient - gradient, 0)
-        bend, image = dot(step, change), times(inverse, change)
+        bend, image = dot(step, change), matvec(inverse, change)
         bend = np.where(bend > 0, bend, np.inf)
         direction = (step * (1 + dot(change, image) / bend) / 2 - image) / bend
         update = step[..., None] * direction[..., None, :]
@@ -130,11 +130,11 @@ def minimise(
     return point
 
 
-def solved(
-    settings: State, basis: Array, stack: Stack, penalty: Array, coefficients: Array
-) -> list[Solved]:
+def cross_validated_fits(
+    settings: State, basis: Array, stack: ProblemStack, penalty: Array, coefficients: Array
+) -> list[LinearFit]:
     """The fit that omits a fold is taken to be one Newton step away."""
-    objective, folds, output = stack.objective, stack.folds, times(basis, coefficients)
+    objective, folds, output = stack.objective, stack.folds, matvec(basis, coefficients)
     slope, curvature = objective(output)[1], objective.curvature(output)
     member = folds[:, None] == np.arange(folds.max() + 1)[:, None]
     if basis[0].size < _TINY:
@@ -147,7 +147,7 @@ def solved(
     steps = np.linalg.solve(shared[:, None] - grams, pulls[..., None])[..., 0]
     shift = np.take_along_axis(basis @ steps.swapaxes(1, 2), folds[..., None], 2)[..., 0]
     return [
-        Solved(
+        LinearFit(
             Fit({**settings, "coefficients": own}, held_out),
             [{**settings, "coefficients": own + step} for step in own_steps],
         )

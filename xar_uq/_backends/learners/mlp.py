@@ -9,7 +9,7 @@ import numpy as np
 from xar_uq._backends.contract import Fit, State, Training
 from xar_uq._backends.features import Features
 from xar_uq._backends.learners.descent import EnsembleTrainer, Schedule
-from xar_uq._backends.learners.network import Network, layer_sizes, parameter_count
+from xar_uq._backends.learners.network import NetworkEnsemble, layer_sizes, parameter_count
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import positive_number, whole_number
@@ -69,7 +69,7 @@ class MLP:
         errors, weights = exact.errors.astype(np.float32), exact.weights.astype(np.float32)
         objective = replace(exact, errors=errors, weights=np.maximum(weights, 1e-30))
         splits, rng = list(training.splits()), np.random.default_rng(training.seed)
-        network = Network(np.empty((len(splits), count), np.float32), sizes)
+        network = NetworkEnsemble(np.empty((len(splits), count), np.float32), sizes)
         network.initialise(exact.start, rng)
         trainer = EnsembleTrainer(network, matrix, objective, splits, rng)
         stages = self._stages(*matrix.shape, learns_sigma=exact.learns == "sigma")
@@ -78,11 +78,11 @@ class MLP:
             trainer.train(stage)
         held_out = np.empty(len(matrix))
         for member, (_, rows) in zip(network.parameters, splits, strict=True):
-            held_out[rows] = Network(member[None], sizes).outputs(matrix, rows[None])[0]
+            held_out[rows] = NetworkEnsemble(member[None], sizes).outputs(matrix, rows[None])[0]
         return Fit({"sizes": sizes, "parameters": network.parameters}, held_out)
 
     def predict(self, state: State, features: Features) -> Array:
-        network = Network(state["parameters"], state["sizes"])
+        network = NetworkEnsemble(state["parameters"], state["sizes"])
         outputs = network.outputs(features.table.by_column().T)
         return np.divide(outputs.sum(axis=0), len(outputs), dtype=np.float64)
 

@@ -23,7 +23,7 @@ def parameter_count(sizes: Sequence[int]) -> int:
     return sum((fan_in + 1) * fan_out for fan_in, fan_out in pairwise(sizes))
 
 
-class Network:
+class NetworkEnsemble:
     """Views of a (members, parameters) array as layers.
 
     Activations are laid out as (members, units, rows), so that the long axis is innermost.
@@ -64,7 +64,7 @@ class Network:
             activations.append(total)
         return activations
 
-    def backward(self, activations: list[Array], slope: Array, into: "Network") -> None:
+    def backward(self, activations: list[Array], slope: Array, into: "NetworkEnsemble") -> None:
         """Write the gradient, given the cost's slope in each (member, row) output."""
         signal, ones = slope[:, None, :], np.ones(slope.shape[-1], slope.dtype)
         for depth in reversed(range(len(self.layers))):
@@ -125,7 +125,7 @@ class Network:
         Some BLAS kernels round a row's sum differently according to its place in the batch.
         Summing in float64 and rounding afterwards keeps that from showing in float32 results.
         """
-        wide = Network(self.parameters.astype(np.float64), self.sizes, self._saturating)
+        wide = NetworkEnsemble(self.parameters.astype(np.float64), self.sizes, self._saturating)
         result = np.empty((len(self.parameters), len(matrix)))
         for first in range(0, len(matrix), _TILE):
             tile = slice(first, first + _TILE)

@@ -8,7 +8,7 @@ import scipy
 
 from xar_uq._backends.contract import State, Training
 from xar_uq._backends.features import Features
-from xar_uq._backends.learners.network import Network, layer_sizes, parameter_count
+from xar_uq._backends.learners.network import NetworkEnsemble, layer_sizes, parameter_count
 from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
@@ -18,8 +18,8 @@ _HIDDEN, _STARTS, _PATIENCE, _TRAINING_SHARE, _L2 = (20, 5), 5, 10, 0.7, 0.2
 _DENSE_BFGS_UP_TO = 1000  # parameters; above this its matrix is slow, and L-BFGS stands in
 
 
-def _network(parameters: Array, columns: int) -> Network:
-    return Network(parameters[None], layer_sizes(columns, _HIDDEN), saturating=2)
+def _network(parameters: Array, columns: int) -> NetworkEnsemble:
+    return NetworkEnsemble(parameters[None], layer_sizes(columns, _HIDDEN), saturating=2)
 
 
 def _descend(
@@ -67,7 +67,7 @@ class Paper:
         parts = np.split(rng.permutation(len(matrix)), [round(_TRAINING_SHARE * len(matrix))])
         fitted, held = ((matrix[rows].astype(float), objective.subset(rows)) for rows in parts)
         sizes = layer_sizes(matrix.shape[1], _HIDDEN)
-        starts = Network(np.empty((_STARTS, parameter_count(sizes))), sizes)
+        starts = NetworkEnsemble(np.empty((_STARTS, parameter_count(sizes))), sizes)
         starts.initialise(objective.start, rng)
         starts.layers[-1][0][:] = rng.normal(0, 0.1, starts.layers[-1][0].shape)
         l2 = _L2 if len(training.features.inputs) == 1 else 0.0

@@ -56,8 +56,11 @@ def _terms(features: Features, degree: int) -> list[Array]:
     return [term for _, term in terms] + offsets
 
 
-def _fit_degree(trainings: Sequence[Training], degree: int) -> list[linear.Solved]:
-    stack, terms = linear.Stack.of(trainings), term_count(trainings[0].features.inputs, degree)
+def _fit_degree(trainings: Sequence[Training], degree: int) -> list[linear.LinearFit]:
+    stack, terms = (
+        linear.ProblemStack.of(trainings),
+        term_count(trainings[0].features.inputs, degree),
+    )
     linear.check_size(len(trainings[0]), terms, MOST_TERMS, f"degree-{degree} polynomial")
     bases, objective = [_terms(own.features, degree) for own in trainings], stack.objective
     basis: Array = np.array(bases).swapaxes(1, 2)
@@ -67,10 +70,10 @@ def _fit_degree(trainings: Sequence[Training], degree: int) -> list[linear.Solve
     expected = linear.hessian(basis, objective, np.zeros(basis.shape[:2])) + ridge
     start = np.zeros((len(basis), terms))
     found = linear.minimise(basis, objective, linear.Penalty(ridge), start, expected, 1e-3 * share)
-    return linear.solved({"degree": degree}, basis, stack, ridge, found)
+    return linear.cross_validated_fits({"degree": degree}, basis, stack, ridge, found)
 
 
-def _fit_best_degree(training: Training, most_terms: int) -> linear.Solved:
+def _fit_best_degree(training: Training, most_terms: int) -> linear.LinearFit:
     """Fit the lowest degree whose held-out cost is within one standard error of the best."""
     objective, room = training.objective, min(most_terms, len(training) // 4)
     fits, costs, best = [], [], 0

@@ -91,7 +91,7 @@ def _given_the_rest(
     cross, others = information[:, rest, span], information[:, rest[:, None], rest]
     solved = np.linalg.solve(others + linear.diagonal(1 / variances[:, rest]), cross)
     own = information[:, span, span] - cross.swapaxes(1, 2) @ solved
-    return own, score[:, span] - linear.times(solved.swapaxes(1, 2), score[:, rest])
+    return own, score[:, span] - linear.matvec(solved.swapaxes(1, 2), score[:, rest])
 
 
 class _Probes(NamedTuple):
@@ -104,13 +104,13 @@ class _Probes(NamedTuple):
     @classmethod
     def of(cls, terms: Array, spans: Sequence[slice], weights: Array) -> "_Probes":
         values = terms[:, [column for span in spans for column in range(span.start, span.stop)[:3]]]
-        values = values - linear.times(values, weights)[..., None]
+        values = values - linear.matvec(values, weights)[..., None]
         squares = values**2
-        usual = dot(weights, weights) * linear.times(squares, weights) + 1e-300
-        return cls(values, squares, np.minimum(1, linear.times(squares, weights**2) / usual))
+        usual = dot(weights, weights) * linear.matvec(squares, weights) + 1e-300
+        return cls(values, squares, np.minimum(1, linear.matvec(squares, weights**2) / usual))
 
 
-def _noise(steps: Array, stack: linear.Stack, probes: _Probes) -> Array:
+def _noise(steps: Array, stack: linear.ProblemStack, probes: _Probes) -> Array:
     """The variance of the mean step, raised by as much as autocorrelation raises it.
 
     For each probe, the design effect is the variance of the block sums of probe × step, over what
@@ -131,20 +131,20 @@ def _noise(steps: Array, stack: linear.Stack, probes: _Probes) -> Array:
     ]
     by_block = np.reshape(sums, (-1, len(steps), most)).swapaxes(0, 1)
     spread = (by_block**2).sum(axis=2) - by_block.sum(axis=2) ** 2 / blocks
-    ratios = probes.lightness * spread / (linear.times(probes.squares, terms**2) + 1e-300)
+    ratios = probes.lightness * spread / (linear.matvec(probes.squares, terms**2) + 1e-300)
     # Small ratios arise by chance among independent rows.
     return np.asarray(noise * np.maximum(1.0, ratios.mean(axis=1, keepdims=True) - 0.5))
 
 
-class Pilot(NamedTuple):
+class InitialEstimate(NamedTuple):
     coefficients: Array
     variances: Array  # of their prior
     noise: Array  # the variance of the mean scoring step
 
 
-def pilot_fit(
-    basis: Array, spans: Sequence[slice], inputs: Sequence[Input], stack: linear.Stack
-) -> Pilot:
+def initial_estimate(
+    basis: Array, spans: Sequence[slice], inputs: Sequence[Input], stack: linear.ProblemStack
+) -> InitialEstimate:
     """Fit by penalised likelihood, alternating between the prior and the coefficients."""
     objective, weights, terms = stack.objective, stack.objective.weights, basis.swapaxes(1, 2)
     design = linear.gram(basis, weights)
@@ -158,7 +158,7 @@ def pilot_fit(
         before = output
         steps = objective.row_steps(output)
         noise[going] = _noise(steps, stack, probes)[going]
-        score = (linear.times(terms, weights * (output + steps)) / noise)[going]
+        score = (linear.matvec(terms, weights * (output + steps)) / noise)[going]
         information = (design / noise[..., None])[going]
         for span, described in zip(spans, inputs, strict=True):
             own = _given_the_rest(information, score, variances[going], span)
@@ -166,10 +166,10 @@ def pilot_fit(
         inverse = np.linalg.inv((design + linear.diagonal(noise / variances))[going])
         for step in range(_STEPS_PER_ROUND):
             steps = objective.row_steps(output) if step else steps
-            pull = linear.times(terms, weights * (output + steps))
-            coefficients[going] = linear.times(inverse, pull[going])
-            output = linear.times(basis, coefficients)
+            pull = linear.matvec(terms, weights * (output + steps))
+            coefficients[going] = linear.matvec(inverse, pull[going])
+            output = linear.matvec(basis, coefficients)
         moved = dot((output - before) ** 2, weights) >= _SETTLED * noise
         if not (going := going & (moved[:, 0] | ~before.any(axis=1))).any():
             break
-    return Pilot(coefficients, variances, noise)
+    return InitialEstimate(coefficients, variances, noise)

@@ -85,9 +85,9 @@ def _shrinkage_to_pilot(objective: Objective, output: Array) -> Array:
     return np.asarray(_PILOT_ROWS * share / (1 + (shift**2 / (1.5 * share)) ** 2))
 
 
-def solve(trainings: Sequence[Training]) -> list[linear.Solved]:
+def solve(trainings: Sequence[Training]) -> list[linear.LinearFit]:
     """Tasks of one kind and size, side by side."""
-    stack, inputs = linear.Stack.of(trainings), trainings[0].features.inputs
+    stack, inputs = linear.ProblemStack.of(trainings), trainings[0].features.inputs
     objective, edges = stack.objective, np.cumsum([1, *term_counts(inputs)]).tolist()
     linear.check_size(len(trainings[0]), edges[-1], MOST_TERMS, "spline")
     spans, size = [slice(*pair) for pair in pairwise(edges)], _terms_per_curve(inputs)
@@ -97,15 +97,15 @@ def solve(trainings: Sequence[Training]) -> list[linear.Solved]:
             own[span] = _waves(training.features, place, size)
     basis = basis.swapaxes(1, 2)
 
-    pilot, variances, noise = smoothness.pilot_fit(basis, spans, inputs, stack)
-    output = linear.times(basis, pilot)
+    pilot, variances, noise = smoothness.initial_estimate(basis, spans, inputs, stack)
+    output = linear.matvec(basis, pilot)
     unit = noise * objective.curvature(output).sum(-1, keepdims=True)  # AR per log-likelihood
     prior = linear.diagonal(unit / variances)
     hessian = linear.hessian(basis, objective, output) + prior
     hold = _shrinkage_to_pilot(objective, output)[..., None] * hessian
-    penalty = linear.Penalty(prior + hold, linear.times(hold, pilot))
+    penalty = linear.Penalty(prior + hold, linear.matvec(hold, pilot))
     found = linear.minimise(basis, objective, penalty, pilot, hessian + hold, unit / 1e3)
-    return linear.solved({"size": size}, basis, stack, prior, found)
+    return linear.cross_validated_fits({"size": size}, basis, stack, prior, found)
 
 
 @dataclass(frozen=True)

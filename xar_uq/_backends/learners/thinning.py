@@ -30,7 +30,7 @@ def _sample_of(whole: Training) -> Training:
     """Some of the rows, in the same folds."""
     rows, weights = _drawn(whole.objective.weights)
     objective = replace(whole.objective.subset(rows), weights=weights / weights.sum())
-    features = Features(whole.features.table.subset(rows).copy().remembering())
+    features = Features(whole.features.table.subset(rows).copy().with_cache())
     sample = Training(features, objective, whole.blocks[rows], whole.seed)
     sample.folds = whole.folds[rows]
     return sample

@@ -90,7 +90,7 @@ class CensoredSigma(_Censored, SigmaObjective):
         return normal_beyond(super()._normal_scores(sigma), self.sides, self.shares)
 
     def _crps(self, sigma: Array) -> tuple[Array, Array]:
-        crps, slope = scores.Standardised(self.errors, sigma).crps()
+        crps, slope = scores.GaussianTerms(self.errors, sigma).crps()
         lost = _lost(Bounds(self.low / sigma, self.high / sigma))
         return crps - sigma * lost.crps, slope - sigma * lost.by_stretch
 
@@ -128,7 +128,7 @@ class CensoredCentre(_Censored, CentreObjective):
         return 1 / (scores.ROOT_PI * self.sigma)
 
     def _crps(self, output: Array) -> tuple[Array, Array]:
-        terms = scores.Standardised(self.errors - output, self.sigma)
+        terms = scores.GaussianTerms(self.errors - output, self.sigma)
         lost = _lost(Bounds(self.low, self.high).about(output, self.sigma))
         return terms.crps()[0] - self.sigma * lost.crps, -terms.erf - lost.by_shift
 

@@ -190,7 +190,7 @@ class CentreObjective(Objective):
         return cls(about / scale, weights, scale, offset)
 
     def __call__(self, output: Array) -> tuple[Any, Array]:
-        terms = scores.Standardised(self.errors - output, 1.0)
+        terms = scores.GaussianTerms(self.errors - output, 1.0)
         cost = (self.weights * terms.crps()[0]).sum(axis=-1, dtype=np.float64)
         return cost, -self.weights * terms.erf
 
@@ -201,7 +201,7 @@ class CentreObjective(Objective):
         return scores.rough_crps(self.errors - output, 1.0)
 
     def row_steps(self, output: Array) -> Array:
-        return scores.Standardised(self.errors - output, 1.0).erf / _CENTRE_CURVATURE
+        return scores.GaussianTerms(self.errors - output, 1.0).erf / _CENTRE_CURVATURE
 
     def response(self, output: Array) -> Array:
         return np.asarray(output + 2.5 * np.arcsinh((self.expected_errors(output) - output) / 2.5))

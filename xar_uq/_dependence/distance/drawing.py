@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, looked_up
+from xar_uq._base.arrays import Array, look_up
 from xar_uq._dependence.distance.geometry import Geometry
 from xar_uq._dependence.distance.kernel import Waves
-from xar_uq._dependence.drawing import Progress, new_variance
-from xar_uq._dependence.field import Field
-from xar_uq._dependence.process import Kernel
+from xar_uq._dependence.drawing import SamplerState, new_variance
+from xar_uq._dependence.field import GaussianField
+from xar_uq._dependence.process import TimeKernel
 from xar_uq._maths.axes import embedded, taken
-from xar_uq._maths.hashing import combined
+from xar_uq._maths.hashing import hash_rows
 
 _FEWEST_WAVES, _MOST_WAVES = 16, 256  # of each term
 _PLACES_AT_ONCE = 2048
@@ -40,27 +40,27 @@ class _Places(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class PlacedDrawer:
+class SpectralSampler:
     """Draws one batch of scenarios, which share their waves."""
 
-    field: Field
+    field: GaussianField
     origin: float  # the time at which the scenarios are issued, or infinity
     draws: int
     seed: tuple[int, ...]
     wave_count: int
 
     @property
-    def start(self) -> Progress:
+    def start(self) -> SamplerState:
         factors = [kernel.at_rest(self.draws) for kernel, _ in self._factor_sets]
-        return Progress(0, self._own_kernel.at_rest(self.draws), factors)
+        return SamplerState(0, self._own_kernel.at_rest(self.draws), factors)
 
     def __call__(
-        self, before: Progress, times: Array, series: Array, keys: Array, *columns: Array
-    ) -> tuple[Progress, Array]:
+        self, before: SamplerState, times: Array, series: Array, keys: Array, *columns: Array
+    ) -> tuple[SamplerState, Array]:
         """(draws, points). The first ``columns`` are the rows of the points' positions."""
         rng = np.random.Generator(np.random.SFC64([*self.seed, before.pieces]))
         positions = np.array(columns[: sum(axis.width for axis in self._geometry.kernel.axes)])
-        _, firsts, place_of = np.unique(combined([series, *positions]), True, True)
+        _, firsts, place_of = np.unique(hash_rows([series, *positions]), True, True)
         order = np.lexsort([place_of, times, keys])  # so the points' order changes nothing
         own, normal = self._own_kernel.draw(before.own, keys[order], times[order], self.origin, rng)
         normal = np.ascontiguousarray(normal.T)[order.argsort()]  # (point, draw)
@@ -82,7 +82,7 @@ class PlacedDrawer:
             places = self._places(series[some], positions[:, some])
             where = place_of[points] - first, moment_of[points]
             normal[points] = self._summed(places, normal[points], factors, *where, moments)
-        return Progress(before.pieces + 1, own, carried), normal.T
+        return SamplerState(before.pieces + 1, own, carried), normal.T
 
     def _summed(
         self,
@@ -115,7 +115,7 @@ class PlacedDrawer:
             )
             return _Places(waves, np.where(is_placed, kernel.nugget, 1))
 
-        rows, is_known = looked_up(self.field.loadings.series, series)
+        rows, is_known = look_up(self.field.loadings.series, series)
         positions = np.where(is_known, geometry.sites[:, rows], positions)
         is_placed = np.isfinite(positions).all(axis=0)
         points = embedded(kernel.axes, np.nan_to_num(positions))
@@ -162,12 +162,12 @@ class PlacedDrawer:
         return [kernel.waves(term, self.wave_count, rng) for term in range(kernel.weights.size)]
 
     @cached_property
-    def _factor_sets(self) -> list[tuple[Kernel, int]]:
+    def _factor_sets(self) -> list[tuple[TimeKernel, int]]:
         """The correlation in time of each set of factors, and their number."""
         kernel, field = self._geometry.kernel, self.field
         if kernel.time_constants is not None:
             in_time = [
-                Kernel(np.ones(1), np.array([c]), np.zeros(1)) for c in kernel.time_constants
+                TimeKernel(np.ones(1), np.array([c]), np.zeros(1)) for c in kernel.time_constants
             ]
             return [(of_term, 2 * self.wave_count) for of_term in in_time]
         ranks = range(field.loadings.matrix.shape[1])
@@ -175,10 +175,14 @@ class PlacedDrawer:
         return sets + [(field.average, 2 * self.wave_count)] * kernel.weights.size
 
     @cached_property
-    def _own_kernel(self) -> Kernel:
+    def _own_kernel(self) -> TimeKernel:
         """A track's nugget is new at every row."""
         is_track = self._geometry.sites is None
-        return Kernel(np.zeros(1), np.full(1, 1e-9), np.zeros(1)) if is_track else self.field.kernel
+        return (
+            TimeKernel(np.zeros(1), np.full(1, 1e-9), np.zeros(1))
+            if is_track
+            else self.field.kernel
+        )
 
 
 def _loaded(loadings: Array, factors: Array, place_of: Array, moment_of: Array) -> Array:

@@ -12,7 +12,7 @@ import scipy
 from xar_uq._base.arrays import Array
 from xar_uq._dependence.distance.kernel import DistanceKernel
 from xar_uq._dependence.distance.pairs import Pairs
-from xar_uq._maths.axes import LABEL, Axis
+from xar_uq._maths.axes import LABEL, DistanceAxis
 
 _SMOOTHNESSES = 0.5, 1.5
 _FLOOR = 0.02  # is added to a variogram, so that a near-perfect correlation cannot decide alone
@@ -20,7 +20,7 @@ _LONGEST = 1000.0  # times the extent of the data: such a term is the same every
 _PRIOR = 2e-3  # toward the start, which settles only what the data leave open
 
 
-def fitted_kernel(axes: Sequence[Axis], pairs: Pairs) -> DistanceKernel:
+def fitted_kernel(axes: Sequence[DistanceAxis], pairs: Pairs) -> DistanceKernel:
     """A short and a long term. They decay in time too, if the pairs have lags."""
     bins = pairs.binned()
     has_lags = bool(bins.lags.any())

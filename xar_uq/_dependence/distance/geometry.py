@@ -8,14 +8,14 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, picked
+from xar_uq._base.arrays import Array, select_rows
 from xar_uq._base.fields import Saved
 from xar_uq._dependence.distance.estimation import fitted_kernel
 from xar_uq._dependence.distance.kernel import DistanceKernel
 from xar_uq._dependence.distance.pairs import Pairs, network_pairs, track_pairs
-from xar_uq._dependence.scores import Grid, Scores
-from xar_uq._maths.axes import LABEL, Axis, embedded, for_search, taken
-from xar_uq._maths.hashing import combined
+from xar_uq._dependence.scores import NormalScores, ScoreGrid
+from xar_uq._maths.axes import LABEL, DistanceAxis, embedded, for_search, taken
+from xar_uq._maths.hashing import hash_rows
 
 _NEIGHBOURS = 8  # from which a new place is kriged
 _MOVING = 0.01  # the share of the positions' variance within series, from which they are tracks
@@ -70,7 +70,7 @@ class Geometry:
         series = self.placed[nearest]
         # Neighbouring points mostly have the same neighbours, whose matrix is inverted once.
         series.sort(axis=1)
-        _, firsts, set_of = np.unique(combined(list(series.T)), True, True)
+        _, firsts, set_of = np.unique(hash_rows(list(series.T)), True, True)
         sets = taken(self.embedded_sites, series[firsts])
         among = kernel.between([s[..., None] for s in sets], [s[..., None, :] for s in sets])
         inverses = np.linalg.inv(among + (kernel.nugget + 1e-3) * np.eye(len(ranks)))
@@ -85,9 +85,9 @@ class Geometry:
         return scipy.spatial.KDTree(for_search(self.kernel.axes, sites, self.kernel.search_lengths))
 
 
-def is_track(axes: Sequence[Axis], scores: Scores) -> bool:
+def is_track(axes: Sequence[DistanceAxis], scores: NormalScores) -> bool:
     """Whether the series move."""
-    known = picked(scores, np.flatnonzero(np.isfinite(scores.position).all(axis=0)))
+    known = select_rows(scores, np.flatnonzero(np.isfinite(scores.position).all(axis=0)))
     series = np.unique(known.series, return_inverse=True)[1]
     for axis, coordinates in zip(axes, embedded(axes, known.position), strict=True):
         if axis.kind != LABEL and series.size:
@@ -98,16 +98,18 @@ def is_track(axes: Sequence[Axis], scores: Scores) -> bool:
     return False
 
 
-def of_track(axes: Sequence[Axis], scores: Scores) -> Geometry | None:
+def of_track(axes: Sequence[DistanceAxis], scores: NormalScores) -> Geometry | None:
     rows = np.flatnonzero(np.isfinite(scores.position).all(axis=0))
     if rows.size < _FEWEST_ROWS:
         return None
-    in_time = picked(scores, rows[scores.time[rows].argsort(kind="stable")])
+    in_time = select_rows(scores, rows[scores.time[rows].argsort(kind="stable")])
     pairs, returns = track_pairs(axes, embedded(axes, in_time.position), in_time)
     return Geometry(fitted_kernel(axes, pairs), None, 1.0, returns)
 
 
-def of_network(axes: Sequence[Axis], scores: Scores, grid: Grid) -> tuple[Geometry, Pairs] | None:
+def of_network(
+    axes: Sequence[DistanceAxis], scores: NormalScores, grid: ScoreGrid
+) -> tuple[Geometry, Pairs] | None:
     """With the pairs that it was fitted to. None unless two series at different places overlap."""
     is_placed = np.isfinite(scores.position).all(axis=0)
     series, series_of_row = np.unique(scores.series, return_inverse=True)
@@ -116,7 +118,7 @@ def of_network(axes: Sequence[Axis], scores: Scores, grid: Grid) -> tuple[Geomet
     placed = np.flatnonzero(np.isfinite(sites).all(axis=0))
     if placed.size < 2:
         return None
-    placed_grid = Grid(*(table[placed] for table in grid))
+    placed_grid = ScoreGrid(*(table[placed] for table in grid))
     pairs = network_pairs(axes, embedded(axes, sites[:, placed]), placed_grid)
     if not pairs.counts.size:
         return None

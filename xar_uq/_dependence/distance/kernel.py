@@ -13,8 +13,8 @@ import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._maths.axes import LABEL, Axis, separations
-from xar_uq._maths.hashing import combined, uniform_at
+from xar_uq._maths.axes import LABEL, DistanceAxis, separations
+from xar_uq._maths.hashing import hash_rows, uniform_at
 
 _HIGHEST_FREQUENCY = 300.0  # per length; a higher one is as good as noise
 
@@ -41,14 +41,14 @@ class Waves(NamedTuple):
     label_scales: Array
     seed: int
 
-    def at(self, axes: Sequence[Axis], points: Sequence[Array]) -> Array:
+    def at(self, axes: Sequence[DistanceAxis], points: Sequence[Array]) -> Array:
         """(point, 2 × wave): the cosines and then the sines, at embedded points."""
         count = self.label_scales.size
         placed = [own for axis, own in zip(axes, points, strict=True) if axis.kind != LABEL]
         phases = (np.vstack(placed).T @ self.frequencies).astype(np.float32)
         if axes[-1].kind == LABEL:
             labels, label_of = np.unique(points[-1][0], return_inverse=True)
-            levels = uniform_at(combined([labels[:, None], np.arange(count)]), self.seed)
+            levels = uniform_at(hash_rows([labels[:, None], np.arange(count)]), self.seed)
             phases += (scipy.special.ndtri(levels) * self.label_scales).astype(np.float32)[label_of]
         features = np.empty((len(phases), 2 * count), np.float32)
         np.cos(phases, out=features[:, :count])
@@ -72,7 +72,7 @@ class DistanceKernel:
         The greatest distance along each axis in training.
     """
 
-    axes: Annotated[list[Axis], Saved("axes", "axis")]
+    axes: Annotated[list[DistanceAxis], Saved("axes", "axis")]
     weights: Annotated[Array, Saved("weights", "matern")]
     lengths: Annotated[Array, Saved("lengths", "matern", "axis")]
     smoothness: Annotated[float, Saved("smoothness")]

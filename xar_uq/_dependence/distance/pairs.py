@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, joined, picked
-from xar_uq._dependence.scores import Grid, Scores, undiluted
-from xar_uq._maths.axes import LABEL, Axis, for_search, separations, taken
+from xar_uq._base.arrays import Array, concatenate_rows, select_rows
+from xar_uq._dependence.scores import NormalScores, ScoreGrid, undiluted
+from xar_uq._maths.axes import LABEL, DistanceAxis, for_search, separations, taken
 
 _ALL_PAIRS_UP_TO, _SITES, _NEIGHBOURS = 200, 1500, (1, 2, 3, 4, 6, 9, 14, 24, 48, 96)
 _VALUES_AT_ONCE, _MOST_TIMES = 1_000_000, 512  # bound the memory and the time
@@ -24,7 +24,7 @@ class Pairs(NamedTuple):
     counts: Array
     differences: Array  # of (a − b)²
     powers: Array  # of a² + b²
-    real: Array  # of the products of the fields of `Scores` with these names
+    real: Array  # of the products of the fields of `NormalScores` with these names
     mixed: Array
 
     @property
@@ -50,7 +50,7 @@ class Pairs(NamedTuple):
         return Pairs(np.array(means[:-1]), means[-1], *sums)
 
 
-def network_pairs(axes: Sequence[Axis], sites: Sequence[Array], grid: Grid) -> Pairs:
+def network_pairs(axes: Sequence[DistanceAxis], sites: Sequence[Array], grid: ScoreGrid) -> Pairs:
     """At equal times. ``sites`` has the embedded position of each of the grid's series."""
     first, second = _chosen_pairs(axes, sites)
     normal, roots, real = (table[:, :: 1 + table.shape[1] // _MOST_TIMES] for table in grid)
@@ -63,10 +63,10 @@ def network_pairs(axes: Sequence[Axis], sites: Sequence[Array], grid: Grid) -> P
         sums.append([(weights * term).sum(axis=1, dtype=float) for term in terms])
     distances = separations(axes, taken(sites, first), taken(sites, second))
     pairs = Pairs(distances, np.zeros(first.size), *np.hstack(sums))
-    return picked(pairs, np.flatnonzero((pairs.powers > 0) & distances.any(axis=0)))
+    return select_rows(pairs, np.flatnonzero((pairs.powers > 0) & distances.any(axis=0)))
 
 
-def _chosen_pairs(axes: Sequence[Axis], sites: Sequence[Array]) -> tuple[Array, Array]:
+def _chosen_pairs(axes: Sequence[DistanceAxis], sites: Sequence[Array]) -> tuple[Array, Array]:
     """All pairs of a few sites. Of many, some sites with near, farther and random partners."""
     count, rng = sites[0].shape[1], np.random.default_rng(0)
     if count <= _ALL_PAIRS_UP_TO:
@@ -91,12 +91,14 @@ class Track(NamedTuple):
     returns: Array  # (axis,): zero if it jumps about, and infinite if it never comes back
 
 
-def track_pairs(axes: Sequence[Axis], points: Sequence[Array], scores: Scores) -> Track:
+def track_pairs(
+    axes: Sequence[DistanceAxis], points: Sequence[Array], scores: NormalScores
+) -> Track:
     """``scores`` are in time order, and ``points`` has each row's embedded position."""
     count, rng, parts = scores.time.size, np.random.default_rng(0), []
     for offset in np.unique(np.geomspace(1, max(count / 3, 1), _OFFSETS).astype(int)):
         rows = rng.choice(count - offset, min(count - offset, _PAIRS_PER_OFFSET), replace=False)
-        a, b = picked(scores, rows), picked(scores, rows + offset)
+        a, b = select_rows(scores, rows), select_rows(scores, rows + offset)
         distances = separations(axes, taken(points, rows), taken(points, rows + offset))
         weights = np.sqrt(a.weight * b.weight).astype(float)
         squares = (a.normal - b.normal) ** 2, a.normal**2 + b.normal**2
@@ -106,8 +108,8 @@ def track_pairs(axes: Sequence[Axis], points: Sequence[Array], scores: Scores) -
     lags = np.array([np.median(part.lags) for part in parts])
     usual = np.array([np.median(part.distances, axis=1) for part in parts])[lags > 0]
     returns = np.array([_return_time(lags[lags > 0], along) for along in usual.T])
-    pairs = joined(parts)
-    return Track(picked(pairs, np.flatnonzero(pairs.powers > 0)), returns)
+    pairs = concatenate_rows(parts)
+    return Track(select_rows(pairs, np.flatnonzero(pairs.powers > 0)), returns)
 
 
 def _return_time(lags: Array, distances: Array) -> float:

@@ -16,7 +16,7 @@ def wrapped(differences: Array, period: float | None) -> Array:
     return differences - period * np.round(differences / period) if period else differences
 
 
-class Turn(NamedTuple):
+class Circle(NamedTuple):
     """The range in which directions are given. ``start`` is None if they never reach its seam."""
 
     period: float
@@ -35,7 +35,7 @@ class Circular(Distribution):
     """Another distribution, wound round a circle. Its quantiles run from opposite its centre."""
 
     inner: Distribution
-    turn: Turn
+    turn: Circle
     mu: Array | float
 
     def quantile(self, level: Array) -> Array:

@@ -67,7 +67,7 @@ class Distribution(ABC):
         return iter(())
 
 
-class Integrated(Distribution):
+class QuadratureDistribution(Distribution):
     """A distribution whose mean and CRPS have no closed form, and are summed over its quantiles."""
 
     def crps(self, observed: Array) -> Array:
@@ -88,7 +88,7 @@ class Integrated(Distribution):
 
 
 @dataclass(frozen=True, eq=False)
-class Altered(Integrated):
+class TailAdjusted(QuadratureDistribution):
     """It differs from another distribution only in its tails, and keeps the closed forms."""
 
     negligible_for_crps: ClassVar[float] = _NEGLIGIBLE

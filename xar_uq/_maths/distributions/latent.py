@@ -9,7 +9,7 @@ import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.distribution import Distribution
-from xar_uq._maths.distributions.shapes import Blend, Shape
+from xar_uq._maths.distributions.shapes import Corners, Shape
 
 
 class Parameters(NamedTuple):
@@ -17,8 +17,8 @@ class Parameters(NamedTuple):
 
     centre: Array | float = 0.0
     sigma: Array | float = 1.0
-    tie_chance: Array | float = 0.0
-    gap_variance: Array | float = 0.0  # the part of σ² that is owed to missing inputs
+    point_mass_probability: Array | float = 0.0
+    missing_variance: Array | float = 0.0  # the part of σ² that is owed to missing inputs
     local_shift: Array | float = 0.0  # the part of the centre that is the series' own
     network_shift: Array | float = 0.0  # the part that is owed to a mean over the network
     centre_variance: Array | float = 0.0  # of that part, where the mean had to be estimated
@@ -33,7 +33,9 @@ class Parameters(NamedTuple):
 
     def scaled(self, factor: Array | float) -> "Parameters":
         """With σ times a factor, and the part of σ² that missing inputs add likewise."""
-        return self._replace(sigma=self.sigma * factor, gap_variance=self.gap_variance * factor**2)
+        return self._replace(
+            sigma=self.sigma * factor, missing_variance=self.missing_variance * factor**2
+        )
 
     def with_rows(
         self, rows: Array, count: int, part: "Parameters", names: Iterable[str]
@@ -53,7 +55,7 @@ class LocationScale(Distribution):
     """mu + σ·z, where z has the point's own shape."""
 
     shape: Shape
-    blend: Blend
+    corners: Corners
     mu: Array | float
     sigma: Array | float
 
@@ -70,11 +72,11 @@ class LocationScale(Distribution):
         return np.asarray(scipy.special.ndtr(-self._normal(value)))
 
     def pdf(self, value: Array) -> Array:
-        return np.asarray(self.shape.pdf((value - self.mu) / self.sigma, self.blend) / self.sigma)
+        return np.asarray(self.shape.pdf((value - self.mu) / self.sigma, self.corners) / self.sigma)
 
     def crps(self, observed: Array) -> Array:
         z = (observed - self.mu) / self.sigma
-        return np.asarray(self.sigma * self.shape.crps(z, self.blend))
+        return np.asarray(self.sigma * self.shape.crps(z, self.corners))
 
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
         return self._normal(observed)
@@ -82,10 +84,10 @@ class LocationScale(Distribution):
     def squared_cdf_integral(self, value: Array) -> Array:
         """∫ F² from −∞ to the value."""
         z = (value - self.mu) / self.sigma
-        return np.asarray(self.sigma * self.shape.squared_cdf_integral(z, self.blend))
+        return np.asarray(self.sigma * self.shape.squared_cdf_integral(z, self.corners))
 
     def _value(self, normal: Array) -> Array:
-        return np.asarray(self.mu + self.sigma * self.shape.from_normal(normal, self.blend))
+        return np.asarray(self.mu + self.sigma * self.shape.from_normal(normal, self.corners))
 
     def _normal(self, value: Array) -> Array:
-        return self.shape.to_normal((value - self.mu) / self.sigma, self.blend)
+        return self.shape.to_normal((value - self.mu) / self.sigma, self.corners)

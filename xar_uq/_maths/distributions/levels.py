@@ -92,7 +92,7 @@ class Levels:
         gaps = np.diff(self.values)
         return bool(gaps.max() < 1.5 * gaps.min())
 
-    def place_of(self, values: Array | float) -> Array:
+    def index_of(self, values: Array | float) -> Array:
         """A level's number, and fractions between."""
         return _continued(values, self.values, np.arange(self.values.size))
 
@@ -100,13 +100,13 @@ class Levels:
         return _continued(places, np.arange(self.values.size), self.values)
 
     def gap_at(self, values: Array | float) -> Array:
-        below = np.floor(self.place_of(values))
+        below = np.floor(self.index_of(values))
         return np.asarray(self.at(below + 1) - self.at(below))
 
     def inside(self, bounds: Bounds) -> Bounds:
         """Bounds on the value before rounding, beyond which it becomes the first or last level."""
         sides = np.array([-1, 1])
-        ends = sides * np.floor(sides * self.place_of(np.array(bounds)) + 0.01)
+        ends = sides * np.floor(sides * self.index_of(np.array(bounds)) + 0.01)
         return Bounds(*self.at(ends - 0.4999 * sides).tolist())
 
 

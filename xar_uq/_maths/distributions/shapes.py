@@ -1,6 +1,6 @@
 """The distribution of standardised errors z: Gaussian, or a table learned from data.
 
-Each method takes the values and, broadcastable against them, the `Blend` that says whose
+Each method takes the values and, broadcastable against them, the `Corners` that says whose
 shape each value has.
 """
 
@@ -13,12 +13,12 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, bins_of, bisected
+from xar_uq._base.arrays import Array, bins_of, bisect
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.bounds import squared_cdf_integral
 from xar_uq._maths.extremes import limits_of, winsorised
 
-Blend = list[tuple[Array, Array | float]]  # rows of a table, each with its weight
+Corners = list[tuple[Array, Array | float]]  # rows of a table, each with its weight
 AXES = "freshness", "skew", "tails"  # the fields of `Parameters` along which a shape may vary
 TABLE_SIZES = 97, 385  # knots an eighth, or a thirty-second, of a normal score apart
 _FINE_FROM_ROWS = 20_000  # with fewer, the finer table would only follow noise
@@ -42,7 +42,7 @@ def on_finest_knots(grids: Sequence[Array]) -> Array:
     return np.array([np.broadcast_to(grid, shape) for grid in grids])
 
 
-def along_axis(blend: Blend, place: Array, count: int) -> Blend:
+def along_axis(blend: Corners, place: Array, count: int) -> Corners:
     """The blend in a table that has one more axis, given a position among its ``count`` nodes."""
     below = np.clip(place, 0, count - 2).astype(int)
     sides = (below, 1 - place + below), (below + 1, place - below)
@@ -51,7 +51,7 @@ def along_axis(blend: Blend, place: Array, count: int) -> Blend:
     ]
 
 
-def _mixed(table: Array, blend: Blend, *column: Array) -> Array:
+def _mixed(table: Array, blend: Corners, *column: Array) -> Array:
     def of(rows: Array) -> Array:  # one index is several times quicker than two
         return table.take(rows * table.shape[1] + column[0] if column else rows)
 
@@ -72,28 +72,28 @@ class _Place(NamedTuple):
 class Gaussian:
     """The standard normal distribution."""
 
-    def blend(self, groups: Array, positions: Sequence[Array | float]) -> Blend:
+    def corners(self, groups: Array, positions: Sequence[Array | float]) -> Corners:
         return []
 
-    def from_normal(self, normal: Array, blend: Blend) -> Array:
+    def from_normal(self, normal: Array, blend: Corners) -> Array:
         """The z at the same probability as a standard normal score."""
         return normal
 
-    def to_normal(self, z: Array, blend: Blend) -> Array:
+    def to_normal(self, z: Array, blend: Corners) -> Array:
         """The standard normal score at the same probability as z."""
         return z
 
-    def pdf(self, z: Array, blend: Blend) -> Array:
+    def pdf(self, z: Array, blend: Corners) -> Array:
         return normal_density(z)
 
-    def crps(self, z: Array, blend: Blend) -> Array:
+    def crps(self, z: Array, blend: Corners) -> Array:
         return scores.crps(z, 1.0)
 
-    def half_mean_difference(self, blend: Blend) -> Array | float:
+    def half_mean_difference(self, blend: Corners) -> Array | float:
         """½ E|Z − Z′| for two independent draws."""
         return 1 / scores.ROOT_PI
 
-    def squared_cdf_integral(self, z: Array, blend: Blend) -> Array:
+    def squared_cdf_integral(self, z: Array, blend: Corners) -> Array:
         """∫ F² from −∞ to z."""
         return squared_cdf_integral(z)
 
@@ -116,53 +116,53 @@ class Empirical:
         nodes = (1,) * (len(AXES) + 2 - table.ndim) + table.shape[1:-1]
         return cls(table.reshape(-1, table.shape[-1]), nodes)
 
-    def blend(self, groups: Array, positions: Sequence[Array | float]) -> Blend:
+    def corners(self, groups: Array, positions: Sequence[Array | float]) -> Corners:
         """The rows around each point, given its position from 0 to 1 along each axis."""
-        corners: Blend = [(groups, 1.0)]
+        corners: Corners = [(groups, 1.0)]
         for count, position in zip(self.nodes, positions, strict=True):
             if count > 1:
                 corners = along_axis(corners, np.nan_to_num(position) * (count - 1), count)
         return corners
 
-    def from_normal(self, normal: Array, blend: Blend) -> Array:
+    def from_normal(self, normal: Array, blend: Corners) -> Array:
         inside = np.nan_to_num(normal).clip(self._knots[0], self._knots[-2])
         piece = ((inside - self._knots[0]) / self._step).astype(int)
         rise = _mixed(self._slopes, blend, piece) * (normal - self._knots[piece])
         return np.asarray(_mixed(self.table, blend, piece) + rise)
 
-    def to_normal(self, z: Array, blend: Blend) -> Array:
+    def to_normal(self, z: Array, blend: Corners) -> Array:
         return self._locate(z, blend).normal
 
-    def pdf(self, z: Array, blend: Blend) -> Array:
+    def pdf(self, z: Array, blend: Corners) -> Array:
         normal, piece = self._locate(z, blend)
         return np.asarray(normal_density(normal) / _mixed(self._slopes, blend, piece))
 
-    def crps(self, z: Array, blend: Blend) -> Array:
+    def crps(self, z: Array, blend: Corners) -> Array:
         """E|Z − z| − ½ E|Z − Z′|, from partial means that are exact on each piece."""
         normal, piece = self._locate(z, blend)
         below = _mixed(self._partial_means, blend, piece) + self._mean_over(blend, piece, normal)
         constant = _mixed(self._partial_means[:, -1] - self._half_mean_difference, blend)
         return np.asarray(z * (2 * scipy.special.ndtr(normal) - 1) - 2 * below + constant)
 
-    def half_mean_difference(self, blend: Blend) -> Array | float:
+    def half_mean_difference(self, blend: Corners) -> Array | float:
         return _mixed(self._half_mean_difference, blend)
 
-    def squared_cdf_integral(self, z: Array, blend: Blend) -> Array:
+    def squared_cdf_integral(self, z: Array, blend: Corners) -> Array:
         normal, piece = self._locate(z, blend)
         since = squared_cdf_integral(normal) - squared_cdf_integral(self._knots)[piece]
         slope = _mixed(self._slopes, blend, piece)
         return np.asarray(_mixed(self._squared_cdf_integrals, blend, piece) + slope * since)
 
-    def _locate(self, z: Array, blend: Blend) -> _Place:
+    def _locate(self, z: Array, blend: Corners) -> _Place:
         if len(blend) == 1:
             ((rows, _),) = blend
             piece = bins_of(z, self.table[:, 1:-1], rows)
         else:
-            piece = bisected(z, lambda k: _mixed(self.table, blend, k + 1), self._knots.size - 2)
+            piece = bisect(z, lambda k: _mixed(self.table, blend, k + 1), self._knots.size - 2)
         beyond = (z - _mixed(self.table, blend, piece)) / _mixed(self._slopes, blend, piece)
         return _Place(self._knots[piece] + beyond, piece)
 
-    def _mean_over(self, blend: Blend, piece: Array, end: Array) -> Array:
+    def _mean_over(self, blend: Corners, piece: Array, end: Array) -> Array:
         """∫ z φ(u) du from the start of a piece to a normal score."""
         start, slope = self._knots[piece], _mixed(self._slopes, blend, piece)
         mass = scipy.special.ndtr(end) - scipy.special.ndtr(self._knots)[piece]
@@ -184,7 +184,7 @@ class Empirical:
 
     @cached_property
     def _partial_means(self) -> Array:
-        each: Blend = [(np.arange(len(self.table))[:, None], 1.0)]
+        each: Corners = [(np.arange(len(self.table))[:, None], 1.0)]
         pieces = self._mean_over(each, np.arange(self._knots.size - 1), self._knots[1:])
         return np.pad(pieces.cumsum(axis=1), ((0, 0), (1, 0)))
 

@@ -12,7 +12,7 @@ import scipy
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.distributions.distribution import Distribution, Integrated
+from xar_uq._maths.distributions.distribution import Distribution, QuadratureDistribution
 
 _MOST_DECADES = 140.0  # squares of more would overflow
 
@@ -58,7 +58,7 @@ class Transform(ABC):
 
     @abstractmethod
     def doubling(self, scaled: Array | float) -> Array | float:
-        """x · slope(x) at x = backward(scaled): the step over which the far tail is thinned."""
+        """X · slope(x) at x = backward(scaled): the step over which the far tail is thinned."""
 
     def of_bounds(self, bounds: Bounds) -> Bounds:
         """Bounds on the scale. An end of the domain that is out of reach there is none."""
@@ -141,7 +141,7 @@ TRANSFORMS: dict[str, type[Transform]] = {k.name: k for k in (SquareRoot, Logari
 
 
 @dataclass(frozen=True, eq=False)
-class Transformed(Integrated):
+class Transformed(QuadratureDistribution):
     """A distribution on the model's scale, in the observation's units."""
 
     inner: Distribution

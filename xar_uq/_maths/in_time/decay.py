@@ -36,7 +36,7 @@ def recurrence(factors: Array, values: Array) -> Array:
     return np.asarray(solved.T)
 
 
-class Reading(NamedTuple):
+class SumsAtTime(NamedTuple):
     """Sums as they stood at a key's latest row, and how long ago that was (infinite if never)."""
 
     sums: Array  # (time constants, quantities, points)
@@ -44,7 +44,7 @@ class Reading(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
+class DecayingSums:
     """The sums just after each of some rows, which are sorted by key and then by time."""
 
     keys: Annotated[Array, Saved("keys", "entry")]
@@ -82,17 +82,17 @@ class Sums:
             sums[place] = recurrence(factors, sums[place])
         return cls(keys, times, sums)
 
-    def at(self, keys: Array, cutoffs: Array) -> Reading:
+    def at(self, keys: Array, cutoffs: Array) -> SumsAtTime:
         """What the rows of each key up to each cutoff add up to."""
         if not self.keys.size:
-            return Reading(
+            return SumsAtTime(
                 np.zeros((*self.values.shape[:2], keys.size)), np.full(keys.size, np.inf)
             )
         places = self._sorted.searchsorted(_pairs(keys, cutoffs), "right") - 1
         found = (places >= 0) & (self.keys[places] == keys)
         sums = self.values.take(places, axis=-1)
         sums[..., ~found] = 0
-        return Reading(sums, np.where(found, cutoffs - self.times[places], np.inf))
+        return SumsAtTime(sums, np.where(found, cutoffs - self.times[places], np.inf))
 
     def until(self, time: float, constants: Array) -> Self:
         """Each key's last entry up to a time, which is all that later sums need."""

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from xar_uq._arguments.matching import matched
 from xar_uq._base import progress
 from xar_uq._base.checks import whole_number
-from xar_uq._base.errors import silenced, unknown
+from xar_uq._base.errors import silenced, unknown_name_error
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._model.backtesting import labelling
-from xar_uq._model.backtesting.climatology import Climate
+from xar_uq._model.backtesting.climatology import Climatology
 from xar_uq._model.backtesting.folds import (
     Chronology,
     Fold,
@@ -111,7 +111,7 @@ def backtest(
 
     rival = _rival(ds, found.arranged(against))
     is_climatology = rival is None and against is not None
-    climate = Climate.of(found, chronology, xr.DataArray(truth)) if is_climatology else None
+    climate = Climatology.of(found, chronology, xr.DataArray(truth)) if is_climatology else None
     judging = {"against": rival, "thresholds": thresholds, "below": below}
     judging, options = (_arranged(arguments, found) for arguments in (judging, options))
     scores, kept = PooledScores(errors.sizes), None
@@ -172,11 +172,11 @@ def _rival(ds: xr.Dataset, against: object) -> Predictor | xr.DataArray | None:
     if against == CLIMATOLOGY and against not in ds.variables:
         return None
     if against not in ds.variables:
-        raise unknown("variable for against", against, [*ds.data_vars, CLIMATOLOGY])
+        raise unknown_name_error("variable for against", against, [*ds.data_vars, CLIMATOLOGY])
     return ds[against]
 
 
-def _arranged(arguments: Mapping[str, Any], found: reading.Reading) -> dict[str, Any]:
+def _arranged(arguments: Mapping[str, Any], found: reading.CalibrationArguments) -> dict[str, Any]:
     """With each array in the order of the Dataset's labels, so that both can be cut by position."""
     return {
         name: matched(found.arranged(value), found.ds, name)
@@ -200,7 +200,9 @@ def _window(mask: xr.Variable) -> Window:
     return {dim: np.flatnonzero(mask.any([d for d in mask.dims if d != dim])) for dim in mask.dims}
 
 
-def _since_training(fold: Fold, chronology: Chronology, found: reading.Reading) -> Window:
+def _since_training(
+    fold: Fold, chronology: Chronology, found: reading.CalibrationArguments
+) -> Window:
     """The fold's rows, and before them any whose errors the model has yet to take in."""
     issued, dim = chronology.issued, found.roles.time_axis.dim
     is_needed = ~fold.trains & (issued <= issued.where(fold.is_forecast).max())
@@ -208,7 +210,11 @@ def _since_training(fold: Fold, chronology: Chronology, found: reading.Reading) 
 
 
 def _calibrated(
-    found: reading.Reading, fold: Fold, forecast: Any, dims: Any, options: Mapping[str, Any]
+    found: reading.CalibrationArguments,
+    fold: Fold,
+    forecast: Any,
+    dims: Any,
+    options: Mapping[str, Any],
 ) -> SigmaModel:
     """On the fold's training rows. Other observations among those rows are masked."""
     window, name = _window(fold.trains), found.target.observed

@@ -9,7 +9,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths import members
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._model.backtesting.folds import Chronology
-from xar_uq._model.calibration.reading import Reading
+from xar_uq._model.calibration.reading import CalibrationArguments
 from xar_uq._roles.criteria import days_in_year
 from xar_uq._roles.key_columns import row_codes
 from xar_uq._roles.role import TIMES
@@ -20,7 +20,7 @@ _LEVELS = (np.arange(50) + 0.5) / 50
 _POINTS_AT_ONCE = 50_000
 
 
-class Climate(NamedTuple):
+class Climatology(NamedTuple):
     """Every point's observation, its series, and its hour of the year if the clock has dates."""
 
     observed: Array
@@ -31,7 +31,9 @@ class Climate(NamedTuple):
     period: float | None  # of a direction
 
     @classmethod
-    def of(cls, found: Reading, chronology: Chronology, observed: xr.DataArray) -> Self:
+    def of(
+        cls, found: CalibrationArguments, chronology: Chronology, observed: xr.DataArray
+    ) -> Self:
         """``observed`` lies on all the points. Each lead is a series, as it has its own hour."""
         ds, dim, sizes = found.ds, found.roles.time_axis.dim, observed.sizes
         labels = [xr.Variable([d], np.arange(size)) for d, size in sizes.items() if d != dim]

@@ -11,11 +11,11 @@ import xarray as xr
 from xar_uq._archive.valid_time import lead_names_in_text, read_as_durations
 from xar_uq._arguments.matching import matched
 from xar_uq._base.errors import listing
-from xar_uq._model.calibration.reading import Reading
+from xar_uq._model.calibration.reading import CalibrationArguments
 from xar_uq._roles.archive import bounds_of, find_times
 from xar_uq._roles.criteria import examine
-from xar_uq._samples.labels.clock import Clock
 from xar_uq._samples.labels.leads import lead_in
+from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._values.durations import HOURS_IN
 from xar_uq._values.identity import spelt
 from xar_uq._values.kinds import kind_of
@@ -38,10 +38,10 @@ class Chronology(NamedTuple):
     issued: xr.Variable
     valid: xr.Variable
     known: xr.Variable
-    clock: Clock
+    clock: TimeReader
 
 
-def chronology_of(found: Reading) -> Chronology:
+def chronology_of(found: CalibrationArguments) -> Chronology:
     """Where it is not known whether a time is of issue or of validity, both are allowed for."""
     ds, axis, target = found.ds, found.roles.time_axis, found.target
     measured = [target.observed, *target.forecast_variables]
@@ -49,9 +49,9 @@ def chronology_of(found: Reading) -> Chronology:
     names = find_times(ds, [*measured, *apart])
     if axis.variable not in ds.variables or kind_of(ds.variables[axis.variable]) == "other":
         ranks = xr.Variable([axis.dim], axis.ranks_in(slice(0, axis.size)).astype(float))
-        return Chronology(ranks, ranks, ranks, Clock(axis.dim, "positions"))
+        return Chronology(ranks, ranks, ranks, TimeReader(axis.dim, "positions"))
 
-    clock = Clock.of(axis.variable, ds.variables[axis.variable])
+    clock = TimeReader.of(axis.variable, ds.variables[axis.variable])
     times = clock.read(ds.variables[axis.variable])
     lead = xr.Variable((), 0.0)
     if names.lead not in (None, axis.variable):
@@ -61,7 +61,9 @@ def chronology_of(found: Reading) -> Chronology:
     delay = _delay(ds, clock, found.options.delay)
 
     def stated(name: Hashable) -> xr.Variable | None:
-        is_comparable = name is not None and Clock.of(name, ds.variables[name]).kind == clock.kind
+        is_comparable = (
+            name is not None and TimeReader.of(name, ds.variables[name]).kind == clock.kind
+        )
         return clock.read(ds.variables[name]) if is_comparable else None
 
     issued, valid = stated(names.issue), stated(names.valid)
@@ -101,7 +103,11 @@ def forward_folds(chronology: Chronology, is_observed: xr.Variable, count: int) 
 
 
 def left_out_folds(
-    found: Reading, chronology: Chronology, is_observed: xr.Variable, name: Any, most: int
+    found: CalibrationArguments,
+    chronology: Chronology,
+    is_observed: xr.Variable,
+    name: Any,
+    most: int,
 ) -> Iterator[Fold]:
     """Runs of a variable's sorted labels. If those are times, no observation is in two roles."""
     if not isinstance(name, Hashable):
@@ -145,7 +151,7 @@ def _follows_time(codes: xr.Variable, chronology: Chronology) -> bool:
 
 
 def _longest_reading(
-    ds: xr.Dataset, name: Hashable, clock: Clock, times: xr.Variable
+    ds: xr.Dataset, name: Hashable, clock: TimeReader, times: xr.Variable
 ) -> xr.Variable:
     """A lead in the clock's units. Plain numbers that are unlike hours may count its steps."""
     lead, stored = lead_in(ds, name, clock).compute(), ds.variables[name]
@@ -173,7 +179,7 @@ def _rest_of_period(ds: xr.Dataset, names: list[Hashable]) -> float:
     return 0.0
 
 
-def _delay(ds: xr.Dataset, clock: Clock, delay: Any) -> xr.Variable:
+def _delay(ds: xr.Dataset, clock: TimeReader, delay: Any) -> xr.Variable:
     """The argument ``delay`` in the clock's units."""
     if isinstance(delay, str) and delay in ds.variables:
         delay = ds[delay]

@@ -15,14 +15,14 @@ from xar_uq._maths import members
 from xar_uq._maths.blocks import mean_and_error, random_blocks, time_blocks
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._maths.distributions.transforms import Transform
-from xar_uq._model.calibration.describing import Evidence, obstacle_to, transformed
-from xar_uq._model.calibration.reading import Reading
+from xar_uq._model.calibration.describing import TargetEvidence, obstacle_to, transformed
+from xar_uq._model.calibration.reading import CalibrationArguments
 from xar_uq._roles.key_columns import row_codes
 from xar_uq._roles.role import Role
 from xar_uq._stages.contract.options import FEWEST_ROWS
 from xar_uq._target.blend.conditions import values_in
 from xar_uq._target.blend.learning import BlendRows, Learner
-from xar_uq._target.blend.target import BlendTarget, Competitor, labels_along
+from xar_uq._target.blend.target import BlendedModel, BlendTarget, labels_along
 from xar_uq._target.ensemble import Ensemble
 from xar_uq._target.target import Target
 from xar_uq._values.identity import spelt
@@ -37,7 +37,9 @@ _SURELY = 100  # rows on all of which no true forecast is exact
 _CLEARLY = 1.5  # standard errors, by which another scale must lower the mean absolute error
 
 
-def with_blend(evidence: Evidence, found: Reading, transform: str | None) -> Evidence:
+def with_blend(
+    evidence: TargetEvidence, found: CalibrationArguments, transform: str | None
+) -> TargetEvidence:
     """The evidence with a target whose blend is learned, if the forecast is to be one."""
     with silenced():  # the fit itself warns of the same
         target = _blend_target(evidence, found)
@@ -72,7 +74,7 @@ def with_blend(evidence: Evidence, found: Reading, transform: str | None) -> Evi
     return evidence._replace(ds=_without_models(evidence.ds, target, rare), target=target)
 
 
-def _blend_target(evidence: Evidence, found: Reading) -> BlendTarget | None:
+def _blend_target(evidence: TargetEvidence, found: CalibrationArguments) -> BlendTarget | None:
     """That of named models, or of members that are plainly not alike."""
     if isinstance(evidence.target, BlendTarget):
         return evidence.target
@@ -99,7 +101,7 @@ class _Sample(NamedTuple):
     series: Array
 
     @classmethod
-    def of(cls, ds: xr.Dataset, found: Reading, target: BlendTarget) -> "_Sample":
+    def of(cls, ds: xr.Dataset, found: CalibrationArguments, target: BlendTarget) -> "_Sample":
         axis, observed = found.roles.time_axis, target.observations(ds)
         points = xr.DataArray(observed.variable + target.centre(ds).variable)
         weights = weights_argument(ds, found.options.weights, observed.broadcast_like(points))
@@ -175,7 +177,7 @@ def _as_models(ds: xr.Dataset, target: Target) -> Iterator[BlendTarget]:
             others = {other: role for other, role in ensemble.dims.items() if other != dim}
             models = (cleaned(ds[target.forecast].isel({dim: p})) for p in range(len(labels)))
             competitors = [
-                Competitor(target.forecast, label, Ensemble.of(model, others) if others else None)
+                BlendedModel(target.forecast, label, Ensemble.of(model, others) if others else None)
                 for label, model in zip(labels, models, strict=True)
             ]
             competitors.sort(key=lambda competitor: competitor.name)
@@ -183,12 +185,14 @@ def _as_models(ds: xr.Dataset, target: Target) -> Iterator[BlendTarget]:
             yield BlendTarget(**shared, competitors=competitors, along=dim)
 
 
-def _are_unlike(evidence: Evidence, found: Reading, target: BlendTarget) -> bool:
+def _are_unlike(evidence: TargetEvidence, found: CalibrationArguments, target: BlendTarget) -> bool:
     sample = _Sample.of(evidence.ds, found, target)
     return sample.size >= FEWEST_ROWS and _learner(sample, target).are_plainly_unlike()
 
 
-def _scales(evidence: Evidence, found: Reading, transform: str | None) -> list[Transform | None]:
+def _scales(
+    evidence: TargetEvidence, found: CalibrationArguments, transform: str | None
+) -> list[Transform | None]:
     """Those that may be tried, the plainest first."""
     if transform is None or obstacle_to("sqrt", evidence, found.options):
         return [None]
@@ -217,7 +221,7 @@ def _best_scale(
 
 
 def _conditions(
-    sample: _Sample, found: Reading, target: BlendTarget
+    sample: _Sample, found: CalibrationArguments, target: BlendTarget
 ) -> tuple[dict[str, Array], dict[str, float | None]]:
     """The values and periods of the lead, of the series and groups, and of the first inputs."""
     ds, roles, options = sample.ds, found.roles.roles, found.options

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 from xar_uq._base import progress
 from xar_uq._base.checks import true_or_false
-from xar_uq._base.errors import silenced, unknown, warn
+from xar_uq._base.errors import silenced, unknown_name_error, warn
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.transforms import TRANSFORMS
 from xar_uq._model.calibration import blending, choosing, describing, reading
 from xar_uq._model.calibration.checking import disagreements
-from xar_uq._model.calibration.choosing import Scale
-from xar_uq._model.calibration.describing import Evidence
+from xar_uq._model.calibration.choosing import TransformChoice
+from xar_uq._model.calibration.cross_validation import CrossValidation
+from xar_uq._model.calibration.describing import TargetEvidence
 from xar_uq._model.calibration.held_out import HeldOutForecast
-from xar_uq._model.calibration.trials import Trials
-from xar_uq._model.fit import fitted
+from xar_uq._model.fit import fit_predictor
 from xar_uq._model.model import SigmaModel
 from xar_uq._model.summary import CHECK
 from xar_uq._samples.frames import Data, takes_pandas
@@ -92,7 +92,7 @@ def calibrate(
     if transform is not None and (
         not isinstance(transform, str) or transform not in (*TRANSFORMS, "auto")
     ):
-        raise unknown("choice of transform=", transform, [*TRANSFORMS, "auto", None])
+        raise unknown_name_error("choice of transform=", transform, [*TRANSFORMS, "auto", None])
     with progress.shown("Fitting σ"), single_threaded_blas:
         found = reading.read(checked_dataset(ds), observed, forecast, members, checked)
         evidence = describing.gather_evidence(
@@ -114,13 +114,16 @@ def checked_options(dims: Names | None, options: Mapping[str, Any]) -> Options:
     """The keywords of `fit`, with the defaults of `calibrate`. The forecast is yet to be named."""
     keywords = [field.name for field in fields(Options)]
     for name in options.keys() - keywords:
-        raise TypeError(*unknown("option of calibrate called", name, keywords).args)
+        raise TypeError(*unknown_name_error("option of calibrate called", name, keywords).args)
     usual = {"missing": "learn", "local": True}
     return Options.checked(usual | dict(options) | {"dims": dims, "forecast": "forecast"})
 
 
 def _calibrated(
-    evidence: Evidence, found: reading.Reading, transform: str | None, given: Mapping[str, Any]
+    evidence: TargetEvidence,
+    found: reading.CalibrationArguments,
+    transform: str | None,
+    given: Mapping[str, Any],
 ) -> Predictor:
     """Choose what was not given, fit, and fall back to no transform if the fit is absurd."""
     if (
@@ -134,7 +137,7 @@ def _calibrated(
     trials = None
     if transform == "auto" or not {"bias", "shape", "bounds"} <= given.keys():
         options = _naming_inputs(found.options, evidence.target)
-        trials = Trials.of(evidence.ds, evidence.target, options, found.roles)
+        trials = CrossValidation.of(evidence.ds, evidence.target, options, found.roles)
     evidence, scale, plain = choosing.scales(trials, evidence, transform, found.options)
 
     attempt = _attempt(evidence, found, trials, scale, given)
@@ -165,10 +168,10 @@ class _Attempt(NamedTuple):
 
 
 def _attempt(
-    evidence: Evidence,
-    found: reading.Reading,
-    trials: Trials | None,
-    scale: Scale,
+    evidence: TargetEvidence,
+    found: reading.CalibrationArguments,
+    trials: CrossValidation | None,
+    scale: TransformChoice,
     given: Mapping[str, Any],
 ) -> _Attempt:
     """Fit on one scale."""
@@ -183,7 +186,7 @@ def _attempt(
     choices["local"] = is_local, "as there is one series"
     choices = {name: choice for name, choice in choices.items() if name not in given}
     options = replace(options, **{name: value for name, (value, _) in choices.items()})
-    fit = fitted(
+    fit = fit_predictor(
         evidence.ds, None, scale.target, _naming_inputs(options, scale.target), found.roles
     )
 
@@ -202,7 +205,7 @@ def _naming_inputs(options: Options, target: Target) -> Options:
     return replace(options, inputs=[*forecast, *target.summaries, *as_names(options.inputs)])
 
 
-def _bounds_reason(evidence: Evidence, target: Target) -> str:
+def _bounds_reason(evidence: TargetEvidence, target: Target) -> str:
     bounds = target.possible.bounds
     if bounds == Bounds():
         return "None, as none is sure"

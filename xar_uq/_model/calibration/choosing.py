@@ -9,13 +9,13 @@ import scipy
 from xar_uq._backends import registry
 from xar_uq._backends.learners.mlp import MLP
 from xar_uq._backends.learners.polynomial import Polynomial
-from xar_uq._model.calibration.describing import Evidence, obstacle_to, transformed, with_ends
-from xar_uq._model.calibration.trials import Trial, Trials
+from xar_uq._model.calibration.cross_validation import CandidateFit, CrossValidation
+from xar_uq._model.calibration.describing import TargetEvidence, obstacle_to, transformed, with_ends
 from xar_uq._stages.contract.options import Options
 from xar_uq._stages.shape.indices import INDICES
-from xar_uq._target.bounds import End
-from xar_uq._target.record import Record
+from xar_uq._target.bounds import BoundFinding
 from xar_uq._target.target import Target
+from xar_uq._target.training_pairs import TrainingPairs
 
 _WORTHWHILE, _CLEARLY = 0.002, 2.0  # a fall in the score; standard errors
 _FELT = 0.003  # the share of probability beyond a value from which a forecast feels it as a bound
@@ -27,31 +27,34 @@ _OVERSHOOT = 1.6  # the lower tail over the upper, from which a logarithm is too
 _SURE = 0.01  # the chance with which Gaussian errors are taken for others
 
 
-class Scale(NamedTuple):
+class TransformChoice(NamedTuple):
     target: Target
-    trial: Trial | None
+    trial: CandidateFit | None
     reason: str
 
 
 def scales(
-    trials: Trials | None, evidence: Evidence, transform: str | None, options: Options
-) -> tuple[Evidence, Scale, Scale | None]:
+    trials: CrossValidation | None,
+    evidence: TargetEvidence,
+    transform: str | None,
+    options: Options,
+) -> tuple[TargetEvidence, TransformChoice, TransformChoice | None]:
     """The evidence with any bound that trials add, the scale to fit on, and one to fall back on."""
     if transform is not None and transform != "auto":
         target = transformed(evidence, transform)
-        return evidence, Scale(target, trials.run(target) if trials else None, ""), None
+        return evidence, TransformChoice(target, trials.run(target) if trials else None, ""), None
     if trials is None:
-        return evidence, Scale(evidence.target, None, ""), None
+        return evidence, TransformChoice(evidence.target, None, ""), None
     trial = trials.run(evidence.target)
     if (bounded := _with_zero(evidence, trial)) is not evidence:
         evidence, trial = bounded, trials.run(bounded.target)
-    plain = Scale(evidence.target, trial, "")
+    plain = TransformChoice(evidence.target, trial, "")
     if transform is None:
         return evidence, plain, None
     return evidence, _best_scale(trials, evidence, trial, options), plain
 
 
-def _with_zero(evidence: Evidence, plain: Trial | None) -> Evidence:
+def _with_zero(evidence: TargetEvidence, plain: CandidateFit | None) -> TargetEvidence:
     """Zero is a bound if a forecast without it expects several values beyond, and none occurs."""
     if plain is None or not evidence.may_be_amount:
         return evidence
@@ -67,17 +70,19 @@ def _with_zero(evidence: Evidence, plain: Trial | None) -> Evidence:
         share = held_out.average(beyond).mean
         crosses = bool((side * evidence.record.forecast).max() > 0)
         if share > _FELT and share * held_out.observed.size > _MISSED[crosses]:
-            ends[place] = End(0.0, "no observation passes 0, though many come near")
+            ends[place] = BoundFinding(0.0, "no observation passes 0, though many come near")
     return evidence if tuple(ends) == evidence.ends else with_ends(evidence, (ends[0], ends[1]))
 
 
-def _best_scale(trials: Trials, evidence: Evidence, plain: Trial | None, options: Options) -> Scale:
+def _best_scale(
+    trials: CrossValidation, evidence: TargetEvidence, plain: CandidateFit | None, options: Options
+) -> TransformChoice:
     """From the plainest scale on, another takes over only if it is clearly better.
 
     Where the data are of the kind that the logit or the logarithm is made for, it is the other way
     round: that scale is taken unless it is clearly worse than none.
     """
-    best = Scale(evidence.target, plain, "None, as no other scale is clearly better")
+    best = TransformChoice(evidence.target, plain, "None, as no other scale is clearly better")
     if evidence.levels:  # which a forecast from another scale would not keep to
         return best._replace(reason="None, as the observations come in steps")
     if options.backend.is_formula:
@@ -101,13 +106,13 @@ def _best_scale(trials: Trials, evidence: Evidence, plain: Trial | None, options
         if (trial := trials.run(target)) and best.trial:
             gain = trial.held_out.gain_over(best.trial.held_out)
             if gain.mean > max(_CLEARLY * gain.error, _WORTHWHILE):
-                best = Scale(target, trial, _gains(name, trial, plain))
+                best = TransformChoice(target, trial, _gains(name, trial, plain))
     return best
 
 
 def _unless_worse(
-    trials: Trials, evidence: Evidence, name: str, plain: Trial, why: str
-) -> Scale | None:
+    trials: CrossValidation, evidence: TargetEvidence, name: str, plain: CandidateFit, why: str
+) -> TransformChoice | None:
     """A spline has no interactions, and a misplaced boundary costs it most on such a scale.
 
     So if splines speak against the scale, networks give a second opinion.
@@ -121,20 +126,20 @@ def _unless_worse(
         own, rival = (trials.run(t, backend=networks) or plain for t in (target, evidence.target))
     if _is_clearly_worse(own, rival):
         return None
-    return Scale(target, trial, f"{_gains(name, own, rival)}; {why}")
+    return TransformChoice(target, trial, f"{_gains(name, own, rival)}; {why}")
 
 
-def _is_clearly_worse(trial: Trial, rival: Trial) -> bool:
+def _is_clearly_worse(trial: CandidateFit, rival: CandidateFit) -> bool:
     gain = trial.held_out.gain_over(rival.held_out)
     return gain.mean < -_CLEARLY * gain.error
 
 
-def _gains(name: str, trial: Trial, plain: Trial) -> str:
+def _gains(name: str, trial: CandidateFit, plain: CandidateFit) -> str:
     gain = trial.held_out.gain_over(plain.held_out).mean
     return f"{name!r}, " + (f"gains {gain / (1 + gain):.1%}" if gain > 0.0005 else "costs nothing")
 
 
-def _is_multiplicative(record: Record) -> bool:
+def _is_multiplicative(record: TrainingPairs) -> bool:
     """Whether values span decades and errors grow in proportion: Tukey's spread against level."""
     observed, forecast = record.observed, record.forecast
     is_positive = (observed > 0) & (forecast > 0) & (observed != forecast)
@@ -150,7 +155,9 @@ def _is_multiplicative(record: Record) -> bool:
     return bool(power > _POWER and below < _OVERSHOOT * above)
 
 
-def centre_and_shape(trials: Trials, scale: Scale, *, sees_all: bool) -> dict[str, tuple[Any, str]]:
+def centre_and_shape(
+    trials: CrossValidation, scale: TransformChoice, *, sees_all: bool
+) -> dict[str, tuple[Any, str]]:
     """Each option's value and the reason.
 
     Either is left out only if the trials saw all that the fit will, and no sign of it. Otherwise
@@ -176,7 +183,7 @@ def centre_and_shape(trials: Trials, scale: Scale, *, sees_all: bool) -> dict[st
     return choices | {"shape": ("gaussian", needless) if sees_all else ("varying", unsure)}
 
 
-def _approaches_both_ends(evidence: Evidence, plain: Trial) -> bool:
+def _approaches_both_ends(evidence: TargetEvidence, plain: CandidateFit) -> bool:
     """Whether two bounds are never reached, and the observations come near one of them."""
     possible, observed = evidence.target.possible, plain.held_out.observed
     low, high = possible.bounds
@@ -186,13 +193,13 @@ def _approaches_both_ends(evidence: Evidence, plain: Trial) -> bool:
     return bool(nearest < observed.std() / 3 and high - observed.max() < np.ptp(observed) / 2)
 
 
-def _has_centre(trial: Trial) -> bool:
+def _has_centre(trial: CandidateFit) -> bool:
     held_out = trial.held_out
     size = held_out.average(np.abs(held_out.errors)).mean
     return bool(np.abs(held_out.parameters.centre).mean() > 0.04 * size)
 
 
-def _looks_gaussian(trial: Trial) -> bool:
+def _looks_gaussian(trial: CandidateFit) -> bool:
     """Whether all the errors together do. Ties and reached bounds count against it."""
     held_out = trial.held_out
     errors, parameters = held_out.errors, held_out.parameters
@@ -203,7 +210,7 @@ def _looks_gaussian(trial: Trial) -> bool:
     return bool(scipy.stats.jarque_bera(standardised).pvalue >= _SURE)
 
 
-def _shape_varies(trials: Trials, scale: Scale) -> bool:
+def _shape_varies(trials: CrossValidation, scale: TransformChoice) -> bool:
     """Whether the skew or the tails change with the inputs."""
     trial = trials.run(scale.target, shape="varying")
     return trial is not None and any(trial.stages.get(kind) for kind in INDICES)

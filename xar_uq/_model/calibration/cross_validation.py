@@ -12,9 +12,9 @@ from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import silenced
 from xar_uq._model.calibration.held_out import HeldOutForecast
-from xar_uq._model.fit import fitted
+from xar_uq._model.fit import fit_predictor
 from xar_uq._roles.assignment import Assignment, assign_roles
-from xar_uq._roles.role import Finding, Role
+from xar_uq._roles.role import Role, RoleFinding
 from xar_uq._samples.preparation import prepare
 from xar_uq._stages.contract.options import Options
 from xar_uq._stages.learning import NothingToFitError
@@ -24,19 +24,19 @@ from xar_uq._target.target import Target
 ROWS = 4000  # tell a gain of about half a per cent
 _MOST_INPUTS, _MOST_CATEGORIES = 8, 24
 _SEED = 0  # whatever the caller's, so that the choices depend on the data alone
-_STATED: dict[Hashable, Finding] = {
-    "observed": Finding(Role.OBSERVED, ""),
-    "forecast": Finding(Role.FORECAST, ""),
+_STATED: dict[Hashable, RoleFinding] = {
+    "observed": RoleFinding(Role.OBSERVED, ""),
+    "forecast": RoleFinding(Role.FORECAST, ""),
 }
 
 
-class Trial(NamedTuple):
+class CandidateFit(NamedTuple):
     held_out: HeldOutForecast
     stages: Pipeline
 
 
 @dataclass(frozen=True, eq=False)
-class Trials:
+class CrossValidation:
     """The sample is a table in time order, with the first few inputs and their gaps filled."""
 
     table: xr.Dataset
@@ -75,13 +75,13 @@ class Trials:
         assigned = assign_roles(table, table.observed, quick, _STATED)
         return cls(table, quick, assigned, len(names) == len(pairs))
 
-    def run(self, target: Target, **changes: Any) -> Trial | None:
+    def run(self, target: Target, **changes: Any) -> CandidateFit | None:
         """None if too few of the rows are off the bounds, or differ at all."""
         names: dict[str, Any] = {"observed": "observed", "forecast": "forecast", "ensemble": None}
         target = replace(target.plain(), **names, units=None, is_dated=False, point_dims=["time"])
         try:
             with silenced(), progress.muted():
-                fit = fitted(
+                fit = fit_predictor(
                     self.table,
                     None,
                     target,
@@ -93,7 +93,7 @@ class Trials:
             return None
         (stages,) = fit.predictor.pipelines
         assert stages is not None
-        return Trial(HeldOutForecast.of(fit), stages)
+        return CandidateFit(HeldOutForecast.of(fit), stages)
 
 
 def _filled(item: Input, column: Array) -> Array:

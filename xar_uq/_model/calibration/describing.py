@@ -17,21 +17,21 @@ from xar_uq._roles.ranges import declared_ranges, may_start_at_zero
 from xar_uq._samples.from_errors import require_within
 from xar_uq._stages.contract.options import Options
 from xar_uq._target import bounds as limits
-from xar_uq._target.bounds import End
+from xar_uq._target.bounds import BoundFinding
 from xar_uq._target.faulty import Stuck, find_fills, find_stuck
-from xar_uq._target.possible import Possible
-from xar_uq._target.record import Record, mask_at, slabs
+from xar_uq._target.possible import PossibleValues
 from xar_uq._target.target import Target
+from xar_uq._target.training_pairs import TrainingPairs, mask_at, slabs
 from xar_uq._values.lookup import variable_named
 
 
-class Evidence(NamedTuple):
+class TargetEvidence(NamedTuple):
     """What the sound observations show."""
 
     ds: xr.Dataset  # with the others missing
     target: Target  # with its bounds, and no transform
-    record: Record
-    ends: tuple[End, End]
+    record: TrainingPairs
+    ends: tuple[BoundFinding, BoundFinding]
     levels: Levels | None
     may_be_amount: bool  # whether the metadata allow a quantity that starts at zero
     left_out: str  # the observations that cannot be right, in words
@@ -46,7 +46,7 @@ def gather_evidence(
     has_bounds: bool,
     transform: str | None,
     screen: bool,
-) -> Evidence:
+) -> TargetEvidence:
     """``has_bounds`` says that the options' bounds were stated, even as None."""
     observed, forecast = target.observations(ds), target.centre(ds)
     stored = variable_named(ds, target.observed, "observations").variable
@@ -58,9 +58,11 @@ def gather_evidence(
     for slab in slabs(observed, forecast, axis, [key for key in keys if key.dims == (axis.dim,)]):
         runs = find_stuck(slab) if screen else []
         is_sound = ~np.isin(slab.points, np.concatenate([[], *(run.points for run in runs)]))
-        parts.append(Record.of(type(slab)(*(column[is_sound] for column in slab)), points.size))
+        parts.append(
+            TrainingPairs.of(type(slab)(*(column[is_sound] for column in slab)), points.size)
+        )
         stuck += runs
-    record = Record.joined(parts)
+    record = TrainingPairs.joined(parts)
     if not record.observed.size:
         raise ValueError(
             f"Every value of {target.observed!r} is missing, or lacks its forecast, so there is "
@@ -80,7 +82,7 @@ def gather_evidence(
         )
     if is_settled:
         low, high = options.bounds or Bounds()
-        ends = End(float(low), "bounds="), End(float(high), "bounds=")
+        ends = BoundFinding(float(low), "bounds="), BoundFinding(float(high), "bounds=")
     else:
         declared = declared_ranges(target.observed, stored)
         ends = limits.find_ends(record, declared, from_zero=may_be_amount)
@@ -106,12 +108,12 @@ def gather_evidence(
     least, most = float(record.observed.min()), float(record.observed.max())
     usual = Bounds(2 * least - most, 2 * most - least) if screen else Bounds()
     levels = _levels(record, target, options)
-    target = replace(target, possible=Possible(slack=slack, fills=fills, usual=usual))
-    evidence = Evidence(ds, target, record, ends, levels, may_be_amount, left_out)
+    target = replace(target, possible=PossibleValues(slack=slack, fills=fills, usual=usual))
+    evidence = TargetEvidence(ds, target, record, ends, levels, may_be_amount, left_out)
     return with_ends(evidence, ends)
 
 
-def with_ends(evidence: Evidence, ends: tuple[End, End]) -> Evidence:
+def with_ends(evidence: TargetEvidence, ends: tuple[BoundFinding, BoundFinding]) -> TargetEvidence:
     """In steps, a bound is a step like any other, and has a probability however rare it is."""
     bounds = Bounds(ends[0].value, ends[1].value)
     is_reached = (
@@ -121,7 +123,7 @@ def with_ends(evidence: Evidence, ends: tuple[End, End]) -> Evidence:
     return evidence._replace(target=replace(evidence.target, possible=possible), ends=ends)
 
 
-def transformed(evidence: Evidence, name: str) -> Target:
+def transformed(evidence: TargetEvidence, name: str) -> Target:
     """The target on another scale. Zeros, if they occur, are then a bound."""
     target, observed = evidence.target, evidence.record.observed
     low, high = target.possible.bounds
@@ -137,24 +139,24 @@ def transformed(evidence: Evidence, name: str) -> Target:
     return replace(target, possible=possible, transform=transform)
 
 
-def as_a_fraction(evidence: Evidence) -> Evidence:
+def as_a_fraction(evidence: TargetEvidence) -> TargetEvidence:
     """For a logit that was asked for, the ends that the data leave open are those of a fraction."""
     observed, (low, high) = evidence.record.observed, evidence.ends
     if not math.isfinite(low.value) and observed.min() >= 0:
-        low = End(0.0, "the logit")
+        low = BoundFinding(0.0, "the logit")
     if not math.isfinite(high.value) and low.value == 0 and observed.max() <= 100:
-        high = End(1.0 if observed.max() <= 1 else 100.0, "the logit")
+        high = BoundFinding(1.0 if observed.max() <= 1 else 100.0, "the logit")
     return with_ends(evidence, (low, high))
 
 
-def require_transformable(name: str, evidence: Evidence, options: Options) -> None:
+def require_transformable(name: str, evidence: TargetEvidence, options: Options) -> None:
     if obstacle := obstacle_to(name, evidence, options):
         raise ValueError(
             f"transform={name!r} cannot be used, as {obstacle}. Mend that, or use transform=None."
         )
 
 
-def obstacle_to(name: str, evidence: Evidence, options: Options) -> str:
+def obstacle_to(name: str, evidence: TargetEvidence, options: Options) -> str:
     """Why a transform cannot be used, if it cannot."""
     target, observed = evidence.target, evidence.record.observed
     if target.turn or target.is_dated:
@@ -172,7 +174,7 @@ def obstacle_to(name: str, evidence: Evidence, options: Options) -> str:
     return ""
 
 
-def _levels(record: Record, target: Target, options: Options) -> Levels | None:
+def _levels(record: TrainingPairs, target: Target, options: Options) -> Levels | None:
     if target.is_dated or not isinstance(options.step, str):
         return Levels.every(options.step) if isinstance(options.step, float) else None
     return Levels.seen_in(record.observed, record.observed - record.forecast)

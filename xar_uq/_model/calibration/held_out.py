@@ -12,7 +12,7 @@ from xar_uq._maths.blocks import Estimate, mean_and_error
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.distribution import Distribution
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._model.fit import Fitted
+from xar_uq._model.fit import FitResult
 from xar_uq._target.target import Target
 
 _SCORES = np.arange(-4.5, 4.6, 0.25)[:, None]  # normal scores; the last is at 99.9997 %
@@ -33,7 +33,7 @@ class HeldOutForecast:
     parameters: Parameters
 
     @classmethod
-    def of(cls, fit: Fitted) -> Self:
+    def of(cls, fit: FitResult) -> Self:
         parts = {group: rows for group, rows in enumerate(fit.held_out) if rows}
         groups = np.concatenate([np.full(rows.errors.size, g) for g, rows in parts.items()])
         *columns, parameters = zip(*parts.values(), strict=True)

@@ -17,13 +17,13 @@ from xar_uq._roles.arranging import Arrangement, find_member_columns
 from xar_uq._roles.assignment import Assignment, assign_roles, stated_periods, stated_series
 from xar_uq._roles.criteria import examine_dimension
 from xar_uq._roles.metadata import Metadata
-from xar_uq._roles.role import Finding, Role
+from xar_uq._roles.role import Role, RoleFinding
 from xar_uq._samples.errors import mispairing
 from xar_uq._samples.from_errors import turn_of
 from xar_uq._samples.inputs.leakage import leaking_columns
 from xar_uq._samples.preparation import stated_roles
 from xar_uq._stages.contract.options import Options
-from xar_uq._target.blend.target import BlendTarget, Competitor
+from xar_uq._target.blend.target import BlendedModel, BlendTarget
 from xar_uq._target.ensemble import Ensemble
 from xar_uq._target.target import Target
 from xar_uq._target.unforecast import UnforecastTarget
@@ -36,7 +36,7 @@ _POINTS = 1024
 _OUT_OF_SCALE = 2.0  # times the observations' whole range, for the middle half of the forecasts
 
 
-class Reading(NamedTuple):
+class CalibrationArguments(NamedTuple):
     ds: xr.Dataset  # with one point for each ensemble, and one name for each dimension
     target: Target  # without its bounds and its transform
     options: Options  # with any arrays arranged as the Dataset is
@@ -47,7 +47,9 @@ class Reading(NamedTuple):
     arranged: Arrangement  # what was done to the Dataset
 
 
-def read(ds: xr.Dataset, observed: Any, forecast: Any, members: Any, options: Options) -> Reading:
+def read(
+    ds: xr.Dataset, observed: Any, forecast: Any, members: Any, options: Options
+) -> CalibrationArguments:
     """Pair each observation with its forecast, ensemble or models, and assign every role."""
     observed = name_argument(ds, observed, "observed", str)
     names = _forecast_names(ds, observed, forecast)
@@ -61,7 +63,7 @@ def read(ds: xr.Dataset, observed: Any, forecast: Any, members: Any, options: Op
     arrays = {name: arranged(getattr(options, name)) for name in ("weights", "delay")}
     options = replace(options, **arrays)
 
-    truth, found = variable_named(ds, observed, "variable"), dict[Hashable, Finding]()
+    truth, found = variable_named(ds, observed, "variable"), dict[Hashable, RoleFinding]()
     targets = []
     for name in names:
         runs = variable_named(ds, name, "variable")
@@ -76,7 +78,7 @@ def read(ds: xr.Dataset, observed: Any, forecast: Any, members: Any, options: Op
     target = replace(target, aliases=arranged.aliases, keys=keys)
     options = replace(options, forecast=target.forecast)
     for alias, dim in arranged.aliases.items():
-        found[alias] = Finding(Role.METADATA, f"its labels, which are those of {dim}")
+        found[alias] = RoleFinding(Role.METADATA, f"its labels, which are those of {dim}")
     roles = _roles_of(ds, target, options, found)
     mispairing.warn_of_archive(ds, observed, names)
 
@@ -88,7 +90,9 @@ def read(ds: xr.Dataset, observed: Any, forecast: Any, members: Any, options: Op
     across = [dim for dim in pooled if dim != roles.time_axis.dim and ds.sizes[dim] > 1]
     has_groups = any(ds.sizes[dim] > 1 for dim in target.point_dims if dim not in pooled)
     has_series = bool(across or roles.series)
-    return Reading(ds, target, options, roles, has_other_dims, has_series, has_groups, arranged)
+    return CalibrationArguments(
+        ds, target, options, roles, has_other_dims, has_series, has_groups, arranged
+    )
 
 
 def _forecast_names(ds: xr.Dataset, observed: str, forecast: Any) -> list[Hashable]:
@@ -151,7 +155,7 @@ def _joined(ds: xr.Dataset, targets: list[Target]) -> Target:
         ensemble=None,
         point_dims=[dim for dim in dims if dim not in member_dims],
     )
-    competitors = [Competitor(target.forecast, None, target.ensemble) for target in targets]
+    competitors = [BlendedModel(target.forecast, None, target.ensemble) for target in targets]
     return BlendTarget(**vars(target), competitors=competitors)
 
 
@@ -197,16 +201,16 @@ def _target_of(
 
 
 def _roles_of(
-    ds: xr.Dataset, target: Target, options: Options, settled: dict[Hashable, Finding]
+    ds: xr.Dataset, target: Target, options: Options, settled: dict[Hashable, RoleFinding]
 ) -> Assignment:
     inputs = None if options.inputs is None else as_names(options.inputs)
     with silenced():  # the fit itself warns of the same
         observed, derived = target.observations(ds), target.with_inputs(ds, inputs)
         errors = target.errors_of(ds, observed)
     stated = stated_roles(ds, options, []) | settled
-    stated[target.observed] = Finding(Role.OBSERVED, "observed=")
+    stated[target.observed] = RoleFinding(Role.OBSERVED, "observed=")
     for name in target.forecast, *target.forecast_variables:
-        stated[name] = Finding(Role.FORECAST, "forecast=", period=target.period)
+        stated[name] = RoleFinding(Role.FORECAST, "forecast=", period=target.period)
     stated |= target.summary_roles
     assigned = assign_roles(derived, errors, options, stated, described=ds)
     leaks = _leaks_in(derived, target, observed, inputs)

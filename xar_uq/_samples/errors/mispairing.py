@@ -14,7 +14,7 @@ from xar_uq._base.errors import warn
 from xar_uq._roles.archive import ArchiveTimes, find_times
 from xar_uq._roles.criteria import examine
 from xar_uq._roles.role import ENSEMBLE, PLACES, Role
-from xar_uq._samples.labels.clock import Clock
+from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._values.categories import with_nan
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import kind_of
@@ -123,7 +123,7 @@ def _some_rows(
         return variable.set_dims(part.sizes).values.ravel()
 
     try:
-        reader = Clock.of(time, part.variables["_time"])
+        reader = TimeReader.of(time, part.variables["_time"])
     except ValueError:  # the times cannot be read, which is reported where it matters
         return None
     lengths = reader.lengths(part.variables["_lead"]) if kind_of(lead) != "category" else None

@@ -11,7 +11,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
 from xar_uq._chunks.windows import windows
 from xar_uq._samples.rows.survey import Survey
-from xar_uq._values.census import SUSPICIOUS_SHARE, Column, count_numbers, warn_of_limits
+from xar_uq._values.census import SUSPICIOUS_SHARE, ColumnSummary, count_numbers, warn_of_limits
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.conventions import Packing, declared_fills
 from xar_uq._values.kinds import full_turn, kind_of, units_of
@@ -46,7 +46,7 @@ def _spike_share(sample: Array, value: float) -> float:
     return float(count / sample.size) if count > 4 * others.max(initial=0) + 5 else 0.0
 
 
-def _warn_of_values(errors: Errors, column: Column, sample: Array) -> None:
+def _warn_of_values(errors: Errors, column: ColumnSummary, sample: Array) -> None:
     cleaner, variable = errors.cleaner, errors.array.variable
     if not sample.size:
         return
@@ -77,7 +77,7 @@ def _warn_of_cancelled_fills(cleaner: Cleaner, variable: xr.Variable, sample: Ar
         )
 
 
-def _warn_of_offset(cleaner: Cleaner, column: Column) -> None:
+def _warn_of_offset(cleaner: Cleaner, column: ColumnSummary) -> None:
     if cleaner.packing and abs(cleaner.packing.offset) > column.most - column.least > 0:
         warn(
             f"{cleaner.name!r} has add_offset={cleaner.packing.offset:g}, more than its whole "

@@ -9,11 +9,11 @@ import xarray as xr
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
-from xar_uq._roles.role import BY_PERIODIC, ENSEMBLE, TIMES, Finding, Role
+from xar_uq._roles.role import BY_PERIODIC, ENSEMBLE, TIMES, Role, RoleFinding
 from xar_uq._roles.table import Roles
 from xar_uq._samples.inputs.leakage import leaking_columns
 from xar_uq._samples.labels.layout import Layout
-from xar_uq._values.census import CATEGORY_LIMIT, Column
+from xar_uq._values.census import CATEGORY_LIMIT, ColumnSummary
 from xar_uq._values.cleaning import limited_by_component
 from xar_uq._values.identity import warn_of_lookalikes
 from xar_uq._values.kinds import kind_of, units_of
@@ -93,7 +93,9 @@ def _is_plain_text(role: Role | None, variable: xr.Variable) -> bool:
     return kind_of(variable) == "category" and not declared
 
 
-def period_of(name: str, variable: xr.Variable, finding: Finding, column: Column) -> float | None:
+def period_of(
+    name: str, variable: xr.Variable, finding: RoleFinding, column: ColumnSummary
+) -> float | None:
     """An input's period, unless its values belie one that was not stated."""
     period = finding.period
     if period and kind_of(variable) == "category":
@@ -112,7 +114,7 @@ def period_of(name: str, variable: xr.Variable, finding: Finding, column: Column
 
 
 def describe(
-    name: str, variable: xr.Variable, role: Role | None, period: float | None, column: Column
+    name: str, variable: xr.Variable, role: Role | None, period: float | None, column: ColumnSummary
 ) -> Input:
     if kind_of(variable) != "category":
         return Input(name, period, None, units_of(variable))
@@ -135,7 +137,7 @@ def is_row_counter(
     name: str,
     variable: xr.Variable,
     role: Role | None,
-    column: Column,
+    column: ColumnSummary,
     sample: Array,
     layout: Layout,
 ) -> bool:

@@ -17,7 +17,7 @@ from xar_uq._chunks.tiling import Table, elementwise, flat
 from xar_uq._roles.role import IDENTIFIERS, Role
 from xar_uq._roles.table import Roles
 from xar_uq._values.categories import as_text
-from xar_uq._values.identity import places_among, report_unknown
+from xar_uq._values.identity import positions_among, report_unknown
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import positions
 from xar_uq._values.unwrapping import unwrapped
@@ -62,7 +62,7 @@ class Check(NamedTuple):
 
 def _places(known: Array, labels: Array) -> Array:
     distinct, codes = np.unique(labels, return_inverse=True)
-    return places_among(known.tolist(), distinct.tolist())[codes]
+    return positions_among(known.tolist(), distinct.tolist())[codes]
 
 
 def _comparable(role: Role | None, values: Array) -> Array:

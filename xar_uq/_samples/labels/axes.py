@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._base.errors import unknown
-from xar_uq._maths.axes import CIRCLE, LABEL, LINE, SPHERE, Axis
+from xar_uq._base.errors import unknown_name_error
+from xar_uq._maths.axes import CIRCLE, LABEL, LINE, SPHERE, DistanceAxis
 from xar_uq._roles.criteria import examine
 from xar_uq._roles.role import TIMES, Role
 from xar_uq._roles.table import Roles
@@ -25,7 +25,7 @@ _LABEL_CODES = 2**23  # whole numbers that single precision holds
 
 def axes_of(
     ds: xr.Dataset, layout: Layout, series: Series, joint: bool | Sequence[str]
-) -> tuple[Axis, ...]:
+) -> tuple[DistanceAxis, ...]:
     """For True, latitude and longitude if the points vary in both. Time is never among the axes."""
     roles = series.roles
     if isinstance(joint, bool):
@@ -36,14 +36,14 @@ def axes_of(
     by_role = {roles[name]: name for name in names}
     on_sphere = [by_role.get(Role.LATITUDE), by_role.get(Role.LONGITUDE)]
     on_sphere = [] if None in on_sphere else on_sphere
-    axes = [Axis(SPHERE, on_sphere, None, "km")] if on_sphere else []
+    axes = [DistanceAxis(SPHERE, on_sphere, None, "km")] if on_sphere else []
     axes += [_axis(ds, roles, name) for name in names if name not in on_sphere]
     if axes and (labels := _other_labels(ds, layout, series, names)):
-        axes.append(Axis(LABEL, labels, None, ""))
+        axes.append(DistanceAxis(LABEL, labels, None, ""))
     return tuple(axes)
 
 
-def positions_in(ds: xr.Dataset, axes: Sequence[Axis]) -> list[xr.Variable]:
+def positions_in(ds: xr.Dataset, axes: Sequence[DistanceAxis]) -> list[xr.Variable]:
     """A variable for each row of the positions. One that the Dataset lacks is NaN."""
     rows = []
     for axis in axes:
@@ -75,7 +75,7 @@ def _is_distance(ds: xr.Dataset, layout: Layout, roles: Roles, name: str) -> boo
     if name in (layout.time_axis.variable, layout.time_axis.dim):
         return False
     if name not in ds.variables:
-        raise unknown("variable for joint=", name, ds.variables)
+        raise unknown_name_error("variable for joint=", name, ds.variables)
     if roles[name] in TIMES or kind_of(ds.variables[name]) == "time":
         return False
     require_dims(ds[name], layout.sizes, "variable for joint=")
@@ -87,14 +87,14 @@ def _is_distance(ds: xr.Dataset, layout: Layout, roles: Roles, name: str) -> boo
     return True
 
 
-def _axis(ds: xr.Dataset, roles: Roles, name: Hashable) -> Axis:
+def _axis(ds: xr.Dataset, roles: Roles, name: Hashable) -> DistanceAxis:
     variable = ds.variables[name]
     finding = roles.findings.get(name) or examine(name, variable)
     period = finding.period or (360.0 if finding.role is Role.LONGITUDE else None)
     unit = examine(name, variable, is_label=True).time_unit
     period = period and period * HOURS_IN.get(str(unit), 1.0)
     units = "h" if unit or (finding.role is Role.MLT and period == 24) else units_of(variable)
-    return Axis(
+    return DistanceAxis(
         CIRCLE if period else LINE, [name], period, "" if units in (None, "1") else str(units)
     )
 

@@ -16,7 +16,7 @@ from xar_uq._samples.labels import auxiliaries
 from xar_uq._samples.labels.positions import restored
 from xar_uq._values.identity import report_unknown
 from xar_uq._values.kinds import check_units, units_of
-from xar_uq._values.lookup import index_of, is_counter, label_of, places_of, variable_named
+from xar_uq._values.lookup import index_of, is_counter, label_of, match_labels, variable_named
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ class Groups:
             else:
                 own = index_of(ds, dim) if parts[0].dims == (dim,) else None
                 labels = pd.Index(values[0]) if own is None else own
-            places = places_of(labels, known)
+            places = match_labels(labels, known)
             if (places < 0).any():
                 unknown, some = labels[places < 0].unique(), bool((places >= 0).any())
                 problem = f"No model was fitted for {dim} = {listing(unknown)}"

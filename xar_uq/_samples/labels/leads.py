@@ -9,7 +9,7 @@ import xarray as xr
 
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
-from xar_uq._samples.labels.clock import Clock
+from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.text import spells_dates
 
@@ -17,7 +17,7 @@ _MOST_COMPARED = 5_000_000
 _STAMPS = {Role.VALID_TIME: "valid", Role.ISSUE_TIME: "issue"}
 
 
-def lead_in(ds: xr.Dataset, name: Hashable, clock: Clock) -> xr.Variable:
+def lead_in(ds: xr.Dataset, name: Hashable, clock: TimeReader) -> xr.Variable:
     """In the clock's units. Plain numbers are hours, or its steps if they count from 0 or 1."""
     variable = ds.variables[name].to_base_variable()
     if (known := clock.lengths(variable)) is not None:
@@ -31,7 +31,7 @@ def lead_in(ds: xr.Dataset, name: Hashable, clock: Clock) -> xr.Variable:
 
 
 def other_clocks(
-    ds: xr.Dataset, dims: set[Hashable], clock: Clock, roles: Roles
+    ds: xr.Dataset, dims: set[Hashable], clock: TimeReader, roles: Roles
 ) -> Iterator[tuple[Hashable, xr.Variable]]:
     """Valid times beside a clock of issue, or the reverse: how long after the clock each is."""
     for name, variable in ds.variables.items():
@@ -42,7 +42,7 @@ def other_clocks(
             and set(variable.dims) <= dims
         ):
             dated = kind_of(variable) == "time" or (not variable.chunks and spells_dates(variable))
-            same = dated and Clock.of(name, variable).kind == clock.kind
+            same = dated and TimeReader.of(name, variable).kind == clock.kind
             if same and variable.size <= _MOST_COMPARED:
                 yield name, clock.read(variable) - clock.read(ds.variables[clock.name])
 
@@ -50,13 +50,13 @@ def other_clocks(
 def stamps_of(
     ds: xr.Dataset,
     dims: set[Hashable],
-    clock: Clock,
+    clock: TimeReader,
     roles: Roles,
     context: dict[str, xr.Variable],
     lead: bool,
 ) -> str:
     """One of the kinds in `recent.timing`. ``lead`` says that the delay follows a lead."""
-    time, delay, place = (context[name] for name in ("clock", "delay", "place"))
+    time, delay, place = (context[name] for name in ("time", "delay", "station"))
     known = _by_roles(ds, dims, clock, roles)
     if set(delay.dims) & set(place.dims):
         by_place = _table(delay=delay, place=place).groupby("place").delay
@@ -76,7 +76,7 @@ def stamps_of(
     return "issue" if time.ndim > 1 and _are_runs(time + delay, delay) else "either"
 
 
-def _by_roles(ds: xr.Dataset, dims: set[Hashable], clock: Clock, roles: Roles) -> str | None:
+def _by_roles(ds: xr.Dataset, dims: set[Hashable], clock: TimeReader, roles: Roles) -> str | None:
     if (role := roles[clock.name]) in _STAMPS:
         return _STAMPS[role]
     for name, later in other_clocks(ds, dims, clock, roles):

@@ -20,7 +20,7 @@ from xar_uq._samples.labels.network_means import NetworkMeans
 from xar_uq._samples.labels.series import Series
 from xar_uq._stages.contract.recipe import Sites
 from xar_uq._values.kinds import kind_of
-from xar_uq._values.lookup import places_of
+from xar_uq._values.lookup import match_labels
 from xar_uq._values.pointwise import distinct
 from xar_uq._values.unwrapping import unwrapped
 
@@ -30,9 +30,9 @@ _APART = 1e4  # cells, between series that differ in a label without an order
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class StationNetwork:
     series: Series
-    places: Groups  # a dimension for each way in which series differ, to draw maps on
+    stations: Groups  # a dimension for each way in which series differ, to draw maps on
     means: NetworkMeans | None = None
 
     @classmethod
@@ -83,7 +83,7 @@ class Network:
 
         That needs the lead to be an input, or nothing would say how far off it is.
         """
-        for name, known in self.places.labels.items():
+        for name, known in self.stations.labels.items():
             if name in inputs and name in ds.variables and name in self.series.names:
                 given = ds.variables[name].to_base_variable()
                 kinds = {known.dtype.kind, given.dtype.kind}
@@ -101,13 +101,15 @@ class Network:
 
         What is fixed for a place follows the choice, if the labels are known.
         """
-        ds = xr.Dataset({"_": xr.Variable((), 0).set_dims(self.places.sizes)}, self.places.coords())
-        for dim in (name for name in chosen if name in self.places.sizes):
+        ds = xr.Dataset(
+            {"_": xr.Variable((), 0).set_dims(self.stations.sizes)}, self.stations.coords()
+        )
+        for dim in (name for name in chosen if name in self.stations.sizes):
             labels = np.asarray(chosen[dim])
             known = dim in ds.indexes and labels.ndim < 2 and not hasattr(chosen[dim], "dims")
             if (
                 known
-                and (places := places_of(pd.Index(labels.ravel()), ds.indexes[dim])).min() >= 0
+                and (places := match_labels(pd.Index(labels.ravel()), ds.indexes[dim])).min() >= 0
             ):
                 ds = ds.isel({dim: places.reshape(labels.shape)}).drop_vars(dim)
             else:
@@ -117,18 +119,18 @@ class Network:
     def sites(self) -> Sites | None:
         """Each series' position, in units of about the distance between neighbours."""
         ds = self.laid_out({})
-        if not (self.places.sizes and self.series.is_told_by(ds)):
+        if not (self.stations.sizes and self.series.is_told_by(ds)):
             return None
         roles = self.series.roles
         ordered, apart, covered = [], [], set[Hashable]()
-        located = [v for n, v in self.places.auxiliaries.items() if roles[n] in GEOGRAPHIC]
+        located = [v for n, v in self.stations.auxiliaries.items() if roles[n] in GEOGRAPHIC]
         if located:
             covered = {dim for variable in located for dim in variable.dims}
-            reach = math.prod(self.places.sizes[dim] for dim in covered) ** (1 / len(located))
+            reach = math.prod(self.stations.sizes[dim] for dim in covered) ** (1 / len(located))
             extent = max(float(v.max() - v.min()) for v in located) or 1.0
             ordered += [variable * (reach / extent) for variable in located]
-        for dim, size in self.places.sizes.items():
-            index = self.places.labels.get(dim, pd.RangeIndex(size))
+        for dim, size in self.stations.sizes.items():
+            index = self.stations.labels.get(dim, pd.RangeIndex(size))
             has_order = index.dtype.kind in "fium" and roles[dim] not in _UNORDERED
             if dim not in covered and has_order:
                 ordered.append(xr.Variable([dim], index.argsort().argsort()))
@@ -144,7 +146,7 @@ class Network:
         return Sites(keys, np.array(columns).T[placed[first]], len(ordered)) if keys.size else None
 
     def _flat(self, variable: xr.Variable) -> Array:
-        return variable.set_dims(self.places.sizes).values.ravel().astype(float)
+        return variable.set_dims(self.stations.sizes).values.ravel().astype(float)
 
 
 def stand_ins(series: Series, variables: dict[str, xr.Variable]) -> list[str]:

@@ -13,7 +13,7 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
 from xar_uq._chunks.tiling import Table, elementwise
-from xar_uq._maths.hashing import combined
+from xar_uq._maths.hashing import hash_rows
 from xar_uq._roles.role import GEOGRAPHIC, Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.labels import auxiliaries, positions
@@ -130,7 +130,7 @@ def _contested(ds: xr.Dataset, name: Hashable) -> list[str]:
 
 
 def _together(*hashes: Array) -> Array:
-    return combined(hashes)
+    return hash_rows(hashes)
 
 
 def _hashes(keys: Callable[[Sequence[object]], list[str]], labels: Array) -> Array:

@@ -22,7 +22,7 @@ _SQUEEZE = 15 / 16  # fits 31 days into an average month, and is exact in binary
 _SINCE = "microseconds since 1970-01-01"
 
 
-class Clock(NamedTuple):
+class TimeReader(NamedTuple):
     """The variable that says when a row is."""
 
     name: Hashable

@@ -9,9 +9,9 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.blocks import BLOCKS
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
-from xar_uq._samples.labels.clock import Clock
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.leads import lead_in
+from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._values.categories import with_nan
 from xar_uq._values.kinds import kind_of
 
@@ -38,7 +38,7 @@ def valid_time_ranks(
 
     for stated in candidates(Role.VALID_TIME):
         if layout.time_axis.dim in (variable := ds.variables[stated]).dims:
-            times = Clock.of(stated, variable).read(variable)
+            times = TimeReader.of(stated, variable).read(variable)
             steps = (
                 _step(times.isel(dict.fromkeys({*times.dims} - {dim}, 0)).values)
                 for dim in times.dims
@@ -47,7 +47,7 @@ def valid_time_ranks(
             return _ranks(times, _SAME_TIME * step if np.isfinite(step) else 0.0)
     if not (leads := candidates(Role.LEAD)):
         return None
-    clock = Clock.of(name, ds.variables[name])
+    clock = TimeReader.of(name, ds.variables[name])
     times, lead = clock.read(ds.variables[name]), lead_in(ds, leads[0], clock).compute()
     span, slack = _span(lead.values), _SAME_TIME * min(_step(times.values), _step(lead.values))
     if not span > 0 or (times.dims != lead.dims and times.size * lead.size > _MOST_TIMES):

@@ -16,7 +16,7 @@ _TIE_BREAKERS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class CollectedRows:
     """Some rows of one group. The columns are the errors, the weights, the inputs and any context.
 
     ``index`` picks the rows from the columns, which may be the user's own arrays.
@@ -27,23 +27,23 @@ class Rows:
     times: Array
     priorities: Array | None  # set while the rows are being sampled
     usable: int  # rows before sampling
-    latest: "Rows | None" = None  # beside a sample, the last rows with none left out
-    ample: "Rows | None" = None  # beside a sample, a larger one
+    latest: "CollectedRows | None" = None  # beside a sample, the last rows with none left out
+    ample: "CollectedRows | None" = None  # beside a sample, a larger one
 
-    def picked(self, chosen: Array) -> "Rows":
+    def picked(self, chosen: Array) -> "CollectedRows":
         priorities = None if self.priorities is None else self.priorities[chosen]
         return replace(
             self, index=self.index[chosen], times=self.times[chosen], priorities=priorities
         )
 
-    def compact(self) -> "Rows":
+    def compact(self) -> "CollectedRows":
         columns = [column[self.index] for column in self.columns]
         return replace(self, columns=columns, index=np.arange(self.index.size))
 
 
 @dataclass(frozen=True, eq=False)
 class Collector:
-    """Reads the pieces of a table into `Rows`, joins those, and finishes each group's."""
+    """Reads the pieces of a table into `CollectedRows`, joins those, and finishes each group's."""
 
     layout: Layout
     readers: list[Reader | None]  # None where the survey found nothing to clean
@@ -52,7 +52,7 @@ class Collector:
     unbroken: int = 0  # how many of the last rows to keep beside a sample
     pooled_budget: int | None = None  # if the sampler's is raised, for the sake of many series
 
-    def read(self, where: Where, *arrays: Array) -> list[Rows]:
+    def read(self, where: Where, *arrays: Array) -> list[CollectedRows]:
         shape, times = shape_of(where), self.layout.times(where)
         usable = np.ones(shape, bool)
         columns: list[Array] = []
@@ -71,17 +71,17 @@ class Collector:
         for place, cell in enumerate(self.layout.cell_numbers(where)):
             own, index = [column[place] for column in columns], masks[place].nonzero()[0]
             if not self.sampler:
-                groups.append(Rows(own, index, times[index], None, index.size))
+                groups.append(CollectedRows(own, index, times[index], None, index.size))
                 continue
             priorities = draws[index] / self.sampler.sizes(own[WEIGHTS][index])
             passed = (priorities < self.sampler.cutoffs[cell]) | self.sampler.are_rare(own)[index]
             kept = index[passed]
-            latest = self._latest([Rows(own, index, times[index], None, 0)])
-            sample = Rows(own, kept, times[kept], priorities[passed], index.size, latest)
+            latest = self._latest([CollectedRows(own, index, times[index], None, 0)])
+            sample = CollectedRows(own, kept, times[kept], priorities[passed], index.size, latest)
             groups.append(sample.compact())
         return groups
 
-    def merge(self, parts: list[list[Rows]]) -> list[Rows]:
+    def merge(self, parts: list[list[CollectedRows]]) -> list[CollectedRows]:
         """Join the pieces of each group."""
         return [
             replace(
@@ -91,7 +91,7 @@ class Collector:
             for group in zip(*parts, strict=True)
         ]
 
-    def finish(self, rows: Rows) -> Rows:
+    def finish(self, rows: CollectedRows) -> CollectedRows:
         """Trim to the budget, and sort so that the order in which rows came is forgotten."""
         if self.sampler and (budget := self.pooled_budget) and rows.index.size > budget:
             ample = replace(self, pooled_budget=None)
@@ -109,7 +109,7 @@ class Collector:
         keys = [column[rows.index] for column in rows.columns[:_TIE_BREAKERS]]
         return rows.picked(np.lexsort([*keys[::-1], rows.times]))
 
-    def _latest(self, parts: list[Rows]) -> Rows | None:
+    def _latest(self, parts: list[CollectedRows]) -> CollectedRows | None:
         """The last rows of some parts, without splitting a time."""
         if not self.unbroken or not parts:
             return None
@@ -118,7 +118,7 @@ class Collector:
             return rows
         return rows.picked(rows.times >= np.partition(rows.times, surplus)[surplus]).compact()
 
-    def _thinned(self, rows: Rows) -> Rows:
+    def _thinned(self, rows: CollectedRows) -> CollectedRows:
         """Keep memory in step with the budget, however long the record."""
         if (
             not self.sampler
@@ -130,9 +130,11 @@ class Collector:
         return rows.picked(self.sampler.contenders(rows.priorities, rare)).compact()
 
 
-def _joined(parts: list[Rows]) -> Rows:
+def _joined(parts: list[CollectedRows]) -> CollectedRows:
     columns = [np.concatenate(column) for column in zip(*(p.columns for p in parts), strict=True)]
     times = np.concatenate([part.times for part in parts])
     priorities = [part.priorities for part in parts if part.priorities is not None]
     joined = np.concatenate(priorities) if priorities else None
-    return Rows(columns, np.arange(times.size), times, joined, sum(p.usable for p in parts))
+    return CollectedRows(
+        columns, np.arange(times.size), times, joined, sum(p.usable for p in parts)
+    )

@@ -12,12 +12,12 @@ from typing import Self
 
 import numpy as np
 
-from xar_uq._backends.inputs.encoding import Span
+from xar_uq._backends.inputs.encoding import Range
 from xar_uq._base.arrays import Array
-from xar_uq._values.census import Column
+from xar_uq._values.census import ColumnSummary
 
 # By column: the range of numbers, or the category codes, that are not rare. None if nothing is.
-Usual = dict[int, Span | Array | None]
+Usual = dict[int, Range | Array | None]
 
 _RARE_SHARE = 0.2  # of the budget
 _LEAST_SIZE = 0.25  # where a row of mean weight has 1; it bounds the rows that a piece must pass on
@@ -59,7 +59,7 @@ class Sampler:
         rare = np.zeros(columns[0].shape, bool)
         for place, usual in self.usual.items():
             values = columns[place]
-            if isinstance(usual, Span):
+            if isinstance(usual, Range):
                 rare |= (values < usual.low) | (values > usual.high)
             elif usual is not None:
                 rare |= ~np.isin(values, usual)
@@ -89,13 +89,13 @@ def _next_after(priorities: Array, count: int) -> float:
     return float(np.partition(priorities, count)[count]) if priorities.size > count else math.inf
 
 
-def usual_range(column: Column, sample: Array) -> Span | None:
+def usual_range(column: ColumnSummary, sample: Array) -> Range | None:
     """The central 98 % made twice as wide, or None if no value lies beyond that."""
     values = sample[np.isfinite(sample)].astype(np.float64)
     if not values.size:
         return None
     low, high = np.quantile(values, [0.01, 0.99]).tolist()
-    usual = Span(low - (high - low) / 2, high + (high - low) / 2)
+    usual = Range(low - (high - low) / 2, high + (high - low) / 2)
     return None if usual.low <= column.least and column.most <= usual.high else usual
 
 

@@ -12,7 +12,7 @@ from xar_uq._chunks.tiling import Table, Where, flat, rows_at_once, shape_of
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._values.categories import Labeller
-from xar_uq._values.census import Column, count_labels, count_numbers
+from xar_uq._values.census import ColumnSummary, count_labels, count_numbers
 from xar_uq._values.cleaning import Cleaner
 
 _SAMPLE_ROWS = 4096
@@ -22,7 +22,7 @@ _SAMPLE_ROWS = 4096
 class Survey:
     """The result of the pass. Column 0 is the errors."""
 
-    columns: list[Column]
+    columns: list[ColumnSummary]
     sample: list[Array]  # per column; NaN or "" where missing
     priorities: Array
     # Complete rows per cell, by the set of columns that were wholly missing from their piece.
@@ -90,7 +90,7 @@ def _lowest(priorities: Array) -> Array:
 
 
 def merge(surveys: list[Survey]) -> Survey:
-    columns = [Column() for _ in surveys[0].columns]
+    columns = [ColumnSummary() for _ in surveys[0].columns]
     complete: dict[frozenset[int], Array] = {}
     for survey in surveys:
         for column, part in zip(columns, survey.columns, strict=True):

@@ -17,7 +17,7 @@ from xar_uq._base.fields import Saved
 from xar_uq._maths.blocks import james_stein, mean_and_error
 from xar_uq._maths.extremes import WILD_ROWS, weighted_quantiles
 from xar_uq._stages.bounds.censoring import Censored
-from xar_uq._stages.bounds.corrected import ProbitCorrection, WithCorrectedBounds
+from xar_uq._stages.bounds.probit_correction import ProbitCorrection, WithCorrectedBounds
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.links import Link, LinkFunction, LinkPoints, held_out_distribution
 from xar_uq._stages.contract.recipe import Recipe
@@ -30,7 +30,7 @@ _MADE_UP = 0.75  # of a surplus at the bound must be missing within the chosen w
 
 
 @dataclass(frozen=True, eq=False)
-class BoundChance(Link):
+class BoundRecalibration(Link):
     """Each array has a value for the low bound, and one for the high."""
 
     key = "bound_chance"

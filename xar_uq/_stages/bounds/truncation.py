@@ -16,7 +16,7 @@ import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.distributions.distribution import Altered, Distribution, score_between
+from xar_uq._maths.distributions.distribution import Distribution, TailAdjusted, score_between
 from xar_uq._stages.contract.links import FixedLink, LinkFunction, LinkPoints
 from xar_uq._stages.contract.recipe import Recipe
 
@@ -45,7 +45,7 @@ def _truncated(limits: Bounds, inner: Distribution, points: LinkPoints) -> Distr
 
 
 @dataclass(frozen=True, eq=False)
-class Truncated(Altered):
+class Truncated(TailAdjusted):
     """Another distribution, kept between two limits."""
 
     limits: Bounds

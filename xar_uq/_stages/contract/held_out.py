@@ -12,7 +12,7 @@ from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import winsorised
 from xar_uq._stages.contract.kinds import Stage, static_model
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import Observations, Sample, latent_errors, on_rows
+from xar_uq._stages.contract.sample import Sample, TrainingRows, latent_errors, on_rows
 
 UNBROKEN_ROWS = 150_000  # bounds the time and memory of a pass through the training record
 _OUTLIER = 4.0  # σ
@@ -22,7 +22,7 @@ _OUTLIER = 4.0  # σ
 class HeldOut:
     """What the stages so far predict for each training row, from folds that left it out."""
 
-    observations: Observations  # all of the group's rows
+    observations: TrainingRows  # all of the group's rows
     sample: Sample  # those that the stages have reached
     parameters: Parameters
     stages: tuple[Stage, ...] = ()
@@ -90,17 +90,17 @@ class HeldOut:
         count = self.sample.errors.size
         return self if count < most else self.subset(np.arange(0, count, 1 + count // most))
 
-    def untied(self) -> Self:
+    def without_point_masses(self) -> Self:
         """The rows that are on no point mass, unless all of them are."""
-        is_tied = self.sample.is_tied
+        is_tied = self.sample.is_on_point_mass
         return self if is_tied is None or is_tied.all() else self.subset(np.flatnonzero(~is_tied))
 
-    def inputs_of(self, observations: Observations) -> InputTable:
+    def inputs_of(self, observations: TrainingRows) -> InputTable:
         """The inputs of other rows of the group, with this sample's scalings."""
         return replace(self.sample.table, columns=observations.columns, rows=observations.rows)
 
     def moved(
-        self, recipe: Recipe, observations: Observations, parameters: Parameters | None = None
+        self, recipe: Recipe, observations: TrainingRows, parameters: Parameters | None = None
     ) -> Self:
         """Go on with other rows. Unless their ``parameters`` are given, those are predicted."""
         model, inputs = static_model(self.stages, recipe), self.inputs_of(observations)
@@ -112,5 +112,5 @@ class HeldOut:
         latest = self.observations.latest
         whole = self.moved(recipe, latest) if latest else self
         context = whole.sample.context
-        rows = np.flatnonzero(np.isfinite(context.clock + context.delay))[-most:]
+        rows = np.flatnonzero(np.isfinite(context.time + context.delay))[-most:]
         return whole.subset(rows) if rows.size else None

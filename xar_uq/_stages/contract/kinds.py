@@ -17,7 +17,7 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import Context
+from xar_uq._stages.contract.sample import RowContext
 
 if TYPE_CHECKING:
     from xar_uq._stages.contract.held_out import HeldOut
@@ -73,11 +73,11 @@ class Wrapper(Stage):
         return inputs
 
 
-class Timed(NamedTuple):
+class TimedRows(NamedTuple):
     """One group's rows in a pass through time, with their forecast so far."""
 
     table: InputTable  # with any missing inputs filled in
-    context: Context
+    context: RowContext
     error: Array | None  # None if the pass has no errors to take in
     parameters: Parameters
     start: float | None  # the first time of a hindcast; None in any other pass
@@ -89,7 +89,7 @@ class Filter(Stage):
     writes: ClassVar[tuple[str, ...]] = "centre", "sigma", "freshness"
 
     @abstractmethod
-    def filter(self, recipe: Recipe, memory: Any, rows: Timed) -> tuple[Any, Parameters]:
+    def filter(self, recipe: Recipe, memory: Any, rows: TimedRows) -> tuple[Any, Parameters]:
         """The memory for the next rows, which is None at first, and these rows' parameters."""
 
     @abstractmethod

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.distributions.directions import Circular, Turn
+from xar_uq._maths.distributions.directions import Circle, Circular
 from xar_uq._maths.distributions.distribution import Distribution
 from xar_uq._maths.distributions.latent import LocationScale, Parameters
 from xar_uq._maths.distributions.shapes import Gaussian
@@ -66,7 +66,7 @@ class LinkChain:
     functions: tuple[LinkFunction, ...] = ()
     kinds: tuple[type[Link], ...] = ()
     transform: Transform | None = None
-    turn: Turn | None = None
+    turn: Circle | None = None
 
     @classmethod
     def of(cls, groups: Sequence[Sequence[Stage]], recipe: Recipe) -> Self:

@@ -14,7 +14,7 @@ import numpy as np
 
 from xar_uq._backends import registry
 from xar_uq._base.checks import checked_beta, positive_number, true_or_false, whole_number
-from xar_uq._base.errors import unknown
+from xar_uq._base.errors import unknown_name_error
 from xar_uq._maths.distributions.bounds import Bounds
 
 FEWEST_ROWS, MAX_ROWS = 10, 500_000
@@ -31,7 +31,7 @@ def _option(default: Any, check: Callable[[str, Any], Any] | None = None) -> Any
 
 def _one_of(choices: Any, name: str, value: Any) -> str:
     if not isinstance(value, str) or value not in get_args(choices):
-        raise unknown(f"choice of {name}=", value, get_args(choices))
+        raise unknown_name_error(f"choice of {name}=", value, get_args(choices))
     return value
 
 
@@ -115,7 +115,7 @@ class Method:
         return self.shape == "varying"
 
     @property
-    def gaps(self) -> bool:
+    def allows_missing_inputs(self) -> bool:
         return self.missing == "learn"
 
 

@@ -10,7 +10,7 @@ from xar_uq._backends.learners import spline
 from xar_uq._backends.learners.auto import Auto
 from xar_uq._backends.learners.constant import Constant
 from xar_uq._base.arrays import Array
-from xar_uq._maths.axes import Axis
+from xar_uq._maths.axes import DistanceAxis
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.levels import Levels
 from xar_uq._maths.distributions.transforms import Transform
@@ -40,11 +40,13 @@ class Recipe(Method):
     transform: Transform | None = None
     is_calibrated: bool = False  # whether the errors were taken from named observations
     is_blend: bool = False  # whether the forecast is one of several models
-    is_trial: bool = False  # whether the fit serves only to choose options
+    is_candidate: bool = False  # whether the fit serves only to choose options
     averaged_inputs: tuple[int, ...] = ()  # the places of those that have a mean over the network
     forecast_input: int | None = None  # the forecast's place among the inputs; only while learning
     radial_inputs: tuple[int, ...] = ()  # the places of those that hold L; only while learning
-    axes: tuple[Axis, ...] = ()  # along which errors correlate by distance; only while learning
+    axes: tuple[
+        DistanceAxis, ...
+    ] = ()  # along which errors correlate by distance; only while learning
     sites: Sites | None = None  # only while local corrections are learned
 
     def simplified(self) -> Self:

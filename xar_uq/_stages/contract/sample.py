@@ -10,7 +10,7 @@ import numpy as np
 from xar_uq._backends.checked import CheckedBackend, Snapshot
 from xar_uq._backends.contract import Fit, State, Training
 from xar_uq._backends.features import Features
-from xar_uq._backends.inputs.encoding import Span
+from xar_uq._backends.inputs.encoding import Range
 from xar_uq._backends.inputs.scaling import scaled_table
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.objectives.plain import Objective
@@ -18,7 +18,7 @@ from xar_uq._base.arrays import Array, in_stacks
 from xar_uq._maths.blocks import random_blocks, time_blocks
 from xar_uq._maths.distributions.bounds import Bounds, normal_beyond
 from xar_uq._maths.extremes import WILD_ROWS
-from xar_uq._maths.hashing import combined, uniform_at
+from xar_uq._maths.hashing import hash_rows, uniform_at
 from xar_uq._stages.contract.options import FEWEST_ROWS
 from xar_uq._stages.contract.recipe import Recipe
 
@@ -26,14 +26,14 @@ Values = TypeVar("Values", bound=tuple[Any, ...])
 _EXTREME = 6.0  # in an objective's scaled errors
 
 
-class Context(NamedTuple):
+class RowContext(NamedTuple):
     """What some stages need of each row beyond its inputs. The others are left as one number."""
 
-    clock: Array | float = 0.0
+    time: Array | float = 0.0
     delay: Array | float = 0.0
     series: Array | float = 0.0
     forecast: Array | float = 0.0
-    place: Array | float = 0.0  # the series, without any lead that has a delay of its own
+    station: Array | float = 0.0  # the series, without any lead that has a delay of its own
     lead: Array | float = 0.0
     position: Array | float = 0.0  # (row, one or two numbers for each axis of distance)
 
@@ -44,7 +44,7 @@ def on_rows(values: Values, rows: Array | slice) -> Values:
     return kind(*(field[rows] if np.ndim(field) else field for field in values))
 
 
-class Observations(NamedTuple):
+class TrainingRows(NamedTuple):
     """One group's usable rows in time order. ``rows`` picks them from the input columns."""
 
     errors: Array
@@ -53,11 +53,11 @@ class Observations(NamedTuple):
     columns: Sequence[Array]
     rows: Array
     usable: int  # rows before any sampling
-    context: Context
-    latest: "Observations | None" = None  # an unbroken run of rows, if these are a sample
-    ample: "Observations | None" = None  # a larger sample, for local corrections
+    context: RowContext
+    latest: "TrainingRows | None" = None  # an unbroken run of rows, if these are a sample
+    ample: "TrainingRows | None" = None  # a larger sample, for local corrections
 
-    def subset(self, rows: Array) -> "Observations":
+    def subset(self, rows: Array) -> "TrainingRows":
         return self._replace(
             errors=self.errors[rows],
             weights=self.weights[rows],
@@ -67,7 +67,7 @@ class Observations(NamedTuple):
         )
 
 
-def snapped(given: Observations, bounds: Bounds | None) -> Observations:
+def snapped(given: TrainingRows, bounds: Bounds | None) -> TrainingRows:
     """The rows with each censored error exactly on its bound."""
     if bounds is None:
         return given
@@ -77,14 +77,14 @@ def snapped(given: Observations, bounds: Bounds | None) -> Observations:
 
 
 def latent_errors(
-    errors: Array, sides: Array, context: Context, centre: Array | float, sigma: Array | float
+    errors: Array, sides: Array, context: RowContext, centre: Array | float, sigma: Array | float
 ) -> Array:
     """Draw each censored error from a Gaussian beyond its bound; the same row draws the same."""
     if not sides.any():
         return errors
-    keys = [np.broadcast_to(key, errors.shape) for key in (context.clock, context.series)]
-    keys += [] if np.ndim(context.clock) else [np.arange(errors.size)]
-    drawn = normal_beyond((errors - centre) / sigma, sides, uniform_at(combined(keys), 0))
+    keys = [np.broadcast_to(key, errors.shape) for key in (context.time, context.series)]
+    keys += [] if np.ndim(context.time) else [np.arange(errors.size)]
+    drawn = normal_beyond((errors - centre) / sigma, sides, uniform_at(hash_rows(keys), 0))
     return np.where(sides, centre + sigma * drawn, errors)
 
 
@@ -98,7 +98,7 @@ class Trained(NamedTuple):
 
     state: State
     held_out: Array
-    span: Span  # the outputs that the training rows vouch for
+    span: Range  # the outputs that the training rows vouch for
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,15 +110,15 @@ class Sample:
     errors: Array
     weights: Array
     times: Array
-    context: Context
+    context: RowContext
     seed: int
     snapshots: list[Snapshot]  # of every fit to these rows or a subset
     bounds: Bounds | None  # on the observed values
     point_masses: Array | None = None  # errors that repeat exactly
-    sets_ties_apart: bool = False  # whether the centre and σ describe only the other errors
+    separates_point_masses: bool = False  # whether the centre and σ describe only the other errors
 
     @classmethod
-    def of(cls, recipe: Recipe, given: Observations) -> Self:
+    def of(cls, recipe: Recipe, given: TrainingRows) -> Self:
         weights = given.weights / given.weights.sum()
         table, ordered = scaled_table(recipe.inputs, given.columns, given.rows, weights)
         rows = given.errors, weights, given.times, given.context
@@ -148,7 +148,7 @@ class Sample:
         return random_blocks(self.errors.size, self.seed) if in_time is None else in_time
 
     @cached_property
-    def is_tied(self) -> Array | None:
+    def is_on_point_mass(self) -> Array | None:
         """Whether each error is on a point mass, if there are any. A bound accounts for its own."""
         if self.point_masses is None:
             return None
@@ -157,11 +157,11 @@ class Sample:
     @cached_property
     def _untied(self) -> Array | None:
         """The numbers of the rows of `continuous`, unless those are all."""
-        if self.is_tied is None or not (
-            self.sets_ties_apart and has_spread(self.errors[~self.is_tied])
+        if self.is_on_point_mass is None or not (
+            self.separates_point_masses and has_spread(self.errors[~self.is_on_point_mass])
         ):
             return None
-        return np.flatnonzero(~self.is_tied)
+        return np.flatnonzero(~self.is_on_point_mass)
 
     @cached_property
     def _continuous(self) -> Self | None:
@@ -178,11 +178,13 @@ class Sample:
 
     def on_all(self, values: Array, predict: Callable[[InputTable], Array]) -> Array:
         """Complete the continuous rows' values with predictions for the rest."""
-        if self._untied is None or self.is_tied is None:
+        if self._untied is None or self.is_on_point_mass is None:
             return values
         whole = np.empty(self.errors.size)
         whole[self._untied] = values
-        whole[self.is_tied] = predict(self.table.subset(np.flatnonzero(self.is_tied)))
+        whole[self.is_on_point_mass] = predict(
+            self.table.subset(np.flatnonzero(self.is_on_point_mass))
+        )
         return whole
 
     def subset(self, rows: Array) -> Self:
@@ -195,7 +197,7 @@ class Sample:
             context=on_rows(self.context, rows),
         )
 
-    def moved(self, given: Observations, table: InputTable) -> Self:
+    def moved(self, given: TrainingRows, table: InputTable) -> Self:
         """Other rows of the same group."""
         rows: dict[str, Any] = {n: getattr(given, n) for n in ("errors", "times", "context")}
         return replace(self, table=table, weights=given.weights / given.weights.sum(), **rows)
@@ -233,4 +235,4 @@ def _trained(backend: CheckedBackend, training: Training, fit: Fit) -> Trained:
     outputs, extreme = fit.held_out, (np.abs(training.objective.errors) > _EXTREME).nonzero()[0]
     if extreme.size > WILD_ROWS:
         outputs = np.append(outputs, backend.predict(fit.state, training.features.subset(extreme)))
-    return Trained(*fit, Span(float(outputs.min()), float(outputs.max())))
+    return Trained(*fit, Range(float(outputs.min()), float(outputs.max())))

@@ -55,7 +55,7 @@ class Continuation(NamedTuple):
         columns = [filled.raw(place) for place in range(len(filled.inputs))]
         for place, move in zip(self.inputs, (moves * self.spreads)[rows].T, strict=True):
             columns[place] = columns[place] + move
-        return filled.holding(columns)
+        return filled.with_inputs(columns)
 
 
 def _within_range(table: InputTable, place: int) -> Array:

@@ -14,7 +14,7 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._stages.contract.options import FEWEST_ROWS
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import Observations
+from xar_uq._stages.contract.sample import TrainingRows
 from xar_uq._stages.missing_inputs.mixture import Conditional, Mixture, Patterns
 
 _FITTED_ROWS, _ROUNDS = 8000, 10  # bound the time; each round fits the mixture again
@@ -60,7 +60,7 @@ def mixture_of(table: InputTable, seed: int, also: Array | None = None) -> Mixtu
     return Mixture.of(numbers, codes, widths, np.random.default_rng(seed))
 
 
-def learnable(recipe: Recipe, given: Observations) -> Observations:
+def learnable(recipe: Recipe, given: TrainingRows) -> TrainingRows:
     """The rows from which backends learn: the complete ones, or if those are few, all, imputed.
 
     Imputing is the second choice: rows with gaps often have errors of another kind, and it blurs
@@ -204,4 +204,4 @@ def _decoded(table: InputTable, filled: _Encoded) -> InputTable:
             values = table.scalings[place].restored(next(numbers))
         own = table.raw(place)
         columns.append(np.where(np.isnan(own), values, own))
-    return table.holding(columns)
+    return table.with_inputs(columns)

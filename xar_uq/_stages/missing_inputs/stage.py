@@ -52,7 +52,7 @@ class MissingInputs(Wrapper):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        return recipe.gaps
+        return recipe.allows_missing_inputs
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
@@ -146,13 +146,13 @@ def _averaged(
     inner: StaticModel, imputations: imputation.Imputations, wanted: Wanted
 ) -> Parameters:
     """The mean of each parameter. σ² also gets the variance of the centre."""
-    needs_variance = "sigma" in wanted or "gap_variance" in wanted
+    needs_variance = "sigma" in wanted or "missing_variance" in wanted
     nodes = inner.predict(imputations.table, {*wanted, "centre"} if needs_variance else wanted)
     means = Parameters(*(imputations.mean(v) if np.ndim(v) else v for v in nodes))
     deviations = nodes.centre - imputations.mean(nodes.centre)[imputations.rows]
     variance = imputations.mean(deviations**2)
     sigma = np.sqrt(variance + imputations.mean(nodes.sigma**2))
-    return means._replace(sigma=sigma, gap_variance=variance)
+    return means._replace(sigma=sigma, missing_variance=variance)
 
 
 def _corrections(recipe: Recipe, averaged: HeldOut, absent: Array) -> list[_Correction]:
@@ -160,7 +160,9 @@ def _corrections(recipe: Recipe, averaged: HeldOut, absent: Array) -> list[_Corr
     sample, known = averaged.sample, averaged.parameters
     z = (averaged.latent_errors - known.centre) / known.sigma
     episode = (sample.times.searchsorted(sample.times) * averaged.episodes / z.size).astype(int)
-    is_untied = np.ones(z.size, bool) if sample.is_tied is None else ~sample.is_tied
+    is_untied = (
+        np.ones(z.size, bool) if sample.is_on_point_mass is None else ~sample.is_on_point_mass
+    )
 
     firsts, kinds = imputation.distinct_rows(absent)
     counts = np.bincount(kinds, is_untied & absent.any(axis=1))

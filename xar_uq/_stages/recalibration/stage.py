@@ -36,12 +36,12 @@ class LevelRecalibration(Link):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        is_affordable = recipe.groups <= _MOST_GROUPS and not recipe.is_trial
+        is_affordable = recipe.groups <= _MOST_GROUPS and not recipe.is_candidate
         return recipe.is_calibrated and recipe.varying and is_affordable
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        some = held_out.thinned(_MOST_ROWS).untied()
+        some = held_out.thinned(_MOST_ROWS).without_point_masses()
         if some.sample.errors.size < _FEWEST_ROWS:
             return held_out
         if (regression := _regression(recipe, some)) is None:

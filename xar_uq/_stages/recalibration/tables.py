@@ -59,10 +59,10 @@ class Recalibrated:
 
     def __call__(self, latent: LocationScale, points: LinkPoints) -> LocationScale:
         assert isinstance(latent.shape, shapes.Empirical)
-        blend = latent.blend
+        blend = latent.corners
         for nodes, values in zip(self.nodes, (points.centre, 1 / latent.sigma), strict=True):
             blend = shapes.along_axis(blend, _places(values, nodes, points.groups), nodes.shape[1])
-        return replace(latent, shape=_recalibrated(self, latent.shape), blend=blend)
+        return replace(latent, shape=_recalibrated(self, latent.shape), corners=blend)
 
 
 def _places(values: Array | float, nodes: Array, groups: Array) -> Array:
@@ -90,7 +90,7 @@ def _quantiles(
 ) -> Array:
     """(centre, σ, knot): one row of a table, recalibrated at each pair of nodes."""
     shape, knots = shapes.Empirical.stacked([table]), shapes.knots(table.size)
-    blend: shapes.Blend = [(np.array(0), 1.0)]
+    blend: shapes.Corners = [(np.array(0), 1.0)]
     centres, precisions = centres[:, None, None], precisions[:, None]
     at_levels = (recalibration.levels - centres) * precisions
     at_knots = shape.from_normal(np.r_[-_FARTHER, knots, _FARTHER], blend)

@@ -12,24 +12,24 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._stages.contract.kinds import Filter, Timed
+from xar_uq._stages.contract.kinds import Filter, TimedRows
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import Context, latent_errors
+from xar_uq._stages.contract.sample import RowContext, latent_errors
 
 
-class Static(NamedTuple):
+class StaticForecast(NamedTuple):
     """Some rows, with their forecast without recent errors."""
 
     table: InputTable  # with any gaps filled
-    context: Context
+    context: RowContext
     error: Array
     latent: Array  # the same, with any that is censored drawn beyond its bound
     centre: Array | float
     sigma: Array | float
-    gap_variance: Array | float
+    missing_variance: Array | float
 
     @classmethod
-    def of(cls, rows: Timed, bounds: Bounds | None) -> Self:
+    def of(cls, rows: TimedRows, bounds: Bounds | None) -> Self:
         known, context = rows.parameters, rows.context
         errors = latent = np.array(np.nan) if rows.error is None else rows.error
         if bounds and rows.error is not None:
@@ -39,26 +39,26 @@ class Static(NamedTuple):
             sides = bounds.about(forecast).sides(errors)
             latent = latent_errors(errors, sides, context, known.centre, known.sigma)
         return cls(
-            rows.table, context, errors, latent, known.centre, known.sigma, known.gap_variance
+            rows.table, context, errors, latent, known.centre, known.sigma, known.missing_variance
         )
 
     def columns(self, watched: list[int]) -> dict[str, Array]:
         """A value for each row, with the part of σ that is owed to missing inputs set apart."""
-        count, owed = len(self.table), np.minimum(self.gap_variance / self.sigma**2, 0.9999)
+        count, owed = len(self.table), np.minimum(self.missing_variance / self.sigma**2, 0.9999)
         columns = {
-            "time": self.context.clock,
+            "time": self.context.time,
             "delay": self.context.delay,
             "error": self.latent,
             "centre": self.centre,
             "sigma": self.sigma * np.sqrt(1 - owed),
-            "gap_variance": owed / (1 - owed),
+            "missing_variance": owed / (1 - owed),
         }
         inputs = np.array([self.table.scaled(place) for place in watched], np.float32)
         full = {name: np.broadcast_to(v, count).astype(float) for name, v in columns.items()}
         return full | {"inputs": inputs.reshape(len(watched), count)}
 
 
-class Adjusted(NamedTuple):
+class AdjustedForecast(NamedTuple):
     """The fields of `Parameters` that recent errors change."""
 
     centre: Array
@@ -66,7 +66,7 @@ class Adjusted(NamedTuple):
     freshness: Array
 
 
-class Counts(NamedTuple):
+class UpdateCounts(NamedTuple):
     """What became of the errors that were offered."""
 
     taken: Annotated[int, Saved("taken")] = 0
@@ -77,72 +77,77 @@ class Counts(NamedTuple):
     absurd: Annotated[int, Saved("absurd")] = 0  # of the first two
 
 
-class Intake(NamedTuple):
+class UpdateLog(NamedTuple):
     """The counts, and the rows that a user may have to be told of."""
 
-    counts: Counts = Counts()
+    counts: UpdateCounts = UpdateCounts()
     times: Array = np.empty(0)  # the distinct ones within the window
     old_times: Array = np.empty(0)  # and before it
     absurd: tuple[float, float] = 0.0, np.nan  # the largest such error, and its time
 
     @classmethod
-    def of_all(cls, parts: Sequence["Intake"]) -> "Intake":
+    def of_all(cls, parts: Sequence["UpdateLog"]) -> "UpdateLog":
         counts, times, old_times, absurd = zip(cls(), *parts, strict=True)
         return cls(
-            Counts(*np.sum(counts, axis=0).tolist()),
+            UpdateCounts(*np.sum(counts, axis=0).tolist()),
             np.unique(np.concatenate(times)),
             np.unique(np.concatenate(old_times)),
             max(absurd, key=lambda pair: abs(pair[0])),
         )
 
 
-class Notice(NamedTuple):
+class UpdateNotice(NamedTuple):
     """What a whole fit or update has to warn of. A time is NaN if there is none."""
 
-    intake: Intake = Intake()
+    intake: UpdateLog = UpdateLog()
     stray: float = np.nan  # a time far from all others
     late: float = np.nan  # one that was offered in vain
 
 
-class Taken(NamedTuple):
+class UpdateResult(NamedTuple):
     memory: Any
-    forecasts: Adjusted
-    intake: Intake
+    forecasts: AdjustedForecast
+    intake: UpdateLog
 
 
-class Pass(NamedTuple):
+class FilterState(NamedTuple):
     """The state of a pass through time."""
 
     continued: Any  # the memory that the model had, with the pass's errors so far
     replayed: Any  # one from nothing, for times that the model has already passed
-    intake: Intake
+    intake: UpdateLog
 
 
-class Remembering(Filter):
+class RecentErrorFilter(Filter):
     """It changes a forecast only in a pass through time, as that depends on the rows before."""
 
     after_a_stray: ClassVar[str]  # what a wrong time means for the model, in words
 
     memory: Any  # with the method `emptied`
-    last_update: Counts | None
-    notice: Notice | None
+    last_update: UpdateCounts | None
+    notice: UpdateNotice | None
 
-    def filter(self, recipe: Recipe, memory: Pass | None, rows: Timed) -> tuple[Pass, Parameters]:
-        continued, replayed, before = memory or Pass(self.memory, None, Intake())
+    def filter(
+        self, recipe: Recipe, memory: FilterState | None, rows: TimedRows
+    ) -> tuple[FilterState, Parameters]:
+        continued, replayed, before = memory or FilterState(self.memory, None, UpdateLog())
         take_in = partial(
-            self.take_in, recipe.bias, recipe.gaps, rows=Static.of(rows, recipe.bounds)
+            self.take_in,
+            recipe.bias,
+            recipe.allows_missing_inputs,
+            rows=StaticForecast.of(rows, recipe.bounds),
         )
         continued, found, intake = take_in(continued, trial=rows.start is not None)
         # A hindcast that starts before the memory can be wound back has to make its own.
-        passed = np.asarray(rows.context.clock) <= self.latest
+        passed = np.asarray(rows.context.time) <= self.latest
         if rows.start is not None and rows.start <= self.opens and passed.any():
             replayed, anew, _ = take_in(replayed or self.memory.emptied(), trial=False)
-            found = Adjusted(*np.where(passed, anew, found))
-        memory = Pass(continued, replayed, Intake.of_all([before, intake]))
+            found = AdjustedForecast(*np.where(passed, anew, found))
+        memory = FilterState(continued, replayed, UpdateLog.of_all([before, intake]))
         return memory, rows.parameters._replace(**found._asdict())
 
-    def updated(self, memory: Pass | None) -> Self:
-        continued, _, intake = memory or Pass(self.memory, None, Intake())
+    def updated(self, memory: FilterState | None) -> Self:
+        continued, _, intake = memory or FilterState(self.memory, None, UpdateLog())
         return self._after(continued, intake)
 
     @property
@@ -156,12 +161,14 @@ class Remembering(Filter):
         """Only rows after this time can still be taken in."""
 
     @abstractmethod
-    def take_in(self, bias: bool, gaps: bool, memory: Any, rows: Static, *, trial: bool) -> Taken:
+    def take_in(
+        self, bias: bool, gaps: bool, memory: Any, rows: StaticForecast, *, trial: bool
+    ) -> UpdateResult:
         """Add the rows' errors to a memory, and forecast each row from those known in time.
 
         In a ``trial``, such as a hindcast, the memory will not be kept.
         """
 
     @abstractmethod
-    def _after(self, memory: Any, intake: Intake) -> Self:
+    def _after(self, memory: Any, intake: UpdateLog) -> Self:
         """The stage after all the pieces of an update, with a notice of it."""

@@ -17,7 +17,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._stages.recent.estimates import Estimates, usual_weights
-from xar_uq._stages.recent.memory import Recall
+from xar_uq._stages.recent.memory import RunningSums
 from xar_uq._stages.recent.timing import Timing
 
 _CYCLES = 8 * 4.0 ** np.arange(5)  # the time constants: two follow a change, and all detect it
@@ -71,10 +71,10 @@ class _Level(NamedTuple):
         return np.asarray((1 + self.steady * (inverses - 1)) / own)
 
 
-class Lasting:
-    """The changes that a `Recall`'s rows show."""
+class LocalLevel:
+    """The changes that a `RunningSums`'s rows show."""
 
-    def __init__(self, recall: Recall, timing: Timing, estimates: Estimates) -> None:
+    def __init__(self, recall: RunningSums, timing: Timing, estimates: Estimates) -> None:
         self._recall, self._timing, self._estimates = recall, timing, estimates
 
     def changes(self) -> tuple[Change, Change]:

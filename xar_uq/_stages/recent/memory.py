@@ -5,11 +5,11 @@ from typing import Annotated, Generic, NamedTuple, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, T, picked
+from xar_uq._base.arrays import Array, T, select_rows
 from xar_uq._base.fields import Saved
-from xar_uq._maths.in_time.decay import Reading, Sums, decay
-from xar_uq._stages.recent.rows import Rows
-from xar_uq._stages.recent.timing import Moments
+from xar_uq._maths.in_time.decay import DecayingSums, SumsAtTime, decay
+from xar_uq._stages.recent.rows import ErrorRows
+from xar_uq._stages.recent.timing import RowTimes
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,14 +17,14 @@ class Memory(Generic[T]):
     """The sums hold the rows that were known by the horizon. Later ones can still be revised."""
 
     rows: Annotated[T, Saved("rows")]
-    sums: Annotated[dict[str, Sums], Saved("sums")] = field(default_factory=dict)
+    sums: Annotated[dict[str, DecayingSums], Saved("sums")] = field(default_factory=dict)
     horizon: Annotated[float, Saved("horizon")] = -np.inf
 
     def emptied(self) -> Self:
-        return type(self)(picked(self.rows, slice(0)))
+        return type(self)(select_rows(self.rows, slice(0)))
 
 
-class Questions(NamedTuple):
+class Queries(NamedTuple):
     """The rows to forecast. An outage hides the errors of the last so much time from one."""
 
     rows: Array
@@ -32,32 +32,32 @@ class Questions(NamedTuple):
     outages_elsewhere: Array | float = 0.0  # at the other places
 
 
-class Ledger(NamedTuple):
+class KeyedSums(NamedTuple):
     """Sums, each row's key in them, and whether they mix series."""
 
-    sums: Sums
+    sums: DecayingSums
     keys: Array
     shared: bool
 
 
-class Recall:
+class RunningSums:
     """Adds up the known rows, and reads the sums as each question could have seen them."""
 
     def __init__(
         self,
-        memory: Memory[Rows],
-        rows: Rows,
-        moments: Moments,
-        questions: Questions,
+        memory: Memory[ErrorRows],
+        rows: ErrorRows,
+        moments: RowTimes,
+        questions: Queries,
         horizon: float,
     ) -> None:
         self.rows, self.moments, self.questions = rows, moments, questions
-        self.asked, self._memory = picked(rows, questions.rows), memory
+        self.asked, self._memory = select_rows(rows, questions.rows), memory
         self.everywhere = np.zeros(rows.time.size)  # as keys, pools all the rows
         complete = np.flatnonzero(rows.are_complete)
         self._unsummed = [self._in_order(o.known, complete) for o in (moments.own, moments.shared)]
         self._kept = complete[moments.shared.known[complete] > horizon]
-        self._frozen: dict[str, Sums] = {}
+        self._frozen: dict[str, DecayingSums] = {}
         self._horizon = horizon  # of the memory that is left afterwards
 
     @property
@@ -78,7 +78,7 @@ class Recall:
         *,
         shares: Array | None = None,
         longest_gap: float = np.inf,
-    ) -> Ledger:
+    ) -> KeyedSums:
         """Sum some values of every row, and lastly its weight: by series, or else by ``keys``.
 
         With ``shares``, several keys share a row.
@@ -94,11 +94,15 @@ class Recall:
             keys, times, waits = keys.T.ravel(), times.repeat(len(keys)), waits.repeat(len(keys))
         if waits.any():  # an error is as old as the time that it is about
             table = table * decay(waits, constants)[:, None]
-        sums = Sums.of(keys, times, table, constants, self._memory.sums.get(name), longest_gap)
+        sums = DecayingSums.of(
+            keys, times, table, constants, self._memory.sums.get(name), longest_gap
+        )
         self._frozen[name] = sums.until(self._horizon, constants)
-        return Ledger(sums, whole, shared)
+        return KeyedSums(sums, whole, shared)
 
-    def read(self, ledger: Ledger, keys: Array | None = None, *, here: bool = False) -> Reading:
+    def read(
+        self, ledger: KeyedSums, keys: Array | None = None, *, here: bool = False
+    ) -> SumsAtTime:
         """For each question, the sums of its own key or of another, with their age.
 
         ``here`` says that shared sums are those of its own place.
@@ -109,7 +113,7 @@ class Recall:
         found = ledger.sums.at(ledger.keys[rows] if keys is None else keys, cutoffs)
         return found._replace(ages=found.ages + (moments.target[rows] - cutoffs))
 
-    def on_entry(self, ledger: Ledger, *, before: bool = False) -> Reading:
+    def on_entry(self, ledger: KeyedSums, *, before: bool = False) -> SumsAtTime:
         """The sums just after each entering row's time, or just ``before`` it."""
         known = self.moments.own.known[self.entering]
         known = np.nextafter(known, -np.inf) if before else known
@@ -120,9 +124,9 @@ class Recall:
         plain = np.broadcast_to(np.equal(self.questions.outages, 0), values.shape)
         column[self.questions.rows[plain]] = values[plain]
 
-    def remembered(self) -> Memory[Rows]:
+    def remembered(self) -> Memory[ErrorRows]:
         """The memory after all the sums have been added."""
-        return Memory(picked(self.rows, self._kept), self._frozen, self._horizon)
+        return Memory(select_rows(self.rows, self._kept), self._frozen, self._horizon)
 
     def _in_order(self, known: Array, complete: Array) -> Array:
         rows = complete[known[complete] > self._memory.horizon]

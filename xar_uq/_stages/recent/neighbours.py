@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, looked_up
-from xar_uq._maths.in_time.decay import Sums, decay
-from xar_uq._stages.recent.memory import Recall
+from xar_uq._base.arrays import Array, look_up
+from xar_uq._maths.in_time.decay import DecayingSums, decay
+from xar_uq._stages.recent.memory import RunningSums
 from xar_uq._stages.recent.timing import Timing
 
 _MOST_SERIES, _MOST_POINTS = 512, 100_000  # every pair is compared, so these bound the time
@@ -22,10 +22,12 @@ class Neighbour(NamedTuple):
     slope: Array
 
 
-def best_neighbours(recall: Recall, own: Sums, timing: Timing) -> dict[str, Array] | None:
+def best_neighbours(
+    recall: RunningSums, own: DecayingSums, timing: Timing
+) -> dict[str, Array] | None:
     """For each place, the others that say most beyond what it and the mean of all say."""
     z = recall.rows.residual
-    ids, series = np.unique(recall.rows.place, return_inverse=True)
+    ids, series = np.unique(recall.rows.station, return_inverse=True)
     steps = np.round((recall.moments.valid - recall.moments.valid[0]) / timing.step)
     _, firsts, moment = np.unique(steps, return_index=True, return_inverse=True)
     times = recall.moments.valid[firsts]
@@ -62,6 +64,6 @@ def links(found: dict[str, Array] | None, series: Array) -> list[Neighbour]:
     """The links of each row's place. A new place has a slope of zero."""
     if found is None:
         return []
-    places, known = looked_up(found["ids"], series)
+    places, known = look_up(found["ids"], series)
     slopes = found["slope"][:, places] * known
     return [Neighbour(*link) for link in zip(found["place"][:, places], slopes, strict=True)]

@@ -16,7 +16,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.in_time.decay import decay
 from xar_uq._stages.recent import neighbours
 from xar_uq._stages.recent.estimates import Estimates, usual_weights
-from xar_uq._stages.recent.memory import Ledger, Recall
+from xar_uq._stages.recent.memory import KeyedSums, RunningSums
 from xar_uq._stages.recent.timing import Timing
 
 _FAST, _VOLATILE = 3, 6  # how many time constants follow the inputs; the innovations
@@ -60,7 +60,7 @@ class Predictors:
     """Builds (predictors, questions) matrices: `of_shift` first, and `of_scale` after it."""
 
     def __init__(
-        self, recall: Recall, timing: Timing, estimates: Estimates, watched: Sequence[Watched]
+        self, recall: RunningSums, timing: Timing, estimates: Estimates, watched: Sequence[Watched]
     ) -> None:
         self._recall, self._timing, self._estimates = recall, timing, estimates
         self._watched, self._rows, rows = watched, recall.questions.rows, recall.rows
@@ -101,7 +101,7 @@ class Predictors:
 
     def hidden_by_gaps(self) -> Array:
         """The share of the latest errors' variance that missing inputs made unreadable."""
-        variances = [1 - 1 / (1 + self._recall.rows.gap_variance)]
+        variances = [1 - 1 / (1 + self._recall.rows.missing_variance)]
         means, _ = self._series_means("gaps", self._constants[:2], variances)
         return np.asarray(means.max(axis=0))
 
@@ -152,11 +152,11 @@ class Predictors:
         if not self._timing.several_series:
             return []
         recall, values = self._recall, [self._z, self._excess]
-        places = recall.add("places", self._constants, values, recall.rows.place)
+        places = recall.add("places", self._constants, values, recall.rows.station)
         terms = self._other_leads(places) if self._timing.leads.size > 1 else []
         return terms + (self._other_places(places) if self._timing.several_places else [])
 
-    def _other_leads(self, places: Ledger) -> list[Array]:
+    def _other_leads(self, places: KeyedSums) -> list[Array]:
         reading = self._recall.read(places, here=True)
         fading = decay(reading.ages, self._constants)
         z, excess, _ = self._means("leads", reading.sums * fading[:, None], 0.5)
@@ -164,9 +164,9 @@ class Predictors:
         self._for_scale += [excess, fading]
         return [z, fading * (last / np.maximum(total, 1e-9))]
 
-    def _other_places(self, places: Ledger) -> list[Array]:
+    def _other_places(self, places: KeyedSums) -> list[Array]:
         """They count for more as the row's own series falls silent."""
-        recall, constants, here = self._recall, self._constants, self._recall.asked.place
+        recall, constants, here = self._recall, self._constants, self._recall.asked.station
         pooled = recall.add("pooled", constants, [self._z, self._excess], self._recall.everywhere)
         others = self._faded(pooled, constants) - self._faded(places, constants)
         z, excess, weight = self._means("others", others, 0.5)
@@ -208,7 +208,7 @@ class Predictors:
         ledger = self._recall.add(name, constants, values, self._recall.everywhere)
         return self._means(name, self._faded(ledger, constants), 0.5)
 
-    def _faded(self, ledger: Ledger, constants: Array, keys: Array | None = None) -> Array:
+    def _faded(self, ledger: KeyedSums, constants: Array, keys: Array | None = None) -> Array:
         """The sums as they are at each question's own time."""
         reading = self._recall.read(ledger, keys)
         return np.asarray(reading.sums * decay(reading.ages, constants)[:, None])

@@ -12,7 +12,7 @@ from xar_uq._maths.blocks import folds_of, james_stein, mean_and_error
 from xar_uq._stages.contract.sample import Sample
 from xar_uq._stages.recent import ridge
 from xar_uq._stages.recent.estimates import Estimates
-from xar_uq._stages.recent.memory import Questions
+from xar_uq._stages.recent.memory import Queries
 from xar_uq._stages.recent.timing import Timing
 
 _FEWEST_ROWS, _MOST_ROWS = 50, 40_000  # two rows a block; hundreds for each coefficient
@@ -36,7 +36,7 @@ class Estimator(Estimates):
         lengths = timing.step * (3 * timing.constants[-1] / timing.step) ** rng.random(again.size)
         outages = np.append(np.zeros(count), lengths)
         elsewhere = outages * (np.arange(outages.size) % 2 if timing.several_places else 1)
-        self.questions = Questions(np.append(np.arange(count), again), outages, elsewhere)
+        self.questions = Queries(np.append(np.arange(count), again), outages, elsewhere)
         self._fitted = np.append(rows, count + np.arange(again.size))
         own = self.questions.rows[self._fitted]
         weights = sample.weights[own] * np.where(self._fitted < count, 1, _OUTAGE_WEIGHT)
@@ -86,7 +86,7 @@ class Estimator(Estimates):
 
         def derivatives(output: Array) -> tuple[Array, Array]:
             sigma = np.exp(output.clip(-8, 8))
-            _, slopes = scores.Standardised(residuals, sigma).crps()
+            _, slopes = scores.GaussianTerms(residuals, sigma).crps()
             return weights * slopes, weights * sigma / (2 * scores.ROOT_PI)
 
         def costs(output: Array) -> Array:

@@ -4,27 +4,27 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, occurrences, picked
+from xar_uq._base.arrays import Array, occurrences, select_rows
 from xar_uq._base.fields import Saved
-from xar_uq._maths.hashing import combined
-from xar_uq._stages.recent.contract import Counts, Static
+from xar_uq._maths.hashing import hash_rows
+from xar_uq._stages.recent.contract import StaticForecast, UpdateCounts
 
 _FINEST = 2  # the last level of detail that `_keys` has
 _REPEATS = 0.01  # a few repeated rows in a record are mistakes, not its layout
 
 
-class Rows(NamedTuple):
+class ErrorRows(NamedTuple):
     """Along the last axis. The error is NaN in a row that is only to be forecast."""
 
     time: Annotated[Array, Saved("time", "row")]
     # A hash of its series' labels, apart from any lead:
-    place: Annotated[Array, Saved("place", "row")]
+    station: Annotated[Array, Saved("place", "row")]
     delay: Annotated[Array, Saved("delay", "row")]
     error: Annotated[Array, Saved("error", "row")]
     centre: Annotated[Array, Saved("centre", "row")]  # this and the next two are the static model's
     sigma: Annotated[Array, Saved("sigma", "row")]  # as if no input were missing
     # What missing inputs add to σ², as a multiple of it:
-    gap_variance: Annotated[Array, Saved("missing_variance", "row")]
+    missing_variance: Annotated[Array, Saved("missing_variance", "row")]
     inputs: Annotated[Array, Saved("inputs", "watched", "row")]  # a row per watched input, scaled
     # The error before any bound was allowed for:
     reported: Annotated[Array, Saved("reported", "row")]
@@ -41,9 +41,9 @@ class Rows(NamedTuple):
     score: Annotated[Array, Saved("score", "row", may_be_nan=True)]  # that, over its forecast scale
 
     @classmethod
-    def of(cls, static: Static, watched: list[int]) -> Self:
+    def of(cls, static: StaticForecast, watched: list[int]) -> Self:
         columns = static.columns(watched)
-        others = {"place": static.context.place, "reported": static.error}
+        others = {"station": static.context.station, "reported": static.error}
         for name in set(cls._fields) - set(columns):
             columns[name] = np.full(len(static.table), others.get(name, 0.0), float)
         return cls(**columns)
@@ -54,53 +54,53 @@ class Rows(NamedTuple):
 
     @property
     def whole_sigma(self) -> Array:
-        return np.asarray(self.sigma * np.sqrt(1 + self.gap_variance))
+        return np.asarray(self.sigma * np.sqrt(1 + self.missing_variance))
 
 
-def _keys(rows: Rows, series: Array, detail: int) -> Array:
+def _keys(rows: ErrorRows, series: Array, detail: int) -> Array:
     """A hash of the time and series; with more detail also the inputs, and then the error."""
     inputs = list(rows.inputs) * (detail >= 1)
-    return combined(
+    return hash_rows(
         [rows.time, series, *inputs, *[rows.reported.astype(np.float32)] * (detail >= 2)]
     )
 
 
-def least_detail(rows: Rows, series: Array) -> int:
+def least_detail(rows: ErrorRows, series: Array) -> int:
     """The detail that tells these rows apart. With less, a revised value is still the same row."""
     counts = (np.unique(_keys(rows, series, detail)).size for detail in range(_FINEST))
     return next((d for d, n in enumerate(counts) if n >= (1 - _REPEATS) * series.size), _FINEST)
 
 
-def identified(rows: Rows, series: Array, detail: int) -> Rows:
+def identified(rows: ErrorRows, series: Array, detail: int) -> ErrorRows:
     """At the finest detail, rows that are the same in everything are numbered in their order."""
     keys = _keys(rows, series, detail)
     if detail < _FINEST:
         return rows._replace(identity=keys)
-    return rows._replace(identity=combined([keys, occurrences(keys)]))
+    return rows._replace(identity=hash_rows([keys, occurrences(keys)]))
 
 
 class Sorted(NamedTuple):
-    kept: Rows  # those of the memory that stay
+    kept: ErrorRows  # those of the memory that stay
     new: Array  # a mask of the given ones that join them
-    counts: Counts
+    counts: UpdateCounts
 
 
-def sorted_out(kept: Rows, given: Rows, in_time: Array) -> Sorted:
+def sorted_out(kept: ErrorRows, given: ErrorRows, in_time: Array) -> Sorted:
     """A row replaces an earlier version of itself, whether that is kept or given before it."""
     offered = np.flatnonzero(given.are_complete & in_time)[::-1]
     lasts = offered[np.unique(given.identity[offered], return_index=True)[1]]
     _, mine, theirs = np.intersect1d(kept.identity, given.identity[lasts], return_indices=True)
-    old, revised = picked(kept, mine), picked(given, lasts[theirs])
+    old, revised = select_rows(kept, mine), select_rows(given, lasts[theirs])
     same = np.abs(old.reported - revised.reported) <= 1e-5 * old.sigma
     same &= (np.abs(old.inputs - revised.inputs) <= 1e-3).all(axis=0)
     new = np.zeros(in_time.size, bool)
     new[lasts] = True
     new[lasts[theirs[same]]] = False
-    counts = Counts(
+    counts = UpdateCounts(
         taken=lasts.size - theirs.size,
         replaced=int((~same).sum()),
         unchanged=offered.size - int(new.sum()),
         too_old=int((given.are_complete & ~in_time).sum()),
         undated=int((np.isfinite(given.error) & np.isnan(given.time + given.delay)).sum()),
     )
-    return Sorted(picked(kept, ~np.isin(kept.identity, given.identity[new])), new, counts)
+    return Sorted(select_rows(kept, ~np.isin(kept.identity, given.identity[new])), new, counts)

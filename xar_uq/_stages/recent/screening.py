@@ -10,7 +10,7 @@ import numpy as np
 from xar_uq._base.arrays import Array
 from xar_uq._maths.extremes import recurring_maximum
 from xar_uq._stages.recent.estimates import Estimates
-from xar_uq._stages.recent.memory import Recall
+from xar_uq._stages.recent.memory import RunningSums
 from xar_uq._stages.recent.timing import Timing
 
 _LIMITS = 6.0, 30.0  # in σ: the range of the size up to which an error needs no witness
@@ -19,7 +19,7 @@ _RUN_CYCLES = 8.0  # the time constant of the usual size
 _NEVER = 1e6  # σ; a run of such errors is a fill that is stuck
 
 
-def screen(recall: Recall, timing: Timing, estimates: Estimates) -> Array:
+def screen(recall: RunningSums, timing: Timing, estimates: Estimates) -> Array:
     """Note what is believed of each entering row, and return the size to which a storm may go."""
     rows, entering = recall.rows, recall.entering
     z = (rows.error - rows.centre) / rows.whole_sigma

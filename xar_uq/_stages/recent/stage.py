@@ -11,25 +11,25 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._base.arrays import joined, picked
+from xar_uq._base.arrays import concatenate_rows, select_rows
 from xar_uq._base.fields import Saved
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.recent.contract import (
-    Adjusted,
-    Counts,
-    Intake,
-    Notice,
-    Remembering,
-    Static,
-    Taken,
+    AdjustedForecast,
+    RecentErrorFilter,
+    StaticForecast,
+    UpdateCounts,
+    UpdateLog,
+    UpdateNotice,
+    UpdateResult,
 )
 from xar_uq._stages.recent.estimates import Estimates
-from xar_uq._stages.recent.lasting import Lasting
-from xar_uq._stages.recent.memory import Memory, Questions, Recall
+from xar_uq._stages.recent.local_level import LocalLevel
+from xar_uq._stages.recent.memory import Memory, Queries, RunningSums
 from xar_uq._stages.recent.predictors import Predictors, Watched
 from xar_uq._stages.recent.regression import Estimator
-from xar_uq._stages.recent.rows import Rows, identified, least_detail, sorted_out
+from xar_uq._stages.recent.rows import ErrorRows, identified, least_detail, sorted_out
 from xar_uq._stages.recent.screening import screen
 from xar_uq._stages.recent.timing import Timing
 
@@ -38,7 +38,7 @@ _LOG_SCALE_RANGE = -5.0, 4.0  # a guard against predictors far outside their tra
 
 
 @dataclass(frozen=True, eq=False)
-class RecentErrors(Remembering):
+class RecentErrors(RecentErrorFilter):
     key = "recent_errors"
     predictors: ClassVar[type[Predictors]] = Predictors
     after_a_stray = "They do no harm, since no forecast uses an error before its time."
@@ -47,10 +47,10 @@ class RecentErrors(Remembering):
     timing: Annotated[Timing, Saved("timing")]
     detail: Annotated[int, Saved("identity_detail")]  # that tells one row from another
     estimates: Annotated[dict[str, Any], Saved("estimates")]
-    memory: Annotated[Memory[Rows], Saved("memory")]
+    memory: Annotated[Memory[ErrorRows], Saved("memory")]
     newest: Annotated[float, Saved("newest_time")]  # apart from strays
-    last_update: Annotated[Counts | None, Saved("last_update")] = None
-    notice: Notice | None = None  # of the fit or the last update, and not saved
+    last_update: Annotated[UpdateCounts | None, Saved("last_update")] = None
+    notice: UpdateNotice | None = None  # of the fit or the last update, and not saved
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
@@ -62,23 +62,37 @@ class RecentErrors(Remembering):
             return held_out
         sample, known = record.sample, record.parameters
         watched = record.most_relevant(_MOST_WATCHED)
-        static = sample.errors, record.latent_errors, known.centre, known.sigma, known.gap_variance
-        rows = Rows.of(Static(sample.table, sample.context, *static), watched)
+        static = (
+            sample.errors,
+            record.latent_errors,
+            known.centre,
+            known.sigma,
+            known.missing_variance,
+        )
+        rows = ErrorRows.of(StaticForecast(sample.table, sample.context, *static), watched)
         timing = Timing.of(rows, recipe.stamps)
         moments, times = timing.moments(rows), np.unique(rows.time)
         detail, strays = least_detail(rows, moments.series), timing.strays(times, times[:0])
-        rows, empty = identified(rows, moments.series, detail), Memory(picked(rows, slice(0)))
+        rows, empty = identified(rows, moments.series, detail), Memory(select_rows(rows, slice(0)))
         stage = cls(watched, timing, detail, {}, empty, float(np.setdiff1d(times, strays)[-1]))
 
-        usable = np.ones(rows.time.size, bool) if sample.is_tied is None else ~sample.is_tied
+        usable = (
+            np.ones(rows.time.size, bool)
+            if sample.is_on_point_mass is None
+            else ~sample.is_on_point_mass
+        )
         estimator = Estimator(sample, timing, usable)
-        recall = Recall(empty, rows, moments, estimator.questions, timing.horizon(times))
-        found = stage._respond(recipe.bias, recipe.gaps, sample.table, recall, estimator)
-        notice = Notice(_with_absurd(Intake(), rows), strays[-1] if strays.size else np.nan)
+        recall = RunningSums(empty, rows, moments, estimator.questions, timing.horizon(times))
+        found = stage._respond(
+            recipe.bias, recipe.allows_missing_inputs, sample.table, recall, estimator
+        )
+        notice = UpdateNotice(
+            _with_absurd(UpdateLog(), rows), strays[-1] if strays.size else np.nan
+        )
         stage = replace(
             stage, estimates=estimator.values, memory=recall.remembered(), notice=notice
         )
-        adjusted = picked(found, slice(usable.size))
+        adjusted = select_rows(found, slice(usable.size))
         parameters = known._replace(**adjusted._asdict())
         return replace(record.after(stage, parameters), unfiltered=held_out)
 
@@ -91,9 +105,15 @@ class RecentErrors(Remembering):
         return self.memory.horizon + self.timing.margin
 
     def take_in(
-        self, bias: bool, gaps: bool, memory: Memory[Rows], rows: Static, *, trial: bool
-    ) -> Taken:
-        timing, given = self.timing, Rows.of(rows, self.watched)
+        self,
+        bias: bool,
+        gaps: bool,
+        memory: Memory[ErrorRows],
+        rows: StaticForecast,
+        *,
+        trial: bool,
+    ) -> UpdateResult:
+        timing, given = self.timing, ErrorRows.of(rows, self.watched)
         if timing.stamps == "arrival":  # a station that does not say is taken to be slow
             given.delay[np.isnan(given.delay)] = timing.longest
         moments = timing.moments(given)
@@ -103,27 +123,27 @@ class RecentErrors(Remembering):
         in_time = served & (given.time > memory.horizon + timing.margin)
         kept, new, counts = sorted_out(memory.rows, given, in_time)
 
-        asked = picked(given._replace(error=np.where(new, given.error, np.nan)), served)
-        every, first = joined([kept, asked]), moments.own.known[new].min(initial=np.inf)
+        asked = select_rows(given._replace(error=np.where(new, given.error, np.nan)), served)
+        every, first = concatenate_rows([kept, asked]), moments.own.known[new].min(initial=np.inf)
         moments, old = timing.moments(every), np.arange(every.time.size) < kept.time.size
         # A new error changes the forecasts that may use it, and the level of all rows since.
         reach = np.maximum(moments.shared.cutoff, moments.own.known)
         outdated = (reach >= first) & (moments.own.cutoff >= memory.horizon)
-        questions = Questions(np.flatnonzero(~old | outdated))
+        questions = Queries(np.flatnonzero(~old | outdated))
         horizon = max(memory.horizon, timing.horizon(every.time[every.are_complete]))
-        recall = Recall(memory, every, moments, questions, horizon)
+        recall = RunningSums(memory, every, moments, questions, horizon)
         found = self._respond(bias, gaps, rows.table, recall, Estimates(self.estimates))
 
-        adjusted = Adjusted(given.centre.copy(), given.whole_sigma, np.zeros(served.size))
+        adjusted = AdjustedForecast(given.centre.copy(), given.whole_sigma, np.zeros(served.size))
         for whole, part in zip(adjusted, found, strict=True):
             whole[served] = part[~old[questions.rows]]
         times, old_times = (
             np.unique(given.time[given.are_complete & own]) for own in (in_time, ~in_time)
         )
-        intake = _with_absurd(Intake(counts, times, old_times), picked(every, ~old))
-        return Taken(recall.remembered() if new.any() else memory, adjusted, intake)
+        intake = _with_absurd(UpdateLog(counts, times, old_times), select_rows(every, ~old))
+        return UpdateResult(recall.remembered() if new.any() else memory, adjusted, intake)
 
-    def _after(self, memory: Memory[Rows], intake: Intake) -> Self:
+    def _after(self, memory: Memory[ErrorRows], intake: UpdateLog) -> Self:
         strays = self.timing.strays(intake.times, self.memory.rows.time)
         newest = float(np.setdiff1d(intake.times, strays).max(initial=self.newest))
         # A long window of days may start too early. Old rows that stand apart were meant to count.
@@ -132,19 +152,21 @@ class RecentErrors(Remembering):
             steps = np.diff(np.append(old, intake.times.min(initial=np.inf)))
             apart = steps > 2 * max(self.timing.longest_gap, self.timing.margin)
             late = old[apart][-1] if apart.any() else np.nan
-        notice = Notice(intake, strays[-1] if strays.size else np.nan, late)
+        notice = UpdateNotice(intake, strays[-1] if strays.size else np.nan, late)
         return replace(self, memory=memory, newest=newest, last_update=intake.counts, notice=notice)
 
     def _respond(
-        self, bias: bool, gaps: bool, table: InputTable, recall: Recall, estimates: Estimates
-    ) -> Adjusted:
+        self, bias: bool, gaps: bool, table: InputTable, recall: RunningSums, estimates: Estimates
+    ) -> AdjustedForecast:
         rows, asked, timing = recall.rows, recall.asked, self.timing
         most = screen(recall, timing, estimates)
-        tracker = Lasting(recall, timing, estimates)
+        tracker = LocalLevel(recall, timing, estimates)
         (level, scale), change = tracker.changes()
         entering, limit = recall.entering, estimates.values["limit"]
         # Of an error at a gap, this is the part that is expected to be its own.
-        own = (rows.believed[entering] - level) / scale / np.sqrt(1 + rows.gap_variance[entering])
+        own = (
+            (rows.believed[entering] - level) / scale / np.sqrt(1 + rows.missing_variance[entering])
+        )
         most = np.maximum(most / np.maximum(scale, 1), limit)
         rows.residual[entering] = own.clip(-most, most)
 
@@ -158,21 +180,23 @@ class RecentErrors(Remembering):
         size = estimates.get("innovation", lambda: float(np.abs(rows.innovation).mean()) or 1.0)
 
         terms = predictors.of_scale(shift / size, rows.innovation / size)
-        residuals = (z - shift * bias) / np.sqrt(1 + asked.gap_variance)
+        residuals = (z - shift * bias) / np.sqrt(1 + asked.missing_variance)
         scale = np.exp(estimates.log_scale(terms, residuals).clip(*_LOG_SCALE_RANGE))
         if gaps:  # no past error explains what missing inputs leave open, now or then
             regained = np.maximum(1 - scale**2, 0) * predictors.hidden_by_gaps()
-            scale = np.sqrt(scale**2 + regained + asked.gap_variance)
+            scale = np.sqrt(scale**2 + regained + asked.missing_variance)
         recall.note(rows.score, ((z - shift * bias) / scale).clip(-10, 10))
         scale = scale * tracker.recalibration()
         freshness = np.minimum(predictors.freshness.astype(float) / 0.9, 1)
         if bias:
-            return Adjusted(asked.centre + lasting + sigma * shift, sigma * scale, freshness)
-        return Adjusted(asked.centre, np.hypot(sigma * scale, lasting), freshness)
+            return AdjustedForecast(
+                asked.centre + lasting + sigma * shift, sigma * scale, freshness
+            )
+        return AdjustedForecast(asked.centre, np.hypot(sigma * scale, lasting), freshness)
 
 
-def _with_absurd(intake: Intake, rows: Rows) -> Intake:
-    absurd = picked(rows, np.isnan(rows.believed))
+def _with_absurd(intake: UpdateLog, rows: ErrorRows) -> UpdateLog:
+    absurd = select_rows(rows, np.isnan(rows.believed))
     if not absurd.time.size:
         return intake
     worst, counts = np.abs(absurd.error).argmax(), intake.counts._replace(absurd=absurd.time.size)

@@ -8,7 +8,7 @@ With the time t and the delay d, that depends on what the times stand for:
     arrival    t + d                   t        as for issue, but the error is that of the time t
     either     the longer of two rows' delays must lie between their times
 
-`Moments` puts all four in one form: a row may use another if that is known by its cutoff.
+`RowTimes` puts all four in one form: a row may use another if that is known by its cutoff.
 """
 
 import math
@@ -19,9 +19,9 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._maths.hashing import combined
-from xar_uq._maths.in_time.cadence import step_of
-from xar_uq._stages.recent.rows import Rows
+from xar_uq._maths.hashing import hash_rows
+from xar_uq._maths.in_time.time_step import step_of
+from xar_uq._stages.recent.rows import ErrorRows
 
 _RATIO, _MOST_CONSTANTS = 4.0, 10  # of time constants
 _RECORD_PER_CONSTANT = 16  # slower sums have too few independent values to be validated
@@ -31,19 +31,19 @@ _PAUSE_CYCLES, _LASTING_CYCLES = 4, 1024  # so that a bias outlives a winter wit
 _FAR_CYCLES, _FEW_TIMES = 100, 200  # a wrong time lies so far from the rest, among at most so many
 
 
-class Order(NamedTuple):
+class Availability(NamedTuple):
     known: Array
     cutoff: Array
 
 
-class Moments(NamedTuple):
+class RowTimes(NamedTuple):
     """Each row's place in time."""
 
     series: Array  # its place and lead
     valid: Array  # the time that its error is about
     target: Array  # errors of this time are as fresh as any in fitting, and ages count from it
-    own: Order  # among the rows of its series
-    shared: Order  # among all, which may have other delays
+    own: Availability  # among the rows of its series
+    shared: Availability  # among all, which may have other delays
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,16 +64,16 @@ class Timing:
     several_places: Annotated[bool, Saved("several_places")]
 
     @classmethod
-    def of(cls, rows: Rows, stamps: str) -> Self:
+    def of(cls, rows: ErrorRows, stamps: str) -> Self:
         delays, counts = np.unique(rows.delay, return_counts=True)
         usual = delays[counts >= counts.max() / 5]  # without the odd late cycle
         shortest, longest = float(usual[0]), float(delays[-1])
-        repeated = np.unique(combined([rows.time, rows.place])).size < 0.9 * rows.time.size
+        repeated = np.unique(hash_rows([rows.time, rows.station])).size < 0.9 * rows.time.size
         apart = stamps != "arrival" and (usual.size == 1 or repeated) and usual.size <= _MOST_LEADS
 
         valid = rows.time + rows.delay * (stamps == "issue")
-        order = np.lexsort([valid, rows.place])
-        steps = np.diff(valid[order])[np.diff(rows.place[order]) == 0]
+        order = np.lexsort([valid, rows.station])
+        steps = np.diff(valid[order])[np.diff(rows.station[order]) == 0]
         steps = steps[steps > 1e-9 * longest]
         step = step_of(steps) if steps.size else longest or 1.0
         times = np.unique(rows.time)
@@ -89,7 +89,7 @@ class Timing:
             span=float(np.ptp(times)),
             longest_gap=float(np.diff(times).max(initial=0)),
             kept_times=kept,
-            several_places=bool(np.ptp(rows.place)),
+            several_places=bool(np.ptp(rows.station)),
         )
 
     @property
@@ -117,15 +117,17 @@ class Timing:
     def several_series(self) -> bool:
         return self.several_places or self.leads.size > 1
 
-    def moments(self, rows: Rows) -> Moments:
+    def moments(self, rows: ErrorRows) -> RowTimes:
         time, delay, lead = rows.time, rows.delay, self._lead_of(rows.delay)
         valid = time + delay if self.stamps == "issue" else time
 
-        def order(later: Array | float, earlier: Array | float) -> Order:
+        def order(later: Array | float, earlier: Array | float) -> Availability:
             rounding = 4 * np.spacing(np.abs(time) + delay)
-            return Order(time + later, np.minimum(time - earlier + rounding, valid - rounding))
+            return Availability(
+                time + later, np.minimum(time - earlier + rounding, valid - rounding)
+            )
 
-        def about(usual: Array | float) -> Order:
+        def about(usual: Array | float) -> Availability:
             """What exceeds a usual delay is waited for on both sides, which is safe either way."""
             return order(np.maximum(delay - usual, 0), np.maximum(delay, usual))
 
@@ -139,7 +141,7 @@ class Timing:
         else:
             own, shared = about(np.maximum(lead, self.shortest)), about(self.shortest)
         target = np.maximum(valid - self.shortest, shared.cutoff)
-        return Moments(combined([rows.place, lead]), valid, target, own, shared)
+        return RowTimes(hash_rows([rows.station, lead]), valid, target, own, shared)
 
     def horizon(self, times: Array) -> float:
         """Up to when rows may be summed for good. It goes by count, so no wrong time moves it."""

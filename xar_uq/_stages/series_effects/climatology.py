@@ -20,7 +20,7 @@ from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.series_effects.record import Record
+from xar_uq._stages.series_effects.series_rows import SeriesRows
 from xar_uq._stages.series_effects.terms import Term
 
 _MOST_CENSORED = 0.2  # of the rows; with more, the errors say too little of the latent value
@@ -47,7 +47,7 @@ class ClimatologyBlend(Step):
     def is_wanted(cls, recipe: Recipe) -> bool:
         """Not in trials, where it would help one scale of the errors more than another."""
         is_learned = recipe.bias and not recipe.is_constant
-        return recipe.is_hierarchical and is_learned and not recipe.is_trial
+        return recipe.is_hierarchical and is_learned and not recipe.is_candidate
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
@@ -56,7 +56,7 @@ class ClimatologyBlend(Step):
             return held_out
         if np.abs(sample.sides) @ sample.weights > _MOST_CENSORED:
             return held_out
-        record, (low, high) = Record.of(held_out, sample), Term(place, 0).limits(sample)
+        record, (low, high) = SeriesRows.of(held_out, sample), Term(place, 0).limits(sample)
         forecast = sample.table.raw(place).astype(float).clip(low, high)
         errors, weights = record.robust_anomalies(
             sample.errors - held_out.sample.on_continuous(held_out.centres)

@@ -18,7 +18,9 @@ from xar_uq._stages.sigma import Sigma
 _ROWS = 20_000  # set a few smooth curves well
 
 
-def pilot(recipe: Recipe, held_out: HeldOut, sample: Sample, centre: Array | None) -> Parameters:
+def initial_estimate(
+    recipe: Recipe, held_out: HeldOut, sample: Sample, centre: Array | None
+) -> Parameters:
     """Each row's σ about a centre, which is learned too unless it is given."""
     quick, count = recipe.simplified(), sample.errors.size
     rows = np.sort(np.random.default_rng(0).permutation(count)[:_ROWS])
@@ -42,4 +44,4 @@ def with_only(sample: Sample, places: Collection[int]) -> Sample:
         if not (kept := np.isfinite(values) & (place in places)).all():
             some = np.sort(values[np.isfinite(values)][:: 1 + values.size // 1000])
             columns[place] = np.where(kept, values, some[some.size // 2] if some.size else 0)
-    return replace(sample, table=table.holding(columns))
+    return replace(sample, table=table.with_inputs(columns))

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._base.arrays import Array, looked_up
+from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.errors import listing
 from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.latent import Parameters
@@ -21,7 +21,7 @@ from xar_uq._maths.ridge import NormalEquations
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.series_effects.record import Record
+from xar_uq._stages.series_effects.series_rows import SeriesRows
 from xar_uq._stages.series_effects.terms import REACH, Term
 
 _CHANCE = 0.002  # of keeping a slope that is only noise, on one side
@@ -65,7 +65,7 @@ class NetworkMean(Step):
         sample = held_out.sample.continuous
         if sample.blocks_in_time is None:
             return held_out
-        record = Record.of(held_out, sample)
+        record = SeriesRows.of(held_out, sample)
         slopes = [_unfitted(record, c, place) for c, place in enumerate(recipe.averaged_inputs)]
         stage = cls(record.keys, slopes)
         departures = stage._departures(recipe, sample.table)[0]
@@ -103,7 +103,7 @@ class NetworkMean(Step):
 
     def _departures(self, recipe: Recipe, inputs: InputTable) -> tuple[Array, Array]:
         """(slope, row): the row's anomaly less the network's, and the variance of that."""
-        codes, is_known = looked_up(self.keys, inputs.series)
+        codes, is_known = look_up(self.keys, inputs.series)
         codes, departures, variances = np.where(is_known, codes, -1), [], []
         for item in self.slopes:
             given = inputs.network_mean(item.column)
@@ -116,7 +116,7 @@ class NetworkMean(Step):
         return np.array(departures), np.array(variances)
 
 
-def _unfitted(record: Record, column: int, place: int) -> _Slope:
+def _unfitted(record: SeriesRows, column: int, place: int) -> _Slope:
     """With all that does not depend on the errors."""
     sample = record.sample
     low, high = Term(place, 0).limits(sample)
@@ -134,7 +134,7 @@ def _unfitted(record: Record, column: int, place: int) -> _Slope:
     return _Slope(column, 0.0, mean, low, high, reach, series_means, share, variance)
 
 
-def _clear_slopes(record: Record, inputs: Array, departures: Array) -> tuple[Array, Array]:
+def _clear_slopes(record: SeriesRows, inputs: Array, departures: Array) -> tuple[Array, Array]:
     """Which departures need a slope beside the inputs' own, and those slopes by jackknife.
 
     Parameters

@@ -12,7 +12,7 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._base.arrays import Array, looked_up
+from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.fields import Saved
 from xar_uq._maths.blocks import james_stein, mean_and_error
 from xar_uq._maths.distributions.latent import Parameters
@@ -23,9 +23,9 @@ from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample, latent_errors
 from xar_uq._stages.series_effects import shrinkage
 from xar_uq._stages.series_effects.climatology import ClimatologyBlend
-from xar_uq._stages.series_effects.pilot import pilot, with_only
-from xar_uq._stages.series_effects.record import (
-    Record,
+from xar_uq._stages.series_effects.initial_estimate import initial_estimate, with_only
+from xar_uq._stages.series_effects.series_rows import (
+    SeriesRows,
     ample_sample,
     blocks_of,
     explained_by_fixed,
@@ -45,7 +45,7 @@ class _Ranges(NamedTuple):
     reach: Annotated[Array, Saved("reach", "term")]
 
     @classmethod
-    def of(cls, record: Record, terms: list[Term]) -> Self:
+    def of(cls, record: SeriesRows, terms: list[Term]) -> Self:
         means, reach = np.zeros((record.keys.size, len(terms)), np.float32), np.zeros(len(terms))
         for column, term in enumerate(terms):
             centred, means[:, column] = record.centred(term.of(record.sample.table))
@@ -58,7 +58,7 @@ class _Ranges(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Offsets(Step):
+class SeriesEffects(Step):
     """For each series, the ``coefficients`` are an offset and then a slope on each term.
 
     ``penalty`` is the number of rows at which a series' own offset counts half.
@@ -78,7 +78,12 @@ class Offsets(Step):
 
     @classmethod
     def _learned(
-        cls, recipe: Recipe, held_out: HeldOut, record: Record, terms: list[Term], known: Parameters
+        cls,
+        recipe: Recipe,
+        held_out: HeldOut,
+        record: SeriesRows,
+        terms: list[Term],
+        known: Parameters,
     ) -> HeldOut:
         """From the residuals about a pooled forecast."""
         if (found := _fitted(recipe, record, terms, known)) is None:
@@ -102,7 +107,7 @@ class Offsets(Step):
         return {"local centre": f"an offset each, half trusted with {rows:,} of its own rows"}
 
     def _shift(self, table: InputTable, coefficients: Array, fold: Array | int) -> Array:
-        codes, known = looked_up(self.keys, table.series)
+        codes, known = look_up(self.keys, table.series)
         shift = coefficients[fold, codes, 0].astype(np.float64)
         for column, term in enumerate(self.terms):
             values = term.of(table)
@@ -112,7 +117,7 @@ class Offsets(Step):
         return shift * known
 
 
-class SureOffsets(Offsets):
+class PrimarySeriesEffects(SeriesEffects):
     key = "series_effects"
 
     @classmethod
@@ -125,11 +130,11 @@ class SureOffsets(Offsets):
         centre = _centre_so_far(recipe, held_out, sample)
         if find(held_out.stages, ClimatologyBlend):
             anomalies, _ = record.robust_anomalies(sample.errors - centre)
-            sigma = pilot(recipe, held_out, sample, sample.errors - anomalies).sigma
+            sigma = initial_estimate(recipe, held_out, sample, sample.errors - anomalies).sigma
             centre = centre + np.median(sample.errors - centre)
         else:
             blind = with_only(record.sample, {term.place for term in terms}).about(centre)
-            pooled = pilot(recipe, held_out, blind, None)
+            pooled = initial_estimate(recipe, held_out, blind, None)
             centre, sigma = centre + pooled.centre, pooled.sigma
         levels = record.means(winsorised(sample.errors - centre, _WILD * sigma))
         centre = centre + explained_by_fixed(record, levels, fixed)[record.codes]
@@ -138,18 +143,18 @@ class SureOffsets(Offsets):
         return after if stage and rows > _SURE * stage.penalty else held_out
 
 
-class LeftOffsets(Offsets):
+class ResidualSeriesEffects(SeriesEffects):
     key = "residual_series_effects"
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        earlier = find(held_out.stages, SureOffsets)
+        earlier = find(held_out.stages, PrimarySeriesEffects)
         if earlier and earlier.keys.size >= _MANY_SERIES:
             return held_out
         if (record := _record(held_out)).keys.size < 2:
             return held_out
         sample = with_only(record.sample, range(len(recipe.inputs)))
-        known = pilot(recipe, held_out, sample, _centre_so_far(recipe, held_out, sample))
+        known = initial_estimate(recipe, held_out, sample, _centre_so_far(recipe, held_out, sample))
         return cls._learned(recipe, held_out, record, terms_of(record)[0], known)
 
 
@@ -165,13 +170,13 @@ def _centre_so_far(recipe: Recipe, held_out: HeldOut, sample: Sample) -> Array:
     return np.broadcast_to(centre, sample.errors.shape)
 
 
-def _record(held_out: HeldOut) -> Record:
-    return Record.of(held_out, ample_sample(held_out).continuous)
+def _record(held_out: HeldOut) -> SeriesRows:
+    return SeriesRows.of(held_out, ample_sample(held_out).continuous)
 
 
 def _fitted(
-    recipe: Recipe, record: Record, terms: list[Term], known: Parameters
-) -> tuple[list[Term], shrinkage.Fitted] | None:
+    recipe: Recipe, record: SeriesRows, terms: list[Term], known: Parameters
+) -> tuple[list[Term], shrinkage.RidgeFit] | None:
     """The terms and their coefficients, unless held-out rows show no gain."""
     sample, codes, counts = record.sample, record.codes, record.counts
     errors = latent_errors(sample.errors, sample.sides, sample.context, known.centre, known.sigma)

@@ -11,13 +11,13 @@ from typing import Annotated, Any
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._base.arrays import Array, looked_up
+from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.series_effects.record import Record, explained_by_fixed
+from xar_uq._stages.series_effects.series_rows import SeriesRows, explained_by_fixed
 from xar_uq._stages.series_effects.terms import terms_of
 
 _UNLIKE = 0.4  # the standard deviation of log scales; `LocalSpread` alone serves for less
@@ -43,8 +43,8 @@ class SeriesScale(Step):
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        some = held_out.untied()
-        record, sizes = Record.of(held_out, some.sample), np.abs(some.residuals)
+        some = held_out.without_point_masses()
+        record, sizes = SeriesRows.of(held_out, some.sample), np.abs(some.residuals)
         sizes = np.where(some.sample.sides, np.nan, sizes)  # a censored error says too little
         logs = np.log(sizes + _FLOOR * record.means(sizes)[record.codes] + 1e-300)
         is_known = record.means(sizes) > 0
@@ -77,7 +77,7 @@ class SeriesScale(Step):
         )
 
     def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
-        codes, is_known = looked_up(self.keys, inputs.series)
+        codes, is_known = look_up(self.keys, inputs.series)
         return parameters._replace(
             series_scale=np.where(is_known, self.scales[codes].astype(float), 1.0)
         )
@@ -90,7 +90,7 @@ class SeriesScale(Step):
         }
 
 
-def _noise(record: Record, residuals: Array) -> Array:
+def _noise(record: SeriesRows, residuals: Array) -> Array:
     """The variance of each series' mean residual, taking only folds as independent."""
     between_folds = (record.by_fold(residuals) ** 2).sum(axis=0) @ (1 / (record.counts + 1e-9))
     per_row = max(between_folds / record.keys.size, float(np.mean(residuals**2)))

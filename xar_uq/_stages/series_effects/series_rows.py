@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, looked_up
+from xar_uq._base.arrays import Array, look_up
 from xar_uq._maths.blocks import FOLDS, james_stein
 from xar_uq._maths.extremes import winsorised
 from xar_uq._stages.contract.held_out import HeldOut
@@ -19,7 +19,7 @@ _OUTLIER, _PRIOR_ROWS = 5.0, 10  # in a series' mean size; for that size
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class SeriesRows:
     """A sample that suits the pooled model may leave a series few rows, so this can have more."""
 
     sample: Sample
@@ -88,7 +88,7 @@ class Record:
         """A matrix that sums over each series' nearest others, if the series have positions."""
         if recipe.sites is None:
             return None
-        places, found = looked_up(recipe.sites.keys, self.keys)
+        places, found = look_up(recipe.sites.keys, self.keys)
         points, rows = recipe.sites.positions[places[found]], np.flatnonzero(found)
         count = _NEIGHBOURS[min(recipe.sites.axes, len(_NEIGHBOURS)) - 1]
         if rows.size <= 2 * count:
@@ -121,7 +121,7 @@ def folds_in(held_out: HeldOut, blocks: Array) -> Array:
     return np.minimum(blocks * FOLDS // (held_out.sample.continuous.blocks.max() + 1), FOLDS - 1)
 
 
-def explained_by_fixed(record: Record, levels: Array, fixed: list[Array]) -> Array:
+def explained_by_fixed(record: SeriesRows, levels: Array, fixed: list[Array]) -> Array:
     """The part of the series' levels that goes with their fixed inputs, such as the height."""
     freedom = levels.size - 1 - len(fixed)
     if not fixed or freedom < 3:

@@ -1,4 +1,4 @@
-"""The slopes that all series share, which complete the linear model of `SureOffsets`.
+"""The slopes that all series share, which complete the linear model of `PrimarySeriesEffects`.
 
 They are kept only if they gain nearly as much on held-out rows as curves do. The pooled learner
 then has just the bends left to find, and its doubts of those no longer shrink the line.
@@ -19,8 +19,8 @@ from xar_uq._maths.ridge import NormalEquations
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step, find
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.series_effects.offsets import SureOffsets
-from xar_uq._stages.series_effects.pilot import pilot
+from xar_uq._stages.series_effects.initial_estimate import initial_estimate
+from xar_uq._stages.series_effects.random_effects import PrimarySeriesEffects
 from xar_uq._stages.series_effects.terms import Term, all_terms
 
 _MOST_TERMS, _OUTLIER = 24, 5.0  # the second in σ
@@ -28,7 +28,7 @@ _ENOUGH = 0.8  # of the curves' gain
 
 
 @dataclass(frozen=True, eq=False)
-class SharedLine(Step):
+class SharedSlopes(Step):
     key = "shared_line"
     writes = ("centre",)
 
@@ -47,10 +47,12 @@ class SharedLine(Step):
             all_terms(sample.table),
             sample.continuous is sample and not sample.sides.any(),
         )
-        if not (find(held_out.stages, SureOffsets) and plain and 0 < len(terms) <= _MOST_TERMS):
+        if not (
+            find(held_out.stages, PrimarySeriesEffects) and plain and 0 < len(terms) <= _MOST_TERMS
+        ):
             return held_out
         sample = sample.about(shift)
-        curves = pilot(recipe, held_out, sample, None)
+        curves = initial_estimate(recipe, held_out, sample, None)
         misses = winsorised(sample.errors - curves.centre, _OUTLIER * curves.sigma)
         errors, design = curves.centre + misses, _design(terms, sample.table)
         means, spreads = design.mean(axis=1), design.std(axis=1) + 1e-300

@@ -13,7 +13,7 @@ import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.ridge import NormalEquations
-from xar_uq._stages.series_effects.record import Record
+from xar_uq._stages.series_effects.series_rows import SeriesRows
 
 _SERIES_TRIED, _SERIES_AT_ONCE = 1500, 4096  # bound the time of the search, and the memory
 _LOG_PENALTY = np.log(0.1), np.log(1e6)  # in rows
@@ -39,14 +39,14 @@ class _Equations(NormalEquations):
         return self._replace(pull=self.pull - _times(self.gram, coefficients[: len(self.pull)]))
 
 
-class Fitted(NamedTuple):
+class RidgeFit(NamedTuple):
     coefficients: Array  # (without each fold and last with all, series, terms)
     penalty: float  # on the offset, in rows
 
 
 def fitted(
-    record: Record, terms: Sequence[Array], target: Array, importance: Array, neighbours: Any
-) -> Fitted:
+    record: SeriesRows, terms: Sequence[Array], target: Array, importance: Array, neighbours: Any
+) -> RidgeFit:
     """The first term is the offset. ``importance`` weighs each series' squared errors."""
     own = _equations(record, terms, target)
     rng, count = np.random.default_rng(0), record.keys.size
@@ -69,10 +69,10 @@ def fitted(
         penalties = _best_penalties(source(tried), held, importance[tried])
         for slab in slabs:
             found[:, slab] += source(slab).solved(penalties)
-    return Fitted(found, float(penalties[0]))
+    return RidgeFit(found, float(penalties[0]))
 
 
-def _equations(record: Record, terms: Sequence[Array], target: Array) -> _Equations:
+def _equations(record: SeriesRows, terms: Sequence[Array], target: Array) -> _Equations:
     pull = np.stack([record.by_fold(term * target) for term in terms], axis=-1)
     gram = np.empty((*pull.shape, len(terms)), np.float32)
     for row, column in itertools.combinations_with_replacement(range(len(terms)), 2):

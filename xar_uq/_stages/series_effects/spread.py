@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._base.arrays import Array, looked_up
+from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.fields import Saved
 from xar_uq._maths import scores
 from xar_uq._maths.blocks import james_stein, mean_and_error
@@ -17,9 +17,9 @@ from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step, find
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.series_effects import shrinkage
-from xar_uq._stages.series_effects.offsets import Offsets
-from xar_uq._stages.series_effects.record import Record, blocks_of, folds_in
-from xar_uq._stages.support.stage import Judge
+from xar_uq._stages.series_effects.random_effects import SeriesEffects
+from xar_uq._stages.series_effects.series_rows import SeriesRows, blocks_of, folds_in
+from xar_uq._stages.support.stage import SupportTest
 
 _OUTLIER = 5.0  # mean sizes of a series' errors, at which they are winsorised
 _LOG_BIAS = 0.29  # over the rows, how far the log of a mean of half-normal sizes falls short
@@ -27,11 +27,11 @@ _LEVEL = 0.9  # of the interval that is made to hold for new series
 
 
 @dataclass(frozen=True, eq=False)
-class LocalSpread(Step, Judge):
+class LocalSpread(Step, SupportTest):
     key = "series_spread"
     is_essential = True
     reads = ("series_scale",)
-    writes = ("sigma", "gap_variance")
+    writes = ("sigma", "missing_variance")
 
     keys: Annotated[Array, Saved("series", "series")]  # of the series, sorted
     factors: Annotated[Array, Saved("factors", "series + 1")]  # for each, and last for a new one
@@ -54,16 +54,16 @@ class LocalSpread(Step, Judge):
             else None
         )
         every = held_out.moved(recipe, ample) if ample else held_out
-        every = every.untied()
-        record = Record.of(held_out, every.sample)
+        every = every.without_point_masses()
+        record = SeriesRows.of(held_out, every.sample)
         residuals = every.latent_errors - every.parameters.centre
         logs, penalty = _log_factors(recipe, record, residuals, every.parameters.sigma)
 
-        codes, known = looked_up(record.keys, held_out.sample.table.series)
+        codes, known = look_up(record.keys, held_out.sample.table.series)
         folds = folds_in(held_out, blocks_of(held_out, held_out.sample))
         pooled = held_out.parameters
         factors = np.exp(logs[folds, codes] * known)
-        if offsets := find(held_out.stages, Offsets):
+        if offsets := find(held_out.stages, SeriesEffects):
             penalty = offsets.penalty
         doubts = penalty / (penalty + record.counts)
         usual = np.average(doubts, weights=record.counts)
@@ -75,17 +75,19 @@ class LocalSpread(Step, Judge):
         return held_out.after(stage, pooled.scaled(factors))
 
     def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
-        codes, known = looked_up(self.keys, inputs.series)
+        codes, known = look_up(self.keys, inputs.series)
         codes = np.where(known, codes, -1)
         factors = self.factors[codes]
         scale = parameters.series_scale
         sigma = (
             factors * scale * _widened(parameters.sigma / scale, self.unknown, self.doubts[codes])
         )
-        return parameters._replace(sigma=sigma, gap_variance=parameters.gap_variance * factors**2)
+        return parameters._replace(
+            sigma=sigma, missing_variance=parameters.missing_variance * factors**2
+        )
 
     def supports(self, table: InputTable) -> Array:
-        return looked_up(self.keys, table.series)[1]
+        return look_up(self.keys, table.series)[1]
 
     @classmethod
     def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
@@ -103,7 +105,7 @@ def _widened(sigma: Array | float, unknown: Array, doubt: Array | float = 1.0) -
 
 
 def _log_factors(
-    recipe: Recipe, record: Record, residuals: Array, sigma: Array | float
+    recipe: Recipe, record: SeriesRows, residuals: Array, sigma: Array | float
 ) -> tuple[Array, float]:
     """(without each fold and last with all, series), and the penalty that shrank them."""
     codes, weights, sizes = record.codes, record.sample.weights, np.abs(residuals / sigma)
@@ -146,9 +148,9 @@ def _for_new(held_out: HeldOut, factors: Array, count: int) -> tuple[Array, floa
 
     Each training row is forecast as if its series were new.
     """
-    if held_out.sample.is_tied is not None and not held_out.sample.is_tied.all():
-        factors = factors[~held_out.sample.is_tied]
-    held_out = held_out.untied()
+    if held_out.sample.is_on_point_mass is not None and not held_out.sample.is_on_point_mass.all():
+        factors = factors[~held_out.sample.is_on_point_mass]
+    held_out = held_out.without_point_masses()
     weights, known = held_out.sample.weights, held_out.parameters
     residuals, sigma = (
         held_out.latent_errors - known.centre,

@@ -9,7 +9,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.extremes import usual_range
 from xar_uq._stages.contract.sample import Sample
-from xar_uq._stages.series_effects.record import Record
+from xar_uq._stages.series_effects.series_rows import SeriesRows
 
 _MOST_SLOPES, _MOST_CATEGORIES = 12, 6
 REACH = 1.5  # a slope is followed to so many times the greatest anomaly in training
@@ -44,7 +44,7 @@ def all_terms(table: InputTable) -> list[Term]:
     return [Term(place, part) for place, width in enumerate(widths) for part in range(width)]
 
 
-def terms_of(record: Record) -> tuple[list[Term], list[Array]]:
+def terms_of(record: SeriesRows) -> tuple[list[Term], list[Array]]:
     """Those that vary within a series, and each series' value of the others."""
     varying, fixed = [], []
     for term in all_terms(record.sample.table):
@@ -56,7 +56,9 @@ def terms_of(record: Record) -> tuple[list[Term], list[Array]]:
     return varying, fixed
 
 
-def promising(record: Record, terms: list[Term], residuals: Array, importance: Array) -> list[Term]:
+def promising(
+    record: SeriesRows, terms: list[Term], residuals: Array, importance: Array
+) -> list[Term]:
     """All the terms; or, of many, those on whose slopes the folds agree most."""
     room = max(0, min(_MOST_SLOPES, int((_GRAM_VALUES / record.keys.size) ** 0.5) - 1))
     if len(terms) <= room:

@@ -26,7 +26,7 @@ from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample, has_spread
-from xar_uq._stages.shape.standardised import Standardised
+from xar_uq._stages.shape.standardised import StandardisedErrors
 
 _FEWEST_ROWS, _MOST_ROWS = 300, 16_000  # fewer show no change of skew; more only cost time
 _EVEN_SHARE = 0.2  # of even spacing, which keeps the nodes apart where outputs are tied
@@ -50,7 +50,7 @@ class _Index(Step):
         sample = held_out.sample.continuous
         if sample.errors.size < _FEWEST_ROWS:
             return held_out
-        _, z = (errors := Standardised.of(held_out)).tabulated()
+        _, z = (errors := StandardisedErrors.of(held_out)).tabulated()
         if z.size != sample.errors.size or not has_spread(z):
             return held_out
         ranks = scores.doubled_ranks(z, errors.weights) - 1

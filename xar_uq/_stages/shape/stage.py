@@ -14,7 +14,7 @@ from xar_uq._maths.distributions.latent import LocationScale
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.links import Link, LinkFunction, LinkPoints
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.shape.standardised import Standardised
+from xar_uq._stages.shape.standardised import StandardisedErrors
 from xar_uq._stages.shape.varying import varied
 
 _ENOUGH_FRESH = 500  # rows, which leave five beyond the 99 % quantile
@@ -65,9 +65,9 @@ def _reshaped(
     shape: shapes.Empirical, gaussian: LocationScale, points: LinkPoints
 ) -> LocationScale:
     positions = [getattr(points.parameters, axis) for axis in shapes.AXES]
-    return replace(gaussian, shape=shape, blend=shape.blend(points.groups, positions))
+    return replace(gaussian, shape=shape, corners=shape.corners(points.groups, positions))
 
 
 def _tabulated(held_out: HeldOut) -> Array:
-    errors = Standardised.of(held_out)
+    errors = StandardisedErrors.of(held_out)
     return varied(errors, *errors.tabulated())

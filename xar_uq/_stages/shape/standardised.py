@@ -18,7 +18,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
-class Standardised:
+class StandardisedErrors:
     """The rows that are not tied; or all, if too few of those are left."""
 
     z: Array
@@ -31,7 +31,11 @@ class Standardised:
 
     @classmethod
     def of(cls, held_out: HeldOut) -> Self:
-        sample, parameters, tied = held_out.sample, held_out.parameters, held_out.sample.is_tied
+        sample, parameters, tied = (
+            held_out.sample,
+            held_out.parameters,
+            held_out.sample.is_on_point_mass,
+        )
         enough = tied is not None and has_spread(sample.errors[~tied])
         rows = np.flatnonzero(~tied) if tied is not None and enough else slice(None)
         weights = sample.weights[rows]
@@ -63,7 +67,7 @@ class Standardised:
         """z, with each censored value drawn from the shape beyond its bound."""
         if not (rows := np.flatnonzero(self.sides)).size:
             return self.z
-        blend, z = self.blend(shape, rows), self.z.copy()
+        blend, z = self.corners(shape, rows), self.z.copy()
         shares = np.empty(rows.size)  # evenly spread among rows with like bounds
         shares[z[rows].argsort()] = (0.5 + _GOLDEN * np.arange(rows.size)) % 1
         normal = shape.to_normal(z[rows], blend).clip(-6, 6)
@@ -71,6 +75,6 @@ class Standardised:
         z[rows] = np.where(self.sides[rows] * (drawn - z[rows]) > 0, drawn, z[rows])
         return z
 
-    def blend(self, shape: shapes.Empirical, rows: Array) -> shapes.Blend:
+    def corners(self, shape: shapes.Empirical, rows: Array) -> shapes.Corners:
         parameters = on_rows(self.parameters, rows)
-        return shape.blend(np.array(0), [getattr(parameters, axis) for axis in shapes.AXES])
+        return shape.corners(np.array(0), [getattr(parameters, axis) for axis in shapes.AXES])

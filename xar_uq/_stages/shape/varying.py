@@ -14,7 +14,7 @@ from xar_uq._maths.blocks import james_stein, mean_and_error
 from xar_uq._maths.distributions import shapes
 from xar_uq._stages.contract.sample import on_rows
 from xar_uq._stages.shape.indices import INDICES
-from xar_uq._stages.shape.standardised import Standardised
+from xar_uq._stages.shape.standardised import StandardisedErrors
 
 _FOLDS, _MOST_ROWS, _STEPS = 4, 16_000, 3  # bound the time, which is their product
 _CAUTION = 1.5  # standard errors that a gain must exceed
@@ -25,7 +25,7 @@ _MOST_STRETCH = 1.5  # in the logarithm, per step
 _SIZE = _ENDS.size
 
 
-def varied(errors: Standardised, table: Array, z: Array) -> Array:
+def varied(errors: StandardisedErrors, table: Array, z: Array) -> Array:
     """A grid of tables, (skew, tails, knots). An axis without evidence has one node."""
     total = np.zeros((1, 1, _SIZE))
     for axis, index in enumerate(INDICES):
@@ -42,7 +42,7 @@ def _shape(grid: Array) -> shapes.Empirical:
 class _Axis:
     """One more index along which to deform a table."""
 
-    errors: Standardised
+    errors: StandardisedErrors
     table: Array
     z: Array  # with censored values drawn
     so_far: Array  # the deformations along the earlier indices
@@ -72,14 +72,16 @@ class _Axis:
         change = np.zeros((len(weights), _SIZE))
         for _ in range(_STEPS if rows.size else 0):
             grid = _deformed(self.table, self._with(change))
-            normal = (shape := _shape(grid)).to_normal(self.z[rows], self.errors.blend(shape, rows))
+            normal = (shape := _shape(grid)).to_normal(
+                self.z[rows], self.errors.corners(shape, rows)
+            )
             change += _step(grid.mean(axis=1 - self.axis), normal, weights)
         return change
 
     def _pinball(self, change: Array, rows: Array) -> Array:
         """Each row's mean quantile loss, in the errors' units and within the bounds."""
         errors, shape = self.errors, _shape(_deformed(self.table, self._with(change)))
-        quantiles = shape.from_normal(scipy.special.ndtri(_LEVELS), errors.blend(shape, rows))
+        quantiles = shape.from_normal(scipy.special.ndtri(_LEVELS), errors.corners(shape, rows))
         misses = errors.z[rows] - on_rows(errors.bounds, rows).clip(quantiles)
         sigma = on_rows(errors.parameters, rows).sigma
         return np.asarray(sigma * (misses * (_LEVELS - (misses < 0))).mean(axis=0))

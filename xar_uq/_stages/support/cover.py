@@ -13,7 +13,7 @@ from xar_uq._base.arrays import Array, occurrences
 from xar_uq._base.fields import Saved
 from xar_uq._base.threads import thread_map
 from xar_uq._maths.blocks import FOLDS, folds_of
-from xar_uq._maths.hashing import combined
+from xar_uq._maths.hashing import hash_rows
 from xar_uq._stages.contract.sample import Sample
 
 _INPUTS, _FROM_ROWS = range(3, 9), 1000  # pairs serve for fewer inputs; with more, all is sparse
@@ -88,5 +88,5 @@ def _points(table: InputTable) -> Array:
 def _thinned(cells: Array, rng: np.random.Generator) -> Array:
     """Rows to keep: all in sparse regions, and equally many in each of the crowded ones."""
     order = rng.permutation(len(cells))
-    regions = combined(list((cells[order] // 6).T))
+    regions = hash_rows(list((cells[order] // 6).T))
     return np.asarray(order[occurrences(regions).argsort(kind="stable")[:_MOST_CELLS]])

@@ -32,7 +32,7 @@ _STRAYS = 0.001  # of the rows may be alone, which is the share of new ones that
 _DIRECTIONS = 48  # so many random mixtures keep a distance to about 10 %
 
 
-class Judge(Stage):
+class SupportTest(Stage):
     """A stage that has a say in whether a row is supported."""
 
     @abstractmethod
@@ -49,7 +49,7 @@ class _Pair(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Support(Judge):
+class Support(SupportTest):
     """It changes no forecast.
 
     Attributes
@@ -71,7 +71,7 @@ class Support(Judge):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        return not recipe.is_trial  # which never predicts at new points
+        return not recipe.is_candidate  # which never predicts at new points
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:

@@ -11,7 +11,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._roles.criteria import examine
 from xar_uq._values.durations import HOURS_IN
-from xar_uq._values.identity import places_among, spelt
+from xar_uq._values.identity import positions_among, spelt
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import variable_named
 from xar_uq._values.pointwise import apply, cleaned
@@ -51,7 +51,7 @@ class Condition(NamedTuple):
         """Among the knots, counted from zero. NaN for a missing value or a new label."""
         if self.labels:
             codes, distinct = pd.factorize(values)
-            places = np.append(places_among(self.labels, distinct), -1)[codes]
+            places = np.append(positions_among(self.labels, distinct), -1)[codes]
             return np.where(places < 0, np.nan, places)
         if self.period:
             return np.asarray(values % self.period * (self.size / self.period))

@@ -19,11 +19,11 @@ from xar_uq._target.blend.weights import BlendWeights
 from xar_uq._target.ensemble import Ensemble
 from xar_uq._target.target import Target
 from xar_uq._values.census import warn_of_low_fill
-from xar_uq._values.lookup import index_of, labelled, places_of
+from xar_uq._values.lookup import index_of, labelled, match_labels
 from xar_uq._values.pointwise import apply
 
 
-class Competitor(NamedTuple):
+class BlendedModel(NamedTuple):
     """One of the models: a variable, or one label along the dimension that holds them all."""
 
     variable: Hashable
@@ -55,7 +55,7 @@ class BlendTarget(Target):
         The name of a model that is to be taken as missing.
     """
 
-    competitors: Sequence[Competitor] = ()
+    competitors: Sequence[BlendedModel] = ()
     along: Hashable = None
     weights: BlendWeights | None = None
     scale: Transform | None = None
@@ -186,10 +186,10 @@ class BlendTarget(Target):
         function = partial(_at_points, self.weights, method, self.period, len(self.competitors))
         return apply(function, *self.model_values(ds), *positions)
 
-    def _target_of(self, competitor: Competitor) -> Target:
+    def _target_of(self, competitor: BlendedModel) -> Target:
         return replace(self.plain(), forecast=competitor.variable, ensemble=competitor.ensemble)
 
-    def _spread_name(self, competitor: Competitor) -> str | None:
+    def _spread_name(self, competitor: BlendedModel) -> str | None:
         if competitor.ensemble is None or competitor.ensemble.is_single_run:
             return None
         return f"{competitor.name}_spread"
@@ -211,13 +211,13 @@ class BlendTarget(Target):
         if self.along not in ds.dims and ds.variables[self.along].ndim == 0:
             ds = ds.assign({self.forecast: ds[self.forecast].expand_dims(self.along)})
         labels = labels_along(ds, self.along)
-        places = places_of(labels, pd.Index([c.name for c in self.competitors]))
+        places = match_labels(labels, pd.Index([c.name for c in self.competitors]))
         if (places < 0).all() and labels.size == len(self.competitors):
             places = np.arange(labels.size)
             problem = "They were taken in the order of the known ones"
         else:
             problem = "They were left out"
-        if is_aloud and (unknown := labels[places_of(labels, self._names) < 0]).size:
+        if is_aloud and (unknown := labels[match_labels(labels, self._names) < 0]).size:
             warn(
                 f"The blend does not know the models {listing(unknown)} along {self.along!r}, only "
                 f"{listing(self._names)}. {problem}. Rename them, or refit."

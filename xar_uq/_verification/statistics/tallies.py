@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, joined, picked
+from xar_uq._base.arrays import Array, concatenate_rows, select_rows
 from xar_uq._maths import scores
 from xar_uq._verification.statistics.blocks import BLOCKS
 from xar_uq._verification.statistics.unevenness import MEASURES
@@ -55,10 +55,13 @@ class Scored(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(joined([part.slots for part in parts]), joined([part.scores for part in parts]))
+        return cls(
+            concatenate_rows([part.slots for part in parts]),
+            concatenate_rows([part.scores for part in parts]),
+        )
 
     def picked(self, chosen: Array | slice) -> Self:
-        return type(self)(picked(self.slots, chosen), picked(self.scores, chosen))
+        return type(self)(select_rows(self.slots, chosen), select_rows(self.scores, chosen))
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ def tally(scored: Scored, cells: int, sizes: Sizes) -> Tallies:
     slots, points = scored
     cell, weight, slot = slots.cell, slots.weight, slots.cell * BLOCKS + slots.block
     normal = points.normal.clip(-1e6, 1e6)
-    terms = scores.Standardised(normal, 1.0)
+    terms = scores.GaussianTerms(normal, 1.0)
     shift, spread = terms.erf / 2, np.abs(terms.erf) - 0.5
     quantities = {
         "weight": 1.0,

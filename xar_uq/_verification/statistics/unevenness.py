@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, picked
+from xar_uq._base.arrays import Array, select_rows
 from xar_uq._maths.extremes import weighted_quantiles
 from xar_uq._verification.statistics.blocks import Blocks, deviations, effective_count, student
 
@@ -74,7 +74,7 @@ class Runs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Axis:
+class InputAxis:
     """Something to look along: numbers in quantile bins, or labels with a bin each."""
 
     name: str
@@ -90,7 +90,7 @@ class Axis:
 class Ranges:
     """The runs of bins that are tested. All axes' bins are numbered in one sequence."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[InputAxis, ...]
 
     @cached_property
     def offsets(self) -> Array:
@@ -146,11 +146,15 @@ def search(blocks: Blocks, ranges: Ranges, inside: Part, whole: Part) -> Search:
     outside = Part(*(total - part for total, part in zip(whole, inside, strict=True)))
     shares = inside.weights.sum(axis=0) / whole.weights.sum()
     proper = abs(shares - 0.5) < 0.5 - 1e-7
-    tiles = picked(inside, tiled := proper & runs.is_tile)
+    tiles = select_rows(inside, tiled := proper & runs.is_tile)
     excess = (tiles.mean - whole.mean) ** 2 - tiles.independent_variance
     by_axis = np.bincount(runs.axis[tiled], shares[tiled] * excess, runs.axis[-1] + 1)
     places = np.flatnonzero(proper & (np.minimum(inside.rows, outside.rows) >= _FEWEST_ROWS))
-    inside, outside, shares = picked(inside, places), picked(outside, places), shares[places]
+    inside, outside, shares = (
+        select_rows(inside, places),
+        select_rows(outside, places),
+        shares[places],
+    )
 
     sizes, contrasts = np.abs(inside.mean), np.abs(inside.mean - outside.mean)
     errors = np.sqrt(inside.independent_variance + outside.independent_variance)
@@ -161,7 +165,7 @@ def search(blocks: Blocks, ranges: Ranges, inside: Part, whole: Part) -> Search:
     large = (sizes > tolerances) & (contrasts > tolerances / 2)
     suspects = np.flatnonzero(large & (contrasts > -scipy.special.ndtri(chances) * errors))
     if suspects.size:
-        pair = picked(inside, suspects), picked(outside, suspects)
+        pair = select_rows(inside, suspects), select_rows(outside, suspects)
         strengths = contrasts[suspects] / _margins(blocks, *pair, chances[suspects])
         shown = suspects[strengths > 1]
         worst = suspects[strengths.argmax()]
@@ -170,7 +174,7 @@ def search(blocks: Blocks, ranges: Ranges, inside: Part, whole: Part) -> Search:
             worst = shown[(sizes - 3 * errors - derived)[shown].argmax()]
         return Search(int(places[worst]), float(inside.mean[worst]), bool(shown.size))
     wide = np.flatnonzero((shares > _WIDE_SHARES[0]) & (shares < _WIDE_SHARES[1]))
-    margins = _margins(blocks, picked(inside, wide), picked(outside, wide), 0.05)
+    margins = _margins(blocks, select_rows(inside, wide), select_rows(outside, wide), 0.05)
     bounded = sizes[wide] + np.maximum(margins, 1.645 * errors[wide]) < _EXCLUDED
     return Search(excluded=bool(bounded.all() and by_axis.max() < _TOLERANCE**2))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array, occurrences
 from xar_uq._base.fields import Saved
-from xar_uq._maths.hashing import combined
+from xar_uq._maths.hashing import hash_rows
 
 LEVELS_OF_DETAIL = 3
 
@@ -22,7 +22,7 @@ class Events(NamedTuple):
     centre: Annotated[Array, Saved("centre", "row")]  # this and the next two are the static model's
     sigma: Annotated[Array, Saved("sigma", "row")]  # as if no input were missing
     # What missing inputs add to σ², as a multiple of it:
-    gap_variance: Annotated[Array, Saved("missing_variance", "row")]
+    missing_variance: Annotated[Array, Saved("missing_variance", "row")]
     inputs: Annotated[Array, Saved("inputs", "watched", "row")]  # a row per watched input, scaled
     identity: Annotated[Array, Saved("identity", "row")]
     # z less its predicted shift:
@@ -42,13 +42,13 @@ def keys_of(events: Events, detail: int) -> Array:
         parts += list(events.inputs)
     if detail >= 2:
         parts.append(events.error.astype(np.float32))
-    return combined(parts)
+    return hash_rows(parts)
 
 
 def identified(events: Events, detail: int) -> Events:
     """Give each row an identity. Rows that share a key are numbered in their order."""
     keys = keys_of(events, detail)
-    return events._replace(identity=combined([keys, occurrences(keys)]))
+    return events._replace(identity=hash_rows([keys, occurrences(keys)]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._stages.recent.memory import Ledger
+from xar_uq._stages.recent.memory import KeyedSums
 from xar_uq._stages.recent.predictors import Predictors
 from xar_uq._stages.recent.stage import RecentErrors
 
@@ -11,7 +11,7 @@ _HABIT_CYCLES = np.array([32, 256])
 
 
 class _Format3Predictors(Predictors):
-    def _other_places(self, places: Ledger) -> list[Array]:
+    def _other_places(self, places: KeyedSums) -> list[Array]:
         """They end with how a series has differed from the rest in the long run."""
         terms = super()._other_places(places)
         recall, timing, means = self._recall, self._timing, []

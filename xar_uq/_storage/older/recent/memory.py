@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, picked
-from xar_uq._maths.in_time.decay import Reading, Sums
+from xar_uq._base.arrays import Array, select_rows
+from xar_uq._maths.in_time.decay import DecayingSums, SumsAtTime
 from xar_uq._stages.recent.memory import Memory
 from xar_uq._storage.older.recent.events import Events
 
@@ -30,14 +30,14 @@ class Recall:
         shared_from: Array,
         horizon: float,
     ) -> None:
-        self.events, self.questions, self.asked = events, questions, picked(events, questions)
+        self.events, self.questions, self.asked = events, questions, select_rows(events, questions)
         self._memory, self._shared_from = memory, shared_from
         self._cutoffs = cutoffs_of(self.asked.time, self.asked.delay)
         known = np.flatnonzero(events.are_complete)
         self._own, self._shared = (
             self._unsummed(times, known) for times in (events.time, shared_from)
         )
-        self._frozen: dict[str, Sums] = {}
+        self._frozen: dict[str, DecayingSums] = {}
         self._horizon = horizon  # of the memory that is left afterwards
 
     def add(
@@ -49,7 +49,7 @@ class Recall:
         *,
         shared: bool,
         shares: Array | None = None,
-    ) -> Sums:
+    ) -> DecayingSums:
         """Sum some values of every row, and lastly its weight. Several keys may share a row."""
         rows, times = (self._shared, self._shared_from) if shared else (self._own, self.events.time)
         table = np.array([*(v[rows] for v in values), np.ones(rows.size)])
@@ -57,11 +57,11 @@ class Recall:
         if shares is not None:
             table = table.repeat(len(keys), axis=1) * shares[:, rows].T.ravel()
             keys, times = keys.T.ravel(), times.repeat(len(keys))
-        sums = Sums.of(keys, times, table, constants, self._memory.sums.get(name))
+        sums = DecayingSums.of(keys, times, table, constants, self._memory.sums.get(name))
         self._frozen[name] = sums.until(self._horizon, constants)
         return sums
 
-    def read(self, sums: Sums, keys: Array, delays: Array | None = None) -> Reading:
+    def read(self, sums: DecayingSums, keys: Array, delays: Array | None = None) -> SumsAtTime:
         """For each question, a key's sums. Longer ``delays`` than its own may be imposed."""
         cutoffs = self._cutoffs
         if delays is not None:
@@ -72,7 +72,7 @@ class Recall:
     def remembered(self) -> Memory[Events]:
         """The memory after all the sums have been added."""
         rows = self._shared[self._shared_from[self._shared] > self._horizon]
-        return Memory(picked(self.events, rows), self._frozen, self._horizon)
+        return Memory(select_rows(self.events, rows), self._frozen, self._horizon)
 
     def _unsummed(self, times: Array, known: Array) -> Array:
         rows = known[times[known] > self._memory.horizon]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, looked_up
-from xar_uq._maths.in_time.decay import Reading, Sums, decay
+from xar_uq._base.arrays import Array, look_up
+from xar_uq._maths.in_time.decay import DecayingSums, SumsAtTime, decay
 from xar_uq._stages.recent.predictors import Watched, cells_of, columns_of
 from xar_uq._storage.older.recent.events import Scales
 from xar_uq._storage.older.recent.memory import Recall
@@ -27,7 +27,7 @@ class Predictors:
         self._recall, self._scales, self._estimates = recall, scales, estimates
         self._watched, self._rows, events = watched, recall.questions, recall.events
         # Of an error at a gap, this is the part that is expected to be its own.
-        z = (events.error - events.centre) / (events.sigma * (1 + events.gap_variance))
+        z = (events.error - events.centre) / (events.sigma * (1 + events.missing_variance))
         limit = estimates["limit"]
         self.z = z.clip(-limit, limit)
         self._excess = np.abs(self.z) - estimates["size"]
@@ -60,7 +60,7 @@ class Predictors:
 
     def hidden_by_gaps(self) -> Array:
         """The share of the latest errors' variance that missing inputs made unreadable."""
-        variances = [1 - 1 / (1 + self._recall.events.gap_variance)]
+        variances = [1 - 1 / (1 + self._recall.events.missing_variance)]
         means, _ = self._series_means("gaps", self._scales.constants[:2], variances)
         return np.asarray(means.max(axis=0))
 
@@ -111,7 +111,7 @@ class Predictors:
         self._for_scale.append(excess)
         nearby, series = np.zeros_like(z), recall.asked.series
         if (links := self._estimates["neighbours"]) is not None:
-            places, known = looked_up(links["ids"], series)
+            places, known = look_up(links["ids"], series)
             slopes = links["slope"][:, places] * known
             for other, delay, slope in zip(links["series"], links["delay"], slopes, strict=True):
                 reading = recall.read(self._own, other[places], delay[places])
@@ -136,12 +136,12 @@ class Predictors:
             for cell, share in zip(cells[:, self._rows], shares[:, self._rows], strict=True):
                 reading = recall.read(sums, cell)
                 total += reading.sums * (decay(reading.ages, slow) * share)[:, None]
-            z, excess, weight = self._means(name, Reading(total, np.zeros(1)), slow, 1.0)
+            z, excess, weight = self._means(name, SumsAtTime(total, np.zeros(1)), slow, 1.0)
             terms.append(z - overall * weight)
             self._for_scale.append(excess[: 1 + slow.size // 2])
         return terms
 
-    def _series_sums(self, name: str, constants: Array, values: list[Array]) -> Sums:
+    def _series_sums(self, name: str, constants: Array, values: list[Array]) -> DecayingSums:
         keys, shared = self._recall.events.series, self._scales.series_mix_delays
         return self._recall.add(name, constants, keys, values, shared=shared)
 
@@ -154,7 +154,7 @@ class Predictors:
         reading = self._recall.read(sums, self._everywhere[self._rows])
         return self._means(name, reading, constants, 0.5)
 
-    def _means(self, name: str, reading: Reading, constants: Array, prior_rows: float) -> Array:
+    def _means(self, name: str, reading: SumsAtTime, constants: Array, prior_rows: float) -> Array:
         """Sum / (weight + a constant), as (quantities, time constants, questions)."""
         fading = decay(reading.ages, constants)
         weights = reading.sums[:, -1] * fading

@@ -6,17 +6,17 @@ from typing import Annotated, Any, Self
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._base.arrays import Array, joined, picked
+from xar_uq._base.arrays import Array, concatenate_rows, select_rows
 from xar_uq._base.fields import Saved
-from xar_uq._maths.hashing import combined
+from xar_uq._maths.hashing import hash_rows
 from xar_uq._stages.recent.contract import (
-    Adjusted,
-    Counts,
-    Intake,
-    Notice,
-    Remembering,
-    Static,
-    Taken,
+    AdjustedForecast,
+    RecentErrorFilter,
+    StaticForecast,
+    UpdateCounts,
+    UpdateLog,
+    UpdateNotice,
+    UpdateResult,
 )
 from xar_uq._stages.recent.estimates import product
 from xar_uq._stages.recent.memory import Memory
@@ -36,7 +36,7 @@ _LOG_SCALE_RANGE = -5.0, 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Format2Errors(Remembering):
+class Format2Errors(RecentErrorFilter):
     key = "format_2_recent_errors"
     last_update = None
     after_a_stray = (
@@ -50,7 +50,7 @@ class Format2Errors(Remembering):
     estimates: Annotated[dict[str, Any], Saved("estimates")]
     memory: Annotated[Memory[Events], Saved("memory")]
     fitted_until: Annotated[float, Saved("fitted_until")]
-    notice: Notice | None = None
+    notice: UpdateNotice | None = None
 
     @property
     def latest(self) -> float:
@@ -60,19 +60,19 @@ class Format2Errors(Remembering):
     def opens(self) -> float:
         return self.memory.horizon + self.scales.reach
 
-    def _after(self, memory: Memory[Events], intake: Intake) -> Self:
+    def _after(self, memory: Memory[Events], intake: UpdateLog) -> Self:
         """Old rows are the rule in a long window, and a long gap is ordinary too."""
         times, last_old = intake.times, intake.old_times.max(initial=-np.inf)
         late = last_old if not times.size and last_old > self.fitted_until else np.nan
         jumps = np.flatnonzero(np.diff(times) > 4 * self.scales.lateness)
         astray = jumps.size and times.size - 1 - jumps[-1] <= 0.2 * times.size
         return replace(
-            self, memory=memory, notice=Notice(intake, times[-1] if astray else np.nan, late)
+            self, memory=memory, notice=UpdateNotice(intake, times[-1] if astray else np.nan, late)
         )
 
     def take_in(
-        self, bias: bool, gaps: bool, memory: Memory[Events], rows: Static, *, trial: bool
-    ) -> Taken:
+        self, bias: bool, gaps: bool, memory: Memory[Events], rows: StaticForecast, *, trial: bool
+    ) -> UpdateResult:
         """Only in a trial does an error replace another that was taken in for the same row."""
         columns = rows.columns(self.watched)
         series = np.broadcast_to(rows.context.series, len(rows.table)).astype(float)
@@ -88,14 +88,14 @@ class Format2Errors(Remembering):
         # The memory cannot be wound back beyond its horizon, so earlier rows stay as they are.
         served = cutoffs_of(given.time, given.delay) >= memory.horizon
         served &= np.isfinite(given.centre + given.sigma)
-        asked = picked(given._replace(error=np.where(new, given.error, np.nan)), served)
+        asked = select_rows(given._replace(error=np.where(new, given.error, np.nan)), served)
         outdated = np.flatnonzero(kept.time > given.time[new].min(initial=np.inf))
         questions = np.append(outdated, kept.time.size + np.arange(asked.time.size))
-        recall = self._recall(memory, joined([kept, asked]), questions)
+        recall = self._recall(memory, concatenate_rows([kept, asked]), questions)
         found = self._respond(bias, gaps, rows.table, recall)
-        adjusted = Adjusted(
+        adjusted = AdjustedForecast(
             given.centre.copy(),
-            given.sigma * np.sqrt(1 + given.gap_variance),
+            given.sigma * np.sqrt(1 + given.missing_variance),
             np.zeros(served.size),
         )
         for whole, part in zip(adjusted, found, strict=True):
@@ -103,12 +103,12 @@ class Format2Errors(Remembering):
         times, old_times = (
             np.unique(given.time[given.are_complete & own]) for own in (in_time, ~in_time)
         )
-        intake = Intake(Counts(), times, old_times)
-        return Taken(recall.remembered() if new.any() else memory, adjusted, intake)
+        intake = UpdateLog(UpdateCounts(), times, old_times)
+        return UpdateResult(recall.remembered() if new.any() else memory, adjusted, intake)
 
     def _identified(self, events: Events) -> Events:
         if self.scales.series_by_delay:
-            events = events._replace(series=combined([events.series, events.delay]))
+            events = events._replace(series=hash_rows([events.series, events.delay]))
         return identified(events, self.scales.detail)
 
     def _sorted_out(
@@ -121,9 +121,9 @@ class Format2Errors(Remembering):
             new &= np.bincount(firsts, minlength=new.size) > 0
         if revise:
             offered, held = (
-                combined([rows.identity, rows.error.astype(np.float32)]) for rows in (given, kept)
+                hash_rows([rows.identity, rows.error.astype(np.float32)]) for rows in (given, kept)
             )
-            kept = picked(
+            kept = select_rows(
                 kept, np.isin(held, offered) | ~np.isin(kept.identity, given.identity[new])
             )
         return kept, new & ~np.isin(given.identity, kept.identity)
@@ -133,7 +133,9 @@ class Format2Errors(Remembering):
         horizon = max(memory.horizon, float(latest) - scales.lateness - scales.reach)
         return Recall(memory, events, questions, scales.shared_from(events), horizon)
 
-    def _respond(self, bias: bool, gaps: bool, table: InputTable, recall: Recall) -> Adjusted:
+    def _respond(
+        self, bias: bool, gaps: bool, table: InputTable, recall: Recall
+    ) -> AdjustedForecast:
         """Three steps, each on the residuals of the one before: the shift, the scale, its drift."""
         events, asked, estimates = recall.events, recall.asked, self.estimates
         watched = [Watched(table.inputs[place], table.scalings[place]) for place in self.watched]
@@ -149,9 +151,9 @@ class Format2Errors(Remembering):
         scale = np.exp(product(estimates["log_scale"], terms).clip(*_LOG_SCALE_RANGE))
         if gaps:  # no past error explains what missing inputs leave open, now or then
             regained = np.maximum(1 - scale**2, 0) * predictors.hidden_by_gaps()
-            scale = np.sqrt(scale**2 + regained + asked.gap_variance)
+            scale = np.sqrt(scale**2 + regained + asked.missing_variance)
         events.score[recall.questions] = ((z - level) / scale).clip(-1e4, 1e4)
 
         scale *= np.exp(drift.log_factor(events.score))
         freshness = np.minimum(predictors.freshness.astype(float) / 0.9, 1)
-        return Adjusted(asked.centre + asked.sigma * level, asked.sigma * scale, freshness)
+        return AdjustedForecast(asked.centre + asked.sigma * level, asked.sigma * scale, freshness)
