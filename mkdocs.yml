@@ -11,6 +11,7 @@ nav:
       - archives.md
       - fitting.md
       - forecasts.md
+      - scenarios.md
       - reports.md
       - daily.md
       - ensemble.md

@@ -51,7 +51,7 @@ def test_each_page_runs(page):
     names = {"__name__": page.stem}
     for block, printed in manual.run(page, names):
         assert manual.agree(block["output"], printed), printed
-    assert any(isinstance(value, xar_uq.SigmaModel) for value in names.values())
+    assert any(isinstance(value, xar_uq.SigmaModel | xr.Dataset) for value in names.values())
 
 
 def test_only_the_last_digits_of_a_page_may_differ():

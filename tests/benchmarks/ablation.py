@@ -66,10 +66,10 @@ def always_on_ar(stepper):
 
 
 SWITCHES = {
-    "blend: networks": set_to(LEARNERS + "auto._best_share", lambda *_: 0.0),
-    "blend: spline": set_to(LEARNERS + "auto._best_share", lambda *_: 1.0),
-    "blend: favouring the networks": set_to(LEARNERS + "auto._favouring_networks", float),
-    "spline: the pull to its pilot": set_to(LEARNERS + "spline._PILOT_ROWS", 0, SIGMA),
+    "stacking: networks": set_to(LEARNERS + "auto._best_share", lambda *_: 0.0),
+    "stacking: spline": set_to(LEARNERS + "auto._best_share", lambda *_: 1.0),
+    "stacking: favouring the networks": set_to(LEARNERS + "auto._favouring_networks", float),
+    "spline: the pull to its initial estimate": set_to(LEARNERS + "spline._PILOT_ROWS", 0, SIGMA),
     "spline: allowing for autocorrelation": Switch(
         LEARNERS + "smoothness._noise", without_autocorrelation, SIGMA
     ),
@@ -94,9 +94,9 @@ SWITCHES = {
     "recent: similar inputs": without_terms("_similar_inputs"),
     "recent: changes of the inputs": without_terms("_input_changes"),
     "recent: other leads": without_terms("_other_leads"),
-    "recent: other places": without_terms("_other_places"),
+    "recent: other stations": without_terms("_other_places"),
     "recent: best neighbours": set_to(STAGES + "recent.neighbours._MOST_SERIES", 0, RECENT),
-    "recent: lasting changes": Switch(
+    "recent: level shifts": Switch(
         STAGES + "recent.local_level.LocalLevel.changes", unchanging, RECENT
     ),
     "recent: recalibration": set_to(

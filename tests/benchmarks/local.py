@@ -63,7 +63,7 @@ def skill():
         rows.append([f"`{case}`", *ours, *_peers(case)])
     measure.table(["CRPS", "pooled", "`local=True`", "EMOS for each series", "CatBoost"], rows, 3)
     held = [[f"`{case}`", *_left_out(case)] for case in TARGETS]
-    measure.table(["90 % interval at new places", "training years", "test years"], held, 1)
+    measure.table(["90 % interval at new stations", "training years", "test years"], held, 1)
     measure.targets(
         *(
             (f"CRPS on {row[0]}", row[2], "≤", goal)
