@@ -1,1 +1,1 @@
-"""Distributions, scores and resampling, on plain arrays."""
+"""Distributions, scores, regressions and resampling, on plain NumPy arrays."""

@@ -1,4 +1,8 @@
-"""Evaluate a trend plus a Fourier series, by Horner's rule in exp(i·angle)."""
+"""Evaluate a linear trend plus a Fourier series, which is how the spline backend predicts.
+
+The series is the real part of the polynomial Σ (aₖ − i bₖ) wᵏ in w = exp(i · angle). Horner's rule
+then needs one sine and one cosine per row, however many terms there are.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,7 @@ from xar_uq._base.compiled import library
 
 
 class Line(NamedTuple):
-    """intercept + slope·x."""
+    """The function x → intercept + slope · x."""
 
     intercept: float
     slope: float
@@ -18,18 +22,24 @@ class Line(NamedTuple):
 def add_series(
     sums: Array, values: Array, trend: Line, angle: Line, of_cosines: Array, of_sines: Array
 ) -> None:
-    """Add trend(x) + Σ a·cos(k·angle(x)) + b·sin(k·angle(x)), from k = 1, to the sums.
+    """Add trend(x) + Σ aₖ cos(k · angle(x)) + bₖ sin(k · angle(x)), from k = 1, to the sums.
 
     The series is summed in single precision, which is many times faster.
 
     Parameters
     ----------
-    sums, values : (row,)
-        Float64. The angle of every value x must lie from 0 to 2π.
+    sums : (row,)
+        Float64. Changed in place.
+    values : (row,)
+        Each row's x, as float64.
+    trend
+        The linear part of the curve.
+    angle
+        Turns x into radians. Every row's angle must lie from 0 to 2π.
     of_cosines, of_sines : (term,)
-        The coefficients a and b.
+        The coefficients aₖ and bₖ.
     """
-    pairs = np.column_stack([of_cosines, of_sines]).astype(np.float32)
+    coefficient_pairs = np.column_stack([of_cosines, of_sines]).astype(np.float32)
     if library.is_available():
         library.call(
             "add_series",
@@ -39,15 +49,20 @@ def add_series(
             slope=trend.slope,
             first_angle=angle.intercept,
             angle_slope=angle.slope,
-            pairs=pairs,
-            terms=len(pairs),
+            pairs=coefficient_pairs,
+            terms=len(coefficient_pairs),
             sums=sums,
         )
         return
+
+    # Without the compiled loop, NumPy takes the same steps.
     angles = (angle.intercept + angle.slope * values).astype(np.float32)
-    cosine, sine = np.cos(angles), np.sin(angles)
+    cosine = np.cos(angles)
+    sine = np.sin(angles)
     real, imaginary = np.zeros((2, values.size), np.float32)
-    for a, b in pairs[::-1]:
-        real, imaginary = real + a, imaginary - b
+    for a, b in coefficient_pairs[::-1]:
+        real = real + a
+        imaginary = imaginary - b
+        # One complex multiplication, by exp(i · angle).
         real, imaginary = real * cosine - imaginary * sine, real * sine + imaginary * cosine
     sums += trend.intercept + trend.slope * values + real

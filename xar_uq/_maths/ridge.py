@@ -1,4 +1,10 @@
-"""Ridge regressions on all rows and without each fold, from one pass over the rows."""
+"""Cross-validated ridge regression (Hoerl and Kennard, 1970), from one pass over the rows.
+
+With the design X, the weights W and the target y, the coefficients b solve the normal equations
+(XᵀWX + penalties) b = XᵀWy. Both sides are sums over rows. They are kept for each fold, so the
+equations without a fold follow by subtraction. Stages with a linear part, such as extrapolation and
+the series effects, are fitted so.
+"""
 
 from typing import NamedTuple, Self
 
@@ -8,14 +14,17 @@ from xar_uq._base.arrays import Array
 
 
 class NormalEquations(NamedTuple):
-    """Those of weighted least squares. Axes between the first and the terms hold more problems.
+    """The normal equations of weighted least squares, for each fold.
+
+    A *term* is a column of the design. Any axes between the fold and the terms hold separate
+    regressions.
 
     Attributes
     ----------
     gram : (fold, ..., term, term)
-        The sum over a fold's rows of weight × term × term.
+        XᵀWX: the sum over a fold's rows of weight × term × term.
     pull : (fold, ..., term)
-        The sum of weight × term × target.
+        The right-hand side XᵀWy: the sum over a fold's rows of weight × term × target.
     """
 
     gram: Array
@@ -23,36 +32,59 @@ class NormalEquations(NamedTuple):
 
     @classmethod
     def by_fold(cls, terms: Array, targets: Array, weights: Array, folds: Array) -> Self:
-        """Several targets share the terms, and get an axis of their own before them.
+        """Sum the equations over the rows of each fold, for several targets that share a design.
 
         Parameters
         ----------
         terms : (..., term, row)
+            The design, transposed.
         targets : (..., target, row)
-        weights, folds : (..., row)
+            The responses.
+        weights : (..., row)
+            Sample weights.
+        folds : (..., row)
+            Each row's fold, numbered from zero.
+
+        Returns
+        -------
+        NormalEquations
+            With a Gram matrix (fold, ..., 1, term, term) and right-hand sides
+            (fold, ..., target, term).
         """
-        width = terms.shape[-2]
-        table = np.concatenate([terms, targets], axis=-2) * np.sqrt(weights)[..., None, :]
+        term_count = terms.shape[-2]
+        # With the targets below the terms, one product gives both sides of the equations.
+        weighted = np.concatenate([terms, targets], axis=-2) * np.sqrt(weights)[..., None, :]
         products = []
         for fold in range(folds.max() + 1):
-            is_member = folds == fold
-            rows = is_member.reshape(-1, folds.shape[-1]).any(axis=0)
-            part = table[..., rows] * is_member[..., None, rows]
-            products.append(part @ part[..., :width, :].swapaxes(-1, -2))
+            is_in_fold = folds == fold
+            # Regressions may differ in their folds, so take the rows that any of them needs.
+            rows = is_in_fold.reshape(-1, folds.shape[-1]).any(axis=0)
+            in_fold = weighted[..., rows] * is_in_fold[..., None, rows]
+            products.append(in_fold @ in_fold[..., :term_count, :].swapaxes(-1, -2))
         stacked = np.array(products)
-        return cls(stacked[..., None, :width, :], stacked[..., width:, :])
+        return cls(stacked[..., None, :term_count, :], stacked[..., term_count:, :])
 
     def left_out(self) -> Self:
-        """The equations without each fold in turn, and last with all the rows."""
-        totals = (array.sum(axis=0, keepdims=True) for array in self)
-        return type(self)(*(np.concatenate([t - a, t]) for t, a in zip(totals, self, strict=True)))
+        """Return the equations without each fold in turn, and last those of all the rows."""
+        return type(self)(*map(_leave_each_fold_out, self))
 
     def solved(self, penalties: Array) -> Array:
-        """The coefficients, in the shape of `pull`, given a penalty for each term."""
-        return np.linalg.solve(self.gram + np.diag(penalties), self.pull[..., None])[..., 0]
+        """Return (fold, ..., term) coefficients, given a (term,) ridge penalty on each."""
+        penalised_gram = self.gram + np.diag(penalties)
+        return np.linalg.solve(penalised_gram, self.pull[..., None])[..., 0]
 
     def path(self, penalties: Array) -> Array:
-        """(fold, ..., penalty, term) coefficients, for each of some penalties on all the terms."""
-        values, vectors = np.linalg.eigh(self.gram)
-        rotated = (self.pull[..., None, :] @ vectors) / (values[..., None, :] + penalties[:, None])
-        return np.asarray(rotated @ vectors.swapaxes(-1, -2))
+        """Return the ridge path, (fold, ..., penalty, term), from one eigendecomposition.
+
+        ``penalties`` is (penalty,), and each applies to all the terms alike.
+        """
+        eigenvalues, eigenvectors = np.linalg.eigh(self.gram)
+        rotated_right_side = self.pull[..., None, :] @ eigenvectors
+        rotated = rotated_right_side / (eigenvalues[..., None, :] + penalties[:, None])
+        return np.asarray(rotated @ eigenvectors.swapaxes(-1, -2))
+
+
+def _leave_each_fold_out(sums: Array) -> Array:
+    """Turn (fold, ...) sums into (fold + 1, ...): the total less each fold's, then the total."""
+    total = sums.sum(axis=0, keepdims=True)
+    return np.concatenate([total - sums, total])

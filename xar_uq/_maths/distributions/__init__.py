@@ -1,1 +1,1 @@
-"""Distributions, and the kinds of quantity that they describe: bounded, stepped or circular."""
+"""Forecast distributions, for quantities that may be bounded, stepped, transformed or circular."""

@@ -1,4 +1,9 @@
-"""Quantities that come round, as a wind's direction does."""
+"""Forecasts of a direction, such as the wind's, as a wrapped distribution.
+
+Errors are taken the shorter way round the circle, and are modelled on a line. As the last step of a
+forecast, that distribution is wound round the circle, as the wrapped normal distribution is (Mardia
+and Jupp, 2000). Directions and their period share one unit, such as degrees.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,31 +13,61 @@ import numpy as np
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.distribution import Distribution
 
-_TURNS = range(-2, 3)  # summed around the centre's; errors of over half a turn are never learned
+# The turns about the centre over which probability is summed. So few are enough, since errors of
+# over half a turn are never learned.
+_TURNS = range(-2, 3)
 
 
 def wrapped(differences: Array, period: float | None) -> Array:
-    """Differences of directions, taken the shorter way round."""
-    return differences - period * np.round(differences / period) if period else differences
+    """Take differences of directions (of any shape) the shorter way round, within ±period/2.
+
+    Without a period the quantity is no direction, and the differences are unchanged.
+    """
+    if not period:
+        return differences
+    return differences - period * np.round(differences / period)
 
 
 class Circle(NamedTuple):
-    """The range in which directions are given. ``start`` is None if they never reach its seam."""
+    """The range in which directions are given, such as 0° to 360°.
+
+    Attributes
+    ----------
+    period
+        One whole turn.
+    start
+        The low end of the range, where its two ends meet in a *seam*. None if the directions never
+        come near the seam, and so need no wrapping.
+    """
 
     period: float
     start: float | None
 
     def within(self, values: Array) -> Array:
+        """Add whole turns to bring directions (of any shape) into the range. Infinities stay."""
         if self.start is None:
             return values
         with np.errstate(invalid="ignore"):
+            # The remainder of a tiny negative number rounds to the period, so it is taken twice.
             inside = self.start + (values - self.start) % self.period % self.period
         return np.where(np.isinf(values), values, inside)
 
 
 @dataclass(frozen=True, eq=False)
 class Circular(Distribution):
-    """Another distribution, wound round a circle. Its quantiles run from opposite its centre."""
+    """A distribution on a line, wound round a circle.
+
+    Quantiles run from the direction opposite the centre, so an interval may cross the seam.
+
+    Attributes
+    ----------
+    inner
+        The distribution on the line.
+    turn
+        The range in which directions are given.
+    mu
+        The centre of ``inner`` at each point.
+    """
 
     inner: Distribution
     turn: Circle
@@ -45,28 +80,34 @@ class Circular(Distribution):
         return self.turn.within(self.inner.from_normal(normal))
 
     def cdf(self, value: Array) -> Array:
-        """The probability of the arc from the start of the range to the value."""
+        """Return the probability of the arc from the start of the range to the value."""
         period, start = self.turn
         if start is None:
             return self.inner.cdf(value)
-        arc = np.where(value == start + period, period, self.turn.within(value) - start)
-        seam = start + period * np.floor((self.mu - start) / period)
-        seams = [np.asarray(seam + turn * period) for turn in _TURNS]
-        ends = (self.inner.cdf(s + arc.clip(-1, period)) for s in seams)
-        total = sum(ends) - sum(self.inner.cdf(s - 1e-6 * period) for s in seams)
-        return np.asarray(np.clip(total, 0, 1))
+        is_whole_turn = value == start + period
+        arc = np.where(is_whole_turn, period, self.turn.within(value) - start)
+        arc = arc.clip(-1, period)  # for infinite values
+
+        # On the line, the arc recurs after every seam.
+        seam_below_centre = start + period * np.floor((self.mu - start) / period)
+        seams = [np.asarray(seam_below_centre + turn * period) for turn in _TURNS]
+        up_to_ends = sum(self.inner.cdf(seam + arc) for seam in seams)
+        # A point mass on the seam itself belongs to the arc.
+        below_seams = sum(self.inner.cdf(seam - 1e-6 * period) for seam in seams)
+        return np.asarray(np.clip(up_to_ends - below_seams, 0, 1))
 
     def pdf(self, value: Array) -> Array:
-        """The sum over the turns on which a direction may be reached."""
+        """Sum the inner density over the turns on which a direction may be reached."""
         period, start = self.turn
         if start is None:
             return self.inner.pdf(value)
         is_finite = ~np.isinf(value)
-        nearest = self._nearest(np.where(is_finite, value, 0))
-        return np.asarray(sum(self.inner.pdf(nearest + t * period) for t in _TURNS) * is_finite)
+        nearest = self._nearest_to_centre(np.where(is_finite, value, 0))
+        density = sum(self.inner.pdf(nearest + turn * period) for turn in _TURNS)
+        return np.asarray(density * is_finite)
 
     def crps(self, observed: Array) -> Array:
-        return self.inner.crps(self._nearest(observed))
+        return self.inner.crps(self._nearest_to_centre(observed))
 
     def mean(self) -> Array:
         return self.turn.within(self.inner.mean())
@@ -75,7 +116,8 @@ class Circular(Distribution):
         return self.inner.std()
 
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
-        return self.inner.normal_score(self._nearest(observed), uniform)
+        return self.inner.normal_score(self._nearest_to_centre(observed), uniform)
 
-    def _nearest(self, values: Array) -> Array:
+    def _nearest_to_centre(self, values: Array) -> Array:
+        """Add whole turns to bring each direction within half a turn of its point's centre."""
         return self.mu + wrapped(values - self.mu, self.turn.period)

@@ -1,1 +1,1 @@
-"""Sums that decay with time, and the step of a record."""
+"""Exponentially weighted sums over time, and the time step of a record."""
