@@ -1,1 +1,1 @@
-"""The inputs on scales that suit a learner."""
+"""The inputs of a model: their descriptions, their values, and scalings that suit a regression."""

@@ -1,4 +1,9 @@
-"""Choose each input's scaling from one group's rows."""
+"""Choose each input's scaling from the training rows, as the first step of a fit.
+
+A `Scaling` standardises a numeric input, after a warp if the input is very skewed. It is chosen
+from 64 quantiles and from the extreme values. Sorting every column of a long record would be slow,
+so the bulk of each input is read from a random sample, and only its tails from all the rows.
+"""
 
 from collections.abc import Sequence
 
@@ -10,75 +15,122 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
 from xar_uq._maths import extremes
 
-_SAMPLE_ROWS = 16_384  # the bulk is read from a sample of this size, and the tails from all rows
-_TAIL_ROWS = 16  # of that sample, on each side
+_SAMPLE_ROWS = 16_384  # the size of the sample, and of the pieces in which all rows are scanned
+_TAIL_ROWS = 16  # on each side, so many of the sample's values count as its tail
 
 
 def scaled_table(
-    inputs: tuple[Input, ...], columns: Sequence[Array], index: Array, weights: Array
+    inputs: tuple[Input, ...], columns: Sequence[Array], rows: Array, weights: Array
 ) -> tuple[InputTable, list[Array]]:
-    """The rows at ``index`` with scalings chosen for them, and each input's sorted values."""
-    unbroken = all(index.size == c.size for c in columns) and (index[1:] > index[:-1]).all()
-    rows = range(index.size) if unbroken else index
-    sampled, even = index.size > _SAMPLE_ROWS, extremes.are_even(weights)
-    some, places = index[spread_over(index.size)], range(len(inputs))
+    """Choose a scaling for each input, and make the table of the training rows.
 
-    def in_order(place: int) -> Array:
-        return _sorted(inputs[place], columns[place][some])
+    Parameters
+    ----------
+    inputs
+        The inputs' descriptions.
+    columns : sequence of (stored row,)
+        Each input's values in its own units, or a category's codes. Further columns are passed on.
+    rows : (row,)
+        The indices of the training rows in the columns.
+    weights : (row,)
+        The training rows' sample weights.
 
-    ordered = thread_map(in_order, places) if sampled else list(map(in_order, places))
-    quantiles = {
-        place: ordered[place][(LEVELS * ordered[place].size).astype(int)]
-        if even
-        else extremes.weighted_quantiles(columns[place][index], weights, LEVELS).astype(np.float64)
-        for place, described in enumerate(inputs)
-        if described.kind == "number"
-    }
-    if sampled:
-        ordered = _with_every_extreme(InputTable(inputs, [], columns, rows), ordered)
+    Returns
+    -------
+    table : InputTable
+        The training rows, with their scalings.
+    sorted_values : list of arrays
+        Each input's values in increasing order. For many rows they are a sample, to which every
+        extreme value and every category has been added.
+    """
+    is_every_row = all(rows.size == values.size for values in columns)
+    is_every_row_in_order = is_every_row and (rows[1:] > rows[:-1]).all()
+    # A range is read by slicing, which copies nothing.
+    table_rows = range(rows.size) if is_every_row_in_order else rows
+    is_sampled = rows.size > _SAMPLE_ROWS
+    sample_rows = rows[spread_over(rows.size)]
+
+    def sort_sample(column: int) -> Array:
+        return _sort_values(inputs[column], columns[column][sample_rows])
+
+    if is_sampled:
+        sorted_values = thread_map(sort_sample, range(len(inputs)))
+    else:
+        sorted_values = [sort_sample(column) for column in range(len(inputs))]
+
+    has_equal_weights = extremes.are_even(weights)
+    quantiles = {}
+    for column, description in enumerate(inputs):
+        if description.kind != "number":
+            continue
+        if has_equal_weights:
+            ranks = (LEVELS * sorted_values[column].size).astype(int)
+            quantiles[column] = sorted_values[column][ranks]
+        else:
+            weighted = extremes.weighted_quantiles(columns[column][rows], weights, LEVELS)
+            quantiles[column] = weighted.astype(np.float64)
+
+    if is_sampled:
+        unscaled_table = InputTable(inputs, [], columns, table_rows)
+        sorted_values = _add_every_extreme(unscaled_table, sorted_values)
+    # Periodic and categorical inputs get a placeholder.
     scalings = [
-        _scaling(quantiles[place], values) if place in quantiles else Scaling()
-        for place, values in enumerate(ordered)
+        _choose_scaling(quantiles[column], values) if column in quantiles else Scaling()
+        for column, values in enumerate(sorted_values)
     ]
-    return InputTable(inputs, scalings, columns, rows), ordered
+    return InputTable(inputs, scalings, columns, table_rows), sorted_values
 
 
 def spread_over(count: int) -> Array | slice:
-    """Which of so many rows stand for their bulk: all, or a fixed random sample."""
+    """Choose which of ``count`` rows stand for their bulk: all, or a fixed random sample."""
     if count <= _SAMPLE_ROWS:
         return slice(None)
     return np.sort(np.random.default_rng(0).choice(count, _SAMPLE_ROWS, replace=False))
 
 
-def _sorted(described: Input, values: Array) -> Array:
+def _sort_values(description: Input, values: Array) -> Array:
+    """Sort an input's (row,) values as float64, within one period if the input is periodic."""
     numbers = values.astype(np.float64)
-    return np.sort(numbers % described.period if described.period else numbers)
+    return np.sort(numbers % description.period if description.period else numbers)
 
 
-def _scaling(quantiles: Array, ordered: Array) -> Scaling:
-    wild = extremes.wild_rows(ordered.size)
-    recurring = Range(float(ordered[wild]), float(ordered[-1 - wild]))
-    return Scaling.of(quantiles, recurring, Range(float(ordered[0]), float(ordered[-1])))
+def _choose_scaling(quantiles: Array, sorted_values: Array) -> Scaling:
+    """Scale a numeric input, given its (64,) quantiles and sorted values that hold its extremes."""
+    outlier_rows = extremes.wild_rows(sorted_values.size)
+    recurring = Range(float(sorted_values[outlier_rows]), float(sorted_values[-1 - outlier_rows]))
+    whole = Range(float(sorted_values[0]), float(sorted_values[-1]))
+    return Scaling.of(quantiles, recurring, whole)
 
 
-def _with_every_extreme(table: InputTable, ordered: list[Array]) -> list[Array]:
-    """Complete a sample's sorted values with all those in its tails, and with every category."""
-    inner = [Range(values[_TAIL_ROWS], values[-1 - _TAIL_ROWS]) for values in ordered]
+def _add_every_extreme(table: InputTable, sorted_samples: list[Array]) -> list[Array]:
+    """Complete each input's sorted sample from all the rows of a table.
 
-    def of_slab(first: int) -> list[Array]:  # a slab of rows stays in cache
-        slab, found = table.subset(slice(first, first + _SAMPLE_ROWS)), []
-        for place, (described, (low, high)) in enumerate(zip(slab.inputs, inner, strict=True)):
-            values = np.ascontiguousarray(slab.raw(place))
-            if described.kind == "number":
-                found.append(values[(values < low) | (values > high)])
+    A numeric input's tails are replaced by every value that lies in them. A categorical input gets
+    every code that occurs. A periodic input has no tails, and is unchanged.
+    """
+    bulk_ranges = [Range(values[_TAIL_ROWS], values[-1 - _TAIL_ROWS]) for values in sorted_samples]
+
+    def extremes_from(first_row: int) -> list[Array]:
+        """Return each input's values to add, from a piece of rows that stays in cache."""
+        piece = table.subset(slice(first_row, first_row + _SAMPLE_ROWS))
+        additions = []
+        for column, (low, high) in enumerate(bulk_ranges):
+            kind = piece.inputs[column].kind
+            values = np.ascontiguousarray(piece.raw(column))
+            if kind == "number":
+                additions.append(values[(values < low) | (values > high)])
+            elif kind == "category":
+                additions.append(np.unique(values))
             else:
-                found.append(np.unique(values) if described.kind == "category" else values[:0])
-        return found
+                additions.append(values[:0])
+        return additions
 
-    slabs = thread_map(of_slab, range(0, len(table), _SAMPLE_ROWS))
+    by_piece = thread_map(extremes_from, range(0, len(table), _SAMPLE_ROWS))
     completed = []
-    for place, (values, (low, high)) in enumerate(zip(ordered, inner, strict=True)):
-        if table.inputs[place].kind == "number":
-            values = values[(low <= values) & (values <= high)]
-        completed.append(np.sort(np.concatenate([values, *(slab[place] for slab in slabs)])))
+    for column, (low, high) in enumerate(bulk_ranges):
+        sample = sorted_samples[column]
+        if table.inputs[column].kind == "number":
+            sample = sample[(low <= sample) & (sample <= high)]
+        additions = [piece_additions[column] for piece_additions in by_piece]
+        completed.append(np.sort(np.concatenate([sample, *additions])))
     return completed

@@ -1,4 +1,8 @@
-"""The inputs of some rows, with the scalings that turn them into numbers for a learner."""
+"""The table of input values that every stage of a model reads, both to fit and to forecast.
+
+An input is a variable on which σ or the centre may depend. The table gives each one in its own
+units or scaled, and all together as the features of a design matrix.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,13 +14,26 @@ import numpy as np
 from xar_uq._backends.inputs.encoding import Input, Scaling
 from xar_uq._base.arrays import Array
 
+_UNKNOWN_SERIES = -1.0  # a hash that no real series has
+
 
 @dataclass(frozen=True, eq=False)
 class InputTable:
-    """``rows`` picks from the columns, which may be the user's own arrays and are never copied.
+    """The inputs of some rows, as a selection from columns that are stored elsewhere.
 
-    After the inputs' columns comes that of the series, if the model has local corrections, then
-    any means over the network, and last the variance that the missing models of a blend add.
+    Attributes
+    ----------
+    inputs
+        The description of each input.
+    scalings
+        For each input, the map to a standardised scale. Only a numeric input's is used.
+    columns : sequence of (stored row,)
+        These may be the user's own arrays, and are not copied. First come the inputs, in their own
+        units or as a category's codes. Then come, if the model needs them: a hash of each row's
+        series (such as its station), any inputs' means over the network of stations, and last the
+        variance that the missing models of a blend add.
+    rows : (row,) or range
+        The indices of the table's rows in the columns.
     """
 
     inputs: tuple[Input, ...]
@@ -29,87 +46,105 @@ class InputTable:
 
     @property
     def width(self) -> int:
-        """The number of feature columns."""
-        return sum(described.width for described in self.inputs)
+        """The number of features, or columns of the design matrix."""
+        return sum(description.width for description in self.inputs)
 
     def subset(self, rows: Array | slice) -> Self:
-        own = self.rows
-        if isinstance(own, range) and not isinstance(rows, slice):
-            own = np.arange(own.start, own.stop, own.step)
-        return replace(self, rows=own[rows])  # type: ignore[index, arg-type]
+        """Select rows (by indices, a mask or a slice), without copying any values."""
+        indices = self.rows
+        if isinstance(indices, range) and not isinstance(rows, slice):
+            indices = np.arange(indices.start, indices.stop, indices.step)
+        return replace(self, rows=indices[rows])  # type: ignore[index, arg-type]
 
     def copy(self) -> Self:
-        """The same rows with values of their own, which keep no other rows alive."""
-        columns = [self.raw(place).copy() for place in range(len(self.columns))]
+        """Copy just this table's rows, so that the whole columns need not be kept alive."""
+        columns = [self.raw(column).copy() for column in range(len(self.columns))]
         return replace(self, columns=columns, rows=range(len(self)))
 
     def with_inputs(self, inputs: Sequence[Array]) -> Self:
-        """The same rows with other values of the inputs."""
-        rest = [self.raw(place) for place in range(len(inputs), len(self.columns))]
-        return replace(self, columns=[*inputs, *rest], rows=range(len(self)))
+        """Give the rows new values of the inputs: one (row,) array for each, in its own units."""
+        other_columns = [self.raw(column) for column in range(len(inputs), len(self.columns))]
+        return replace(self, columns=[*inputs, *other_columns], rows=range(len(self)))
 
     @property
     def series(self) -> Array:
-        """Each row's series as a hash. Rows that do not say are of one that no fit has seen."""
-        known = len(self.columns) > len(self.inputs)
-        return self.raw(len(self.inputs)) if known else np.full(len(self), -1.0)
+        """(row,): the hash of each row's series. Without that column, all are of an unseen one."""
+        column = len(self.inputs)
+        if column < len(self.columns):
+            return self.raw(column)
+        return np.full(len(self), _UNKNOWN_SERIES)
 
-    def network_mean(self, column: int) -> Array:
-        """One of the means over the network; NaN where it is not known."""
-        place = len(self.inputs) + 1 + column
-        return self.raw(place) if place < len(self.columns) else np.full(len(self), np.nan)
+    def network_mean(self, index: int) -> Array:
+        """Return one of the (row,) means over the network, counted from 0. NaN if it is unknown."""
+        column = len(self.inputs) + 1 + index
+        if column < len(self.columns):
+            return self.raw(column)
+        return np.full(len(self), np.nan)
 
-    def of_inputs(self, places: Sequence[int]) -> "InputTable":
-        """The same rows with only some of the inputs."""
-        inputs, scalings = tuple(self.inputs[p] for p in places), [self.scalings[p] for p in places]
-        return InputTable(inputs, scalings, [self.columns[p] for p in places], self.rows)
+    def of_inputs(self, columns: Sequence[int]) -> "InputTable":
+        """Keep only the inputs with these indices, and none of the further columns."""
+        return InputTable(
+            tuple(self.inputs[column] for column in columns),
+            [self.scalings[column] for column in columns],
+            [self.columns[column] for column in columns],
+            self.rows,
+        )
 
-    def raw(self, place: int) -> Array:
-        """One input in its own units, or a category's codes."""
+    def raw(self, column: int) -> Array:
+        """Return a column's (row,) values as stored: in their own units, or a category's codes."""
         rows = self.rows
         index = slice(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
-        return self.columns[place][index]
+        return self.columns[column][index]
 
     def with_cache(self) -> "InputTable":
-        """The same, for several readers of few rows: each input is scaled once."""
+        """Return a table that scales each input only once, for several readers of few rows."""
         return _CachingTable(self.inputs, self.scalings, self.columns, self.rows)
 
-    def scaled(self, place: int) -> Array:
-        """One input as a standardised number, an angle in radians, or an integer code."""
-        described, values = self.inputs[place], self.raw(place)
-        if described.categories is not None:
+    def scaled(self, column: int) -> Array:
+        """Return an input as (row,) standardised numbers, angles in radians, or integer codes."""
+        description = self.inputs[column]
+        values = self.raw(column)
+        if description.categories is not None:
             return values.astype(np.intp)
-        if described.period is not None:
+        if description.period is not None:
             values = values.astype(np.float64)
-            if values.size and not 0 <= values.min() <= values.max() < described.period:
-                values %= described.period  # which is slow
-            return values * (2 * math.pi / described.period)
-        return self.scalings[place](values)
+            # The remainder is slow, so it is taken only if needed.
+            if values.size and not 0 <= values.min() <= values.max() < description.period:
+                values %= description.period
+            return values * (2 * math.pi / description.period)
+        return self.scalings[column](values)
 
     def by_column(self) -> Array:
-        """The feature matrix as float32 (columns, rows), which is the cheaper way to build it."""
-        # The padding keeps columns from sharing cache sets when the length is a power of two.
-        columns = np.empty((self.width, len(self) + 16), np.float32)[:, : len(self)]
+        """Return the design matrix as float32 (feature, row), the cheaper layout to build.
+
+        A number gives one scaled feature, a periodic input a cosine and a sine, and a category one
+        feature of 0 or 1 for each label.
+        """
+        # The padding keeps features from sharing cache sets when the length is a power of two.
+        features = np.empty((self.width, len(self) + 16), np.float32)[:, : len(self)]
         first = 0
-        for place, described in enumerate(self.inputs):
-            values, into = self.scaled(place), columns[first : first + described.width]
-            if described.kind == "category":
-                into[:] = values == np.arange(described.width)[:, None]
-            elif described.kind == "periodic":
+        for column, description in enumerate(self.inputs):
+            values = self.scaled(column)
+            destination = features[first : first + description.width]
+            if description.kind == "category":
+                destination[:] = values == np.arange(description.width)[:, None]
+            elif description.kind == "periodic":
                 angles = values.astype(np.float32)  # in which sines are many times faster
-                np.cos(angles, out=into[0])
-                np.sin(angles, out=into[1])
+                np.cos(angles, out=destination[0])
+                np.sin(angles, out=destination[1])
             else:
-                into[0] = values
-            first += described.width
-        return columns
+                destination[0] = values
+            first += description.width
+        return features
 
 
 @dataclass(frozen=True, eq=False)
 class _CachingTable(InputTable):
-    _known: dict[int, Array] = field(default_factory=dict, init=False)
+    """An `InputTable` that remembers each input's scaled values."""
 
-    def scaled(self, place: int) -> Array:
-        if place not in self._known:
-            self._known[place] = super().scaled(place)
-        return self._known[place]
+    _scaled_by_column: dict[int, Array] = field(default_factory=dict, init=False)
+
+    def scaled(self, column: int) -> Array:
+        if column not in self._scaled_by_column:
+            self._scaled_by_column[column] = super().scaled(column)
+        return self._scaled_by_column[column]

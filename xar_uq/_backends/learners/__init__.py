@@ -1,1 +1,1 @@
-"""The built-in backends, and the optimisers that they share."""
+"""The built-in backends, which learn σ or the centre, and the optimisers that they share."""

@@ -1,4 +1,7 @@
-"""The built-in backends, offered through the same hook as any plugin's."""
+"""The list of built-in backends, which are the regression methods that ``backend=`` can name.
+
+They are offered to the registry through the same hook as any plugin's backends.
+"""
 
 from xar_uq._backends.contract import Backend, hookimpl
 from xar_uq._backends.learners.auto import Auto
@@ -11,4 +14,6 @@ from xar_uq._backends.learners.spline import Spline
 
 @hookimpl
 def xar_uq_backends() -> dict[str, Backend]:
-    return {kind.name: kind() for kind in (Auto, MLP, Spline, Polynomial, Constant, Paper)}
+    """Return each built-in backend, with its default settings, under its name."""
+    classes = Auto, MLP, Spline, Polynomial, Constant, Paper
+    return {backend_class.name: backend_class() for backend_class in classes}

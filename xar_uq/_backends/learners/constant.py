@@ -1,4 +1,8 @@
-"""One σ for every row."""
+"""The backend ``"constant"``, which ignores the inputs and gives every row the same output.
+
+That output is the scaled log σ, or the scaled centre, of least cost. The backend serves as a
+baseline, and for a model that has no inputs.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -17,8 +21,10 @@ class Constant:
     name: ClassVar[str] = "constant"
 
     def fit(self, training: Training) -> Fit:
-        level = training.objective.start
-        return Fit({"level": level}, np.full(len(training), level))
+        """Find the best constant. It can hardly overfit, so it is the held-out output too."""
+        constant = training.objective.start
+        return Fit({"level": constant}, np.full(len(training), constant))
 
     def predict(self, state: State, features: Features) -> Array:
+        """Return the fitted constant as a (row,) array."""
         return np.full(len(features), state["level"])

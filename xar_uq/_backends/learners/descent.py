@@ -1,13 +1,16 @@
-"""Train an ensemble of networks by Adam, stopped early by cross-validation.
+"""Train the neural-network backend's ensemble by Adam, with cross-validated early stopping.
 
-Each member leaves out one fold. All take the same number of steps: that at which the cost of
-their held-out outputs, taken together, is least.
+Each network, or *member*, leaves out one fold of the rows, and trains on random batches of the
+rest. All take the same number of steps: that at which the cost of their held-out outputs, taken
+together, is least. Every few steps the first layer's minor singular values are shrunk, which is
+nearest to a proximal step on a nuclear-norm penalty.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,22 +22,37 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.threads import repeated_map
 from xar_uq._maths.extremes import are_even
 
-_CHECK_EVERY = 40  # steps; scoring the held-out rows costs about as much as that many
+_CHECK_EVERY = 40  # steps between validations, which each cost about as much as that many steps
 _SHRINK_EVERY = 20  # steps, since each shrinking needs an eigendecomposition
-_FEWEST_PICKS = 32_768  # stand for uneven weights closely enough
-_VALIDATION_ROWS = 8192  # for each member; bounds the time of a check
+_FEWEST_RESAMPLED_ROWS = 32_768  # enough to stand for uneven weights closely
+_VALIDATION_ROWS = 8192  # at most, for each member; bounds the time of a validation
 # A smaller gain does not renew patience. It is relative to a cost of at most 1, as that of
-# errors of the usual size is; a few extreme ones may make it far larger.
-_WORTHWHILE = 5e-5
-_PRUNING = 120  # the pull on minor directions is this over the row count's square root
-_PRUNING_RAMP = 600  # steps before that pull is at full strength, so directions can first emerge
+# errors of the usual size is; a few extreme errors may make the cost far larger.
+_LEAST_GAIN = 5e-5
+_PATIENCE_SHARE = 0.3  # the patience is at least this share of the steps so far
+_PRUNING = 120  # the penalty on minor singular values is this over the row count's square root
+_RANK_PENALTY_RAMP = 600  # steps to full strength, so that directions can first emerge
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """One stage of training."""
+    """The settings of one phase of training.
 
-    on_likelihood: bool  # or on the objective itself
+    Attributes
+    ----------
+    on_likelihood
+        Whether steps follow a robust Gaussian likelihood, in place of the objective's own cost.
+    learning_rate
+        Adam's step size.
+    batch_size
+        The rows in each member's batch.
+    steps
+        The most steps to take.
+    patience
+        The phase ends after so many steps without a gain in the held-out cost.
+    """
+
+    on_likelihood: bool
     learning_rate: float
     batch_size: int
     steps: int
@@ -43,30 +61,68 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class _Team:
-    """Members that step together, since one stacked product costs little more than one."""
+    """Members that step together, since one stacked matrix product costs little more than one.
 
-    network: NetworkEnsemble  # a view of their parameters in the ensemble
-    pools: list[Array]  # the rows from which each member draws its batches
-    held: Array  # (member, row): those on which each is validated
+    Attributes
+    ----------
+    network
+        A view of these members' parameters in the whole ensemble.
+    training_rows
+        For each member, the indices of the rows from which it draws its batches.
+    validation_rows : (member, row)
+        The indices of the rows on which each member is validated.
+    rng
+        The source of the batches.
+    """
+
+    network: NetworkEnsemble
+    training_rows: list[Array]
+    validation_rows: Array
     rng: np.random.Generator
 
     def halves(self) -> list["_Team"]:
-        """Two teams, to step on a thread each."""
-        middle, teams = len(self.pools) // 2, []
+        """Split the members into two teams, to step on a thread each."""
+        middle = len(self.training_rows) // 2
+        teams = []
         for members in slice(middle), slice(middle, None):
             view = NetworkEnsemble(self.network.parameters[members], self.network.sizes)
-            teams.append(_Team(view, self.pools[members], self.held[members], *self.rng.spawn(1)))
+            (rng,) = self.rng.spawn(1)
+            team = _Team(view, self.training_rows[members], self.validation_rows[members], rng)
+            teams.append(team)
         return teams
 
-    def batches(self, size: int) -> Array:
-        """(step, member, row) up to the next check."""
-        shape = _CHECK_EVERY, size
-        draws = (self.rng.integers(pool.size, size=shape, dtype=np.uint32) for pool in self.pools)
-        return np.stack([p.take(own) for p, own in zip(self.pools, draws, strict=True)], axis=1)
+    def draw_batches(self, size: int) -> Array:
+        """Draw (step, member, batch row) row indices, for the steps up to the next validation."""
+        by_member = []
+        for rows in self.training_rows:
+            draws = self.rng.integers(rows.size, size=(_CHECK_EVERY, size), dtype=np.uint32)
+            by_member.append(rows.take(draws))
+        return np.stack(by_member, axis=1)
+
+
+class _Job(NamedTuple):
+    """One thread's work: a team, and the optimiser that trains a copy of its networks."""
+
+    team: _Team
+    optimiser: AdamOptimiser
 
 
 class EnsembleTrainer:
-    """It changes the network's parameters in place."""
+    """Train an ensemble of networks in place, one phase at a time.
+
+    Parameters
+    ----------
+    network
+        The ensemble, with one member for each split.
+    matrix : (row, feature)
+        The design matrix, as float32.
+    objective
+        The cost of the networks' outputs.
+    splits
+        For each member, the indices of its training rows and of its validation rows.
+    rng
+        The source of the batches.
+    """
 
     def __init__(
         self,
@@ -76,84 +132,115 @@ class EnsembleTrainer:
         splits: Sequence[tuple[Array, Array]],
         rng: np.random.Generator,
     ) -> None:
-        longest, weights = max(len(rows) for _, rows in splits), objective.weights
-        # Rows are picked in proportion to their weights, and then count equally.
-        even = are_even(weights)
-        count = min(_VALIDATION_ROWS, longest * (2 - even))
-        held = np.stack([_picked(rows, None if even else weights, count) for _, rows in splits])
-        pools = [
-            rows if even else _picked(rows, weights, 2 * rows.size + _FEWEST_PICKS)
-            for rows, _ in splits
-        ]
-        self._whole = _Team(network, pools, held, rng)
+        largest_fold = max(len(fold) for _, fold in splits)
+        if are_even(objective.weights):
+            weights = None
+            training_rows = [rows for rows, _ in splits]
+            validation_count = min(_VALIDATION_ROWS, largest_fold)
+        else:
+            # Rows are resampled in proportion to their weights, and then count equally.
+            weights = objective.weights
+            training_rows = [
+                _resample(rows, weights, 2 * rows.size + _FEWEST_RESAMPLED_ROWS)
+                for rows, _ in splits
+            ]
+            validation_count = min(_VALIDATION_ROWS, 2 * largest_fold)
+            objective = replace(objective, weights=np.ones_like(weights))
+        validation_rows = np.stack(
+            [_resample(fold, weights, validation_count) for _, fold in splits]
+        )
+        self._all_members = _Team(network, training_rows, validation_rows, rng)
         self._matrix = matrix
-        self._objective = objective if even else replace(objective, weights=np.ones_like(weights))
-        self._held_objective = self._objective.subset(held.ravel())
+        self._objective = objective
+        self._validation_objective = objective.subset(validation_rows.ravel())
 
     def train(self, schedule: Schedule) -> None:
-        """Leave the members at the running average of their steps that validated best."""
-        stepper_for = partial(
-            AdamOptimiser,
-            matrix=self._matrix,
-            objective=self._objective,
-            on_likelihood=schedule.on_likelihood,
-        )
-        teams = [(self._whole, stepper_for(self._whole.network))]
-        if teams[0][1].is_compiled:  # steps in NumPy hold Python's lock, and would only queue
-            teams = [(team, stepper_for(team.network)) for team in self._whole.halves()]
-        lowest, last_gain, steps = math.inf, 0, 0
-        with repeated_map(len(teams)) as on_threads:
+        """Run one phase, and keep the running average of the parameters that validated best."""
+        jobs = self._plan_jobs(schedule)
+        lowest_cost = math.inf
+        steps = 0
+        steps_at_last_gain = 0
+        with repeated_map(len(jobs)) as map_on_threads:
             while steps < schedule.steps:
-                stride = self._stride(steps, schedule)
-                outputs = on_threads(partial(self._advance, schedule, stride), teams)
+                stride = self._steps_until_validation(steps, schedule)
+                outputs = map_on_threads(partial(self._advance, schedule, stride), jobs)
                 steps += stride
                 progress.advance(stride)
-                cost = self._held_objective.even_cost(np.concatenate(outputs).ravel())
-                if cost < lowest - _WORTHWHILE * min(lowest, 1):
-                    last_gain = steps
-                if cost < lowest:
-                    lowest = cost
-                    for team, stepper in teams:
-                        team.network.parameters[:] = stepper.average.parameters
-                if steps - last_gain >= max(schedule.patience, 0.3 * steps):
+
+                cost = self._validation_objective.even_cost(np.concatenate(outputs).ravel())
+                if cost < lowest_cost - _LEAST_GAIN * min(lowest_cost, 1):
+                    steps_at_last_gain = steps
+                if cost < lowest_cost:
+                    lowest_cost = cost
+                    for team, optimiser in jobs:
+                        team.network.parameters[:] = optimiser.average.parameters
+                if steps - steps_at_last_gain >= max(schedule.patience, _PATIENCE_SHARE * steps):
                     break
         progress.advance(max(0, schedule.steps - steps))
 
-    def _stride(self, steps: int, schedule: Schedule) -> int:
-        """The steps until the next check. Large folds are costly to score, so checks thin out."""
-        is_large = self._whole.held.shape[1] > _CHECK_EVERY * schedule.batch_size // 4
-        has_room = 4 * _CHECK_EVERY <= steps < schedule.steps - _CHECK_EVERY
-        return 2 * _CHECK_EVERY if is_large and has_room else _CHECK_EVERY
+    def _plan_jobs(self, schedule: Schedule) -> list[_Job]:
+        """Share the members between two threads if the steps are compiled, and else use one."""
 
-    def _advance(self, schedule: Schedule, steps: int, pair: tuple[_Team, AdamOptimiser]) -> Array:
-        """Take some steps, and return the team's (member, row) held-out outputs."""
-        (team, stepper), rows = pair, len(self._matrix)
+        def job_for(team: _Team) -> _Job:
+            optimiser = AdamOptimiser(
+                team.network,
+                matrix=self._matrix,
+                objective=self._objective,
+                on_likelihood=schedule.on_likelihood,
+            )
+            return _Job(team, optimiser)
+
+        single_job = job_for(self._all_members)
+        if not single_job.optimiser.is_compiled:
+            return [single_job]  # steps in NumPy hold Python's lock, so threads would only queue
+        return [job_for(team) for team in self._all_members.halves()]
+
+    def _steps_until_validation(self, steps: int, schedule: Schedule) -> int:
+        """Return how far to go on after ``steps``. Costly, large folds are scored half as often."""
+        validation_count = self._all_members.validation_rows.shape[1]
+        is_costly = validation_count > _CHECK_EVERY * schedule.batch_size // 4
+        is_midway = 4 * _CHECK_EVERY <= steps < schedule.steps - _CHECK_EVERY
+        return 2 * _CHECK_EVERY if is_costly and is_midway else _CHECK_EVERY
+
+    def _advance(self, schedule: Schedule, steps: int, job: _Job) -> Array:
+        """Take some steps, and return the (member, row) outputs on the team's validation rows."""
+        team, optimiser = job
+        row_count = len(self._matrix)
         for _ in range(steps // _CHECK_EVERY):
-            batches = team.batches(min(schedule.batch_size, rows))
-            for some in batches.reshape(-1, _SHRINK_EVERY, *batches.shape[1:]):
-                stepper.take(some, schedule.learning_rate)
-                strength = _PRUNING / math.sqrt(rows) * min(1, stepper.steps / _PRUNING_RAMP)
-                _shrink(stepper.network, _SHRINK_EVERY * schedule.learning_rate * strength)
-        return stepper.average.outputs(self._matrix, team.held)
+            batches = team.draw_batches(min(schedule.batch_size, row_count))
+            for run_of_batches in batches.reshape(-1, _SHRINK_EVERY, *batches.shape[1:]):
+                optimiser.take(run_of_batches, schedule.learning_rate)
+                ramp = min(1, optimiser.steps / _RANK_PENALTY_RAMP)
+                penalty = _PRUNING / math.sqrt(row_count) * ramp
+                amount = _SHRINK_EVERY * schedule.learning_rate * penalty
+                _shrink_first_layer(optimiser.network, amount)
+        return optimiser.average.outputs(self._matrix, team.validation_rows)
 
 
-def _shrink(network: NetworkEnsemble, pull: float) -> None:
-    """Shrink the first layer's minor singular values, as a penalty on its rank would.
+def _shrink_first_layer(network: NetworkEnsemble, amount: float) -> None:
+    """Shrink the first layer's minor singular values in place, as a penalty on its rank would.
 
-    σ usually depends on a few combinations of the inputs, and this leaves just those. It halves
-    the excess CRPS on the paper's 5D case.
+    A singular value s loses amount × (1 − s / the largest), and at most half of itself. σ usually
+    depends on a few combinations of the inputs, and this leaves just those. It halves the excess
+    CRPS on the five-input case of Camporeale et al. (2019).
     """
-    first = network.layers[0][0]
-    tall = first if first.shape[1] >= first.shape[2] else first.swapaxes(1, 2)
-    squares, directions = np.linalg.eigh(tall.swapaxes(1, 2) @ tall)
-    strengths = np.sqrt(np.maximum(squares, 1e-12))
-    kept = np.maximum(0.5, 1 - pull * (1 / strengths - 1 / strengths[:, -1:]))
-    tall[:] = tall @ ((directions * kept[:, None, :]) @ directions.swapaxes(1, 2))
+    weights = network.layers[0].weights
+    _, unit_count, feature_count = weights.shape
+    # The taller orientation has the smaller Gram matrix.
+    tall = weights if unit_count >= feature_count else weights.swapaxes(1, 2)
+    eigenvalues, directions = np.linalg.eigh(tall.swapaxes(1, 2) @ tall)
+    singular_values = np.sqrt(np.maximum(eigenvalues, 1e-12))  # the largest comes last
+    factors = np.maximum(0.5, 1 - amount * (1 / singular_values - 1 / singular_values[:, -1:]))
+    tall[:] = tall @ ((directions * factors[:, None, :]) @ directions.swapaxes(1, 2))
 
 
-def _picked(rows: Array, weights: Array | None, count: int) -> Array:
-    """So many of the rows, evenly spaced by weight."""
+def _resample(rows: Array, weights: Array | None, count: int) -> Array:
+    """Pick ``count`` of some row indices, evenly spaced by weight (systematic resampling).
+
+    ``weights`` is (row,) for all the training rows, or None if they are equal. Rows may repeat.
+    """
     if weights is None:
         return rows[np.arange(count) * len(rows) // count]
-    totals = weights[rows].cumsum(dtype=np.float64)
-    return rows[totals.searchsorted((np.arange(count) + 0.5) * (totals[-1] / count))]
+    cumulative = weights[rows].cumsum(dtype=np.float64)
+    targets = (np.arange(count) + 0.5) * (cumulative[-1] / count)
+    return rows[cumulative.searchsorted(targets)]

@@ -1,4 +1,12 @@
-"""The neural-network backend."""
+"""The backend ``"mlp"``: an ensemble of small neural networks, or multilayer perceptrons.
+
+The networks map the scaled inputs to one *output* per row: the scaled log σ, or the scaled centre.
+There is one network for each fold of time blocks. It is trained on the other folds, and a forecast
+is the mean of them all, as in the cross-validation ensembles of Krogh and Vedelsby (1995). So every
+training row also gets a held-out output at no further cost.
+
+For σ the cost is AR, the Accuracy-Reliability cost of Camporeale et al. (2019).
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -14,8 +22,10 @@ from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import positive_number, whole_number
 
-_PARAMETER_LIMIT = 2**22
-_PATIENCE = 240  # steps, which outlast the opening plateau of the paper's 5D case
+_PARAMETER_LIMIT = 2**22  # in one network
+# Steps without a gain, after which training ends. So many outlast the plateau that opens the
+# five-input case of Camporeale et al.
+_PATIENCE = 240
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,7 @@ class MLP:
     """Six tanh networks, stopped early on held-out blocks of time, with log σ averaged.
 
     For σ they start on the Gaussian likelihood, which finds structure sooner, and are
-    finished on AR.
+    finished on the Accuracy-Reliability cost, AR.
 
     Parameters
     ----------
@@ -37,6 +47,16 @@ class MLP:
     max_steps : int, optional
         The most steps on the likelihood; a third as many may follow on AR. By default 3,000,
         or half that for more than 64 feature columns.
+
+    Examples
+    --------
+    >>> import xar_uq
+    >>> ds = xar_uq.datasets.G(1000)  # σ = 0.5 + x
+    >>> networks = xar_uq.MLP(hidden=(8,), max_steps=200)
+    >>> model = xar_uq.fit(ds, "error", inputs="x", backend=networks)
+    >>> low, high = model.grid(x=[0.1, 0.9]).sigma.values
+    >>> bool(low < 1 < high)
+    True
     """
 
     name: ClassVar[str] = "mlp"
@@ -50,7 +70,8 @@ class MLP:
         hidden = tuple(self.hidden) if np.iterable(self.hidden) else (self.hidden,)
         if not hidden:
             raise ValueError("hidden needs at least one layer, such as hidden=(20, 5).")
-        object.__setattr__(self, "hidden", tuple(whole_number("hidden", n, 1) for n in hidden))
+        widths = tuple(whole_number("hidden", units, 1) for units in hidden)
+        object.__setattr__(self, "hidden", widths)  # the dataclass is frozen
         positive_number("learning_rate", self.learning_rate)
         if self.max_steps is not None:
             whole_number("max_steps", self.max_steps, 1)
@@ -58,40 +79,89 @@ class MLP:
             whole_number("batch_size", self.batch_size, 8)
 
     def fit(self, training: Training) -> Fit:
-        matrix, exact = training.features.matrix, training.objective
-        sizes = layer_sizes(matrix.shape[1], self.hidden)
+        """Train one network for each fold.
+
+        Parameters
+        ----------
+        training : Training
+            The rows' features, the objective to minimise, and the folds.
+
+        Returns
+        -------
+        state : dict
+            The layers' ``"sizes"``, and the ``"parameters"`` with shape (network, parameter).
+        held_out : numpy.ndarray
+            Each row's output from the network that left it out, with shape (row,).
+        """
+        matrix = training.features.matrix
+        objective = training.objective
+        row_count, feature_count = matrix.shape
+        sizes = layer_sizes(feature_count, self.hidden)
         count = parameter_count(sizes)
         if count > _PARAMETER_LIMIT:
             raise ValueError(
                 f"hidden={self.hidden} makes {count:,} parameters; the limit is "
                 f"{_PARAMETER_LIMIT:,}. Use smaller layers."
             )
-        errors, weights = exact.errors.astype(np.float32), exact.weights.astype(np.float32)
-        objective = replace(exact, errors=errors, weights=np.maximum(weights, 1e-30))
-        splits, rng = list(training.splits()), np.random.default_rng(training.seed)
-        network = NetworkEnsemble(np.empty((len(splits), count), np.float32), sizes)
-        network.initialise(exact.start, rng)
-        trainer = EnsembleTrainer(network, matrix, objective, splits, rng)
-        stages = self._stages(*matrix.shape, learns_sigma=exact.learns == "sigma")
-        progress.expect(sum(stage.steps for stage in stages))
-        for stage in stages:
-            trainer.train(stage)
-        held_out = np.empty(len(matrix))
-        for member, (_, rows) in zip(network.parameters, splits, strict=True):
-            held_out[rows] = NetworkEnsemble(member[None], sizes).outputs(matrix, rows[None])[0]
-        return Fit({"sizes": sizes, "parameters": network.parameters}, held_out)
+        # The floor keeps a tiny weight from becoming zero in single precision.
+        weights32 = np.maximum(objective.weights.astype(np.float32), 1e-30)
+        errors32 = objective.errors.astype(np.float32)
+        objective32 = replace(objective, errors=errors32, weights=weights32)
+
+        splits = list(training.splits())
+        rng = np.random.default_rng(training.seed)
+        ensemble = NetworkEnsemble(np.empty((len(splits), count), np.float32), sizes)
+        ensemble.initialise(objective.start, rng)
+        trainer = EnsembleTrainer(ensemble, matrix, objective32, splits, rng)
+        phases = self._phases(row_count, feature_count, learns_sigma=objective.learns == "sigma")
+        progress.expect(sum(phase.steps for phase in phases))
+        for phase in phases:
+            trainer.train(phase)
+
+        held_out = np.empty(row_count)
+        for parameters, (_, rows) in zip(ensemble.parameters, splits, strict=True):
+            one_network = NetworkEnsemble(parameters[None], sizes)
+            held_out[rows] = one_network.outputs(matrix, rows[None])[0]
+        return Fit({"sizes": sizes, "parameters": ensemble.parameters}, held_out)
 
     def predict(self, state: State, features: Features) -> Array:
-        network = NetworkEnsemble(state["parameters"], state["sizes"])
-        outputs = network.outputs(features.table.by_column().T)
+        """Average the networks' outputs.
+
+        Parameters
+        ----------
+        state : dict
+            From `fit`.
+        features : Features
+            The inputs of the rows to predict.
+
+        Returns
+        -------
+        numpy.ndarray
+            The scaled log σ or centre, with shape (row,).
+        """
+        ensemble = NetworkEnsemble(state["parameters"], state["sizes"])
+        outputs = ensemble.outputs(features.table.by_column().T)
         return np.divide(outputs.sum(axis=0), len(outputs), dtype=np.float64)
 
-    def _stages(self, rows: int, columns: int, *, learns_sigma: bool) -> list[Schedule]:
-        batch = self.batch_size or (256 if rows < 100_000 else 512)
-        rate = self.learning_rate / max(1, columns / 12) ** 0.5
-        steps = self.max_steps or (3000 if columns <= 64 else 1500)
-        stages = [Schedule(learns_sigma, rate, batch, steps, min(_PATIENCE, steps // 3))]
-        if learns_sigma:
-            patience = min(_PATIENCE // 2, steps // 9)
-            stages.append(Schedule(False, 0.4 * rate, batch, max(1, steps // 3), patience))
-        return stages
+    def _phases(self, row_count: int, feature_count: int, *, learns_sigma: bool) -> list[Schedule]:
+        """Plan the training: one phase for the centre, or for σ the likelihood and then AR."""
+        batch_size = self.batch_size or (256 if row_count < 100_000 else 512)
+        learning_rate = self.learning_rate / max(1, feature_count / 12) ** 0.5
+        steps = self.max_steps or (3000 if feature_count <= 64 else 1500)
+        main_phase = Schedule(
+            on_likelihood=learns_sigma,
+            learning_rate=learning_rate,
+            batch_size=batch_size,
+            steps=steps,
+            patience=min(_PATIENCE, steps // 3),
+        )
+        if not learns_sigma:
+            return [main_phase]
+        finish_on_ar = Schedule(
+            on_likelihood=False,
+            learning_rate=0.4 * learning_rate,
+            batch_size=batch_size,
+            steps=max(1, steps // 3),
+            patience=min(_PATIENCE // 2, steps // 9),
+        )
+        return [main_phase, finish_on_ar]

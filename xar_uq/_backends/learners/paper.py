@@ -1,7 +1,16 @@
-"""The recipe of Camporeale et al. (2019), for comparison."""
+"""The backend ``"paper"``: the network of Camporeale, Chu, Agapitov and Bortnik (2019).
+
+It follows the published recipe, for comparison with the default backend. A network with 20 tanh
+units and then 5 saturating linear units maps the scaled inputs to log σ. BFGS minimises the
+objective on a random 70 % of the rows, and stops early on the other 30 %. The best of five random
+starts is kept.
+
+The L2 penalty on the parameters w is read as 0.2 · mean(w²), since as printed it flattens the
+network. With many parameters, L-BFGS stands in for BFGS.
+"""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy
@@ -14,42 +23,76 @@ from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 
 # As published.
-_HIDDEN, _STARTS, _PATIENCE, _TRAINING_SHARE, _L2 = (20, 5), 5, 10, 0.7, 0.2
-_DENSE_BFGS_UP_TO = 1000  # parameters; above this its matrix is slow, and L-BFGS stands in
+_HIDDEN = 20, 5  # units in each hidden layer
+_STARTS = 5
+_PATIENCE = 10  # iterations without a gain on the validation rows
+_TRAINING_SHARE = 0.7
+_L2 = 0.2  # the penalty's weight, which applies only if there is a single input
+
+_DENSE_BFGS_UP_TO = 1000  # parameters; above this, updating the dense matrix is slow
 
 
-def _network(parameters: Array, columns: int) -> NetworkEnsemble:
-    return NetworkEnsemble(parameters[None], layer_sizes(columns, _HIDDEN), saturating=2)
+class _Rows(NamedTuple):
+    """One side of the random split."""
+
+    matrix: Array  # (row, feature)
+    objective: Objective
 
 
-def _descend(
-    start: Array, fitted: tuple[Array, Objective], held: tuple[Array, Objective], l2: float
-) -> tuple[float, Array]:
-    """Run BFGS until validation has stalled; return its lowest cost and those parameters."""
-    columns = fitted[0].shape[1]
+class _Checkpoint(NamedTuple):
+    """A network's (parameter,) weights and biases, and their cost on the validation rows."""
 
-    def cost(parameters: Array) -> tuple[float, Array]:
-        network, gradient = _network(parameters, columns), _network(0 * parameters, columns)
-        activations = network.forward(fitted[0])
-        value, slope = fitted[1](activations[-1][0, 0])
-        network.backward(activations, slope[None], gradient)
-        decay = l2 * parameters / parameters.size
-        return value + decay @ parameters, gradient.parameters[0] + 2 * decay
+    validation_cost: float
+    parameters: Array
 
-    best, stalled = (np.inf, start), 0
 
-    def watch(intermediate_result: Any) -> None:
-        nonlocal best, stalled
-        progress.advance(0)
+def _network(parameters: Array, feature_count: int) -> NetworkEnsemble:
+    """View a (parameter,) vector as the paper's network, in an ensemble of one."""
+    return NetworkEnsemble(parameters[None], layer_sizes(feature_count, _HIDDEN), saturating=2)
+
+
+def _train(start: Array, training: _Rows, validation: _Rows, l2: float) -> _Checkpoint:
+    """Run BFGS from the (parameter,) ``start``, and return the iterate that validated best.
+
+    The cost is the training rows' objective, plus ``l2`` times the parameters' mean square.
+    """
+    feature_count = training.matrix.shape[1]
+
+    def cost_and_gradient(parameters: Array) -> tuple[float, Array]:
+        network = _network(parameters, feature_count)
+        activations = network.forward(training.matrix)
+        output_layer = activations[-1]
+        cost, output_gradient = training.objective(output_layer[0, 0])
+        gradient = _network(0 * parameters, feature_count)
+        network.backward(activations, output_gradient[None], gradient)
+        weight_decay = l2 * parameters / parameters.size
+        return cost + weight_decay @ parameters, gradient.parameters[0] + 2 * weight_decay
+
+    best = _Checkpoint(np.inf, start)
+    iterations_without_gain = 0
+
+    def stop_early(intermediate_result: Any) -> None:  # SciPy needs the argument to have this name
+        nonlocal best, iterations_without_gain
+        progress.advance(0)  # lets the user cancel
         parameters = intermediate_result.x.copy()
-        value = held[1](_network(parameters, columns).outputs(held[0])[0])[0]
-        best, stalled = ((value, parameters), 0) if value < best[0] else (best, stalled + 1)
-        if stalled >= _PATIENCE:
+        (output,) = _network(parameters, feature_count).outputs(validation.matrix)
+        cost, _ = validation.objective(output)
+        if cost < best.validation_cost:
+            best = _Checkpoint(cost, parameters)
+            iterations_without_gain = 0
+        else:
+            iterations_without_gain += 1
+        if iterations_without_gain >= _PATIENCE:
             raise StopIteration
 
     method: Any = "BFGS" if start.size <= _DENSE_BFGS_UP_TO else "L-BFGS-B"
     scipy.optimize.minimize(
-        cost, start, jac=True, method=method, callback=watch, options={"maxiter": 1000}
+        cost_and_gradient,
+        start,
+        jac=True,
+        method=method,
+        callback=stop_early,
+        options={"maxiter": 1000},
     )
     progress.advance()
     return best
@@ -62,20 +105,31 @@ class Paper:
     name: ClassVar[str] = "paper"
 
     def fit(self, training: Training) -> State:
-        matrix, objective = training.features.matrix, training.objective
+        """Train from each start, and return the best network's ``"parameters"`` as the state."""
+        matrix = training.features.matrix
+        objective = training.objective
+        row_count, feature_count = matrix.shape
         rng = np.random.default_rng(training.seed)
-        parts = np.split(rng.permutation(len(matrix)), [round(_TRAINING_SHARE * len(matrix))])
-        fitted, held = ((matrix[rows].astype(float), objective.subset(rows)) for rows in parts)
-        sizes = layer_sizes(matrix.shape[1], _HIDDEN)
+        split = np.split(rng.permutation(row_count), [round(_TRAINING_SHARE * row_count)])
+        training_rows, validation_rows = (
+            _Rows(matrix[rows].astype(float), objective.subset(rows)) for rows in split
+        )
+
+        sizes = layer_sizes(feature_count, _HIDDEN)
         starts = NetworkEnsemble(np.empty((_STARTS, parameter_count(sizes))), sizes)
         starts.initialise(objective.start, rng)
-        starts.layers[-1][0][:] = rng.normal(0, 0.1, starts.layers[-1][0].shape)
+        output_weights = starts.layers[-1].weights
+        output_weights[:] = rng.normal(0, 0.1, output_weights.shape)
+
         l2 = _L2 if len(training.features.inputs) == 1 else 0.0
         progress.expect(_STARTS)
-        # In series, because SciPy's line search edits the warning filters, which threads share.
-        results = [_descend(start, fitted, held, l2) for start in starts.parameters]
-        return {"parameters": min(results, key=lambda result: result[0])[1]}
+        # One by one, because SciPy's line search edits the warning filters, which threads share.
+        results = [_train(start, training_rows, validation_rows, l2) for start in starts.parameters]
+        best = min(results, key=lambda result: result.validation_cost)
+        return {"parameters": best.parameters}
 
     def predict(self, state: State, features: Features) -> Array:
+        """Return the network's (row,) outputs: the scaled log σ, or the scaled centre."""
         matrix = features.table.by_column().T
-        return np.asarray(_network(state["parameters"], matrix.shape[1]).outputs(matrix)[0])
+        (output,) = _network(state["parameters"], matrix.shape[1]).outputs(matrix)
+        return np.asarray(output)

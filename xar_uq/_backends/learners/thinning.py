@@ -1,4 +1,9 @@
-"""Fit the spline on a sample of the rows, which is enough for its few coefficients."""
+"""Fit the additive spline on a sample of a long record, which is enough for its few coefficients.
+
+The backend ``"auto"`` fits its spline so, to save time. Rows are drawn by Poisson sampling, and are
+weighted by the inverse of their chances (Horvitz and Thompson, 1952). Every row, drawn or not,
+still gets a held-out *output*, the scaled log σ or centre, by which the spline is judged.
+"""
 
 from dataclasses import replace
 
@@ -9,35 +14,57 @@ from xar_uq._backends.features import Features
 from xar_uq._backends.learners import spline
 from xar_uq._base.arrays import Array
 
-ROWS = 16_000  # a hundred coefficients then cost under 0.1 % of CRPS, and the prior makes it less
-_ROWS_AT_ONCE = 16_384
+# The sample's expected size. Estimating a hundred coefficients from so many rows costs under 0.1 %
+# of CRPS, and the spline's prior makes it less.
+ROWS = 16_000
+_SAMPLE_ABOVE_ROWS = 1.25 * ROWS  # with fewer, a sample would save little
+_ROWS_AT_ONCE = 16_384  # for prediction
+_OUTPUT_MARGIN = 3  # held-out outputs may lie this far beyond the range of the sample's
 
 
-def fit_spline(whole: Training) -> Fit:
-    """The state is the sample's, and there is a held-out output for every row."""
-    if len(whole) <= 1.25 * ROWS:
-        return spline.Spline().fit(whole)
-    ((fit, without_fold),) = spline.solve([_sample_of(whole)])
-    held_out = np.empty(len(whole))
-    for fold, (_, rows) in enumerate(whole.splits()):
-        state = without_fold[fold] if fold < len(without_fold) else fit.state
-        for part in np.array_split(rows, 1 + rows.size // _ROWS_AT_ONCE):
-            held_out[part] = spline.Spline().predict(state, whole.features.subset(part))
-    return Fit(fit.state, held_out.clip(fit.held_out.min() - 3, fit.held_out.max() + 3))
+def fit_spline(training: Training) -> Fit:
+    """Fit the spline, on a sample if the rows are many, and give every row a held-out output."""
+    if len(training) <= _SAMPLE_ABOVE_ROWS:
+        return spline.Spline().fit(training)
+    (solution,) = spline.solve([_sample_of(training)])
+    sample_fit, fold_states = solution
+
+    held_out = np.empty(len(training))
+    for fold, (_, fold_rows) in enumerate(training.splits()):
+        # If the sample has no row of the last folds, its whole fit already leaves them out.
+        state = fold_states[fold] if fold < len(fold_states) else sample_fit.state
+        for rows in np.array_split(fold_rows, 1 + fold_rows.size // _ROWS_AT_ONCE):
+            held_out[rows] = spline.Spline().predict(state, training.features.subset(rows))
+    lowest = sample_fit.held_out.min() - _OUTPUT_MARGIN
+    highest = sample_fit.held_out.max() + _OUTPUT_MARGIN
+    return Fit(sample_fit.state, held_out.clip(lowest, highest))
 
 
-def _sample_of(whole: Training) -> Training:
-    """Some of the rows, in the same folds."""
-    rows, weights = _drawn(whole.objective.weights)
-    objective = replace(whole.objective.subset(rows), weights=weights / weights.sum())
-    features = Features(whole.features.table.subset(rows).copy().with_cache())
-    sample = Training(features, objective, whole.blocks[rows], whole.seed)
-    sample.folds = whole.folds[rows]
+def _sample_of(training: Training) -> Training:
+    """Draw a weighted sample of the training rows, in which each row keeps its block and fold."""
+    rows, weights = _drawn(training.objective.weights)
+    objective = replace(training.objective.subset(rows), weights=weights / weights.sum())
+    features = Features(training.features.table.subset(rows).copy().with_cache())
+    sample = Training(features, objective, training.blocks[rows], training.seed)
+    sample.folds = training.folds[rows]
     return sample
 
 
 def _drawn(weights: Array) -> tuple[Array, Array]:
-    """Rows, half of them drawn in proportion to their weights, and weights that undo that."""
+    """Draw about `ROWS` rows: half in proportion to their weights, and half evenly.
+
+    Parameters
+    ----------
+    weights : (row,)
+        Sample weights that sum to one.
+
+    Returns
+    -------
+    rows : (drawn row,)
+        The indices, in increasing order.
+    weights : (drawn row,)
+        Each drawn row's weight, divided by its chance of being drawn.
+    """
     chances = np.minimum(ROWS * (weights + 1 / weights.size) / 2, 1)
     rows = np.flatnonzero(np.random.default_rng(0).random(weights.size) < chances)
     return rows, weights[rows] / chances[rows]

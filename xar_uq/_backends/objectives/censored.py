@@ -1,7 +1,14 @@
-"""The objectives for errors that may be censored by bounds.
+"""The costs that a backend minimises when observations may lie on a bound, as rain does at zero.
 
-Moving the probability beyond a bound onto it takes ∫ F² below the low bound, and ∫ (1 − F)² above
-the high one, off the CRPS. `_lost` gives that for a standard normal distribution.
+The forecast is a censored Gaussian: the probability that a latent Gaussian F has beyond a bound
+sits on that bound. It is fitted by minimum CRPS, as in censored EMOS (Scheuerer, 2014):
+
+    CRPS = CRPS of F − ∫ F² below the low bound − ∫ (1 − F)² above the high one
+
+A backend gives one *output* per row. `CensoredSigma` scores outputs that are log σ, by the
+Accuracy-Reliability cost AR = β mean(CRPS) + (1 − β) RS′, where the reliability score RS′ judges
+the distribution of error / σ. `CensoredCentre` scores outputs that are the centre, by CRPS alone.
+Errors, bounds and σ are all divided by the objective's scale.
 """
 
 from dataclasses import dataclass, replace
@@ -21,118 +28,209 @@ from xar_uq._maths.distributions.bounds import (
 )
 from xar_uq._maths.hashing import uniform_at
 
+_Z_LIMIT = 14  # RS counts no |error / σ| as larger, or an outlier would pull on σ without limit
+_LEAST_SIGMA = 0.02  # in scales, for the centre's cost, whose curvature goes as 1/σ
 
-class _Lost(NamedTuple):
+
+class _CrpsReduction(NamedTuple):
+    """What censoring takes off the CRPS of a Gaussian. Each field broadcasts against (row,).
+
+    Attributes
+    ----------
+    crps
+        The reduction, divided by σ.
+    by_centre
+        The reduction's derivative in the centre.
+    by_log_sigma
+        The reduction's derivative in log σ, divided by σ.
+    """
+
     crps: Array
-    by_shift: Array  # its derivative as the distribution moves up
-    by_stretch: Array  # the derivative of σ times it in log σ, over σ
+    by_centre: Array
+    by_log_sigma: Array
 
 
-def _lost(bounds: Bounds) -> _Lost:
-    total = _Lost(*np.zeros((3, 1), np.float32))
-    for side, bound in zip((1, -1), bounds, strict=True):
-        if np.isfinite(np.ravel(bound)[0]):
-            inward = np.maximum(side * bound, -9)
-            crps, squared = squared_cdf_integral(inward), scipy.special.ndtr(inward) ** 2
-            terms = crps, -side * squared, crps - inward * squared
-            total = _Lost(*(before + term for before, term in zip(total, terms, strict=True)))
-    return total
+def _crps_reduction(bounds: Bounds) -> _CrpsReduction:
+    """Sum the reduction over both sides, given (row,) bounds in units of σ from the centre."""
+    crps, by_centre, by_log_sigma = np.zeros((3, 1), np.float32)
+    for sign, bound in zip((1, -1), bounds, strict=True):
+        if not np.isfinite(np.ravel(bound)[0]):  # a side is bounded in all the rows, or in none
+            continue
+        # By symmetry, a high bound acts as a low one at minus its value.
+        as_low_bound = np.maximum(sign * bound, -9)
+        integral = squared_cdf_integral(as_low_bound)
+        squared_cdf = scipy.special.ndtr(as_low_bound) ** 2
+        crps = crps + integral
+        by_centre = by_centre + -sign * squared_cdf
+        by_log_sigma = by_log_sigma + (integral - as_low_bound * squared_cdf)
+    return _CrpsReduction(crps, by_centre, by_log_sigma)
 
 
 @dataclass(frozen=True, eq=False)
 class _Censored(Objective):
-    """The extra fields are in the units of `errors`, with a value per row."""
+    """The fields that censoring adds to an objective.
+
+    Attributes
+    ----------
+    low, high : (row,)
+        The bounds on each row's error, in the units of `errors`. Infinite where there is none.
+    sides : (row,)
+        −1 for an observation on the low bound, 1 on the high one, and otherwise 0.
+    """
 
     low: Array
     high: Array
     sides: Array
 
     def subset(self, rows: Array | slice) -> Self:
-        extra = {n: v[rows] for n, v in vars(self).items() if n != "weights" and np.ndim(v)}
-        return replace(super().subset(rows), **extra)
+        row_fields = {
+            name: value[rows]
+            for name, value in vars(self).items()
+            if name != "weights" and np.ndim(value)
+        }
+        return replace(super().subset(rows), **row_fields)
 
 
 @dataclass(frozen=True, eq=False)
 class CensoredSigma(_Censored, SigmaObjective):
-    """AR, in which RS sees a censored row at a fixed share of the tail beyond its bound."""
+    """AR as a function of log σ, for errors that may be censored.
 
-    shares: Array
+    In the reliability score, a censored row stands at a fixed random point of the tail beyond its
+    bound, as in a randomised probability integral transform.
+
+    Attributes
+    ----------
+    tail_shares : (row,)
+        Uniform in (0, 1): the share of the tail's probability that lies beyond that point.
+    """
+
+    tail_shares: Array
 
     @classmethod
     def around(cls, plain: SigmaObjective, bounds: Bounds, sides: Array) -> Self:
-        low, high = _holding(bounds.about(0.0, plain.scale), plain.errors)
+        """Add censoring to an objective for σ.
+
+        Parameters
+        ----------
+        plain
+            The objective without bounds.
+        bounds : pair of (row,)
+            The bounds on the errors from which ``plain`` was made, in their units.
+        sides : (row,)
+            −1 or 1 for a row that is censored at the low or the high bound, and otherwise 0.
+        """
+        low, high = _widen_to_hold(bounds.about(0.0, plain.scale), plain.errors)
         shares = uniform_at(np.arange(sides.size), 0)
         return cls(plain.errors, plain.weights, plain.scale, plain.beta, low, high, sides, shares)
 
     def __call__(self, output: Array) -> tuple[Any, Array]:
         sigma = sigma_of(output)
-        cost, slope = self._crps(sigma)
+        row_costs, derivative = self._crps_and_derivative(sigma)
         if np.less(self.beta, 1).any():
-            z = (self.errors / sigma).clip(-14, 14)
-            normal = normal_beyond(z, self.sides, self.shares)
-            excess, pull = scores.reliability(normal, self.weights)
-            # The score moves with its bound z at the rate share × φ(z) / φ(score).
-            rate = np.where(self.sides, self.shares * np.exp((normal**2 - z**2) / 2), 1)
-            cost = self.beta * cost + (1 - self.beta) * excess
-            slope = self.beta * slope - (1 - self.beta) * pull * rate * z * (np.abs(z) < 14)
-        return (self.weights * cost).sum(axis=-1, dtype=np.float64), self.weights * slope
+            z = (self.errors / sigma).clip(-_Z_LIMIT, _Z_LIMIT)
+            latent_z = normal_beyond(z, self.sides, self.tail_shares)
+            rs_terms, rs_by_latent_z = scores.reliability(latent_z, self.weights)
+            # The chain rule. A censored row's latent score moves with its bound z at the rate
+            # share × φ(z) / φ(latent z), and z moves with log σ at the rate −z.
+            density_ratio = np.exp((latent_z**2 - z**2) / 2)
+            latent_by_z = np.where(self.sides, self.tail_shares * density_ratio, 1)
+            is_unclipped = np.abs(z) < _Z_LIMIT
+            rs_descent = (1 - self.beta) * rs_by_latent_z * latent_by_z * z * is_unclipped
+            row_costs = self.beta * row_costs + (1 - self.beta) * rs_terms
+            derivative = self.beta * derivative - rs_descent
+        cost = (self.weights * row_costs).sum(axis=-1, dtype=np.float64)
+        return cost, self.weights * derivative
 
     def row_crps(self, output: Array) -> Array:
-        return self._crps(sigma_of(output))[0]
+        crps, _ = self._crps_and_derivative(sigma_of(output))
+        return crps
 
     def row_steps(self, output: Array) -> Array:
-        """Beyond a bound z, the mean square is 1 + z × the mean."""
+        """Return (row,) working residuals for log σ, under the Tobit likelihood.
+
+        An ordinary row's is about (z² − 1)/2. Beyond a bound at z, the latent score's mean square
+        less one is z times its mean. The cap of 8 on that matches the ordinary rows' cap of 9 on
+        z².
+        """
         z = self.errors / sigma_of(output)
-        tobit = np.minimum(z * mean_beyond(z, self.sides), 8) / 2
-        return np.where(self.sides, tobit, super().row_steps(output))
+        censored_steps = np.minimum(z * mean_beyond(z, self.sides), 8) / 2
+        return np.where(self.sides, censored_steps, super().row_steps(output))
 
     def _normal_scores(self, sigma: Array) -> Array:
-        return normal_beyond(super()._normal_scores(sigma), self.sides, self.shares)
+        return normal_beyond(super()._normal_scores(sigma), self.sides, self.tail_shares)
 
-    def _crps(self, sigma: Array) -> tuple[Array, Array]:
-        crps, slope = scores.GaussianTerms(self.errors, sigma).crps()
-        lost = _lost(Bounds(self.low / sigma, self.high / sigma))
-        return crps - sigma * lost.crps, slope - sigma * lost.by_stretch
+    def _crps_and_derivative(self, sigma: Array) -> tuple[Array, Array]:
+        """Return the (row,) censored CRPS at a (row,) σ, and its derivative in log σ."""
+        crps, derivative = scores.GaussianTerms(self.errors, sigma).crps()
+        reduction = _crps_reduction(Bounds(self.low / sigma, self.high / sigma))
+        return crps - sigma * reduction.crps, derivative - sigma * reduction.by_log_sigma
 
 
 @dataclass(frozen=True, eq=False)
 class CensoredCentre(_Censored, CentreObjective):
-    """CRPS in the centre. Near a bound the best centre depends on σ, so each row has its own."""
+    """CRPS as a function of the latent centre, for errors that may be censored.
+
+    Attributes
+    ----------
+    sigma : (row,)
+        Held fixed, in the units of `errors`. Near a bound the best centre depends on σ, so each row
+        has its own.
+    """
 
     sigma: Array
 
     @classmethod
     def around(cls, plain: CentreObjective, bounds: Bounds, sides: Array, sigma: Array) -> Self:
-        low, high = _holding(bounds.about(plain.offset, plain.scale), plain.errors)
-        scaled = np.maximum(sigma / plain.scale, 0.02)
-        return cls(plain.errors, plain.weights, plain.scale, plain.offset, low, high, sides, scaled)
+        """Add censoring to an objective for the centre.
+
+        Parameters
+        ----------
+        plain
+            The objective without bounds.
+        bounds : pair of (row,)
+            The bounds on the errors from which ``plain`` was made, in their units.
+        sides : (row,)
+            −1 or 1 for a row that is censored at the low or the high bound, and otherwise 0.
+        sigma : (row,)
+            An initial estimate of the latent σ, in the same units as the bounds.
+        """
+        low, high = _widen_to_hold(bounds.about(plain.offset, plain.scale), plain.errors)
+        sigma = np.maximum(sigma / plain.scale, _LEAST_SIGMA)
+        return cls(plain.errors, plain.weights, plain.scale, plain.offset, low, high, sides, sigma)
 
     def __call__(self, output: Array) -> tuple[Any, Array]:
-        crps, slope = self._crps(output)
-        return (self.weights * crps).sum(axis=-1, dtype=np.float64), self.weights * slope
+        crps, derivative = self._crps_and_derivative(output)
+        return (self.weights * crps).sum(axis=-1, dtype=np.float64), self.weights * derivative
 
     def curvature(self, output: Array) -> Array:
-        return self.weights * self._curvature
+        return self.weights * self._expected_curvature
 
     def row_crps(self, output: Array) -> Array:
-        return self._crps(output)[0]
+        crps, _ = self._crps_and_derivative(output)
+        return crps
 
     def row_steps(self, output: Array) -> Array:
-        return -self._crps(output)[1] / dot(self._curvature, self.weights)
+        _, derivative = self._crps_and_derivative(output)
+        mean_curvature = dot(self._expected_curvature, self.weights)
+        return -derivative / mean_curvature
 
     def expected_errors(self, output: Array) -> Array:
-        return output + self.sigma * mean_beyond((self.errors - output) / self.sigma, self.sides)
+        z = (self.errors - output) / self.sigma
+        return output + self.sigma * mean_beyond(z, self.sides)
 
     @property
-    def _curvature(self) -> Array:
+    def _expected_curvature(self) -> Array:
+        """(row,): the expected second derivative of an uncensored CRPS in the centre."""
         return 1 / (scores.ROOT_PI * self.sigma)
 
-    def _crps(self, output: Array) -> tuple[Array, Array]:
+    def _crps_and_derivative(self, output: Array) -> tuple[Array, Array]:
+        """Return the (row,) censored CRPS at a (row,) centre, and its derivative in the centre."""
         terms = scores.GaussianTerms(self.errors - output, self.sigma)
-        lost = _lost(Bounds(self.low, self.high).about(output, self.sigma))
-        return terms.crps()[0] - self.sigma * lost.crps, -terms.erf - lost.by_shift
+        crps, _ = terms.crps()
+        reduction = _crps_reduction(Bounds(self.low, self.high).about(output, self.sigma))
+        return crps - self.sigma * reduction.crps, -terms.erf - reduction.by_centre
 
 
-def _holding(bounds: Bounds, errors: Array) -> tuple[Array, Array]:
-    """Bounds that still hold the errors after those were winsorised."""
+def _widen_to_hold(bounds: Bounds, errors: Array) -> tuple[Array, Array]:
+    """Return (row,) low and high bounds that hold the errors, which winsorising may have moved."""
     return np.minimum(bounds.low, errors), np.maximum(bounds.high, errors)
