@@ -1,4 +1,17 @@
-"""What a model keeps of past errors: the latest rows, and decaying sums of all before them."""
+"""What a model keeps of past errors: the latest rows, and exponentially weighted sums of the rest.
+
+Everything that the stage of recent errors knows of the past comes from sums of the form::
+
+    Σ v exp(−(t − s) / τ)
+
+over a quantity v of the rows whose errors were known by the time t, where s is a row's time and τ
+one of several time constants. Sums are kept apart by a *key*, such as the series or the station.
+They can be continued from where they stopped, so updating a model day by day gives the same
+forecasts as one hindcast does.
+
+A *query* is a row that is to be forecast. It reads the sums as they stood at its *cutoff*, the last
+time whose errors its forecast may use. Times are in the units of the time variable.
+"""
 
 from dataclasses import dataclass, field
 from typing import Annotated, Generic, NamedTuple, Self
@@ -14,120 +27,204 @@ from xar_uq._stages.recent.timing import RowTimes
 
 @dataclass(frozen=True, eq=False)
 class Memory(Generic[T]):
-    """The sums hold the rows that were known by the horizon. Later ones can still be revised."""
+    """The past errors, as a model saves them.
+
+    Attributes
+    ----------
+    rows
+        Those whose errors became known after the horizon. They are kept whole, so that an update
+        can still revise them or add others among them.
+    sums
+        By name, the decaying sums of all the rows whose errors were known by the horizon.
+    horizon
+        The time up to which rows have been summed for good.
+    """
 
     rows: Annotated[T, Saved("rows")]
     sums: Annotated[dict[str, DecayingSums], Saved("sums")] = field(default_factory=dict)
     horizon: Annotated[float, Saved("horizon")] = -np.inf
 
     def emptied(self) -> Self:
+        """Return a memory of the same kind that holds no errors."""
         return type(self)(select_rows(self.rows, slice(0)))
 
 
 class Queries(NamedTuple):
-    """The rows to forecast. An outage hides the errors of the last so much time from one."""
+    """The rows to forecast, each perhaps after a simulated outage that hides the newest errors.
+
+    Attributes
+    ----------
+    rows : (query,)
+        Indices among the rows of a `RunningSums`.
+    outages : (query,) or float
+        The length of time that is hidden at the query's station.
+    outages_elsewhere : (query,) or float
+        The length of time that is hidden at the other stations.
+    """
 
     rows: Array
     outages: Array | float = 0.0
-    outages_elsewhere: Array | float = 0.0  # at the other places
+    outages_elsewhere: Array | float = 0.0
 
 
 class KeyedSums(NamedTuple):
-    """Sums, each row's key in them, and whether they mix series."""
+    """Decaying sums, with what is needed to read them for any row."""
 
     sums: DecayingSums
-    keys: Array
-    shared: bool
+    keys: Array  # (row,), or (key, row) if each row is shared among several keys
+    mixes_series: bool  # whether one key may hold rows of different series
 
 
 class RunningSums:
-    """Adds up the known rows, and reads the sums as each question could have seen them."""
+    """Continues a memory's sums over some rows, and reads them as each query could have seen them.
+
+    Parameters
+    ----------
+    memory
+        Gives the sums up to its horizon.
+    rows
+        The memory's rows and the new ones. A row whose error is NaN enters no sum.
+    times
+        When each row's error becomes known, and each row's cutoff.
+    queries
+        Which of the rows are to be forecast.
+    horizon
+        Of the memory that is left afterwards.
+
+    Attributes
+    ----------
+    queried_rows : ErrorRows
+        A copy of each query's row.
+    """
 
     def __init__(
         self,
         memory: Memory[ErrorRows],
         rows: ErrorRows,
-        moments: RowTimes,
-        questions: Queries,
+        times: RowTimes,
+        queries: Queries,
         horizon: float,
     ) -> None:
-        self.rows, self.moments, self.questions = rows, moments, questions
-        self.asked, self._memory = select_rows(rows, questions.rows), memory
-        self.everywhere = np.zeros(rows.time.size)  # as keys, pools all the rows
+        self.rows = rows
+        self.times = times
+        self.queries = queries
+        self.queried_rows = select_rows(rows, queries.rows)
+        self.everywhere = np.zeros(rows.time.size)  # as keys, this pools all the rows in one sum
+        self._memory = memory
+
         complete = np.flatnonzero(rows.are_complete)
-        self._unsummed = [self._in_order(o.known, complete) for o in (moments.own, moments.shared)]
-        self._kept = complete[moments.shared.known[complete] > horizon]
-        self._frozen: dict[str, DecayingSums] = {}
-        self._horizon = horizon  # of the memory that is left afterwards
+        # The indices of the rows that have yet to enter their series' sums, and the mixed sums:
+        self.entering = self._unsummed(times.within_series.known_at, complete)
+        self._entering_mixed = self._unsummed(times.across_series.known_at, complete)
 
-    @property
-    def entering(self) -> Array:
-        """The rows that have yet to enter their own series' sums."""
-        return self._unsummed[0]
+        self._next_horizon = horizon
+        self._next_rows = complete[times.across_series.known_at[complete] > horizon]
+        self._next_sums: dict[str, DecayingSums] = {}
 
-    def set_aside(self, absurd: Array) -> None:
-        """Leave a mask of the rows out of all further sums."""
-        self._unsummed = [rows[~absurd[rows]] for rows in self._unsummed]
+    def exclude(self, is_excluded: Array) -> None:
+        """Leave rows out of all further sums, by a (row,) mask."""
+        self.entering = self.entering[~is_excluded[self.entering]]
+        self._entering_mixed = self._entering_mixed[~is_excluded[self._entering_mixed]]
 
     def add(
         self,
         name: str,
-        constants: Array,
-        values: list[Array],
+        time_constants: Array,
+        quantities: list[Array],
         keys: Array | None = None,
         *,
         shares: Array | None = None,
         longest_gap: float = np.inf,
     ) -> KeyedSums:
-        """Sum some values of every row, and lastly its weight: by series, or else by ``keys``.
+        """Sum some quantities over the rows, followed by a one for each row to give the weight.
 
-        With ``shares``, several keys share a row.
+        Parameters
+        ----------
+        name
+            Under which the memory keeps these sums.
+        time_constants : (time constant,)
+            In the units of the time variable.
+        quantities : list of (row,)
+            The values to sum.
+        keys : (row,) or (key, row), optional
+            The sum to which each row is added. By default each series has one.
+        shares : (key, row), optional
+            The weights with which a row is divided among several keys.
+        longest_gap
+            No interval without rows makes the sums decay for longer than this.
         """
-        shared, moments = keys is not None, self.moments
-        rows, known = self._unsummed[shared], (moments.shared if shared else moments.own).known
-        table = np.array([*(v[rows] for v in values), np.ones(rows.size)])
-        whole = moments.series if keys is None else keys
-        keys, times = whole[..., rows], known[rows]
-        waits = np.minimum(times - moments.valid[rows], longest_gap)
+        mixes_series = keys is not None
+        if keys is None:
+            keys = self.times.series
+            rows = self.entering
+            known_at = self.times.within_series.known_at[rows]
+        else:
+            rows = self._entering_mixed
+            known_at = self.times.across_series.known_at[rows]
+        entry_keys = keys[..., rows]
+        entries = np.array([*(quantity[rows] for quantity in quantities), np.ones(rows.size)])
+        waits = np.minimum(known_at - self.times.valid[rows], longest_gap)
+
         if shares is not None:
-            table = table.repeat(len(keys), axis=1) * shares[:, rows].T.ravel()
-            keys, times, waits = keys.T.ravel(), times.repeat(len(keys)), waits.repeat(len(keys))
-        if waits.any():  # an error is as old as the time that it is about
-            table = table * decay(waits, constants)[:, None]
-        sums = DecayingSums.of(
-            keys, times, table, constants, self._memory.sums.get(name), longest_gap
-        )
-        self._frozen[name] = sums.until(self._horizon, constants)
-        return KeyedSums(sums, whole, shared)
+            keys_per_row = len(entry_keys)
+            entries = entries.repeat(keys_per_row, axis=1) * shares[:, rows].T.ravel()
+            entry_keys = entry_keys.T.ravel()
+            known_at = known_at.repeat(keys_per_row)
+            waits = waits.repeat(keys_per_row)
+        if waits.any():
+            # An error is as old as its valid time, so one that arrives late has decayed already.
+            entries = entries * decay(waits, time_constants)[:, None]
+
+        earlier = self._memory.sums.get(name)
+        sums = DecayingSums.of(entry_keys, known_at, entries, time_constants, earlier, longest_gap)
+        self._next_sums[name] = sums.until(self._next_horizon, time_constants)
+        return KeyedSums(sums, keys, mixes_series)
 
     def read(
-        self, ledger: KeyedSums, keys: Array | None = None, *, here: bool = False
+        self, keyed: KeyedSums, keys: Array | None = None, *, same_station: bool = False
     ) -> SumsAtTime:
-        """For each question, the sums of its own key or of another, with their age.
+        """Return the sums that each query may use, as of their newest row, and that row's age.
 
-        ``here`` says that shared sums are those of its own place.
+        Parameters
+        ----------
+        keyed
+            From `add`.
+        keys : (query,), optional
+            Whose sums to read. By default each query reads those of its own row's key.
+        same_station
+            Whether sums that mix series hold only the query's station, and so share its outage.
+
+        Returns
+        -------
+        sums : (time constant, quantity + 1, query)
+            The last quantity is the weight.
+        ages : (query,)
         """
-        moments, (rows, outages, elsewhere) = self.moments, self.questions
-        cutoffs = (moments.shared if ledger.shared else moments.own).cutoff[rows]
-        cutoffs = cutoffs - (elsewhere if ledger.shared and not here else outages)
-        found = ledger.sums.at(ledger.keys[rows] if keys is None else keys, cutoffs)
-        return found._replace(ages=found.ages + (moments.target[rows] - cutoffs))
+        rows = self.queries.rows
+        availability = self.times.across_series if keyed.mixes_series else self.times.within_series
+        is_elsewhere = keyed.mixes_series and not same_station
+        outages = self.queries.outages_elsewhere if is_elsewhere else self.queries.outages
+        cutoffs = availability.cutoff[rows] - outages
+        reading = keyed.sums.at(keyed.keys[rows] if keys is None else keys, cutoffs)
+        return reading._replace(ages=reading.ages + (self.times.age_origin[rows] - cutoffs))
 
-    def on_entry(self, ledger: KeyedSums, *, before: bool = False) -> SumsAtTime:
-        """The sums just after each entering row's time, or just ``before`` it."""
-        known = self.moments.own.known[self.entering]
-        known = np.nextafter(known, -np.inf) if before else known
-        return ledger.sums.at(ledger.keys[self.entering], known)
+    def read_on_entry(self, keyed: KeyedSums, *, before: bool = False) -> SumsAtTime:
+        """Return the sums just after each entering row's error is known, or just ``before``."""
+        cutoffs = self.times.within_series.known_at[self.entering]
+        if before:
+            cutoffs = np.nextafter(cutoffs, -np.inf)
+        return keyed.sums.at(keyed.keys[self.entering], cutoffs)
 
-    def note(self, column: Array, values: Array) -> None:
-        """Write each question's value to its row of a column, unless it had an outage."""
-        plain = np.broadcast_to(np.equal(self.questions.outages, 0), values.shape)
-        column[self.questions.rows[plain]] = values[plain]
+    def write_back(self, column: Array, values: Array) -> None:
+        """Write (query,) values into a (row,) column, except those of queries with an outage."""
+        has_no_outage = np.broadcast_to(np.equal(self.queries.outages, 0), values.shape)
+        column[self.queries.rows[has_no_outage]] = values[has_no_outage]
 
-    def remembered(self) -> Memory[ErrorRows]:
-        """The memory after all the sums have been added."""
-        return Memory(select_rows(self.rows, self._kept), self._frozen, self._horizon)
+    def next_memory(self) -> Memory[ErrorRows]:
+        """Return the memory to keep. Call this after all the sums have been added."""
+        return Memory(select_rows(self.rows, self._next_rows), self._next_sums, self._next_horizon)
 
-    def _in_order(self, known: Array, complete: Array) -> Array:
-        rows = complete[known[complete] > self._memory.horizon]
-        return rows[known[rows].argsort(kind="stable")]
+    def _unsummed(self, known_at: Array, complete: Array) -> Array:
+        """Return the ``complete`` rows that the sums lack, in the order of (row,) ``known_at``."""
+        rows = complete[known_at[complete] > self._memory.horizon]
+        return rows[known_at[rows].argsort(kind="stable")]

@@ -1,8 +1,15 @@
-"""Tell a bad value from the onset of a storm, by waiting for witnesses.
+"""Screen incoming errors for outliers, without rejecting the onset of a storm.
 
-An error is judged by the logarithms of the sizes before it in its series. It is winsorised at twice
-the last one's, so a storm is believed from its second row. It is absurd, and left out, if it is
-also over ten times the usual size. Only a long run of such errors can make their size usual.
+This is the first step of the stage of recent errors. It winsorises z = (error − centre) / σ, the
+standardised residual of the forecast from the inputs alone. The limit comes from training, and
+rises with the sizes that came before in the same series:
+
+- z may reach twice the last |z|, so a storm is believed from its second row.
+- z may also reach twice the usual |z|, which is a geometric mean over the last several errors.
+- z is *absurd*, and is left out, if it is beyond the first of those and also over ten times the
+  usual |z|. Only a long run of such errors can make their size usual.
+
+In these rules, an earlier |z| counts as at least half the limit from training.
 """
 
 import numpy as np
@@ -13,31 +20,62 @@ from xar_uq._stages.recent.estimates import Estimates
 from xar_uq._stages.recent.memory import RunningSums
 from xar_uq._stages.recent.timing import Timing
 
-_LIMITS = 6.0, 30.0  # in σ: the range of the size up to which an error needs no witness
-_ABSURD = 5.0  # times that size
-_RUN_CYCLES = 8.0  # the time constant of the usual size
-_NEVER = 1e6  # σ; a run of such errors is a fill that is stuck
+_LIMIT_RANGE = 6.0, 30.0  # in σ, for the limit up to which any error is believed
+_LIMIT_MARGIN = 1.5  # that limit over the largest |z| that recurs in training
+_ABSURD_FACTOR = 5.0  # times the limit from the usual |z|
+_USUAL_CYCLES = 8.0  # the time constant of the usual |z|, in intervals at which errors arrive
+_ALWAYS_ABSURD = 1e6  # in σ; a run of such errors is a stuck fill value
 
 
-def screen(recall: RunningSums, timing: Timing, estimates: Estimates) -> Array:
-    """Note what is believed of each entering row, and return the size to which a storm may go."""
-    rows, entering = recall.rows, recall.entering
+def screen(sums: RunningSums, timing: Timing, estimates: Estimates) -> Array:
+    """Screen the rows whose errors are entering the running sums.
+
+    This sets their ``screened_z``, and excludes the absurd ones from all further sums.
+
+    Returns
+    -------
+    (entering row,)
+        For the rows that remain, the limit on |z| that the series' last error allows.
+    """
+    rows = sums.rows
     z = (rows.error - rows.centre) / rows.whole_sigma
-    limit = estimates.get("limit", lambda: _limit(np.abs(z)))
-    logs = np.log(np.clip(2 * np.abs(z), limit, _NEVER) / limit)
-    constants = np.array([timing.step / 4, _RUN_CYCLES * timing.cycle])
-    values = [logs, np.minimum(logs, np.log(2 * _ABSURD))]
-    ledger = recall.add("sizes", constants, values, longest_gap=timing.cycle)
-    last, run = recall.on_entry(ledger, before=True).sums
-    witnessed = limit * np.exp(last[1] / np.maximum(last[2], 1e-9))
-    usual = limit * np.exp(run[0] / np.maximum(run[2], _RUN_CYCLES))
-    most = np.maximum(witnessed, usual)
-    absurd = np.abs(z[entering]) > np.maximum(witnessed, np.minimum(_ABSURD * usual, _NEVER))
-    rows.believed[entering] = np.where(absurd, np.nan, z[entering].clip(-most, most))
-    recall.set_aside(np.isnan(rows.believed))
-    return np.asarray(witnessed[~absurd])
+    limit = estimates.get("limit", lambda: _training_limit(np.abs(z)))
+    limit_from_last, limit_from_usual = _raised_limits(sums, timing, z, limit)
+
+    entering_z = z[sums.entering]
+    far_beyond_usual = np.minimum(_ABSURD_FACTOR * limit_from_usual, _ALWAYS_ABSURD)
+    is_absurd = np.abs(entering_z) > np.maximum(limit_from_last, far_beyond_usual)
+    largest = np.maximum(limit_from_last, limit_from_usual)
+    rows.screened_z[sums.entering] = np.where(is_absurd, np.nan, entering_z.clip(-largest, largest))
+    sums.exclude(np.isnan(rows.screened_z))
+    return np.asarray(limit_from_last[~is_absurd])
 
 
-def _limit(sizes: Array) -> float:
-    seen = min(float(np.quantile(sizes, 0.9995)), recurring_maximum(sizes, np.ones(sizes.size)))
-    return float(np.clip(1.5 * seen, *_LIMITS))
+def _raised_limits(
+    sums: RunningSums, timing: Timing, z: Array, limit: float
+) -> tuple[Array, Array]:
+    """Return twice the last |z| and twice the usual |z| before each entering row, in its series.
+
+    ``z`` is (row,). Neither result is below ``limit``.
+    """
+    log_sizes = np.log(np.clip(2 * np.abs(z), limit, _ALWAYS_ABSURD) / limit)
+    # The last size is capped, or one absurd error would vouch for the next.
+    capped_log_sizes = np.minimum(log_sizes, np.log(2 * _ABSURD_FACTOR))
+    # The first time constant is so short that only the last row counts.
+    time_constants = np.array([timing.step / 4, _USUAL_CYCLES * timing.cycle])
+    keyed = sums.add(
+        "sizes", time_constants, [log_sizes, capped_log_sizes], longest_gap=timing.cycle
+    )
+    fast_sums, slow_sums = sums.read_on_entry(keyed, before=True).sums
+    _, last_sum, last_weight = fast_sums
+    usual_sum, _, usual_weight = slow_sums
+    from_last = limit * np.exp(last_sum / np.maximum(last_weight, 1e-9))
+    from_usual = limit * np.exp(usual_sum / np.maximum(usual_weight, _USUAL_CYCLES))
+    return from_last, from_usual
+
+
+def _training_limit(sizes: Array) -> float:
+    """Return the |z| up to which any error is believed, from the (row,) |z| in training."""
+    recurring = recurring_maximum(sizes, np.ones(sizes.size))
+    largest = min(float(np.quantile(sizes, 0.9995)), recurring)
+    return float(np.clip(_LIMIT_MARGIN * largest, *_LIMIT_RANGE))

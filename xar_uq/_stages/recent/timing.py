@@ -1,6 +1,7 @@
-"""When each row's error becomes known, and up to when its forecast may use others.
+"""Work out when each row's error becomes known, and which errors each row's forecast may use.
 
-With the time t and the delay d, that depends on what the times stand for:
+The stage of recent errors must never use an error before it was known. With a row's time t and its
+delay d, the rule depends on what the time variable stands for, which is called its ``stamps``::
 
     stamps     an error is known at    a forecast is made at
     valid      t                       t − d
@@ -8,7 +9,9 @@ With the time t and the delay d, that depends on what the times stand for:
     arrival    t + d                   t        as for issue, but the error is that of the time t
     either     the longer of two rows' delays must lie between their times
 
-`RowTimes` puts all four in one form: a row may use another if that is known by its cutoff.
+`RowTimes` puts all four in one form: a row may use another whose error is known by its *cutoff*.
+`Timing` measures the time scales of the training record, from which the stage's time constants
+follow. All times and delays are in the units of the time variable, which are hours for dates.
 """
 
 import math
@@ -23,128 +26,192 @@ from xar_uq._maths.hashing import hash_rows
 from xar_uq._maths.in_time.time_step import step_of
 from xar_uq._stages.recent.rows import ErrorRows
 
-_RATIO, _MOST_CONSTANTS = 4.0, 10  # of time constants
-_RECORD_PER_CONSTANT = 16  # slower sums have too few independent values to be validated
-_MOST_LEADS = 256  # more distinct ones are not taken as series of their own
-_KEPT_ROWS, _KEPT_TIMES = 8192, (32, 1024)  # open to revision: a month of days, in a small file
-_PAUSE_CYCLES, _LASTING_CYCLES = 4, 1024  # so that a bias outlives a winter without data
-_FAR_CYCLES, _FEW_TIMES = 100, 200  # a wrong time lies so far from the rest, among at most so many
+_TIME_CONSTANT_RATIO = 4.0  # from each time constant to the next
+_MOST_TIME_CONSTANTS = 10
+# The record's span over the slowest time constant. Slower sums have too few independent values
+# to be validated.
+_SPAN_PER_TIME_CONSTANT = 16
+_MOST_LEADS = 256  # more distinct delays are not taken as series of their own
+
+# The rows that stay open to revision: at least a month of days, in a small file.
+_KEPT_ROWS = 8192
+_KEPT_TIMES_RANGE = 32, 1024
+
+# A level shift should outlive a winter without data.
+_LONGEST_GAP_CYCLES = 4  # that a gap counts as, in the means that follow a level shift
+_RETENTION_CYCLES = 1024  # over which a shift is forgotten if no errors arrive
+
+# A wrong time lies at least so many cycles from the rest, in a run of at most so many times.
+_MISDATED_CYCLES = 100
+_MOST_MISDATED = 200
 
 
 class Availability(NamedTuple):
-    known: Array
+    """Row i may use the error of row j if ``known_at[j] <= cutoff[i]``. Both are (row,) times."""
+
+    known_at: Array
     cutoff: Array
 
 
 class RowTimes(NamedTuple):
-    """Each row's place in time."""
+    """Where each row stands in time. Every array is (row,).
 
-    series: Array  # its place and lead
-    valid: Array  # the time that its error is about
-    target: Array  # errors of this time are as fresh as any in fitting, and ages count from it
-    own: Availability  # among the rows of its series
-    shared: Availability  # among all, which may have other delays
+    Attributes
+    ----------
+    series
+        A hash of the row's station and lead.
+    valid
+        The time that the row's error is about.
+    age_origin
+        The time from which the row counts the ages of errors. An error of that time is as fresh as
+        any was in fitting.
+    within_series
+        Which rows of its own series the row may use.
+    across_series
+        Which rows of any series it may use. Those may have other delays, so this can be stricter.
+    """
+
+    series: Array
+    valid: Array
+    age_origin: Array
+    within_series: Availability
+    across_series: Availability
 
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """The time scales of a record, in the clock's units."""
+    """The time scales of a training record.
+
+    Attributes
+    ----------
+    stamps : {"valid", "issue", "arrival", "either"}
+        What the times stand for.
+    leads : (lead,)
+        The sorted delays that are each a series of their own at a station. It may be empty.
+    shortest_delay, typical_delay, longest_delay
+        The shortest that is common, the median, and the longest of all.
+    step
+        The usual interval between a station's errors.
+    span, longest_gap
+        The length of the record, and its longest interval without a row.
+    kept_times
+        The memory keeps whole the rows of so many of the newest times.
+    several_stations
+        Whether the record has more than one station.
+    """
 
     stamps: Annotated[str, Saved("stamps")]
-    # The delays that are series of their own, if any are:
     leads: Annotated[Array, Saved("leads", "lead")]
-    shortest: Annotated[float, Saved("shortest")]  # delay
-    typical: Annotated[float, Saved("typical")]
-    longest: Annotated[float, Saved("longest")]
-    step: Annotated[float, Saved("step")]  # between a place's errors
+    shortest_delay: Annotated[float, Saved("shortest")]
+    typical_delay: Annotated[float, Saved("typical")]
+    longest_delay: Annotated[float, Saved("longest")]
+    step: Annotated[float, Saved("step")]
     span: Annotated[float, Saved("span")]
     longest_gap: Annotated[float, Saved("longest_gap")]
-    # The memory keeps the rows of so many of the newest times:
     kept_times: Annotated[int, Saved("kept_times")]
-    several_places: Annotated[bool, Saved("several_places")]
+    several_stations: Annotated[bool, Saved("several_places")]
 
     @classmethod
     def of(cls, rows: ErrorRows, stamps: str) -> Self:
+        """Measure the time scales of training rows, which all have a time and a delay."""
         delays, counts = np.unique(rows.delay, return_counts=True)
-        usual = delays[counts >= counts.max() / 5]  # without the odd late cycle
-        shortest, longest = float(usual[0]), float(delays[-1])
-        repeated = np.unique(hash_rows([rows.time, rows.station])).size < 0.9 * rows.time.size
-        apart = stamps != "arrival" and (usual.size == 1 or repeated) and usual.size <= _MOST_LEADS
+        common_delays = delays[counts >= counts.max() / 5]  # without the odd run that came late
+        longest_delay = float(delays[-1])
+        # Different delays are leads if a station has several rows at one time.
+        station_time_count = np.unique(hash_rows([rows.time, rows.station])).size
+        times_repeat = station_time_count < 0.9 * rows.time.size
+        delays_are_leads = (
+            stamps != "arrival"
+            and (common_delays.size == 1 or times_repeat)
+            and common_delays.size <= _MOST_LEADS
+        )
 
-        valid = rows.time + rows.delay * (stamps == "issue")
-        order = np.lexsort([valid, rows.station])
-        steps = np.diff(valid[order])[np.diff(rows.station[order]) == 0]
-        steps = steps[steps > 1e-9 * longest]
-        step = step_of(steps) if steps.size else longest or 1.0
         times = np.unique(rows.time)
-        kept = int(np.clip(_KEPT_ROWS * times.size / rows.time.size, *_KEPT_TIMES))
-        times = times[times.size // 100 : times.size - times.size // 100]  # without any strays
+        kept_times = int(np.clip(_KEPT_ROWS * times.size / rows.time.size, *_KEPT_TIMES_RANGE))
+        trimmed = times.size // 100  # from each end, where any wrong times would lie
+        times = times[trimmed : times.size - trimmed]
         return cls(
             stamps,
-            leads=usual if apart else usual[:0],
-            shortest=shortest,
-            typical=float(np.median(rows.delay)),
-            longest=longest,
-            step=step,
+            leads=common_delays if delays_are_leads else common_delays[:0],
+            shortest_delay=float(common_delays[0]),
+            typical_delay=float(np.median(rows.delay)),
+            longest_delay=longest_delay,
+            step=_time_step(rows, stamps, longest_delay),
             span=float(np.ptp(times)),
             longest_gap=float(np.diff(times).max(initial=0)),
-            kept_times=kept,
-            several_places=bool(np.ptp(rows.station)),
+            kept_times=kept_times,
+            several_stations=bool(np.ptp(rows.station)),
         )
 
     @property
-    def constants(self) -> Array:
-        """Of the decaying sums."""
-        first = max(self.step / 2, self.shortest / 16)
-        count = 1 + int(math.log(max(self.span / _RECORD_PER_CONSTANT / first, _RATIO), _RATIO))
-        return np.asarray(first * _RATIO ** np.linspace(0, count - 1, min(count, _MOST_CONSTANTS)))
+    def time_constants(self) -> Array:
+        """The increasing time constants of the means of recent errors; there are at least two."""
+        fastest = max(self.step / 2, self.shortest_delay / 16)
+        slowest_ratio = max(self.span / _SPAN_PER_TIME_CONSTANT / fastest, _TIME_CONSTANT_RATIO)
+        count = 1 + int(math.log(slowest_ratio, _TIME_CONSTANT_RATIO))
+        exponents = np.linspace(0, count - 1, min(count, _MOST_TIME_CONSTANTS))
+        return np.asarray(fastest * _TIME_CONSTANT_RATIO**exponents)
 
     @property
     def cycle(self) -> float:
-        """How often something new becomes known."""
-        return max(self.shortest, self.step)
+        """The interval at which something new becomes known: the shortest delay, or the step."""
+        return max(self.shortest_delay, self.step)
 
     @property
     def pause(self) -> float:
-        """For what lasts, no gap in the record counts as longer than this."""
-        return _PAUSE_CYCLES * self.cycle
+        """The longest time that a gap in the record counts as, in following a level shift."""
+        return _LONGEST_GAP_CYCLES * self.cycle
 
     def trust(self, ages: Array) -> Array:
-        """In what lasts: whole for a long time after the newest error, and then none."""
-        return np.asarray(np.exp(-(np.minimum(ages / (_LASTING_CYCLES * self.cycle), 10) ** 2)))
+        """Return the share of a level shift that is kept, at (point,) ages of the newest error.
+
+        The share is nearly one for hundreds of cycles, and then falls to zero.
+        """
+        relative_ages = np.minimum(ages / (_RETENTION_CYCLES * self.cycle), 10)
+        return np.asarray(np.exp(-(relative_ages**2)))
 
     @property
     def several_series(self) -> bool:
-        return self.several_places or self.leads.size > 1
+        """Whether the record has more than one station, or more than one lead."""
+        return self.several_stations or self.leads.size > 1
 
-    def moments(self, rows: ErrorRows) -> RowTimes:
-        time, delay, lead = rows.time, rows.delay, self._lead_of(rows.delay)
-        valid = time + delay if self.stamps == "issue" else time
+    def row_times(self, rows: ErrorRows) -> RowTimes:
+        """Work out when each row's error is known, and up to when the row may use others."""
+        time = rows.time
+        delay = rows.delay
+        lead = self._lead_of(delay)
+        valid = _valid_times(rows, self.stamps)
+        shortest = self.shortest_delay
 
-        def order(later: Array | float, earlier: Array | float) -> Availability:
+        def availability(known_after: Array | float, cutoff_before: Array | float) -> Availability:
+            """Offset the times by (row,) amounts. No row may use an error of its own valid time."""
             rounding = 4 * np.spacing(np.abs(time) + delay)
-            return Availability(
-                time + later, np.minimum(time - earlier + rounding, valid - rounding)
-            )
+            cutoff = np.minimum(time - cutoff_before + rounding, valid - rounding)
+            return Availability(time + known_after, cutoff)
 
-        def about(usual: Array | float) -> Availability:
-            """What exceeds a usual delay is waited for on both sides, which is safe either way."""
-            return order(np.maximum(delay - usual, 0), np.maximum(delay, usual))
+        def on_both_sides(usual_delay: Array | float) -> Availability:
+            """Wait on both sides for what exceeds a (row,) usual delay: safe for any stamps."""
+            return availability(np.maximum(delay - usual_delay, 0), np.maximum(delay, usual_delay))
 
         if self.stamps == "valid":
-            own = shared = order(0.0, delay)
+            within_series = across_series = availability(0.0, delay)
         elif self.stamps == "issue":
-            own = shared = order(delay, 0.0)
+            within_series = across_series = availability(delay, 0.0)
         elif self.stamps == "arrival":
-            own = about(np.maximum(delay, self.shortest))
-            shared = order(np.maximum(delay - self.shortest, 0), self.shortest)
+            within_series = on_both_sides(np.maximum(delay, shortest))
+            across_series = availability(np.maximum(delay - shortest, 0), shortest)
         else:
-            own, shared = about(np.maximum(lead, self.shortest)), about(self.shortest)
-        target = np.maximum(valid - self.shortest, shared.cutoff)
-        return RowTimes(hash_rows([rows.station, lead]), valid, target, own, shared)
+            within_series = on_both_sides(np.maximum(lead, shortest))
+            across_series = on_both_sides(shortest)
+        series = hash_rows([rows.station, lead])
+        age_origin = np.maximum(valid - shortest, across_series.cutoff)
+        return RowTimes(series, valid, age_origin, within_series, across_series)
 
     def horizon(self, times: Array) -> float:
-        """Up to when rows may be summed for good. It goes by count, so no wrong time moves it."""
+        """Return the time up to which rows may be summed for good, given their (row,) times.
+
+        It is found by counting back from the newest, so that one wrong time cannot move it far.
+        """
         distinct = np.unique(times)
         if distinct.size < self.kept_times:
             return -math.inf
@@ -152,30 +219,61 @@ class Timing:
 
     @property
     def margin(self) -> float:
-        """A row can be taken in if it is this much later than the horizon."""
-        return 2 * max(self.longest, self.step)
+        """How much later than a memory's horizon a row must be, if it is to be taken in."""
+        return 2 * max(self.longest_delay, self.step)
 
-    def strays(self, times: Array, known: Array) -> Array:
-        """Of some distinct times, the few that lie far from the others and from those known.
+    def misdated(self, times: Array, remembered_times: Array) -> Array:
+        """Return the few among some new times that lie so far from the rest as to seem wrong.
 
-        A pause is ordinary, so times that are not outnumbered must be a whole record away.
+        Parameters
+        ----------
+        times : (time,)
+            The distinct times of a fit or an update.
+        remembered_times : (row,)
+            The times that the model has already; empty in a fit.
         """
-        every = np.union1d(times, known)
-        far = max(_FAR_CYCLES * self.cycle, 2 * self.longest_gap)
-        runs = np.split(every, np.flatnonzero(np.diff(every) > far) + 1)
-        fullest, found = max(runs, key=len), [every[:0]]
+        all_times = np.union1d(times, remembered_times)
+        far = max(_MISDATED_CYCLES * self.cycle, 2 * self.longest_gap)
+        runs = np.split(all_times, np.flatnonzero(np.diff(all_times) > far) + 1)
+        main_run = max(runs, key=len)
+        misdated = [all_times[:0]]
         for run in runs:
-            distance = max(run[0] - fullest[-1], fullest[0] - run[-1]) if run.size else 0
-            outnumbered = run.size <= times.size / 5 or not known.size
-            if 0 < run.size <= min(_FEW_TIMES, fullest.size / 2) and distance > 0:
-                new = not np.isin(run, known).any()
-                found += [run] if new and (outnumbered or distance > self.span) else []
-        return np.concatenate(found)
+            if not 0 < run.size <= min(_MOST_MISDATED, main_run.size / 2):
+                continue
+            distance = max(run[0] - main_run[-1], main_run[0] - run[-1])
+            is_new = not np.isin(run, remembered_times).any()
+            # To resume after a pause is ordinary. So a run that makes up much of an update is
+            # suspect only if it is a whole record away.
+            is_outnumbered = run.size <= times.size / 5 or not remembered_times.size
+            if distance > 0 and is_new and (is_outnumbered or distance > self.span):
+                misdated.append(run)
+        return np.concatenate(misdated)
 
     def _lead_of(self, delays: Array) -> Array:
-        """The fitted lead that each delay is near, as a late cycle's is, or else itself."""
+        """Return the fitted lead near each (row,) delay, as for a late run, or else that delay.
+
+        If the delays are not series of their own, the result is zero for all.
+        """
         if not self.leads.size:
             return np.zeros(delays.size)
-        nearest = self.leads[((self.leads[1:] + self.leads[:-1]) / 2).searchsorted(delays)]
-        near = np.diff(self.leads).min(initial=self.cycle) / 2
-        return np.where(np.abs(delays - nearest) < near, nearest, delays)
+        midpoints = (self.leads[1:] + self.leads[:-1]) / 2
+        nearest = self.leads[midpoints.searchsorted(delays)]
+        tolerance = np.diff(self.leads).min(initial=self.cycle) / 2
+        return np.where(np.abs(delays - nearest) < tolerance, nearest, delays)
+
+
+def _valid_times(rows: ErrorRows, stamps: str) -> Array:
+    """Return the (row,) times that the errors are about."""
+    return rows.time + rows.delay if stamps == "issue" else rows.time
+
+
+def _time_step(rows: ErrorRows, stamps: str, longest_delay: float) -> float:
+    """Return the usual interval between a station's valid times, or a stand-in if it has none."""
+    valid = _valid_times(rows, stamps)
+    order = np.lexsort([valid, rows.station])
+    is_same_station = np.diff(rows.station[order]) == 0
+    intervals = np.diff(valid[order])[is_same_station]
+    intervals = intervals[intervals > 1e-9 * longest_delay]  # a shorter one is rounding
+    if intervals.size:
+        return step_of(intervals)
+    return longest_delay or 1.0
