@@ -1,10 +1,14 @@
-"""Choose the plain answer toward which the centre is shrunk: the forecast, or the climatology.
+"""Start the centre from each series' climatology, where the forecast's anomalies have little skill.
 
-The later stages shrink their corrections toward zero, and so toward the forecast that they are
-given. If that has no skill, the right limit is each series' climatology (Dabernig et al., 2017). So
-where the climatology is the better over the blocks of time, only that share of the forecast's
-anomaly is kept which the observations bear out. The later stages then put back each series' own
-mean, and the season.
+This stage comes before the centre is learned. Later stages shrink their corrections toward zero,
+and so toward the deterministic forecast f. If f has no skill, the right limit is each series'
+climatology (Dabernig et al., 2017). So where the climatology is the better forecast over the blocks
+of time, only the share b of the forecast's anomaly that the observations bear out is kept::
+
+    centre = centre so far − (1 − b) (f − mean f)
+
+The later stages then put back each series' own mean, and the season. A series is a station, at one
+lead if there are several, and the centre is that of the error, observed − forecast.
 """
 
 from dataclasses import dataclass
@@ -29,9 +33,18 @@ _LEAST_CHANCE = 0.5  # that the climatology is the better, below which the forec
 
 @dataclass(frozen=True, eq=False)
 class ClimatologyBlend(Step):
-    """It takes ``weight`` times the forecast's departure from ``mean`` off the centre.
+    """Takes a share of the forecast's departure from its mean off the centre.
 
-    The forecast is held within ``low`` and ``high``, so far beyond the record it counts again.
+    Attributes
+    ----------
+    forecast_input
+        The column of the input that holds the deterministic forecast.
+    weight
+        The share that is taken off: 1 if the forecast's anomalies have no skill.
+    mean
+        Of the forecast in training.
+    low, high
+        The forecast is held within these, so far beyond the record it counts in full again.
     """
 
     key = "climatology_blend"
@@ -45,32 +58,40 @@ class ClimatologyBlend(Step):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        """Not in trials, where it would help one scale of the errors more than another."""
-        is_learned = recipe.bias and not recipe.is_constant
-        return recipe.is_hierarchical and is_learned and not recipe.is_candidate
+        learns_centre = recipe.bias and not recipe.is_constant
+        # Among the candidates that choose a transform, it would help one more than another.
+        return recipe.is_hierarchical and learns_centre and not recipe.is_candidate
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        sample, place = held_out.sample.continuous, recipe.forecast_input
-        if place is None or recipe.inputs[place].kind != "number":
+        """Add the stage if the climatology beats the forecast in most bootstraps of the blocks."""
+        column = recipe.forecast_input
+        if column is None or recipe.inputs[column].kind != "number":
             return held_out
-        if np.abs(sample.sides) @ sample.weights > _MOST_CENSORED:
+        sample = held_out.sample.continuous
+        censored_share = np.abs(sample.sides) @ sample.weights
+        if censored_share > _MOST_CENSORED:
             return held_out
-        record, (low, high) = SeriesRows.of(held_out, sample), Term(place, 0).limits(sample)
-        forecast = sample.table.raw(place).astype(float).clip(low, high)
-        errors, weights = record.robust_anomalies(
-            sample.errors - held_out.sample.on_continuous(held_out.centres)
-        )
-        anomalies = record.centred(forecast)[0]
-        misses = errors, errors + anomalies  # of the forecast, and of the climatology
-        costs = np.array([np.bincount(sample.blocks, weights * miss**2) for miss in misses])
-        if bootstrap_shares(costs)[1] < _LEAST_CHANCE:
+
+        rows = SeriesRows.of(held_out, sample)
+        low, high = Term(column, 0).limits(sample)
+        forecast = sample.table.raw(column).astype(float).clip(low, high)
+        residuals = sample.errors - held_out.sample.on_continuous(held_out.centres)
+        # Anomalies are from each series' mean. The observed ones are the climatology's errors.
+        error_anomalies, weights = rows.robust_anomalies(residuals)
+        forecast_anomalies = rows.anomalies(forecast)
+        observed_anomalies = error_anomalies + forecast_anomalies
+
+        forecast_costs = np.bincount(sample.blocks, weights * error_anomalies**2)
+        climatology_costs = np.bincount(sample.blocks, weights * observed_anomalies**2)
+        _, climatology_chance = bootstrap_shares(np.array([forecast_costs, climatology_costs]))
+        if climatology_chance < _LEAST_CHANCE:
             return held_out
-        weight = 1 - _skilful_share(anomalies, errors + anomalies, sample.blocks, weights)
-        stage = cls(place, weight, float(forecast @ sample.weights), low, high)
-        return held_out.after(
-            stage, stage.apply(recipe, held_out.sample.table, held_out.parameters)
-        )
+
+        skilful = _skilful_share(forecast_anomalies, observed_anomalies, sample.blocks, weights)
+        stage = cls(column, 1 - skilful, float(forecast @ sample.weights), low, high)
+        parameters = stage.apply(recipe, held_out.sample.table, held_out.parameters)
+        return held_out.after(stage, parameters)
 
     def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
         forecast = inputs.raw(self.forecast_input).astype(float).clip(self.low, self.high)
@@ -84,6 +105,10 @@ class ClimatologyBlend(Step):
 
 
 def _skilful_share(forecast: Array, observed: Array, blocks: Array, weights: Array) -> float:
-    """The slope of the observed anomalies on the forecast ones, shrunk toward zero."""
-    slope, error = slope_and_error(forecast, observed, blocks, weights, least_power=1e-300)
-    return max(slope, 0.0) * james_stein(slope, 2 * error)
+    """Return the slope of the observed anomalies on the forecast ones, shrunk toward zero.
+
+    All four arguments are (row,). The standard error takes only the blocks of time as independent,
+    and is counted twice in the James–Stein factor.
+    """
+    slope, standard_error = slope_and_error(forecast, observed, blocks, weights, least_power=1e-300)
+    return max(slope, 0.0) * james_stein(slope, 2 * standard_error)

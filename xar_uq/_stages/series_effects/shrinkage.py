@@ -1,7 +1,12 @@
-"""A ridge regression for each series, with the penalties that do best on held-out folds.
+"""Fit a ridge regression for each series, with the penalties that do best on held-out folds.
 
-All of it is done on the normal equations, stacked over folds and series. A series is first given
-what its neighbours' rows say, and then what its own add to that.
+A series is a station, at one lead if there are several. The regressions give each series its random
+intercept and slopes, or its factor on σ. Where the series have positions there are two rounds. A
+series first gets the regression on its nearest neighbours' rows, and then what its own rows add.
+
+Each round has one penalty for the intercept and one for all the slopes. They minimise the squared
+error on held-out folds, by L-BFGS-B with the exact gradient. All of this is done on the normal
+equations, stacked over folds and series, so the rows are read only once.
 """
 
 import itertools
@@ -15,96 +20,163 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.ridge import NormalEquations
 from xar_uq._stages.series_effects.series_rows import SeriesRows
 
-_SERIES_TRIED, _SERIES_AT_ONCE = 1500, 4096  # bound the time of the search, and the memory
-_LOG_PENALTY = np.log(0.1), np.log(1e6)  # in rows
-_TRIED = 1.0, 30.0, 1000.0
+_SERIES_IN_SEARCH = 1500  # for the penalties; bounds the time
+_SERIES_AT_ONCE = 4096  # bounds the memory
+_LOG_PENALTY_RANGE = np.log(0.1), np.log(1e6)  # a penalty is a number of rows
+_STARTING_PENALTIES = 1.0, 30.0, 1000.0  # for the intercept; the slopes start at ten times as much
 
 
-class _Equations(NormalEquations):
-    """With an axis over the series after that over the folds."""
+class _SeriesEquations(NormalEquations):
+    """Normal equations: ``gram`` is (fold, series, term, term), ``pull`` (fold, series, term)."""
 
-    def of(self, series: Array | slice) -> Self:
+    def of_series(self, series: Array | slice) -> Self:
+        """Pick some series by their (index,) or a slice, in double precision."""
         return type(self)(*(array[:, series].astype(np.float64) for array in self))
 
-    def summed(self, matrix: Any) -> Self:
-        def total(array: Array) -> Array:
-            return np.array(
-                [(matrix @ a.reshape(len(a), -1)).reshape(-1, *a.shape[1:]) for a in array]
-            )
+    def summed_by(self, matrix: Any) -> Self:
+        """Add up the series' equations, with the weights in a sparse (result, series) matrix."""
 
-        return type(self)(*map(total, self))
+        def summed(array: Array) -> Array:
+            by_fold = [matrix @ fold.reshape(len(fold), -1) for fold in array]
+            return np.array([total.reshape(-1, *array.shape[2:]) for total in by_fold])
 
-    def less(self, coefficients: Array) -> Self:
-        """The equations for what some coefficients leave."""
-        return self._replace(pull=self.pull - _times(self.gram, coefficients[: len(self.pull)]))
+        return type(self)(summed(self.gram), summed(self.pull))
+
+    def for_residuals(self, coefficients: Array) -> Self:
+        """Return the equations for what (fold, series, term) coefficients leave of the target.
+
+        Any further set of coefficients, beyond the folds of these equations, is ignored.
+        """
+        explained = _matrix_times_vector(self.gram, coefficients[: len(self.pull)])
+        return self._replace(pull=self.pull - explained)
 
 
 class RidgeFit(NamedTuple):
-    coefficients: Array  # (without each fold and last with all, series, terms)
-    penalty: float  # on the offset, in rows
+    """The regressions of all the series.
+
+    Attributes
+    ----------
+    coefficients : (fold + 1, series, term)
+        Without each fold in turn, and last from all the rows.
+    penalty
+        On the intercept, in the round on the series' own rows. It is a number of rows.
+    """
+
+    coefficients: Array
+    penalty: float
 
 
-def fitted(
-    record: SeriesRows, terms: Sequence[Array], target: Array, importance: Array, neighbours: Any
+def fit(
+    rows: SeriesRows, design: Sequence[Array], target: Array, importance: Array, neighbours: Any
 ) -> RidgeFit:
-    """The first term is the offset. ``importance`` weighs each series' squared errors."""
-    own = _equations(record, terms, target)
-    rng, count = np.random.default_rng(0), record.keys.size
-    tried = np.sort(rng.choice(count, min(count, _SERIES_TRIED), replace=False))
-    slabs = [slice(first, first + _SERIES_AT_ONCE) for first in range(0, count, _SERIES_AT_ONCE)]
-    found = np.zeros((len(own.pull) + 1, count, len(terms)))
+    """Fit how each series' regression differs from the one that all series share.
 
-    def from_neighbours(series: Array | slice) -> _Equations:
-        return own.summed(neighbours[series]).of(slice(None)).left_out()
+    Parameters
+    ----------
+    rows
+        Gives each row its series, fold and weight.
+    design : list of (row,)
+        The values of each term. The first term is the intercept.
+    target : (row,)
+        The values to be explained.
+    importance : (series,)
+        The weight of each series' squared errors in choosing the penalties.
+    neighbours : sparse (series, series) matrix, or None
+        Each row has ones at a series' neighbours.
+    """
+    # What all the series share is left to the pooled model.
+    equations = _without_shared_part(_equations_of(rows, design, target), importance)
+    series_count = rows.keys.size
+    coefficients = np.zeros((len(equations.pull) + 1, series_count, len(design)))
 
-    def from_itself(series: Array | slice) -> _Equations:
-        return own.of(series).left_out().less(found[:, series])
+    def from_neighbours(series: Array | slice) -> _SeriesEquations:
+        return equations.summed_by(neighbours[series]).of_series(slice(None)).left_out()
 
-    # What all the series share is left to the pooled model, fold by fold.
-    shares = (importance / importance.mean()).astype(np.float32)
-    every = _Equations(*(np.einsum("fs...,s->f...", a, shares)[:, None] for a in own)).of(slice(1))
-    own = own.less(every.solved(np.ones(len(terms))))
-    for source in [from_neighbours] * (neighbours is not None) + [from_itself]:
-        held = own.of(tried).less(found[:, tried])
-        penalties = _best_penalties(source(tried), held, importance[tried])
-        for slab in slabs:
-            found[:, slab] += source(slab).solved(penalties)
-    return RidgeFit(found, float(penalties[0]))
+    def from_own_rows(series: Array | slice) -> _SeriesEquations:
+        return equations.of_series(series).left_out().for_residuals(coefficients[:, series])
 
-
-def _equations(record: SeriesRows, terms: Sequence[Array], target: Array) -> _Equations:
-    pull = np.stack([record.by_fold(term * target) for term in terms], axis=-1)
-    gram = np.empty((*pull.shape, len(terms)), np.float32)
-    for row, column in itertools.combinations_with_replacement(range(len(terms)), 2):
-        gram[..., row, column] = gram[..., column, row] = record.by_fold(terms[row] * terms[column])
-    return _Equations(gram, pull)
+    rng = np.random.default_rng(0)
+    searched_count = min(series_count, _SERIES_IN_SEARCH)
+    searched = np.sort(rng.choice(series_count, searched_count, replace=False))
+    rounds = [from_own_rows] if neighbours is None else [from_neighbours, from_own_rows]
+    for training_equations in rounds:
+        validation = equations.of_series(searched).for_residuals(coefficients[:, searched])
+        penalties = _best_penalties(training_equations(searched), validation, importance[searched])
+        for first in range(0, series_count, _SERIES_AT_ONCE):
+            slab = slice(first, first + _SERIES_AT_ONCE)
+            coefficients[:, slab] += training_equations(slab).solved(penalties)
+    return RidgeFit(coefficients, float(penalties[0]))
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
+def _equations_of(rows: SeriesRows, design: Sequence[Array], target: Array) -> _SeriesEquations:
+    """Sum the normal equations of each fold and series, from (row,) terms and a (row,) target."""
+    pull = np.stack([rows.sums_by_fold(term * target) for term in design], axis=-1)
+    gram = np.empty((*pull.shape, len(design)), np.float32)
+    for i, j in itertools.combinations_with_replacement(range(len(design)), 2):
+        gram[..., i, j] = gram[..., j, i] = rows.sums_by_fold(design[i] * design[j])
+    return _SeriesEquations(gram, pull)
+
+
+def _without_shared_part(equations: _SeriesEquations, importance: Array) -> _SeriesEquations:
+    """Take out, fold by fold, one regression on all the series with their (series,) weights."""
+    weights = (importance / importance.mean()).astype(np.float32)
+    totals = (np.einsum("fs...,s->f...", array, weights)[:, None] for array in equations)
+    pooled = _SeriesEquations(*totals).of_series(slice(1))
+    term_count = equations.pull.shape[-1]
+    return equations.for_residuals(pooled.solved(np.ones(term_count)))
+
+
+def _matrix_times_vector(matrices: Array, vectors: Array) -> Array:
+    """Multiply (..., term, term) matrices by (..., term) vectors."""
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
-def _best_penalties(fit: _Equations, held: _Equations, importance: Array) -> Array:
-    """One penalty for the offset, and one for all the slopes."""
-    fit = _Equations(fit.gram[:-1], fit.pull[:-1])
-    is_slope, weights = np.arange(fit.pull.shape[-1]) > 0, importance[:, None] / importance.sum()
+def _best_penalties(
+    training: _SeriesEquations, validation: _SeriesEquations, importance: Array
+) -> Array:
+    """Return the (term,) penalties, one for the intercept and one for all slopes, that do best.
 
-    def cost(logs: Array) -> tuple[float, Array]:
-        penalties = np.exp(logs)[is_slope.astype(int)]
-        inverse = np.linalg.inv(fit.gram + np.diag(penalties))
-        coefficients = _times(inverse, fit.pull)
-        misses = (_times(held.gram, coefficients) - held.pull) * weights
-        slopes = -2 * penalties * (_times(inverse, misses) * coefficients).sum(axis=(0, 1))
-        total = (coefficients * (misses - held.pull * weights)).sum()
-        return float(total), np.bincount(is_slope, slopes, 2)
+    Parameters
+    ----------
+    training
+        The equations without each fold in turn, and last with all the rows.
+    validation
+        The equations of each fold alone.
+    importance : (series,)
+        The weight of each series' squared errors.
+    """
+    training = _SeriesEquations(training.gram[:-1], training.pull[:-1])
+    term_count = training.pull.shape[-1]
+    penalty_of_term = np.minimum(np.arange(term_count), 1)  # 0 for the intercept, 1 for a slope
+    weights = importance[:, None] / importance.sum()
 
-    start = min((np.log([rows, 10 * rows]) for rows in _TRIED), key=lambda logs: cost(logs)[0])
-    unit = abs(cost(start)[0]) + 1e-300
+    def cost_and_gradient(log_penalties: Array) -> tuple[float, Array]:
+        """Return the held-out squared error, less a constant, and its (2,) gradient."""
+        penalties = np.exp(log_penalties)[penalty_of_term]
+        inverse = np.linalg.inv(training.gram + np.diag(penalties))
+        coefficients = _matrix_times_vector(inverse, training.pull)
+        # With the validation equations G and p, the cost is cᵀ G c − 2 cᵀ p.
+        misfit = (_matrix_times_vector(validation.gram, coefficients) - validation.pull) * weights
+        cost = (coefficients * (misfit - validation.pull * weights)).sum()
+        sensitivity = (_matrix_times_vector(inverse, misfit) * coefficients).sum(axis=(0, 1))
+        gradient_by_term = -2 * penalties * sensitivity
+        return float(cost), np.bincount(penalty_of_term, gradient_by_term, 2)
+
+    starts = [np.log([penalty, 10 * penalty]) for penalty in _STARTING_PENALTIES]
+    start = min(starts, key=lambda log_penalties: cost_and_gradient(log_penalties)[0])
+    starting_cost, _ = cost_and_gradient(start)
+    unit = abs(starting_cost) + 1e-300
+
+    def in_percent(log_penalties: Array) -> tuple[float, Array]:
+        """Scale the cost and its (2,) gradient, so that one tolerance suits any data."""
+        cost, gradient = cost_and_gradient(log_penalties)
+        return 100 * cost / unit, 100 * gradient / unit
+
     best = scipy.optimize.minimize(
-        lambda logs: tuple(100 * part / unit for part in cost(logs)),
+        in_percent,
         start,
         jac=True,
-        bounds=[_LOG_PENALTY] * 2,
+        bounds=[_LOG_PENALTY_RANGE] * 2,
         options={"maxfun": 25, "ftol": 1e-5},
     )
-    return np.asarray(np.exp(best.x)[is_slope.astype(int)])
+    return np.asarray(np.exp(best.x)[penalty_of_term])

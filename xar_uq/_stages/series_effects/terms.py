@@ -1,4 +1,9 @@
-"""The columns on which a series may have slopes of its own."""
+"""Choose the terms, or features of the inputs, on which each series may have slopes of its own.
+
+A series is a station, at one lead if there are several. A number gives one term, an angle two, and
+a category one for each of its values. Only a term that varies within a series can have a slope
+there. One that is fixed for each series, such as a station's height, can explain its intercept.
+"""
 
 from typing import Annotated, NamedTuple
 
@@ -11,63 +16,102 @@ from xar_uq._maths.extremes import usual_range
 from xar_uq._stages.contract.sample import Sample
 from xar_uq._stages.series_effects.series_rows import SeriesRows
 
-_MOST_SLOPES, _MOST_CATEGORIES = 12, 6
 REACH = 1.5  # a slope is followed to so many times the greatest anomaly in training
+
+_MOST_SLOPES = 12  # for a series
+_MOST_CATEGORIES = 6  # an input with more gives no terms
 _LEAST_VARYING = 0.02  # of a term's spread between series; with less within them, it is fixed
-_GRAM_VALUES = 6_000_000  # series × terms², which bounds the memory
+_ROUNDING = 1e-4  # a smaller difference in a scaled term is none
+_MOST_GRAM_VALUES = 6_000_000  # series × terms² in the normal equations, which bounds the memory
 
 
 class Term(NamedTuple):
-    place: Annotated[int, Saved("input", index_of="input")]  # among the inputs
-    part: Annotated[int, Saved("feature")]  # of its feature columns
+    """One feature of one input.
 
-    def of(self, table: InputTable) -> Array:
-        """NaN where the input is missing."""
-        kind = table.inputs[self.place].kind
+    Attributes
+    ----------
+    column
+        The index of the input.
+    feature
+        0 for a number; 0 for an angle's cosine and 1 for its sine; or the code of a category.
+    """
+
+    column: Annotated[int, Saved("input", index_of="input")]
+    feature: Annotated[int, Saved("feature")]
+
+    def values(self, table: InputTable) -> Array:
+        """Return the term's scaled (row,) values, with NaN where the input is missing."""
+        kind = table.inputs[self.column].kind
         if kind == "category":
-            codes = table.raw(self.place)
-            return np.where(np.isnan(codes), np.nan, codes == self.part).astype(np.float32)
-        values = table.scaled(self.place)
-        values = (np.cos, np.sin)[self.part](values) if kind == "periodic" else values
+            codes = table.raw(self.column)
+            return np.where(np.isnan(codes), np.nan, codes == self.feature).astype(np.float32)
+        values = table.scaled(self.column)
+        if kind == "periodic":
+            values = np.cos(values) if self.feature == 0 else np.sin(values)
         return values.astype(np.float32)
 
     def limits(self, sample: Sample) -> tuple[float, float]:
-        """How far a line is followed: one training range beyond each edge."""
-        if sample.table.inputs[self.place].kind != "number":
+        """Return how far a line is followed, in the input's units: one range beyond each edge."""
+        if sample.table.inputs[self.column].kind != "number":
             return -1.0, 1.0
-        low, high = usual_range(sample.sorted_inputs[self.place])
+        low, high = usual_range(sample.sorted_inputs[self.column])
         return 2 * low - high, 2 * high - low
 
 
 def all_terms(table: InputTable) -> list[Term]:
-    widths = [item.width * (item.width <= _MOST_CATEGORIES) for item in table.inputs]
-    return [Term(place, part) for place, width in enumerate(widths) for part in range(width)]
+    """Return the terms of every input, except those of a category with many values."""
+    return [
+        Term(column, feature)
+        for column, described in enumerate(table.inputs)
+        if described.width <= _MOST_CATEGORIES
+        for feature in range(described.width)
+    ]
 
 
-def terms_of(record: SeriesRows) -> tuple[list[Term], list[Array]]:
-    """Those that vary within a series, and each series' value of the others."""
-    varying, fixed = [], []
-    for term in all_terms(record.sample.table):
-        centred, means = record.centred(term.of(record.sample.table))
-        if np.abs(centred).max() > 1e-4 and centred.std() > _LEAST_VARYING * means.std():
+def split_terms(rows: SeriesRows) -> tuple[list[Term], list[Array]]:
+    """Return the terms that vary within a series, and the (series,) values of each fixed term.
+
+    A term that is the same in all rows is in neither list.
+    """
+    varying = []
+    fixed = []
+    for term in all_terms(rows.sample.table):
+        anomalies, means = rows.anomalies_and_means(term.values(rows.sample.table))
+        if np.abs(anomalies).max() > _ROUNDING and anomalies.std() > _LEAST_VARYING * means.std():
             varying.append(term)
-        elif np.ptp(means) > 1e-4:
+        elif np.ptp(means) > _ROUNDING:
             fixed.append(means)
     return varying, fixed
 
 
-def promising(
-    record: SeriesRows, terms: list[Term], residuals: Array, importance: Array
+def most_promising(
+    rows: SeriesRows, terms: list[Term], residuals: Array, importance: Array
 ) -> list[Term]:
-    """All the terms; or, of many, those on whose slopes the folds agree most."""
-    room = max(0, min(_MOST_SLOPES, int((_GRAM_VALUES / record.keys.size) ** 0.5) - 1))
-    if len(terms) <= room:
+    """Return all the terms; or, if they are too many, those on whose slopes the folds agree most.
+
+    Parameters
+    ----------
+    rows
+        With their inputs, series and folds.
+    terms
+        Those that vary within a series.
+    residuals : (row,)
+        About each series' mean, and multiplied by the row's weight in the regression.
+    importance : (series,)
+        The weight of each series.
+    """
+    fitting_in_memory = int((_MOST_GRAM_VALUES / rows.keys.size) ** 0.5) - 1
+    most = max(0, min(_MOST_SLOPES, fitting_in_memory))
+    if len(terms) <= most:
         return terms
 
     def agreement(term: Term) -> float:
-        centred, _ = record.centred(term.of(record.sample.table))
-        pulls, power = record.by_fold(centred * residuals), record.totals(record.worth * centred**2)
-        products = pulls.sum(axis=0) ** 2 - (pulls**2).sum(axis=0)
-        return float(products / (power + power.mean()) @ importance)
+        """Sum the products of different folds' covariances, to which noise adds nothing."""
+        anomalies = rows.anomalies(term.values(rows.sample.table))
+        covariances = rows.sums_by_fold(anomalies * residuals)
+        between_folds = covariances.sum(axis=0) ** 2 - (covariances**2).sum(axis=0)
+        squares = rows.totals(rows.weights_in_series * anomalies**2)
+        return float(between_folds / (squares + squares.mean()) @ importance)
 
-    return sorted(sorted(terms, key=agreement, reverse=True)[:room])
+    best_first = sorted(terms, key=agreement, reverse=True)
+    return sorted(best_first[:most])
