@@ -1,8 +1,14 @@
-"""The correlation between series at one time, as loadings on a few common factors.
+"""Estimate the correlation between series at one time, as loadings on a few common factors.
 
-A series' normal score is its loadings times the factors, plus a part of its own that brings its
-variance to one. Correlations are shrunk by how noisy they are: toward a kernel in distance if the
-series have positions, and otherwise toward their mean.
+This is part of the Gaussian copula from which scenarios are drawn. A series is a station, at one
+lead if there are several, and its *normal score* is Φ⁻¹ of the forecast's CDF at the observation::
+
+    score = loadings · factors + a part of the series' own, which brings the variance to one
+
+The loadings are the principal components of the correlation matrix. That matrix is first shrunk by
+how noisy it is: toward a kernel in distance if the series have positions, and otherwise toward the
+mean correlation. With up to 512 series, each pair is shrunk by empirical Bayes. With more, one
+share serves all the pairs (Ledoit and Wolf, 2004), and the matrix is never formed.
 """
 
 import math
@@ -14,156 +20,288 @@ import numpy as np
 
 from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.fields import Saved
-from xar_uq._dependence.distance.geometry import Geometry, of_network
+from xar_uq._dependence.distance.geometry import Geometry, network_geometry
 from xar_uq._dependence.distance.pairs import Pairs
-from xar_uq._dependence.in_time import moments_of, usual_step
+from xar_uq._dependence.in_time import step_indices, usual_step
 from xar_uq._dependence.process import TimeKernel
-from xar_uq._dependence.scores import NormalScores, ScoreGrid, undiluted
+from xar_uq._dependence.scores import NormalScores, ScoreGrid, disattenuated
 from xar_uq._maths.axes import DistanceAxis
 
-_PAIRWISE_UP_TO, _MOST_VALUES, _MOST_TIMES = 512, 16_000_000, 1024  # bound time and memory
-_EXACT_FACTORS, _MIXED_FACTORS = 64, 64  # 256 bytes a series in a file
-_WEAKEST = 0.01  # of one series' variance; a factor that explains less is dropped
+# These bound the time and the memory.
+_MOST_PAIRWISE_SERIES = 512
+_MOST_GRID_VALUES = 16_000_000  # series × times
+_MOST_TIMES = 1024  # where the series are too many to take pair by pair
+
+# Together these take 256 bytes a series in a file.
+_EXACT_FACTORS = 64
+_MIXED_FACTORS = 64
+
+_WEAKEST_FACTOR = 0.01  # of one series' variance; a factor that explains less is dropped
 
 
 class _Factors(NamedTuple):
-    loadings: Array  # the strongest first
-    mean_correlation: float
+    """A correlation matrix in factored form."""
+
+    loadings: Array  # (series, factor), with the strongest factor first
+    mean_correlation: float  # over the pairs of different series
 
 
 @dataclass(frozen=True, eq=False)
 class Loadings:
-    """A row per known series, and a last one for any other."""
+    """Each series' loadings on the common factors.
 
-    series: Annotated[Array, Saved("series", "series")]  # sorted
-    matrix: Annotated[Array, Saved("matrix", "series + 1", "factor")]  # float16
+    Attributes
+    ----------
+    series : (series,)
+        The sorted hashes of the training series.
+    matrix : (series + 1, factor)
+        As float16. The last row is for any new series.
+    """
+
+    series: Annotated[Array, Saved("series", "series")]
+    matrix: Annotated[Array, Saved("matrix", "series + 1", "factor")]
 
     @classmethod
     def of(
         cls, scores: NormalScores, kernel: TimeKernel, axes: Sequence[DistanceAxis]
     ) -> tuple[Self, Geometry | None]:
-        """With the kernel in distance along the ``axes``, if it can be learned."""
-        series, column = np.unique(scores.series, return_inverse=True)
+        """Estimate the loadings, and the correlation by distance if that can be learned.
+
+        Parameters
+        ----------
+        scores
+            Sorted by series and then by time.
+        kernel
+            The scores' correlation in time, which says how many of the times are independent.
+        axes
+            Along which the series' positions lie; empty if they have none.
+        """
+        series, series_of_row = np.unique(scores.series, return_inverse=True)
         if series.size < 2:
             return cls(series, np.zeros((series.size + 1, 0), np.float16)), None
-        step, pairwise = usual_step(scores), series.size <= _PAIRWISE_UP_TO
-        moment = moments_of(scores.time, step)
-        most = max(8, min(_MOST_VALUES // series.size, moment.size if pairwise else _MOST_TIMES))
-        stride = 1 + int(moment.max()) // most
-        grid = ScoreGrid(*np.zeros((3, series.size, int(moment.max()) // stride + 1), np.float32))
-        own = moment % stride == 0
-        for table, values in zip(
-            grid, (scores.normal, np.sqrt(scores.weight), scores.real), strict=True
-        ):
-            table[column[own], moment[own] // stride] = values[own]
-        times = grid.normal.shape[1]
-        # Bartlett's formula: so many times are worth one independent one.
-        lags = np.arange(1, times)
-        run = 1 + 2 * kernel.correlation(lags * stride * step) ** 2 @ (1 - lags / times)
-        geometry, pairs = (axes and of_network(axes, scores, grid)) or (None, None)
-        if pairwise:
-            found = _pairwise(grid, float(run), geometry.among_sites() if geometry else None)
+        step = usual_step(scores)
+        grid, stride = _on_grid(scores, series_of_row, step)
+        time_count = grid.normal.shape[1]
+        # Bartlett's formula: in a sample correlation, so many times count as one independent time.
+        lags = np.arange(1, time_count)
+        autocorrelations = kernel.correlation(lags * stride * step)
+        run_length = float(1 + 2 * autocorrelations**2 @ (1 - lags / time_count))
+
+        by_distance = network_geometry(axes, scores, grid) if axes else None
+        geometry, pairs = by_distance or (None, None)
+        if series.size <= _MOST_PAIRWISE_SERIES:
+            target = geometry.among_sites() if geometry else None
+            factors = _pairwise_factors(grid, run_length, target)
+        elif geometry and pairs:
+            share = _kernel_share(geometry, pairs, time_count / run_length)
+            geometry = replace(geometry, share=share)
+            factors = _factors_of_many_series(grid, run_length, share)
         else:
-            if geometry and pairs:
-                geometry = replace(geometry, share=_kernel_share(geometry, pairs, times / run))
-            found = _wide(grid, float(run), geometry.share if geometry else None)
-        loadings = _compact(found.loadings)
-        mean = loadings.mean(axis=0)
-        newcomer = mean * max(found.mean_correlation, 0) / max(float(mean @ mean), 1e-9)
-        matrix = np.vstack([loadings, newcomer])
-        sizes = np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1)
-        return cls(series, (matrix / sizes).astype(np.float16)), geometry
+            factors = _factors_of_many_series(grid, run_length, None)
+
+        matrix = _with_new_series(_compacted(factors.loadings), factors.mean_correlation)
+        return cls(series, matrix.astype(np.float16)), geometry
 
     def at(self, series: Array) -> tuple[Array, Array]:
-        """Each series' loadings, and the standard deviation of its own part."""
-        places, known = look_up(self.series, series)
-        rows = self.matrix[np.where(known, places, -1)].astype(np.float32)
-        shared = (rows * rows).sum(axis=1)
-        return rows / np.sqrt(np.maximum(shared, 1))[:, None], np.sqrt(np.maximum(1 - shared, 0))
+        """Look up some (series,) hashes.
+
+        Return their (series, factor) loadings, and the (series,) standard deviation of the part
+        that each series shares with no other.
+        """
+        indices, is_known = look_up(self.series, series)
+        loadings = self.matrix[np.where(is_known, indices, -1)].astype(np.float32)
+        shared_variance = (loadings * loadings).sum(axis=1)
+        # Rounding to float16 may have taken that variance a little over one.
+        loadings = loadings / np.sqrt(np.maximum(shared_variance, 1))[:, None]
+        return loadings, np.sqrt(np.maximum(1 - shared_variance, 0))
 
 
-def _pairwise(grid: ScoreGrid, run: float, by_distance: Array | None) -> _Factors:
-    """Each pair from the times that it shares. ``by_distance`` is (series, series)."""
-    normal, roots, real = (table.astype(float) for table in grid)
+def _on_grid(scores: NormalScores, series_of_row: Array, step: float) -> tuple[ScoreGrid, int]:
+    """Tabulate scores by their (row,) index of series, and by time step.
 
-    def products(values: Array) -> Array:
-        return np.asarray(values @ values.T)
+    If the times are too many, only every so many is kept. That stride is returned too.
+    """
+    series_count = int(series_of_row.max()) + 1
+    time_of_row = step_indices(scores.time, step)
+    last_time = int(time_of_row.max())
+    most_times = time_of_row.size if series_count <= _MOST_PAIRWISE_SERIES else _MOST_TIMES
+    most_times = max(8, min(_MOST_GRID_VALUES // series_count, most_times))
+    stride = 1 + last_time // most_times
 
-    powers, counts = (normal**2 * roots) @ roots.T, products(1.0 * (roots > 0))
-    seen = products(normal * roots) / np.sqrt(powers * powers.T + 1e-300)
-    total, mixed = products(roots) + 1e-300, np.sqrt(real * (1 - real))
-    clear = products(real * roots) / total
-    found = undiluted(seen, clear, products(mixed * roots) / total)
-    independent = np.maximum(counts * clear / run, 1)
-    noise = (1 - found**2) ** 2 / independent + 2 / independent**2
-    shares = counts * (1 - np.eye(len(counts)))
-    shares /= max(shares.sum(), 1)
-    mean = float((shares * found).sum())
-    prior = mean if by_distance is None else np.nan_to_num(by_distance, nan=mean)
-    signal = max(0.0, float((shares * ((found - prior) ** 2 - noise)).sum()))
-    shrunk = prior + (found - prior) * (counts > 0) * signal / (signal + noise)
+    is_kept = time_of_row % stride == 0
+    cells = series_of_row[is_kept], time_of_row[is_kept] // stride
+    grid = ScoreGrid(*np.zeros((3, series_count, last_time // stride + 1), np.float32))
+    grid.normal[cells] = scores.normal[is_kept]
+    grid.root_weight[cells] = np.sqrt(scores.weight[is_kept])
+    grid.signal[cells] = scores.signal[is_kept]
+    return grid, stride
+
+
+def _pairwise_factors(grid: ScoreGrid, run_length: float, target: Array | None) -> _Factors:
+    """Estimate each pair's correlation from the times that it shares, shrink it, and factorise.
+
+    Parameters
+    ----------
+    grid
+        The normal scores, by series and time.
+    run_length
+        How many of the grid's times count as one independent time.
+    target : (series, series) or None
+        The correlations by distance, toward which the estimates are shrunk. Where it is None or
+        NaN, they are shrunk toward their mean.
+    """
+    correlations, noise, counts = _sample_correlations(grid, run_length)
+    pair_weights = counts * (1 - np.eye(len(counts)))
+    pair_weights /= max(pair_weights.sum(), 1)
+    mean = float((pair_weights * correlations).sum())
+    prior = mean if target is None else np.nan_to_num(target, nan=mean)
+    departures = correlations - prior
+    true_variance = max(0.0, float((pair_weights * (departures**2 - noise)).sum()))
+    shrunk = prior + departures * (counts > 0) * true_variance / (true_variance + noise)
     np.fill_diagonal(shrunk, 1)
-    values, vectors = np.linalg.eigh(shrunk)
-    # A new place is kriged from its neighbours' loadings, which must then hold all their variance.
-    own = max(values[0], 0) if by_distance is None else 0
-    loadings = vectors * np.sqrt(np.maximum(values - own, 0))
+
+    eigenvalues, eigenvectors = np.linalg.eigh(shrunk)
+    # The least eigenvalue is variance that can be left to each series' own part. But a new station
+    # is kriged from its neighbours' loadings, which must then hold all their variance.
+    unshared = max(eigenvalues[0], 0) if target is None else 0
+    loadings = eigenvectors * np.sqrt(np.maximum(eigenvalues - unshared, 0))
     return _Factors(loadings[:, ::-1], mean)
 
 
+def _sample_correlations(grid: ScoreGrid, run_length: float) -> tuple[Array, Array, Array]:
+    """Return each pair's correlation, its sampling variance, and the number of times behind it.
+
+    All three are (series, series). ``run_length`` times count as one independent time.
+    """
+    normal, root_weight, signal = (table.astype(float) for table in grid)
+
+    def summed_products(table: Array) -> Array:
+        return np.asarray(table @ table.T)
+
+    counts = summed_products(1.0 * (root_weight > 0))
+    squares = (normal**2 * root_weight) @ root_weight.T  # of one series, at the other's times
+    attenuated = summed_products(normal * root_weight) / np.sqrt(squares * squares.T + 1e-300)
+
+    total_weights = summed_products(root_weight) + 1e-300
+    cross_term = np.sqrt(signal * (1 - signal))
+    pair_signal = summed_products(signal * root_weight) / total_weights
+    pair_cross_term = summed_products(cross_term * root_weight) / total_weights
+    correlations = disattenuated(attenuated, pair_signal, pair_cross_term)
+
+    independent_times = np.maximum(counts * pair_signal / run_length, 1)
+    noise = (1 - correlations**2) ** 2 / independent_times + 2 / independent_times**2
+    return correlations, noise, counts
+
+
 def _kernel_share(geometry: Geometry, pairs: Pairs, independent_times: float) -> float:
-    """The share of the pairs' departures from the kernel that is noise (Ledoit and Wolf 2004)."""
+    """Return the share of the pairs' departures from the kernel that is sampling noise.
+
+    That is the best weight for the kernel in a blend with the sample (Ledoit and Wolf, 2004).
+    ``independent_times`` is the effective size of the sample for a pair that has no gaps.
+    """
     expected = geometry.kernel.correlation(pairs.distances)
-    independent = np.maximum(independent_times * pairs.real / pairs.counts.max(), 1)
-    noise = np.average((1 - expected**2) ** 2 / independent, weights=pairs.counts)
+    sample_sizes = np.maximum(independent_times * pairs.signal / pairs.counts.max(), 1)
+    noise = np.average((1 - expected**2) ** 2 / sample_sizes, weights=pairs.counts)
     departure = np.average((pairs.correlations - expected) ** 2, weights=pairs.counts)
     return float(min(1.0, noise / max(departure, 1e-12)))
 
 
-def _wide(grid: ScoreGrid, run: float, kernel_share: float | None) -> _Factors:
-    """Through the times' products with each other, so that no matrix has a row per pair.
+def _factors_of_many_series(
+    grid: ScoreGrid, run_length: float, kernel_share: float | None
+) -> _Factors:
+    """Factorise the shrunk correlations through a (time, time) matrix, with no entry per pair.
 
-    The loadings leave out any ``kernel_share`` of the variance, which is drawn by distance.
+    Parameters
+    ----------
+    grid
+        The normal scores, by series and time.
+    run_length
+        How many of the grid's times count as one independent time.
+    kernel_share
+        The share of the variance that is drawn by distance, and that the loadings leave out. With
+        None, the correlations are shrunk toward their mean, which becomes one more factor.
     """
-    (count, times), rows = grid.normal.shape, grid.normal * grid.roots.astype(float)
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
-    values, vectors = np.linalg.eigh(rows.T @ rows)
-    pairs, total = count * (count - 1), rows.sum(axis=0)
-    mean, square = (total @ total - values.sum()) / pairs, (values @ values - values.sum()) / pairs
-    chance = 1 / max(times / run, 1.001)  # the mean square correlation of unrelated series
-    noise = chance * min(1, (1 - square) / (1 - chance)) ** 2
-    shrinkage = min(1.0, noise / max(square - mean**2, 1e-12))
-    common = np.full(count, math.sqrt(shrinkage * max(mean, 0)))
-    if kernel_share is not None:
-        shrinkage, common = kernel_share, np.zeros(count)
-    loadings = np.column_stack([common, math.sqrt(1 - shrinkage) * rows @ vectors[:, ::-1]])
-    # At moderate correlations, `undiluted` comes to about this factor for each series.
-    real = (grid.real * grid.roots).sum(axis=1) / np.maximum(grid.roots.sum(axis=1), 1e-30)
-    gains = np.maximum(real, 0.1) ** -0.8
-    loadings *= gains[:, None]
+    series_count, time_count = grid.normal.shape
+    unit_rows = grid.normal * grid.root_weight.astype(float)
+    unit_rows /= np.linalg.norm(unit_rows, axis=1, keepdims=True) + 1e-300
+    # This matrix has the same eigenvalues as the series' correlation matrix, apart from zeros.
+    eigenvalues, eigenvectors = np.linalg.eigh(unit_rows.T @ unit_rows)
+
+    pair_count = series_count * (series_count - 1)
+    total = unit_rows.sum(axis=0)
+    mean = (total @ total - eigenvalues.sum()) / pair_count
+    mean_square = (eigenvalues @ eigenvalues - eigenvalues.sum()) / pair_count
+    chance_square = 1 / max(time_count / run_length, 1.001)  # the mean square for unrelated series
+
+    if kernel_share is None:
+        noise = chance_square * min(1, (1 - mean_square) / (1 - chance_square)) ** 2
+        shrinkage = min(1.0, noise / max(mean_square - mean**2, 1e-12))
+        common = np.full(series_count, math.sqrt(shrinkage * max(mean, 0)))
+    else:
+        shrinkage = kernel_share
+        common = np.zeros(series_count)
+    components = math.sqrt(1 - shrinkage) * unit_rows @ eigenvectors[:, ::-1]
+    loadings = np.column_stack([common, components])
+
+    disattenuation = _disattenuation_factors(grid)
+    loadings *= disattenuation[:, None]
     # Gaps dilute a pair's product by the share of the times that the two have in common. That is
     # undone for the factors that stand out of the noise, and the others make room.
-    present = grid.roots / (np.linalg.norm(grid.roots, axis=1, keepdims=True) + 1e-30)
-    overlaps = np.maximum((present @ present.sum(axis=0) - 1) / (count - 1), 0.01)
+    overlaps = _overlaps(grid)
     if overlaps.mean() < 0.99:
-        edge = (1 + math.sqrt(count * chance)) ** 2  # of Marchenko and Pastur
-        strong, weak = np.hsplit(loadings, [1 + np.count_nonzero(values > edge)])
+        noise_edge = (1 + math.sqrt(series_count * chance_square)) ** 2  # of Marchenko and Pastur
+        strong_count = 1 + np.count_nonzero(eigenvalues > noise_edge)
+        strong, weak = np.hsplit(loadings, [strong_count])  # views, which are changed in place
         strong *= (np.sqrt(overlaps.mean()) / overlaps)[:, None]
-        left = np.maximum(1 - (kernel_share or 0) - (strong**2).sum(axis=1), 0)
-        room = left / ((weak**2).sum(axis=1) + 1e-12)
+        variance_left = np.maximum(1 - (kernel_share or 0) - (strong**2).sum(axis=1), 0)
+        room = variance_left / ((weak**2).sum(axis=1) + 1e-12)
         weak *= np.sqrt(np.minimum(room, 1))[:, None]
-    order = np.argsort(-(loadings**2).sum(axis=0), kind="stable")
-    return _Factors(loadings[:, order], float(mean * gains.mean() ** 2 / overlaps.mean()))
+
+    strongest_first = np.argsort(-(loadings**2).sum(axis=0), kind="stable")
+    mean_correlation = float(mean * disattenuation.mean() ** 2 / overlaps.mean())
+    return _Factors(loadings[:, strongest_first], mean_correlation)
 
 
-def _compact(loadings: Array) -> Array:
-    """Keep the strong factors, and random mixtures of the rest.
+def _disattenuation_factors(grid: ScoreGrid) -> Array:
+    """Return (series,) factors on the loadings that undo the noise from randomised point masses.
+
+    At moderate correlations, they come to about what `disattenuated` gives for each pair.
+    """
+    total_weights = np.maximum(grid.root_weight.sum(axis=1), 1e-30)
+    mean_signal = (grid.signal * grid.root_weight).sum(axis=1) / total_weights
+    return np.asarray(np.maximum(mean_signal, 0.1) ** -0.8)
+
+
+def _overlaps(grid: ScoreGrid) -> Array:
+    """Return the (series,) share of a series' times that it has in common with the others."""
+    norms = np.linalg.norm(grid.root_weight, axis=1, keepdims=True)
+    presence = grid.root_weight / (norms + 1e-30)
+    with_others = presence @ presence.sum(axis=0) - 1
+    return np.asarray(np.maximum(with_others / (len(presence) - 1), 0.01))
+
+
+def _compacted(loadings: Array) -> Array:
+    """Keep the strong factors of (series, factor) loadings, and random mixtures of the rest.
 
     Dropping the rest would make neighbours too independent, and the mean over an area too certain.
     """
-    loadings = loadings[:, (loadings**2).sum(axis=0) > _WEAKEST]
+    loadings = loadings[:, (loadings**2).sum(axis=0) > _WEAKEST_FACTOR]
     if loadings.shape[1] <= _EXACT_FACTORS + _MIXED_FACTORS:
         return loadings
     strong, rest = np.hsplit(loadings, [_EXACT_FACTORS])
-    mixed = rest @ np.random.default_rng(0).choice([-1.0, 1.0], (rest.shape[1], _MIXED_FACTORS))
-    sizes = np.linalg.norm(rest, axis=1) / (np.linalg.norm(mixed, axis=1) + 1e-300)
-    return np.hstack([strong, mixed * sizes[:, None]])
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (rest.shape[1], _MIXED_FACTORS))
+    mixed = rest @ signs
+    # Each series keeps the variance that it had from the rest.
+    scales = np.linalg.norm(rest, axis=1) / (np.linalg.norm(mixed, axis=1) + 1e-300)
+    return np.hstack([strong, mixed * scales[:, None]])
+
+
+def _with_new_series(loadings: Array, mean_correlation: float) -> Array:
+    """Add to (series, factor) loadings a row for a new series, and hold each variance within one.
+
+    On average, the new series is as correlated with the others as they are with each other.
+    """
+    mean = loadings.mean(axis=0)
+    new_series = mean * max(mean_correlation, 0) / max(float(mean @ mean), 1e-9)
+    matrix = np.vstack([loadings, new_series])
+    return np.asarray(matrix / np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1))

@@ -1,7 +1,13 @@
-"""Find which rows of different series belong to one moment.
+"""Find which rows of different series are simultaneous, before their correlation is estimated.
 
-Stations may report some minutes apart. And the leads of one run share a time of issue, while
-forecasts of one event share a valid time; the clock shows only one of those.
+The copula for scenarios correlates series at equal times, but the time variable may hide which
+times are equal. Stations may report some minutes apart. And the leads of one run share an issue
+time, while the forecasts of one event share a valid time; the variable shows only one of those::
+
+    aligned time = time + shift × lead − the series' offset
+
+The shift is −1, 0 or 1, whichever makes simultaneous errors most alike. An offset is the circular
+mean of a series' phase on the grid of time steps. Times are in the units of the time variable.
 """
 
 from dataclasses import dataclass
@@ -11,67 +17,105 @@ import numpy as np
 
 from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.fields import Saved
-from xar_uq._dependence.in_time import moments_of, usual_step
+from xar_uq._dependence.in_time import step_indices, usual_step
 from xar_uq._dependence.scores import NormalScores
 from xar_uq._maths.in_time.time_step import REGULAR, turns_of
 
-_JITTER = 0.2  # steps within which a time is put on the grid
-_CLEARLY = 1.2  # times what the rows share as they are
+_JITTER = 0.2  # steps; a time so near the grid is put on it
+_LEAST_OFFSET = 1e-3  # steps
+_LEAST_GAIN = 1.2  # the factor by which a shift must raise what simultaneous rows share
+_LEAST_T = 3  # standard errors, by which what they share must then exceed zero
+_MOST_DISTINCT_TIMES = 0.9  # as a share of those before, if offsets and the grid are to be used
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """A row's moment is its time, plus ``shift`` leads, less its series' offset."""
+    """Moves times, so that rows which belong together have equal ones.
+
+    Attributes
+    ----------
+    shift : {-1, 0, 1}
+        How many leads are added to a time.
+    series : (series,)
+        The sorted hashes of the series; only the first, if none has an offset.
+    offsets : (series,)
+        The time by which each series is later than the grid.
+    step
+        The spacing of the grid.
+    phase
+        The grid's offset from the time zero, in steps.
+    """
 
     shift: Annotated[int, Saved("shift")]
-    series: Annotated[Array, Saved("series", "series")]  # sorted
+    series: Annotated[Array, Saved("series", "series")]
     offsets: Annotated[Array, Saved("offsets", "series")]
     step: Annotated[float, Saved("step")]
-    phase: Annotated[float, Saved("phase")]  # of the grid, in steps
+    phase: Annotated[float, Saved("phase")]
 
     @classmethod
     def of(cls, scores: NormalScores) -> Self | None:
-        """None if the times serve as they are."""
+        """Learn from scores sorted by series and time, or return None if no time needs to move."""
         step = usual_step(scores)
-        series, column = np.unique(scores.series, return_inverse=True)
+        series, series_of_row = np.unique(scores.series, return_inverse=True)
         if series.size < 2:
             return None
         shift = _best_shift(scores, step) if np.ptp(scores.lead) else 0
-        times = scores.time + shift * scores.lead
-        turns = turns_of(times, step)
-        own = (
-            np.bincount(column, turns.real) + 1j * np.bincount(column, turns.imag)
-        ) / np.bincount(column)
-        phase = float(np.angle(own.mean()) / (2 * np.pi))
-        offsets = step * np.angle(own * np.exp(-2j * np.pi * phase)) / (2 * np.pi)
-        offsets *= (np.abs(own) > REGULAR) & (np.abs(offsets) > 1e-3 * step)
-        if shift or np.abs(offsets).max() < _JITTER * step / 4:  # the grid does as much
+        phase, offsets = _phase_and_offsets(scores.time + shift * scores.lead, series_of_row, step)
+        are_small = np.abs(offsets).max() < _JITTER * step / 4  # so the grid alone does as much
+        if shift or are_small:
             offsets *= 0
-        needed = slice(None if offsets.any() else 1)
-        found = cls(shift, series[needed], offsets[needed], step, phase)
-        merges = np.unique(found.applied(scores).time).size < 0.9 * np.unique(scores.time).size
-        return found if shift or merges else None
+        saved = slice(None) if offsets.any() else slice(1)
+        alignment = cls(shift, series[saved], offsets[saved], step, phase)
+
+        aligned_count = np.unique(alignment.applied(scores).time).size
+        merges_times = aligned_count < _MOST_DISTINCT_TIMES * np.unique(scores.time).size
+        return alignment if shift or merges_times else None
 
     def applied(self, scores: NormalScores) -> NormalScores:
+        """Return the scores with their times aligned."""
         times = scores.time + self.shift * scores.lead - self.offsets_of(scores.series)
         return scores._replace(time=self.snapped(times))
 
     def offsets_of(self, series: Array) -> Array:
-        places, known = look_up(self.series, series)
-        return np.asarray(self.offsets[places] * known)
+        """Return the offsets for an array (of any shape) of series' hashes; zero for a new one."""
+        indices, is_known = look_up(self.series, series)
+        return np.asarray(self.offsets[indices] * is_known)
 
     def snapped(self, times: Array) -> Array:
+        """Put on the grid those of some times (of any shape) that are near it."""
         nearest = (np.round(times / self.step - self.phase) + self.phase) * self.step
         return np.where(np.abs(times - nearest) < _JITTER * self.step, nearest, times)
 
 
+def _phase_and_offsets(times: Array, series_of_row: Array, step: float) -> tuple[float, Array]:
+    """Return the phase of the common grid in steps, and the (series,) offsets from it in time.
+
+    ``times`` and ``series_of_row``, the index of each row's series, are (row,). A series whose
+    times keep to no grid has no offset.
+    """
+    phasors = turns_of(times, step)  # each time's phase, as a complex number of length one
+    sums = np.bincount(series_of_row, phasors.real) + 1j * np.bincount(series_of_row, phasors.imag)
+    mean_phasors = sums / np.bincount(series_of_row)
+    phase = float(np.angle(mean_phasors.mean()) / (2 * np.pi))
+    offsets = step * np.angle(mean_phasors * np.exp(-2j * np.pi * phase)) / (2 * np.pi)
+    is_regular = np.abs(mean_phasors) > REGULAR
+    offsets *= is_regular & (np.abs(offsets) > _LEAST_OFFSET * step)
+    return phase, offsets
+
+
 def _best_shift(scores: NormalScores, step: float) -> int:
-    """The one under which the rows of a moment have the most in common."""
-    normal, shared = scores.normal - scores.normal.mean(), {}
+    """Return the number of leads to add to the times, so that simultaneous rows share the most.
+
+    What they share is the sum of the products of their normal scores, over all pairs of rows.
+    """
+    normal = scores.normal - scores.normal.mean()
+    shared = {}
+    standard_errors = {}
     for shift in 0, -1, 1:
-        moments = moments_of(scores.time + shift * scores.lead, step)
-        products = np.bincount(moments, normal) ** 2 - np.bincount(moments, normal**2)
-        shared[shift] = products.sum(), np.sqrt(products @ products)
-    best = max(shared, key=lambda shift: shared[shift][0])
-    total, error = shared[best]
-    return best if total > max(_CLEARLY * shared[0][0], 3 * error) else 0
+        time_of_row = step_indices(scores.time + shift * scores.lead, step)
+        products = np.bincount(time_of_row, normal) ** 2 - np.bincount(time_of_row, normal**2)
+        shared[shift] = products.sum()
+        standard_errors[shift] = np.sqrt(products @ products)
+    best = max(shared, key=lambda shift: shared[shift])
+    needed = max(_LEAST_GAIN * shared[0], _LEAST_T * standard_errors[best])
+    return best if shared[best] > needed else 0

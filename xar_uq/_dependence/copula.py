@@ -1,4 +1,14 @@
-"""The whole dependence: a field for the errors, and one for what each missing input leaves open."""
+"""Learn the Gaussian copula that joins a model's forecasts at many points into scenarios.
+
+This comes after all the stages, if the user asks for ``joint``, and changes no point's forecast.
+The held-out errors are turned into *normal scores*, Φ⁻¹ of the forecast's CDF at the observation.
+Those are modelled as a Gaussian field over time and series, as by Pinson et al. (2009). A scenario
+is a draw from the field, taken back through each point's distribution.
+
+A series is a station, at one lead if there are several. A *group* is a label that has its own
+model, and one copula spans all the groups. The part of an error that is owed to a missing input
+persists as that input does, so each such input has a field of its own.
+"""
 
 import zlib
 from collections.abc import Callable, Sequence
@@ -11,83 +21,140 @@ import numpy as np
 from xar_uq._base.arrays import Array, concatenate_rows
 from xar_uq._base.fields import Saved
 from xar_uq._dependence.field import GaussianField
-from xar_uq._dependence.scores import NormalScores, gap_scores, scores_of
+from xar_uq._dependence.scores import (
+    LARGEST_SCORE,
+    NormalScores,
+    missing_input_scores,
+    normal_scores,
+)
 from xar_uq._maths.hashing import hash_rows
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.links import LinkChain
 from xar_uq._stages.contract.recipe import Recipe
 
-_SCORED_ROWS, _FEWEST_SCORED = 4_000_000, 256  # in all, to bound the memory; and for any group
-_MOST_GAPS, _LEAST_GAP = 4, 0.02  # inputs with a field; the share of σ² from which one matters
+_MOST_ROWS = 4_000_000  # over all the groups, to bound the memory
+_ROWS_FOR_ANY_GROUP = 256  # however many groups there are
+_MOST_MISSING_INPUT_FIELDS = 4
+_LEAST_MISSING_VARIANCE = 0.02  # of σ²; an input whose absence leaves less open gets no field
 
 
 class GroupScores(NamedTuple):
-    """Of one group's forecasts, and of its static ones if recent errors move the centre."""
+    """What the copula learns from one group.
+
+    Attributes
+    ----------
+    issued
+        The normal scores of the finished forecasts, with any correction by recent errors.
+    static
+        Those of the forecasts from the inputs alone, if recent errors move the centre.
+    missing_inputs
+        By an input's column, the change of the centre when that input is hidden, in σ.
+    """
 
     issued: NormalScores
     static: NormalScores | None
-    gaps: dict[int, NormalScores]  # by the input's place
+    missing_inputs: dict[int, NormalScores]
 
 
 class MissingInputField(NamedTuple):
-    place: Annotated[int, Saved("input", index_of="input")]
+    """The dependence of the part of the errors that one missing input causes."""
+
+    place: Annotated[int, Saved("input", index_of="input")]  # the input's column
     field: Annotated[GaussianField, Saved("field")]
 
 
 def series_of(series: Array, groups: Array | int) -> Array:
-    """Each group's series are its own."""
+    """Hash (row,) series keys with their groups' indices, so that no two groups share a series."""
     return hash_rows([series, np.asarray(groups)])
 
 
 @dataclass(frozen=True, eq=False)
 class Copula:
-    """``issued`` joins forecasts that each know their past, and ``static`` those that do not."""
+    """The fields from which scenarios are drawn.
+
+    Attributes
+    ----------
+    issued
+        Joins forecasts that each know the errors before them, as in a hindcast. A model without
+        recent errors uses this field for everything.
+    static
+        Joins forecasts that are all issued at one time. None unless recent errors move the centre.
+    gaps
+        A field for each input whose absence matters, the most important first.
+    """
 
     issued: Annotated[GaussianField, Saved("issued")]
     static: Annotated[GaussianField | None, Saved("static")]
-    gaps: Annotated[list[MissingInputField], Saved("missing_inputs")]  # the weightiest first
+    gaps: Annotated[list[MissingInputField], Saved("missing_inputs")]
 
     @classmethod
-    def of(cls, recipe: Recipe, parts: list[GroupScores | None]) -> Self:
-        issued = _gathered([own and own.issued for own in parts])
+    def of(cls, recipe: Recipe, groups: list[GroupScores | None]) -> Self:
+        """Learn the fields from the scores of each group, or None for a group that has none."""
+        issued = _joined([group.issued if group else None for group in groups])
         if issued is None:
             raise ValueError("No usable row has a time, so joint=True has nothing to learn from.")
-        static = _gathered([own and own.static for own in parts])
-        field_of = partial(GaussianField.of, day=recipe.day, axes=recipe.axes)
-        return cls(field_of(issued), static and field_of(static), _gaps(parts, field_of))
+        static = _joined([group.static if group else None for group in groups])
+        fit_field = partial(GaussianField.of, day=recipe.day, axes=recipe.axes)
+        return cls(
+            fit_field(issued),
+            fit_field(static) if static else None,
+            _missing_input_fields(groups, fit_field),
+        )
 
 
 def group_scores(recipe: Recipe, held_out: HeldOut) -> GroupScores | None:
-    """One group's part of what a copula learns from, after the last stage."""
-    most = max(_SCORED_ROWS // recipe.groups, _FEWEST_SCORED)
-    if (static := held_out.static.unbroken(recipe, most)) is None:
+    """Score one fitted group's latest held-out rows, or return None if no row has a time."""
+    most_rows = max(_MOST_ROWS // recipe.groups, _ROWS_FOR_ANY_GROUP)
+    static = held_out.static.unbroken(recipe, most_rows)
+    if static is None:
         return None
-    # Groups that shared these random numbers would seem to move together.
+    # The seed comes from the errors, as groups that shared random numbers would seem correlated.
     rng = np.random.default_rng(zlib.crc32(held_out.sample.errors.astype(np.float32).tobytes()))
-    scores = partial(scores_of, links=LinkChain.of([held_out.stages], recipe), rng=rng)
-    gaps = gap_scores(static, recipe) if recipe.allows_missing_inputs and recipe.bias else {}
-    if held_out.unfiltered is None:
-        return GroupScores(scores(static), None, gaps)
-    issued = scores(held_out.subset(np.arange(held_out.sample.errors.size)[-most:]))
-    return GroupScores(issued, scores(static) if recipe.bias else None, gaps)
+    scores_of = partial(normal_scores, links=LinkChain.of([held_out.stages], recipe), rng=rng)
+    missing_inputs = {}
+    if recipe.allows_missing_inputs and recipe.bias:
+        missing_inputs = missing_input_scores(static, recipe)
+
+    uses_recent_errors = held_out.unfiltered is not None
+    if not uses_recent_errors:
+        return GroupScores(scores_of(static), None, missing_inputs)
+    latest_rows = np.arange(held_out.sample.errors.size)[-most_rows:]
+    issued = scores_of(held_out.subset(latest_rows))
+    return GroupScores(issued, scores_of(static) if recipe.bias else None, missing_inputs)
 
 
-def _gaps(
-    groups: Sequence[GroupScores | None], field_of: Callable[[NormalScores], GaussianField]
+def _missing_input_fields(
+    groups: Sequence[GroupScores | None], fit_field: Callable[[NormalScores], GaussianField]
 ) -> list[MissingInputField]:
-    found = []
-    for place in sorted({place for own in groups if own for place in own.gaps}):
-        scores = _gathered([own.gaps.get(place) if own else None for own in groups])
-        if scores and (size := float(scores.normal.var())) > _LEAST_GAP:
-            normal = (scores.normal - scores.normal.mean()) / size**0.5
-            found.append((size, place, scores._replace(normal=normal.clip(-4, 4))))
-    largest = sorted(found, key=lambda item: -item[0])[:_MOST_GAPS]
-    return [MissingInputField(place, field_of(scores)) for _, place, scores in largest]
+    """Fit a field for each of the inputs whose absence changes the centre most."""
+    by_group = [group.missing_inputs if group else {} for group in groups]
+    variances = {}
+    standardised = {}
+    for column in sorted({column for by_column in by_group for column in by_column}):
+        scores = _joined([by_column.get(column) for by_column in by_group])
+        if scores is None:
+            continue
+        variance = float(scores.normal.var())
+        if variance > _LEAST_MISSING_VARIANCE:
+            normal = (scores.normal - scores.normal.mean()) / variance**0.5
+            variances[column] = variance
+            standardised[column] = scores._replace(
+                normal=normal.clip(-LARGEST_SCORE, LARGEST_SCORE)
+            )
+    largest_first = sorted(variances, key=lambda column: -variances[column])
+    return [
+        MissingInputField(column, fit_field(standardised[column]))
+        for column in largest_first[:_MOST_MISSING_INPUT_FIELDS]
+    ]
 
 
-def _gathered(groups: list[NormalScores | None]) -> NormalScores | None:
-    """All groups' rows, by series and then by time."""
-    parts = [s._replace(series=series_of(s.series, group)) for group, s in enumerate(groups) if s]
+def _joined(groups: list[NormalScores | None]) -> NormalScores | None:
+    """Return all the groups' rows, sorted by series and then by time; or None if there are none."""
+    parts = [
+        scores._replace(series=series_of(scores.series, group))
+        for group, scores in enumerate(groups)
+        if scores
+    ]
     if not parts:
         return None
     return concatenate_rows(parts).in_order()

@@ -1,4 +1,14 @@
-"""What a field knows of distance: its kernel, and where the known series lie."""
+"""Learn how the errors' correlation falls with distance, and krige new positions from known ones.
+
+This is part of the Gaussian copula from which scenarios are drawn. The training data are either a
+*network*, whose series each stay at one site, or a *track*, whose series move as a satellite does.
+A series is a station, at one lead if there are several. Both kinds get a Matérn kernel. A network
+also keeps its sites, so that a new position can follow its neighbours by simple kriging (Chilès and
+Delfiner, 2012).
+
+*Embedded* points are positions in Euclidean coordinates: a list with a (coordinate, point) array
+for each axis of distance, in which a circle has two coordinates and the sphere has three.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,30 +27,35 @@ from xar_uq._dependence.scores import NormalScores, ScoreGrid
 from xar_uq._maths.axes import LABEL, DistanceAxis, embedded, for_search, taken
 from xar_uq._maths.hashing import hash_rows
 
-_NEIGHBOURS = 8  # from which a new place is kriged
-_MOVING = 0.01  # the share of the positions' variance within series, from which they are tracks
-_FEWEST_ROWS = 30
+_NEIGHBOURS = 8  # from which a new position is kriged
+_JITTER = 1e-3  # is added to the nugget in kriging, so that close sites give no singular matrix
+_LEAST_MOVEMENT = 0.01  # of the positions' variance lies within series, if those are tracks
+_FEWEST_TRACK_ROWS = 30
 
 
 class Kriging(NamedTuple):
-    """Each of some places as a weighted sum of known series. Both are (place, neighbour)."""
+    """Each of some points as a weighted sum of training series. Both are (point, neighbour)."""
 
-    series: Array
+    series: Array  # indices among the training series
     weights: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """A network has ``sites``, and a track has ``returns``.
+    """A kernel in distance, with what is known of the network or the track that it came from.
 
     Attributes
     ----------
-    sites : (row, series)
-        The position of each known series, in the order of the loadings. It may be NaN.
+    kernel
+    sites : (coordinate, series) or None
+        The position of each training series, in the order of the loadings, or NaN where it is not
+        known. None for a track.
     share
-        That of a known series' variance which is drawn from the kernel, and not from loadings.
-    returns : (axis,)
-        The time that a track takes to come back; within it, time and distance are confounded.
+        Of a training series' variance, the share that is drawn from the kernel and not from the
+        series' loadings on common factors.
+    returns : (axis,) or None
+        The time that a track takes to come back; within it, time and distance are confounded. None
+        for a network.
     """
 
     kernel: Annotated[DistanceKernel, Saved("kernel")]
@@ -50,76 +65,103 @@ class Geometry:
 
     @cached_property
     def embedded_sites(self) -> list[Array]:
+        """A network's sites as embedded points."""
         assert self.sites is not None
         return embedded(self.kernel.axes, self.sites)
 
-    @cached_property
-    def placed(self) -> Array:
-        """The numbers of the known series that have a position."""
-        return np.flatnonzero(np.isfinite(self.sites).all(axis=0))  # type: ignore[arg-type]
-
     def among_sites(self) -> Array:
-        """(series, series): the kernel's correlations, or NaN where a position is missing."""
-        sites = self.embedded_sites
-        return self.kernel.between([s[..., None] for s in sites], [s[:, None] for s in sites])
+        """Return the kernel's (series, series) correlations, with NaN where a site is not known."""
+        as_rows = [coordinates[..., None] for coordinates in self.embedded_sites]
+        as_columns = [coordinates[:, None] for coordinates in self.embedded_sites]
+        return self.kernel.between(as_rows, as_columns)
 
     def kriging(self, points: Sequence[Array]) -> Kriging:
-        """Simple kriging of embedded points from the nearest known series."""
-        kernel, ranks = self.kernel, range(1, 1 + min(_NEIGHBOURS, self.placed.size))
-        nearest = self._tree.query(for_search(kernel.axes, points, kernel.search_lengths), ranks)[1]
-        series = self.placed[nearest]
-        # Neighbouring points mostly have the same neighbours, whose matrix is inverted once.
-        series.sort(axis=1)
-        _, firsts, set_of = np.unique(hash_rows(list(series.T)), True, True)
-        sets = taken(self.embedded_sites, series[firsts])
-        among = kernel.between([s[..., None] for s in sets], [s[..., None, :] for s in sets])
-        inverses = np.linalg.inv(among + (kernel.nugget + 1e-3) * np.eye(len(ranks)))
-        to_point = kernel.between(
-            taken(self.embedded_sites, series), [p[..., None] for p in points]
+        """Krige embedded points, (coordinate, point) for each axis, from the nearest series."""
+        kernel = self.kernel
+        count = min(_NEIGHBOURS, self._located_series.size)
+        searched = for_search(kernel.axes, points, kernel.search_lengths)
+        _, nearest = self._tree.query(searched, range(1, 1 + count))
+        neighbours = self._located_series[nearest]
+
+        # Nearby points mostly have the same set of neighbours, whose matrix is inverted once.
+        neighbours.sort(axis=1)
+        _, first_point_of_set, set_of_point = np.unique(
+            hash_rows(list(neighbours.T)), return_index=True, return_inverse=True
         )
-        return Kriging(series, np.einsum("pij,pj->pi", inverses[set_of], to_point))
+        sets = taken(self.embedded_sites, neighbours[first_point_of_set])
+        among_neighbours = kernel.between(
+            [coordinates[..., None] for coordinates in sets],
+            [coordinates[..., None, :] for coordinates in sets],
+        )
+        inverses = np.linalg.inv(among_neighbours + (kernel.nugget + _JITTER) * np.eye(count))
+
+        with_point = kernel.between(
+            taken(self.embedded_sites, neighbours),
+            [coordinates[..., None] for coordinates in points],
+        )
+        return Kriging(neighbours, np.einsum("pij,pj->pi", inverses[set_of_point], with_point))
+
+    @cached_property
+    def _located_series(self) -> Array:
+        """The indices of the training series that have a position."""
+        assert self.sites is not None
+        return _located(self.sites)
 
     @cached_property
     def _tree(self) -> Any:
-        sites = taken(self.embedded_sites, self.placed)
+        """A k-d tree of the sites of the located series."""
+        sites = taken(self.embedded_sites, self._located_series)
         return scipy.spatial.KDTree(for_search(self.kernel.axes, sites, self.kernel.search_lengths))
 
 
 def is_track(axes: Sequence[DistanceAxis], scores: NormalScores) -> bool:
-    """Whether the series move."""
-    known = select_rows(scores, np.flatnonzero(np.isfinite(scores.position).all(axis=0)))
-    series = np.unique(known.series, return_inverse=True)[1]
-    for axis, coordinates in zip(axes, embedded(axes, known.position), strict=True):
-        if axis.kind != LABEL and series.size:
-            means = [np.bincount(series, row) / np.bincount(series) for row in coordinates]
-            within = ((coordinates - np.array(means)[:, series]) ** 2).mean(axis=1).sum()
-            if within > _MOVING * coordinates.var(axis=1).sum() + 1e-9 * np.abs(coordinates).max():
-                return True
+    """Return whether the positions vary within a series, along any axis that is not of labels."""
+    scores = select_rows(scores, _located(scores.position))
+    _, series = np.unique(scores.series, return_inverse=True)
+    for axis, coordinates in zip(axes, embedded(axes, scores.position), strict=True):
+        if axis.kind == LABEL or not series.size:
+            continue
+        means = np.array([np.bincount(series, row) / np.bincount(series) for row in coordinates])
+        variance_within = ((coordinates - means[:, series]) ** 2).mean(axis=1).sum()
+        variance = coordinates.var(axis=1).sum()
+        rounding = 1e-9 * np.abs(coordinates).max()
+        if variance_within > _LEAST_MOVEMENT * variance + rounding:
+            return True
     return False
 
 
-def of_track(axes: Sequence[DistanceAxis], scores: NormalScores) -> Geometry | None:
-    rows = np.flatnonzero(np.isfinite(scores.position).all(axis=0))
-    if rows.size < _FEWEST_ROWS:
+def track_geometry(axes: Sequence[DistanceAxis], scores: NormalScores) -> Geometry | None:
+    """Fit a kernel in distance and time to a track. Return None if few rows have a position."""
+    rows = _located(scores.position)
+    if rows.size < _FEWEST_TRACK_ROWS:
         return None
-    in_time = select_rows(scores, rows[scores.time[rows].argsort(kind="stable")])
-    pairs, returns = track_pairs(axes, embedded(axes, in_time.position), in_time)
-    return Geometry(fitted_kernel(axes, pairs), None, 1.0, returns)
+    in_time_order = select_rows(scores, rows[scores.time[rows].argsort(kind="stable")])
+    pairs, return_times = track_pairs(axes, embedded(axes, in_time_order.position), in_time_order)
+    return Geometry(fitted_kernel(axes, pairs), None, 1.0, return_times)
 
 
-def of_network(
+def network_geometry(
     axes: Sequence[DistanceAxis], scores: NormalScores, grid: ScoreGrid
 ) -> tuple[Geometry, Pairs] | None:
-    """With the pairs that it was fitted to. None unless two series at different places overlap."""
-    is_placed = np.isfinite(scores.position).all(axis=0)
+    """Fit a kernel in distance to a network, and return it with the pairs that it was fitted to.
+
+    ``scores`` give the positions, and ``grid`` has the same scores by series and time. Return None
+    unless two series at different sites have a time in common.
+    """
+    rows = _located(scores.position)
     series, series_of_row = np.unique(scores.series, return_inverse=True)
     sites = np.full((len(scores.position), series.size), np.nan, np.float32)
-    sites[:, series_of_row[is_placed]] = scores.position[:, is_placed]
-    placed = np.flatnonzero(np.isfinite(sites).all(axis=0))
-    if placed.size < 2:
+    sites[:, series_of_row[rows]] = scores.position[:, rows]
+    located = _located(sites)
+    if located.size < 2:
         return None
-    placed_grid = ScoreGrid(*(table[placed] for table in grid))
-    pairs = network_pairs(axes, embedded(axes, sites[:, placed]), placed_grid)
+    located_grid = ScoreGrid(*(table[located] for table in grid))
+    pairs = network_pairs(axes, embedded(axes, sites[:, located]), located_grid)
     if not pairs.counts.size:
         return None
     return Geometry(fitted_kernel(axes, pairs), sites, 0.0, None), pairs
+
+
+def _located(positions: Array) -> Array:
+    """Return the indices of the points whose (coordinate, point) position is wholly known."""
+    return np.flatnonzero(np.isfinite(positions).all(axis=0))
