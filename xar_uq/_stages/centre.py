@@ -1,4 +1,19 @@
-"""Learn the errors' centre, and keep as much of it as held-out rows bear out."""
+"""The stage that learns the centre of the errors (the forecast's bias) as a function of the inputs.
+
+It comes before σ, which is learned from the residuals about it. A backend (the regression method)
+fits a curve g by minimum CRPS, as in EMOS (Gneiting, Raftery, Westveld and Goldman, 2005), but at a
+fixed σ₀. That loss is quadratic nearby and linear for outliers. The curve is then shrunk as far as
+cross-validation fails to confirm it:
+
+    g         = argmin mean CRPS(error − g(x), σ₀)
+    centre(x) = J(c) c + J(b) b (g(x) − c)
+
+Here c is the best constant, and b is the slope of the errors on the held-out g, from 0 to 1. J is
+the positive-part James–Stein factor, max(0, 1 − (standard error / estimate)²), with standard errors
+that take only blocks of time as independent.
+
+The backend works on *scaled* errors, (error − offset) / scale, whose typical size is about one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,14 +36,25 @@ from xar_uq._stages.contract.kinds import Step
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample, Trained, train_each
 
-_PILOT_ROUNDS = 2  # the first centre is fitted at a constant σ, so it is fitted once more
-_WITHIN_REACH = 8.0  # scaled errors that a network's output reaches with ease
-_FORESEEN = 1 / 3  # of a mere heavy tail a fit foresees under a quarter, and of a regime over half
+_ORDINARY_ERROR = 8.0  # the largest scaled error that a network's output reaches with ease
+_ENORMOUS_ERROR = 8 * _ORDINARY_ERROR
+# Of extreme errors, a fit foresees under a quarter if they are a mere heavy tail, and over half if
+# they are a regime such as a storm.
+_FORESEEN_SHARE = 1 / 3
+_COST_TOLERANCE = 1.03  # the factor by which a fit for extremes may raise the ordinary rows' cost
+_INITIAL_ROUNDS = 2  # the first censored centre is fitted at a constant σ, so it is fitted again
+_INITIAL_LOG_SIGMA_LIMIT = 4  # on log(σ / scale) in the initial estimate
 
 
 @dataclass(frozen=True, eq=False)
 class Centre(Step):
-    """It adds a curve over the inputs to the centre."""
+    """The step that adds a learned function of the inputs to the errors' centre.
+
+    Attributes
+    ----------
+    curve : Curve
+        The shrunken fit, in the errors' units.
+    """
 
     key = "centre"
     is_essential = True
@@ -42,10 +68,12 @@ class Centre(Step):
 
     @classmethod
     def learn_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[HeldOut]:
-        tasks = [_task(recipe, group) for group in groups]
-        first_fits, results = train_each(recipe.centre_backend, tasks), []
-        for group, task, first_fit in zip(groups, tasks, first_fits, strict=True):
-            curve, shift = _learn(recipe, *task, first_fit)
+        """Fit every group's curve together, and then refine and shrink each on its own."""
+        tasks = [_sample_and_objective(recipe, group) for group in groups]
+        first_fits = train_each(recipe.centre_backend, tasks)
+        results = []
+        for group, (sample, objective), first_fit in zip(groups, tasks, first_fits, strict=True):
+            curve, shift = _choose_fit(recipe, sample, objective, first_fit)
             shift = group.sample.on_all(shift, partial(curve.at, recipe.centre_backend))
             results.append(group.after(cls(curve), group.parameters.shifted(shift)))
         return results
@@ -55,100 +83,136 @@ class Centre(Step):
 
 
 def unshrunk_centre(recipe: Recipe, sample: Sample) -> Curve:
-    """The backend's own fit, with all its noise."""
+    """Fit the centre of a sample's errors without shrinkage, so that it keeps all its noise."""
     objective = _objective(recipe, sample)
     trained = sample.train(recipe.centre_backend, objective)
     return _curve(trained, objective.scale, objective.offset)
 
 
-class _Candidate(NamedTuple):
+class _ShrunkFit(NamedTuple):
+    """A shrunken fit of the centre, with its cross-validated values."""
+
     curve: Curve
-    held_out: Array  # in the errors' units
+    held_out: Array  # (row,), in the errors' units
 
 
-def _task(recipe: Recipe, held_out: HeldOut) -> tuple[Sample, CentreObjective]:
-    sample, known = held_out.sample.continuous, held_out.parameters.centre
-    if np.ndim(known):
-        sample = sample.about(held_out.sample.on_continuous(np.asarray(known)))
+def _sample_and_objective(recipe: Recipe, held_out: HeldOut) -> tuple[Sample, CentreObjective]:
+    """Set up the fit to what earlier stages leave of the errors, off any point masses."""
+    sample = held_out.sample.continuous
+    centre_so_far = held_out.parameters.centre
+    if np.ndim(centre_so_far):
+        sample = sample.about(held_out.sample.on_continuous(np.asarray(centre_so_far)))
     return sample, _objective(recipe, sample)
 
 
 def _objective(recipe: Recipe, sample: Sample) -> CentreObjective:
+    """Build the CRPS loss: of a censored Gaussian, if any observation lies on a bound."""
     objective = CentreObjective.of(sample.errors, sample.weights)
     if sample.sides.any():
-        sigma = _pilot_sigma(recipe, sample, objective)
+        sigma = _initial_sigma(recipe, sample, objective)
         objective = CensoredCentre.around(objective, sample.error_bounds, sample.sides, sigma)
     return objective
 
 
-def _learn(
-    recipe: Recipe, sample: Sample, objective: CentreObjective, trained: Trained
-) -> _Candidate:
+def _choose_fit(
+    recipe: Recipe, sample: Sample, objective: CentreObjective, first_fit: Trained
+) -> _ShrunkFit:
+    """Shrink the first fit, or a further fit if extreme errors call for one and it does better."""
     if sample.sides.any():
-        return _shrunk(sample, objective, trained)
-    backend = recipe.centre_backend
-    errors, residuals = objective.errors, objective.errors - trained.held_out
-    others = []
-    # On a scale that brings the extremes within reach the loss is nearly quadratic.
-    far = np.count_nonzero(np.abs(errors) > 8 * _WITHIN_REACH) > WILD_ROWS
-    if far or _falls_short(errors, residuals, trained.held_out - objective.start):
-        widening = float(np.abs(errors).max()) / _WITHIN_REACH
-        wide = replace(objective, errors=errors / widening, scale=objective.scale * widening)
-        others.append(_shrunk(sample, wide, sample.train(backend, wide)))
-    if far:  # they may be glitches, which even the first fit has bent to follow
-        tame = replace(objective, errors=winsorised(errors, _WITHIN_REACH))
-        others.append(_shrunk(sample, tame, sample.train(backend, tame)))
-    first = _shrunk(sample, objective, trained)
-    return _best(objective, [first, *others]) if others else first
+        return _shrink(sample, objective, first_fit)
+
+    def fit_and_shrink(other_objective: CentreObjective) -> _ShrunkFit:
+        trained = sample.train(recipe.centre_backend, other_objective)
+        return _shrink(sample, other_objective, trained)
+
+    errors = objective.errors
+    has_enormous_errors = np.count_nonzero(np.abs(errors) > _ENORMOUS_ERROR) > WILD_ROWS
+    alternatives = []
+    if has_enormous_errors or _underfits_extremes(objective, first_fit):
+        # At a σ₀ so wide that the extremes become ordinary, the loss is nearly quadratic.
+        widening = float(np.abs(errors).max()) / _ORDINARY_ERROR
+        widened = replace(objective, errors=errors / widening, scale=objective.scale * widening)
+        alternatives.append(fit_and_shrink(widened))
+    if has_enormous_errors:
+        # They may be glitches, which even the first fit has bent to follow.
+        capped = replace(objective, errors=winsorised(errors, _ORDINARY_ERROR))
+        alternatives.append(fit_and_shrink(capped))
+
+    first = _shrink(sample, objective, first_fit)
+    return _best(objective, [first, *alternatives]) if alternatives else first
 
 
-def _falls_short(errors: Array, residuals: Array, pattern: Array) -> bool:
+def _underfits_extremes(objective: CentreObjective, trained: Trained) -> bool:
     """Whether extreme errors recur of which the fit foresaw a good part, but not the whole."""
-    is_missed = (np.abs(errors) > _WITHIN_REACH) & (np.abs(residuals) > _WITHIN_REACH / 2)
+    errors = objective.errors
+    residuals = errors - trained.held_out
+    is_missed = (np.abs(errors) > _ORDINARY_ERROR) & (np.abs(residuals) > _ORDINARY_ERROR / 2)
     if np.count_nonzero(is_missed) <= WILD_ROWS:
         return False
-    return bool(np.median(pattern[is_missed] / errors[is_missed]) > _FORESEEN)
+    foreseen = trained.held_out[is_missed] - objective.start
+    return bool(np.median(foreseen / errors[is_missed]) > _FORESEEN_SHARE)
 
 
-def _best(objective: CentreObjective, candidates: list[_Candidate]) -> _Candidate:
-    """The best on held-out rows, among those that cost the ordinary rows next to nothing."""
-    outputs = [(each.held_out - objective.offset) / objective.scale for each in candidates]
-    usual = np.abs(objective.errors) < _WITHIN_REACH
-    on_usual = np.array([objective.subset(usual)(output[usual])[0] for output in outputs])
-    on_all = np.array([objective(output)[0] for output in outputs])
-    return candidates[int(np.where(on_usual <= 1.03 * on_usual.min(), on_all, np.inf).argmin())]
+def _best(objective: CentreObjective, fits: list[_ShrunkFit]) -> _ShrunkFit:
+    """Choose the fit of least held-out cost, among those that hardly harm the ordinary rows."""
+    is_ordinary = np.abs(objective.errors) < _ORDINARY_ERROR
+    ordinary_objective = objective.subset(is_ordinary)
+    ordinary_costs = []
+    total_costs = []
+    for fit in fits:
+        output = (fit.held_out - objective.offset) / objective.scale
+        ordinary_cost, _ = ordinary_objective(output[is_ordinary])
+        total_cost, _ = objective(output)
+        ordinary_costs.append(ordinary_cost)
+        total_costs.append(total_cost)
+    is_harmless = np.array(ordinary_costs) <= _COST_TOLERANCE * np.min(ordinary_costs)
+    return fits[int(np.where(is_harmless, total_costs, np.inf).argmin())]
 
 
-def _shrunk(sample: Sample, objective: CentreObjective, trained: Trained) -> _Candidate:
-    """Shrink the pattern and the level, each by its own evidence."""
-    weights, blocks, level = sample.weights, sample.blocks, objective.start
-    pattern, target = trained.held_out - level, objective.expected_errors(trained.held_out) - level
+def _shrink(sample: Sample, objective: CentreObjective, trained: Trained) -> _ShrunkFit:
+    """Shrink the fit's constant c and its pattern g − c, each by its own James–Stein factor."""
+    weights = sample.weights
+    blocks = sample.blocks
+    constant = objective.start  # on the backend's scale, as the next two are
+    pattern = trained.held_out - constant
+    anomalies = objective.expected_errors(trained.held_out) - constant
     # An extreme error counts as far as the pattern foresaw it.
-    target = winsorised(target, limits_of(target, weights).bulk + 3 * np.abs(pattern))
-    slope, error = slope_and_error(pattern, target, blocks, weights, least_power=1e-12)
-    kept = min(1.0, max(0.0, slope)) * james_stein(slope, error)
+    anomalies = winsorised(anomalies, limits_of(anomalies, weights).bulk + 3 * np.abs(pattern))
+    slope, slope_error = slope_and_error(pattern, anomalies, blocks, weights, least_power=1e-12)
+    kept_share = min(1.0, max(0.0, slope)) * james_stein(slope, slope_error)
 
-    error = mean_and_error(target - kept * pattern, blocks, weights).error * objective.scale
-    mean = objective.offset + objective.scale * level
-    gain = kept * objective.scale
-    offset = mean * james_stein(mean, error) - gain * level
-    return _Candidate(_curve(trained, gain, offset), trained.held_out * gain + offset)
+    residuals = anomalies - kept_share * pattern
+    bias = objective.offset + objective.scale * constant  # in the errors' units
+    bias_error = mean_and_error(residuals, blocks, weights).error * objective.scale
+    gain = kept_share * objective.scale
+    offset = bias * james_stein(bias, bias_error) - gain * constant
+    return _ShrunkFit(_curve(trained, gain, offset), trained.held_out * gain + offset)
 
 
 def _curve(trained: Trained, gain: float, offset: float) -> Curve:
+    """Make a curve whose output may pass its training range by half of that range on each side."""
     low, high = trained.span
-    slack = (high - low) / 2
-    return Curve(trained.state, low - slack, high + slack, gain, offset)
+    margin = (high - low) / 2
+    return Curve(trained.state, low - margin, high + margin, gain, offset)
 
 
-def _pilot_sigma(recipe: Recipe, sample: Sample, plain: CentreObjective) -> Array:
-    """A first guess, for censored errors: the centre and σ in turns, with a quick backend."""
-    backend, bounds, sides = recipe.simplified().backend, sample.error_bounds, sample.sides
-    sigma = np.full(sides.size, plain.scale)
-    for _ in range(_PILOT_ROUNDS):
-        output = sample.train(backend, CensoredCentre.around(plain, bounds, sides, sigma)).held_out
-        centre = plain.offset + plain.scale * output
-        spread = SigmaObjective.of(sample.errors - centre, sample.weights, 1.0)
-        trained = sample.train(backend, CensoredSigma.around(spread, bounds.about(centre), sides))
-        sigma = spread.scale * np.exp(trained.held_out.clip(-4, 4))
+def _initial_sigma(recipe: Recipe, sample: Sample, uncensored: CentreObjective) -> Array:
+    """Estimate each row's σ, (row,) in the errors' units, for the censored loss.
+
+    Near a bound the best centre depends on σ. So a quick backend fits the two in turns.
+    """
+    backend = recipe.simplified().backend
+    bounds = sample.error_bounds
+    sides = sample.sides
+    sigma = np.full(sides.size, uncensored.scale)
+    for _ in range(_INITIAL_ROUNDS):
+        centre_objective = CensoredCentre.around(uncensored, bounds, sides, sigma)
+        output = sample.train(backend, centre_objective).held_out
+        centre = uncensored.offset + uncensored.scale * output
+
+        plain_objective = SigmaObjective.of(sample.errors - centre, sample.weights, 1.0)
+        sigma_objective = CensoredSigma.around(plain_objective, bounds.about(centre), sides)
+        log_sigma = sample.train(backend, sigma_objective).held_out
+        log_sigma = log_sigma.clip(-_INITIAL_LOG_SIGMA_LIMIT, _INITIAL_LOG_SIGMA_LIMIT)
+        sigma = plain_objective.scale * np.exp(log_sigma)
     return sigma

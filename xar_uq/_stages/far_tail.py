@@ -1,11 +1,18 @@
-"""Thin the far tail of an amount's forecast until it agrees with the record.
+"""The stage that thins the far tail of a forecast amount, until it agrees with the observations.
 
-A tail that is harmless in the logarithm may have no finite mean once it is raised to a power of
-ten. And one that was learned from showers on days with a tiny σ is absurd where σ is large.
-So beyond a knee, values grow only as their logarithm. The knee is the highest at which the held-out
-forecasts expect no more, in all, beyond the observations' 90th percentile than was seen. That is
-marginal calibration (Gneiting, Balabdaoui and Raftery 2007), asked of the stop-loss sum on which
-the mean rests.
+An *amount* is a quantity that is counted from a bound, such as rain or a flux. A tail that is
+harmless in the logarithm may have no finite mean in the amount's own units. And a tail that was
+learned from showers on days with a tiny σ is absurd where σ is large. So beyond a *knee* k, a value
+t on the model's (transformed) scale becomes
+
+    k + w ln(1 + (t − k) / w),
+
+where the width w is the step that would double the amount at k. There is no kink and no ceiling.
+
+The knee is the highest at which the cross-validated forecasts pass two tests. Their expected excess
+over the observations' 90th percentile must be no more than was seen. That is marginal calibration
+(Gneiting, Balabdaoui and Raftery, 2007), asked of the stop-loss sum on which the mean rests. And
+their expected excess over the greatest observation, summed over the rows, must not exceed it.
 """
 
 import math
@@ -28,58 +35,90 @@ from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.links import Link, LinkFunction, LinkPoints, held_out_distribution
 from xar_uq._stages.contract.recipe import Recipe
 
-_MOST_ROWS = 20_000
-_MOST_WIDTHS = 200.0  # the exponential of many more would overflow
-_THRESHOLD = 0.9  # the level of the observations beyond which sums are compared
-_HIGHEST, _LOWEST = 3.0, 0.5  # knees: times the record, and times the greatest value that recurs
-_CANDIDATES, _OUT_OF_REACH = 8, 100.0
-_SCORES = np.arange(-1.0, 5.1, 0.25)  # normal scores, by which the forecasts' tails are summed
-_DENSITY = 0.25 * normal_density(_SCORES)
+_MAX_ROWS = 20_000  # bounds the time of testing the knees
+_MAX_WIDTHS = 200.0  # beyond the knee; the exponential of many more would overflow
+_THRESHOLD_LEVEL = 0.9  # the quantile of the observations beyond which excesses are compared
+_KNEE_COUNT = 8  # so many knees are tried, in a geometric sequence
+_HIGHEST_KNEE = 3.0  # times the greatest observation
+_LOWEST_KNEE = 0.5  # times the greatest value that recurs
+_INACTIVE_KNEE = 100.0  # times the greatest observation, which leaves a Gaussian tail unchanged
+# Expectations over a forecast's tail are sums over these normal scores, with these weights.
+_NODE_STEP = 0.25
+_NODE_SCORES = np.arange(-1.0, 5.1, _NODE_STEP)
+_NODE_WEIGHTS = _NODE_STEP * normal_density(_NODE_SCORES)
 
 
-class Amounts(NamedTuple):
-    """How values on the model's scale become amounts: in the user's units, from their bound."""
+class AmountScale(NamedTuple):
+    """The conversion between values on the model's scale and amounts in the user's units.
+
+    Attributes
+    ----------
+    transform : Transform or None
+        The transform that leads to the model's scale. If there is one, it alone converts.
+    zero : float
+        The bound from which an amount is counted. It is infinite if there is no bound.
+    side : {1, −1}
+        Whether amounts grow upward from a low bound, or downward from a high one.
+    """
 
     transform: Transform | None
-    zero: float  # the bound from which an amount is counted
-    side: int  # whether it grows up (1) or down (−1)
+    zero: float
+    side: int
 
     @classmethod
     def of(cls, recipe: Recipe) -> Self:
-        lows, highs = zip(recipe.bounds or Bounds(), recipe.limits or Bounds(), strict=True)
-        if recipe.transform or max(lows) > -math.inf:
-            return cls(recipe.transform, float(max(lows)), 1)
-        return cls(None, float(min(highs)), -1)
+        """Count upward if there is a low bound or a transform, and otherwise downward."""
+        censoring = recipe.bounds or Bounds()
+        truncation = recipe.limits or Bounds()
+        low = max(float(censoring.low), float(truncation.low))
+        if recipe.transform or low > -math.inf:
+            return cls(recipe.transform, low, 1)
+        high = min(float(censoring.high), float(truncation.high))
+        return cls(None, high, -1)
 
-    def from_scale(self, scaled: Array) -> Array:
-        return (
-            self.transform.backward(scaled) if self.transform else self.side * (scaled - self.zero)
-        )
+    def to_amounts(self, scaled: Array) -> Array:
+        """Convert values (...) on the model's scale to amounts."""
+        if self.transform:
+            return self.transform.backward(scaled)
+        return self.side * (scaled - self.zero)
 
-    def to_scale(self, amounts: Array) -> Array:
-        return (
-            self.transform.forward(amounts) if self.transform else self.zero + self.side * amounts
-        )
+    def from_amounts(self, amounts: Array) -> Array:
+        """Convert amounts (...) to values on the model's scale."""
+        if self.transform:
+            return self.transform.forward(amounts)
+        return self.zero + self.side * amounts
 
-    def doubling(self, scaled: Array | float) -> Array | float:
-        """The step from a value on the model's scale that would double the amount."""
+    def doubling_step(self, scaled: Array | float) -> Array | float:
+        """Return the step from a value (...) on the model's scale that would double the amount.
+
+        The step follows the tangent at that value, and is negative if amounts grow downward.
+        """
         return self.transform.doubling(scaled) if self.transform else scaled - self.zero
 
 
 @dataclass(frozen=True, eq=False)
 class FarTail(Link):
-    """Both numbers are on the model's scale. A forecast beyond the second takes the knee along."""
+    """The stage that thins the forecast distribution beyond a knee.
+
+    Attributes
+    ----------
+    knee : float
+        On the model's scale.
+    farthest_centre : float
+        The most extreme bias-corrected forecast in training, on the model's scale. A forecast
+        beyond it moves the knee outward by as much.
+    """
 
     key = "far_tail"
     needs_forecast = True
 
     knee: Annotated[float, Saved("knee")]
-    farthest_centre: Annotated[float, Saved("farthest_centre")]  # in training
+    farthest_centre: Annotated[float, Saved("farthest_centre")]
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        """For an amount with no cap, unless its errors are plainly Gaussian."""
-        transform, zero, side = Amounts.of(recipe)
+        """Whether the quantity is an amount with no cap, and has a transform or a learned shape."""
+        transform, zero, side = AmountScale.of(recipe)
         is_capped = side > 0 and (recipe.bounds or Bounds()).high < np.inf
         if is_capped or (transform and transform.needs_both_bounds):
             return False
@@ -87,90 +126,115 @@ class FarTail(Link):
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
-        tails, whole = _Tails(recipe, held_out), held_out.static
-        amounts = tails.amounts.from_scale(whole.sample.context.forecast + whole.sample.errors)
-        record = float(amounts.max())
-        if not record > 0:
+        """Try knees from the highest down, and keep the first that passes, or else the lowest."""
+        tests = _TailTests(recipe, held_out)
+        scale = tests.scale
+        static = held_out.static
+        forecast = static.sample.context.forecast
+        observed = scale.to_amounts(forecast + static.sample.errors)
+        maximum = float(observed.max())
+        if not maximum > 0:
             return held_out
-        recurring = recurring_maximum(amounts, row_counts(whole.sample.weights)) or record
-        candidates = np.geomspace(_HIGHEST * record, _LOWEST * recurring, _CANDIDATES)
-        if not recipe.empirical:  # a Gaussian tail that the record bears out is left as it is
-            candidates = np.append(_OUT_OF_REACH * record, candidates)
-        # Without a transform, a wrong sum is the tail's fault only if the record says so too.
-        if recipe.transform is None and tails.respects(record, np.nan):
-            candidates = candidates[:1]
-        for knee in tails.amounts.to_scale(candidates).tolist():
-            if tails.has_the_right_sum(knee) and tails.respects(record, knee):
+
+        recurring = recurring_maximum(observed, row_counts(static.sample.weights)) or maximum
+        knees = np.geomspace(_HIGHEST_KNEE * maximum, _LOWEST_KNEE * recurring, _KNEE_COUNT)
+        if not recipe.empirical:  # a Gaussian tail that passes the tests is left as it is
+            knees = np.append(_INACTIVE_KNEE * maximum, knees)
+        # Without a transform, too great an excess is the tail's fault only if the unthinned tail
+        # fails the second test too.
+        if recipe.transform is None and tests.respects_maximum(maximum, knee=np.nan):
+            knees = knees[:1]
+        for knee in scale.from_amounts(knees).tolist():
+            if tests.matches_observed_excess(knee) and tests.respects_maximum(maximum, knee):
                 break
-        centres = whole.sample.context.forecast + whole.parameters.centre
-        side = tails.amounts.side
-        return held_out.after(cls(knee, side * float(np.max(side * centres))))
+
+        centres = forecast + static.parameters.centre
+        farthest_centre = scale.side * float(np.max(scale.side * centres))
+        return held_out.after(cls(knee, farthest_centre))
 
     @classmethod
     def function(cls, recipe: Recipe, groups: Sequence[Any]) -> LinkFunction:
+        """Stack the groups' knees. A group without one gets NaN, which thins nothing."""
         knees = np.array([stage.knee if stage else np.nan for stage in groups])
-        farthest = np.array([stage.farthest_centre if stage else 0.0 for stage in groups])
-        return partial(_thinned_tail, Amounts.of(recipe), recipe.unrounded_bounds, knees, farthest)
+        farthest_centres = np.array([stage.farthest_centre if stage else 0.0 for stage in groups])
+        scale = AmountScale.of(recipe)
+        return partial(_thin_distribution, scale, recipe.unrounded_bounds, knees, farthest_centres)
 
     @classmethod
     def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
-        knee = np.median([own.knee for own in groups])
-        knee = recipe.transform.backward(knee) if recipe.transform else knee
-        return {"far tail": f"thins beyond {float(f'{knee:.2g}'):g}"}
+        """Give the groups' median knee in the user's units, to two digits."""
+        knee = np.median([stage.knee for stage in groups])
+        if recipe.transform:
+            knee = recipe.transform.backward(knee)
+        rounded_knee = float(f"{knee:.2g}")
+        return {"far tail": f"thins beyond {rounded_knee:g}"}
 
 
-class _Tails:
-    """The held-out forecasts of some rows, as amounts: in the user's units, from their bound."""
+class _TailTests:
+    """The two tests of a knee, which compare cross-validated forecasts with the observations.
+
+    Knees are on the model's scale. Thresholds and excesses are amounts, in the user's units.
+    """
 
     def __init__(self, recipe: Recipe, held_out: HeldOut) -> None:
-        self.count = len(held_out.sample.table)
-        some = held_out.thinned(_MOST_ROWS)
-        self.sample, self.amounts = some.sample, Amounts.of(recipe)
-        forecast, errors = self.sample.context.forecast, held_out_distribution(recipe, some)
-        self.quantiles = forecast + errors.from_normal(self.amounts.side * _SCORES[:, None])
-        observed, weights = (
-            self.amounts.from_scale(forecast + self.sample.errors),
-            self.sample.weights,
-        )
-        self.threshold = float(weighted_quantiles(observed, weights, _THRESHOLD))
-        excess = np.maximum(observed - self.threshold, 0)
-        self.seen = mean_and_error(excess, self.sample.blocks, weights)
+        self.scale = AmountScale.of(recipe)
+        self._row_count = len(held_out.sample.table)
+        tested = held_out.thinned(_MAX_ROWS)
+        sample = tested.sample
+        self._weights = sample.weights
 
-    def has_the_right_sum(self, knee: float) -> bool:
-        return self._excess(self.threshold, knee) <= self.seen.mean + self.seen.error
+        forecast = sample.context.forecast
+        error_distribution = held_out_distribution(recipe, tested)
+        scores = self.scale.side * _NODE_SCORES[:, None]
+        self._quantiles = forecast + error_distribution.from_normal(scores)  # (node, row)
 
-    def respects(self, record: float, knee: float) -> bool:
-        """Whether all the rows together are expected to pass the record by less than itself.
+        observed = self.scale.to_amounts(forecast + sample.errors)
+        self._threshold = float(weighted_quantiles(observed, sample.weights, _THRESHOLD_LEVEL))
+        excess = np.maximum(observed - self._threshold, 0)
+        self._observed_excess = mean_and_error(excess, sample.blocks, sample.weights)
+
+    def matches_observed_excess(self, knee: float) -> bool:
+        """Whether the expected excess over the 90th percentile is at most the observed one.
+
+        One standard error of the observed mean excess is allowed for.
+        """
+        observed, standard_error = self._observed_excess
+        return self._expected_excess(self._threshold, knee) <= observed + standard_error
+
+    def respects_maximum(self, maximum: float, knee: float) -> bool:
+        """Whether all rows together are expected to pass the greatest amount by less than itself.
 
         That holds of any Pareto tail with a finite variance.
         """
-        return self.count * self._excess(record, knee) <= record
+        return self._row_count * self._expected_excess(maximum, knee) <= maximum
 
-    def _excess(self, threshold: float, knee: float) -> float:
-        """The mean amount by which the forecasts pass a threshold."""
-        scaled = thinned(self.quantiles, knee, self.amounts.doubling(knee))
-        excess = np.maximum(self.amounts.from_scale(scaled) - threshold, 0)
-        return float(_DENSITY @ excess @ self.sample.weights)
+    def _expected_excess(self, threshold: float, knee: float) -> float:
+        """Average E max(amount − threshold, 0) over the rows, with tails thinned beyond a knee."""
+        quantiles = _thin(self._quantiles, knee, self.scale.doubling_step(knee))
+        excess = np.maximum(self.scale.to_amounts(quantiles) - threshold, 0)
+        return float(_NODE_WEIGHTS @ excess @ self._weights)
 
 
-def _thinned_tail(
-    amounts: Amounts,
+def _thin_distribution(
+    scale: AmountScale,
     bounds: Bounds,
     knees: Array,
-    farthest: Array,
+    farthest_centres: Array,
     inner: Distribution,
     points: LinkPoints,
 ) -> Distribution:
-    """``knees`` and ``farthest`` have a value for each group."""
-    beyond = np.maximum(amounts.side * (points.centre - farthest[points.groups]), 0)
-    knee = knees[points.groups] + amounts.side * beyond
-    return Thinned(inner, knee - points.origin, amounts.doubling(knee), bounds.high - points.origin)
+    """Thin ``inner`` beyond each point's knee. The arrays are (group,), on the model's scale."""
+    overshoot = np.maximum(scale.side * (points.centre - farthest_centres[points.groups]), 0)
+    knee = knees[points.groups] + scale.side * overshoot
+    width = scale.doubling_step(knee)
+    return Thinned(inner, knee - points.origin, width, bounds.high - points.origin)
 
 
-def thinned(values: Array, knee: Array | float, width: Array | float) -> Array:
-    """Beyond the knee, values grow only as their logarithm. There is no kink.
+def _thin(values: Array, knee: Array | float, width: Array | float) -> Array:
+    """Map each value t beyond the knee k to k + w ln(1 + (t − k) / w), and leave the others.
 
-    A negative width thins the lower tail, and a knee of NaN neither.
+    The arguments broadcast together. A negative width w thins the lower tail, and a knee of NaN
+    thins neither.
     """
     excess = np.maximum((values - knee) / width, 0)
     return np.where(excess > 0, knee + width * np.log1p(excess), values)
@@ -178,7 +242,19 @@ def thinned(values: Array, knee: Array | float, width: Array | float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Thinned(TailAdjusted):
-    """Another distribution's values, each `thinned`, except those on a high bound."""
+    """The distribution ``inner``, with its values beyond a knee compressed logarithmically.
+
+    The attributes and the methods' arguments broadcast against the points' shape (...).
+
+    Attributes
+    ----------
+    knee : (...) or float
+        Where the compression starts; NaN for none.
+    width : (...) or float
+        The scale w of the compression, which is negative for the lower tail.
+    bound : (...) or float
+        A high bound. Values on it are not moved.
+    """
 
     negligible_for_crps = 1e-3  # since CRPS sees a tail by the square of its probability
 
@@ -187,43 +263,44 @@ class Thinned(TailAdjusted):
     bound: Array | float = math.inf
 
     def quantile(self, level: Array) -> Array:
-        return self._after(self.inner.quantile(level))
+        return self._from_inner(self.inner.quantile(level))
 
     def from_normal(self, normal: Array) -> Array:
-        return self._after(self.inner.from_normal(normal))
+        return self._from_inner(self.inner.from_normal(normal))
 
     def cdf(self, value: Array) -> Array:
-        return self.inner.cdf(self._before(value))
+        return self.inner.cdf(self._to_inner(value))
 
     def exceedance(self, value: Array) -> Array:
-        return self.inner.exceedance(self._before(value))
+        return self.inner.exceedance(self._to_inner(value))
 
     def pdf(self, value: Array) -> Array:
-        """A stretch beyond the knee holds the probability of one that is exp(excess) as long."""
-        stretch = np.exp(np.nan_to_num(self._excess(value)))
-        return np.asarray(self.inner.pdf(self._before(value)) * stretch)
+        jacobian = np.exp(np.nan_to_num(self._widths_beyond_knee(value)))
+        return np.asarray(self.inner.pdf(self._to_inner(value)) * jacobian)
 
     def at_bound(self, side: Array) -> Array:
         return self.inner.at_bound(side)
 
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
-        return self.inner.normal_score(self._before(observed), uniform)
+        return self.inner.normal_score(self._to_inner(observed), uniform)
 
     def atoms(self) -> Iterator[tuple[Array, Array]]:
         return self.inner.atoms()
 
     @cached_property
     def altered_share(self) -> Array:
-        beyond = self.inner.cdf if np.any(self.width < 0) else self.inner.exceedance
-        return np.where(np.isnan(self.knee), 0, beyond(np.nan_to_num(self.knee)))
+        """The probability beyond the knee."""
+        tail_probability = self.inner.cdf if np.any(self.width < 0) else self.inner.exceedance
+        return np.where(np.isnan(self.knee), 0, tail_probability(np.nan_to_num(self.knee)))
 
-    def _after(self, values: Array) -> Array:
-        return np.where(values < self.bound, thinned(values, self.knee, self.width), values)
+    def _from_inner(self, values: Array) -> Array:
+        """Compress values (...) of the inner distribution to this one's."""
+        return np.where(values < self.bound, _thin(values, self.knee, self.width), values)
 
-    def _excess(self, values: Array) -> Array:
-        """How many widths beyond the knee each value lies."""
-        return np.clip((values - self.knee) / self.width, 0, _MOST_WIDTHS)
+    def _widths_beyond_knee(self, values: Array) -> Array:
+        return np.clip((values - self.knee) / self.width, 0, _MAX_WIDTHS)
 
-    def _before(self, values: Array) -> Array:
-        excess = self._excess(values)
+    def _to_inner(self, values: Array) -> Array:
+        """Expand values (...) of this distribution to the inner one's."""
+        excess = self._widths_beyond_knee(values)
         return np.where(excess > 0, self.knee + self.width * np.expm1(excess), values)

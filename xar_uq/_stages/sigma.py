@@ -1,4 +1,15 @@
-"""Learn σ from the held-out residuals about the centre."""
+"""The stage that learns σ, the spread of the errors, as a function of the inputs.
+
+This is the method of Camporeale, Chu, Agapitov and Bortnik (2019). A backend (the regression
+method) minimises the Accuracy-Reliability cost, which weighs the Gaussian CRPS against the
+reliability score RS of the standardised residuals:
+
+    log σ(x) = argmin AR(error − centre(x), σ(x)),    AR = β mean(CRPS) + (1 − β) RS
+
+The centre is the cross-validated one, since a centre fits its own training rows too well and σ
+would come out too small. If an earlier stage has given each series (such as a station) a scale, σ
+is learned in units of that scale.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,12 +31,24 @@ from xar_uq._stages.contract.kinds import Step
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample, Trained, train_each
 
-_LOG_SIGMA_RANGE = -12.0, 18.0  # a guard, within what the objective can represent
-_LOG_SIGMA_SLACK = math.log(10)  # how far σ may go beyond its training range
+# Guards on log(σ / the residuals' typical size), within what the objective can represent.
+_MIN_OUTPUT = -12.0
+_MAX_OUTPUT = 18.0
+_OUTPUT_MARGIN = math.log(10)  # σ may pass its training range by a factor of ten
 
 
 class SigmaTask(NamedTuple):
-    """The rows that σ describes, with their held-out centre and their series' scale."""
+    """The data to which one group's σ is fitted.
+
+    Attributes
+    ----------
+    sample : Sample
+        The rows that σ describes, which leaves out any on a point mass.
+    centre : (row,) or float
+        The held-out centre, in the errors' units.
+    scale : (row,) or float
+        The scale of each row's series, by which the residuals are divided.
+    """
 
     sample: Sample
     centre: Array | float
@@ -33,17 +56,28 @@ class SigmaTask(NamedTuple):
 
     @classmethod
     def of(cls, held_out: HeldOut) -> Self:
-        sample, known = held_out.sample, held_out.parameters
-        centre, scale = (
-            sample.on_continuous(np.asarray(v)) if np.ndim(v) else v
-            for v in (known.centre, known.series_scale)
-        )
+        """Collect the task from the cross-validated forecasts of the earlier stages."""
+        sample = held_out.sample
+
+        def on_continuous(values: Array | float) -> Array | float:
+            return sample.on_continuous(np.asarray(values)) if np.ndim(values) else values
+
+        centre = on_continuous(held_out.parameters.centre)
+        scale = on_continuous(held_out.parameters.series_scale)
         return cls(sample.continuous, centre, scale)
 
 
 @dataclass(frozen=True, eq=False)
 class Sigma(Step):
-    """σ is the series' scale times exp(curve), which minimises the AR cost."""
+    """The step that sets σ to the series' scale times exp(curve).
+
+    Attributes
+    ----------
+    curve : Curve
+        The fitted logarithm of σ over the series' scale.
+    beta : float or None
+        The weight of CRPS in the AR cost. None if a saved file does not hold it.
+    """
 
     key = "sigma"
     is_essential = True
@@ -51,13 +85,14 @@ class Sigma(Step):
     writes = ("sigma",)
 
     curve: Annotated[Curve, Saved("log_sigma")]
-    beta: Annotated[float | None, Saved("beta")]  # of the AR cost; None if a file did not say
+    beta: Annotated[float | None, Saved("beta")]
 
     @classmethod
     def learn_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[HeldOut]:
+        """Fit every group's σ together, and pass on each row's held-out σ."""
         tasks = [SigmaTask.of(group) for group in groups]
         results = []
-        for group, (stage, sigma) in zip(groups, fitted_sigmas(recipe, tasks), strict=True):
+        for group, (stage, sigma) in zip(groups, fit_sigmas(recipe, tasks), strict=True):
             sigma = group.sample.on_all(sigma, partial(stage.at, recipe))
             sigma = sigma * group.parameters.series_scale
             results.append(group.after(stage, group.parameters._replace(sigma=sigma)))
@@ -67,38 +102,47 @@ class Sigma(Step):
         return parameters._replace(sigma=self.at(recipe, inputs) * parameters.series_scale)
 
     def at(self, recipe: Recipe, inputs: InputTable) -> Array:
+        """Predict σ over the series' scale, as (row,)."""
         return np.asarray(np.exp(self.curve.at(recipe.sigma_backend, inputs)))
 
     @classmethod
     def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
+        """Give the user's β, or the range of the groups' automatic ones."""
         if recipe.beta is not None:
             return {"cost": f"AR, with β = {recipe.beta:g}"}
-        if not (betas := [stage.beta for stage in groups if stage.beta is not None]):
+        betas = [stage.beta for stage in groups if stage.beta is not None]
+        if not betas:
             return {"cost": "AR, with the default β"}
-        ends = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (min(betas), max(betas))))
-        return {"cost": f"AR, with β = {ends}, the default"}
+        least = f"{min(betas):.2g}"
+        greatest = f"{max(betas):.2g}"
+        span = least if least == greatest else f"{least} to {greatest}"
+        return {"cost": f"AR, with β = {span}, the default"}
 
 
-def fitted_sigmas(recipe: Recipe, tasks: Sequence[SigmaTask]) -> list[tuple[Sigma, Array]]:
-    """For each task, the stage and each row's held-out σ in its series' scale."""
+def fit_sigmas(recipe: Recipe, tasks: Sequence[SigmaTask]) -> list[tuple[Sigma, Array]]:
+    """For each task, return the fitted stage and the held-out σ over the series' scale, (row,)."""
     objectives = [_objective(recipe, task) for task in tasks]
     samples = [task.sample for task in tasks]
     fits = train_each(recipe.sigma_backend, list(zip(samples, objectives, strict=True)))
-    return list(map(_stage, objectives, fits))
+    return list(map(_stage_and_held_out_sigma, objectives, fits))
 
 
 def _objective(recipe: Recipe, task: SigmaTask) -> SigmaObjective:
+    """Build the AR cost: of a censored Gaussian, if any observation lies on a bound."""
     sample, centre, scale = task
-    objective = SigmaObjective.of((sample.errors - centre) / scale, sample.weights, recipe.beta)
+    residuals = (sample.errors - centre) / scale
+    objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
     if not (sample.bounds and sample.sides.any()):
         return objective
     return CensoredSigma.around(objective, sample.error_bounds.about(centre, scale), sample.sides)
 
 
-def _stage(objective: SigmaObjective, trained: Trained) -> tuple[Sigma, Array]:
-    low, high = (min(max(end, _LOG_SIGMA_RANGE[0]), _LOG_SIGMA_RANGE[1]) for end in trained.span)
-    level = math.log(objective.scale)
-    curve = Curve(trained.state, low - _LOG_SIGMA_SLACK, high + _LOG_SIGMA_SLACK, 1.0, level)
-    return Sigma(curve, float(objective.beta)), np.exp(
-        trained.held_out.clip(*_LOG_SIGMA_RANGE) + level
+def _stage_and_held_out_sigma(objective: SigmaObjective, trained: Trained) -> tuple[Sigma, Array]:
+    """Convert a backend's fit of log(σ / ``objective.scale``) to the residuals' units."""
+    low, high = (min(max(end, _MIN_OUTPUT), _MAX_OUTPUT) for end in trained.span)
+    log_scale = math.log(objective.scale)
+    curve = Curve(
+        trained.state, low - _OUTPUT_MARGIN, high + _OUTPUT_MARGIN, gain=1.0, offset=log_scale
     )
+    held_out_sigma = np.exp(trained.held_out.clip(_MIN_OUTPUT, _MAX_OUTPUT) + log_scale)
+    return Sigma(curve, float(objective.beta)), held_out_sigma

@@ -1,1 +1,1 @@
-"""What a stage is given, and the four kinds of stage that there are."""
+"""The base classes of the model's stages, and the options and rows that a stage learns from."""

@@ -1,4 +1,11 @@
-"""A curve over the inputs, as a backend has fitted it."""
+"""A fitted function of the inputs, such as the errors' centre or the logarithm of their σ.
+
+A backend (the regression method: a spline, neural networks, a formula) is trained on errors that
+have been scaled to be free of units. A `Curve` keeps the backend's fitted state, and converts its
+predictions back:
+
+    value = gain × clip(backend's output, low, high) + offset
+"""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -14,19 +21,31 @@ from xar_uq._base.fields import Saved
 
 
 class Curve(NamedTuple):
-    """A backend's output, held within limits and put back into the errors' units."""
+    """A backend's fit, with limits on its output and the way back to the errors' units.
 
-    state: Annotated[Any, Saved("state")]  # the backend's
+    Attributes
+    ----------
+    state : Any
+        What the backend's ``fit`` returned, such as its coefficients.
+    low, high : float
+        The limits on the backend's output, which keep it near its range in training.
+    gain, offset : float
+        The linear map from the backend's output to the centre, or to log σ.
+    """
+
+    state: Annotated[Any, Saved("state")]
     low: Annotated[float, Saved("low")]
     high: Annotated[float, Saved("high")]
     gain: Annotated[float, Saved("gain")]
     offset: Annotated[float, Saved("offset")]
 
     def at(self, backend: CheckedBackend, table: InputTable) -> Array:
+        """Evaluate the curve at a table of inputs, as (row,), with the backend that fitted it."""
         output = backend.predict(self.state, Features(table))
-        if isinstance(backend.backend, Parametric):  # it is followed wherever it gives a σ
-            followed = output.clip(-LOG_SIGMA_LIMIT, LOG_SIGMA_LIMIT)
-            output = np.where(output > NO_SIGMA, followed, self.low)
+        if isinstance(backend.backend, Parametric):
+            # A user's formula is followed beyond its training range, wherever its σ is positive.
+            representable = output.clip(-LOG_SIGMA_LIMIT, LOG_SIGMA_LIMIT)
+            output = np.where(output > NO_SIGMA, representable, self.low)
         else:
             output = output.clip(self.low, self.high)
         return output * self.gain + self.offset
