@@ -1,4 +1,13 @@
-"""A censored distribution whose chance at each bound has had a probit correction."""
+"""A censored distribution whose probability at each bound has been recalibrated.
+
+Censoring puts a latent distribution's probability p beyond a bound on that bound. A *probit
+correction*, which the stage `BoundRecalibration` learns, replaces p by
+
+    Φ(shift + slope × Φ⁻¹(p)).
+
+The difference must be made up elsewhere. So beside each bound the CDF is a straight *ramp*, which
+runs from the corrected probability until it joins the latent CDF.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,45 +22,64 @@ from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.distribution import Distribution
 from xar_uq._stages.bounds.censoring import Censored
 
-_SURE = 1e-9  # no chance is taken to be nearer to 0 or 1
+_PROBABILITY_MARGIN = 1e-9  # no probability is taken to be nearer to 0 or 1
+# The two sides, as `Bounds.sides` numbers them.
+_LOW = -1
+_HIGH = 1
 
 
 class ProbitCorrection(NamedTuple):
-    """A correction to one bound's chance p, which becomes Φ(shift + slope·Φ⁻¹(p))."""
+    """The correction at one bound. The defaults change nothing.
+
+    Attributes
+    ----------
+    shift, slope : (...) or float
+        The bound's probability p becomes Φ(shift + slope × Φ⁻¹(p)).
+    width : (...) or float
+        The least width of the ramp beside the bound, in the values' units.
+    """
 
     shift: Array | float = 0.0
     slope: Array | float = 1.0
-    width: Array | float = 0.0  # of the stretch beside the bound that makes up the difference
+    width: Array | float = 0.0
 
-    def of(self, chance: Array) -> Array:
-        normal = scipy.special.ndtri(chance.clip(_SURE, 1 - _SURE))
-        return np.asarray(scipy.special.ndtr(self.shift + self.slope * normal).clip(0, 1 - _SURE))
+    def apply(self, probability: Array) -> Array:
+        """Correct probabilities (...) of being on the bound."""
+        probit = scipy.special.ndtri(probability.clip(_PROBABILITY_MARGIN, 1 - _PROBABILITY_MARGIN))
+        corrected = scipy.special.ndtr(self.shift + self.slope * probit)
+        return np.asarray(corrected.clip(0, 1 - _PROBABILITY_MARGIN))
 
 
 class _Ramp(NamedTuple):
-    """A stretch on which the CDF is a straight line."""
+    """An interval of values on which the CDF is a straight line. All arrays broadcast, as (...)."""
 
     start: Array
     end: Array
-    first: Array
-    last: Array
+    cdf_at_start: Array
+    cdf_at_end: Array
 
     @property
-    def slope(self) -> Array:
-        return np.asarray((self.last - self.first) / np.maximum(self.end - self.start, 1e-300))
+    def density(self) -> Array:
+        width = np.maximum(self.end - self.start, 1e-300)
+        return np.asarray((self.cdf_at_end - self.cdf_at_start) / width)
 
     def cdf(self, value: Array) -> Array:
+        """Interpolate the CDF at values (...) within the interval."""
         share = (value - self.start) / np.maximum(self.end - self.start, 1e-300)
-        return np.asarray(self.first + (self.last - self.first) * share)
+        return np.asarray(self.cdf_at_start + (self.cdf_at_end - self.cdf_at_start) * share)
 
     def quantile(self, level: Array) -> Array:
-        return _Ramp(self.first, self.last, self.start, self.end).cdf(
-            level.clip(self.first, self.last)
-        )
+        """Invert the CDF at levels (...), which are first held within the ramp's."""
+        inverse = _Ramp(self.cdf_at_start, self.cdf_at_end, self.start, self.end)
+        return inverse.cdf(level.clip(self.cdf_at_start, self.cdf_at_end))
 
     def crps(self, observed: Array) -> Array:
+        """Integrate F² below an observation (...) and (1 − F)² above it, within the interval."""
         split = np.clip(observed, self.start, self.end)
-        a, b, c = self.first, self.cdf(split), self.last
+        # The mean square of a line that runs from a to b is (a² + a b + b²) / 3.
+        a = self.cdf_at_start
+        b = self.cdf(split)
+        c = self.cdf_at_end
         below = (split - self.start) * (a * a + a * b + b * b)
         above = (self.end - split) * ((1 - b) ** 2 + (1 - b) * (1 - c) + (1 - c) ** 2)
         return np.asarray(below + above) / 3
@@ -59,29 +87,40 @@ class _Ramp(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WithCorrectedBounds(Censored):
-    """Each bound has a corrected chance, and beside it the CDF runs straight to the latent one."""
+    """A censored distribution with a corrected probability on each bound, and a ramp beside it.
+
+    The methods' arguments broadcast against the points' shape (...).
+
+    Attributes
+    ----------
+    corrections : pair of ProbitCorrection
+        For the low bound and for the high one.
+    """
 
     corrections: tuple[ProbitCorrection, ProbitCorrection]
 
     def quantile(self, level: Array) -> Array:
-        value = self._inner.quantile(level)
+        value = self._between_ramps.quantile(level)
         for side, ramp in self._ramps.items():
-            beside = level <= ramp.last if side < 0 else level > ramp.first
-            value = np.where(beside, ramp.quantile(level), value)
-        if 1 in self._ramps:  # whatever the rounding
-            value = np.where(level > self._ramps[1].last, self._ramps[1].end, value)
+            is_on_ramp = level <= ramp.cdf_at_end if side == _LOW else level > ramp.cdf_at_start
+            value = np.where(is_on_ramp, ramp.quantile(level), value)
+        if _HIGH in self._ramps:  # whatever the rounding, levels in the last jump give the bound
+            high_ramp = self._ramps[_HIGH]
+            value = np.where(level > high_ramp.cdf_at_end, high_ramp.end, value)
         return value
 
     def from_normal(self, normal: Array) -> Array:
+        # The general method goes through `quantile`, whereas the parent's ignores the corrections.
         return Distribution.from_normal(self, normal)
 
     def cdf(self, value: Array) -> Array:
-        inside = self.bounds.clip(value)
-        found = self.latent.cdf(inside)
+        clipped = self.bounds.clip(value)
+        probability = self.latent.cdf(clipped)
         for side, ramp in self._ramps.items():
-            beside = inside <= ramp.end if side < 0 else inside > ramp.start
-            found = np.where(beside, ramp.cdf(inside.clip(ramp.start, ramp.end)), found)
-        return self._held(found, value, 0, 1)
+            is_on_ramp = clipped <= ramp.end if side == _LOW else clipped > ramp.start
+            on_ramp = ramp.cdf(clipped.clip(ramp.start, ramp.end))
+            probability = np.where(is_on_ramp, on_ramp, probability)
+        return self._extend_beyond_bounds(probability, value, below=0, above=1)
 
     def exceedance(self, value: Array) -> Array:
         return Distribution.exceedance(self, value)
@@ -89,55 +128,77 @@ class WithCorrectedBounds(Censored):
     def pdf(self, value: Array) -> Array:
         density = self.latent.pdf(value)
         for side, ramp in self._ramps.items():
-            beside = value < ramp.end if side < 0 else value > ramp.start
-            density = np.where(beside, ramp.slope, density)
+            is_on_ramp = value < ramp.end if side == _LOW else value > ramp.start
+            density = np.where(is_on_ramp, ramp.density, density)
         return np.asarray(density * self.bounds.hold(value))
 
     def at_bound(self, side: Array) -> Array:
-        return np.where(side < 0, *self._chances)
+        on_low, on_high = self._bound_probabilities
+        return np.where(side < 0, on_low, on_high)
 
     def crps(self, observed: Array) -> Array:
-        total = self._inner.crps(self._inner.bounds.clip(observed))
+        """Sum the CRPS's integral between the ramps, outside the bounds, and over each ramp."""
+        middle = self._between_ramps
+        total = middle.crps(middle.bounds.clip(observed))
         total = total + np.abs(observed - self.bounds.clip(observed))
-        return sum((ramp.crps(observed) for ramp in self._ramps.values()), total)
+        for ramp in self._ramps.values():
+            total = total + ramp.crps(observed)
+        return total
 
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
+        """Return Φ⁻¹ of the randomised PIT: ``uniform`` (...) picks a level in a bound's jump."""
         sides = self.bounds.sides(observed)
-        tail = -sides * scipy.special.ndtri(uniform * self.at_bound(sides).clip(1e-300))
-        beside = scipy.special.ndtri(self.cdf(observed).clip(1e-300, 1 - 1e-16))
-        inner = self.latent.normal_score(observed, uniform)
-        return np.where(sides, tail, np.where(self._inner.bounds.sides(observed), beside, inner))
+        on_bound = -sides * scipy.special.ndtri(uniform * self.at_bound(sides).clip(1e-300))
+        on_ramp = scipy.special.ndtri(self.cdf(observed).clip(1e-300, 1 - 1e-16))
+        between_ramps = self.latent.normal_score(observed, uniform)
+        is_outside_middle = self._between_ramps.bounds.sides(observed) != 0
+        off_bound = np.where(is_outside_middle, on_ramp, between_ramps)
+        return np.where(sides, on_bound, off_bound)
 
     def atoms(self) -> Iterator[tuple[Array, Array]]:
-        low, high = self._chances[0], 1 - self._chances[1]
-        yield from ((0 * low, low), (high, 1 + 0 * high))
-        for below, reached in self.latent.atoms():
-            yield below.clip(low, high), reached.clip(low, high)
+        on_low, on_high = self._bound_probabilities
+        return self._atoms_with_bounds(on_low, 1 - on_high)
 
     @cached_property
-    def _chances(self) -> tuple[Array, Array]:
-        low, high = (
-            correction.of(Censored.at_bound(self, np.array(side))) * ~np.isinf(bound)
-            for side, correction, bound in zip((-1, 1), self.corrections, self.bounds, strict=True)
-        )
-        total = np.maximum((low + high) / (1 - _SURE), 1)
-        return low / total, high / total
+    def _bound_probabilities(self) -> tuple[Array, Array]:
+        """The corrected probabilities of the low and the high bound, with a sum below one."""
+        probabilities = []
+        by_side = zip((_LOW, _HIGH), self.corrections, self.bounds, strict=True)
+        for side, correction, bound in by_side:
+            uncorrected = Censored.at_bound(self, np.array(side))
+            bound_exists = ~np.isinf(bound)
+            probabilities.append(correction.apply(uncorrected) * bound_exists)
+        on_low, on_high = probabilities
+        total = np.maximum((on_low + on_high) / (1 - _PROBABILITY_MARGIN), 1)
+        return on_low / total, on_high / total
 
     @cached_property
-    def _inner(self) -> Censored:
-        """The stretch on which the latent CDF holds."""
-        (low, high), (first, last) = self.bounds, self._chances
-        start = np.maximum(low + self.corrections[0].width, self.latent.quantile(first))
-        end = np.minimum(high - self.corrections[1].width, self.latent.quantile(1 - last))
+    def _between_ramps(self) -> Censored:
+        """The latent distribution, censored to the interval on which its own CDF still holds.
+
+        A ramp is longer than its width where the latent CDF needs longer to reach the corrected
+        probability, so that the CDF never falls.
+        """
+        low, high = self.bounds
+        low_correction, high_correction = self.corrections
+        on_low, on_high = self._bound_probabilities
+        start = np.maximum(low + low_correction.width, self.latent.quantile(on_low))
+        end = np.minimum(high - high_correction.width, self.latent.quantile(1 - on_high))
         start = np.minimum(start, high)
         return Censored(self.latent, Bounds(start, np.maximum(end, start)))
 
     @cached_property
     def _ramps(self) -> dict[int, _Ramp]:
-        (low, high), (start, end) = (map(np.asarray, b) for b in (self.bounds, self._inner.bounds))
-        first, last, ramps = self._chances[0], 1 - self._chances[1], {}
+        """The ramp beside each bound that exists, by side."""
+        low, high = map(np.asarray, self.bounds)
+        middle_start, middle_end = map(np.asarray, self._between_ramps.bounds)
+        cdf_at_low, on_high = self._bound_probabilities
+        cdf_below_high = 1 - on_high
+        ramps = {}
         if np.isfinite(low).any():
-            ramps[-1] = _Ramp(low, start, first, self.latent.cdf(start).clip(first, last))
+            cdf_at_join = self.latent.cdf(middle_start).clip(cdf_at_low, cdf_below_high)
+            ramps[_LOW] = _Ramp(low, middle_start, cdf_at_low, cdf_at_join)
         if np.isfinite(high).any():
-            ramps[1] = _Ramp(end, high, self.latent.cdf(end).clip(first, last), last)
+            cdf_at_join = self.latent.cdf(middle_end).clip(cdf_at_low, cdf_below_high)
+            ramps[_HIGH] = _Ramp(middle_end, high, cdf_at_join, cdf_below_high)
         return ramps

@@ -1,1 +1,4 @@
-"""Let the chances depend on the level of the value, as well as on the size of the error."""
+"""Recalibration by level: let probabilities depend on the value, and not only on the error.
+
+`regression` fits it, `stage` cross-validates it, and `tables` applies it to a forecast.
+"""

@@ -1,4 +1,9 @@
-"""The held-out standardised errors from which a shape is learned."""
+"""The cross-validated standardised residuals from which the errors' shape is learned.
+
+A standardised residual is z = (error − centre) / σ, and the *shape* is its distribution, kept as a
+table of quantiles. An observation on a bound is censored: it says only that z was at least that far
+out. The table is then nearest to Turnbull's (1976) self-consistent estimate.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,68 +18,110 @@ from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.sample import has_spread, on_rows
 
-_ROUNDS = 6  # each leaves only the censored share of the last one's error
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_TURNBULL_ROUNDS = 6  # each leaves only the censored share of the previous round's error
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # its multiples spread evenly between 0 and 1, modulo one
+_MAX_NORMAL_SCORE = 6  # where a table ends
 
 
 @dataclass(frozen=True, eq=False)
 class StandardisedErrors:
-    """The rows that are not tied; or all, if too few of those are left."""
+    """The standardised residuals of a group's rows, without those on a point mass.
+
+    A point mass is an error that repeats exactly. If too few other rows are left, all rows count.
+
+    Attributes
+    ----------
+    z : (row,)
+        (error − centre) / σ. A censored value lies on its bound.
+    weights : (row,)
+        They sum to one.
+    blocks : (row,)
+        The index of each row's block of time.
+    parameters : Parameters
+        Each row's held-out centre, σ and positions along the shape's axes.
+    bounds : Bounds
+        The bounds on each row's z.
+    sides : (row,)
+        −1 where z is censored at the low bound, 1 at the high one, and otherwise 0.
+    includes_point_masses : bool
+        Whether the rows on point masses were kept, for lack of others.
+    """
 
     z: Array
     weights: Array
     blocks: Array
     parameters: Parameters
-    bounds: Bounds  # on z
+    bounds: Bounds
     sides: Array
-    all_tied: bool
+    includes_point_masses: bool
 
     @classmethod
     def of(cls, held_out: HeldOut) -> Self:
-        sample, parameters, tied = (
-            held_out.sample,
-            held_out.parameters,
-            held_out.sample.is_on_point_mass,
-        )
-        enough = tied is not None and has_spread(sample.errors[~tied])
-        rows = np.flatnonzero(~tied) if tied is not None and enough else slice(None)
-        weights = sample.weights[rows]
+        """Standardise the errors by the centre and σ that earlier stages predict out of sample."""
+        sample = held_out.sample
+        parameters = held_out.parameters
+        rows: Array | slice = slice(None)
+        weights = sample.weights
+        includes_point_masses = False
+        is_on_mass = sample.is_on_point_mass
+        if is_on_mass is not None:
+            if has_spread(sample.errors[~is_on_mass]):
+                rows = np.flatnonzero(~is_on_mass)
+            else:
+                includes_point_masses = True
+            weights = weights[rows] / weights[rows].sum()
+        bounds_on_z = sample.error_bounds.about(parameters.centre, parameters.sigma)
         return cls(
-            (held_out.residuals / parameters.sigma)[rows],
-            weights if tied is None else weights / weights.sum(),
-            sample.blocks[rows],
-            on_rows(parameters, rows),
-            on_rows(sample.error_bounds.about(parameters.centre, parameters.sigma), rows),
-            sample.sides[rows],
-            tied is not None and not enough,
+            z=(held_out.residuals / parameters.sigma)[rows],
+            weights=weights,
+            blocks=sample.blocks[rows],
+            parameters=on_rows(parameters, rows),
+            bounds=on_rows(bounds_on_z, rows),
+            sides=sample.sides[rows],
+            includes_point_masses=includes_point_masses,
         )
 
-    def tabulated(self) -> tuple[Array, Array]:
-        """Their quantile table, and z with each censored value drawn from it.
+    def tabulate(self) -> tuple[Array, Array]:
+        """Estimate the quantiles of z, and draw each censored value from them.
 
-        The two are made in turns, starting from a Gaussian. That is Turnbull's self-consistent
-        estimate, which stays Gaussian where the bounds hide everything.
+        The two are done in turns, starting from a Gaussian. So the table stays Gaussian where the
+        bounds hide everything.
+
+        Returns
+        -------
+        table : (knot,)
+            The quantiles of z at the normal scores `shapes.knots`.
+        z : (row,)
+            With each censored value replaced by a draw beyond its bound.
         """
-        table = shapes.knots(shapes.TABLE_SIZES[0])
-        if self.all_tied:  # a Gaussian of their size
+        table = shapes.knots(shapes.TABLE_SIZES[0])  # the standard Gaussian's quantiles
+        if self.includes_point_masses:  # they show no continuous shape, but only a size
             return table * math.sqrt(self.z**2 @ self.weights), self.z
-        for _ in range(_ROUNDS if self.sides.any() else 1):
-            z = self._completed(shapes.Empirical.stacked([table]))
+        for _ in range(_TURNBULL_ROUNDS if self.sides.any() else 1):
+            z = self._draw_censored(shapes.Empirical.stacked([table]))
             table = shapes.tabulate(z, self.weights)
         return table, z
 
-    def _completed(self, shape: shapes.Empirical) -> Array:
-        """z, with each censored value drawn from the shape beyond its bound."""
-        if not (rows := np.flatnonzero(self.sides)).size:
+    def _draw_censored(self, shape: shapes.Empirical) -> Array:
+        """Return z, (row,), with each censored value drawn from the shape beyond its bound."""
+        rows = np.flatnonzero(self.sides)
+        if not rows.size:
             return self.z
-        blend, z = self.corners(shape, rows), self.z.copy()
-        shares = np.empty(rows.size)  # evenly spread among rows with like bounds
-        shares[z[rows].argsort()] = (0.5 + _GOLDEN * np.arange(rows.size)) % 1
-        normal = shape.to_normal(z[rows], blend).clip(-6, 6)
-        drawn = shape.from_normal(normal_beyond(normal, self.sides[rows], shares), blend)
-        z[rows] = np.where(self.sides[rows] * (drawn - z[rows]) > 0, drawn, z[rows])
+        sides = self.sides[rows]
+        at_bounds = self.z[rows]
+        corners = self.corners(shape, rows)
+        uniform = np.empty(rows.size)  # not random, but evenly spread among rows with like bounds
+        uniform[at_bounds.argsort()] = (0.5 + _GOLDEN_RATIO * np.arange(rows.size)) % 1
+        scores = shape.to_normal(at_bounds, corners).clip(-_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE)
+        drawn = shape.from_normal(normal_beyond(scores, sides, uniform), corners)
+        is_beyond_bound = sides * (drawn - at_bounds) > 0
+        z = self.z.copy()
+        z[rows] = np.where(is_beyond_bound, drawn, at_bounds)
         return z
 
     def corners(self, shape: shapes.Empirical, rows: Array) -> shapes.Corners:
+        """Find which tables of a shape apply at the indices ``rows`` (n,), with their weights."""
         parameters = on_rows(self.parameters, rows)
-        return shape.corners(np.array(0), [getattr(parameters, axis) for axis in shapes.AXES])
+        positions = [getattr(parameters, axis) for axis in shapes.AXES]
+        only_group = np.array(0)
+        return shape.corners(only_group, positions)

@@ -1,1 +1,1 @@
-"""Where there were training data."""
+"""Tests of whether a point's inputs lie where there were training data, which is their support."""

@@ -1,4 +1,10 @@
-"""An input's training range, and the values that lie further outside it than chance would."""
+"""One input's training range, and new values that lie far outside it.
+
+A fit records an `Extent` for each input. A forecast compares its inputs with those, in order to
+warn of extrapolation. A new record is to be expected of an input with a long tail. So a value is
+*surprising* only if it passes the range by six times the mean excess of the outermost training
+values, which is the scale of an exponential tail.
+"""
 
 from typing import Annotated, NamedTuple, Self
 
@@ -9,59 +15,101 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.extremes import usual_range
 
-_WELL_OUTSIDE = 0.3  # of the range
-_TAIL_ROWS = 20  # give a tail's mean excess to within a quarter
+_FAR_OUTSIDE = 0.3  # a value is far outside if it passes the range by this share of its width
+_TAIL_ROWS = 20  # so many values give a tail's mean excess to within a quarter
 _SURPRISE = 6.0  # mean excesses; an exponential tail passes its maximum by so many once in 400
 
 
 class Excursion(NamedTuple):
-    """Some values that lie well outside an input's training range."""
+    """A summary of the values of one input that lie far outside its training range.
+
+    Attributes
+    ----------
+    points : int
+        The number of such values.
+    surprising : bool
+        Whether any of them is further out than a long tail would explain.
+    ranges : float
+        How far outside the farthest value lies, in widths of the training range.
+    value : float
+        That farthest value, in the input's units.
+    low, high : float
+        The training range.
+    """
 
     points: int
-    surprising: bool  # whether one is more than a long tail would explain
-    ranges: float  # how far out the farthest is
+    surprising: bool
+    ranges: float
     value: float
     low: float
     high: float
 
 
 class Extent(NamedTuple):
-    """The range without wild values, and the one that more data of the same kind would keep to."""
+    """The range of one input in training, in the input's units.
+
+    Attributes
+    ----------
+    low, high : float
+        The least and the greatest training value, without outliers.
+    plausible_low, plausible_high : float
+        The wider range that more data of the same kind would keep to.
+    """
 
     low: Annotated[float, Saved("low")]
     high: Annotated[float, Saved("high")]
-    least: Annotated[float, Saved("least")]
-    most: Annotated[float, Saved("most")]
+    plausible_low: Annotated[float, Saved("least")]
+    plausible_high: Annotated[float, Saved("most")]
 
     @classmethod
-    def of(cls, ordered: Array) -> Self:
-        low, high = usual_range(ordered)
-        count = min(_TAIL_ROWS, ordered.size // 4)
-        lowest, highest = (
-            np.maximum(ordered[: count + 1], low),
-            np.minimum(ordered[-1 - count :], high),
-        )
-        below, above = (
-            lowest[-1] - lowest[:-1].sum() / count,
-            highest[1:].sum() / count - highest[0],
-        )
-        return cls(low, high, low - _SURPRISE * below, high + _SURPRISE * above)
+    def of(cls, sorted_values: Array) -> Self:
+        """Measure the extent of an input from its sorted training values, (row,)."""
+        low, high = usual_range(sorted_values)
+        tail_count = min(_TAIL_ROWS, sorted_values.size // 4)
+        # Each tail includes the value next to it, from which the excesses are measured.
+        lower_tail = np.maximum(sorted_values[: tail_count + 1], low)
+        upper_tail = np.minimum(sorted_values[-1 - tail_count :], high)
+        mean_excess_below = lower_tail[-1] - lower_tail[:-1].sum() / tail_count
+        mean_excess_above = upper_tail[1:].sum() / tail_count - upper_tail[0]
+        plausible_low = low - _SURPRISE * mean_excess_below
+        plausible_high = high + _SURPRISE * mean_excess_above
+        return cls(low, high, plausible_low, plausible_high)
 
     def excursion(self, values: Array, scaling: Scaling) -> Excursion | None:
-        """Distance counts in the input's units or on its warped scale, whichever is the more.
+        """Summarise the values that lie far outside the range, or return None if none does.
 
-        A warp hides how far a value is along a long tail, and plain units how near it is to zero.
+        Parameters
+        ----------
+        values : (point,)
+            In the input's units.
+        scaling : Scaling
+            The input's standardisation, which may warp it by an asinh. A distance counts in the
+            input's units or on that scale, whichever is the more. A warp hides how far a value is
+            along a long tail, and plain units hide how near it is to zero.
         """
-        plain = np.append(values.astype(np.float64), [self.low, self.high])
-        ranges = np.maximum(_ranges_out(plain), _ranges_out(scaling.unclipped(plain)))
-        if not (outside := ranges > _WELL_OUTSIDE).any():
+        values_and_ends = np.append(values.astype(np.float64), [self.low, self.high])
+        plain_distances = _distances_outside(values_and_ends)
+        warped_distances = _distances_outside(scaling.unclipped(values_and_ends))
+        distances = np.maximum(plain_distances, warped_distances)
+        is_far = distances > _FAR_OUTSIDE
+        if not is_far.any():
             return None
-        surprising = bool(((values < self.least) | (values > self.most))[outside].any())
-        farthest = float(ranges.max()), float(values[ranges.argmax()])
-        return Excursion(int(outside.sum()), surprising, *farthest, self.low, self.high)
+        is_implausible = (values < self.plausible_low) | (values > self.plausible_high)
+        return Excursion(
+            points=int(is_far.sum()),
+            surprising=bool(is_implausible[is_far].any()),
+            ranges=float(distances.max()),
+            value=float(values[distances.argmax()]),
+            low=self.low,
+            high=self.high,
+        )
 
 
-def _ranges_out(values: Array) -> Array:
-    """How far each lies outside the last two, as a multiple of the distance between those."""
-    low, high = values[-2:]
-    return np.asarray(np.maximum(low - values, values - high)[:-2] / max(high - low, 1e-100))
+def _distances_outside(values_and_ends: Array) -> Array:
+    """Measure how far values lie outside a range, in widths of the range, as (point,).
+
+    The argument is (point + 2,): the values, and then the range's low and high end.
+    """
+    values = values_and_ends[:-2]
+    low, high = values_and_ends[-2:]
+    return np.asarray(np.maximum(low - values, values - high) / max(high - low, 1e-100))
