@@ -1,1 +1,1 @@
-"""Work on eager and chunked arrays alike, a bounded piece at a time."""
+"""Work on eager (NumPy) and chunked (dask) arrays alike, a bounded piece at a time."""

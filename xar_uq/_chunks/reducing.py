@@ -1,7 +1,13 @@
-"""Reduce a table over its last axes, piece by piece: in this process, or on dask."""
+"""Reduce a table over its last axes by map–reduce, in this process or on dask.
+
+Every pass over the data in a fit or a verification is such a reduction. A `Table` is a list of
+arrays that broadcast against each other. Its first axes are *kept*, and each index along them is
+a *cell*, such as one station that has its own model or its own scores. A *slab* is a block of
+cells that are reduced together, and a *piece* is a part of a slab that fits in memory. Each piece
+is read, the partial results are merged in a tree, and each slab's total is finished.
+"""
 
 import contextlib
-import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -23,12 +29,23 @@ from xar_uq._chunks.tiling import (
     shared,
 )
 
-_FAN_IN = 8
+_FAN_IN = 8  # how many partial results are gathered before they are merged
 
 
 @dataclass(frozen=True)
 class Reduction:
-    """``read(where, *arrays)`` for each piece, ``merge(list)`` of those, then ``finish``."""
+    """The three functions of a map–reduce.
+
+    Attributes
+    ----------
+    read
+        ``read(where, *arrays)`` gives the partial result of one piece. ``where`` holds the piece's
+        slice along each axis, and the arrays broadcast to its shape.
+    merge
+        Joins a list of two or more partial results into one.
+    finish
+        Turns a slab's merged result into its final result. None leaves it as it is.
+    """
 
     read: Callable[..., Any]
     merge: Callable[[list[Any]], Any]
@@ -43,150 +60,212 @@ def scheduler_is_active() -> bool:
 
 def reduce(
     table: Table,
-    kept: int,
-    cells: int,
-    rows: int,
+    kept_axes: int,
+    max_cells: int,
+    max_rows: int,
     reductions: Reduction | list[Reduction],
     *,
     on_dask: bool = False,
 ) -> list[Any]:
-    """Return a result for each slab of the first ``kept`` axes, in C order.
+    """Reduce a table, and return the computed result of each slab, in C order.
 
-    A slab has at most ``cells`` cells. Pieces of eager data have at most ``rows`` points per
-    cell, and pieces of lazy data are its chunks, each read once. Each slab may have its own
-    reduction.
+    Parameters
+    ----------
+    table
+        The arrays to read.
+    kept_axes
+        How many of the table's first axes are kept. With none, the whole table is one slab.
+    max_cells
+        The most cells in a slab.
+    max_rows
+        The most points per cell in a piece of eager data. The pieces of lazy data are its chunks,
+        so that each is read once.
+    reductions
+        One reduction for all the slabs, or a list with one for each.
+    on_dask
+        Whether to use dask even if the table is eager.
     """
-    slab_chunks = even_chunks(table.shape[:kept], cells)
-    inner = table.stored_chunks()[kept:] if table.lazy else even_chunks(table.shape[kept:], rows)
-    slabs, parts = pieces(slab_chunks), pieces(inner)
-    each = reductions if isinstance(reductions, list) else [reductions] * len(slabs)
+    kept_chunks = even_chunks(table.shape[:kept_axes], max_cells)
+    if table.lazy:
+        reduced_chunks = table.stored_chunks()[kept_axes:]
+    else:
+        reduced_chunks = even_chunks(table.shape[kept_axes:], max_rows)
+    slabs = pieces(kept_chunks)
+    parts = pieces(reduced_chunks)
+    if not isinstance(reductions, list):
+        reductions = [reductions] * len(slabs)
+
     if not (table.lazy or on_dask):
         return [
-            _reduce_here(table, slab, parts, own) for slab, own in zip(slabs, each, strict=True)
+            _reduce_eagerly(table, slab, parts, reduction)
+            for slab, reduction in zip(slabs, reductions, strict=True)
         ]
-    wheres = [_Piece(number, slab + part) for number, slab in enumerate(slabs) for part in parts]
-    return _compute(_trees(table, slab_chunks + inner, wheres, each))
+    all_pieces = [
+        _Piece(number, slab + part) for number, slab in enumerate(slabs) for part in parts
+    ]
+    return _compute(_reduction_trees(table, kept_chunks + reduced_chunks, all_pieces, reductions))
 
 
 def map_on_dask(function: Callable[[int], Any], items: Sequence[int]) -> list[Any]:
-    """Apply a function to each item, as tasks that share one copy of it."""
+    """Apply a function to each item, as dask tasks that share one copy of the function."""
     import dask
 
-    task, held = dask.delayed(_applied, pure=False), shared(function)
-    return _compute([task(held, item) for item in items])
+    task = dask.delayed(_apply_shared, pure=False)
+    shared_function = shared(function)
+    return _compute([task(shared_function, item) for item in items])
 
 
-def _applied(function: Shared, item: int) -> Any:
+def _apply_shared(function: Shared, item: int) -> Any:
     return _as_task(function.value, item)
 
 
 class _Piece(NamedTuple):
-    slab: int
-    where: Where
+    """What a dask task must know of the piece that it reads."""
+
+    slab: int  # the number of the slab that the piece belongs to
+    where: Where  # the piece's slice along each axis of the table
 
 
-def _trees(table: Table, chunks: Chunks, wheres: list[_Piece], each: list[Reduction]) -> list[Any]:
-    """A dask Delayed for each slab's result.
+def _reduction_trees(
+    table: Table, chunks: Chunks, all_pieces: list[_Piece], reductions: list[Reduction]
+) -> list[Any]:
+    """Build a dask Delayed for each slab's result.
 
-    `dask.array.reduction` would put a copy of the reductions, and so of a model, in every task.
+    ``all_pieces`` describes each of the ``chunks`` in C order, and ``reductions`` has an entry for
+    each slab. The graph is built by hand because `dask.array.reduction` would put a copy of the
+    reductions, and so of a model, in every task.
     """
     import dask.array
     from dask.delayed import Delayed
     from dask.highlevelgraph import HighLevelGraph
 
-    axes, meta, reductions = tuple(range(len(chunks))), np.empty((0,) * len(chunks)), shared(each)
-    grid = np.fromiter(wheres, object, len(wheres)).reshape([len(sizes) for sizes in chunks])
+    shared_reductions = shared(reductions)
+    axes = tuple(range(len(chunks)))
+    meta = np.empty((0,) * len(chunks))
+
+    # An array with one `_Piece` in each block tells every task where it is.
+    chunk_counts = [len(lengths) for lengths in chunks]
+    grid = np.fromiter(all_pieces, object, len(all_pieces)).reshape(chunk_counts)
     arrays = [dask.array.from_array(grid, 1, name=False), *table.chunked(chunks)]
-    pairs = [item for array in arrays for item in (array, axes)]
+    arrays_and_axes = [item for array in arrays for item in (array, axes)]
     read = dask.array.blockwise(
-        _read, axes, reductions, None, *pairs, align_arrays=False, meta=meta
+        _read, axes, shared_reductions, None, *arrays_and_axes, align_arrays=False, meta=meta
     )
-    blocks, count = (
-        [(read.name, *index) for index in np.ndindex(grid.shape)],
-        grid.size // len(each),
-    )
-    name, tasks = f"merge-{read.name}", dict[Any, Any]()
-    for slab in range(len(each)):
-        keys: list[Any] = blocks[slab * count : (slab + 1) * count]
+    read_keys = [(read.name, *index) for index in np.ndindex(grid.shape)]
+
+    name = f"merge-{read.name}"
+    pieces_per_slab = grid.size // len(reductions)
+    tasks: dict[Any, Any] = {}
+    for slab in range(len(reductions)):
+        keys: list[Any] = read_keys[slab * pieces_per_slab : (slab + 1) * pieces_per_slab]
         while len(keys) > _FAN_IN:
-            runs = [keys[first : first + _FAN_IN] for first in range(0, len(keys), _FAN_IN)]
-            keys = [(name, slab, len(tasks) + place) for place in range(len(runs))]
-            tasks |= {k: (_merge, reductions.key, slab, r) for k, r in zip(keys, runs, strict=True)}
-        tasks[name, slab] = _finish, reductions.key, slab, keys
-    graph = HighLevelGraph.from_collections(name, tasks, [read, reductions])
-    return [Delayed((name, slab), graph, layer=name) for slab in range(len(each))]
+            batches = [keys[first : first + _FAN_IN] for first in range(0, len(keys), _FAN_IN)]
+            keys = [(name, slab, len(tasks) + index) for index in range(len(batches))]
+            for key, batch in zip(keys, batches, strict=True):
+                tasks[key] = (_merge, shared_reductions.key, slab, batch)
+        tasks[name, slab] = (_finish, shared_reductions.key, slab, keys)
+    graph = HighLevelGraph.from_collections(name, tasks, [read, shared_reductions])
+    return [Delayed((name, slab), graph, layer=name) for slab in range(len(reductions))]
 
 
-def _read(reductions: Shared, block: Array, *arrays: Array) -> Any:
-    slab, where = block.item()
+def _read(reductions: Shared, piece: Array, *arrays: Array) -> Any:
+    """The task that reads one piece. ``piece`` holds a single `_Piece`, in the shape (1, ...)."""
+    slab, where = piece.item()
     return _as_task(reductions.value[slab].read, where, *arrays)
 
 
 def _merge(reductions: Shared, slab: int, parts: list[Any]) -> Any:
+    """The task that merges some partial results of the slab with the number ``slab``."""
     return _as_task(reductions.value[slab].merge, parts) if len(parts) > 1 else parts[0]
 
 
 def _finish(reductions: Shared, slab: int, parts: list[Any]) -> Any:
-    merged, finish = _merge(reductions, slab, parts), reductions.value[slab].finish
+    """The task that merges a slab's last partial results, and finishes their total."""
+    merged = _merge(reductions, slab, parts)
+    finish = reductions.value[slab].finish
     return _as_task(finish, merged) if finish else merged
 
 
-def _reduce_here(table: Table, slab: Where, parts: list[Where], reduction: Reduction) -> Any:
-    def read(part: Where) -> Any:
-        return reduction.read(slab + part, *(cut(array, slab + part) for array in table.arrays))
+def _reduce_eagerly(table: Table, slab: Where, parts: list[Where], reduction: Reduction) -> Any:
+    """Reduce one slab in this process, reading a few pieces at a time on several threads.
 
-    merged: list[Any] = []
-    for batch in range(math.ceil(len(parts) / _FAN_IN)):
-        merged += thread_map(read, parts[batch * _FAN_IN : (batch + 1) * _FAN_IN])
-        merged = [reduction.merge(merged)] if len(merged) > 1 else merged
-    return reduction.finish(merged[0]) if reduction.finish else merged[0]
+    ``slab`` slices the kept axes, and each of ``parts`` slices the other axes.
+    """
+
+    def read(part: Where) -> Any:
+        where = slab + part
+        return reduction.read(where, *(cut(array, where) for array in table.arrays))
+
+    results: list[Any] = []
+    for first in range(0, len(parts), _FAN_IN):
+        results += thread_map(read, parts[first : first + _FAN_IN])
+        if len(results) > 1:
+            results = [reduction.merge(results)]
+    total = results[0]
+    return reduction.finish(total) if reduction.finish else total
 
 
 def _as_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function as a dask worker, without showing its progress."""
     with as_worker(), progress.muted():
         return function(*arguments)
 
 
-def _client() -> Any:
-    """The Client that computes by default, unless this is one of its tasks."""
+def _default_client() -> Any:
+    """The distributed Client that computes by default; None if there is none, or within a task."""
     import dask
 
-    distributed, chosen = sys.modules.get("distributed"), dask.config.get("scheduler", None)
+    distributed = sys.modules.get("distributed")
     if distributed is None:
         return None
-    with contextlib.suppress(ValueError):
+    scheduler = dask.config.get("scheduler", None)
+    with contextlib.suppress(ValueError):  # raised outside a worker
         distributed.get_worker()
         return None  # dask.compute frees the task's thread while it waits, as futures would not
-    if isinstance(chosen, distributed.Client):
-        return chosen
-    with contextlib.suppress(ValueError):
-        if chosen in (None, "dask.distributed", "distributed"):
+    if isinstance(scheduler, distributed.Client):
+        return scheduler
+    with contextlib.suppress(ValueError):  # raised if no Client is open
+        if scheduler in (None, "dask.distributed", "distributed"):
             return distributed.default_client()
     return None
 
 
 def _compute(jobs: Sequence[Any]) -> list[Any]:
-    """Run on the active scheduler, counting finished jobs, and drop the rest on Ctrl-C."""
+    """Compute dask Delayeds on the active scheduler, and count each that finishes as progress."""
+    progress.expect(len(jobs))
+    client = _default_client()
+    return _compute_on_client(client, jobs) if client else _compute_with_callback(jobs)
+
+
+def _compute_on_client(client: Any, jobs: Sequence[Any]) -> list[Any]:
+    """Compute Delayeds as futures, and cancel the unfinished ones after an error or Ctrl-C."""
+    from distributed import as_completed
+
+    futures = client.compute(list(jobs))
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            future.result()  # raises a task's error at once
+            progress.advance()
+        return list(client.gather(futures))
+    finally:
+        client.cancel(futures)
+
+
+def _compute_with_callback(jobs: Sequence[Any]) -> list[Any]:
+    """Compute Delayeds by `dask.compute`, and drop the unfinished ones after an error or Ctrl-C."""
     import dask
     from dask.callbacks import Callback
 
-    progress.expect(len(jobs))
-    if client := _client():
-        from distributed import as_completed
+    job_keys = {job.key for job in jobs}
 
-        futures = client.compute(list(jobs))
-        try:
-            for future in as_completed(futures, loop=client.loop):
-                future.result()
-                progress.advance()
-            return list(client.gather(futures))
-        finally:
-            client.cancel(futures)
-    keys = {job.key for job in jobs}
-    # Passed, not registered, so that no other thread's computation sees it.
-    count = (None, None, None, lambda key, *_: progress.advance(int(key in keys)), None)
+    def after_task(key: Any, *_: Any) -> None:
+        progress.advance(int(key in job_keys))
+
+    # A callback is the tuple (start, start_state, pretask, posttask, finish). This one is passed,
+    # not registered, so that no other thread's computation sees it.
+    counter = (None, None, None, after_task, None)
     try:
-        return list(dask.compute(*jobs, callbacks=[*Callback.active, count]))
+        return list(dask.compute(*jobs, callbacks=[*Callback.active, counter]))
     except BaseException:
         progress.cancel()
         raise

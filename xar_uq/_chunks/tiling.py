@@ -1,4 +1,10 @@
-"""Cut broadcastable variables into pieces that fit in memory, eager or lazy alike."""
+"""Cut arrays that broadcast against each other into pieces that fit in memory.
+
+Fitting, forecasting and verifying all read their variables through a `Table`: a list of arrays on
+common axes, which are never broadcast in full. A *point* is one element of the broadcast shape,
+and a *piece* is a rectangular block of points. A table is *eager* if all its arrays are NumPy's,
+and *lazy* if any is a dask array. `elementwise` maps a function over either kind.
+"""
 
 import itertools
 import math
@@ -14,50 +20,78 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.memory import require_memory
 from xar_uq._base.threads import as_worker, thread_map
 
+# Where a piece lies in a table: one slice for each axis, with an explicit start and stop.
 Where: TypeAlias = tuple[slice, ...]
+# For each axis, the lengths of the chunks along it, as dask writes them.
 Chunks: TypeAlias = list[tuple[int, ...]]
 
+_VALUES_IN_CACHE = 262_144  # over all the columns of a piece: 2 MB in double precision
+_MIN_PIECE_ROWS = 16_384  # however many columns there are
 
-def even_chunks(shape: Sequence[int], most: int) -> Chunks:
-    """Chunk sizes, as dask writes them, with at most ``most`` points in a chunk."""
+
+def even_chunks(shape: Sequence[int], max_points: int) -> Chunks:
+    """Divide a shape into chunks of at most ``max_points`` points.
+
+    The last axes are kept whole as far as possible. Along each axis the chunks are equally long,
+    except for a shorter one at the end.
+    """
     chunks: Chunks = []
     for size in reversed(shape):
-        step = max(1, min(size, most))
-        chunks.append((step,) * (size // step) + (size % step,) * bool(size % step))
-        most //= step
+        length = max(1, min(size, max_points))
+        count, remainder = divmod(size, length)
+        lengths = (length,) * count
+        if remainder:
+            lengths += (remainder,)
+        chunks.append(lengths)
+        max_points //= length
     return chunks[::-1]
 
 
 def pieces(chunks: Chunks) -> list[Where]:
-    """The slices of every chunk, in C order."""
-    edges = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunks)
-    return list(itertools.product(*([slice(*pair) for pair in pairs] for pairs in edges)))
+    """List the slices of every chunk, in C order."""
+    slices_by_axis = []
+    for lengths in chunks:
+        edges = itertools.accumulate(lengths, initial=0)
+        slices_by_axis.append([slice(start, stop) for start, stop in itertools.pairwise(edges)])
+    return list(itertools.product(*slices_by_axis))
 
 
 def shape_of(where: Where) -> tuple[int, ...]:
+    """The shape of the piece that some slices select."""
     return tuple(part.stop - part.start for part in where)
 
 
 def cut(array: Array, where: Where) -> Array:
-    """One piece of an array whose axes of length one stand for broadcast ones."""
+    """Take one piece of a table's array, as a view.
+
+    An axis of length one stands for a broadcast axis, and is left whole. So the result has the
+    shape (piece's length or 1, ...), which broadcasts to the shape of the piece.
+    """
+    if not array.ndim:
+        return array
     index = (
         part if size > 1 else slice(None) for part, size in zip(where, array.shape, strict=True)
     )
-    return array[tuple(index)] if array.ndim else array
+    return array[tuple(index)]
 
 
 def flat(array: Array, shape: tuple[int, ...]) -> Array:
-    """One value per point of a piece, without a copy where that is possible."""
-    return (array if array.shape == shape else np.broadcast_to(array, shape)).reshape(-1)
+    """Broadcast an array to ``shape`` and flatten it to (point,), without a copy if possible."""
+    if array.shape != shape:
+        array = np.broadcast_to(array, shape)
+    return array.reshape(-1)
 
 
-def rows_at_once(columns: int) -> int:
-    """A piece size whose columns stay in cache together."""
-    return max(16_384, 262_144 // max(columns, 1))
+def rows_at_once(column_count: int) -> int:
+    """The number of rows in a piece, such that all its columns stay in the processor's cache."""
+    return max(_MIN_PIECE_ROWS, _VALUES_IN_CACHE // max(column_count, 1))
 
 
 def require_room(sizes: Mapping[Hashable, int], bytes_each: int = 8) -> None:
-    """Refuse more points than fit in memory, which is most often an accidental outer product."""
+    """Refuse more points than fit in memory, which is most often an accidental outer product.
+
+    ``sizes`` gives the length of each dimension, and ``bytes_each`` the memory for one point.
+    """
     points = " × ".join(f"{dim} ({size:,})" for dim, size in sizes.items())
     advice = (
         "If two of those dimensions are the same one, give them the same name. Otherwise select "
@@ -72,65 +106,97 @@ def _is_lazy(array: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Arrays on common axes, each of full length or length one. NumPy or dask."""
+    """Unlabelled arrays on common axes, which broadcast against each other.
+
+    Attributes
+    ----------
+    arrays
+        NumPy or dask arrays. Each has all the axes, either at full length or at length one.
+    shape
+        The full length of each axis.
+    """
 
     arrays: list[Any]
     shape: tuple[int, ...]
 
     @classmethod
     def of(cls, variables: Sequence[xr.Variable], sizes: Mapping[Hashable, int]) -> "Table":
+        """Arrange variables on the dimensions in ``sizes``, in that order, without copying."""
         arrays = []
         for variable in variables:
             data = variable.data if variable.chunks is not None else variable.values
-            data = data.transpose([variable.dims.index(d) for d in sizes if d in variable.dims])
+            axis_order = [variable.dims.index(dim) for dim in sizes if dim in variable.dims]
+            data = data.transpose(axis_order)
             if variable.ndim < len(sizes):
-                data = data[tuple(slice(None) if d in variable.dims else None for d in sizes)]
+                index = tuple(slice(None) if dim in variable.dims else np.newaxis for dim in sizes)
+                data = data[index]
             arrays.append(data)
         return cls(arrays, tuple(sizes.values()))
 
     @property
     def lazy(self) -> bool:
+        """Whether any of the arrays is a dask array."""
         return any(_is_lazy(array) for array in self.arrays)
 
     def stored_chunks(self) -> Chunks:
-        """Along each axis, the chunks of the first lazy array that spans it."""
-        lazy = [array for array in self.arrays if _is_lazy(array)]
-        return [
-            next((a.chunks[axis] for a in lazy if a.shape[axis] == size), (size,))
-            for axis, size in enumerate(self.shape)
-        ]
+        """Along each axis, the chunks of the first lazy array that spans it, or else one chunk."""
+        lazy_arrays = [array for array in self.arrays if _is_lazy(array)]
+        chunks: Chunks = []
+        for axis, size in enumerate(self.shape):
+            spanning = [array for array in lazy_arrays if array.shape[axis] == size]
+            chunks.append(spanning[0].chunks[axis] if spanning else (size,))
+        return chunks
 
     def chunked(self, chunks: Chunks) -> list[Any]:
-        """Every array as a dask array on the given chunks."""
+        """Make every array a dask array on the given chunks. Broadcast axes keep length one."""
         import dask.array
 
-        def convert(array: Any) -> Any:
-            sizes = zip(chunks, array.shape, self.shape, strict=True)
-            own = tuple(wanted if size == full else (1,) for wanted, size, full in sizes)
+        def as_dask_array(array: Any) -> Any:
+            array_chunks = tuple(
+                lengths if size == full_size else (1,)
+                for lengths, size, full_size in zip(chunks, array.shape, self.shape, strict=True)
+            )
             if _is_lazy(array):
-                return array.rechunk(own)
-            return dask.array.from_array(array, own, name=False)
+                return array.rechunk(array_chunks)
+            return dask.array.from_array(array, array_chunks, name=False)
 
-        return [convert(array) for array in self.arrays]
+        return [as_dask_array(array) for array in self.arrays]
 
 
 def elementwise(function: Callable[..., Array], table: Table, dtype: Any) -> Any:
-    """Apply a function of flat arrays to every point; lazily if the table is lazy.
+    """Apply a function to every point of a table, a bounded piece at a time.
 
-    The function sees a bounded piece at a time.
+    Parameters
+    ----------
+    function
+        Takes one (point,) array for each of the table's arrays, and returns a (point,) array.
+    table
+        The function's arguments.
+    dtype
+        The type of the function's result.
+
+    Returns
+    -------
+    array
+        In the broadcast shape of the table's arrays. It is a dask array if the table is lazy.
     """
     if not table.lazy:
-        return _in_pieces(function, dtype, *table.arrays)
+        return _apply_in_pieces(function, dtype, *table.arrays)
     import dask.array
 
     chunks = table.stored_chunks()
     meta = np.empty((0,) * len(chunks), dtype)
-    arguments = shared(partial(_in_pieces, function, dtype)), *table.chunked(chunks)
-    return dask.array.map_blocks(_as_task, *arguments, chunks=chunks, dtype=dtype, meta=meta)
+    block_function = shared(partial(_apply_in_pieces, function, dtype))
+    return dask.array.map_blocks(
+        _as_task, block_function, *table.chunked(chunks), chunks=chunks, dtype=dtype, meta=meta
+    )
 
 
 def shared(value: Any) -> Any:
-    """A dask key for a value such as a model, so that tasks refer to it and do not each hold it."""
+    """Put a large value, such as a model, under a dask key of its own.
+
+    Tasks that take the returned Delayed refer to one copy, and receive it as a `Shared`.
+    """
     import dask
 
     return dask.delayed(Shared(value), pure=False, traverse=False)
@@ -138,23 +204,27 @@ def shared(value: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Shared:
-    """A box, which dask takes for neither a task nor a collection."""
+    """A box around a value, so that dask takes the value for neither a task nor a collection."""
 
     value: Any
 
 
 def _as_task(function: Shared, *arrays: Array) -> Array:
+    """Call a function on one (chunk-shaped) block of each array, as a dask worker."""
     with as_worker():
         return function.value(*map(np.asarray, arrays))
 
 
-def _in_pieces(function: Callable[..., Array], dtype: Any, *arrays: Array) -> Array:
+def _apply_in_pieces(function: Callable[..., Array], dtype: Any, *arrays: Array) -> Array:
+    """Map a function of (point,) arrays over NumPy arrays that broadcast, on several threads."""
     result = np.empty(np.broadcast_shapes(*{array.shape for array in arrays}), dtype)
 
     def fill(where: Where) -> None:
         shape = shape_of(where)
-        result[where] = function(*(flat(cut(a, where), shape) for a in arrays)).reshape(shape)
+        columns = (flat(cut(array, where), shape) for array in arrays)
+        result[where] = function(*columns).reshape(shape)
 
     if math.prod(result.shape):
-        thread_map(fill, pieces(even_chunks(result.shape, rows_at_once(len(arrays)))))
+        chunks = even_chunks(result.shape, rows_at_once(len(arrays)))
+        thread_map(fill, pieces(chunks))
     return result
