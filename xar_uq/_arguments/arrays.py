@@ -1,4 +1,9 @@
-"""Errors, weights, forecasts and other values as arguments: found, matched and made plain."""
+"""Read the arguments that name or hold an array: errors, weights, forecasts and inputs.
+
+Fitting, forecasting and verifying accept each of these as a variable's name or as a DataArray.
+The functions here find the array, check its type, match its labels to the Dataset's, and convert
+it if it came with pint units. Throughout, ``role`` is the word for the argument in a message.
+"""
 
 import math
 from collections.abc import Collection, Hashable
@@ -22,26 +27,32 @@ from xar_uq._values.unwrapping import (
 
 
 def numeric_argument(
-    ds: xr.Dataset | xr.DataArray, given: object, role: str, also: Collection[str] = ()
+    ds: xr.Dataset | xr.DataArray, argument: object, role: str, other_kinds: Collection[str] = ()
 ) -> xr.DataArray:
-    """A name or DataArray as numbers, or the kinds in ``also``, in the Dataset's label order."""
-    if isinstance(given, xr.DataArray):
-        array = matched(unwrapped_array(given), ds, f"the {role}")
-    elif isinstance(given, Hashable) and isinstance(ds, xr.Dataset):
-        array = variable_named(ds, given, role)
+    """Find the array of numbers that an argument stands for, in the label order of ``ds``.
+
+    Parameters
+    ----------
+    ds
+        The data to match. A name can be looked up only in a Dataset.
+    argument
+        A variable's name, or a DataArray.
+    role
+        What the argument is, such as "weights".
+    other_kinds
+        What is accepted besides real numbers and booleans: "duration", "time" or both.
+    """
+    if isinstance(argument, xr.DataArray):
+        array = matched(unwrapped_array(argument), ds, f"the {role}")
+    elif isinstance(argument, Hashable) and isinstance(ds, xr.Dataset):
+        array = variable_named(ds, argument, role)
     else:
         raise ValueError(
-            f"The {role} must be a variable's name or a DataArray, not {type(given).__name__}: "
+            f"The {role} must be a variable's name or a DataArray, not {type(argument).__name__}: "
             "without dimensions it cannot be matched to the data."
         )
-    variable = array.variable
-    if array.dtype == object:
-        usable = is_lazy_objects(variable) or kind_of(variable) == "number"
-        usable = usable or isinstance(first_object(variable), bool | np.bool_)
-    else:
-        usable = array.dtype == bool or kind_of(variable) in ("number", *also)
-    if not usable:
-        require_no_numbers_as_text(array.name, variable)
+    if not _is_numeric(array.variable, other_kinds):
+        require_no_numbers_as_text(array.name, array.variable)
         raise ValueError(
             f"The {role} {array.name!r} must be real numbers, not {array.dtype}. "
             "Convert them with .astype(float)."
@@ -49,48 +60,92 @@ def numeric_argument(
     return array
 
 
+def _is_numeric(variable: xr.Variable, other_kinds: Collection[str]) -> bool:
+    """Whether a variable holds numbers, booleans or one of ``other_kinds``.
+
+    Lazy Python objects pass, since they cannot be examined until they are computed.
+    """
+    if variable.dtype != object:
+        return variable.dtype == bool or kind_of(variable) in ("number", *other_kinds)
+    if is_lazy_objects(variable) or kind_of(variable) == "number":
+        return True
+    return isinstance(first_object(variable), bool | np.bool_)
+
+
 def companion(array: xr.DataArray, ds: xr.Dataset, errors: xr.DataArray, role: str) -> xr.DataArray:
     """Put an array in the order of the Dataset's labels, and of those that only the errors have."""
-    return matched(matched(array, ds, role), errors, role)
+    in_dataset_order = matched(array, ds, role)
+    return matched(in_dataset_order, errors, role)
 
 
-def weights_argument(ds: xr.Dataset, given: object, errors: xr.DataArray) -> xr.DataArray:
-    if given is None:
+def weights_argument(ds: xr.Dataset, argument: object, errors: xr.DataArray) -> xr.DataArray:
+    """Read ``weights=`` as an array on some of the errors' dimensions. None gives a scalar 1."""
+    if argument is None:
         return xr.DataArray(1.0)
-    weights = companion(numeric_argument(ds, given, "weights"), ds, errors, "the weights")
+    weights = numeric_argument(ds, argument, "weights")
+    weights = companion(weights, ds, errors, "the weights")
     require_dims(weights, errors.dims, "weights")
     return with_variable(weights, limited_by_component(weights.variable))
 
 
 class Errors(NamedTuple):
+    """The errors, observed − forecast, and what is known of their origin.
+
+    Attributes
+    ----------
+    array
+        The errors as they are stored, possibly with fill values or packing.
+    cleaner
+        Turns the stored values into numbers, and says which are missing.
+    names
+        The name under which the errors stand in the Dataset. It is empty if they were passed apart.
+    operands
+        If the errors were repaired by subtracting again, the two variables that were subtracted.
+    period
+        If the errors are differences of directions, the period within which they were wrapped.
+    """
+
     array: xr.DataArray
-    cleaner: Cleaner  # says which of them are missing
-    names: list[Hashable]  # under which they stand in the Dataset
-    operands: tuple[Hashable, ...] = ()  # the variables that they were repaired from
-    period: float | None = None  # within which they were wrapped
+    cleaner: Cleaner
+    names: list[Hashable]
+    operands: tuple[Hashable, ...] = ()
+    period: float | None = None
 
 
 def names_of(ds: xr.Dataset, array: xr.DataArray) -> list[Hashable]:
-    """The name under which an array stands in the Dataset; none if it only inherited one."""
+    """List the array's name if the Dataset holds the same values under it, and otherwise nothing.
+
+    The name alone proves nothing, since arithmetic passes a variable's name on to its result.
+    """
     variable = ds.variables.get(array.name)
-    if variable is None or variable is array.variable:
-        return [] if variable is None else [array.name]
-    if variable.chunks is not None or array.chunks is not None:
-        return [array.name] if variable.data is array.data else []
-    return [array.name] if unwrapped_array(ds[array.name]).variable.equals(array.variable) else []
+    if variable is None:
+        return []
+    if variable is array.variable:
+        is_same = True
+    elif variable.chunks is not None or array.chunks is not None:
+        is_same = variable.data is array.data  # comparing values would compute them
+    else:
+        is_same = unwrapped_array(ds[array.name]).variable.equals(array.variable)
+    return [array.name] if is_same else []
 
 
-def pint_conversion(variable: xr.Variable, units: str | None) -> tuple[float, float] | None:
-    """The factor and offset from a variable's pint units to others, if pint knows of such."""
+def _pint_conversion(variable: xr.Variable, units: str | None) -> tuple[float, float] | None:
+    """The factor and offset that take a variable from its pint units to ``units``.
+
+    The result is None if the variable did not come from pint, or pint knows no linear conversion.
+    """
+    # Unwrapping a pint array leaves the quantities 0, 1 and 2, in its units, in the encoding.
     scale = variable.encoding.get(PINT_SCALE)
     if scale is None or not units:
         return None
-    for points in scale, scale - scale[0]:  # the second suits differences of temperature
+    differences = scale - scale[0]  # these suit differences of temperature
+    for quantities in scale, differences:
         try:
-            zero, one, two = points.to(units).magnitude
+            zero, one, two = quantities.to(units).magnitude
         except Exception:  # pint has many ways to reject a unit's name
             continue
-        if np.isclose(two - one, one - zero, rtol=1e-6, atol=0):
+        is_linear = np.isclose(two - one, one - zero, rtol=1e-6, atol=0)
+        if is_linear:
             return float(one - zero), float(zero)
     return None
 
@@ -102,8 +157,20 @@ def in_units(
     *,
     is_difference: bool = False,
 ) -> xr.DataArray:
-    """Convert an array that pint held to the given units. Any other is returned as it is."""
-    conversion = pint_conversion(array.variable, units)
+    """Convert an array that came from pint to other units. Any other array is returned itself.
+
+    Parameters
+    ----------
+    array
+        The values, of any shape.
+    units
+        The units wanted, or None for no conversion.
+    cleaner
+        Masks fill values before the conversion. By default it follows the array's attributes.
+    is_difference
+        Whether the values are differences, to which an offset such as 273.15 does not apply.
+    """
+    conversion = _pint_conversion(array.variable, units)
     if conversion is None or units_of(array.variable) == units:
         return array
     factor, offset = conversion
@@ -112,28 +179,38 @@ def in_units(
 
 
 def input_variable(ds: xr.Dataset, name: str, fitted_units: str | None) -> xr.Variable:
-    """An input at prediction, in the units of fitting or with a warning."""
-    variable = in_units(variable_named(ds, name, "input"), fitted_units).variable
+    """Find a model's input in new data: in the units of fitting, or else with a warning."""
+    array = variable_named(ds, name, "input")
+    variable = in_units(array, fitted_units).variable
     check_units(f"Input {name!r}", units_of(variable), fitted_units)
     return limited_by_component(variable)
 
 
-def name_argument(ds: xr.Dataset, given: object, role: str, kind: Any = Hashable) -> Any:
-    """The name under which a model remembers a variable."""
-    if isinstance(given, xr.DataArray):
-        given = next(iter(names_of(ds, given)), given)
-    if not isinstance(given, kind):
+def name_argument(ds: xr.Dataset, argument: object, role: str, kind: Any = Hashable) -> Any:
+    """Read an argument that a model remembers by name, and so cannot be an array of its own.
+
+    A DataArray that the Dataset holds stands for its name. The name must be of the type ``kind``.
+    """
+    if isinstance(argument, xr.DataArray):
+        names = names_of(ds, argument)
+        if names:
+            argument = names[0]
+    if not isinstance(argument, kind):
         raise ValueError(
             f"{role} must be a variable's name, which the model remembers, not a "
-            f"{type(given).__name__}. Assign the array to the Dataset first."
+            f"{type(argument).__name__}. Assign the array to the Dataset first."
         )
-    return given
+    return argument
 
 
 def check_forecast_units(
     forecast: xr.DataArray, units: str | None, where: str = "in fitting"
 ) -> None:
-    """A forecast in °C suits errors in K, and is left as it is, as its thresholds will be."""
-    factor, _ = pint_conversion(forecast.variable, units) or (math.nan, 0)
+    """Warn if a deterministic forecast is not in the errors' ``units``.
+
+    Pint units that differ only by an offset pass: a forecast in °C suits errors in K, and is left
+    as it is, as its thresholds will be. ``where`` tells the warning where ``units`` were seen.
+    """
+    factor, _ = _pint_conversion(forecast.variable, units) or (math.nan, 0)
     if not math.isclose(factor, 1):
         check_units("The forecast", value_units(forecast.variable), units, where)

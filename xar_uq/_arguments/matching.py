@@ -1,4 +1,10 @@
-"""Match labelled arrays without ever joining them silently."""
+"""Match an array that is passed as an argument to the labels of the other data.
+
+xarray's arithmetic joins two objects silently, dropping the labels that only one has, and pairs
+unlabelled dimensions by position. Either could pair a forecast with the wrong observation. So
+errors, weights and forecasts go through `matched`, which reorders the same labels and refuses
+different ones.
+"""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -13,99 +19,153 @@ from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import index_of, is_counter, positions
 from xar_uq._values.unwrapping import unwrapped
 
+# The ISTP and CF attributes that may hold one limit for each component of a vector.
+_LIMIT_ATTRIBUTES = {"VALIDMIN", "VALIDMAX", "valid_min", "valid_max"}
 
-def matched(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> xr.DataArray:
-    """Put an array in another object's label order; its labels must be the same ones."""
+
+def matched(array: xr.DataArray, reference: xr.Dataset | xr.DataArray, role: str) -> xr.DataArray:
+    """Put an array in the label order of ``reference``, along every dimension that they share.
+
+    Both must have the same labels. ``role`` names the array in an error, as in "the weights".
+    """
     for dim in array.dims:
-        if dim not in to.dims:
-            continue
-        own, wanted = _labels_along(dim, array, to)
-        if array.sizes[dim] != to.sizes[dim]:
-            found = f"{array.sizes[dim]} labels against {to.sizes[dim]}"
-        elif own is None or wanted is None or _same_labels(own, wanted):
-            continue
-        elif (order := positions(wanted, own)).min() >= 0 and wanted.is_unique:
-            array = _reordered(array, dim, order)
-            if is_counter(index := index_of(to, dim)) and dim in array.coords:
-                array = array.assign_coords({dim: index})
-            continue
-        else:
-            first = int(np.argmax(order < 0))
-            found = f"{own[first]!r} ({own.dtype}) against {wanted[first]!r} ({wanted.dtype})"
-        raise ValueError(
-            f"The labels of {role} along {dim!r} differ from the other data's: {found}. "
-            "Select the same labels in both, for example with xr.align."
-        )
-    _require_same_cells(array, to, role)
+        if dim in reference.dims:
+            array = _match_along(dim, array, reference, role)
+    _require_same_cell_order(array, reference, role)
     return array
 
 
-def _reordered(array: xr.DataArray, dim: Hashable, order: Any) -> xr.DataArray:
-    """Limits that are stated per component move with the components."""
+def _match_along(
+    dim: Hashable, array: xr.DataArray, reference: xr.Dataset | xr.DataArray, role: str
+) -> xr.DataArray:
+    """Put an array in the label order of ``reference`` along one dimension, or raise."""
+    labels, wanted = _labels_along(dim, array, reference)
+    if array.sizes[dim] != reference.sizes[dim]:
+        difference = f"{array.sizes[dim]} labels against {reference.sizes[dim]}"
+        raise _mismatch_error(role, dim, difference)
+    if labels is None or wanted is None or _are_equal(labels, wanted):
+        return array
+
+    order = positions(wanted, labels)
+    if order.min() < 0 or not wanted.is_unique:
+        first = int(np.argmax(order < 0))
+        difference = (
+            f"{labels[first]!r} ({labels.dtype}) against {wanted[first]!r} ({wanted.dtype})"
+        )
+        raise _mismatch_error(role, dim, difference)
+
+    array = _reorder(array, dim, order)
+    # An index that only counts rows identifies nothing, so the array takes the reference's.
+    reference_index = index_of(reference, dim)
+    if is_counter(reference_index) and dim in array.coords:
+        array = array.assign_coords({dim: reference_index})
+    return array
+
+
+def _mismatch_error(role: str, dim: Hashable, difference: str) -> ValueError:
+    """The error for labels that cannot be matched. ``difference`` says how they differ."""
+    return ValueError(
+        f"The labels of {role} along {dim!r} differ from the other data's: {difference}. "
+        "Select the same labels in both, for example with xr.align."
+    )
+
+
+def _reorder(array: xr.DataArray, dim: Hashable, order: Any) -> xr.DataArray:
+    """Index a dimension by a permutation. Limits that are stated per component move with it."""
     result = array.isel({dim: order})
-    for key in array.attrs.keys() & {"VALIDMIN", "VALIDMAX", "valid_min", "valid_max"}:
-        if np.shape(array.attrs[key]) == order.shape:
-            result = result.assign_attrs({key: np.asarray(array.attrs[key])[order]})
+    for key in array.attrs.keys() & _LIMIT_ATTRIBUTES:
+        limits = array.attrs[key]
+        if np.shape(limits) == order.shape:
+            result = result.assign_attrs({key: np.asarray(limits)[order]})
     return result
 
 
-def _require_same_cells(array: xr.DataArray, to: xr.Dataset | xr.DataArray, role: str) -> None:
-    """Refuse a grid whose two-dimensional positions are the other's, flipped or shuffled."""
-    for name in array.coords.keys() & to.coords.keys():
-        own, wanted = array.coords.variables[name], to.coords.variables[name]
-        if own.ndim < 2 or own.sizes != wanted.sizes or own.chunks or wanted.chunks:
+def _require_same_cell_order(
+    array: xr.DataArray, reference: xr.Dataset | xr.DataArray, role: str
+) -> None:
+    """Refuse a grid whose 2-D latitudes or longitudes are the reference's, flipped or shuffled."""
+    for name in array.coords.keys() & reference.coords.keys():
+        coord = array.coords.variables[name]
+        wanted = reference.coords.variables[name]
+        if coord.ndim < 2 or coord.sizes != wanted.sizes or coord.chunks or wanted.chunks:
             continue
-        if is_identifier(name, own) and own.dtype.kind == "f" and not own.broadcast_equals(wanted):
-            first, second = (np.sort(unwrapped(v).values, axis=None) for v in (own, wanted))
-            if np.array_equal(first, second, equal_nan=True):
-                raise ValueError(
-                    f"The cells of {role} are in another order than the other data's, as {name!r} "
-                    f"shows. Put both in the same order along {listing(own.dims)}."
-                )
+        is_position = is_identifier(name, coord) and coord.dtype.kind == "f"
+        if not is_position or coord.broadcast_equals(wanted):
+            continue
+        sorted_values = np.sort(unwrapped(coord).values, axis=None)
+        sorted_wanted = np.sort(unwrapped(wanted).values, axis=None)
+        if np.array_equal(sorted_values, sorted_wanted, equal_nan=True):
+            raise ValueError(
+                f"The cells of {role} are in another order than the other data's, as {name!r} "
+                f"shows. Put both in the same order along {listing(coord.dims)}."
+            )
 
 
 def _labels_along(
-    dim: Hashable, first: xr.DataArray, second: xr.Dataset | xr.DataArray
+    dim: Hashable, array: xr.DataArray, reference: xr.Dataset | xr.DataArray
 ) -> tuple[pd.Index | None, pd.Index | None]:
-    """Both indexes; or times or identifiers that both carry, if the indexes say less."""
-    indexes = index_of(first, dim), index_of(second, dim)
-    if all(index is not None for index in indexes) and not all(map(is_counter, indexes)):
+    """Choose the labels by which to match along a dimension: the array's, then the reference's.
+
+    These are the two indexes, either of which may be None. But if an index is absent, or both only
+    count rows, then times or station identifiers that both objects carry say more.
+    """
+    indexes = index_of(array, dim), index_of(reference, dim)
+    lacks_an_index = any(index is None for index in indexes)
+    if not lacks_an_index and not all(map(is_counter, indexes)):
         return indexes
-    theirs = second.variables if isinstance(second, xr.Dataset) else second.coords.variables
-    own, wanted = [], []
-    for name in sorted(first.coords.keys() & theirs.keys() - {dim}, key=str):
-        pair = first.coords.variables[name], theirs[name]
-        if not all(v.dims == (dim,) and v.chunks is None for v in pair):
+
+    if isinstance(reference, xr.Dataset):
+        reference_variables = reference.variables
+    else:
+        reference_variables = reference.coords.variables
+    shared_names = array.coords.keys() & reference_variables.keys() - {dim}
+    array_columns = []
+    reference_columns = []
+    for name in sorted(shared_names, key=str):
+        coord = array.coords.variables[name]
+        wanted = reference_variables[name]
+        if not all(side.dims == (dim,) and side.chunks is None for side in (coord, wanted)):
             continue
-        if any(index is None for index in indexes) and all(kind_of(v) == "time" for v in pair):
-            return pd.Index(unwrapped(pair[0]).values), pd.Index(unwrapped(pair[1]).values)
-        if is_identifier(name, pair[1]) and not pair[0].equals(pair[1]):
-            own.append(unwrapped(pair[0]).values)
-            wanted.append(unwrapped(pair[1]).values)
-    if own and first.sizes[dim] == second.sizes[dim]:
-        own_names, names = pd.MultiIndex.from_arrays(own), pd.MultiIndex.from_arrays(wanted)
-        # Positions may fairly differ, as a grid point's from a station's, but not by a shuffle.
-        shuffled = own_names.is_unique and names.is_unique and names.isin(own_names).all()
-        if shuffled or any(values.dtype.kind in "OUS" for values in own):
-            return own_names, names
-    return indexes
+        if lacks_an_index and kind_of(coord) == "time" and kind_of(wanted) == "time":
+            return pd.Index(unwrapped(coord).values), pd.Index(unwrapped(wanted).values)
+        if is_identifier(name, wanted) and not coord.equals(wanted):
+            array_columns.append(unwrapped(coord).values)
+            reference_columns.append(unwrapped(wanted).values)
+    if not array_columns or array.sizes[dim] != reference.sizes[dim]:
+        return indexes
+
+    array_ids = pd.MultiIndex.from_arrays(array_columns)
+    reference_ids = pd.MultiIndex.from_arrays(reference_columns)
+    # Positions may fairly differ, as a grid point's from a station's, but not by a shuffle.
+    are_unique = array_ids.is_unique and reference_ids.is_unique
+    is_shuffled = are_unique and reference_ids.isin(array_ids).all()
+    has_names = any(column.dtype.kind in "OUS" for column in array_columns)
+    return (array_ids, reference_ids) if is_shuffled or has_names else indexes
 
 
 def require_same_selection(
     array: xr.DataArray, ds: xr.Dataset, names: Iterable[Hashable], role: str
 ) -> None:
-    """Refuse an array that was selected at another label than the Dataset, or only one was."""
+    """Refuse an array that was selected at another label than the Dataset, as by ``.sel(lead=6)``.
+
+    Each coordinate in ``names`` that is a scalar in either object must be equal in both. So it is
+    an error too if only one of them was selected. ``role`` names the array, as in "errors".
+    """
     for name in names:
-        if name in array.coords and name in ds.coords:
-            own, wanted = array.coords.variables[name], ds.coords.variables[name]
-            if not (own.ndim and wanted.ndim) and not own.equals(wanted):
-                raise ValueError(
-                    f"The {role} are at {name} = {listing(own.values.ravel(), 3)} and the Dataset "
-                    f"at {listing(wanted.values.ravel(), 3)}. Select the same {name!r} in both."
-                )
+        if name not in array.coords or name not in ds.coords:
+            continue
+        coord = array.coords.variables[name]
+        wanted = ds.coords.variables[name]
+        is_selected = coord.ndim == 0 or wanted.ndim == 0
+        if is_selected and not coord.equals(wanted):
+            raise ValueError(
+                f"The {role} are at {name} = {listing(coord.values.ravel(), 3)} and the Dataset "
+                f"at {listing(wanted.values.ravel(), 3)}. Select the same {name!r} in both."
+            )
 
 
-def _same_labels(first: pd.Index, second: pd.Index) -> bool:
+def _are_equal(first: pd.Index, second: pd.Index) -> bool:
+    """Whether two indexes hold the same labels in the same order."""
     try:
         return bool(first.equals(second))
     except TypeError:  # dates in different calendars
