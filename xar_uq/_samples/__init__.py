@@ -1,1 +1,1 @@
-"""Labelled data to samples, by steps that are replayed at prediction."""
+"""Turn labelled data into plain rows of numbers, by steps that are replayed at prediction."""

@@ -1,4 +1,8 @@
-"""Take pandas tables and columns where xarray objects are expected, as one row a point."""
+"""Accept pandas DataFrames and Series where the public functions expect xarray objects.
+
+A DataFrame becomes a Dataset with one dimension, so that each of its rows is one point. The
+conversion happens on entry, through the decorator `takes_pandas`.
+"""
 
 import functools
 import inspect
@@ -16,67 +20,86 @@ P = ParamSpec("P")
 R = TypeVar("R")
 Data: TypeAlias = xr.Dataset | pd.DataFrame
 
-_COLUMNS = "errors", "forecast", "observed", "against", "weights", "delay", "by"  # may be Series
+# The arguments that may be pandas Series, or lists of them, when the data are a DataFrame.
+_COLUMN_ARGUMENTS = "errors", "forecast", "observed", "against", "weights", "delay", "by"
 
 
 def takes_pandas(function: Callable[P, R]) -> Callable[P, R]:
-    """Convert a public function's argument ``ds``, and any Series that come with it."""
+    """Decorate a function so that its argument ``ds`` may be a DataFrame.
+
+    Any pandas Series that come with the DataFrame, by name or in ``**options``, become DataArrays.
+    """
     signature = inspect.signature(function)
 
     @functools.wraps(function)
     def converting(*arguments: P.args, **options: P.kwargs) -> R:
         if not any(map(_needs_converting, (*arguments, *options.values()))):
             return function(*arguments, **options)
-        bound = signature.bind(*arguments, **options)
-        ds = bound.arguments["ds"]
+        call = signature.bind(*arguments, **options)
+        ds = call.arguments["ds"]
         if isinstance(ds, pd.DataFrame):
             ds = as_dataset(ds)
-            for given in bound.arguments, bound.arguments.get("options", {}):
-                for name in given.keys() & _COLUMNS:
-                    given[name] = _as_array(given[name], *ds.dims)
-        bound.arguments["ds"] = with_plain_text(ds)
-        return function(*bound.args, **bound.kwargs)
+            (row_dim,) = ds.dims
+            for by_name in call.arguments, call.arguments.get("options", {}):
+                for name in by_name.keys() & _COLUMN_ARGUMENTS:
+                    by_name[name] = _as_data_array(by_name[name], row_dim)
+        call.arguments["ds"] = with_plain_text(ds)
+        return function(*call.args, **call.kwargs)
 
     return converting
 
 
 def with_plain_text(ds: xr.Dataset) -> xr.Dataset:
-    """Return the Dataset with text from pandas as NumPy arrays, which xarray can index."""
-    names = _pandas_text(ds)
-    return ds.assign({name: unwrapped(ds.variables[name]) for name in names}) if names else ds
+    """Return the Dataset with pandas' string arrays as NumPy arrays, which xarray can index."""
+    names = _pandas_text_variables(ds)
+    if not names:
+        return ds
+    return ds.assign({name: unwrapped(ds.variables[name]) for name in names})
 
 
-def _needs_converting(given: object) -> bool:
-    return isinstance(given, pd.DataFrame) or bool(_pandas_text(given))
+def _needs_converting(argument: object) -> bool:
+    return isinstance(argument, pd.DataFrame) or bool(_pandas_text_variables(argument))
 
 
-def _pandas_text(given: object) -> list[Hashable]:
-    """Xarray holds text in Arrow arrays, as pandas 3 reads it, but then cannot index a Dataset."""
-    if not isinstance(given, xr.Dataset):
+def _pandas_text_variables(argument: object) -> list[Hashable]:
+    """Name the variables of a Dataset, other than indexes, that have pandas' string type.
+
+    pandas 3 reads text into Arrow arrays. xarray holds those, but then cannot index the Dataset.
+    """
+    if not isinstance(argument, xr.Dataset):
         return []
-    text = [name for name, v in given.variables.items() if isinstance(v.dtype, pd.StringDtype)]
-    return [name for name in text if name not in given.xindexes]
+    return [
+        name
+        for name, variable in argument.variables.items()
+        if isinstance(variable.dtype, pd.StringDtype) and name not in argument.xindexes
+    ]
 
 
 def as_dataset(frame: pd.DataFrame) -> xr.Dataset:
-    """Unlike ``to_xarray``, it leaves a MultiIndex stacked, so that results line up with rows."""
+    """Convert a DataFrame to a Dataset with one dimension, which is named after the index.
+
+    Unlike ``to_xarray``, this leaves a MultiIndex stacked, so that results line up with the rows.
+    """
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise ValueError(f"The table has several columns called {listing(repeated)}. Rename them.")
-    name = frame.index.name
-    if name is None or (name in frame and not frame.index.equals(pd.Index(frame[name]))):
-        name = free_name("index", {*frame.columns, *frame.index.names})
-    coords = _coordinates(frame.index, name)
-    columns = {key: (name, _values(column)) for key, column in frame.items() if key not in coords}
+    dim = frame.index.name
+    # The index's name will not do if a column of other values has it too.
+    if dim is None or (dim in frame and not frame.index.equals(pd.Index(frame[dim]))):
+        dim = free_name("index", {*frame.columns, *frame.index.names})
+    coords = _coordinates(frame.index, dim)
+    columns = {name: (dim, _values(column)) for name, column in frame.items() if name not in coords}
     return xr.Dataset(columns, coords)
 
 
-def _as_array(given: Any, dim: Hashable) -> Any:
-    if isinstance(given, list):
-        return [_as_array(item, dim) for item in given]
-    if not isinstance(given, pd.Series):
-        return given
-    return xr.DataArray(_values(given), _coordinates(given.index, dim), [dim], given.name)
+def _as_data_array(argument: Any, dim: Hashable) -> Any:
+    """Convert a pandas Series, or each in a list, to a DataArray along ``dim``. Others pass."""
+    if isinstance(argument, list):
+        return [_as_data_array(item, dim) for item in argument]
+    if not isinstance(argument, pd.Series):
+        return argument
+    coords = _coordinates(argument.index, dim)
+    return xr.DataArray(_values(argument), coords, [dim], argument.name)
 
 
 def _coordinates(index: pd.Index, dim: Hashable) -> xr.Coordinates:
@@ -86,5 +109,6 @@ def _coordinates(index: pd.Index, dim: Hashable) -> xr.Coordinates:
 
 
 def _values(column: pd.Series) -> Any:
+    """A column's array. Extension types, such as categoricals and zoned times, are kept."""
     is_extension = isinstance(column.dtype, pd.api.extensions.ExtensionDtype)
     return column.array if is_extension else column.to_numpy()

@@ -1,1 +1,1 @@
-"""Read the errors, and repair or point out what subtraction did to them."""
+"""Read the errors, observed − forecast, and repair or warn of faults in that subtraction."""

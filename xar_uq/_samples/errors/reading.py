@@ -1,4 +1,9 @@
-"""Find the errors, repair them where their operands are at hand, and survey them."""
+"""Read the ``errors`` argument of a fit, a hindcast or a verification.
+
+The errors are observed − forecast, and the user has usually done that subtraction. If its two
+*operands* are in the Dataset too, `subtraction` repairs what it did to fill values, packed numbers
+and directions. The errors are then surveyed, which is one pass over their values.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -17,10 +22,11 @@ from xar_uq._values.unwrapping import with_variable
 
 
 class Surveyed(Protocol):
-    """The result of a pass over the data whose survey starts with the errors."""
+    """Any result of a pass over the data that includes a survey."""
 
     @property
-    def survey(self) -> Survey: ...
+    def survey(self) -> Survey:
+        """The counts and the sample of each column, of which the first is the errors."""
 
 
 S = TypeVar("S", bound=Surveyed)
@@ -28,46 +34,74 @@ S = TypeVar("S", bound=Surveyed)
 
 @dataclass(frozen=True, eq=False)
 class ErrorSource:
-    """The ``errors`` argument, with what is needed to read it."""
+    """The ``errors`` argument, with what is needed to read it.
+
+    Attributes
+    ----------
+    ds
+        The data that the errors belong to.
+    argument
+        A variable's name, or a DataArray.
+    periods
+        By a variable's name, its known period, or None if it is known to have none.
+    units
+        The units of a fitted model's errors, to which pint quantities are converted.
+    """
 
     ds: xr.Dataset
-    given: object
-    periods: Mapping[str, float | None]  # the known ones, by variable
-    units: str | None = None  # of a fitted model
+    argument: object
+    periods: Mapping[str, float | None]
+    units: str | None = None
 
-    def surveyed(self, errors: Errors, take: Callable[[Errors], S]) -> S:
-        """Make a pass over what `read` gave, and a second if the first shows a need for repair.
+    def surveyed(self, errors: Errors, make_pass: Callable[[Errors], S]) -> S:
+        """Make a pass over the errors that `read` gave, and another if they prove to need repair.
 
-        Lazy operands are not searched for fills until a survey has given reason to.
+        Searching lazy variables for the operands is costly. So that is done only once a survey has
+        shown many errors of exactly zero, as a fill value minus a fill value gives.
         """
-        first = take(errors)
-        if not may_hide_fills(errors, first.survey):
-            return first
+        first_pass = make_pass(errors)
+        if not may_hide_fills(errors, first_pass.survey):
+            return first_pass
         repaired = self.read(search_lazy=True)
-        return take(repaired) if repaired.operands else first
+        return make_pass(repaired) if repaired.operands else first_pass
 
     def read(self, *, search_lazy: bool = False) -> Errors:
-        ds, given = self.ds, self.given
-        errors = numeric_argument(ds, given, "errors", ["duration"])
-        scalars = [name for name, coord in ds.coords.variables.items() if not coord.ndim]
-        require_same_selection(errors, ds, scalars, "errors")
-        itself = names_of(ds, errors) if isinstance(given, xr.DataArray) else [given]
-        others = (Cleaner.of(str(n), v) for n, v in ds.variables.items() if n not in itself)
-        declared = Cleaner.of(
-            "errors" if errors.name is None else str(errors.name), errors.variable
+        """Find the errors, repair them if their operands are at hand, and convert their units.
+
+        ``search_lazy`` allows lazy variables to be read in search of undeclared fill values.
+        """
+        ds = self.ds
+        errors = numeric_argument(ds, self.argument, "errors", ["duration"])
+        scalar_coords = [name for name, coord in ds.coords.variables.items() if not coord.ndim]
+        require_same_selection(errors, ds, scalar_coords, "errors")
+        names = names_of(ds, errors) if isinstance(self.argument, xr.DataArray) else [self.argument]
+
+        # Subtraction may have passed the observations' valid range on to the errors.
+        other_cleaners = (
+            Cleaner.of(str(name), variable)
+            for name, variable in ds.variables.items()
+            if name not in names
         )
-        cleaner = declared.for_errors(others)
-        limits_are_own = cleaner == declared
-        if limits_are_own:
+        error_name = "errors" if errors.name is None else str(errors.name)
+        declared = Cleaner.of(error_name, errors.variable)
+        cleaner = declared.for_errors(other_cleaners)
+        limits_are_inherited = cleaner != declared
+        if not limits_are_inherited:
             errors = with_variable(errors, limited_by_component(errors.variable))
+
         operands: tuple[Hashable, ...] = ()
         period = None
-        if repair := subtraction.repaired(
-            ds, errors, cleaner, itself, self.periods, search_lazy=search_lazy
-        ):
+        repair = subtraction.repair_errors(
+            ds, errors, cleaner, names, self.periods, search_lazy=search_lazy
+        )
+        if repair:
             errors, operands, period = repair
-            limits = (cleaner.low, cleaner.high) if limits_are_own else (-np.inf, np.inf)
+            # Repaired errors are plain numbers, with neither fill values nor packing.
+            limits = (-np.inf, np.inf) if limits_are_inherited else (cleaner.low, cleaner.high)
             cleaner = Cleaner(cleaner.name, (), *limits)
-        if (converted := in_units(errors, self.units, cleaner, is_difference=True)) is not errors:
-            errors, cleaner = converted, Cleaner(cleaner.name)
-        return Errors(errors, cleaner, itself, operands, period)
+
+        converted = in_units(errors, self.units, cleaner, is_difference=True)
+        if converted is not errors:
+            errors = converted
+            cleaner = Cleaner(cleaner.name)  # the conversion has cleaned them
+        return Errors(errors, cleaner, names, operands, period)

@@ -1,4 +1,9 @@
-"""Notice errors that were taken as forecast − observed."""
+"""Warn of errors that were taken as forecast − observed, which is the wrong way round.
+
+The sign makes no difference to σ, but mirrors a learned bias or skew. So a fit looks in the Dataset
+for the two variables whose difference the errors are, which are called their *terms*, and judges
+by the terms' names which is the forecast.
+"""
 
 from collections.abc import Collection, Hashable
 
@@ -14,12 +19,17 @@ from xar_uq._values.categories import with_nan
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.unwrapping import unwrapped
 
-_POINTS = 64
-ROUNDED = 0.1  # of the usual error: by how much the columns of a text file may miss it
+# By how much the difference of a text file's rounded columns may miss an error, as a share of the
+# errors' median size.
+ROUNDED = 0.1
+
+_MAX_POINTS = 64  # at which every pair of variables is tried
+_MIN_POINTS = 8
+_MIN_MATCHING_SHARE = 0.8  # of those points, at which a pair must give the errors
 
 
 def terms_of(ds: xr.Dataset, errors: Errors) -> tuple[Hashable, ...]:
-    """The two variables whose difference the errors are, if the Dataset has them."""
+    """Name the variables (a, b) for which errors = a − b, or return () if there are none."""
     candidates = {
         name: unwrapped(variable)
         for name, variable in ds.variables.items()
@@ -28,32 +38,52 @@ def terms_of(ds: xr.Dataset, errors: Errors) -> tuple[Hashable, ...]:
     }
     if errors.operands or len(candidates) < 2:
         return errors.operands
-    stored, *others = next(windows([errors.array.variable, *candidates.values()]))
-    seen = with_nan(errors.cleaner, stored).ravel()
-    telling = np.flatnonzero(np.isfinite(seen) & (seen != 0))
-    if (telling := telling[:: 1 + telling.size // _POINTS]).size < 8:
+
+    stored_errors, *stored_candidates = next(windows([errors.array.variable, *candidates.values()]))
+    error_values = with_nan(errors.cleaner, stored_errors).ravel()
+    # An error of zero would match any variable minus itself.
+    points = np.flatnonzero(np.isfinite(error_values) & (error_values != 0))
+    points = points[:: 1 + points.size // _MAX_POINTS]
+    if points.size < _MIN_POINTS:
         return ()
-    cleaners = (Cleaner.of(str(name), variable) for name, variable in candidates.items())
-    table = np.array([with_nan(c, v.flat[telling]) for c, v in zip(cleaners, others, strict=True)])
-    slack, names = ROUNDED * np.median(np.abs(seen[telling])), list(candidates)
-    shares = np.array(
-        [(np.abs(row - table - seen[telling]) <= slack).mean(axis=1) for row in table]
+    error_values = error_values[points]
+    candidate_values = np.array(  # (candidate, point)
+        [
+            with_nan(Cleaner.of(str(name), variable), stored.flat[points])
+            for (name, variable), stored in zip(candidates.items(), stored_candidates, strict=True)
+        ]
     )
-    first, second = np.unravel_index(shares.argmax(), shares.shape)
-    return (names[first], names[second]) if shares.max() > 0.8 else ()
+
+    tolerance = ROUNDED * np.median(np.abs(error_values))
+    matching_shares = np.array(  # (first term, second term)
+        [
+            (np.abs(first_term - candidate_values - error_values) <= tolerance).mean(axis=1)
+            for first_term in candidate_values
+        ]
+    )
+    first, second = np.unravel_index(matching_shares.argmax(), matching_shares.shape)
+    names = list(candidates)
+    return (names[first], names[second]) if matching_shares.max() > _MIN_MATCHING_SHARE else ()
 
 
 def warn_if_reversed(terms: Collection[Hashable], forecasts: Collection[Hashable]) -> None:
-    """``forecasts`` are names that are known to be the forecast's. Failing those, names hint."""
+    """Warn if the first of the errors' two terms seems to be the forecast.
+
+    Parameters
+    ----------
+    terms
+        The names (a, b) for which errors = a − b, or nothing if they are not known.
+    forecasts
+        Names that are known to be the forecast's. Failing those, the terms' own names decide.
+    """
     if not terms:
         return
     first, second = terms
-    first_says, second_says = (_says(name) for name in terms)
-    if (
-        second not in forecasts
-        and first_says < 1
-        and (first in forecasts or first_says < second_says)
-    ):
+    first_hint = _observation_hint(first)
+    second_hint = _observation_hint(second)
+    seems_right = second in forecasts or first_hint == 1
+    seems_reversed = first in forecasts or first_hint < second_hint
+    if seems_reversed and not seems_right:
         warn(
             f"The errors are {first} − {second}, which seems to be forecast − observed. Their sign "
             "must be the other way, or the centre and skew are mirrored, and a report will not "
@@ -62,6 +92,6 @@ def warn_if_reversed(terms: Collection[Hashable], forecasts: Collection[Hashable
         )
 
 
-def _says(name: Hashable) -> int:
-    """1 for an observation's name, and −1 for a forecast's."""
+def _observation_hint(name: Hashable) -> int:
+    """1 if a name sounds like an observation's, −1 if like a forecast's, and 0 if it is unclear."""
     return sounds_like(name, Role.OBSERVED) - sounds_like(name, Role.FORECAST)

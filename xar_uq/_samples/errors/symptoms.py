@@ -1,7 +1,19 @@
-"""Warn of what subtraction seems to have done to errors whose operands are not at hand."""
+"""Warn of faults in ``observed - forecast`` that show in the errors themselves.
+
+If the two variables that were subtracted, the *operands*, are not in the Dataset, their difference
+cannot be repaired. But each fault leaves a symptom in a sample of the errors:
+
+- A fill value minus a fill value leaves a spike at exactly zero.
+- A fill value minus a valid value leaves errors about as large as the fill value.
+- Packed integers keep an ``add_offset`` attribute, although it has cancelled.
+- Unsigned integers and directions leave errors just short of a whole period.
+- Operands whose dimensions have different names are broadcast into an outer difference.
+
+Nothing here changes the data.
+"""
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -17,59 +29,85 @@ from xar_uq._values.conventions import Packing, declared_fills
 from xar_uq._values.kinds import full_turn, kind_of, units_of
 from xar_uq._values.lookup import index_of
 
+_ERRORS = 0  # their index among a survey's columns
+_SAMPLE_POINTS = 4096  # of errors that have had no survey
+_FILL_TO_MEDIAN_RATIO = 30  # a fill value must be so many median errors for its trace to stand out
+_NEAR_FULL_TURN = 300  # errors without units that reach ± this may be differences of degrees
 
-def warn_of_derivation(errors: Errors, found: Survey) -> None:
-    """Look at the errors, which are the survey's first column."""
-    _warn_of_every_pairing(errors.array, errors.cleaner.name)
-    _warn_of_values(errors, found.columns[0], found.sample[0])
+
+def warn_of_derivation(errors: Errors, survey: Survey) -> None:
+    """Warn of every symptom of a faulty subtraction. The errors are the survey's first column."""
+    _warn_of_outer_difference(errors.array, errors.cleaner.name)
+    _warn_of_values(errors, survey.columns[_ERRORS], survey.sample[_ERRORS])
 
 
 def glance_at(array: xr.DataArray) -> None:
-    """The same from a sample of errors that get no survey, unless they are lazy."""
-    if array.chunks is None and array.size and array.dtype.kind in "fiu":
-        cleaner = Cleaner.of("errors" if array.name is None else str(array.name), array.variable)
-        cleaner = cleaner.for_errors([cleaner])
-        column, values, _ = count_numbers(cleaner, array.values.flat[:: 1 + array.size // 4096])
-        _warn_of_values(Errors(array, cleaner, []), column, values[np.isfinite(values)])
+    """Warn of a faulty subtraction from a sample of errors that get no survey, unless lazy."""
+    if array.chunks is not None or not array.size or array.dtype.kind not in "fiu":
+        return
+    name = "errors" if array.name is None else str(array.name)
+    declared = Cleaner.of(name, array.variable)
+    cleaner = declared.for_errors([declared])  # any valid range is taken to be the observations'
+    stride = 1 + array.size // _SAMPLE_POINTS
+    summary, values, _ = count_numbers(cleaner, array.values.flat[::stride])
+    _warn_of_values(Errors(array, cleaner, []), summary, values[np.isfinite(values)])
 
 
-def may_hide_fills(errors: Errors, found: Survey) -> bool:
+def may_hide_fills(errors: Errors, survey: Survey) -> bool:
     """Whether lazy errors, whose operands may not have been sought, are often exactly zero."""
-    lazy = errors.array.chunks is not None
-    return lazy and not errors.operands and _spike_share(found.sample[0], 0.0) > 0
+    if errors.array.chunks is None or errors.operands:
+        return False
+    return _spike_share(survey.sample[_ERRORS], 0.0) > 0
 
 
 def _spike_share(sample: Array, value: float) -> float:
-    """The share of one value, if it is far more frequent than any other; otherwise zero."""
+    """The share of a (row,) sample that one value has, if it is far commoner than any other.
+
+    Otherwise the result is zero.
+    """
     count = np.sum(sample == value)
-    others = np.unique(sample[sample != value], return_counts=True)[1]
-    return float(count / sample.size) if count > 4 * others.max(initial=0) + 5 else 0.0
+    _, other_counts = np.unique(sample[sample != value], return_counts=True)
+    is_spike = count > 4 * other_counts.max(initial=0) + 5
+    return float(count / sample.size) if is_spike else 0.0
 
 
-def _warn_of_values(errors: Errors, column: ColumnSummary, sample: Array) -> None:
-    cleaner, variable = errors.cleaner, errors.array.variable
+def _warn_of_values(errors: Errors, summary: ColumnSummary, sample: Array) -> None:
+    """Warn of the symptoms that a summary of the errors and a clean (row,) sample of them show."""
     if not sample.size:
         return
-    if not errors.operands:
+    cleaner = errors.cleaner
+    variable = errors.array.variable
+    if not errors.operands:  # otherwise these faults have been repaired
         _warn_of_cancelled_fills(cleaner, variable, sample)
-        _warn_of_offset(cleaner, column)
-        _warn_of_wrapping(cleaner.name, variable, sample.astype(np.float64))
-    largest, usual = max(abs(column.least), abs(column.most)), float(np.median(np.abs(sample)))
+        _warn_of_offset(cleaner, summary)
+        float_sample = sample.astype(np.float64)
+        _warn_of_wrapped_integers(cleaner.name, variable, float_sample)
+        _warn_of_unwrapped_directions(cleaner.name, variable, float_sample)
+
+    largest_size = max(abs(summary.least), abs(summary.most))
+    median_size = float(np.median(np.abs(sample)))
     for fill in declared_fills(variable, Packing.of(variable)):
-        if 0 < 30 * usual < abs(fill) and abs(fill) / 2 < largest < 2 * abs(fill):
+        fill_stands_out = 0 < _FILL_TO_MEDIAN_RATIO * median_size < abs(fill)
+        if fill_stands_out and abs(fill) / 2 < largest_size < 2 * abs(fill):
             warn(
-                f"{cleaner.name!r} reaches {largest:g} in size, near its fill value {fill:g}, and "
-                "was used as data. If it is a difference, mask the fills first, as in "
+                f"{cleaner.name!r} reaches {largest_size:g} in size, near its fill value {fill:g}, "
+                "and was used as data. If it is a difference, mask the fills first, as in "
                 f"observed.where(observed != {fill:.7g}) - forecast."
             )
-    share = column.beyond_limits / column.size
-    if 0 < share <= SUSPICIOUS_SHARE and largest > 0.8 * cleaner.high:  # a cut through the tail
-        warn_of_limits(cleaner.name, share)
+
+    # Valid errors that come close to the limit suggest that the limit cuts through their tail.
+    masked_share = summary.beyond_limits / summary.size
+    if 0 < masked_share <= SUSPICIOUS_SHARE and largest_size > 0.8 * cleaner.high:
+        warn_of_limits(cleaner.name, masked_share)
 
 
 def _warn_of_cancelled_fills(cleaner: Cleaner, variable: xr.Variable, sample: Array) -> None:
-    fills = declared_fills(variable, Packing.of(variable))
-    if fills and (share := _spike_share(sample, cleaner.numbers(np.zeros(1))[0])):
+    """Warn if errors that declare a fill value have a spike at zero, in a (row,) sample."""
+    if not declared_fills(variable, Packing.of(variable)):
+        return
+    (unpacked_zero,) = cleaner.numbers(np.zeros(1))
+    share = _spike_share(sample, unpacked_zero)
+    if share:
         warn(
             f"{share:.1%} of {cleaner.name!r} is exactly zero, as a fill minus a "
             "fill is, and was used as data. Put both operands in the Dataset, or mask them first: "
@@ -77,8 +115,9 @@ def _warn_of_cancelled_fills(cleaner: Cleaner, variable: xr.Variable, sample: Ar
         )
 
 
-def _warn_of_offset(cleaner: Cleaner, column: ColumnSummary) -> None:
-    if cleaner.packing and abs(cleaner.packing.offset) > column.most - column.least > 0:
+def _warn_of_offset(cleaner: Cleaner, summary: ColumnSummary) -> None:
+    """Warn if packed errors have an ``add_offset`` that exceeds their whole range."""
+    if cleaner.packing and abs(cleaner.packing.offset) > summary.most - summary.least > 0:
         warn(
             f"{cleaner.name!r} has add_offset={cleaner.packing.offset:g}, more than its whole "
             "range, and it was added. In a difference of packed values it cancels, so decode "
@@ -86,72 +125,113 @@ def _warn_of_offset(cleaner: Cleaner, column: ColumnSummary) -> None:
         )
 
 
-def _warn_of_wrapping(name: str, variable: xr.Variable, sample: Array) -> None:
-    """Wrapped differences gather just short of a period, and leave the middle of it empty."""
-
-    def gather_at(period: float, sizes: Array) -> bool:
-        near, middle = sizes[sizes > 0.85 * period], np.sum(abs(sizes / period - 0.5) < 0.1)
-        enough = np.unique(near).size > (variable.dtype.kind != "u") and near.size > 2 * middle
-        return bool(enough and sizes.max() <= period and np.mean(sizes < 0.15 * period) > 0.1)
-
-    for bits in (8, 16, 32, 64) if sample.min() >= 0 and not (sample % 1).any() else ():
-        if gather_at(2.0**bits, sample):
+def _warn_of_wrapped_integers(name: str, variable: xr.Variable, sample: Array) -> None:
+    """Warn if a (row,) sample of whole, non-negative errors gathers just below 2⁸, 2¹⁶, etc."""
+    could_be_unsigned = sample.min() >= 0 and not (sample % 1).any()
+    if not could_be_unsigned:
+        return
+    for bits in 8, 16, 32, 64:
+        if _gather_below_period(sample, 2.0**bits, is_unsigned=variable.dtype.kind == "u"):
             warn(
                 f"{name!r} has values just below 2^{bits}, as a negative difference of unsigned "
                 "integers does, and they were used as data. Subtract as "
                 "observed.astype(float) - forecast."
             )
-    turn, both_ways = full_turn(units_of(variable)), min(-sample.min(), sample.max())
-    for period in [turn] if turn else [360.0] * bool(both_ways > 300):
-        if gather_at(period, np.abs(sample)):
-            half = f"{period / 2:.6g}"
-            warn(
-                f"{name!r} has values near ±{period:.4g}, as a difference of directions does, and "
-                f"they were used as data. Wrap them: (errors + {half}) % {period:.6g} - {half}."
-            )
 
 
-def _warn_of_every_pairing(errors: xr.DataArray, name: str) -> None:
-    """Errors in which every forecast met every observation, of any time or of any place."""
-    coords = errors.coords.variables
-    dated = {n: v for n, v in coords.items() if v.dtype.kind in "MO" and kind_of(v) == "time"}
-    clocks = {v.dims[0] for v in dated.values() if v.ndim == 1 and v.size > 2}
-    pairs = [
+def _warn_of_unwrapped_directions(name: str, variable: xr.Variable, sample: Array) -> None:
+    """Warn if the sizes of a (row,) sample of errors gather just below a full turn."""
+    period = full_turn(units_of(variable))
+    if not period and min(-sample.min(), sample.max()) > _NEAR_FULL_TURN:
+        period = 360.0
+    is_unsigned = variable.dtype.kind == "u"
+    if period and _gather_below_period(np.abs(sample), period, is_unsigned=is_unsigned):
+        half = f"{period / 2:.6g}"
+        warn(
+            f"{name!r} has values near ±{period:.4g}, as a difference of directions does, and "
+            f"they were used as data. Wrap them: (errors + {half}) % {period:.6g} - {half}."
+        )
+
+
+def _gather_below_period(sizes: Array, period: float, *, is_unsigned: bool) -> bool:
+    """Whether (row,) sizes gather near zero and just short of a period, with few in between.
+
+    One value just short of the period is evidence only if the errors' own type ``is_unsigned``.
+    """
+    near_period = sizes[sizes > 0.85 * period]
+    middle_count = np.sum(abs(sizes / period - 0.5) < 0.1)
+    min_distinct = 1 if is_unsigned else 2
+    if np.unique(near_period).size < min_distinct or near_period.size <= 2 * middle_count:
+        return False
+    share_near_zero = np.mean(sizes < 0.15 * period)
+    return bool(sizes.max() <= period and share_near_zero > 0.1)
+
+
+def _warn_of_outer_difference(errors: xr.DataArray, name: str) -> None:
+    """Warn if every forecast was subtracted from every observation, of any time or any station.
+
+    xarray does that if the two operands call the same dimension by different names.
+    """
+    dates = {
+        coord_name: coord
+        for coord_name, coord in errors.coords.variables.items()
+        if coord.dtype.kind in "MO" and kind_of(coord) == "time"
+    }
+    time_dims = {coord.dims[0] for coord in dates.values() if coord.ndim == 1 and coord.size > 2}
+    suspect_pairs = [
         pair
         for pair in itertools.combinations(errors.dims, 2)
-        if clocks.issuperset(pair) or _have_same_labels(errors, *pair)
+        if time_dims.issuperset(pair) or _have_same_labels(errors, *pair)
     ]
-    if not pairs or errors.dtype.kind not in "fiu":
+    if not suspect_pairs or errors.dtype.kind not in "fiu":
         return
-    (seen,) = next(windows([errors.variable]))
-    for pair in pairs:
-        if not _is_additive(seen, *map(errors.get_axis_num, pair)):
+    (sample,) = next(windows([errors.variable]))
+    for first, second in suspect_pairs:
+        if not _is_additive(sample, errors.get_axis_num(first), errors.get_axis_num(second)):
             continue
-        advice = "another place. Give both dimensions one name before subtracting."
-        if clocks.issuperset(pair):
-            valid = next((n for n, v in dated.items() if v.ndim > 1), "valid_time")
-            taken = dated[valid].dims if valid in dated else ()
-            own = max(pair, key=lambda dim: (dim not in taken, dim == "time"))
-            advice = (
-                "another time. Select the observations at the forecast's valid times: "
-                f"observed.sel({own}=forecast.{valid}) - forecast."
-            )
+        if {first, second} <= time_dims:
+            advice = f"another time. {_advice_on_valid_times(dates, first, second)}"
+        else:
+            advice = "another station. Give both dimensions one name before subtracting."
         warn(
-            f"{name!r} pairs every {pair[0]!r} with every {pair[1]!r}, so most of it compares a "
+            f"{name!r} pairs every {first!r} with every {second!r}, so most of it compares a "
             f"forecast with an observation of {advice}"
         )
         return
 
 
+def _advice_on_valid_times(dates: Mapping[Hashable, xr.Variable], *time_dims: Hashable) -> str:
+    """Say how to subtract rightly, guessing which of two time dimensions is the observations'.
+
+    ``dates`` are the errors' coordinates that hold dates.
+    """
+    valid_name = next((name for name, coord in dates.items() if coord.ndim > 1), "valid_time")
+    forecast_dims = dates[valid_name].dims if valid_name in dates else ()
+    observed_dim = max(time_dims, key=lambda dim: (dim not in forecast_dims, dim == "time"))
+    return (
+        "Select the observations at the forecast's valid times: "
+        f"observed.sel({observed_dim}=forecast.{valid_name}) - forecast."
+    )
+
+
 def _have_same_labels(errors: xr.DataArray, first: Hashable, second: Hashable) -> bool:
-    labels, others = index_of(errors, first), index_of(errors, second)
-    return labels is not None and others is not None and {*labels} == {*others}
+    """Whether two dimensions have the same set of labels."""
+    first_labels = index_of(errors, first)
+    second_labels = index_of(errors, second)
+    if first_labels is None or second_labels is None:
+        return False
+    return set(first_labels) == set(second_labels)
 
 
-def _is_additive(values: Array, first: int, second: int) -> bool:
-    """A sum of one term per axis changes along the first in the same way all along the second."""
+def _is_additive(values: Array, first_axis: int, second_axis: int) -> bool:
+    """Whether an array (of any shape) is a term along one axis plus a term along another.
+
+    The steps of such a sum along the first axis are the same all along the second.
+    """
     with np.errstate(all="ignore"):
-        steps = np.abs(np.diff(values.astype(float), axis=first))
-        twists = np.abs(np.diff(steps, axis=second))
-    known = np.isfinite(twists)
-    return bool(known.any() and twists[known].mean() < 1e-3 * steps[np.isfinite(steps)].mean())
+        steps = np.abs(np.diff(values.astype(float), axis=first_axis))
+        step_changes = np.abs(np.diff(steps, axis=second_axis))
+    is_finite = np.isfinite(step_changes)
+    if not is_finite.any():
+        return False
+    return bool(step_changes[is_finite].mean() < 1e-3 * steps[np.isfinite(steps)].mean())

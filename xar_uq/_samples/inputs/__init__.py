@@ -1,1 +1,1 @@
-"""Choose the inputs and describe them."""
+"""Choose the inputs of a fit, describe them, and keep out any that give the errors away."""

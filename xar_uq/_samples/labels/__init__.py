@@ -1,1 +1,1 @@
-"""Match arrays by label, tell groups apart, and find the clock."""
+"""Read from labels which group, series, time, lead and position each point belongs to."""

@@ -1,11 +1,17 @@
-"""Tell groups apart, and confirm which is which, by variables other than their labels.
+"""Match groups in new data to those of fitting, by variables other than a dimension's labels.
 
-A curvilinear grid has only 2-D latitudes and longitudes, and a station list may have only names.
+A *group* is a station or grid cell that has a model of its own. A curvilinear grid has no labels,
+but only 2-D latitudes and longitudes, and a list of stations may have only names. These are
+*auxiliary* variables, as in the CF conventions. An *identifier* is one that is known to say which
+station is which: an id, a name, a latitude or a longitude.
+
+A fit keeps copies of the auxiliaries. At prediction, `locate` finds each point's group by them, and
+`confirm_groups` checks a group that was found in another way.
 """
 
 from collections.abc import Collection, Hashable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,64 +28,92 @@ from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import positions
 from xar_uq._values.unwrapping import unwrapped
 
-_NARROWED_SIZE, _DECIMALS = 10_000_000, 3
+_MAX_BROADCAST_SIZE = 10_000_000  # a larger variable is not read to see if it was only broadcast
+_DECIMALS = 3  # to which numbers are compared, since a file may keep no more
+_TOLERANCE = 1.5 * 10.0**-_DECIMALS  # rounded numbers may still differ by one in the last decimal
 
 
-class Check(NamedTuple):
-    """Compares one variable with its values in fitting, by group number."""
+class GroupCheck(NamedTuple):
+    """Compares one auxiliary variable in new data with the value that each group had in fitting.
+
+    Attributes
+    ----------
+    name, role
+        The variable's name and role.
+    fitted : (group,)
+        The variable's values in fitting.
+    is_identifier
+        Whether the variable is known to identify the groups, so that a mismatch is an error.
+        Otherwise it is text that only might, and a mismatch is warned of.
+    is_strict
+        Whether any other value of an identifier is a mismatch. Otherwise, and for text that is no
+        identifier, only another group's value is.
+    """
 
     name: str
     role: Role | None
-    known: Array
-    identifies: bool  # otherwise it is only text that might, and a mismatch is only warned of
-    strict: bool = True  # otherwise only another group's value is a mismatch
+    fitted: Array
+    is_identifier: bool
+    is_strict: bool = True
 
-    def compare(self, numbers: Array, stored: Array) -> Array:
-        expected = _comparable(self.role, self.known[numbers])
-        given = _comparable(self.role, _plain(stored))
-        wrong = ~pd.isna(stored) & ~pd.isna(expected) & (numbers >= 0)
-        if given.dtype.kind == expected.dtype.kind == "f":
-            wrong &= np.abs(given - expected) > 1.5 * 10.0**-_DECIMALS
-            anothers = np.isin(given, _comparable(self.role, self.known))
+    def compare(self, groups: Array, stored: Array) -> Array:
+        """Raise or warn if a point's value is not its group's, and return ``groups`` unchanged.
+
+        Parameters
+        ----------
+        groups : (point,)
+            Each point's group number, or −1 if it has none.
+        stored : (point,)
+            The variable in the new data.
+        """
+        expected = _comparable(self.role, self.fitted[groups])
+        actual = _comparable(self.role, _as_numbers_or_text(stored))
+        if actual.dtype.kind == expected.dtype.kind == "f":
+            differs = np.abs(actual - expected) > _TOLERANCE
+            is_a_fitted_value = np.isin(actual, _comparable(self.role, self.fitted))
         else:
-            known, own = np.unique(self.known, return_inverse=True)
-            places = _places(known, given)
-            wrong &= places != own[numbers]
-            anothers = places >= 0
-        wrong &= anothers | (self.strict and self.identifies)
-        if wrong.any():
-            first = int(wrong.argmax())
+            labels, label_of_group = np.unique(self.fitted, return_inverse=True)
+            label_of_point = _indices_among(labels, actual)
+            differs = label_of_point != label_of_group[groups]
+            is_a_fitted_value = label_of_point >= 0
+
+        is_mismatch = differs & ~pd.isna(stored) & ~pd.isna(expected) & (groups >= 0)
+        if not (self.is_strict and self.is_identifier):
+            is_mismatch &= is_a_fitted_value
+        if is_mismatch.any():
+            first = int(is_mismatch.argmax())
             message = (
                 f"A group has {self.name} = {stored[first]} here, and had "
-                f"{self.known[numbers[first]]} in fitting. Put the groups in their old order, "
+                f"{self.fitted[groups[first]]} in fitting. Put the groups in their old order, "
                 f"refit, or, if they are the same ones, use .drop_vars({self.name!r})."
             )
-            if self.identifies:
+            if self.is_identifier:
                 raise ValueError(message)
             warn(message)
-        return numbers
+        return groups
 
 
-def _places(known: Array, labels: Array) -> Array:
+def _indices_among(fitted: Array, labels: Array) -> Array:
+    """Find each of the (point,) labels among the (label,) fitted ones, in any spelling; else −1."""
     distinct, codes = np.unique(labels, return_inverse=True)
-    return positions_among(known.tolist(), distinct.tolist())[codes]
+    return positions_among(fitted.tolist(), distinct.tolist())[codes]
 
 
 def _comparable(role: Role | None, values: Array) -> Array:
-    """Numbers as far as a file may keep them. A longitude of −10 is one of 350."""
+    """Round numbers (of any shape) for comparison, and take longitudes modulo 360. Text passes."""
     if values.dtype.kind not in "fiu":
         return values
     rounded = values.astype(np.float64).round(_DECIMALS)
     return (rounded % 360).round(_DECIMALS) if role is Role.LONGITUDE else rounded
 
 
-def among(
-    coords: Mapping[Hashable, xr.Variable], dims: Collection[Hashable]
+def copy_along(
+    variables: Mapping[Hashable, xr.Variable], dims: Collection[Hashable]
 ) -> dict[str, xr.Variable]:
-    """Copies of the numeric and text coordinates that lie along the given dimensions alone."""
+    """Copy the numeric and text variables that lie along some of ``dims``, and along no others."""
     return {
-        name: xr.Variable(variable.dims, _plain(unwrapped(variable).values))
-        for name, variable in sorted(coords.items(), key=lambda item: str(item[0]))
+        name: xr.Variable(variable.dims, _as_numbers_or_text(unwrapped(variable).values))
+        for name, variable in sorted(variables.items(), key=lambda item: str(item[0]))
         if isinstance(name, str)
         and variable.ndim
         and set(variable.dims) <= set(dims)
@@ -87,137 +121,219 @@ def among(
     }
 
 
-def identifiers_among(
+def copy_identifiers(
     variables: Mapping[Hashable, xr.Variable], dims: Collection[Hashable], roles: Roles
 ) -> dict[str, xr.Variable]:
-    """Copies of the ids, names and positions along the given dimensions."""
-    found = {
-        n: v for n, v in variables.items() if set(v.dims) & set(dims) and roles[n] in IDENTIFIERS
+    """Copy the ids, names, latitudes and longitudes that vary only along ``dims``."""
+    identifiers = {
+        name: _undo_broadcasting(variable, dims)
+        for name, variable in variables.items()
+        if set(variable.dims) & set(dims) and roles[name] in IDENTIFIERS
     }
-    return among({name: _narrowed(variable, dims) for name, variable in found.items()}, dims)
+    return copy_along(identifiers, dims)
 
 
-def texts_among(
+def copy_unique_texts(
     variables: Mapping[Hashable, xr.Variable], dims: Collection[Hashable]
 ) -> dict[str, xr.Variable]:
-    """Copies of the text that never repeats along the given dimensions, and so may be a name."""
-    along = {n: v for n, v in variables.items() if set(v.dims) <= set(dims) and v.dtype != bool}
-    found = among({name: v for name, v in along.items() if kind_of(v) == "category"}, dims)
-    return {name: mark for name, mark in found.items() if np.unique(mark).size == mark.size}
+    """Copy the text variables along ``dims`` whose values never repeat, and so may be names."""
+    texts = {
+        name: variable
+        for name, variable in variables.items()
+        if set(variable.dims) <= set(dims) and variable.dtype != bool
+        if kind_of(variable) == "category"
+    }
+    copies = copy_along(texts, dims)
+    return {name: text for name, text in copies.items() if np.unique(text).size == text.size}
 
 
-def _narrowed(variable: xr.Variable, dims: Collection[Hashable]) -> xr.Variable:
-    """Undo the broadcasting of ``ds.where`` or ``concat``, if that is all that has happened."""
-    own = [dim for dim in variable.dims if dim in dims]
-    if len(own) == variable.ndim or variable.size > _NARROWED_SIZE:
+def _undo_broadcasting(variable: xr.Variable, dims: Collection[Hashable]) -> xr.Variable:
+    """Drop a variable's dimensions other than ``dims``, if it is constant or missing along them.
+
+    ``ds.where`` and ``concat`` leave a station's name or position repeated at every time.
+    """
+    kept_dims = [dim for dim in variable.dims if dim in dims]
+    if len(kept_dims) == variable.ndim or variable.size > _MAX_BROADCAST_SIZE:
         return variable
-    variable = unwrapped(variable).transpose(..., *own)
-    shape = variable.shape[-len(own) :]
-    rows = variable.values.reshape(-1, *shape)
-    missing = pd.isna(rows)
-    first = np.take_along_axis(rows, missing.argmin(axis=0)[None], axis=0)[0]
-    return xr.Variable(own, first) if (missing | (rows == first)).all() else variable
+    variable = unwrapped(variable).transpose(..., *kept_dims)
+    kept_shape = variable.shape[-len(kept_dims) :]
+    repeats = variable.values.reshape(-1, *kept_shape)
+    is_missing = pd.isna(repeats)
+    first_present = is_missing.argmin(axis=0)
+    values = np.take_along_axis(repeats, first_present[None], axis=0)[0]
+    is_constant = (is_missing | (repeats == values)).all()
+    return xr.Variable(kept_dims, values) if is_constant else variable
 
 
-def can_locate(name: str, mark: xr.Variable, ds: xr.Dataset) -> bool:
-    """``ds.where`` masks and broadcasts data variables, which can then only confirm a group."""
+def can_locate(name: str, fitted: xr.Variable, ds: xr.Dataset) -> bool:
+    """Whether new data have a usable version of the auxiliary that was ``fitted`` under ``name``.
+
+    ``ds.where`` masks and broadcasts data variables, which can then only confirm a group.
+    """
     if name not in ds.data_vars:
         return name in ds.variables
-    given = unwrapped(ds.variables[name])
-    return given.chunks is None and given.ndim <= mark.ndim and not pd.isna(given.values).any()
+    variable = unwrapped(ds.variables[name])
+    if variable.chunks is not None or variable.ndim > fitted.ndim:
+        return False
+    return not pd.isna(variable.values).any()
 
 
-def confirmed(
-    numbers: xr.Variable, check: Check, given: xr.Variable, dims: Collection[Hashable]
+def confirm_groups(
+    groups: xr.Variable, check: GroupCheck, variable: xr.Variable, dims: Collection[Hashable]
 ) -> xr.Variable:
-    """The group numbers, checked against a variable; on computing, if that is lazy.
+    """Check the points' group numbers against an auxiliary variable, and return the numbers.
 
-    ``dims`` are those that the result may have. A variable with others is not the same one.
+    If either is lazy, so is the result, and the check is made when that is computed.
+
+    Parameters
+    ----------
+    groups
+        Each point's group number, or −1.
+    check
+        Holds the auxiliary's values in fitting.
+    variable
+        The auxiliary in the new data.
+    dims
+        The errors' dimensions in fitting. A variable that lies along a dimension outside these
+        and those of ``groups`` only shares the auxiliary's name, and is ignored.
     """
-    sizes = {**numbers.sizes, **given.sizes}
-    if not set(given.dims) <= {*numbers.dims, *dims}:
-        return numbers
-    if len(sizes) > numbers.ndim:  # broadcast, and perhaps filled with anything
-        check = check._replace(strict=False)
-    checked = elementwise(check.compare, Table.of([numbers, unwrapped(given)], sizes), np.intp)
-    return xr.Variable(tuple(sizes), checked) if given.chunks or numbers.chunks else numbers
+    if not set(variable.dims) <= {*groups.dims, *dims}:
+        return groups
+    sizes = {**groups.sizes, **variable.sizes}
+    if len(sizes) > groups.ndim:  # the variable was broadcast, and perhaps filled with anything
+        check = check._replace(is_strict=False)
+    table = Table.of([groups, unwrapped(variable)], sizes)
+    checked = elementwise(check.compare, table, np.intp)
+    return xr.Variable(tuple(sizes), checked) if variable.chunks or groups.chunks else groups
 
 
 def locate(
     auxiliaries: Mapping[str, xr.Variable], ds: xr.Dataset, roles: Roles
 ) -> dict[Hashable, xr.Variable]:
-    """Each point's place along the auxiliaries' dimensions, or −1; lazy if its coordinates are.
+    """Find each point of new data among the fitted groups, by the values of the auxiliaries.
 
-    Nothing is found unless the auxiliaries that ``ds`` has tell every place from every other.
+    Parameters
+    ----------
+    auxiliaries
+        By name, the variables as they were in fitting.
+    ds
+        The new data.
+    roles
+        Says which auxiliaries are longitudes.
+
+    Returns
+    -------
+    dict
+        For each dimension of the fitted auxiliaries, every point's index along it, or −1. The
+        indices are lazy if the new auxiliaries are. The dict is empty unless the auxiliaries that
+        ``ds`` has tell every fitted group from every other.
     """
     names = [name for name in auxiliaries if name in ds.variables]
     if not names:
         return {}
-    (known, sizes), (asked, found) = _table(auxiliaries, names), _table(ds.variables, names)
-    keys = [flat(array, known.shape) for array in known.arrays]
-    if not _index(keys, keys).is_unique:
+    fitted_table, fitted_sizes = _as_table(auxiliaries, names)
+    new_table, new_sizes = _as_table(ds.variables, names)
+    fitted = [flat(array, fitted_table.shape) for array in fitted_table.arrays]
+    if not _as_index(fitted, fitted).is_unique:
         return {}
-    find = partial(_find, roles, names, keys, asked.lazy)
-    if asked.lazy:
-        cells = xr.Variable(tuple(found), elementwise(find, asked, np.intp))
-    else:  # at once, so that it is known whether any is found
-        whole = find(*(flat(array, asked.shape) for array in asked.arrays))
-        cells = xr.Variable(tuple(found), whole.reshape(asked.shape))
-    places, is_known = {}, cells >= 0
-    for dim in reversed(sizes):
-        cells, places[dim] = cells // sizes[dim], (cells % sizes[dim]).where(is_known, -1)
-    return places
+
+    find_groups = partial(_find_groups, roles, names, fitted, new_table.lazy)
+    if new_table.lazy:
+        data = elementwise(find_groups, new_table, np.intp)
+    else:  # all at once, so that it is known whether any point is found
+        columns = (flat(array, new_table.shape) for array in new_table.arrays)
+        data = find_groups(*columns).reshape(new_table.shape)
+
+    # This is np.unravel_index, in a form that stays lazy and keeps −1.
+    flat_indices = xr.Variable(tuple(new_sizes), data)
+    is_found = flat_indices >= 0
+    indices = {}
+    for dim, size in reversed(fitted_sizes.items()):
+        indices[dim] = (flat_indices % size).where(is_found, -1)
+        flat_indices = flat_indices // size
+    return indices
 
 
-def _table(
+def _as_table(
     variables: Mapping[str, xr.Variable] | Mapping[Hashable, xr.Variable], names: list[str]
 ) -> tuple[Table, dict[Hashable, int]]:
+    """Put the named variables on common axes, and give the length of each of those too."""
     sizes = {dim: size for name in names for dim, size in variables[name].sizes.items()}
     return Table.of([unwrapped(variables[name]) for name in names], sizes), sizes
 
 
-def _plain(values: Array) -> Array:
+def _as_numbers_or_text(values: Array) -> Array:
+    """Copy values (of any shape) as numbers or booleans in native byte order, or else as text."""
     if values.dtype.kind in "fiub":
         return values.astype(values.dtype.newbyteorder("="))
     return np.array([as_text(value) for value in values.flat], str).reshape(values.shape)
 
 
-def _index(columns: list[Array], keys: list[Array]) -> pd.MultiIndex:
-    """Floats are compared in single precision, in which files often hold them."""
-    return pd.MultiIndex.from_arrays(
-        [
-            column.astype(np.float32) if column.dtype.kind == key.dtype.kind == "f" else column
-            for column, key in zip(columns, keys, strict=True)
-        ]
+def _as_index(columns: list[Array], fitted: list[Array]) -> pd.MultiIndex:
+    """Join (point,) columns into an index that can be matched with the (group,) fitted columns.
+
+    Floats are compared in single precision, in which files often hold them.
+    """
+    levels = []
+    for column, fitted_column in zip(columns, fitted, strict=True):
+        are_floats = column.dtype.kind == fitted_column.dtype.kind == "f"
+        levels.append(column.astype(np.float32) if are_floats else column)
+    return pd.MultiIndex.from_arrays(levels)
+
+
+def _find_groups(
+    roles: Roles, names: list[str], fitted: list[Array], is_one_chunk: bool, *columns: Array
+) -> Array:
+    """Give the flat index of each point's group, or −1, in the shape (point,).
+
+    Values are matched exactly if possible, and otherwise after rounding and in any spelling.
+
+    Parameters
+    ----------
+    roles, names
+        The auxiliaries' roles and names.
+    fitted : list of (group,)
+        Each auxiliary in fitting.
+    is_one_chunk
+        Whether the points are one chunk of lazy data, whose other chunks may hold fitted groups.
+    *columns : (point,)
+        Each auxiliary in the new data.
+    """
+    # Tasks share no index, since pandas fills its hash table on first use without a lock.
+    new_index = _as_index([_as_numbers_or_text(column) for column in columns], fitted)
+    groups: Array = positions(new_index, _as_index(fitted, fitted))
+    is_unmatched = groups < 0
+    if not is_unmatched.any():
+        return groups
+
+    new_codes = []
+    fitted_codes = []
+    for name, column, fitted_column in zip(names, columns, fitted, strict=True):
+        labels, codes = np.unique(_comparable(roles[name], fitted_column), return_inverse=True)
+        unmatched = _comparable(roles[name], _as_numbers_or_text(column[is_unmatched]))
+        new_codes.append(_indices_among(labels, unmatched))
+        fitted_codes.append(codes)
+    groups[is_unmatched] = positions(
+        pd.MultiIndex.from_arrays(new_codes), pd.MultiIndex.from_arrays(fitted_codes)
     )
 
+    is_unknown = groups < 0
+    if is_unknown.any():
+        unknown_columns = [_as_numbers_or_text(column[is_unknown]) for column in columns]
+        first, *others = _distinct_rows(roles, names, unknown_columns)
+        station = ", ".join(f"{name} = {value!r}" for name, value in zip(names, first, strict=True))
+        problem = f"No model was fitted for {station}"
+        if others:
+            problem += f", nor for {listing(others)}"
+        any_is_fitted = is_one_chunk or not is_unknown.all()
+        report_unknown(problem, _distinct_rows(roles, names, fitted), is_new_place=any_is_fitted)
+    return groups
 
-def _find(
-    roles: Roles, names: list[str], keys: list[Array], is_piece: bool, *columns: Array
-) -> Array:
-    # Tasks share no index, since pandas fills its hash table on first use without a lock.
-    cells: Array = positions(_index([_plain(c) for c in columns], keys), _index(keys, keys))
-    if (rest := cells < 0).any():
-        asked, known = [], []
-        for name, column, key in zip(names, columns, keys, strict=True):
-            labels, codes = np.unique(_comparable(roles[name], key), return_inverse=True)
-            asked.append(_places(labels, _comparable(roles[name], _plain(column[rest]))))
-            known.append(codes)
-        cells[rest] = positions(pd.MultiIndex.from_arrays(asked), pd.MultiIndex.from_arrays(known))
-    if (cells < 0).any():
-        unknown, fitted = (
-            dict.fromkeys(zip(*(values.tolist() for values in side), strict=True))
-            for side in (
-                [
-                    _comparable(roles[n], _plain(c[cells < 0]))
-                    for n, c in zip(names, columns, strict=True)
-                ],
-                [_comparable(roles[n], key) for n, key in zip(names, keys, strict=True)],
-            )
-        )
-        some = is_piece or bool((cells >= 0).any())
-        first, *others = unknown
-        place = ", ".join(f"{name} = {value!r}" for name, value in zip(names, first, strict=True))
-        problem = f"No model was fitted for {place}" + f", nor for {listing(others)}" * bool(others)
-        report_unknown(problem, fitted, is_new_place=some)
-    return cells
+
+def _distinct_rows(roles: Roles, names: list[str], columns: list[Array]) -> list[tuple[Any, ...]]:
+    """List the distinct combinations of values in some named (row,) columns, for a message."""
+    values = [
+        _comparable(roles[name], column).tolist()
+        for name, column in zip(names, columns, strict=True)
+    ]
+    return list(dict.fromkeys(zip(*values, strict=True)))

@@ -1,4 +1,10 @@
-"""The variables that ``joint=`` measures distance along, and each point's position on them."""
+"""Choose the axes along which ``joint=`` measures distance, and read each point's position on them.
+
+With ``joint=``, a model learns how the correlation of errors falls with distance, so that it can
+draw coherent scenarios. Each `DistanceAxis` is one way in which two points can be apart: on the
+sphere (latitude and longitude), on a circle (such as magnetic local time), along a line (such as
+height), or by having different labels at one position.
+"""
 
 from collections.abc import Hashable, Sequence
 
@@ -19,59 +25,93 @@ from xar_uq._values.kinds import check_units, full_turn, kind_of, units_of
 from xar_uq._values.lookup import require_dims
 from xar_uq._values.unwrapping import unwrapped
 
-_ROWS_COMPARED = 100_000
+_ROWS_COMPARED = 100_000  # of a table, to see whether a label varies at one position
+_MIN_LABELS_PER_POSITION = 1.5  # on average, for a label to say more than the position does
 _LABEL_CODES = 2**23  # whole numbers that single precision holds
 
 
 def axes_of(
     ds: xr.Dataset, layout: Layout, series: Series, joint: bool | Sequence[str]
 ) -> tuple[DistanceAxis, ...]:
-    """For True, latitude and longitude if the points vary in both. Time is never among the axes."""
+    """Make the axes of distance for a fit. Time is never among them.
+
+    Parameters
+    ----------
+    ds
+        The training data.
+    layout
+        Gives the errors' dimensions and the time axis.
+    series
+        Names the variables that tell series apart, and holds every variable's role.
+    joint
+        The names of the variables to measure distance along. True stands for latitude and
+        longitude if the points vary in both, and otherwise for no axes.
+    """
     roles = series.roles
     if isinstance(joint, bool):
-        names = [_varying(ds, layout, roles, role) for role in (Role.LATITUDE, Role.LONGITUDE)]
-        names = [] if None in names else names
+        latitude = _first_varying(ds, layout, roles, Role.LATITUDE)
+        longitude = _first_varying(ds, layout, roles, Role.LONGITUDE)
+        names = [] if latitude is None or longitude is None else [latitude, longitude]
     else:
-        names = [name for name in joint if _is_distance(ds, layout, roles, name)]
-    by_role = {roles[name]: name for name in names}
-    on_sphere = [by_role.get(Role.LATITUDE), by_role.get(Role.LONGITUDE)]
-    on_sphere = [] if None in on_sphere else on_sphere
-    axes = [DistanceAxis(SPHERE, on_sphere, None, "km")] if on_sphere else []
-    axes += [_axis(ds, roles, name) for name in names if name not in on_sphere]
-    if axes and (labels := _other_labels(ds, layout, series, names)):
+        names = [name for name in joint if _measures_distance(ds, layout, roles, name)]
+
+    name_by_role = {roles[name]: name for name in names}
+    axes = []
+    on_sphere = []
+    if Role.LATITUDE in name_by_role and Role.LONGITUDE in name_by_role:
+        on_sphere = [name_by_role[Role.LATITUDE], name_by_role[Role.LONGITUDE]]
+        axes.append(DistanceAxis(SPHERE, on_sphere, None, "km"))
+    axes += [_line_or_circle(ds, roles, name) for name in names if name not in on_sphere]
+    labels = _labels_at_one_position(ds, layout, series, names) if axes else []
+    if labels:
         axes.append(DistanceAxis(LABEL, labels, None, ""))
     return tuple(axes)
 
 
 def positions_in(ds: xr.Dataset, axes: Sequence[DistanceAxis]) -> list[xr.Variable]:
-    """A variable for each row of the positions. One that the Dataset lacks is NaN."""
-    rows = []
+    """Read the points' coordinates on some axes, as one variable for each coordinate.
+
+    A sphere has two coordinates, in degrees, and any other axis has one, in the axis's units.
+    Labels become whole numbers. A coordinate that the Dataset lacks is NaN.
+    """
+    coordinates = []
     for axis in axes:
         if axis.kind == LABEL:
-            rows.append(_label_codes(ds, axis.variables))
+            coordinates.append(_label_codes(ds, axis.variables))
+        else:
+            coordinates += [_read_coordinate(ds, axis, name) for name in axis.variables]
+    return coordinates
+
+
+def _read_coordinate(ds: xr.Dataset, axis: DistanceAxis, name: str) -> xr.Variable:
+    """Read one variable of a line, a circle or a sphere as numbers."""
+    if name not in ds.variables:
+        return xr.Variable((), np.nan)
+    units = units_of(ds.variables[name])
+    factor = 1.0
+    if axis.kind == SPHERE:
+        factor = 360 / (full_turn(units) or 360)  # to degrees
+    elif axis.units not in ("", "h"):
+        check_units(repr(name), units, axis.units)
+    return values_in(ds, name, as_labels=False) * factor
+
+
+def _first_varying(ds: xr.Dataset, layout: Layout, roles: Roles, role: Role) -> Hashable:
+    """Name the first variable with a role that has several values on the errors' dimensions.
+
+    The result is None if there is no such variable.
+    """
+    for name in roles.having([role]):
+        if name not in ds.variables or not isinstance(name, str):
             continue
-        for name in axis.variables:
-            if name not in ds.variables:
-                rows.append(xr.Variable((), np.nan))
-                continue
-            if axis.kind != SPHERE and axis.units not in ("", "h"):
-                check_units(repr(name), units_of(ds.variables[name]), axis.units)
-            turn = full_turn(units_of(ds.variables[name])) if axis.kind == SPHERE else None
-            rows.append(values_in(ds, name, as_labels=False) * (360 / (turn or 360)))
-    return rows
-
-
-def _varying(ds: xr.Dataset, layout: Layout, roles: Roles, role: Role) -> Hashable:
-    """The first variable with a role that lies on the points, if there is one."""
-    for name in (name for name in roles.having([role]) if name in ds.variables):
         variable = ds.variables[name]
-        if variable.size > 1 and {*variable.dims} <= {*layout.sizes} and isinstance(name, str):
+        if variable.size > 1 and set(variable.dims) <= set(layout.sizes):
             return name
     return None
 
 
-def _is_distance(ds: xr.Dataset, layout: Layout, roles: Roles, name: str) -> bool:
-    """False for a time. Anything else that has no distance is refused."""
+def _measures_distance(ds: xr.Dataset, layout: Layout, roles: Roles, name: str) -> bool:
+    """Check a name in ``joint=``: True for numbers, False for a time, and an error otherwise."""
     if name in (layout.time_axis.variable, layout.time_axis.dim):
         return False
     if name not in ds.variables:
@@ -87,36 +127,60 @@ def _is_distance(ds: xr.Dataset, layout: Layout, roles: Roles, name: str) -> boo
     return True
 
 
-def _axis(ds: xr.Dataset, roles: Roles, name: Hashable) -> DistanceAxis:
+def _line_or_circle(ds: xr.Dataset, roles: Roles, name: Hashable) -> DistanceAxis:
+    """Make the axis for one variable: a circle if it is periodic. Lengths of time are in hours."""
     variable = ds.variables[name]
     finding = roles.findings.get(name) or examine(name, variable)
-    period = finding.period or (360.0 if finding.role is Role.LONGITUDE else None)
-    unit = examine(name, variable, is_label=True).time_unit
-    period = period and period * HOURS_IN.get(str(unit), 1.0)
-    units = "h" if unit or (finding.role is Role.MLT and period == 24) else units_of(variable)
-    return DistanceAxis(
-        CIRCLE if period else LINE, [name], period, "" if units in (None, "1") else str(units)
-    )
+    time_unit = examine(name, variable, is_label=True).time_unit
+
+    period = finding.period or None
+    if period is None and finding.role is Role.LONGITUDE:
+        period = 360.0
+    if period:
+        period = period * HOURS_IN.get(str(time_unit), 1.0)
+
+    is_in_hours = time_unit or (finding.role is Role.MLT and period == 24)
+    units = "h" if is_in_hours else units_of(variable)
+    shown_units = "" if units in (None, "1") else str(units)
+    return DistanceAxis(CIRCLE if period else LINE, [name], period, shown_units)
 
 
-def _other_labels(
-    ds: xr.Dataset, layout: Layout, series: Series, names: Sequence[Hashable]
+def _labels_at_one_position(
+    ds: xr.Dataset, layout: Layout, series: Series, position_names: Sequence[Hashable]
 ) -> list[Hashable]:
-    """What tells apart the series at one place, as a lead or a component does."""
-    placing = {name: ds.variables[name] for name in names}
-    spanned = {dim for variable in placing.values() for dim in variable.dims}
-    dims = [dim for dim in layout.sizes if dim not in (*spanned, layout.time_axis.dim)]
-    labels: list[Hashable] = [dim for dim in dims if layout.sizes[dim] > 1]
-    for name in (name for name in series.names if name not in names and name in ds.variables):
-        label = ds.variables[name]
-        alike = [variable for variable in placing.values() if variable.dims == label.dims]
-        if label.ndim == 1 and len(alike) == len(placing):
-            values, *places = (unwrapped(v[:_ROWS_COMPARED]).values for v in (label, *alike))
-            labels += [name] if pd.Series(values).groupby(places).nunique().mean() > 1.5 else []
+    """Name what tells apart the series at one position, as a lead or a vector's component does.
+
+    These are the dimensions that the variables in ``position_names`` do not span, and the columns
+    of a table that take several values at one position.
+    """
+    coordinates = [ds.variables[name] for name in position_names]
+    spanned_dims = {dim for coordinate in coordinates for dim in coordinate.dims}
+    labels: list[Hashable] = [
+        dim
+        for dim, size in layout.sizes.items()
+        if size > 1 and dim not in spanned_dims and dim != layout.time_axis.dim
+    ]
+    for name in series.names:
+        if name in position_names or name not in ds.variables:
+            continue
+        column = ds.variables[name]
+        if column.ndim != 1 or any(coordinate.dims != column.dims for coordinate in coordinates):
+            continue
+        values = unwrapped(column[:_ROWS_COMPARED]).values
+        positions = [unwrapped(coordinate[:_ROWS_COMPARED]).values for coordinate in coordinates]
+        labels_per_position = pd.Series(values).groupby(positions).nunique().mean()
+        if labels_per_position > _MIN_LABELS_PER_POSITION:
+            labels.append(name)
     return labels
 
 
 def _label_codes(ds: xr.Dataset, names: Sequence[Hashable]) -> xr.Variable:
-    counters = {n: np.arange(ds.sizes[n]) for n in names if n in ds.dims and n not in ds.variables}
+    """Hash each point's labels to one whole number. A dimension without labels gives its index."""
+    counters = {
+        name: np.arange(ds.sizes[name])
+        for name in names
+        if name in ds.dims and name not in ds.variables
+    }
     ds = ds.assign_coords(counters)
-    return Series([name for name in names if name in ds.variables], []).read(ds) % _LABEL_CODES
+    present = [name for name in names if name in ds.variables]
+    return Series(present, []).read(ds) % _LABEL_CODES

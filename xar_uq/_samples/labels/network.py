@@ -1,4 +1,13 @@
-"""The series that get corrections of their own: what tells them apart, and where they lie."""
+"""Record the network of series that get corrections of their own, and where each series lies.
+
+With ``local=True`` one pooled model is corrected for each *series*, which is a station or grid
+cell, at one lead or level if there are several. A `StationNetwork` is saved with such a model. It
+finds each point's series in new data, lays the stations out as coordinates for a map, and gives the
+positions by which a series borrows strength from its neighbours.
+
+Stations lie either along dimensions, or in the rows of a *long table*, which has one dimension and
+a column that names the station.
+"""
 
 import itertools
 import math
@@ -24,15 +33,30 @@ from xar_uq._values.lookup import match_labels
 from xar_uq._values.pointwise import distinct
 from xar_uq._values.unwrapping import unwrapped
 
-_MOST_COMBINED = 2_000_000  # combinations of a long table's labels that are worth laying out
-_UNORDERED = Role.PLACE, Role.SERIES, Role.MEMBER  # whatever numbers their labels are
-_APART = 1e4  # cells, between series that differ in a label without an order
+_MAX_COMBINATIONS = 2_000_000  # of a long table's labels; more are not laid out as dimensions
+_UNORDERED_ROLES = Role.PLACE, Role.SERIES, Role.MEMBER  # even if their labels are numbers
+# Between series that differ in a label without an order, in units of the distance between
+# neighbours. It is so large that they are never each other's neighbours.
+_UNORDERED_DISTANCE = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class StationNetwork:
+    """The series of a fit with local corrections.
+
+    Attributes
+    ----------
+    series
+        What tells one series from another.
+    stations
+        The series as a grid to draw maps on, with a dimension for each way in which they differ.
+        It also holds the variables that are fixed for each station.
+    means
+        Says which inputs are also averaged over the network, if any are.
+    """
+
     series: Series
-    stations: Groups  # a dimension for each way in which series differ, to draw maps on
+    stations: Groups
     means: NetworkMeans | None = None
 
     @classmethod
@@ -44,147 +68,217 @@ class StationNetwork:
         series: Series,
         inputs: Collection[str],
     ) -> Self:
-        """The places keep their positions, and the ``inputs`` that are fixed for each."""
-        dims = [d for d in errors.dims if d in layout.pooled_dims and d != layout.time_axis.dim]
-        spanned = {name: {*ds.variables[name].dims} for name in ds.variables}
-        labels = {
-            name: pd.Index(distinct(ds[name]))
-            for name in series.names
-            if layout.time_axis.dim in spanned[name]
-        }
-        if math.prod(map(len, labels.values())) > _MOST_COMBINED:
-            labels = {}
+        """Record the stations of some training data.
+
+        Parameters
+        ----------
+        ds, errors
+            The data.
+        layout
+            Gives the time axis and the other pooled dimensions.
+        series
+            What tells one series from another.
+        inputs
+            The names of the model's inputs. Those that are fixed for each station, such as its
+            height, are recorded beside its name and position.
+        """
+        time_dim = layout.time_axis.dim
+        dims = [dim for dim in errors.dims if dim in layout.pooled_dims and dim != time_dim]
         indexes = {dim: ds.indexes[dim] for dim in dims if dim in ds.indexes}
         if not all(index.is_unique for index in indexes.values()):
             return cls(series, Groups({}, {}, {}))
-        marks = {
-            str(name): unwrapped(variable).to_base_variable().compute()
+
+        # Each key column of a long table becomes a dimension of its own.
+        column_labels = _labels_of_key_columns(ds, series, time_dim)
+        sizes = {dim: errors.sizes[dim] for dim in dims}
+        sizes |= {name: len(labels) for name, labels in column_labels.items()}
+        fixed_variables = {
+            str(name): _load_for_saving(variable)
             for name, variable in ds.variables.items()
-            if name not in ds.xindexes and spanned[name] and spanned[name] <= {*dims}
+            if name not in ds.xindexes and variable.dims and set(variable.dims) <= set(dims)
             if name in inputs or name in series.names or series.roles[name] in GEOGRAPHIC
         }
-        sizes = {d: errors.sizes[d] for d in dims} | {n: len(own) for n, own in labels.items()}
-        ordered = {name: own[np.argsort(own.map(_sort_key))] for name, own in labels.items()}
-        plain = {name: _plain(mark) for name, mark in marks.items()}
-        plain |= _positions_in_table(ds, ordered, series)
-        return cls(series, Groups(sizes, indexes | ordered, plain))
-
-    @property
-    def column_count(self) -> int:
-        """Those that it adds to a table of inputs: the series, and then each mean."""
-        return 1 + (len(self.means.inputs) if self.means else 0)
+        fixed_variables |= _positions_in_table(ds, column_labels, series)
+        return cls(series, Groups(sizes, indexes | column_labels, fixed_variables))
 
     def averaged_among(self, inputs: list[str]) -> tuple[int, ...]:
-        """The positions of the inputs that have a mean over the network."""
+        """The indices, in a list of inputs' names, of those that have a mean over the network."""
         return tuple(map(inputs.index, self.means.inputs)) if self.means else ()
 
     def read(self, ds: xr.Dataset, inputs: Collection[str]) -> xr.Variable:
-        """Each point's series. A new lead takes the corrections of the nearest known one.
+        """Give the number of each point's series in new data.
 
-        That needs the lead to be an input, or nothing would say how far off it is.
+        A new lead takes the series, and so the corrections, of the nearest fitted lead. That needs
+        the lead to be among the ``inputs``, or nothing would say how far off it is.
         """
-        for name, known in self.stations.labels.items():
-            if name in inputs and name in ds.variables and name in self.series.names:
-                given = ds.variables[name].to_base_variable()
-                kinds = {known.dtype.kind, given.dtype.kind}
-                if self.series.roles[name] is Role.LEAD and (kinds <= {*"fiu"} or kinds == {"m"}):
-                    lazily: dict[str, Any] = {
-                        "dask": "parallelized",
-                        "output_dtypes": [known.dtype],
-                    }
-                    nearest = xr.apply_ufunc(partial(_nearest, known), given, **lazily)
-                    ds = with_replaced(ds, name, nearest)
+        for name, fitted in self.stations.labels.items():
+            if not (name in inputs and name in ds.variables and name in self.series.names):
+                continue
+            labels = ds.variables[name].to_base_variable()
+            kinds = {fitted.dtype.kind, labels.dtype.kind}
+            are_comparable = kinds <= set("fiu") or kinds == {"m"}
+            if self.series.roles[name] is Role.LEAD and are_comparable:
+                nearest = xr.apply_ufunc(
+                    partial(_nearest_label, fitted),
+                    labels,
+                    dask="parallelized",
+                    output_dtypes=[fitted.dtype],
+                )
+                ds = with_replaced(ds, name, nearest)
         return self.series.read(ds)
 
     def laid_out(self, chosen: Mapping[str, Any]) -> xr.Dataset:
-        """The places as coordinates, without the dimensions along which labels are ``chosen``.
+        """Lay the stations out as a Dataset's coordinates, leaving room for the user's choices.
 
-        What is fixed for a place follows the choice, if the labels are known.
+        ``chosen`` holds, by name, values that the caller will add itself, so those names are left
+        out. If they are fitted labels of a dimension, the variables that are fixed for each station
+        are selected at them. Otherwise the variables along that dimension are dropped.
         """
-        ds = xr.Dataset(
-            {"_": xr.Variable((), 0).set_dims(self.stations.sizes)}, self.stations.coords()
-        )
-        for dim in (name for name in chosen if name in self.stations.sizes):
-            labels = np.asarray(chosen[dim])
-            known = dim in ds.indexes and labels.ndim < 2 and not hasattr(chosen[dim], "dims")
-            if (
-                known
-                and (places := match_labels(pd.Index(labels.ravel()), ds.indexes[dim])).min() >= 0
-            ):
-                ds = ds.isel({dim: places.reshape(labels.shape)}).drop_vars(dim)
-            else:
-                ds = ds.drop_dims(dim)
+        # A variable that takes no memory keeps the dimensions that have no coordinate.
+        placeholder = xr.Variable((), 0).set_dims(self.stations.sizes)
+        ds = xr.Dataset({"_": placeholder}, self.stations.coords())
+        for dim, choice in chosen.items():
+            if dim not in self.stations.sizes:
+                continue
+            indices = _indices_of_choice(ds, dim, choice)
+            ds = ds.drop_dims(dim) if indices is None else ds.isel({dim: indices}).drop_vars(dim)
         return ds.drop_vars(chosen, errors="ignore")
 
     def sites(self) -> Sites | None:
-        """Each series' position, in units of about the distance between neighbours."""
+        """Give each series a position, in units of about the distance between neighbours.
+
+        The result is None if the series have no order in any direction, and so no neighbours.
+        """
         ds = self.laid_out({})
         if not (self.stations.sizes and self.series.is_told_by(ds)):
             return None
-        roles = self.series.roles
-        ordered, apart, covered = [], [], set[Hashable]()
-        located = [v for n, v in self.stations.auxiliaries.items() if roles[n] in GEOGRAPHIC]
-        if located:
-            covered = {dim for variable in located for dim in variable.dims}
-            reach = math.prod(self.stations.sizes[dim] for dim in covered) ** (1 / len(located))
-            extent = max(float(v.max() - v.min()) for v in located) or 1.0
-            ordered += [variable * (reach / extent) for variable in located]
-        for dim, size in self.stations.sizes.items():
-            index = self.stations.labels.get(dim, pd.RangeIndex(size))
-            has_order = index.dtype.kind in "fium" and roles[dim] not in _UNORDERED
-            if dim not in covered and has_order:
-                ordered.append(xr.Variable([dim], index.argsort().argsort()))
-            elif dim not in covered:
-                apart.append(xr.Variable([dim], _APART * np.arange(size)))
+        ordered, unordered = self._coordinates()
         if not ordered:
             return None
-        keys, *columns = (
-            self._flat(variable) for variable in (self.series.read(ds), *ordered, *apart)
-        )
-        placed = np.flatnonzero(np.isfinite(columns).all(axis=0))
-        keys, first = np.unique(keys[placed], return_index=True)
-        return Sites(keys, np.array(columns).T[placed[first]], len(ordered)) if keys.size else None
+        series = self._flatten(self.series.read(ds))
+        positions = np.array([self._flatten(variable) for variable in (*ordered, *unordered)]).T
+        with_position = np.flatnonzero(np.isfinite(positions).all(axis=1))
+        keys, first_of_each = np.unique(series[with_position], return_index=True)
+        if not keys.size:
+            return None
+        return Sites(keys, positions[with_position[first_of_each]], len(ordered))
 
-    def _flat(self, variable: xr.Variable) -> Array:
+    def _coordinates(self) -> tuple[list[xr.Variable], list[xr.Variable]]:
+        """The series' coordinates: those along which they have neighbours, and the others.
+
+        Latitudes and longitudes come first. Any dimension that they do not span gives the rank of
+        its labels if those have an order, and otherwise sets its series far apart.
+        """
+        roles = self.series.roles
+        sizes = self.stations.sizes
+        geographic = [
+            variable
+            for name, variable in self.stations.auxiliaries.items()
+            if roles[name] in GEOGRAPHIC
+        ]
+        geographic_dims = {dim for variable in geographic for dim in variable.dims}
+        ordered = []
+        unordered = []
+        if geographic:
+            station_count = math.prod(sizes[dim] for dim in geographic_dims)
+            stations_across = station_count ** (1 / len(geographic))
+            degrees_across = max(float(values.max() - values.min()) for values in geographic) or 1.0
+            ordered += [values * (stations_across / degrees_across) for values in geographic]
+        for dim, size in sizes.items():
+            if dim in geographic_dims:
+                continue
+            labels = self.stations.labels.get(dim, pd.RangeIndex(size))
+            if labels.dtype.kind in "fium" and roles[dim] not in _UNORDERED_ROLES:
+                ranks = labels.argsort().argsort()
+                ordered.append(xr.Variable([dim], ranks))
+            else:
+                unordered.append(xr.Variable([dim], _UNORDERED_DISTANCE * np.arange(size)))
+        return ordered, unordered
+
+    def _flatten(self, variable: xr.Variable) -> Array:
+        """Broadcast a variable over the grid of stations, to floats of shape (series,)."""
         return variable.set_dims(self.stations.sizes).values.ravel().astype(float)
 
 
-def stand_ins(series: Series, variables: dict[str, xr.Variable]) -> list[str]:
-    """The inputs that only name the place, which local corrections make needless."""
-    alone = len(series.names) + len(series.unlabelled) == 1
+def station_name_inputs(series: Series, inputs: dict[str, xr.Variable]) -> list[str]:
+    """List the inputs that only name the station, which local corrections make needless."""
+    has_one_label = len(series.names) + len(series.unlabelled) == 1
     return [
         name
-        for name, variable in variables.items()
+        for name, variable in inputs.items()
         if name in series.names
-        if series.roles[name] is Role.PLACE or (alone and kind_of(variable) == "category")
+        if series.roles[name] is Role.PLACE or (has_one_label and kind_of(variable) == "category")
     ]
 
 
+def _labels_of_key_columns(
+    ds: xr.Dataset, series: Series, time_dim: Hashable
+) -> dict[Hashable, pd.Index]:
+    """The sorted labels in each column of a long table that tells series apart.
+
+    The result is empty if the labels have too many combinations to be laid out as a grid.
+    """
+    labels_by_name = {
+        name: pd.Index(distinct(ds[name]))
+        for name in series.names
+        if time_dim in ds.variables[name].dims
+    }
+    if math.prod(map(len, labels_by_name.values())) > _MAX_COMBINATIONS:
+        return {}
+    return {
+        name: labels[np.argsort(labels.map(_sort_key))] for name, labels in labels_by_name.items()
+    }
+
+
 def _positions_in_table(
-    ds: xr.Dataset, labels: Mapping[Hashable, pd.Index], series: Series
+    ds: xr.Dataset, column_labels: Mapping[Hashable, pd.Index], series: Series
 ) -> dict[str, xr.Variable]:
-    """The latitudes and longitudes that are the same on all the rows of a station."""
-    found = {}
-    stations = [name for name in labels if series.roles[name] in (Role.PLACE, Role.SERIES)]
-    for station, name in itertools.product(stations, series.roles.having(GEOGRAPHIC)):
-        column, key = ds.variables[name], ds.variables[station]
-        if name not in labels and column.dims == key.dims:
-            by_station = pd.Series(unwrapped(column).values).groupby(unwrapped(key).values)
-            if by_station.nunique().max() == 1:
-                values = by_station.first().reindex(labels[station]).to_numpy(float)
-                found[str(name)] = xr.Variable([station], values)
-    return found
+    """The latitudes and longitudes of a long table that are the same on all the rows of a station.
+
+    Each lies along a dimension that is named after the column of stations, and is in the order of
+    that column's entry in ``column_labels``.
+    """
+    positions = {}
+    station_names = [
+        name for name in column_labels if series.roles[name] in (Role.PLACE, Role.SERIES)
+    ]
+    for station_name, name in itertools.product(station_names, series.roles.having(GEOGRAPHIC)):
+        coordinate = ds.variables[name]
+        stations = ds.variables[station_name]
+        if name in column_labels or coordinate.dims != stations.dims:
+            continue
+        by_station = pd.Series(unwrapped(coordinate).values).groupby(unwrapped(stations).values)
+        if by_station.nunique().max() == 1:
+            values = by_station.first().reindex(column_labels[station_name]).to_numpy(float)
+            positions[str(name)] = xr.Variable([station_name], values)
+    return positions
 
 
-def _nearest(known: pd.Index, values: Array) -> Array:
-    labels = np.sort(known.dropna().to_numpy())
-    return np.asarray(labels[(labels[:-1] + np.diff(labels) / 2).searchsorted(values)])
+def _indices_of_choice(ds: xr.Dataset, dim: Hashable, choice: Any) -> Array | None:
+    """The indices of one label, or of a plain list of them, along a dimension.
+
+    The result is None if the choice is of another form, or any of its labels is not there.
+    """
+    labels = np.asarray(choice)
+    if dim not in ds.indexes or labels.ndim > 1 or hasattr(choice, "dims"):
+        return None
+    indices = match_labels(pd.Index(labels.ravel()), ds.indexes[dim])
+    return indices.reshape(labels.shape) if indices.min() >= 0 else None
+
+
+def _nearest_label(fitted: pd.Index, values: Array) -> Array:
+    """Replace each number or duration (in any shape) by the nearest of the fitted labels."""
+    labels = np.sort(fitted.dropna().to_numpy())
+    midpoints = labels[:-1] + np.diff(labels) / 2
+    return np.asarray(labels[midpoints.searchsorted(values)])
 
 
 def _sort_key(label: object) -> object:
+    """Numbers and durations sort by value, and any other label as text."""
     return label if isinstance(label, int | float | np.number | pd.Timedelta) else str(label)
 
 
-def _plain(mark: xr.Variable) -> xr.Variable:
-    """In a type that a file can hold."""
-    return mark.astype(str) if mark.dtype.kind == "O" else mark
+def _load_for_saving(variable: xr.Variable) -> xr.Variable:
+    """Load a variable into memory, in a type that a file can hold."""
+    loaded = unwrapped(variable).to_base_variable().compute()
+    return loaded.astype(str) if loaded.dtype.kind == "O" else loaded

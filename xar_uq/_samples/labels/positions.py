@@ -1,4 +1,10 @@
-"""Recognise a station by its latitude and longitude, even after a small correction to them."""
+"""Recognise a station by its latitude and longitude, even after a small correction to them.
+
+Stations that have no names are matched to those of fitting by their exact positions, which a
+resurvey or a rounding would change. So each position in new data is first snapped to the nearest
+fitted one, by a k-d tree, if it is both near to that and far nearer than to any other. Distances
+are in degrees, and are the larger of the differences in latitude and in longitude.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -16,59 +22,103 @@ from xar_uq._roles.table import Roles
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.unwrapping import unwrapped
 
-CORRECTION = 0.02  # degrees, or about 2 km: a resurvey, or a rounding to two decimals
-_MOVE = 0.5  # degrees, within which a new place may be an old one
+MAX_CORRECTION_DEGREES = 0.02  # about 2 km: a resurvey, or a rounding to two decimals
+_MIN_DISTANCE_RATIO = 3  # the second nearest fitted station must be so many times as far
+_MAX_MOVE_DEGREES = 0.5  # within which a new station may be an old one that has moved
 
 
-def restored(
-    marks: Mapping[str, xr.Variable], ds: xr.Dataset, roles: Roles, *, aloud: bool = False
+def snap_to_fitted(
+    fitted: Mapping[str, xr.Variable], ds: xr.Dataset, roles: Roles, *, warn_if_moved: bool = False
 ) -> xr.Dataset:
-    """The Dataset with each position that is a correction of a known one put back to that.
+    """Return the Dataset with each slightly corrected position put back to the fitted one.
 
-    It must be near, and far nearer than the next known place. ``aloud`` names those that just miss.
+    Parameters
+    ----------
+    fitted
+        By name, variables as they were in fitting. Only latitudes and longitudes are used.
+    ds
+        The new data. A latitude or longitude that is an index is left as it is.
+    roles
+        Says which variables are latitudes and longitudes.
+    warn_if_moved
+        Whether to warn of a position that is near a fitted one, but too far to be snapped.
     """
-    given = {
+    new = {
         name: unwrapped(ds.variables[name])
-        for name in marks
+        for name in fitted
         if name in ds.variables
         and name not in ds.xindexes
         and roles[name] in GEOGRAPHIC
         and kind_of(ds.variables[name]) == "number"
     }
-    if all(not v.chunks and v.equals(marks[name]) for name, v in given.items()):
+    if all(not variable.chunks and variable.equals(fitted[name]) for name, variable in new.items()):
         return ds
-    known_sizes = {dim: size for name in given for dim, size in marks[name].sizes.items()}
-    table = Table.of([marks[name] for name in given], known_sizes)
-    known = np.column_stack([flat(array, table.shape) for array in table.arrays]).astype(float)
-    if not len(known := np.unique(known[np.isfinite(known).all(axis=1)], axis=0)):
+    fitted_positions = _distinct_positions([fitted[name] for name in new])
+    if not len(fitted_positions):
         return ds
-    turning = np.array([roles[name] is Role.LONGITUDE for name in given])
-    sizes = {dim: size for variable in given.values() for dim, size in variable.sizes.items()}
-    asked, ds = Table.of(list(given.values()), sizes), ds.copy()
-    for axis, (name, variable) in enumerate(given.items()):
-        names = list(given) if aloud and not axis else []
-        values = elementwise(partial(_restored, known, turning, axis, names), asked, float)
-        ds[name] = xr.Variable(tuple(sizes), values, variable.attrs)
+
+    is_longitude = np.array([roles[name] is Role.LONGITUDE for name in new])
+    sizes = {dim: size for variable in new.values() for dim, size in variable.sizes.items()}
+    table = Table.of(list(new.values()), sizes)
+    ds = ds.copy()
+    for coordinate, (name, variable) in enumerate(new.items()):
+        # Every coordinate repeats the search, so only the first warns.
+        names_to_report = list(new) if warn_if_moved and coordinate == 0 else []
+        snap = partial(_snap, fitted_positions, is_longitude, coordinate, names_to_report)
+        ds[name] = xr.Variable(tuple(sizes), elementwise(snap, table, float), variable.attrs)
     return ds
 
 
-def _restored(known: Array, turning: Array, axis: int, names: list[str], *columns: Array) -> Array:
-    asked = np.column_stack(columns).astype(float)
-    rows = np.flatnonzero(np.isfinite(asked).all(axis=1))
-    tree: Any = scipy.spatial.KDTree(_wrapped(known, turning), boxsize=360 * turning)
-    distances, nearest = tree.query(_wrapped(asked[rows], turning), 2, p=np.inf)
-    same = distances[:, 0] <= np.minimum(CORRECTION, distances[:, 1] / 3)
-    moved = ~same & (distances[:, 0] < _MOVE) & ~np.isin(nearest[:, 0], nearest[same, 0])
-    if names and moved.any():
-        first = int(moved.argmax())
+def _distinct_positions(coordinates: list[xr.Variable]) -> Array:
+    """Broadcast coordinates, and list their distinct finite positions as (station, coordinate)."""
+    sizes = {dim: size for variable in coordinates for dim, size in variable.sizes.items()}
+    table = Table.of(coordinates, sizes)
+    positions = np.column_stack([flat(array, table.shape) for array in table.arrays]).astype(float)
+    return np.unique(positions[np.isfinite(positions).all(axis=1)], axis=0)
+
+
+def _snap(
+    fitted: Array, is_longitude: Array, coordinate: int, names: list[str], *columns: Array
+) -> Array:
+    """Snap positions to the fitted ones, and return one of their coordinates, of shape (point,).
+
+    Parameters
+    ----------
+    fitted : (station, coordinate)
+        The positions of fitting, in degrees.
+    is_longitude : (coordinate,)
+        Which coordinates come round after 360°.
+    coordinate
+        The index of the coordinate to return.
+    names
+        The coordinates' names, for a warning that a station seems to have moved. If the list is
+        empty, there is no warning.
+    *columns : (point,)
+        Each coordinate of the new positions, in degrees.
+    """
+    positions = np.column_stack(columns).astype(float)
+    rows = np.flatnonzero(np.isfinite(positions).all(axis=1))
+    periods = 360 * is_longitude  # zero says that a coordinate is not periodic
+    tree: Any = scipy.spatial.KDTree(_wrap_longitudes(fitted, is_longitude), boxsize=periods)
+    distances, neighbours = tree.query(_wrap_longitudes(positions[rows], is_longitude), 2, p=np.inf)
+    distance, second_distance = distances.T
+    nearest = neighbours[:, 0]
+
+    is_same = distance <= np.minimum(MAX_CORRECTION_DEGREES, second_distance / _MIN_DISTANCE_RATIO)
+    nearest_is_present = np.isin(nearest, nearest[is_same])
+    may_have_moved = ~is_same & (distance < _MAX_MOVE_DEGREES) & ~nearest_is_present
+    if names and may_have_moved.any():
+        first = int(may_have_moved.argmax())
         warn(
-            f"The series at {', '.join(names)} = {asked[rows[first]].tolist()} is taken for a new "
-            f"one, though one at {known[nearest[first, 0]].tolist()} was fitted. If it is the "
+            f"The series at {', '.join(names)} = {positions[rows[first]].tolist()} is taken for a "
+            f"new one, though one at {fitted[nearest[first]].tolist()} was fitted. If it is the "
             "same, give it that position, or fit with the stations' names."
         )
-    asked[rows[same]] = known[nearest[same, 0]]
-    return asked[:, axis]
+    positions[rows[is_same]] = fitted[nearest[is_same]]
+    return positions[:, coordinate]
 
 
-def _wrapped(points: Array, turning: Array) -> Array:
-    return np.where(turning, points % 360 % 360, points)  # the first may round up to 360
+def _wrap_longitudes(positions: Array, is_longitude: Array) -> Array:
+    """Bring the longitudes of (point, coordinate) positions into [0, 360)."""
+    # The first remainder of a tiny negative number rounds up to 360.
+    return np.where(is_longitude, positions % 360 % 360, positions)

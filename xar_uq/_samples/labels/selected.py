@@ -1,4 +1,9 @@
-"""Remember the one lead, level or component that the training data were selected at."""
+"""Remember the one lead, level or station that training data were selected at.
+
+A model fitted on ``ds.sel(lead=24)`` knows nothing of other leads, yet nothing would stop it from
+being applied to them. So a fit records such scalar coordinates, which are called its *selection*,
+and a forecast warns if new data lie elsewhere.
+"""
 
 from collections.abc import Collection, Hashable, Mapping
 
@@ -8,37 +13,49 @@ import xarray as xr
 from xar_uq._base.errors import listing, warn
 from xar_uq._roles.role import GEOGRAPHIC, TIMES, Role
 from xar_uq._roles.table import Roles
-from xar_uq._samples.labels.positions import CORRECTION
+from xar_uq._samples.labels.positions import MAX_CORRECTION_DEGREES
 from xar_uq._values.identity import folded, spelt
 from xar_uq._values.pointwise import distinct
 from xar_uq._values.unwrapping import unwrapped_array
 
-_IN_COLUMNS = Role.LEAD, Role.LEVEL  # in a table, a selection leaves a constant column
-_INTERCHANGEABLE = TIMES | {Role.HOUSEKEEPING, Role.MEMBER, Role.METADATA}
+# In a long table, selecting one of these leaves a constant column and no scalar coordinate.
+_COLUMN_ROLES = Role.LEAD, Role.LEVEL
+# New data may rightly have other values of these.
+_INTERCHANGEABLE_ROLES = TIMES | {Role.HOUSEKEEPING, Role.MEMBER, Role.METADATA}
+_MAX_LABELS_COMPARED = 100
 
 
-def selection_of(ds: xr.Dataset, taken: Collection[Hashable], roles: Roles) -> dict[str, str]:
-    """The scalar coordinates and such columns, other than times, each with its spelt value."""
-    found: dict[str, str] = {}
+def selection_of(ds: xr.Dataset, excluded: Collection[Hashable], roles: Roles) -> dict[str, str]:
+    """List the scalar coordinates, and any constant column of leads or levels, with their values.
+
+    The values are given as text. Times are left out, and so are the ``excluded`` names, which are
+    those that the model reads anyway.
+    """
+    selection = {}
     for name, variable in ds.variables.items():
-        if not isinstance(name, str) or name in taken or roles[name] in _INTERCHANGEABLE:
+        if not isinstance(name, str) or name in excluded or roles[name] in _INTERCHANGEABLE_ROLES:
             continue
         is_scalar = name in ds.coords and variable.size == 1
-        is_column = variable.ndim == 1 and not variable.chunks and roles[name] in _IN_COLUMNS
+        is_column = variable.ndim == 1 and not variable.chunks and roles[name] in _COLUMN_ROLES
         if (is_scalar or is_column) and variable.dtype != bool:
             values = distinct(unwrapped_array(ds[name]))
-            found |= {name: spelt(values[0])} if values.size == 1 else {}
-    return found
+            if values.size == 1:
+                selection[name] = spelt(values[0])
+    return selection
 
 
 def warn_if_elsewhere(selection: Mapping[str, str], ds: xr.Dataset, roles: Roles) -> None:
+    """Warn if new data have other values than those that `selection_of` recorded in fitting."""
     for name, fitted in selection.items():
-        if (variable := ds.variables.get(name)) is None or (variable.chunks and variable.ndim):
+        variable = ds.variables.get(name)
+        if variable is None or (variable.chunks and variable.ndim):  # absent, or costly to read
             continue
         values = distinct(unwrapped_array(ds[name]))
         if roles[name] in GEOGRAPHIC and values.dtype.kind in "fiu":
-            values = values[np.abs((values - float(fitted) + 180) % 360 - 180) > CORRECTION]
-        others = [text for text in map(spelt, values[:100]) if _key(text) != _key(fitted)]
+            degrees_away = np.abs((values - float(fitted) + 180) % 360 - 180)
+            values = values[degrees_away > MAX_CORRECTION_DEGREES]
+        labels = map(spelt, values[:_MAX_LABELS_COMPARED])
+        others = [label for label in labels if _comparable(label) != _comparable(fitted)]
         if others:
             warn(
                 f"The model was fitted at {name} = {fitted} alone, and these data are at "
@@ -47,5 +64,6 @@ def warn_if_elsewhere(selection: Mapping[str, str], ds: xr.Dataset, roles: Roles
             )
 
 
-def _key(text: str) -> str:
-    return folded(text.removesuffix(" h"))  # a lead may be a duration, or a number of hours
+def _comparable(label: str) -> str:
+    """A label without differences of case or padding, and without the " h" of a duration."""
+    return folded(label.removesuffix(" h"))  # a lead may be a duration, or a number of hours

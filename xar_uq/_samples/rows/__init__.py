@@ -1,1 +1,1 @@
-"""The passes over training data: survey it, then collect each group's rows."""
+"""The two passes over training data: survey its values, then collect each group's rows."""

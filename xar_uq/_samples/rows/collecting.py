@@ -1,4 +1,14 @@
-"""The second pass over training data: each group's usable rows, within the row budget."""
+"""The second pass over training data: gather each group's usable rows, within the row budget.
+
+A *group* is a label that has its own model, and a *row* is one of its points. A row is usable if
+it has an error, a positive weight and every input that is required. This pass is a map–reduce
+over pieces of the data, and its result is what the model is fitted to.
+
+If a group has more rows than the budget, they are thinned by priority sampling (Duffield, Lund and
+Thorup, 2007), as `sampling` describes. Two more sets of rows may then be kept beside the sample:
+the latest rows with none left out, from which correlations in time can be learned, and a larger
+sample, from which each series' own corrections can be learned.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,130 +21,213 @@ from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.rows.sampling import Sampler
 from xar_uq._values.categories import Reader
 
-ERRORS, WEIGHTS, FIRST_INPUT = 0, 1, 2
-_TIE_BREAKERS = 5
+# The indices of the first columns of a table of training data.
+ERRORS = 0
+WEIGHTS = 1
+FIRST_INPUT = 2
+
+_TIE_BREAKING_COLUMNS = 5  # rows of one time are sorted by this many of the first columns
+_THINNING_EXCESS = 1.3  # times the budget: from so many rows on, a merged sample is thinned
 
 
 @dataclass(frozen=True, eq=False)
 class CollectedRows:
-    """Some rows of one group. The columns are the errors, the weights, the inputs and any context.
+    """Some rows of one group.
 
-    ``index`` picks the rows from the columns, which may be the user's own arrays.
+    Attributes
+    ----------
+    columns
+        The errors, the weights, the inputs and any further columns such as the time, each of shape
+        (stored row,). They may be views of the user's own arrays, and hold rows that are not used.
+    index : (row,)
+        Picks the collected rows from the columns.
+    times : (row,)
+        Each row's rank in time.
+    priorities : (row,)
+        Each row's priority for sampling, where lower is likelier. None if there is no sampling.
+    usable
+        The number of usable rows before any sampling.
+    latest
+        Beside a sample, the last rows of the record with none left out.
+    larger_sample
+        Beside a sample, a larger one for the series' own corrections.
     """
 
     columns: list[Array]
     index: Array
     times: Array
-    priorities: Array | None  # set while the rows are being sampled
-    usable: int  # rows before sampling
-    latest: "CollectedRows | None" = None  # beside a sample, the last rows with none left out
-    ample: "CollectedRows | None" = None  # beside a sample, a larger one
+    priorities: Array | None
+    usable: int
+    latest: "CollectedRows | None" = None
+    larger_sample: "CollectedRows | None" = None
 
-    def picked(self, chosen: Array) -> "CollectedRows":
+    def select(self, chosen: Array) -> "CollectedRows":
+        """Keep the rows that a (row,) mask or some indices choose, without copying the columns."""
         priorities = None if self.priorities is None else self.priorities[chosen]
         return replace(
             self, index=self.index[chosen], times=self.times[chosen], priorities=priorities
         )
 
     def compact(self) -> "CollectedRows":
+        """Copy the collected rows out of the columns, so that the other rows can be freed."""
         columns = [column[self.index] for column in self.columns]
         return replace(self, columns=columns, index=np.arange(self.index.size))
 
 
 @dataclass(frozen=True, eq=False)
 class Collector:
-    """Reads the pieces of a table into `CollectedRows`, joins those, and finishes each group's."""
+    """The three steps of the pass: `read` each piece, `merge` the pieces, and `finish` each group.
+
+    Attributes
+    ----------
+    layout
+        Says which of the table's axes tell groups apart, and gives each row's time.
+    readers
+        For each column, what turns its stored values into numbers and finds the missing ones. It
+        is None for a column that can be used as it is.
+    sampler
+        The rule for sampling, or None if every row fits the budget.
+    optional_columns
+        The indices of the columns that a usable row may lack. The row then has NaN there.
+    latest_count
+        How many of the last rows to keep beside a sample.
+    pooled_budget
+        If the sampler's budget was raised for the sake of many series, the ordinary budget. The
+        main sample is cut down to this, and the sampler's own becomes the larger sample.
+    """
 
     layout: Layout
-    readers: list[Reader | None]  # None where the survey found nothing to clean
-    sampler: Sampler | None  # None if every row fits the budget
-    optional: range = range(0)  # columns that a row may lack, and then has NaN in
-    unbroken: int = 0  # how many of the last rows to keep beside a sample
-    pooled_budget: int | None = None  # if the sampler's is raised, for the sake of many series
+    readers: list[Reader | None]
+    sampler: Sampler | None
+    optional_columns: range = range(0)
+    latest_count: int = 0
+    pooled_budget: int | None = None
 
     def read(self, where: Where, *arrays: Array) -> list[CollectedRows]:
-        shape, times = shape_of(where), self.layout.times(where)
-        usable = np.ones(shape, bool)
-        columns: list[Array] = []
-        for reader, stored in zip(self.readers, arrays, strict=True):
-            values, missing = reader(stored) if reader else (stored, None)
-            if missing is not None and len(columns) in self.optional:
-                values = np.where(missing, np.nan, values)
-            elif missing is not None:
-                usable &= ~missing
-            if len(columns) == WEIGHTS:
-                usable &= values > 0  # a row of zero weight is no row at all
-            columns.append(flat(values, shape).reshape(-1, times.size))
+        """Collect the rows of each group in one piece of the table.
+
+        Parameters
+        ----------
+        where
+            The piece's slice along each axis of the table.
+        *arrays
+            Each column's stored values in the piece. They broadcast to the piece's shape.
+        """
+        times = self.layout.times(where)
+        columns, is_usable = self._read_columns(arrays, shape_of(where), times.size)
         if self.sampler:
-            draws = uniform_at(self.layout.row_numbers(where), self.sampler.seed)
-        groups, masks = [], usable.reshape(-1, times.size)
-        for place, cell in enumerate(self.layout.cell_numbers(where)):
-            own, index = [column[place] for column in columns], masks[place].nonzero()[0]
-            if not self.sampler:
-                groups.append(CollectedRows(own, index, times[index], None, index.size))
-                continue
-            priorities = draws[index] / self.sampler.sizes(own[WEIGHTS][index])
-            passed = (priorities < self.sampler.cutoffs[cell]) | self.sampler.are_rare(own)[index]
-            kept = index[passed]
-            latest = self._latest([CollectedRows(own, index, times[index], None, 0)])
-            sample = CollectedRows(own, kept, times[kept], priorities[passed], index.size, latest)
-            groups.append(sample.compact())
+            uniforms = uniform_at(self.layout.row_numbers(where), self.sampler.seed)
+
+        groups = []
+        for index_in_piece, group in enumerate(self.layout.cell_numbers(where)):
+            group_columns = [column[index_in_piece] for column in columns]
+            usable = is_usable[index_in_piece].nonzero()[0]
+            rows = CollectedRows(group_columns, usable, times[usable], None, usable.size)
+            if self.sampler:
+                rows = self._preselect(self.sampler, rows, uniforms[usable], group)
+            groups.append(rows)
         return groups
 
-    def merge(self, parts: list[list[CollectedRows]]) -> list[CollectedRows]:
-        """Join the pieces of each group."""
-        return [
-            replace(
-                self._thinned(_joined([rows.compact() for rows in group])),
-                latest=self._latest([rows.latest for rows in group if rows.latest]),
-            )
-            for group in zip(*parts, strict=True)
-        ]
+    def _read_columns(
+        self, arrays: tuple[Array, ...], shape: tuple[int, ...], row_count: int
+    ) -> tuple[list[Array], Array]:
+        """Turn a piece's stored arrays into columns of numbers, and a mask of the usable rows.
+
+        The arrays broadcast to ``shape``. Each column and the mask have the shape (group, row).
+        """
+        is_usable = np.ones(shape, bool)
+        columns = []
+        for column, (reader, stored) in enumerate(zip(self.readers, arrays, strict=True)):
+            values, is_missing = reader(stored) if reader else (stored, None)
+            if is_missing is not None and column in self.optional_columns:
+                values = np.where(is_missing, np.nan, values)
+            elif is_missing is not None:
+                is_usable &= ~is_missing
+            if column == WEIGHTS:
+                is_usable &= values > 0  # a row of zero weight is no row at all
+            columns.append(flat(values, shape).reshape(-1, row_count))
+        return columns, is_usable.reshape(-1, row_count)
+
+    def _preselect(
+        self, sampler: Sampler, rows: CollectedRows, uniforms: Array, group: int
+    ) -> CollectedRows:
+        """Give a piece's rows their priorities, and drop those that cannot end up in the sample.
+
+        ``uniforms`` are the rows' random numbers, of shape (row,), and ``group`` is the number of
+        the rows' group.
+        """
+        weights = rows.columns[WEIGHTS][rows.index]
+        priorities = uniforms / sampler.sizes(weights)
+        is_rare = sampler.are_rare(rows.columns)[rows.index]
+        is_candidate = (priorities < sampler.cutoffs[group]) | is_rare
+        # Only the sample carries the count of usable rows.
+        latest = self._latest_rows([replace(rows, usable=0)])
+        return replace(rows, priorities=priorities, latest=latest).select(is_candidate).compact()
+
+    def merge(self, pieces: list[list[CollectedRows]]) -> list[CollectedRows]:
+        """Join what `read` gave for several pieces of the same groups, into one entry a group."""
+        groups = []
+        for parts in zip(*pieces, strict=True):
+            rows = self._thin(_concatenate([part.compact() for part in parts]))
+            latest = self._latest_rows([part.latest for part in parts if part.latest])
+            groups.append(replace(rows, latest=latest))
+        return groups
 
     def finish(self, rows: CollectedRows) -> CollectedRows:
-        """Trim to the budget, and sort so that the order in which rows came is forgotten."""
-        if self.sampler and (budget := self.pooled_budget) and rows.index.size > budget:
-            ample = replace(self, pooled_budget=None)
-            pooled = replace(ample, sampler=replace(self.sampler, budget=budget))
-            return replace(pooled.finish(rows), ample=ample.finish(replace(rows, latest=None)))
+        """Trim one group's rows to the budget, correct their weights, and sort them by time."""
+        if self.sampler and self.pooled_budget and rows.index.size > self.pooled_budget:
+            larger = replace(self, pooled_budget=None)
+            pooled = replace(larger, sampler=replace(self.sampler, budget=self.pooled_budget))
+            sample = pooled.finish(rows)
+            larger_sample = larger.finish(replace(rows, latest=None))
+            return replace(sample, larger_sample=larger_sample)
+
         if self.sampler and rows.priorities is not None and rows.index.size > self.sampler.budget:
-            rare = self.sampler.are_rare(rows.columns)
-            kept, weights = self.sampler.choose(rows.priorities, rare, rows.columns[WEIGHTS])
-            rows = rows.picked(kept).compact()
+            is_rare = self.sampler.are_rare(rows.columns)
+            is_kept, weights = self.sampler.choose(rows.priorities, is_rare, rows.columns[WEIGHTS])
+            rows = rows.select(is_kept).compact()
             rows.columns[WEIGHTS] = weights
-        latest = rows.latest if rows.index.size < rows.usable else None
-        rows = replace(rows, latest=latest and self.finish(latest))
-        if (rows.times[1:] > rows.times[:-1]).all():
-            return rows
-        keys = [column[rows.index] for column in rows.columns[:_TIE_BREAKERS]]
-        return rows.picked(np.lexsort([*keys[::-1], rows.times]))
 
-    def _latest(self, parts: list[CollectedRows]) -> CollectedRows | None:
-        """The last rows of some parts, without splitting a time."""
-        if not self.unbroken or not parts:
+        is_sample = rows.index.size < rows.usable
+        latest = self.finish(rows.latest) if is_sample and rows.latest else None
+        return _sort_by_time(replace(rows, latest=latest))
+
+    def _latest_rows(self, parts: list[CollectedRows]) -> CollectedRows | None:
+        """The last ``latest_count`` rows of some parts, and any more of the same time."""
+        if not self.latest_count or not parts:
             return None
-        rows = _joined([part.compact() for part in parts])
-        if (surplus := rows.times.size - self.unbroken) <= 0:
+        rows = _concatenate([part.compact() for part in parts])
+        surplus = rows.times.size - self.latest_count
+        if surplus <= 0:
             return rows
-        return rows.picked(rows.times >= np.partition(rows.times, surplus)[surplus]).compact()
+        first_time = np.partition(rows.times, surplus)[surplus]
+        return rows.select(rows.times >= first_time).compact()
 
-    def _thinned(self, rows: CollectedRows) -> CollectedRows:
-        """Keep memory in step with the budget, however long the record."""
-        if (
-            not self.sampler
-            or rows.priorities is None
-            or rows.index.size < 1.3 * self.sampler.budget
-        ):
+    def _thin(self, rows: CollectedRows) -> CollectedRows:
+        """Drop rows that can no longer be sampled, so that memory does not grow with the record."""
+        if not self.sampler or rows.priorities is None:
             return rows
-        rare = self.sampler.are_rare(rows.columns)
-        return rows.picked(self.sampler.contenders(rows.priorities, rare)).compact()
+        if rows.index.size < _THINNING_EXCESS * self.sampler.budget:
+            return rows
+        is_rare = self.sampler.are_rare(rows.columns)
+        return rows.select(self.sampler.may_be_needed(rows.priorities, is_rare)).compact()
 
 
-def _joined(parts: list[CollectedRows]) -> CollectedRows:
-    columns = [np.concatenate(column) for column in zip(*(p.columns for p in parts), strict=True)]
+def _sort_by_time(rows: CollectedRows) -> CollectedRows:
+    """Sort by time and then by value, so that the order in which the rows came is forgotten."""
+    if (rows.times[1:] > rows.times[:-1]).all():
+        return rows
+    tie_breakers = [column[rows.index] for column in rows.columns[:_TIE_BREAKING_COLUMNS]]
+    order = np.lexsort([*tie_breakers[::-1], rows.times])  # the last key counts most
+    return rows.select(order)
+
+
+def _concatenate(parts: list[CollectedRows]) -> CollectedRows:
+    """Join sets of rows, each of which must be compact, and add up their counts of usable rows."""
+    parts_by_column = zip(*(part.columns for part in parts), strict=True)
+    columns = [np.concatenate(column_parts) for column_parts in parts_by_column]
     times = np.concatenate([part.times for part in parts])
-    priorities = [part.priorities for part in parts if part.priorities is not None]
-    joined = np.concatenate(priorities) if priorities else None
-    return CollectedRows(
-        columns, np.arange(times.size), times, joined, sum(p.usable for p in parts)
-    )
+    priority_parts = [part.priorities for part in parts if part.priorities is not None]
+    priorities = np.concatenate(priority_parts) if priority_parts else None
+    usable = sum(part.usable for part in parts)
+    return CollectedRows(columns, np.arange(times.size), times, priorities, usable)

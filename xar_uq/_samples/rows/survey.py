@@ -1,4 +1,15 @@
-"""The first pass over training data: what is missing or odd, and a small even sample."""
+"""The first pass over the data: count what is missing or suspect, and draw a small uniform sample.
+
+A fit must settle its inputs, their categories and its sampling rule before it can collect rows.
+So it first surveys every value, by a map–reduce over pieces of the data: `read` surveys a piece,
+and `merge` joins the results. Verification surveys its errors in the same way.
+
+The sample is a bottom-k sample. Each point gets a pseudo-random priority from its index alone, and
+the lowest priorities are kept, so the same points are drawn however the data are chunked.
+
+A *column* is one variable of the table, and column 0 is always the errors. A *cell* is one label
+along the dimensions that are not pooled, which in a fit has a model of its own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +23,7 @@ from xar_uq._chunks.tiling import Table, Where, flat, rows_at_once, shape_of
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._values.categories import Labeller
-from xar_uq._values.census import ColumnSummary, count_labels, count_numbers
+from xar_uq._values.census import ColumnSummary, Counted, count_labels, count_numbers
 from xar_uq._values.cleaning import Cleaner
 
 _SAMPLE_ROWS = 4096
@@ -20,18 +31,35 @@ _SAMPLE_ROWS = 4096
 
 @dataclass
 class Survey:
-    """The result of the pass. Column 0 is the errors."""
+    """What the first pass has learned of a table, or of a piece of one.
+
+    Attributes
+    ----------
+    columns
+        For each column, its counts of valid and suspect values, its extremes and any labels.
+    sample
+        For each column, its cleaned values at the sampled points, of shape (sampled row,), with
+        NaN or "" where missing. Only points that have an error are sampled.
+    priorities : (sampled row,)
+        The uniform numbers by which those points were chosen.
+    complete_counts
+        The (cell,) numbers of rows with a positive weight and no missing value. A column that is
+        wholly missing from a piece is ignored there, since it may yet be dropped as an input. So
+        the counts are kept apart by the set of columns that were ignored.
+    """
 
     columns: list[ColumnSummary]
-    sample: list[Array]  # per column; NaN or "" where missing
+    sample: list[Array]
     priorities: Array
-    # Complete rows per cell, by the set of columns that were wholly missing from their piece.
-    complete: dict[frozenset[int], Array]
+    complete_counts: dict[frozenset[int], Array]
 
-    def complete_rows(self, used: set[int], cells: int) -> Array:
-        """Per cell, a lower bound on the rows in which all the used columns are present."""
-        counts = (rows for empty, rows in self.complete.items() if not empty & used)
-        return sum(counts, np.zeros(cells))
+    def complete_rows(self, used_columns: set[int], cell_count: int) -> Array:
+        """A (cell,) lower bound on the number of rows that have all of ``used_columns``."""
+        total = np.zeros(cell_count)
+        for empty_columns, counts in self.complete_counts.items():
+            if not empty_columns & used_columns:
+                total = total + counts
+        return total
 
 
 def take(
@@ -39,12 +67,27 @@ def take(
     layout: Layout,
     cleaners: Sequence[Cleaner | Labeller],
     *,
-    weights_at: int | None = None,
+    weights_column: int | None = None,
 ) -> Survey:
-    """Survey a table. Given the weights' column, also count the complete rows that have weight."""
-    each = partial(read, layout, cleaners, weights_at)
-    rows = rows_at_once(len(cleaners))
-    (survey,) = reducing.reduce(table, 0, 1, rows, reducing.Reduction(each, merge))
+    """Survey a whole table.
+
+    Parameters
+    ----------
+    table
+        The stored values of each column, starting with the errors.
+    layout
+        Says which of the table's axes are pooled, and numbers its cells and rows.
+    cleaners
+        For each column, what turns its stored values into numbers or labels.
+    weights_column
+        The index of the weights among the columns. Complete rows are counted only if it is given.
+    """
+    read_piece = partial(read, layout, cleaners, weights_column)
+    reduction = reducing.Reduction(read_piece, merge)
+    piece_rows = rows_at_once(len(cleaners))
+    (survey,) = reducing.reduce(
+        table, kept_axes=0, max_cells=1, max_rows=piece_rows, reductions=reduction
+    )
     assert isinstance(survey, Survey)
     return survey
 
@@ -52,53 +95,81 @@ def take(
 def read(
     layout: Layout,
     cleaners: Sequence[Cleaner | Labeller],
-    weights_at: int | None,
+    weights_column: int | None,
     where: Where,
     *arrays: Array,
 ) -> Survey:
-    """Survey one piece."""
+    """Survey one piece of a table.
+
+    Parameters
+    ----------
+    layout, cleaners, weights_column
+        As for `take`.
+    where
+        The piece's slice along each axis of the table.
+    *arrays
+        Each column's stored values in the piece. They broadcast to the piece's shape.
+    """
     shape = shape_of(where)
-    found = [
-        count_numbers(c, a) if isinstance(c, Cleaner) else count_labels(c, a)
-        for c, a in zip(cleaners, arrays, strict=True)
+    columns = [
+        count_numbers(cleaner, stored)
+        if isinstance(cleaner, Cleaner)
+        else count_labels(cleaner, stored)
+        for cleaner, stored in zip(cleaners, arrays, strict=True)
     ]
+    summaries = [counted.column for counted in columns]
+
     cells = layout.cell_numbers(where)
-    numbers = (cells[:, None] * layout.rows + layout.row_numbers(where)).ravel()
-    priorities = uniform_at(numbers, 0)
-    if found[0].missing is not None:
-        priorities[flat(found[0].missing, shape)] = np.inf
-    chosen = _lowest(priorities)
+    point_numbers = (cells[:, None] * layout.rows + layout.row_numbers(where)).ravel()
+    priorities = uniform_at(point_numbers, 0)
+    errors = columns[0]
+    if errors.missing is not None:
+        priorities[flat(errors.missing, shape)] = np.inf
+    chosen = _lowest_priorities(priorities)
     index = np.unravel_index(chosen, shape)
-    sample = [np.broadcast_to(item.values, shape)[index] for item in found]
-    counts = {}
-    if weights_at is not None:
-        complete, rows = np.ones(shape, bool), np.zeros(layout.cells)
-        complete &= found[weights_at].values > 0
-        for column, _, missing in found:
-            if missing is not None and column.valid:
-                complete &= ~missing
-        rows[cells] = complete.reshape(cells.size, -1).sum(axis=1)
-        counts[frozenset(place for place, item in enumerate(found) if not item.column.valid)] = rows
-    return Survey([item.column for item in found], sample, priorities[chosen], counts)
+    sample = [np.broadcast_to(counted.values, shape)[index] for counted in columns]
+
+    complete_counts = {}
+    if weights_column is not None:
+        is_complete = _are_complete(columns, weights_column, shape)
+        counts = np.zeros(layout.cells)
+        counts[cells] = is_complete.reshape(cells.size, -1).sum(axis=1)
+        empty_columns = (column for column, summary in enumerate(summaries) if not summary.valid)
+        complete_counts[frozenset(empty_columns)] = counts
+    return Survey(summaries, sample, priorities[chosen], complete_counts)
 
 
-def _lowest(priorities: Array) -> Array:
-    chosen = np.arange(priorities.size)
+def _are_complete(columns: list[Counted], weights_column: int, shape: tuple[int, ...]) -> Array:
+    """Mask the points of a piece that have weight, and a value in each column that has any."""
+    is_complete = np.ones(shape, bool)
+    is_complete &= columns[weights_column].values > 0
+    for summary, _, is_missing in columns:
+        if is_missing is not None and summary.valid:
+            is_complete &= ~is_missing
+    return is_complete
+
+
+def _lowest_priorities(priorities: Array) -> Array:
+    """The sorted indices of the lowest finite (point,) priorities, as many as the sample holds."""
     if priorities.size > _SAMPLE_ROWS:
         chosen = priorities.argpartition(_SAMPLE_ROWS)[:_SAMPLE_ROWS]
+    else:
+        chosen = np.arange(priorities.size)
     return np.sort(chosen[np.isfinite(priorities[chosen])])
 
 
 def merge(surveys: list[Survey]) -> Survey:
-    columns = [ColumnSummary() for _ in surveys[0].columns]
-    complete: dict[frozenset[int], Array] = {}
+    """Join the surveys of several pieces: add their counts, and sample from their samples."""
+    summaries = [ColumnSummary() for _ in surveys[0].columns]
+    complete_counts: dict[frozenset[int], Array] = {}
     for survey in surveys:
-        for column, part in zip(columns, survey.columns, strict=True):
-            column.add(part)
-        for empty, rows in survey.complete.items():
-            complete[empty] = complete.get(empty, 0) + rows
+        for summary, part in zip(summaries, survey.columns, strict=True):
+            summary.add(part)
+        for empty_columns, counts in survey.complete_counts.items():
+            complete_counts[empty_columns] = complete_counts.get(empty_columns, 0) + counts
+
     priorities = np.concatenate([survey.priorities for survey in surveys])
-    chosen = _lowest(priorities)
-    samples = zip(*(survey.sample for survey in surveys), strict=True)
-    sample = [np.concatenate(parts)[chosen] for parts in samples]
-    return Survey(columns, sample, priorities[chosen], complete)
+    chosen = _lowest_priorities(priorities)
+    samples_by_column = zip(*(survey.sample for survey in surveys), strict=True)
+    sample = [np.concatenate(parts)[chosen] for parts in samples_by_column]
+    return Survey(summaries, sample, priorities[chosen], complete_counts)
