@@ -1,1 +1,1 @@
-"""Evaluate a fitted model at a Dataset's points."""
+"""Evaluate a fitted model at a Dataset's points: its parameters, distributions and draws."""

@@ -1,4 +1,13 @@
-"""A probabilistic forecast: a centre, a spread and a shape at every point."""
+"""`Forecast`: the predictive distribution of the observed value at each labelled point.
+
+On the model's scale, the observation is y = f + m + σ z. Here f is the deterministic forecast, m
+and σ are the learned centre and spread of its errors, and z is Gaussian or has a learned shape. The
+model's *links* then apply any point masses, bounds and steps, and undo any transform.
+
+This module handles only labels, units and laziness. `predict` gathers each point's parameters.
+Each method of `Forecast` broadcasts its argument against those, and calls the method of a plain
+`Distribution` on one piece of the points at a time.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Mapping
@@ -18,7 +27,7 @@ from xar_uq._forecast import hindcast, members
 from xar_uq._forecast.draws import independent_levels, require_room
 from xar_uq._forecast.joint import ScenarioSampler
 from xar_uq._forecast.operands import Operands
-from xar_uq._forecast.pairing import named
+from xar_uq._forecast.pairing import names_in_dataset
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import Circle
@@ -44,25 +53,58 @@ from xar_uq._values.lookup import free_name, labelled
 from xar_uq._values.pointwise import apply
 
 Values = ArrayLike | xr.DataArray
-Picker = Callable[[xr.Variable], xr.Variable]
-_LEVELS = np.arange(1, 100) / 100
+Selector = Callable[[xr.Variable], xr.Variable]  # takes a variable to some of its points
+
+_PERCENTILE_LEVELS = np.arange(1, 100) / 100
+# The working memory for one draw at one point, in bytes.
+_BYTES_PER_SAMPLE = 16
+_BYTES_PER_RANDOM_SCENARIO = 12
+_BYTES_PER_EVEN_SCENARIO = 32
 
 
 class Quantity(NamedTuple):
-    """What kind of quantity is forecast."""
+    """What kind of quantity is forecast, and how its values are labelled.
 
-    dated: bool  # its values are dates, which are held as hours since 1970
-    shape: str  # as it was asked for in fitting
-    units: str | None  # of the observations
-    error_units: str | None  # of their differences
-    bounds: Bounds  # in the observation's units
-    arranged: Arrangement  # as the Dataset was, and as any observations must be
-    value_attrs: dict[str, Any]  # of values in the observation's units, beyond those units
+    Attributes
+    ----------
+    is_dated
+        Whether its values are dates, which are held as hours since 1970.
+    shape
+        "gaussian", "empirical" or "varying", as it was asked for in fitting.
+    units, error_units
+        Those of the observations, and of their differences.
+    bounds
+        In the observation's units; infinite where there is none.
+    arrange
+        Lays an argument out as the Dataset was, such as by gathering a long table's rows.
+    value_attrs
+        The attributes, other than units, of any result that is a value of the quantity.
+    georeference
+        The CF grid mapping and cell bounds that results carry.
+    """
+
+    is_dated: bool
+    shape: str
+    units: str | None
+    error_units: str | None
+    bounds: Bounds
+    arrange: Arrangement
+    value_attrs: dict[str, Any]
     georeference: Georeference
 
 
 class PointParameters(NamedTuple):
-    """The arguments of `LinkChain.at`, labelled."""
+    """What defines the distribution at each point. The arrays broadcast against one another.
+
+    Attributes
+    ----------
+    groups
+        The index of the group whose model applies.
+    forecast
+        The deterministic forecast, on the model's scale.
+    parameters
+        The learned fields of `Parameters`, such as "centre" and "sigma", by name.
+    """
 
     groups: xr.DataArray
     forecast: xr.DataArray
@@ -90,38 +132,50 @@ class Forecast:
         mu: xr.DataArray,
         sigma: xr.DataArray,
         links: LinkChain,
-        located: PointParameters,
-        scale: Quantity,
-        joint: ScenarioSampler | None,
-        support: Callable[[], xr.DataArray],
+        point_parameters: PointParameters,
+        quantity: Quantity,
+        sampler: ScenarioSampler | None,
+        compute_support: Callable[[], xr.DataArray],
         /,
     ) -> None:
-        self._mu, self._sigma, self._links = mu, sigma, links
-        self._located, self._scale, self._joint = located, scale, joint
-        self._operands, self._support = (
-            Operands(labelled(mu, "mu", "", scale.units), scale.dated, scale.arranged),
-            support,
-        )
+        # Both are on the model's scale. mu gives every result its dimensions and chunks.
+        self._mu = mu
+        self._sigma = sigma
+        self._links = links
+        self._point_parameters = point_parameters
+        self._quantity = quantity
+        self._sampler = sampler  # None unless the model was fitted with joint=
+        self._compute_support = compute_support  # called only if the support is asked for
+        in_observed_units = labelled(mu, "mu", "", quantity.units)
+        self._operands = Operands(in_observed_units, quantity.is_dated, quantity.arrange)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self._mu.sizes.items())
-        units = f" in {self._units}" if self._units else ""
-        bounds = ", from {:g} to {:g}".format(*self._bounds) if self._bounds else ""
-        units += f", on the {scale.name} scale" if (scale := self._links.transform) else ""
-        return f"<xar_uq.Forecast ({sizes}), {self._scale.shape.title()}{bounds}{units}>"
+        text = self._quantity.shape.title()
+        if self._bounds:
+            text += f", from {self._bounds.low:g} to {self._bounds.high:g}"
+        if self._units:
+            text += f" in {self._units}"
+        if self._links.transform:
+            text += f", on the {self._links.transform.name} scale"
+        return f"<xar_uq.Forecast ({sizes}), {text}>"
 
     def _repr_html_(self) -> str:
+        sizes = " × ".join(f"{dim} ({size})" for dim, size in self._mu.sizes.items())
+        shape = self._quantity.shape
+        if PointMassValues in self._links.kinds:
+            shape += ", with point masses"
+        if Rounding in self._links.kinds:
+            shape += ", in steps"
         bounds = self._bounds
         lines = {
-            "points": " × ".join(f"{d} ({size})" for d, size in self._mu.sizes.items()) or "one",
-            "shape": self._scale.shape
-            + ", with ties" * (PointMassValues in self._links.kinds)
-            + ", in steps" * (Rounding in self._links.kinds),
-            "bounds": "{:g} to {:g}".format(*bounds) if bounds else "none",
+            "points": sizes or "one",
+            "shape": shape,
+            "bounds": f"{bounds.low:g} to {bounds.high:g}" if bounds else "none",
             "units": self._units or "not stated",
-            "mu": _span(self.mu),
-            "sigma": _span(self._sigma),
-            "scenarios": "available" if self._joint else "need a fit with joint=True",
+            "mu": _describe_range(self.mu),
+            "sigma": _describe_range(self._sigma),
+            "scenarios": "available" if self._sampler else "need a fit with joint=True",
         }
         return html_table("xar_uq.Forecast", lines)
 
@@ -131,13 +185,15 @@ class Forecast:
 
         With a transform it is mapped back to the observation's units, and is near the median.
         """
-        if transform := self._links.transform:
+        transform = self._links.transform
+        if transform:
             values = apply(transform.backward, self._mu)
             mu = labelled(values, "mu", self._mu.attrs["long_name"], self._units)
-            return mu.assign_attrs(self._scale.value_attrs)
-        if turn := self._links.turn:
-            return apply(turn.within, self._mu).rename("mu").assign_attrs(self._mu.attrs)
-        return self._as_given(self._mu)
+            return mu.assign_attrs(self._quantity.value_attrs)
+        circle = self._links.turn
+        if circle:  # a direction is wrapped into its usual range
+            return apply(circle.within, self._mu).rename("mu").assign_attrs(self._mu.attrs)
+        return self._as_observed_values(self._mu)
 
     @property
     def sigma(self) -> xr.DataArray:
@@ -150,104 +206,294 @@ class Forecast:
     @cached_property
     def mean(self) -> xr.DataArray:
         """The distribution's own mean, after its shape, bounds and transform."""
-        return self._result("mean", "mean", "mean of the forecast", self._units)
+        return self._evaluate("mean", "mean", "mean of the forecast", self._units)
 
     @cached_property
     def std(self) -> xr.DataArray:
-        """The distribution's own standard deviation."""
+        """The distribution's own standard deviation, after its shape, bounds and transform."""
         long_name = "standard deviation of the forecast"
-        return as_difference(self._result("std", "std", long_name, self._scale.error_units))
+        return as_difference(self._evaluate("std", "std", long_name, self._quantity.error_units))
 
     @cached_property
     def supported(self) -> xr.DataArray:
         """Whether there were training data near each point. Elsewhere the forecast is a guess."""
-        found = self._support()
-        values = apply(_second, self._mu, found, dtype=bool)
-        return values.rename(found.name).assign_attrs(found.attrs)
+        support = self._compute_support()
+        values = apply(_broadcast_second, self._mu, support, dtype=bool)
+        return values.rename(support.name).assign_attrs(support.attrs)
 
     def quantile(self, q: Values) -> xr.DataArray:
-        """Return the value that the observation stays below with probability ``q``."""
-        levels = self._operands.probabilities(q, "quantile")
-        return self._result("quantile", "value", "quantile of the forecast", self._units, levels)
+        """Return the value that the observation stays below with probability ``q``.
 
-    def interval(self, level: Values = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
-        """Return the low and high ends of the central interval that holds ``level``.
+        Parameters
+        ----------
+        q : float, sequence of float or xarray.DataArray
+            From 0 to 1. A sequence becomes the dimension ``quantile``.
 
-        For a direction it is the arc from the first up to the second, which may cross north.
-        """
-        half = self._operands.probabilities(level, "level") / 2
-        low = self._result("quantile", "low", "low end of the interval", self._units, 0.5 - half)
-        high = self._result("quantile", "high", "high end of the interval", self._units, 0.5 + half)
-        return low, high
-
-    def cdf(self, value: Values) -> xr.DataArray:
-        """Return the probability that the observation is at most ``value``."""
-        values = self._operands.values(value, "value")
-        chances = self._result("cdf", "cdf", "probability of being at or below", None, values)
-        return self._operands.with_threshold(chances, values)
-
-    def pdf(self, value: Values) -> xr.DataArray:
-        """Return the probability density at ``value``, per unit of the observation.
-
-        It is the slope of `cdf`. Point masses, on a bound, a tie or a step, are not in it.
+        Returns
+        -------
+        xarray.DataArray
+            In the observation's units.
 
         Examples
         --------
         >>> import xar_uq
         >>> ds = xar_uq.datasets.G(500)
-        >>> forecast = ds.aruq.fit("error", inputs="x").predict(ds, "forecast")
+        >>> forecast = ds.aruq.fit("error", inputs="x", backend="spline").predict(ds, "forecast")
+        >>> forecast.quantile([0.1, 0.5, 0.9]).dims
+        ('quantile', 'sample')
+        """
+        levels = self._operands.probabilities(q, "quantile")
+        return self._evaluate("quantile", "value", "quantile of the forecast", self._units, levels)
+
+    def interval(self, level: Values = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
+        """Return the low and high ends of the central interval that holds ``level``.
+
+        For a direction it is the arc from the first up to the second, which may cross north.
+
+        Parameters
+        ----------
+        level : float, sequence of float or xarray.DataArray
+            The probability inside the interval. A sequence becomes the dimension ``level``.
+
+        Returns
+        -------
+        low, high : xarray.DataArray
+            In the observation's units.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(500)
+        >>> forecast = ds.aruq.fit("error", inputs="x", backend="spline").predict(ds, "forecast")
+        >>> low, high = forecast.interval(0.95)
+        >>> round(float(((high - low) / forecast.sigma).mean()), 2)  # 2 × 1.96
+        3.92
+        """
+        half = self._operands.probabilities(level, "level") / 2
+        units = self._units
+        low = self._evaluate("quantile", "low", "low end of the interval", units, 0.5 - half)
+        high = self._evaluate("quantile", "high", "high end of the interval", units, 0.5 + half)
+        return low, high
+
+    def cdf(self, value: Values) -> xr.DataArray:
+        """Return the probability that the observation is at most ``value``.
+
+        Parameters
+        ----------
+        value : float, sequence of float or xarray.DataArray
+            In the observation's units. A list becomes the dimension ``value``.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(500)
+        >>> forecast = ds.aruq.fit("error", inputs="x", backend="spline").predict(ds, "forecast")
+        >>> round(float(forecast.cdf(forecast.mu + forecast.sigma).mean()), 3)
+        0.841
+        """
+        values = self._operands.values(value, "value")
+        long_name = "probability of being at or below"
+        probabilities = self._evaluate("cdf", "cdf", long_name, None, values)
+        return self._operands.with_threshold(probabilities, values)
+
+    def pdf(self, value: Values) -> xr.DataArray:
+        """Return the probability density at ``value``, per unit of the observation.
+
+        It is the slope of `cdf`. Point masses, on a bound, a repeated error or a step, are not in
+        it.
+
+        Parameters
+        ----------
+        value : float, sequence of float or xarray.DataArray
+            In the observation's units. A list becomes the dimension ``value``.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(500)
+        >>> forecast = ds.aruq.fit("error", inputs="x", backend="spline").predict(ds, "forecast")
         >>> round(float((forecast.pdf(forecast.mu) * forecast.sigma).mean()), 4)  # 1 / √(2π)
         0.3989
         """
-        values, units = self._operands.values(value, "value"), self._scale.error_units
+        values = self._operands.values(value, "value")
+        units = self._quantity.error_units
         inverse_units = None if units in (None, "1") else f"1/({units})"
-        density = self._result("pdf", "pdf", "probability density", inverse_units, values)
+        density = self._evaluate("pdf", "pdf", "probability density", inverse_units, values)
         return as_difference(density)
 
     def exceedance(self, threshold: Values) -> xr.DataArray:
         """Return the probability that the observation is above ``threshold``.
 
         For the chance of falling below one, such as Dst under −100 nT, use `cdf`.
+
+        Parameters
+        ----------
+        threshold : float, sequence of float or xarray.DataArray
+            In the observation's units. A list becomes the dimension ``threshold``.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(500)
+        >>> forecast = ds.aruq.fit("error", inputs="x", backend="spline").predict(ds, "forecast")
+        >>> forecast.exceedance([0, 2]).dims
+        ('threshold', 'sample')
         """
-        values, name = self._operands.values(threshold, "threshold"), "probability of being above"
-        chances = self._result("exceedance", "exceedance", name, None, values)
-        return self._operands.with_threshold(chances, values)
+        values = self._operands.values(threshold, "threshold")
+        long_name = "probability of being above"
+        probabilities = self._evaluate("exceedance", "exceedance", long_name, None, values)
+        return self._operands.with_threshold(probabilities, values)
 
     def crps(self, observed: Values) -> xr.DataArray:
-        """Return the CRPS of each observation."""
+        """Return the continuous ranked probability score of each observation. Lower is better.
+
+        Parameters
+        ----------
+        observed : xarray.DataArray, array-like or float
+            The observations. A plain array must have the shape of `mu`.
+
+        Returns
+        -------
+        xarray.DataArray
+            In the observation's units, even with a transform.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(500)
+        >>> forecast = ds.aruq.fit("error", inputs="x", backend="spline").predict(ds, "forecast")
+        >>> bool(forecast.crps(ds.observed).mean() < abs(ds.error).mean())  # beats one value
+        True
+        """
         values = self._operands.values(observed, "observed")
-        return as_difference(self._result("crps", "crps", "CRPS", self._scale.error_units, values))
+        scores = self._evaluate("crps", "crps", "CRPS", self._quantity.error_units, values)
+        return as_difference(scores)
 
     def pit(self, observed: Values, seed: int = 0) -> xr.DataArray:
-        """Return where each observation falls in its forecast, from 0 to 1.
+        """Return the probability integral transform: where each observation falls in its forecast.
 
-        It is uniform if the forecast is right. On a bound, a tie or a step it is drawn at random
-        from that value's share of the probability.
+        It is uniform if the forecast is right. On a point mass, such as a bound or a step, it is
+        drawn at random from that value's share of the probability.
+
+        Parameters
+        ----------
+        observed : xarray.DataArray, array-like or float
+            The observations. A plain array must have the shape of `mu`.
+        seed : int
+            For the draws on point masses.
+
+        Returns
+        -------
+        xarray.DataArray
+            From 0 to 1.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(500)
+        >>> forecast = ds.aruq.fit("error", inputs="x", backend="spline").predict(ds, "forecast")
+        >>> round(float(forecast.pit(ds.observed).mean()), 1)
+        0.5
         """
-        values, seed = self._operands.values(observed, "observed"), whole_number("seed", seed, 0)
+        values = self._operands.values(observed, "observed")
+        seed = whole_number("seed", seed, 0)
         dim = free_name("draw", {*self._mu.dims})
         uniform = independent_levels(self._mu, dim, 1, (seed, PIT_STREAM)).squeeze(dim)
-        return self._result("pit", "pit", "probability integral transform", None, values, uniform)
+        return self._evaluate("pit", "pit", "probability integral transform", None, values, uniform)
 
     def sel(self, indexers: Mapping[Any, Any] | None = None, **options: Any) -> "Forecast":
-        """Return the forecast for some of the points, chosen by label as in xarray."""
-        return self._part(lambda places: places.sel(indexers, **options))
+        """Return the forecast for some of the points, chosen by label as in xarray.
+
+        Parameters
+        ----------
+        indexers : mapping, optional
+            The labels to keep, by dimension.
+        **options
+            Labels as keywords, and any option of `xarray.Dataset.sel`, such as ``method``.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.plasmasphere(500)  # hourly
+        >>> forecast = ds.aruq.fit("error", inputs="L", backend="spline").predict(ds, "forecast")
+        >>> forecast.sel(time="2010-01-02").mu.shape
+        (24,)
+        """
+        return self._subset(lambda indices: indices.sel(indexers, **options))
 
     def isel(self, indexers: Mapping[Any, Any] | None = None, **options: Any) -> "Forecast":
-        """Return the forecast for some of the points, chosen by position as in xarray."""
-        return self._part(lambda places: places.isel(indexers, **options))
+        """Return the forecast for some of the points, chosen by integer index as in xarray.
+
+        Parameters
+        ----------
+        indexers : mapping, optional
+            The indices to keep, by dimension.
+        **options
+            Indices as keywords, and any option of `xarray.Dataset.isel`, such as ``drop``.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(500)
+        >>> forecast = ds.aruq.fit("error", inputs="x", backend="spline").predict(ds, "forecast")
+        >>> forecast.isel(sample=slice(10))
+        <xar_uq.Forecast (sample: 10), Gaussian>
+        """
+        return self._subset(lambda indices: indices.isel(indexers, **options))
 
     def sample(self, n: int, seed: int = 0) -> xr.DataArray:
         """Return ``n`` draws, independent between points, along a new dimension.
 
-        It is called ``sample``, or ``draw`` if the data already have that name.
+        For sums and extremes over several points, use `scenarios` instead.
+
+        Parameters
+        ----------
+        n : int
+            How many values to draw at each point.
+        seed : int
+            The same seed gives the same result, however the data are chunked.
+
+        Returns
+        -------
+        xarray.DataArray
+            In the observation's units. The new dimension is called ``sample``, or ``draw`` if the
+            data already have that name.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(500)
+        >>> forecast = ds.aruq.fit("error", inputs="x", backend="spline").predict(ds, "forecast")
+        >>> dict(forecast.sample(30).sizes)
+        {'draw': 30, 'sample': 500}
         """
-        count, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
+        count = whole_number("n", n, 1)
+        seed = whole_number("seed", seed, 0)
         taken = {*self._mu.dims, *self._mu.coords}
         dim = next(name for name in ("sample", "draw", f"draw_{len(taken)}") if name not in taken)
-        require_room(count, self._mu, 16, whole=True)
+        require_room(count, self._mu, _BYTES_PER_SAMPLE, all_draws_in_chunk=True)
         levels = independent_levels(self._mu, dim, count, seed)
-        return self._result("quantile", "value", "draw from the forecast", self._units, levels)
+        return self._evaluate("quantile", "value", "draw from the forecast", self._units, levels)
 
     def scenarios(
         self,
@@ -279,6 +525,7 @@ class Forecast:
         Returns
         -------
         xarray.DataArray
+            In the observation's units, with CF's ``realization`` coordinate.
 
         Examples
         --------
@@ -294,101 +541,134 @@ class Forecast:
         if like is not None:
             return self._members_like(like, n, seed)
         count = whole_number("n", n, 1)
-        if self._joint is None:
+        if self._sampler is None:
             raise ValueError(
                 "Scenarios need a model that knows how errors move together: fit with joint=True, "
                 "or pass a raw ensemble as like=. forecast.sample gives draws that are independent "
                 "between points."
             )
         is_even = spacing == "even"
-        require_room(count, self._mu, 32 if is_even else 12, whole=is_even)
+        bytes_each = _BYTES_PER_EVEN_SCENARIO if is_even else _BYTES_PER_RANDOM_SCENARIO
+        require_room(count, self._mu, bytes_each, all_draws_in_chunk=is_even)
         dim = free_name("scenario", {*self._mu.dims, *self._mu.coords})
-        normal = self._joint.normal_scores(self._sigma, dim, count, seed)
+        normal = self._sampler.normal_scores(self._sigma, dim, count, seed)
         if is_even:
             levels = members.even_levels(normal, dim)
-            values = self._result("quantile", "value", "scenario", self._units, levels)
+            values = self._evaluate("quantile", "value", "scenario", self._units, levels)
         else:
-            values = self._result("from_normal", "value", "scenario", self._units, normal)
-        return self._as_members(values)
+            values = self._evaluate("from_normal", "value", "scenario", self._units, normal)
+        return self._label_members(values)
 
     def to_dataset(self) -> xr.Dataset:
         """Return `mu`, `sigma` and `supported` in one Dataset, with the shape in its attributes.
 
         With bounds, steps or a learned shape, `mu` and `sigma` do not describe the forecast, so it
         has ``quantiles``, at 1 % to 99 %, and each bound's chance as ``at_low`` and ``at_high``.
+
+        Returns
+        -------
+        xarray.Dataset
+            With CF attributes, ready to be written to a file.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(500)
+        >>> forecast = ds.aruq.fit("error", inputs="x", backend="spline").predict(ds, "forecast")
+        >>> list(forecast.to_dataset())
+        ['mu', 'sigma', 'supported']
         """
         attrs: dict[str, Any] = file_attributes("Probabilistic forecast")
-        attrs["shape"] = self._scale.shape
+        attrs["shape"] = self._quantity.shape
         arrays = {"mu": self.mu, "sigma": self._sigma, "supported": flagged(self.supported)}
-        bounds = self._bounds
-        if self._links.needs_forecast or self._scale.shape != "gaussian":
+        if self._links.needs_forecast or self._quantity.shape != "gaussian":
             attrs["comment"] = "mu and sigma are only a location and a scale: use the quantiles"
             arrays["mu"] = self.mu.assign_attrs(long_name="location of the forecast")
             arrays["sigma"] = self._sigma.assign_attrs(long_name="scale of the forecast")
-            arrays["quantiles"] = self.quantile(_LEVELS)
-        for name, side, bound in zip(("low", "high"), (-1, 1), bounds or (), strict=False):
+            arrays["quantiles"] = self.quantile(_PERCENTILE_LEVELS)
+        low, high = self._quantity.bounds
+        for end, side, bound in ("low", -1, low), ("high", 1, high):
             if math.isfinite(bound):
-                attrs[f"{name}_bound"], title = bound, f"probability of the {name} bound"
-                arrays[f"at_{name}"] = self._result(
-                    "at_bound", name, title, None, xr.DataArray(side)
-                )
+                attrs[f"{end}_bound"] = bound
+                long_name = f"probability of the {end} bound"
+                probability = self._evaluate("at_bound", end, long_name, None, xr.DataArray(side))
+                arrays[f"at_{end}"] = probability
         taken = {*self._mu.dims, *self._mu.coords}
-        ds = xr.Dataset({free_name(name, taken): a for name, a in arrays.items()}, attrs=attrs)
-        return self._scale.georeference.completed(ds)
+        variables = {free_name(name, taken): array for name, array in arrays.items()}
+        return self._quantity.georeference.completed(xr.Dataset(variables, attrs=attrs))
 
     @property
     def _units(self) -> str | None:
-        return self._scale.units
+        return self._quantity.units
 
     @property
     def _bounds(self) -> Bounds | None:
-        """In the observation's units."""
-        return None if self._scale.bounds == Bounds() else self._scale.bounds
+        """The bounds in the observation's units, or None if both are infinite."""
+        return None if self._quantity.bounds == Bounds() else self._quantity.bounds
 
     def _members_like(self, raw: xr.DataArray, count: int | None, seed: int) -> xr.DataArray:
+        """Return quantiles in the rank order of a raw ensemble (ensemble copula coupling).
+
+        ``count`` is the user's ``n``, which must be the number of members if it is given.
+        """
         period = self._links.turn.period if self._links.turn else None
-        levels = members.levels_like(raw, self._mu, self._scale.arranged, period, seed)
-        size = math.prod(n for dim, n in levels.sizes.items() if dim not in self._mu.dims)
-        if count is not None and count != size:
-            raise ValueError(f"like has {size} members, so n cannot be {count!r}. Leave n out.")
-        values = self._result("quantile", "value", "member", self._units, levels)
-        is_like_raw = {*raw.dims} == {*values.dims}
-        return self._as_members(values.transpose(*raw.dims) if is_like_raw else values)
+        levels = members.levels_like(raw, self._mu, self._quantity.arrange, period, seed)
+        member_sizes = [size for dim, size in levels.sizes.items() if dim not in self._mu.dims]
+        member_count = math.prod(member_sizes)
+        if count is not None and count != member_count:
+            raise ValueError(
+                f"like has {member_count} members, so n cannot be {count!r}. Leave n out."
+            )
+        values = self._evaluate("quantile", "value", "member", self._units, levels)
+        if {*raw.dims} == {*values.dims}:
+            values = values.transpose(*raw.dims)
+        return self._label_members(values)
 
-    def _as_members(self, values: xr.DataArray) -> xr.DataArray:
-        """Members as another model or a file needs them."""
-        values = members.numbered(values, [dim for dim in values.dims if dim not in self._mu.dims])
-        return self._scale.georeference.completed_array(
-            values.assign_attrs(Conventions=CONVENTIONS)
-        )
+    def _label_members(self, values: xr.DataArray) -> xr.DataArray:
+        """Add the CF coordinates and attributes that another model or a file needs of members."""
+        member_dims = [dim for dim in values.dims if dim not in self._mu.dims]
+        values = members.with_realization(values, member_dims)
+        values = values.assign_attrs(Conventions=CONVENTIONS)
+        return self._quantity.georeference.completed_array(values)
 
-    def _part(self, choose: Callable[[xr.Dataset], xr.Dataset]) -> "Forecast":
-        """Xarray chooses among each dimension's positions, and all the arrays follow those."""
-        counters = {(dim, "place"): ([dim], np.arange(n)) for dim, n in self._mu.sizes.items()}
-        chosen = choose(xr.Dataset(counters, self._mu.coords))
-        indexers = {dim: chosen[dim, "place"].variable for dim in self._mu.dims}
-        pick = partial(_picked, indexers)
+    def _subset(self, choose: Callable[[xr.Dataset], xr.Dataset]) -> "Forecast":
+        """Return the forecast at the points that ``choose``, a call of sel or isel, keeps.
 
-        def labelled_part(array: xr.DataArray) -> xr.DataArray:
+        ``choose`` is applied to a Dataset of each dimension's integer indices. Every array of the
+        forecast is then indexed by those that remain.
+        """
+        # A tuple as a variable's name cannot clash with a coordinate's.
+        indices = {(dim, "index"): ([dim], np.arange(size)) for dim, size in self._mu.sizes.items()}
+        chosen = choose(xr.Dataset(indices, self._mu.coords))
+        indexers = {dim: chosen[dim, "index"].variable for dim in self._mu.dims}
+        select = partial(_select_points, indexers)
+
+        def with_coords(array: xr.DataArray) -> xr.DataArray:
             return xr.DataArray(
-                pick(array.variable), chosen.coords, name=array.name, attrs=array.attrs
+                select(array.variable), chosen.coords, name=array.name, attrs=array.attrs
             )
 
-        groups, forecast, parameters = self._located
-        located = PointParameters(
-            xr.DataArray(pick(groups.variable)),
-            xr.DataArray(pick(forecast.variable)),
-            {name: xr.DataArray(pick(array.variable)) for name, array in parameters.items()},
-        )
-        joint = self._joint and replace(
-            self._joint, picked=partial(_in_turn, self._joint.picked, pick)
-        )
-        mu, sigma = map(labelled_part, (self._mu, self._sigma))
-        support = partial(_supported_part, self._support, pick)
-        scale = self._scale._replace(georeference=self._scale.georeference.isel(indexers))
-        return Forecast(mu, sigma, self._links, located, scale, joint, support)
+        def without_coords(array: xr.DataArray) -> xr.DataArray:
+            return xr.DataArray(select(array.variable))
 
-    def _result(
+        groups, forecast, parameters = self._point_parameters
+        point_parameters = PointParameters(
+            without_coords(groups),
+            without_coords(forecast),
+            {name: without_coords(array) for name, array in parameters.items()},
+        )
+        sampler = self._sampler
+        if sampler:
+            sampler = replace(sampler, select=partial(_select_in_turn, sampler.select, select))
+        mu = with_coords(self._mu)
+        sigma = with_coords(self._sigma)
+        compute_support = partial(_support_of_subset, self._compute_support, select)
+        quantity = self._quantity._replace(georeference=self._quantity.georeference.isel(indexers))
+        return Forecast(
+            mu, sigma, self._links, point_parameters, quantity, sampler, compute_support
+        )
+
+    def _evaluate(
         self,
         method: str,
         name: str,
@@ -396,128 +676,187 @@ class Forecast:
         units: str | None,
         *arguments: xr.DataArray,
     ) -> xr.DataArray:
-        groups, forecast, parameters = self._located
-        task = partial(_on_distribution, method, self._links, list(parameters))
+        """Call a method of every point's `Distribution`, lazily if any array is lazy.
+
+        Parameters
+        ----------
+        method
+            The name of the distribution's method, such as "cdf".
+        name, long_name, units
+            Of the result.
+        *arguments
+            The method's arguments. Any dimension that the points lack comes first in the result.
+        """
+        groups, forecast, parameters = self._point_parameters
+        task = partial(_call_distribution, method, self._links, list(parameters))
         arrays = self._mu, groups, forecast, *parameters.values(), *arguments
         result = labelled(apply(task, *arrays, last=self._mu.dims), name, long_name, units)
-        is_value = method in ("quantile", "from_normal", "mean")
-        return self._scale.georeference.marked(self._as_given(result) if is_value else result)
+        if method in ("quantile", "from_normal", "mean"):
+            result = self._as_observed_values(result)
+        return self._quantity.georeference.marked(result)
 
-    def _as_given(self, values: xr.DataArray) -> xr.DataArray:
-        """Values in the kind of the deterministic forecast."""
-        if not self._scale.dated:
-            return values.assign_attrs(self._scale.value_attrs)
+    def _as_observed_values(self, values: xr.DataArray) -> xr.DataArray:
+        """Give numbers the attributes of the observed quantity, or turn them into its dates."""
+        if not self._quantity.is_dated:
+            return values.assign_attrs(self._quantity.value_attrs)
         dates = apply(dates_at, values, dtype="M8[us]")
         return labelled(dates, str(values.name), values.attrs["long_name"], None)
 
 
 def is_logarithmic(forecast: Forecast) -> bool:
+    """Say whether a forecast's errors were modelled on the log10 scale."""
     transform = forecast._links.transform  # noqa: SLF001
     return bool(transform and transform.name == "log10")
 
 
-def _span(values: xr.DataArray) -> str:
-    if values.chunks:
-        return "chunked, and not yet computed"
-    known = values.values[values.notnull().values]
-    if not known.size:
-        return "no values"
-    ends = (
-        f"{end}" if known.dtype.kind == "M" else f"{end:.4g}" for end in (known.min(), known.max())
-    )
-    return " to ".join(ends) + f"; {values.size - known.size:,} missing" * (
-        known.size < values.size
-    )
-
-
-def _on_distribution(method: str, links: LinkChain, names: list[str], *arrays: Array) -> Array:
-    mu, *others = arrays  # mu gives the dimensions and chunks
-    # What is the same for a whole piece, as a level mostly is, need be worked on only once.
-    groups, forecast, *rest = (own if own.strides[0] else own[:1] for own in others)
-    parameters = Parameters(**dict(zip(names, rest, strict=False)))
-    found = getattr(links.at(groups, forecast, parameters), method)(*rest[len(names) :])
-    return np.broadcast_to(found, mu.shape)
-
-
-def _picked(places: Mapping[Hashable, xr.Variable], variable: xr.Variable) -> xr.Variable:
-    return variable.to_base_variable().isel(places, missing_dims="ignore")
-
-
-def _in_turn(first: Picker, second: Picker, variable: xr.Variable) -> xr.Variable:
-    return second(first(variable))
-
-
-def _supported_part(support: Callable[[], xr.DataArray], pick: Picker) -> xr.DataArray:
-    whole = support()
-    return xr.DataArray(pick(whole.variable), name=whole.name, attrs=whole.attrs)
-
-
 def predict(
-    predictor: Predictor, ds: xr.Dataset, forecast: object, errors: object, arranged: Arrangement
+    predictor: Predictor, ds: xr.Dataset, forecast: object, errors: object, arrange: Arrangement
 ) -> Forecast:
-    """``errors`` are on the model's scale."""
-    given, deterministic = predictor.schema.target.forecast_values(ds, forecast)
+    """Make the `Forecast` of a model at a Dataset's points.
+
+    Parameters
+    ----------
+    predictor
+        The fitted model's contents.
+    ds
+        Holds the inputs, already laid out by ``arrange``.
+    forecast
+        The deterministic forecast: a name, a DataArray or a number.
+    errors
+        For a hindcast, observed − forecast on the model's scale; otherwise None.
+    arrange
+        What was done to the Dataset, and so must be done to any later argument.
+    """
+    stored, deterministic = predictor.schema.target.forecast_values(ds, forecast)
+    # If the training errors were a − b, then a was the observation and should be no forecast.
     terms = predictor.schema.terms
-    if terms and predictor.recipe.minds_sign and terms[0] in named(ds, forecast):
+    if terms and predictor.recipe.minds_sign and terms[0] in names_in_dataset(ds, forecast):
         sign.warn_if_reversed(terms, terms[:1])
-    points, known = hindcast.bound(predictor, ds, errors, given)
-    parameters = hindcast.parameters_at(predictor, points, known)
-    joint = ScenarioSampler.of(predictor, points, hindcast=known is not None)
-    return _assembled(predictor, points, parameters, given, deterministic, arranged, joint)
+    points, known_errors = hindcast.points_and_errors(predictor, ds, errors, stored)
+    parameters = hindcast.parameters_at(predictor, points, known_errors)
+    sampler = ScenarioSampler.of(predictor, points, is_hindcast=known_errors is not None)
+    return _assemble(predictor, points, parameters, stored, deterministic, arrange, sampler)
 
 
 def static_forecast(predictor: Predictor, points: Points, forecast: object) -> Forecast:
-    """One without recent errors, scenarios or warnings, as a grid needs it."""
-    given, deterministic = predictor.schema.target.forecast_values(points.ds, forecast)
+    """Make a `Forecast` without recent errors, scenarios or warnings, as a grid needs it.
+
+    ``forecast`` is the deterministic forecast, as a name or a number.
+    """
+    stored, deterministic = predictor.schema.target.forecast_values(points.ds, forecast)
     parameters = predictor.parameters(points, predictor.learned, quiet=True)
-    return _assembled(predictor, points, parameters, given, deterministic, Arrangement(), None)
+    return _assemble(predictor, points, parameters, stored, deterministic, Arrangement(), None)
 
 
-def _assembled(
+def _assemble(
     predictor: Predictor,
     points: Points,
     parameters: dict[str, xr.DataArray],
-    given: xr.DataArray,
+    stored: xr.DataArray,
     deterministic: xr.DataArray,
-    arranged: Arrangement,
-    joint: ScenarioSampler | None,
+    arrange: Arrangement,
+    sampler: ScenarioSampler | None,
 ) -> Forecast:
-    """``given`` is the deterministic forecast as it was stated, and the other is its numbers."""
+    """Put a `Forecast` together from each point's parameters.
+
+    ``stored`` is the deterministic forecast with its own dtype and attributes, and
+    ``deterministic`` is that forecast as clean numbers on the model's scale.
+    """
+    target = predictor.schema.target
     mu = apply(np.add, parameters.get("centre", points.zeros()), deterministic)
     sigma = parameters["sigma"]
     if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position
-        sigma = apply(_second, mu, sigma)
-    units = predictor.schema.units or value_units(given.variable)
-    mu = labelled(mu, "mu", "centre of the forecast", value_units(given.variable) or units)
-    sigma = labelled(
-        sigma,
-        "sigma",
-        "standard deviation of the forecast" + predictor.schema.target.on_scale,
-        units,
-    )
-    sigma = sigma.assign_coords(mu.coords)
-    located = PointParameters(xr.DataArray(points.groups), deterministic, parameters)
-    target = predictor.schema.target
-    stated = (target.units,) * 2 if target.transform else (units_of(mu.variable), units)
+        sigma = apply(_broadcast_second, mu, sigma)
+
+    forecast_units = value_units(stored.variable)
+    sigma_units = predictor.schema.units or forecast_units
+    mu = labelled(mu, "mu", "centre of the forecast", forecast_units or sigma_units)
+    long_name = "standard deviation of the forecast" + target.on_scale
+    sigma = labelled(sigma, "sigma", long_name, sigma_units).assign_coords(mu.coords)
     sigma = as_difference(sigma, is_transformed=bool(target.transform))
+
+    # mu and σ are on the scale of any transform, and every other result is not.
+    units = target.units if target.transform else units_of(mu.variable)
+    error_units = target.units if target.transform else sigma_units
     names = target.observed, *target.forecast_variables
-    fields = [given, *(points.ds[name] for name in names if name in points.ds.data_vars)]
-    scale = Quantity(
-        given.dtype.kind == "M",
-        predictor.recipe.shape,
-        *stated,
-        target.possible.bounds,
-        arranged,
-        scale_attributes(fields, stated[0]),
-        Georeference.of(points.ds, *fields),
+    sources = [stored, *(points.ds[name] for name in names if name in points.ds.data_vars)]
+    quantity = Quantity(
+        is_dated=stored.dtype.kind == "M",
+        shape=predictor.recipe.shape,
+        units=units,
+        error_units=error_units,
+        bounds=target.possible.bounds,
+        arrange=arrange,
+        value_attrs=scale_attributes(sources, units),
+        georeference=Georeference.of(points.ds, *sources),
     )
-    support = partial(predictor.support.at, points)
-    links = predictor.links
-    if links.turn and math.isnan(links.turn.start or 0):  # older files do not say
-        signed = not deterministic.chunks and bool((deterministic < 0).any())
-        links = replace(links, turn=Circle(links.turn.period, -links.turn.period / 2 * signed))
-    return Forecast(mu, sigma, links, located, scale, joint, support)
+    point_parameters = PointParameters(xr.DataArray(points.groups), deterministic, parameters)
+    compute_support = partial(predictor.support.at, points)
+    links = _with_range_of_directions(predictor.links, deterministic)
+    return Forecast(mu, sigma, links, point_parameters, quantity, sampler, compute_support)
 
 
-def _second(_: Array, values: Array) -> Array:
+def _with_range_of_directions(links: LinkChain, deterministic: xr.DataArray) -> LinkChain:
+    """Guess whether directions run from 0 or from −180°, for an older file that does not say."""
+    circle = links.turn
+    if not (circle and math.isnan(circle.start or 0)):
+        return links
+    has_negatives = not deterministic.chunks and bool((deterministic < 0).any())
+    start = -circle.period / 2 if has_negatives else 0.0
+    return replace(links, turn=Circle(circle.period, start))
+
+
+def _call_distribution(
+    method: str, links: LinkChain, parameter_names: list[str], *arrays: Array
+) -> Array:
+    """Call the distribution's ``method`` on one piece of the points, and return (element,).
+
+    The ``arrays`` are all (element,): mu, the groups, the deterministic forecast, the parameters
+    in the order of ``parameter_names``, and then the method's arguments.
+    """
+    mu, *others = arrays  # mu only gives the dimensions and chunks
+    # An array that is one broadcast value, as a quantile level mostly is, is worked on only once.
+    groups, forecast, *rest = (array if array.strides[0] else array[:1] for array in others)
+    parameters = Parameters(**dict(zip(parameter_names, rest, strict=False)))
+    arguments = rest[len(parameter_names) :]
+    distribution = links.at(groups, forecast, parameters)
+    values = getattr(distribution, method)(*arguments)
+    return np.broadcast_to(values, mu.shape)
+
+
+def _broadcast_second(_: Array, values: Array) -> Array:
+    """Return the (element,) ``values``, which `apply` has broadcast against the first array."""
     return values
+
+
+def _describe_range(values: xr.DataArray) -> str:
+    """Write the least and the greatest value, and count the missing, without computing chunks."""
+    if values.chunks:
+        return "chunked, and not yet computed"
+    present = values.values[values.notnull().values]
+    if not present.size:
+        return "no values"
+    low, high = present.min(), present.max()
+    text = f"{low} to {high}" if present.dtype.kind == "M" else f"{low:.4g} to {high:.4g}"
+    if present.size < values.size:
+        text += f"; {values.size - present.size:,} missing"
+    return text
+
+
+# These three are no closures, so that a subset of a forecast can be pickled.
+
+
+def _select_points(indexers: Mapping[Hashable, xr.Variable], variable: xr.Variable) -> xr.Variable:
+    return variable.to_base_variable().isel(indexers, missing_dims="ignore")
+
+
+def _select_in_turn(first: Selector, second: Selector, variable: xr.Variable) -> xr.Variable:
+    return second(first(variable))
+
+
+def _support_of_subset(
+    compute_support: Callable[[], xr.DataArray], select: Selector
+) -> xr.DataArray:
+    """Compute the support of the whole forecast, and keep the selected points."""
+    whole = compute_support()
+    return xr.DataArray(select(whole.variable), name=whole.name, attrs=whole.attrs)

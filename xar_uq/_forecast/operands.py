@@ -1,4 +1,11 @@
-"""The arguments of a `Forecast`'s methods, matched to its points and cleaned."""
+"""Read the arguments of a `Forecast`'s methods: probabilities, thresholds and observations.
+
+A user may pass a number, a list, a NumPy array, a pandas Series or a DataArray. Each becomes a
+DataArray of clean numbers, in the forecast's units, that broadcasts against the forecast's points.
+The argument's name decides how a plain array is read. As ``observed`` it has one value per point.
+As ``value`` or ``threshold`` it has too, if it is a NumPy array of the forecast's shape. Any other
+1-D sequence becomes a new dimension.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,80 +22,119 @@ from xar_uq._values.lookup import free_name
 from xar_uq._values.pointwise import cleaned_aloud
 from xar_uq._values.unwrapping import plain_array, plain_values
 
-_LONG_NAMES = {"quantile": "quantile level", "level": "probability of the central interval"}
+# The long name of a new dimension, for each argument that is a probability.
+_PROBABILITY_NAMES = {"quantile": "quantile level", "level": "probability of the central interval"}
 
 
 @dataclass(frozen=True, eq=False)
 class Operands:
+    """Matches arguments to the points of one forecast.
+
+    Attributes
+    ----------
+    mu
+        The forecast's centre. Only its dimensions, coordinates and units are used, and those units
+        are the observation's.
+    is_dated
+        Whether the forecast values are dates, which are held as hours since 1970.
+    arrange
+        Lays an array out as the forecast's Dataset was, such as by gathering a long table's rows.
+    """
+
     mu: xr.DataArray
-    dated: bool
-    arranged: Arrangement
+    is_dated: bool
+    arrange: Arrangement
 
-    def values(self, given: Any, name: str) -> xr.DataArray:
-        table = self.arranged.table
-        if table and isinstance(given, pd.Series) and given.size == table.size:
-            given = xr.DataArray(plain_values(given), dims=[table.dim], name=given.name)
-        given = self.arranged(given) if isinstance(given, xr.DataArray) else given
-        if isinstance(given, pd.Series) and given.index.name in self.mu.dims:
-            given = xr.DataArray(plain_values(given), [given.index], name=given.name)
-        if not isinstance(given, xr.DataArray):
-            given = self._from_plain(given, name)
-        if name in ("quantile", "level"):
-            return cleaned_aloud(numeric_argument(self.mu, given, name), name)
-        kinds = ["time"] if self.dated else ["duration"] * are_hours(units_of(self.mu.variable))
-        given = in_units(numeric_argument(self.mu, given, name, kinds), units_of(self.mu.variable))
-        if self.dated and given.dtype.kind != "M":
-            raise ValueError(f"The {name} must be dates, as the forecast is, not {given.dtype}.")
-        check_units(f"The {name}", value_units(given.variable), units_of(self.mu.variable))
-        return cleaned_aloud(given, name, keep_infinite=name != "observed")
+    def values(self, argument: Any, name: str) -> xr.DataArray:
+        """Read values of the observed quantity, as floats in its units with NaN for fill values.
 
-    def _from_plain(self, given: Any, name: str) -> xr.DataArray:
-        values = plain_array(given, name)
+        ``name`` is the argument's: "value", "threshold" or "observed".
+        """
+        array = self._as_array(argument, name)
+        units = self._units
+        other_kinds = []  # that are accepted beside plain numbers
+        if self.is_dated:
+            other_kinds = ["time"]
+        elif are_hours(units):
+            other_kinds = ["duration"]
+        array = in_units(numeric_argument(self.mu, array, name, other_kinds), units)
+        if self.is_dated and array.dtype.kind != "M":
+            raise ValueError(f"The {name} must be dates, as the forecast is, not {array.dtype}.")
+        check_units(f"The {name}", value_units(array.variable), units)
+        # An infinite threshold has a meaning, and an infinite observation has none.
+        return cleaned_aloud(array, name, keep_infinite=name != "observed")
+
+    def probabilities(self, argument: Any, name: str) -> xr.DataArray:
+        """Read the argument called "quantile" or "level", and check its range unless it is lazy."""
+        array = self._as_array(argument, name)
+        levels = cleaned_aloud(numeric_argument(self.mu, array, name), name)
+        if levels.chunks is None and not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"The {name} must lie between 0 and 1, as 0.9 does, not {argument!r}.")
+        return levels
+
+    def with_threshold(self, probabilities: xr.DataArray, thresholds: xr.DataArray) -> xr.DataArray:
+        """Record on the probabilities of an event which thresholds they are for.
+
+        One threshold goes in the attributes, since a scalar coordinate would keep two probabilities
+        from sharing a Dataset. A list of thresholds without labels becomes a coordinate. Thresholds
+        that vary between the points are only named.
+        """
+        units = None if self.is_dated else self._units
+        attrs: dict[str, Any] = {"threshold_units": units} if units else {}
+        if not thresholds.ndim:
+            number = np.asarray(thresholds.values, float)
+            attrs["threshold"] = str(dates_at(number)) if self.is_dated else float(number)
+        elif set(thresholds.dims) & set(self.mu.dims):
+            attrs["threshold"] = f"a field, {thresholds.name!r}" if thresholds.name else "a field"
+        elif not any(coord.ndim for coord in thresholds.coords.values()):
+            coord_attrs = {"long_name": "threshold"}
+            if units:
+                coord_attrs["units"] = units
+            name = free_name("threshold", probabilities.coords)
+            labels = thresholds.dims, thresholds.data, coord_attrs
+            probabilities = probabilities.assign_coords({name: labels})
+        return probabilities.assign_attrs(attrs)
+
+    @property
+    def _units(self) -> str | None:
+        return units_of(self.mu.variable)
+
+    def _as_array(self, argument: Any, name: str) -> xr.DataArray:
+        """Turn an argument of any accepted type into a DataArray, with its values as they are."""
+        table = self.arrange.table
+        if table and isinstance(argument, pd.Series) and argument.size == table.size:
+            # This is a column of the long table that the forecast was made from.
+            argument = xr.DataArray(plain_values(argument), dims=[table.dim], name=argument.name)
+        if isinstance(argument, xr.DataArray):
+            return self.arrange(argument)
+        if isinstance(argument, pd.Series) and argument.index.name in self.mu.dims:
+            return xr.DataArray(plain_values(argument), [argument.index], name=argument.name)
+        return self._from_unlabelled(argument, name)
+
+    def _from_unlabelled(self, argument: Any, name: str) -> xr.DataArray:
+        """Give a number, list or NumPy array the forecast's dimensions, a new one, or none."""
+        values = plain_array(argument, name)
         if values.dtype.kind not in "fiumM":
-            raise ValueError(f"The {name} must be numbers or a DataArray, not {given!r:.60}.")
-        per_point = name == "observed" or (
-            name in ("value", "threshold") and hasattr(given, "shape")
-        )
-        if per_point and values.shape == self.mu.shape:
+            raise ValueError(f"The {name} must be numbers or a DataArray, not {argument!r:.60}.")
+        is_array_of_values = name in ("value", "threshold") and hasattr(argument, "shape")
+        may_be_per_point = name == "observed" or is_array_of_values
+        if may_be_per_point and values.shape == self.mu.shape:
             return values.rename(dict(zip(values.dims, self.mu.dims, strict=True)))
         if values.ndim > 1 or (values.ndim and name == "observed"):
             raise ValueError(
                 f"The {name} has the shape {values.shape}, which cannot be matched to the "
                 f"forecast's {dict(self.mu.sizes)}. Pass a DataArray."
             )
-        dim = free_name(name, {*self.mu.dims, *(n for n, c in self.mu.coords.items() if c.ndim)})
-        if not values.ndim:
-            return values
-        attrs = {"long_name": _LONG_NAMES.get(name, name)}
-        if name not in _LONG_NAMES and values.dtype.kind in "fiu":
-            units = units_of(values.variable) or units_of(self.mu.variable)
-            attrs |= {"units": units} if units else {}
-        return values.rename({values.dims[0]: dim}).assign_coords(
-            {dim: (dim, values.values, attrs)}
-        )
+        return self._along_new_dimension(values, name) if values.ndim else values
 
-    def with_threshold(self, chances: xr.DataArray, thresholds: xr.DataArray) -> xr.DataArray:
-        """Record in a probability's attributes what its threshold is.
-
-        A scalar coordinate would keep two probabilities from sharing a Dataset.
-        """
-        units = None if self.dated else units_of(self.mu.variable)
-        attrs: dict[str, Any] = {"threshold_units": units} if units else {}
-        if not thresholds.ndim:
-            number = np.asarray(thresholds.values, float)
-            attrs["threshold"] = str(dates_at(number)) if self.dated else float(number)
-        elif not set(thresholds.dims) & set(self.mu.dims):
-            if not any(coord.ndim for coord in thresholds.coords.values()):
-                described = {"long_name": "threshold"} | ({"units": units} if units else {})
-                name = free_name("threshold", chances.coords)
-                labels = thresholds.dims, thresholds.data, described
-                chances = chances.assign_coords({name: labels})
-        else:
-            attrs["threshold"] = f"a field, {thresholds.name!r}" if thresholds.name else "a field"
-        return chances.assign_attrs(attrs)
-
-    def probabilities(self, given: Any, name: str) -> xr.DataArray:
-        levels = self.values(given, name)
-        if levels.chunks is None and not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"The {name} must lie between 0 and 1, as 0.9 does, not {given!r}.")
-        return levels
+    def _along_new_dimension(self, values: xr.DataArray, name: str) -> xr.DataArray:
+        """Put 1-D values on a dimension that is named after their argument and labelled by them."""
+        coord_names = [key for key, coord in self.mu.coords.items() if coord.ndim]
+        dim = free_name(name, {*self.mu.dims, *coord_names})
+        attrs = {"long_name": _PROBABILITY_NAMES.get(name, name)}
+        if name not in _PROBABILITY_NAMES and values.dtype.kind in "fiu":
+            units = units_of(values.variable) or self._units
+            if units:
+                attrs["units"] = units
+        renamed = values.rename({values.dims[0]: dim})
+        return renamed.assign_coords({dim: (dim, values.values, attrs)})

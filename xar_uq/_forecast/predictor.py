@@ -1,4 +1,9 @@
-"""The contents of a fitted model, and their values at a Dataset's points."""
+"""`Predictor`: the contents of a fitted model, and their values at a Dataset's points.
+
+The model describes the error, observed − forecast, as m(x) + σ(x) z, with a centre m and a spread σ
+that depend on the inputs x. The values here are *static*: they use no recent errors, which
+`hindcast` adds. They are on the model's scale, that is, after any transform of the observations.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,15 +29,29 @@ from xar_uq._stages.support.stage import Support
 from xar_uq._values.cf.attributes import as_difference
 from xar_uq._values.lookup import labelled
 
-_NAMES = {
-    "sigma": ("sigma", "standard deviation of the error"),
-    "centre": ("bias", "centre of the error"),
-}
+# For σ and the centre, the name and the long name of the DataArray that users get.
+_NAMES = {"sigma": "sigma", "centre": "bias"}
+_LONG_NAMES = {"sigma": "standard deviation of the error", "centre": "centre of the error"}
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """A schema, a recipe, and one pipeline per group (None where a group could not be fitted)."""
+    """Everything that a `SigmaModel` has learned, and all that is saved in its file.
+
+    Attributes
+    ----------
+    schema
+        What was understood of the training data, by which new data are read.
+    recipe
+        The options and the backend that the stages work with.
+    pipelines
+        The fitted stages of each group, that is, of each label along the dimensions that were not
+        pooled. An entry is None if the group could not be fitted.
+    rows_seen, rows_usable
+        The number of training rows in all the groups, and of the usable ones in fitted groups.
+    copula
+        How the errors move together, if the model was fitted with ``joint``.
+    """
 
     schema: Schema
     recipe: Recipe
@@ -41,39 +60,59 @@ class Predictor:
     rows_usable: int
     copula: Copula | None
 
+    @property
+    def fitted_pipelines(self) -> list[Pipeline]:
+        """The pipelines of the groups that could be fitted."""
+        return [pipeline for pipeline in self.pipelines if pipeline]
+
     @cached_property
     def links(self) -> LinkChain:
+        """The stages that turn parameters into a distribution: its shape, bounds and so on."""
         stages = [pipeline.stages if pipeline else () for pipeline in self.pipelines]
         return replace(LinkChain.of(stages, self.recipe), turn=self.schema.target.turn)
 
     @cached_property
     def learned(self) -> list[str]:
-        """The fields of `Parameters` that some step writes, and that describe a distribution."""
-        stages = (stage for pipeline in self.pipelines if pipeline for stage in pipeline.stages)
+        """The names of the distribution's `Parameters` that this model learned.
+
+        Any other keeps its default, such as a centre of zero.
+        """
+        stages = (stage for pipeline in self.fitted_pipelines for stage in pipeline.stages)
         written = {name for stage in stages if isinstance(stage, Step) for name in stage.writes}
-        return [
-            name for name in ("centre", "sigma", "point_mass_probability", *AXES) if name in written
-        ]
+        of_distribution = "centre", "sigma", "point_mass_probability", *AXES
+        return [name for name in of_distribution if name in written]
 
     @cached_property
     def support(self) -> SupportMap:
+        """Each group's tests of whether there were training data near a point."""
         return SupportMap.of(self.pipelines)
 
     @property
-    def memories(self) -> list[RecentErrorFilter]:
-        """The groups' stages that hold recent errors."""
-        return [stage for own in self.pipelines if own and (stage := own.get(RecentErrorFilter))]
+    def recent_error_filters(self) -> list[RecentErrorFilter]:
+        """The stage that remembers recent errors, from each group that has one."""
+        stages = (pipeline.get(RecentErrorFilter) for pipeline in self.fitted_pipelines)
+        return [stage for stage in stages if stage]
+
+    @property
+    def has_centre_refits(self) -> bool:
+        """Whether every fitted group has the refits that give error bars on its centre."""
+        refits_by_group = (pipeline.refits for pipeline in self.fitted_pipelines)
+        return all(refits and refits.centres for refits in refits_by_group)
 
     def parameters(
         self, points: Points, wanted: Sequence[str], *, quiet: bool = False
     ) -> dict[str, xr.DataArray]:
-        """Some fields of `Parameters` without recent errors, from one pass over the points."""
-        is_aloud = "sigma" in wanted and not quiet and not points.is_lazy
-        watch = ExcursionLog() if is_aloud else None
-        evaluator = partial(self.of_rows, wanted, watch=watch)
+        """Return the ``wanted`` fields of `Parameters` at each point, from one pass over them.
+
+        A call for σ on data in memory also warns of inputs that lie far outside the training data,
+        unless it is ``quiet``.
+        """
+        should_warn = "sigma" in wanted and not quiet and not points.is_lazy
+        excursions = ExcursionLog() if should_warn else None
+        evaluator = partial(self.of_rows, wanted, excursions=excursions)
         values = points.evaluate_fields(evaluator, wanted, gaps=self.recipe.allows_missing_inputs)
-        if watch:
-            watch.warn(points.template.size, self.schema.target.as_given)
+        if excursions:
+            excursions.warn(points.template.size, self.schema.target.as_given)
         return values
 
     def of_rows(
@@ -82,63 +121,95 @@ class Predictor:
         group: int,
         columns: list[Array],
         rows: Array | range,
-        watch: ExcursionLog | None = None,
+        excursions: ExcursionLog | None = None,
     ) -> Parameters:
-        """The same for rows of one group."""
-        if group < 0 or (pipeline := self.pipelines[group]) is None:
+        """Evaluate one group's stages on plain arrays.
+
+        Parameters
+        ----------
+        wanted
+            The names of the parameters that are needed. Stages that affect none are skipped.
+        group
+            The group's index; negative for a label that the model does not know.
+        columns : list of (point,)
+            Each input as unscaled numbers, then any columns that describe the points' series.
+        rows : (row,)
+            The indices of the points to evaluate.
+        excursions
+            Where to record inputs that lie far outside the training data, if anywhere.
+
+        Returns
+        -------
+        values : Parameters
+            Each is (row,) or a scalar, and is NaN for a group that is unknown or not fitted.
+        """
+        pipeline = self._pipeline_of(group)
+        if pipeline is None:
             return Parameters(**dict.fromkeys(wanted, np.nan))
         inputs = InputTable(self.schema.inputs, pipeline.scalings, columns, rows)
-        if watch:
-            watch.note(pipeline[Support], inputs)
+        if excursions:
+            excursions.note(pipeline[Support], inputs)
         return static_model(pipeline.stages, self.recipe).predict(inputs, wanted)
 
-    def static(self, points: Points, name: Named, *, quiet: bool = False) -> xr.DataArray:
-        """σ or the centre without recent errors, labelled."""
-        values = (
-            self.parameters(points, [name], quiet=quiet)[name] if name in self.learned else None
-        )
-        return self.labelled(points, name, values)
+    def static_value(self, points: Points, name: Named, *, quiet: bool = False) -> xr.DataArray:
+        """Return "sigma" or "centre" at each point, labelled as users get it."""
+        if name not in self.learned:
+            return self.label_parameter(points, name, None)
+        parameters = self.parameters(points, [name], quiet=quiet)
+        return self.label_parameter(points, name, parameters[name])
 
-    def labelled(self, points: Points, name: Named, values: xr.DataArray | None) -> xr.DataArray:
-        """σ or the centre as users get it. A centre that was not learned is zero."""
-        values, (short, long) = points.zeros() if values is None else values, _NAMES[name]
-        return self.as_difference(values, short, long + self.schema.target.on_scale)
-
-    def as_difference(self, values: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
-        """Label values that have the errors' units, on the model's scale."""
-        values = labelled(values, name, long_name, self.schema.units)
-        return as_difference(values, is_transformed=bool(self.schema.target.transform))
-
-    @property
-    def has_centre_refits(self) -> bool:
-        refits = (pipeline.refits for pipeline in self.pipelines if pipeline)
-        return all(group and group.centres for group in refits)
+    def label_parameter(
+        self, points: Points, name: Named, values: xr.DataArray | None
+    ) -> xr.DataArray:
+        """Name the values of "sigma" or "centre". None stands for an unlearned centre, of zero."""
+        if values is None:
+            values = points.zeros()
+        long_name = _LONG_NAMES[name] + self.schema.target.on_scale
+        return self._with_error_units(values, _NAMES[name], long_name)
 
     def interval_around(
         self, values: xr.DataArray, name: Named, points: Points, level: float
     ) -> tuple[xr.DataArray, xr.DataArray]:
-        """The refits' interval about σ, in which it is symmetric in log σ, or about the centre."""
-        error = points.evaluate(
-            partial(self._standard_error, name), gaps=self.recipe.allows_missing_inputs
-        ).variable
-        reach, short_name = error * standard_errors(self.recipe, level), _NAMES[name][0]
-        low, high = (
-            self.as_difference(
-                values * np.exp(side * reach) if name == "sigma" else values + side * reach,
-                f"{short_name}_{end}",
-                f"{end} end of the {100 * level:g} % interval of {short_name}",
-            )
-            for end, side in (("low", -1), ("high", 1))
-        )
-        return low, high
+        """Return the low and high ends of a confidence interval for "sigma" or "centre".
+
+        ``values`` are that parameter at the ``points``, and ``level`` is the interval's
+        probability. It is Student's t interval from the scatter of the bootstrap refits, and for σ
+        is symmetric in log σ.
+        """
+        evaluator = partial(self._standard_error, name)
+        standard_error = points.evaluate(evaluator, gaps=self.recipe.allows_missing_inputs).variable
+        half_width = standard_error * standard_errors(self.recipe, level)
+
+        def interval_end(end: str, sign: int) -> xr.DataArray:
+            offset = sign * half_width
+            shifted = values * np.exp(offset) if name == "sigma" else values + offset
+            long_name = f"{end} end of the {100 * level:g} % interval of {_NAMES[name]}"
+            return self._with_error_units(shifted, f"{_NAMES[name]}_{end}", long_name)
+
+        return interval_end("low", -1), interval_end("high", 1)
 
     def supported(self, points: Points) -> xr.DataArray:
+        """Return whether there were training data near each point."""
         return self.support.at(points)
+
+    def _pipeline_of(self, group: int) -> Pipeline | None:
+        """Return None for a group that is unknown (negative) or was not fitted."""
+        return self.pipelines[group] if group >= 0 else None
+
+    def _with_error_units(self, values: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
+        """Name an array, and give it the attributes of a difference on the model's scale."""
+        values = labelled(values, name, long_name, self.schema.units)
+        return as_difference(values, is_transformed=bool(self.schema.target.transform))
 
     def _standard_error(
         self, name: Named, group: int, columns: list[Array], rows: Array | range
     ) -> Array | float:
-        if group < 0 or (pipeline := self.pipelines[group]) is None or pipeline.refits is None:
+        """Return the (row,) standard error of log σ or of the centre; NaN without refits.
+
+        ``group``, ``columns`` and ``rows`` are as in `of_rows`.
+        """
+        pipeline = self._pipeline_of(group)
+        if pipeline is None or pipeline.refits is None:
             return np.nan
         inputs = InputTable(self.schema.inputs, pipeline.scalings, columns, rows)
         return pipeline.refits.standard_error(name, self.recipe, pipeline.stages, inputs)
