@@ -1,1 +1,1 @@
-"""``fit``, and the ``SigmaModel`` that it returns."""
+"""The calls that make a model (`fit`, `calibrate`, `backtest`), and the `SigmaModel` itself."""

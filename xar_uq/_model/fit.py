@@ -1,4 +1,15 @@
-"""``xar_uq.fit``."""
+"""``xar_uq.fit``, and the fitting function that it shares with `calibrate`.
+
+With f the deterministic forecast and x the inputs, an observation y is modelled as
+
+    y = f + m(x) + σ(x) z,    z ~ F
+
+By default the centre m is zero and F is Gaussian. σ(x) minimises the Accuracy-Reliability (AR)
+cost, a weighted sum of the CRPS and a reliability score (Camporeale, Chu, Agapitov and Bortnik,
+2019). This module only drives a fit: it turns the Dataset into rows, takes each group's rows
+through the stages that learn m, σ and F, and warns of what went badly. A group is a label, along
+the dimensions that are not pooled, that gets a model of its own.
+"""
 
 import datetime
 from collections.abc import Hashable, Mapping, Sequence
@@ -42,10 +53,10 @@ from xar_uq._target.possible import PossibleValues
 from xar_uq._target.target import Target
 from xar_uq._values.lookup import Names, checked_dataset
 
-_REFIT_BYTES = 4000  # for the smallest state and its task
+_REFIT_BYTES = 4000  # the least memory that one refit takes: its backend's state and its task
 
-Limits = tuple[float | None, float | None] | None
-Delay = str | float | datetime.timedelta | np.timedelta64 | xr.DataArray | None
+BoundsArgument = tuple[float | None, float | None] | None
+DelayArgument = str | float | datetime.timedelta | np.timedelta64 | xr.DataArray | None
 
 
 @takes_pandas
@@ -64,17 +75,21 @@ def fit(
     seed: int = 0,
     max_rows: int = MAX_ROWS,
     time: Hashable = None,
-    delay: Delay = None,
+    delay: DelayArgument = None,
     series: Names | None = None,
     missing: Missing = "drop",
     forecast: Hashable = None,
-    bounds: Limits = None,
+    bounds: BoundsArgument = None,
     step: StepSize = "auto",
     joint: bool | Sequence[str] = False,
     local: bool = False,
     refits: int | None = None,
 ) -> SigmaModel:
     """Learn σ(x) from a model's past errors by minimising the AR cost.
+
+    σ is the spread of the errors, and x the inputs. The Accuracy-Reliability (AR) cost is a
+    weighted sum of the CRPS and a reliability score. Nothing else is learned unless an option asks
+    for it; `calibrate` chooses those options from the data.
 
     Parameters
     ----------
@@ -112,12 +127,12 @@ def fit(
     time : str, optional
         The variable or dimension that orders the rows, so that whole stretches of time can be
         held out. It may have several dimensions, as the valid time on (issue time, lead) has. By
-        default it is guessed; the printed model shows the clock that was used.
+        default it is guessed; the printed model shows the time axis that was used.
     delay : str, timedelta, float or xarray.DataArray, optional
         Learn from recent errors too. It is how old an error must be before a forecast may use it:
-        a duration such as ``"6h"``, a number if the clock is one, or a name or array of durations
-        such as the lead. With zero, any earlier error may be used. Recent errors move σ and a
-        learned shape, and with ``bias`` the centre.
+        a duration such as ``"6h"``, a number if the time variable holds numbers, or a name or array
+        of durations such as the lead. With zero, any earlier error may be used. Recent errors move
+        σ and a learned shape, and with ``bias`` the centre.
     series : str or sequence of str, optional
         In a long table, the columns that tell series apart, such as the station. By default they
         are those that make the rows of one time unique; ``[]`` says that there is one series. Each
@@ -135,8 +150,8 @@ def fit(
     joint : bool or list of str
         Also learn how errors move together in time and between series, for `Forecast.scenarios`.
         A list names the variables along which the correlation falls with distance, such as
-        ``["time", "L", "MLT"]``, so that fields can be drawn at places that were never observed.
-        True uses latitude and longitude for that, if there are any.
+        ``["time", "L", "MLT"]``, so that fields can be drawn at positions that were never
+        observed. True uses latitude and longitude for that, if there are any.
     local : bool
         Also give each series its own correction to σ and, with ``bias``, its own offset and slopes,
         drawn toward the pooled model as far as its data are few. A new series gets the pooled
@@ -148,6 +163,7 @@ def fit(
     Returns
     -------
     SigmaModel
+        Print it to see what the fit understood and found.
 
     Examples
     --------
@@ -160,12 +176,24 @@ def fit(
     options = Options.checked(locals())
     target = Target(forecast=options.forecast, possible=PossibleValues(options.bounds or Bounds()))
     with progress.shown("Fitting σ"):
-        return SigmaModel(fit_predictor(checked_dataset(ds), errors, target, options).predictor)
+        result = fit_predictor(checked_dataset(ds), errors, target, options)
+        return SigmaModel(result.predictor)
 
 
 class FitResult(NamedTuple):
+    """A fitted model's contents, and its cross-validated forecasts of the training rows.
+
+    Attributes
+    ----------
+    predictor
+        Everything that the model needs to forecast.
+    held_out
+        For each group, a sample of its rows with what was forecast by fits that did not see them.
+        An entry is None if the group was not fitted, or its rows have no deterministic forecast.
+    """
+
     predictor: Predictor
-    held_out: list[HeldOutRows | None]  # by group
+    held_out: list[HeldOutRows | None]
 
 
 def fit_predictor(
@@ -175,50 +203,68 @@ def fit_predictor(
     options: Options,
     roles: Assignment | None = None,
     *,
-    is_trial: bool = False,
+    is_candidate: bool = False,
 ) -> FitResult:
-    """The one way to a model, whose bounds and forecast are the target's.
+    """Fit every group of a Dataset. Every model is made by this function.
 
-    ``errors`` may be None if the target names the observations, and ``roles`` if they are not yet
-    assigned.
+    Parameters
+    ----------
+    ds
+        The training data.
+    errors
+        Observed − forecast, as a name or a DataArray; None if ``target`` names the observations.
+    target
+        What is forecast. The model's bounds and deterministic forecast are taken from here.
+    options
+        The checked keywords of `fit`.
+    roles
+        What each variable and dimension is, if that has been worked out already.
+    is_candidate
+        Whether this is a quick fit by which `calibrate` cross-validates a choice.
     """
     with single_threaded_blas:
         data = prepare(ds, errors, target, options, roles)
-        recipe, layout = replace(data.recipe, is_candidate=is_trial), data.collector.layout
+        recipe = replace(data.recipe, is_candidate=is_candidate)
+        layout = data.collector.layout
+        rows_seen = recipe.groups * layout.rows
         refits = (recipe.refits or 0) * recipe.groups
         require_memory(refits * _REFIT_BYTES, f"{refits:,} refits", "Twenty or thirty are enough.")
-        warn_if_slow(recipe.backend.name, recipe.groups * layout.rows)
-        unfitted = recipe.backend.unfitted_copy()
+        warn_if_slow(recipe.backend.name, rows_seen)
+
+        unfitted_backend = recipe.backend.unfitted_copy()
         dependence = group_scores if recipe.joint else None
         learner = partial(learn, recipe, in_parallel=data.in_parallel, dependence=dependence)
         results = data.map_groups(learner)
-        recipe.backend.check_state([s for result in results for s in result.snapshots], unfitted)
-        _report_unfitted(results, data.error_name, layout.rows)
-        _report_random_folds(results, layout.time_axis.description)
-        copula = Copula.of(recipe, [r.dependence for r in results]) if recipe.joint else None
+
+        snapshots = [snapshot for result in results for snapshot in result.snapshots]
+        recipe.backend.check_state(snapshots, unfitted_backend)
+        _report_unfitted_groups(results, data.error_name, layout.rows)
+        _warn_of_random_folds(results, layout.time_axis.description)
+        copula = None
+        if recipe.joint:
+            copula = Copula.of(recipe, [result.dependence for result in results])
+
     pipelines = tuple(result.pipeline for result in results)
-    recipe = replace(recipe, sites=None)
-    usable = sum(result.usable for result in results if result.pipeline)
-    predictor = Predictor(
-        data.schema, recipe, pipelines, recipe.groups * layout.rows, usable, copula
-    )
-    notices.warn_of_intake(predictor)
-    if faults := formulas.faults(predictor):
-        warn(
-            f"In the formula for σ, {faults}. The data do not determine such a value, so do not "
-            "quote it. Try another p0 or other bounds, or fix the parameter with equal bounds."
-        )
+    recipe = replace(recipe, sites=None)  # only learning needs the stations' positions
+    rows_usable = sum(result.usable for result in results if result.pipeline)
+    predictor = Predictor(data.schema, recipe, pipelines, rows_seen, rows_usable, copula)
+    notices.warn_after_update(predictor)
+    _warn_of_undetermined_parameters(predictor)
     return FitResult(predictor, [result.held_out for result in results])
 
 
-def _report_unfitted(results: list[GroupResult], name: str, rows: int) -> None:
+def _report_unfitted_groups(
+    results: list[GroupResult], error_name: str, rows_per_group: int
+) -> None:
+    """Raise if no group could be fitted, and warn if only some could."""
     failed = [result for result in results if result.pipeline is None]
     if len(failed) == len(results):
         where = " in any group; in the fullest" if len(results) > 1 else ""
+        fullest = max(failed, key=lambda result: result.usable)
         raise NothingToFitError(
-            f"Cannot fit {name!r}{where}: {max(failed, key=lambda o: o.usable).fault}. Of the "
-            f"{rows} rows, those with a missing error, input or weight are left out. Pool more "
-            "dimensions, drop inputs with many gaps, or check how the errors were computed."
+            f"Cannot fit {error_name!r}{where}: {fullest.fault}. Of the {rows_per_group} rows, "
+            "those with a missing error, input or weight are left out. Pool more dimensions, drop "
+            "inputs that are often missing, or check how the errors were computed."
         )
     if failed:
         warn(
@@ -227,11 +273,24 @@ def _report_unfitted(results: list[GroupResult], name: str, rows: int) -> None:
         )
 
 
-def _report_random_folds(results: list[GroupResult], clock: str) -> None:
-    if count := sum(result.random_folds for result in results):
-        where = f" in {count} of {len(results)} groups" * (len(results) > 1)
+def _warn_of_random_folds(results: list[GroupResult], time_description: str) -> None:
+    """Warn if any group was cross-validated on random rows instead of blocks of time."""
+    count = sum(result.random_folds for result in results)
+    if not count:
+        return
+    where = f" in {count} of {len(results)} groups" if len(results) > 1 else ""
+    warn(
+        f"The usable rows{where} have too few distinct times ({time_description}) to hold out "
+        "blocks of time, so the folds are random. If neighbouring errors are correlated, the model "
+        "may overfit and its held-out skill is too high. Name a finer time variable with time=."
+    )
+
+
+def _warn_of_undetermined_parameters(predictor: Predictor) -> None:
+    """Warn if a parameter of the user's formula for σ ended on a bound or has no effect."""
+    faults = formulas.describe_faults(predictor)
+    if faults:
         warn(
-            f"The usable rows{where} have too few distinct times ({clock}) to hold out blocks of "
-            "time, so the folds are random. If neighbouring errors are correlated, the model may "
-            "overfit and its held-out skill is too high. Name a finer clock with time=."
+            f"In the formula for σ, {faults}. The data do not determine such a value, so do not "
+            "quote it. Try another p0 or other bounds, or fix the parameter with equal bounds."
         )

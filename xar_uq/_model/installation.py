@@ -1,4 +1,8 @@
-"""Tell the user how the library is installed: its versions, its backends and its kernels."""
+"""Tell the user how the library is installed: its versions, its backends and its kernels.
+
+The kernels are the inner loops of the neural networks, compiled from C. Without them the same loops
+run in NumPy, several times more slowly.
+"""
 
 import functools
 import platform
@@ -21,7 +25,7 @@ _PACKAGES = (
     "properscoring",
     "dask",
 )
-_COMPILED_BACKENDS = "auto", "mlp"
+_COMPILED_BACKENDS = "auto", "mlp"  # the backends that use the kernels
 _SLOW_FROM_ROWS = 10_000  # a fit without the kernels then takes seconds longer
 
 
@@ -35,15 +39,16 @@ def show_versions() -> None:
     xar_uq: ...
     kernels: ...
     """
+    backend_names = [
+        name if backend.origin == "xar_uq" else f"{name} (from {backend.origin})"
+        for name, backend in backends().items()
+    ]
     lines = {
         "xar_uq": __version__,
         "Python": platform.python_version(),
         "platform": platform.platform(),
         **{package: _version_of(package) for package in _PACKAGES},
-        "backends": ", ".join(
-            name if backend.origin == "xar_uq" else f"{name} (from {backend.origin})"
-            for name, backend in backends().items()
-        ),
+        "backends": ", ".join(backend_names),
         "threads": worker_count(),
         "kernels": library.description(),
     }
@@ -52,14 +57,18 @@ def show_versions() -> None:
 
 
 def warn_if_slow(backend: str, rows: int) -> None:
-    """Say once in a process that a large fit has to do without the compiled kernels."""
-    matters = backend in _COMPILED_BACKENDS and rows >= _SLOW_FROM_ROWS
-    if matters and not library.is_available() and not is_silenced():
+    """Say once in a process that a large fit has to do without the compiled kernels.
+
+    ``backend`` is the name of the fit's backend, and ``rows`` counts the rows of all its groups.
+    """
+    needs_kernels = backend in _COMPILED_BACKENDS and rows >= _SLOW_FROM_ROWS
+    if needs_kernels and not library.is_available() and not is_silenced():
         _warn_once()
 
 
 @functools.cache
 def _warn_once() -> None:
+    """Warn that the kernels are absent, and why. The cache makes every later call do nothing."""
     if library.is_switched_off():
         cause = "XAR_UQ_NO_KERNELS has switched the compiled kernels off"
         remedy = "Unset it to use them."
@@ -73,6 +82,7 @@ def _warn_once() -> None:
 
 
 def _version_of(package: str) -> str:
+    """Read a package's version from its metadata, without importing the package."""
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:

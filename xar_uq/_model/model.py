@@ -1,4 +1,9 @@
-"""The public face of a fitted model."""
+"""`SigmaModel`, the fitted model that users hold, and `load`, which reads one from a file.
+
+The model describes an observation as y = f + m(x) + σ(x) z, where f is the deterministic forecast,
+x the inputs, m the errors' centre, σ their spread, and z a draw from their standardised shape. All
+that was learned is in a `Predictor`. The methods here check their arguments and delegate.
+"""
 
 import functools
 from collections.abc import Callable, Hashable, Mapping
@@ -22,24 +27,40 @@ from xar_uq._verification import importance
 from xar_uq._verification.importance import Part
 from xar_uq._verification.run import verify
 
-Errors = Hashable | xr.DataArray
+Errors = Hashable | xr.DataArray  # a variable's name, an array, or None
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def _arranging(method: Method) -> Method:
-    """Bring a method's Dataset, and the arrays that come with it, to the shape of fitting."""
+def _in_training_layout(method: Method) -> Method:
+    """Decorate a method so that its Dataset and array arguments are laid out as in fitting.
+
+    That gathers the members in a long table into a dimension, and gives one name to a dimension
+    that the forecast and the observations call differently. Other arguments pass unchanged.
+    """
 
     @functools.wraps(method)
-    def arranging(self: "SigmaModel", ds: xr.Dataset, *arguments: Any, **options: Any) -> Any:
-        arranged = predictor_of(self).schema.arrangement_of(checked_dataset(ds))
-        options = {name: arranged(value) for name, value in options.items()}
-        return method(self, arranged(ds), *map(arranged, arguments), **options)
+    def wrapper(self: "SigmaModel", ds: xr.Dataset, *arguments: Any, **options: Any) -> Any:
+        arrange = predictor_of(self).schema.arrangement_of(checked_dataset(ds))
+        options = {name: arrange(value) for name, value in options.items()}
+        return method(self, arrange(ds), *map(arrange, arguments), **options)
 
-    return cast(Method, arranging)
+    return cast(Method, wrapper)
 
 
 class SigmaModel:
-    """σ(x) as returned by `fit`, `calibrate` or `load`: immutable and picklable."""
+    """A fitted model of a forecast's errors, as returned by `fit`, `calibrate` or `load`.
+
+    It gives the errors' spread σ and their centre as functions of the inputs, and with `predict` a
+    whole distribution at each point. It is immutable and picklable. Print it to see what the fit
+    understood and found.
+
+    Examples
+    --------
+    >>> import xar_uq
+    >>> model = xar_uq.fit(xar_uq.datasets.G(500), "error", inputs="x", backend="spline")
+    >>> model.inputs, model.options["shape"]
+    (('x',), 'gaussian')
+    """
 
     __slots__ = ("_predictor",)
     _predictor: Predictor
@@ -65,7 +86,7 @@ class SigmaModel:
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names of the inputs."""
-        return tuple(described.name for described in self._predictor.schema.inputs)
+        return tuple(item.name for item in self._predictor.schema.inputs)
 
     @property
     def options(self) -> Mapping[str, Any]:
@@ -85,6 +106,16 @@ class SigmaModel:
 
         It needs a fit with ``refits``. The ends are kept within any bounds on a parameter.
 
+        Parameters
+        ----------
+        level : float
+            The probability that the interval holds the true value, between 0 and 1.
+
+        Returns
+        -------
+        low, high : xarray.Dataset
+            Each has a variable for every parameter, per group.
+
         Examples
         --------
         >>> import xar_uq
@@ -95,25 +126,57 @@ class SigmaModel:
         >>> bool(low.b < 1 < high.b)
         True
         """
-        _check_interval(self._predictor, "the parameters", level)
+        _require_refits_and_level(self._predictor, "the parameters", level)
         return formulas.interval(self._predictor, level)
 
     @takes_pandas
-    @_arranging
+    @_in_training_layout
     def sigma(self, ds: Data, *, errors: Errors = None) -> xr.DataArray:
-        """Return σ in the errors' units, lazy if ``ds`` is. ``errors`` are as in `predict`.
+        """Return σ, the spread of the errors, at each point.
 
-        It is NaN where an input is missing, unless the model was fitted with ``missing="learn"``.
+        Parameters
+        ----------
+        ds : xarray.Dataset or pandas.DataFrame
+            Holds the model's inputs.
+        errors : str or xarray.DataArray, optional
+            Observed − forecast, for a model fitted with ``delay``. Each point then also uses the
+            errors that were known in time, as in `predict`.
+
+        Returns
+        -------
+        xarray.DataArray
+            In the errors' units, or on the scale of any transform; lazy if ``ds`` is. It is NaN
+            where an input is missing, unless the model was fitted with ``missing="learn"``.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(2000)  # σ = 0.5 + x
+        >>> sigma = xar_uq.fit(ds, "error", inputs="x", backend="spline").sigma(ds)
+        >>> bool(abs(sigma / ds.true_sigma - 1).mean() < 0.1)
+        True
         """
-        return hindcast.value_at(self._predictor, "sigma", ds, errors)
+        return hindcast.sigma_or_centre(self._predictor, "sigma", ds, errors)
 
     @takes_pandas
-    @_arranging
+    @_in_training_layout
     def sigma_interval(self, ds: Data, level: float = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
         """Return the low and high ends of an interval for σ itself. It needs a fit with ``refits``.
 
         It shows how much σ owes to the chance of the training data, and holds only where
         `supported` does.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or pandas.DataFrame
+            Holds the model's inputs.
+        level : float
+            The probability that the interval holds the true σ, between 0 and 1.
+
+        Returns
+        -------
+        low, high : xarray.DataArray
+            At each point, in the units of `sigma`.
 
         Examples
         --------
@@ -123,22 +186,56 @@ class SigmaModel:
         >>> bool(((low < ds.true_sigma) & (ds.true_sigma < high)).mean() > 0.8)
         True
         """
-        _check_interval(self._predictor, "σ", level)
+        _require_refits_and_level(self._predictor, "σ", level)
         points = self._predictor.schema.bind(ds)
         return self._predictor.interval_around(self.sigma(ds), "sigma", points, level)
 
     @takes_pandas
-    @_arranging
+    @_in_training_layout
     def bias(self, ds: Data, *, errors: Errors = None) -> xr.DataArray:
-        """Return the errors' learned centre; zeros unless fitted with ``bias=True``."""
-        return hindcast.value_at(self._predictor, "centre", ds, errors)
+        """Return the errors' learned centre: the amount to add to the deterministic forecast.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or pandas.DataFrame
+            Holds the model's inputs.
+        errors : str or xarray.DataArray, optional
+            Observed − forecast, for a model fitted with ``delay``. Each point then also uses the
+            errors that were known in time, as in `predict`.
+
+        Returns
+        -------
+        xarray.DataArray
+            In the units of `sigma`. It is zero unless the model was fitted with ``bias=True``.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(2000)
+        >>> model = xar_uq.fit(ds, ds.error + 3, inputs="x", bias=True, backend="spline")
+        >>> round(float(model.bias(ds).mean()))
+        3
+        """
+        return hindcast.sigma_or_centre(self._predictor, "centre", ds, errors)
 
     @takes_pandas
-    @_arranging
+    @_in_training_layout
     def bias_interval(self, ds: Data, level: float = 0.9) -> tuple[xr.DataArray, xr.DataArray]:
         """Return the low and high ends of an interval for the centre, as `sigma_interval` does.
 
         It needs a fit with ``bias=True`` and ``refits``, and one centre for all series.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or pandas.DataFrame
+            Holds the model's inputs.
+        level : float
+            The probability that the interval holds the true centre, between 0 and 1.
+
+        Returns
+        -------
+        low, high : xarray.DataArray
+            At each point, in the units of `bias`.
 
         Examples
         --------
@@ -150,19 +247,41 @@ class SigmaModel:
         True
         """
         predictor = self._predictor
-        _check_interval(predictor, "the centre", level)
+        _require_refits_and_level(predictor, "the centre", level)
         if not predictor.has_centre_refits:
             remedy = "Fit the model again with bias=True."
             if predictor.recipe.bias and predictor.recipe.local:
                 remedy = "Refits do not cover each series' own centre: fit with local=False."
             raise ValueError(f"The model has no refits of its centre. {remedy}")
-        return predictor.interval_around(self.bias(ds), "centre", predictor.schema.bind(ds), level)
+        centre = self.bias(ds)
+        points = predictor.schema.bind(ds)
+        return predictor.interval_around(centre, "centre", points, level)
 
     @takes_pandas
-    @_arranging
+    @_in_training_layout
     def supported(self, ds: Data) -> xr.DataArray:
-        """Return whether there was training data near each point, minding holes in its range."""
-        return self._predictor.supported(self._predictor.schema.bind(ds))
+        """Return whether there were training data near each point, minding holes in their range.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or pandas.DataFrame
+            Holds the model's inputs.
+
+        Returns
+        -------
+        xarray.DataArray of bool
+            Where it is False, the model's values are a guess.
+
+        Examples
+        --------
+        >>> import xar_uq, xarray as xr
+        >>> ds = xar_uq.datasets.G(500)  # x runs from 0 to 1
+        >>> model = xar_uq.fit(ds, "error", inputs="x", backend="spline")
+        >>> model.supported(xr.Dataset({"x": ("point", [0.5, 3.0])})).values
+        array([ True, False])
+        """
+        points = self._predictor.schema.bind(ds)
+        return self._predictor.supported(points)
 
     def grid(self, /, **values: Any) -> xr.Dataset:
         """Return ``sigma``, ``bias`` and ``supported`` on an outer product of input values.
@@ -181,6 +300,11 @@ class SigmaModel:
             Adds the variable ``quantiles``, in the observation's units, along ``quantile``. Give
             the deterministic forecast among the values, by its name. A model that knows no
             forecast gives the quantiles of the error.
+
+        Returns
+        -------
+        xarray.Dataset
+            With CF attributes, ready to be written to a file.
 
         Examples
         --------
@@ -204,40 +328,68 @@ class SigmaModel:
 
         Parameters
         ----------
+        ds : xarray.Dataset or pandas.DataFrame
+            Holds the model's inputs.
         forecast : str, xarray.DataArray or float, optional
-            By default the one that the model knows by name.
+            The deterministic forecast; by default the variable that was named in fitting.
         errors : str or xarray.DataArray, optional
-            For a model fitted with ``delay``, makes a hindcast: each point also uses those of
-            these errors that were known in time. No point ever uses a later one.
+            Observed − forecast. For a model fitted with ``delay``, it makes a hindcast: each point
+            also uses the errors that were known in time. No point ever uses a later one.
         observed : True, str or xarray.DataArray, optional
-            The same, from observations. True stands for those that `calibrate` was given.
+            Observations for a hindcast, in place of ``errors``. True stands for the variable that
+            was named in `calibrate`.
+
+        Returns
+        -------
+        Forecast
+            The distribution of the observed value at each point.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> model = xar_uq.fit(xar_uq.datasets.G(500), "error", inputs="x", backend="spline")
+        >>> forecast = model.predict(xar_uq.datasets.G(20, seed=1), "forecast")
+        >>> forecast.quantile([0.05, 0.5, 0.95]).shape
+        (3, 20)
         """
         predictor = self._predictor
-        arranged = predictor.schema.arrangement_of(checked_dataset(ds))
-        ds, forecast, errors, observed = map(arranged, (ds, forecast, errors, observed))
         target = predictor.schema.target
+        arrange = predictor.schema.arrangement_of(checked_dataset(ds))
+        ds, forecast, errors, observed = map(arrange, (ds, forecast, errors, observed))
         ds, forecast = target.with_forecast(ds, forecast)
         if forecast is None:
             raise ValueError(
                 "Name the deterministic forecast, as in model.predict(ds, 'forecast')."
             )
-        known = None
+        hindcast_errors = None
         if observed is not None and observed is not False:
             if errors is not None:
                 raise ValueError("Give either errors= or observed=, not both.")
-            known = target.errors_from_observations(ds, forecast, observed)
+            hindcast_errors = target.errors_from_observations(ds, forecast, observed)
         elif errors is not None:
-            known, _ = target.read_errors(ds, errors)
-        return forecasts.predict(predictor, ds, forecast, known, arranged)
+            hindcast_errors, _ = target.read_errors(ds, errors)
+        return forecasts.predict(predictor, ds, forecast, hindcast_errors, arrange)
 
     @takes_pandas
-    @_arranging
+    @_in_training_layout
     def update(self, ds: Data, errors: Errors = None) -> "SigmaModel":
         """Return a model that has also taken in these errors. It needs a fit with ``delay``.
 
         Windows may overlap: a row that was taken in before is skipped, or replaced if it has been
         revised. A NaN is taken in by a later call, once it is known. The printed model says how far
         back both are still possible, and what became of these errors.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or pandas.DataFrame
+            The recent rows, with the model's inputs and its time variable.
+        errors : str or xarray.DataArray, optional
+            Observed − forecast at those rows. After `calibrate` they need not be given.
+
+        Returns
+        -------
+        SigmaModel
+            A new model, which differs only in its memory of recent errors. Nothing is refitted.
 
         Examples
         --------
@@ -248,10 +400,10 @@ class SigmaModel:
         >>> model.update(today, "error").sigma(soon).sizes["time"]
         6
         """
-        return SigmaModel(hindcast.updated(self._predictor, ds, errors))
+        return SigmaModel(hindcast.updated_predictor(self._predictor, ds, errors))
 
     @takes_pandas
-    @_arranging
+    @_in_training_layout
     def verify(
         self,
         ds: Data,
@@ -272,7 +424,8 @@ class SigmaModel:
         Parameters
         ----------
         ds : xarray.Dataset or pandas.DataFrame
-        errors : str or xarray.DataArray
+            Holds the model's inputs.
+        errors : str or xarray.DataArray, optional
             Observed − forecast. After `calibrate` they need not be given.
         dims : str or sequence of str, optional
             The dimensions to reduce, by default all.
@@ -281,7 +434,7 @@ class SigmaModel:
             ``{"L": BinGrouper(bins=[2, 4, 6])}`` or as the result of ``ds.groupby``. Several
             give a dimension each.
         against : SigmaModel or xarray.DataArray, optional
-            Adds ``gain``, the fall in CRPS from that to this model, with a paired interval.
+            Adds ``gain``, the fall in CRPS from this rival to the model, with a paired interval.
             Another model is scored on its own errors, against the same observations. An array is
             a deterministic forecast, or an ensemble with one more dimension for its members.
         thresholds, below : sequence of float or xarray.DataArray, optional
@@ -304,6 +457,14 @@ class SigmaModel:
         ------
         RuntimeError
             If the Gaussian CRPS disagrees with properscoring's.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> model = xar_uq.fit(xar_uq.datasets.G(1000), "error", inputs="x", backend="spline")
+        >>> report = model.verify(xar_uq.datasets.G(2000, seed=1), "error")
+        >>> int(report["count"]), bool(report.skill > 0)  # the skill is over a constant σ
+        (2000, True)
         """
         if not isinstance(against, SigmaModel | xr.DataArray | None):
             raise ValueError(
@@ -325,7 +486,7 @@ class SigmaModel:
         )
 
     @takes_pandas
-    @_arranging
+    @_in_training_layout
     def importance(self, ds: Data, errors: Errors = None, *, of: Part = "sigma") -> xr.DataArray:
         """Rank the inputs by how much CRPS rises, as a fraction, when each one is shuffled.
 
@@ -334,8 +495,26 @@ class SigmaModel:
 
         Parameters
         ----------
+        ds : xarray.Dataset or pandas.DataFrame
+            Holds the model's inputs.
+        errors : str or xarray.DataArray, optional
+            Observed − forecast. After `calibrate` they need not be given.
         of : {"sigma", "forecast"}
             What sees the shuffled input: σ alone, or the centre and shape as well.
+
+        Returns
+        -------
+        xarray.DataArray
+            The permutation importance along ``input``, the greatest first.
+
+        Examples
+        --------
+        >>> import xar_uq
+        >>> ds = xar_uq.datasets.G(2000)
+        >>> ds["noise"] = xar_uq.datasets.G(2000, seed=1).x
+        >>> model = xar_uq.fit(ds, "error", inputs=["noise", "x"], backend="spline")
+        >>> model.importance(ds, "error").input.values.tolist()
+        ['x', 'noise']
         """
         return importance.rank(self._predictor, ds, errors, of)
 
@@ -344,11 +523,26 @@ class SigmaModel:
 
         An existing file is replaced only once the new one is whole, and keeps its permissions.
         A read-only one raises ``PermissionError``.
+
+        Parameters
+        ----------
+        path : str, path or binary file object
+            Where to write. `load` reads the file back.
+
+        Examples
+        --------
+        >>> import io, xar_uq
+        >>> model = xar_uq.fit(xar_uq.datasets.G(200), "error", inputs="x", backend="spline")
+        >>> file = io.BytesIO()  # or a path, such as "model.nc"
+        >>> model.save(file)
+        >>> xar_uq.load(io.BytesIO(file.getvalue())).inputs
+        ('x',)
         """
         records.save(self._predictor, path, repr(self))
 
 
-def _check_interval(predictor: Predictor, subject: str, level: float) -> None:
+def _require_refits_and_level(predictor: Predictor, subject: str, level: float) -> None:
+    """Raise unless the model has refits and 0 < level < 1. ``subject`` is for the message."""
     if not predictor.recipe.refits:
         raise ValueError(
             f"An interval for {subject} needs a model that was fitted with refits=20 or so."
@@ -358,7 +552,7 @@ def _check_interval(predictor: Predictor, subject: str, level: float) -> None:
 
 
 def predictor_of(model: SigmaModel) -> Predictor:
-    """A model's contents, for the library's own use."""
+    """Return a model's contents, for the library's own use."""
     return model._predictor  # noqa: SLF001
 
 
@@ -368,7 +562,24 @@ def load(path: File, *, backend: Backend | None = None) -> SigmaModel:
     Parameters
     ----------
     path : str, path or binary file object
+        The saved model.
     backend : Backend, optional
         The object that the model was fitted with, if it is not registered under a name.
+
+    Returns
+    -------
+    SigmaModel
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, xar_uq
+    >>> ds = xar_uq.datasets.G(200)
+    >>> model = xar_uq.fit(ds, "error", inputs="x", backend="spline")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.nc")
+    ...     model.save(path)
+    ...     loaded = xar_uq.load(path)
+    >>> loaded.sigma(ds).equals(model.sigma(ds))
+    True
     """
     return SigmaModel(records.load(path, backend))

@@ -1,4 +1,10 @@
-"""``xar_uq.backtest``."""
+"""``xar_uq.backtest``: verify `calibrate` on rows that none of its models has seen.
+
+By default this is a rolling-origin evaluation with an expanding window (Tashman, 2000). The record
+is cut into folds of issue time, and each is forecast by a model that was calibrated only on what
+had been observed before it. With ``leave_out`` it is a grouped cross-validation instead. The scores
+of every fold's points are pooled into one report, like that of `SigmaModel.verify`.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -23,8 +29,8 @@ from xar_uq._model.backtesting.folds import (
     left_out_folds,
 )
 from xar_uq._model.backtesting.labelling import CLIMATOLOGY
-from xar_uq._model.calibration import reading
 from xar_uq._model.calibration.calibrate import calibrate, checked_options
+from xar_uq._model.calibration.reading import CalibrationArguments, read_arguments
 from xar_uq._model.model import SigmaModel, predictor_of
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._values.cf.georeference import Georeference
@@ -33,8 +39,8 @@ from xar_uq._values.unwrapping import unwrapped
 from xar_uq._verification.pooling import PooledScores
 from xar_uq._verification.run import request_for
 
-Window = dict[Hashable, Any]  # positions along some dimensions
-_OF_CALIBRATE = "members", "transform", "screen"  # its keywords that `fit` lacks
+Window = dict[Hashable, Any]  # integer indices along some dimensions, for isel
+_CALIBRATE_ONLY = "members", "transform", "screen"  # the keywords of `calibrate` that `fit` lacks
 
 
 @takes_pandas
@@ -57,8 +63,15 @@ def backtest(
 
     Parameters
     ----------
-    ds, observed, forecast, dims
-        As in `calibrate`.
+    ds : xarray.Dataset or pandas.DataFrame
+        The whole record of observations, forecasts and other inputs. It is never changed.
+    observed : str
+        The variable that holds the observations.
+    forecast : str, sequence of str or None
+        The variable that holds a single run or an ensemble, several such models to be blended, or
+        None, as in `calibrate`.
+    dims : str or sequence of str, optional
+        The dimensions pooled as samples in fitting, by default all.
     folds : int
         The last two thirds of the record are cut into this many stretches of issue time; with one
         fold, the last half. Each stretch is forecast by a model that was calibrated, its choices
@@ -69,10 +82,13 @@ def backtest(
     quantiles : sequence of float, optional
         Also return these quantiles of every point, as the variable ``quantiles``. They are NaN
         where a point was never forecast.
-    by, thresholds, below
-        As in `SigmaModel.verify`.
+    by : str, xarray.DataArray, list or mapping, optional
+        Score each distinct value apart, such as each ``"lead"``, as in `SigmaModel.verify`.
+    thresholds, below : sequence of float or xarray.DataArray, optional
+        Add the events "above the threshold" and "at or below it", which are scored and judged.
     against : SigmaModel, xarray.DataArray or str, optional
-        As in `SigmaModel.verify`, or a variable's name, or ``"climatology"``: each series'
+        Adds ``gain``, the fall in CRPS from a rival to the calibrated forecast. The rival is a
+        model, a raw forecast or ensemble as an array or by name, or ``"climatology"``: each series'
         observations at that time of year, among the fold's training rows.
     **options
         Any keyword of `calibrate`. ``weights`` count in fitting, and not in the report.
@@ -87,79 +103,97 @@ def backtest(
     --------
     >>> import xar_uq
     >>> ds = xar_uq.datasets.plasmasphere(1500)
-    >>> report = xar_uq.backtest(
-    ...     ds, "observed", "forecast", folds=2, against="forecast", inputs="L", backend="spline"
-    ... )
+    >>> options = {"inputs": "L", "backend": "spline"}
+    >>> report = xar_uq.backtest(ds, "observed", "forecast", folds=2, against="forecast", **options)
     >>> report.fold_count.values, bool(report.gain_low > 0)
     (array([500, 500]), True)
     """
-    count, levels = whole_number("folds", folds, 1), _checked_levels(quantiles)
-    of_fit = checked_options(dims, {k: v for k, v in options.items() if k not in _OF_CALIBRATE})
-    with silenced():  # each fold warns of the same
-        found = reading.read(
-            checked_dataset(ds), observed, forecast, options.get("members"), of_fit
-        )
-        ds, target = found.ds, found.target
-        observations = target.observations(ds)
-        errors = target.errors_of(ds, observations)
-        truth = observations.variable.compute().set_dims(errors.sizes)
-    chronology = chronology_of(found)
-    if leave_out is None:
-        cuts = list(forward_folds(chronology, truth.notnull(), count))
-    else:
-        cuts = list(left_out_folds(found, chronology, truth.notnull(), leave_out, count))
+    fold_count = whole_number("folds", folds, 1)
+    levels = _checked_levels(quantiles)
+    fit_keywords = {name: value for name, value in options.items() if name not in _CALIBRATE_ONLY}
+    fit_options = checked_options(dims, fit_keywords)
+    with silenced():  # each fold gives the same warnings
+        members = options.get("members")
+        arguments = read_arguments(checked_dataset(ds), observed, forecast, members, fit_options)
+        ds = arguments.ds
+        observations = arguments.target.observations(ds)
+        errors = arguments.target.errors_of(ds, observations)  # has every point's labels
+        observed_at_points = observations.variable.compute().set_dims(errors.sizes)
+    chronology = chronology_of(arguments)
+    all_folds = _cut_folds(arguments, chronology, observed_at_points, fold_count, leave_out)
 
-    rival = _rival(ds, found.arranged(against))
-    is_climatology = rival is None and against is not None
-    climate = Climatology.of(found, chronology, xr.DataArray(truth)) if is_climatology else None
-    judging = {"against": rival, "thresholds": thresholds, "below": below}
-    judging, options = (_arranged(arguments, found) for arguments in (judging, options))
-    scores, kept = PooledScores(errors.sizes), None
+    rival = _find_rival(ds, arguments.arrange(against))
+    climatology = None
+    if rival is None and against is not None:
+        climatology = Climatology.of(arguments, chronology, xr.DataArray(observed_at_points))
+    verify_options = {"against": rival, "thresholds": thresholds, "below": below}
+    verify_options = _align_arrays(verify_options, arguments)
+    options = _align_arrays(options, arguments)
+
+    scores = PooledScores(errors.sizes)
+    all_quantiles = None
     with progress.shown("Backtesting"):
-        progress.expect(len(cuts))
-        for fold in cuts:
-            model = _calibrated(found, fold, forecast, dims, options)
-            window = {} if leave_out is not None else _since_training(fold, chronology, found)
-            part, chosen = ds.isel(window), fold.is_forecast.isel(window, missing_dims="ignore")
-            request = request_for(predictor_of(model), part, **_within(judging, window))
-            scores.add(request, window, chosen)
-            if climate:
-                masks = (mask.set_dims(errors.sizes).values.ravel() for mask in fold[:2])
-                crps = xr.Variable(errors.dims, climate.crps(*masks).reshape(errors.shape))
-                scores.keep(("rival", 0), crps, {}, fold.is_forecast)
+        progress.expect(len(all_folds))
+        for fold in all_folds:
+            model = _calibrate_fold(arguments, fold, forecast, dims, options)
+            window = {} if leave_out is not None else _hindcast_window(fold, chronology, arguments)
+            part = ds.isel(window)
+            is_scored = fold.is_forecast.isel(window, missing_dims="ignore")
+            request = request_for(predictor_of(model), part, **_cut_arrays(verify_options, window))
+            scores.add(request, window, is_scored)
+            if climatology:
+                rival_crps = _climatology_crps(climatology, fold, errors)
+                scores.keep(("rival", 0), rival_crps, {}, fold.is_forecast)
             if levels is not None:
-                values = model.predict(part, observed=of_fit.delay is not None).quantile(levels)
-                kept = _kept(values, kept, errors, window, chosen)
+                is_hindcast = fit_options.delay is not None
+                values = model.predict(part, observed=is_hindcast).quantile(levels)
+                all_quantiles = _store_quantiles(values, all_quantiles, errors, window, is_scored)
             progress.advance()
 
+    # The points are scored already. The last fold's model only tells the report which inputs exist.
     predictor = predictor_of(model)
     with silenced():
-        whole = request_for(predictor, ds, by=found.arranged(by))
-    report = labelling.with_folds(scores.report(predictor, whole), scores, cuts)
-    if kept is not None:
-        report = labelling.with_quantiles(report, kept)
-    heading = labelling.heading(cuts, leave_out, CLIMATOLOGY if is_climatology else against)
+        whole_request = request_for(predictor, ds, by=arguments.arrange(by))
+    report = labelling.with_fold_scores(scores.report(predictor, whole_request), scores, all_folds)
+    if all_quantiles is not None:
+        report = labelling.with_quantiles(report, all_quantiles)
+    heading = labelling.heading(all_folds, leave_out, CLIMATOLOGY if climatology else against)
     report = Georeference.of(ds).completed(report)
     return report.assign_attrs(summary=f"{heading}\n{report.attrs['summary']}")
 
 
 def _checked_levels(quantiles: ArrayLike | None) -> list[float] | None:
+    """Return the argument ``quantiles`` as a flat list of probabilities, or None."""
     if quantiles is None:
         return None
     levels = np.ravel(quantiles)
-    if (
-        levels.dtype.kind not in "fiu"
-        or not levels.size
-        or not ((levels >= 0) & (levels <= 1)).all()
-    ):
+    are_numbers = levels.dtype.kind in "fiu" and levels.size > 0
+    if not (are_numbers and ((levels >= 0) & (levels <= 1)).all()):
         raise ValueError(
             f"quantiles must lie between 0 and 1, as [0.05, 0.95] do, not {quantiles!r}."
         )
     return levels.astype(float).tolist()
 
 
-def _rival(ds: xr.Dataset, against: object) -> Predictor | xr.DataArray | None:
-    """None for the climatology too. A variable of that name is preferred to it."""
+def _cut_folds(
+    arguments: CalibrationArguments,
+    chronology: Chronology,
+    observed: xr.Variable,
+    count: int,
+    leave_out: Hashable,
+) -> list[Fold]:
+    """Cut ``count`` folds forward in time, or at most so many by the labels of ``leave_out``."""
+    is_observed = observed.notnull()
+    if leave_out is None:
+        return list(forward_folds(chronology, is_observed, count))
+    return list(left_out_folds(arguments, chronology, is_observed, leave_out, count))
+
+
+def _find_rival(ds: xr.Dataset, against: object) -> Predictor | xr.DataArray | None:
+    """Return the model or the raw forecast that the argument ``against`` stands for.
+
+    The result is None for no rival, and for "climatology" unless a variable has that name.
+    """
     if isinstance(against, SigmaModel):
         return predictor_of(against)
     if against is None or isinstance(against, xr.DataArray):
@@ -169,82 +203,116 @@ def _rival(ds: xr.Dataset, against: object) -> Predictor | xr.DataArray | None:
             "against must be a model, a DataArray, a variable's name or 'climatology', not "
             f"{type(against).__name__}."
         )
-    if against == CLIMATOLOGY and against not in ds.variables:
+    if against in ds.variables:
+        return ds[against]
+    if against == CLIMATOLOGY:
         return None
-    if against not in ds.variables:
-        raise unknown_name_error("variable for against", against, [*ds.data_vars, CLIMATOLOGY])
-    return ds[against]
+    raise unknown_name_error("variable for against", against, [*ds.data_vars, CLIMATOLOGY])
 
 
-def _arranged(arguments: Mapping[str, Any], found: reading.CalibrationArguments) -> dict[str, Any]:
-    """With each array in the order of the Dataset's labels, so that both can be cut by position."""
-    return {
-        name: matched(found.arranged(value), found.ds, name)
-        if isinstance(value, xr.DataArray)
-        else value
-        for name, value in arguments.items()
-    }
+def _align_arrays(keywords: Mapping[str, Any], arguments: CalibrationArguments) -> dict[str, Any]:
+    """Order each DataArray among some keywords as the Dataset is, so both can be cut by index."""
+    aligned = dict(keywords)
+    for name, value in keywords.items():
+        if isinstance(value, xr.DataArray):
+            aligned[name] = matched(arguments.arrange(value), arguments.ds, name)
+    return aligned
 
 
-def _within(arguments: Mapping[str, Any], window: Window) -> dict[str, Any]:
-    return {
-        name: value.isel(window, missing_dims="ignore")
-        if isinstance(value, xr.DataArray)
-        else value
-        for name, value in arguments.items()
-    }
+def _cut_arrays(keywords: Mapping[str, Any], window: Window) -> dict[str, Any]:
+    """Cut each DataArray among some keywords to a window."""
+    cut = dict(keywords)
+    for name, value in keywords.items():
+        if isinstance(value, xr.DataArray):
+            cut[name] = value.isel(window, missing_dims="ignore")
+    return cut
 
 
-def _window(mask: xr.Variable) -> Window:
-    """Along each dimension, the positions at which a mask is ever true."""
-    return {dim: np.flatnonzero(mask.any([d for d in mask.dims if d != dim])) for dim in mask.dims}
+def _window_around(mask: xr.Variable) -> Window:
+    """Return, along each dimension, the indices at which a mask is ever true."""
+    window = {}
+    for dim in mask.dims:
+        other_dims = [other for other in mask.dims if other != dim]
+        window[dim] = np.flatnonzero(mask.any(other_dims))
+    return window
 
 
-def _since_training(
-    fold: Fold, chronology: Chronology, found: reading.CalibrationArguments
-) -> Window:
-    """The fold's rows, and before them any whose errors the model has yet to take in."""
-    issued, dim = chronology.issued, found.roles.time_axis.dim
-    is_needed = ~fold.trains & (issued <= issued.where(fold.is_forecast).max())
-    return {dim: _window(is_needed | fold.is_forecast)[dim]}
+def _hindcast_window(fold: Fold, chronology: Chronology, arguments: CalibrationArguments) -> Window:
+    """Return a forward fold's times, and any before them whose errors its model has yet to see."""
+    time_dim = arguments.roles.time_axis.dim
+    last_issue = chronology.issued.where(fold.is_forecast).max()
+    is_unseen = ~fold.is_training & (chronology.issued <= last_issue)
+    window = _window_around(is_unseen | fold.is_forecast)
+    return {time_dim: window[time_dim]}
 
 
-def _calibrated(
-    found: reading.CalibrationArguments,
+def _calibrate_fold(
+    arguments: CalibrationArguments,
     fold: Fold,
     forecast: Any,
     dims: Any,
     options: Mapping[str, Any],
 ) -> SigmaModel:
-    """On the fold's training rows. Other observations among those rows are masked."""
-    window, name = _window(fold.trains), found.target.observed
-    ds, trains = found.ds.isel(window), fold.trains.isel(window)
-    if not trains.all():
-        stored = unwrapped(ds.variables[name])
-        masked = stored.where(trains)
-        ds = ds.assign({name: xr.Variable(masked.dims, masked.data, stored.attrs, stored.encoding)})
+    """Call `calibrate`, with the user's arguments, on one fold's training points.
+
+    Those need not fill a rectangle, as long leads are observed later than short ones. So the data
+    are cut to the window around them, and every other observation in it is masked.
+    """
+    observed = arguments.target.observed
+    window = _window_around(fold.is_training)
+    ds = arguments.ds.isel(window)
+    is_training = fold.is_training.isel(window)
+    if not is_training.all():
+        stored = unwrapped(ds.variables[observed])
+        masked = stored.where(is_training)
+        variable = xr.Variable(masked.dims, masked.data, stored.attrs, stored.encoding)
+        ds = ds.assign({observed: variable})
     try:
-        predictor = predictor_of(calibrate(ds, name, forecast, dims, **_within(options, window)))
+        model = calibrate(ds, observed, forecast, dims, **_cut_arrays(options, window))
     except ValueError as error:
         raise ValueError(
             f"The fold that forecasts {fold.description} has no model. {error}"
         ) from error
+    predictor = predictor_of(model)
     # A later fold may be the first to meet a category, such as a new cycle of a model.
     return SigmaModel(replace(predictor, schema=replace(predictor.schema, takes_new_labels=True)))
 
 
-def _kept(
-    quantiles: xr.DataArray,
-    so_far: xr.DataArray | None,
-    points: xr.DataArray,
+def _climatology_crps(climatology: Climatology, fold: Fold, template: xr.DataArray) -> xr.Variable:
+    """Score the climatology on one fold. The result has the ``template``'s shape, of all points."""
+    is_training = fold.is_training.set_dims(template.sizes).values.ravel()
+    is_forecast = fold.is_forecast.set_dims(template.sizes).values.ravel()
+    crps = climatology.crps(is_training, is_forecast)
+    return xr.Variable(template.dims, crps.reshape(template.shape))
+
+
+def _store_quantiles(
+    fold_quantiles: xr.DataArray,
+    all_quantiles: xr.DataArray | None,
+    template: xr.DataArray,
     window: Window,
-    chosen: xr.Variable,
+    is_scored: xr.Variable,
 ) -> xr.DataArray:
-    """The quantiles of all the points, with those that one more fold has forecast."""
-    if so_far is None:
-        dim = quantiles.dims[0]
-        empty = np.full((quantiles.sizes[dim], *points.shape), np.nan).astype(quantiles.dtype)
-        so_far = xr.DataArray(empty, points.coords, (dim, *points.dims), attrs=quantiles.attrs)
-        so_far = so_far.assign_coords({dim: quantiles[dim].variable})
-    so_far.variable[window] = quantiles.variable.compute().where(chosen, so_far.variable[window])
-    return so_far
+    """Write one fold's quantiles into those of the whole record, and return the latter.
+
+    Parameters
+    ----------
+    fold_quantiles : (quantile, *window)
+        From the fold's model, at every point of the window.
+    all_quantiles : (quantile, *template.dims)
+        Changed in place. For the first fold it is None, and starts as NaN.
+    template
+        An array with the dimensions and coordinates of all the points.
+    window, is_scored
+        The part of the record that was forecast, and the points in it that belong to the fold.
+    """
+    if all_quantiles is None:
+        dim = fold_quantiles.dims[0]
+        shape = fold_quantiles.sizes[dim], *template.shape
+        empty = np.full(shape, np.nan).astype(fold_quantiles.dtype)
+        dims = dim, *template.dims
+        all_quantiles = xr.DataArray(empty, template.coords, dims, attrs=fold_quantiles.attrs)
+        all_quantiles = all_quantiles.assign_coords({dim: fold_quantiles[dim].variable})
+    earlier = all_quantiles.variable[window]
+    all_quantiles.variable[window] = fold_quantiles.variable.compute().where(is_scored, earlier)
+    return all_quantiles

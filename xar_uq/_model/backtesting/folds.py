@@ -1,4 +1,12 @@
-"""Cut a record into the rows that train each model and those that it forecasts."""
+"""Cut a record into a backtest's folds: the points that train each model, and those it forecasts.
+
+Forward folds follow a rolling origin with an expanding window (Tashman, 2000): a fold is a stretch
+of issue times, and is trained on the points whose observations were available before it began. So
+this module first works out three times for each point: when its forecast was issued, when it is
+valid (the issue time plus the lead), and when its observation became available. Where the data
+leave that unclear, it takes the reading under which least can leak from the future. Left-out folds
+are a grouped cross-validation over one variable's labels, such as years or stations.
+"""
 
 import datetime
 from collections.abc import Hashable, Iterator
@@ -21,172 +29,248 @@ from xar_uq._values.identity import spelt
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import chosen_dims, require_dims, variable_named
 
-_FIRST_SHARE = 1 / 3  # of the record, at least, trains the first fold
+_FIRST_TRAINING_SHARE = 1 / 3  # of the record, at least, trains the first forward fold
 
 
 class Fold(NamedTuple):
-    """Masks over the points, and the fold in words."""
+    """One model's part in a backtest. The masks broadcast against the points.
 
-    trains: xr.Variable
+    Attributes
+    ----------
+    is_training
+        True at the points whose observations the model may learn from.
+    is_forecast
+        True at the points on which it is scored.
+    description
+        The first and last of the times or labels that are forecast.
+    """
+
+    is_training: xr.Variable
     is_forecast: xr.Variable
     description: str
 
 
 class Chronology(NamedTuple):
-    """When each point was forecast, what time it is for, and when its observation was known."""
+    """Three times for each point, as numbers that broadcast against the points.
+
+    They are hours if the time variable holds dates, and are otherwise in that variable's units.
+
+    Attributes
+    ----------
+    issued
+        When the forecast was made.
+    valid
+        The time that the forecast is about.
+    available
+        When the observation could first be used.
+    time_reader
+        Turns the time variable into those numbers, and a number back into words.
+    """
 
     issued: xr.Variable
     valid: xr.Variable
-    known: xr.Variable
-    clock: TimeReader
+    available: xr.Variable
+    time_reader: TimeReader
 
 
-def chronology_of(found: CalibrationArguments) -> Chronology:
-    """Where it is not known whether a time is of issue or of validity, both are allowed for."""
-    ds, axis, target = found.ds, found.roles.time_axis, found.target
-    measured = [target.observed, *target.forecast_variables]
-    apart = [n for n, v in ds.variables.items() if not {*v.dims} <= {*target.point_dims}]
-    names = find_times(ds, [*measured, *apart])
+def chronology_of(arguments: CalibrationArguments) -> Chronology:
+    """Work out when each point was issued, is valid, and had its observation available.
+
+    Where it is not known whether a time is of issue or of validity, both are allowed for.
+    """
+    ds = arguments.ds
+    axis = arguments.roles.time_axis
+    target = arguments.target
+    unrelated = [
+        name
+        for name, variable in ds.variables.items()
+        if not {*variable.dims} <= {*target.point_dims}
+    ]
+    names = find_times(ds, [target.observed, *target.forecast_variables, *unrelated])
     if axis.variable not in ds.variables or kind_of(ds.variables[axis.variable]) == "other":
+        # There are no readable times, so only the rows' order is known.
         ranks = xr.Variable([axis.dim], axis.ranks_in(slice(0, axis.size)).astype(float))
         return Chronology(ranks, ranks, ranks, TimeReader(axis.dim, "positions"))
 
-    clock = TimeReader.of(axis.variable, ds.variables[axis.variable])
-    times = clock.read(ds.variables[axis.variable])
-    lead = xr.Variable((), 0.0)
+    reader = TimeReader.of(axis.variable, ds.variables[axis.variable])
+    times = reader.read(ds.variables[axis.variable])
     if names.lead not in (None, axis.variable):
-        lead = _longest_reading(ds, names.lead, clock, times)
-    elif spelt_out := [name for name in lead_names_in_text(ds) if name not in apart]:
-        lead = clock.spans(read_as_durations(spelt_out[0], ds.variables[spelt_out[0]]))
-    delay = _delay(ds, clock, found.options.delay)
+        lead = _longest_possible_lead(ds, names.lead, reader, times)
+    else:
+        lead = _lead_from_text(ds, reader, unrelated)
+    delay = _read_delay(ds, reader, arguments.options.delay)
+    issued = _read_if_comparable(ds, names.issue, reader)
+    valid = _read_if_comparable(ds, names.valid, reader)
+    # A sum or a mean is available only once its period has ended.
+    wait = _hours_to_end_of_period(ds, [names.lead, names.valid, names.other])
 
-    def stated(name: Hashable) -> xr.Variable | None:
-        is_comparable = (
-            name is not None and TimeReader.of(name, ds.variables[name]).kind == clock.kind
-        )
-        return clock.read(ds.variables[name]) if is_comparable else None
-
-    issued, valid = stated(names.issue), stated(names.valid)
-    is_one_for_all_leads = not {*lead.dims} <= {*ds.variables[target.observed].dims}
-    if issued is None and valid is None and (is_one_for_all_leads or not lead.any()):
+    if issued is not None:
+        if valid is None:
+            valid = issued + lead
+        return Chronology(issued, valid, _maximum(valid + wait, issued + delay), reader)
+    if valid is None:
+        leads_share_observations = not {*lead.dims} <= {*ds.variables[target.observed].dims}
+        if not leads_share_observations and lead.any():
+            # The times may be of either kind: issued as early, and available as late, as may be.
+            return Chronology(times - lead, times, times + _maximum(lead + wait, delay), reader)
         valid = times
-    wait = _rest_of_period(ds, [names.lead, names.valid, names.other])
-    if issued is None and valid is None:
-        return Chronology(times - lead, times, times + _longer(lead + wait, delay), clock)
-    if issued is None:
-        assert valid is not None
-        return Chronology(valid - _longer(lead, delay), valid, valid + wait, clock)
-    valid = issued + lead if valid is None else valid
-    return Chronology(issued, valid, _longer(valid + wait, issued + delay), clock)
+    return Chronology(valid - _maximum(lead, delay), valid, valid + wait, reader)
 
 
 def forward_folds(chronology: Chronology, is_observed: xr.Variable, count: int) -> Iterator[Fold]:
-    """Stretches of equally many issue times. Each is trained on what was known before it."""
-    issued, known = chronology.issued, chronology.known
+    """Yield ``count`` stretches of equally many issue times, each trained on what came before it.
+
+    ``is_observed`` is True at each point that has an observation. Only issue times with one count.
+    """
+    issued = chronology.issued
     has_observation = is_observed.any([dim for dim in is_observed.dims if dim not in issued.dims])
     times = np.unique(issued.where(has_observation).values)
     times = times[np.isfinite(times)]
-    later = times[int(times.size * max(_FIRST_SHARE, 1 / (count + 1))) :]
-    if later.size < count or later.size == times.size:
+    first_training_share = max(_FIRST_TRAINING_SHARE, 1 / (count + 1))
+    forecast_times = times[int(times.size * first_training_share) :]
+    if forecast_times.size < count or forecast_times.size == times.size:
         raise ValueError(
             f"The record has only {times.size} times with an observation, too few for {count} "
             "folds. Ask for fewer, or cross-validate with leave_out=."
         )
-    stretches = np.array_split(later, count)
-    ends = [*(stretch[0] for stretch in stretches[1:]), np.inf]
-    for stretch, end in zip(stretches, ends, strict=True):
-        first, last = (
-            chronology.clock.shown(t).removesuffix(" 00:00:00") for t in stretch[[0, -1]]
-        )
-        is_forecast = (issued >= stretch[0]) & (issued < end)
-        yield Fold(known < stretch[0], is_forecast, f"{first} to {last}")
+
+    def format_time(time: float) -> str:
+        return chronology.time_reader.shown(time).removesuffix(" 00:00:00")
+
+    stretches = np.array_split(forecast_times, count)
+    next_starts = [*(stretch[0] for stretch in stretches[1:]), np.inf]
+    for stretch, next_start in zip(stretches, next_starts, strict=True):
+        first, last = stretch[[0, -1]]
+        is_training = chronology.available < first
+        is_forecast = (issued >= first) & (issued < next_start)
+        yield Fold(is_training, is_forecast, f"{format_time(first)} to {format_time(last)}")
 
 
 def left_out_folds(
-    found: CalibrationArguments,
+    arguments: CalibrationArguments,
     chronology: Chronology,
     is_observed: xr.Variable,
     name: Any,
-    most: int,
+    most_folds: int,
 ) -> Iterator[Fold]:
-    """Runs of a variable's sorted labels. If those are times, no observation is in two roles."""
+    """Yield folds that each leave out a run of the sorted labels of the variable ``name``.
+
+    ``is_observed`` is True at each point that has an observation. Only labels with one count. If
+    the labels are periods of time, no valid time both trains a model and is forecast by it.
+    """
+    array = _leave_out_variable(arguments, name)
+    codes, labels = pd.factorize(array.values.ravel(), sort=True)  # −1 for a missing label
+    codes = xr.Variable(array.dims, codes.reshape(array.shape))
+    has_observation = is_observed.any([dim for dim in is_observed.dims if dim not in codes.dims])
+    observed_codes = np.setdiff1d(codes.where(has_observation, -1).values, [-1])
+    if observed_codes.size < 2 or most_folds < 2:
+        raise ValueError(
+            f"Leaving out labels of {name!r} needs at least two folds, and two labels with "
+            f"observations. There are {listing(labels[observed_codes])}, and folds={most_folds}."
+        )
+
+    valid = chronology.valid
+    are_periods = _labels_follow_time(codes, chronology)
+    for left_out in np.array_split(observed_codes, min(most_folds, observed_codes.size)):
+        is_forecast = xr.Variable(codes.dims, np.isin(codes.values, left_out))
+        is_training = ~is_forecast
+        if are_periods and valid.ndim:  # the long leads of one year's last runs verify in the next
+            is_shared = np.isin(valid.values, valid.where(is_forecast).values)
+            is_training = is_training & ~xr.Variable(valid.dims, is_shared)
+        distinct_ends = dict.fromkeys(spelt(label) for label in labels[left_out[[0, -1]]])
+        yield Fold(is_training, is_forecast, " to ".join(distinct_ends))
+
+
+def _leave_out_variable(arguments: CalibrationArguments, name: Any) -> xr.DataArray:
+    """Return the variable that ``leave_out`` names, if it varies along a pooled dimension."""
     if not isinstance(name, Hashable):
         raise ValueError("leave_out must be a variable's name, such as 'time.year' or 'station'.")
-    array = variable_named(found.ds, name, "variable for leave_out", local=True)
-    require_dims(array, found.target.point_dims, "leave_out variable")
-    pooled = chosen_dims(found.options.dims, found.target.point_dims)
+    point_dims = arguments.target.point_dims
+    array = variable_named(arguments.ds, name, "variable for leave_out", local=True)
+    require_dims(array, point_dims, "leave_out variable")
+    pooled = chosen_dims(arguments.options.dims, point_dims)
     if not {*array.dims} & {*pooled}:
         raise ValueError(
             f"Each label of {name!r} has a model of its own, so none can be left out. Pool it too."
         )
-    codes, labels = pd.factorize(array.values.ravel(), sort=True)
-    codes = xr.Variable(array.dims, codes.reshape(array.shape))
-    has_observation = is_observed.any([dim for dim in is_observed.dims if dim not in codes.dims])
-    used = np.setdiff1d(codes.where(has_observation, -1).values, [-1])
-    if used.size < 2 or most < 2:
-        raise ValueError(
-            f"Leaving out labels of {name!r} needs at least two folds, and two labels with "
-            f"observations. There are {listing(labels[used])}, and folds={most}."
-        )
-
-    valid, follows_time = chronology.valid, _follows_time(codes, chronology)
-    for group in np.array_split(used, min(most, used.size)):
-        is_forecast = xr.Variable(codes.dims, np.isin(codes.values, group))
-        trains = ~is_forecast
-        if follows_time:  # the long leads of one year's last runs verify in the next
-            is_shared = np.isin(valid.values, valid.where(is_forecast).values)
-            trains = trains & ~xr.Variable(valid.dims, is_shared) if valid.ndim else trains
-        ends = dict.fromkeys(spelt(label) for label in labels[group[[0, -1]]])
-        yield Fold(trains, is_forecast, " to ".join(ends))
+    return array
 
 
-def _follows_time(codes: xr.Variable, chronology: Chronology) -> bool:
-    """Whether each issue time, or each valid time, has one label."""
+def _labels_follow_time(codes: xr.Variable, chronology: Chronology) -> bool:
+    """Say whether each issue time, or each valid time, has only one of the labels' ``codes``."""
     for times in chronology.issued, chronology.valid:
         if {*codes.dims} <= {*times.dims}:
             labels = pd.Series(codes.set_dims(times.sizes).values.ravel())
-            if labels.groupby(times.values.ravel()).nunique().max() <= 1:
+            labels_per_time = labels.groupby(times.values.ravel()).nunique()
+            if labels_per_time.max() <= 1:
                 return True
     return False
 
 
-def _longest_reading(
-    ds: xr.Dataset, name: Hashable, clock: TimeReader, times: xr.Variable
+def _read_if_comparable(ds: xr.Dataset, name: Hashable, reader: TimeReader) -> xr.Variable | None:
+    """Read the variable ``name`` as times; None if there is none, or its times are another kind."""
+    if name is None or TimeReader.of(name, ds.variables[name]).kind != reader.kind:
+        return None
+    return reader.read(ds.variables[name])
+
+
+def _longest_possible_lead(
+    ds: xr.Dataset, name: Hashable, reader: TimeReader, times: xr.Variable
 ) -> xr.Variable:
-    """A lead in the clock's units. Plain numbers that are unlike hours may count its steps."""
-    lead, stored = lead_in(ds, name, clock).compute(), ds.variables[name]
-    if kind_of(stored) != "number" or clock.lengths(stored) is not None or not (stored % 3).any():
+    """Read the lead variable ``name`` in the units of ``times``, the longer way if there are two.
+
+    Plain numbers without units are taken for hours if all are multiples of three. Otherwise they
+    may also count the time steps between the ``times``.
+    """
+    stored = ds.variables[name]
+    lead = lead_in(ds, name, reader).compute()
+    has_unknown_units = kind_of(stored) == "number" and reader.lengths(stored) is None
+    if not has_unknown_units or not (stored % 3).any():
         return lead
-    steps = np.diff(np.unique(times.values))
-    return (
-        _longer(lead, stored.to_base_variable() * float(np.nanmedian(steps)))
-        if steps.size
-        else lead
-    )
+    time_steps = np.diff(np.unique(times.values))
+    if not time_steps.size:
+        return lead
+    lead_in_steps = stored.to_base_variable() * float(np.nanmedian(time_steps))
+    return _maximum(lead, lead_in_steps)
 
 
-def _rest_of_period(ds: xr.Dataset, names: list[Hashable]) -> float:
-    """The hours by which a sum or a mean ends after its stamp, by CF's bounds."""
-    for name in (name for name in names if name is not None):
-        if (bounds := bounds_of(ds, name)) is not None and kind_of(bounds) == kind_of(
-            ds.variables[name]
-        ):
-            rest = (bounds - ds.variables[name].to_base_variable()).values.max()
-            unit = examine(name, ds.variables[name]).time_unit
-            if isinstance(rest, np.timedelta64 | datetime.timedelta):
-                return float(pd.Timedelta(rest) / pd.Timedelta(hours=1))
-            return float(rest) * HOURS_IN.get(str(unit), 1.0)
+def _lead_from_text(ds: xr.Dataset, reader: TimeReader, ignored: list[Hashable]) -> xr.Variable:
+    """Read the first lead that is written as text, such as "24h"; zero if there is none."""
+    for name in lead_names_in_text(ds):
+        if name not in ignored:
+            return reader.spans(read_as_durations(name, ds.variables[name]))
+    return xr.Variable((), 0.0)
+
+
+def _hours_to_end_of_period(ds: xr.Dataset, names: list[Hashable]) -> float:
+    """Return the hours by which a sum or a mean ends after its time stamp, or zero.
+
+    That is read from the CF bounds of the first of the variables ``names`` that has any.
+    """
+    for name in names:
+        if name is None:
+            continue
+        stamps = ds.variables[name]
+        bounds = bounds_of(ds, name)
+        if bounds is None or kind_of(bounds) != kind_of(stamps):
+            continue
+        remainder = (bounds - stamps.to_base_variable()).values.max()
+        if isinstance(remainder, np.timedelta64 | datetime.timedelta):
+            return float(pd.Timedelta(remainder) / pd.Timedelta(hours=1))
+        unit = examine(name, stamps).time_unit
+        return float(remainder) * HOURS_IN.get(str(unit), 1.0)
     return 0.0
 
 
-def _delay(ds: xr.Dataset, clock: TimeReader, delay: Any) -> xr.Variable:
-    """The argument ``delay`` in the clock's units."""
+def _read_delay(ds: xr.Dataset, reader: TimeReader, delay: Any) -> xr.Variable:
+    """Read the argument ``delay``, the age at which an error may be used, in the times' units."""
     if isinstance(delay, str) and delay in ds.variables:
         delay = ds[delay]
     if isinstance(delay, xr.DataArray):
-        return clock.spans(matched(delay, ds, "the delay").variable).compute().fillna(0)
-    return xr.Variable((), 0.0 if delay is None else clock.span(delay))
+        durations = matched(delay, ds, "the delay").variable
+        return reader.spans(durations).compute().fillna(0)
+    return xr.Variable((), 0.0 if delay is None else reader.span(delay))
 
 
-def _longer(first: xr.Variable, second: xr.Variable) -> xr.Variable:
+def _maximum(first: xr.Variable, second: xr.Variable) -> xr.Variable:
     return xr.apply_ufunc(np.maximum, first, second)

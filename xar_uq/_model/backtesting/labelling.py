@@ -1,4 +1,8 @@
-"""What a backtest adds to a report: its folds, its quantiles and a heading."""
+"""What a backtest adds to a verification report: each fold's scores, the quantiles, a heading.
+
+The report itself pools the points of all the folds. A fold is the part of the record that one model
+forecast, having been trained on other points.
+"""
 
 from collections.abc import Hashable
 
@@ -12,55 +16,78 @@ from xar_uq._model.backtesting.folds import Fold
 from xar_uq._values.lookup import free_name
 from xar_uq._verification.pooling import PooledScores
 
-CLIMATOLOGY = "climatology"
+CLIMATOLOGY = "climatology"  # the value of ``against`` that asks for the climatology as a rival
 
 
-def with_folds(report: xr.Dataset, scores: PooledScores, folds: list[Fold]) -> xr.Dataset:
-    crps, is_held = scores["crps"], abs(scores["normal"]) <= scipy.special.ndtri(0.95)
+def with_fold_scores(report: xr.Dataset, scores: PooledScores, folds: list[Fold]) -> xr.Dataset:
+    """Add each fold's mean CRPS, its coverage of the 90 % interval and its count, along "fold".
+
+    ``scores`` holds every point's CRPS, and its normal score: Φ⁻¹ of the forecast's CDF at the
+    observation.
+    """
+    crps = scores["crps"]
+    is_covered = abs(scores["normal"]) <= scipy.special.ndtri(0.95)
     masks = [fold.is_forecast & crps.notnull() for fold in folds]
     counts = np.array([int(mask.sum()) for mask in masks])
 
-    def means(values: xr.Variable) -> Array:
+    def fold_means(values: xr.Variable) -> Array:
+        """Average values at the points over each fold, as (fold,); NaN where none was scored."""
         sums = np.array([float(values.where(mask, 0).sum()) for mask in masks])
         return np.where(counts, sums / np.maximum(counts, 1), np.nan)
 
     dim = free_name("fold", {*report.variables, *report.dims})
-    of_crps = report[free_name("crps", report.coords)].attrs
-    held = {"long_name": "share of the fold's observations inside the 90 % interval"}
-    return report.assign(
-        fold_crps=(dim, means(crps), of_crps | {"long_name": "mean CRPS of the fold"}),
-        fold_coverage=(dim, means(is_held), held),
+    overall_crps = report[free_name("crps", report.coords)]
+    crps_attrs = overall_crps.attrs | {"long_name": "mean CRPS of the fold"}
+    coverage_attrs = {"long_name": "share of the fold's observations inside the 90 % interval"}
+    report = report.assign(
+        fold_crps=(dim, fold_means(crps), crps_attrs),
+        fold_coverage=(dim, fold_means(is_covered), coverage_attrs),
         fold_count=(dim, counts, {"long_name": "points scored in the fold"}),
-    ).assign_coords(
+    )
+    descriptions = [fold.description for fold in folds]
+    return report.assign_coords(
         {
             dim: (dim, np.arange(len(folds)), {"long_name": "fold"}),
-            "fold_label": (dim, [f.description for f in folds], {"long_name": "what was forecast"}),
+            "fold_label": (dim, descriptions, {"long_name": "what was forecast"}),
         }
     )
 
 
 def with_quantiles(report: xr.Dataset, quantiles: xr.DataArray) -> xr.Dataset:
-    """A name that the report has too gets an underscore, unless its labels are the same."""
+    """Add every point's quantiles to the report, as the variable "quantiles".
+
+    A dimension of the points may be one of the report's too, as "lead" is after ``by="lead"``. If
+    their labels are the same, they are shared. Any other clashing name gets an underscore.
+    """
     taken = {*report.variables, *report.dims}
     for name in taken & {*quantiles.coords, *quantiles.dims}:
-        first, second = report.indexes.get(name), quantiles.indexes.get(name)
-        if first is not None and second is not None and _are_same_labels(first, second):
-            report = report.sel({name: second})
+        report_labels = report.indexes.get(name)
+        point_labels = quantiles.indexes.get(name)
+        if _are_same_labels(report_labels, point_labels):
+            report = report.sel({name: point_labels})
         elif name in quantiles.dims or quantiles[name].ndim:
             quantiles = quantiles.rename({name: free_name(str(name), taken)})
     return report.assign(quantiles=quantiles)
 
 
-def _are_same_labels(first: pd.Index, second: pd.Index) -> bool:
+def _are_same_labels(first: pd.Index | None, second: pd.Index | None) -> bool:
+    """Say whether two indexes both exist and hold the same distinct labels, in any order."""
+    if first is None or second is None:
+        return False
     return bool(second.is_unique and len(first) == len(second) and second.isin(first).all())
 
 
 def heading(folds: list[Fold], leave_out: Hashable, against: object) -> str:
+    """Write the first line of the report's summary: how the folds were cut, and any named rival.
+
+    ``leave_out`` and ``against`` are the user's arguments to `backtest`.
+    """
     if leave_out is None:
-        start = folds[0].description.partition(" to ")[0]
+        start, _, _ = folds[0].description.partition(" to ")
+        noun = "folds" if len(folds) > 1 else "fold"
         text = (
-            f"Backtest from {start} in {len(folds)} fold{'s' if len(folds) > 1 else ''}, each "
-            "calibrated on what was known before it."
+            f"Backtest from {start} in {len(folds)} {noun}, each calibrated on what was known "
+            "before it."
         )
     else:
         text = (

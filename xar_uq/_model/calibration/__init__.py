@@ -1,1 +1,1 @@
-"""`calibrate`: choose the options from the data, and call `fit`."""
+"""`calibrate`: choose the bounds, the scale and the other options from the data, and fit."""

@@ -1,4 +1,20 @@
-"""``xar_uq.calibrate``."""
+"""``xar_uq.calibrate``: post-process a forecast, with the options chosen from the data.
+
+The model is that of `fit`, y = f + m(x) + σ(x) z, with the deterministic forecast f and any
+ensemble's spread among the inputs x. It is nearest to ensemble model output statistics (Gneiting,
+Raftery, Westveld and Goldman, 2005), with learned curves for the centre m and the spread σ. This
+module takes these steps, each of which has a module of its own:
+
+1. Read the arguments, and work out what each variable is.
+2. Screen the observations, and find their bounds.
+3. Learn a blend, if there are several forecast models.
+4. Choose the transform, and whether to learn a centre and a shape, by cross-validating
+   *candidates*: quick fits to a sample of the rows.
+5. Fit, and check the held-out forecasts against the observations. If this *last check* fails under
+   a transform that was chosen, fit again without it.
+
+The reason for each choice is kept as text, which the printed model shows and its file saves.
+"""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -12,12 +28,18 @@ from xar_uq._base.threads import single_threaded_blas
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.transforms import TRANSFORMS
-from xar_uq._model.calibration import blending, choosing, describing, reading
+from xar_uq._model.calibration import blending, choosing
 from xar_uq._model.calibration.checking import disagreements
-from xar_uq._model.calibration.choosing import TransformChoice
+from xar_uq._model.calibration.choosing import Choice, TransformChoice
 from xar_uq._model.calibration.cross_validation import CrossValidation
-from xar_uq._model.calibration.describing import TargetEvidence
+from xar_uq._model.calibration.describing import (
+    TargetEvidence,
+    gather_evidence,
+    require_transformable,
+    with_bounds_of_a_fraction,
+)
 from xar_uq._model.calibration.held_out import HeldOutForecast
+from xar_uq._model.calibration.reading import CalibrationArguments, read_arguments
 from xar_uq._model.fit import fit_predictor
 from xar_uq._model.model import SigmaModel
 from xar_uq._model.summary import CHECK
@@ -29,6 +51,10 @@ from xar_uq._stages.series_effects.spread import LocalSpread
 from xar_uq._stages.shape.stage import Shape
 from xar_uq._target.target import Target
 from xar_uq._values.lookup import Names, as_names, checked_dataset
+
+# The defaults that differ from those of `fit`. `local` is on so that series= is accepted; it is
+# settled once the series are known.
+_DEFAULTS = {"missing": "learn", "local": True}
 
 
 @takes_pandas
@@ -51,6 +77,8 @@ def calibrate(
     Parameters
     ----------
     ds : xarray.Dataset or pandas.DataFrame
+        Holds the observations, the forecast and any other inputs. It is never changed. A DataFrame
+        has one row for each point.
     observed : str
         The variable that holds the observations.
     forecast : str, sequence of str or None
@@ -58,7 +86,7 @@ def calibrate(
         are competing models, which are blended; any of them may be missing on any row. With None,
         the result is the distribution of the observations given the inputs.
     dims : str or sequence of str, optional
-        The dimensions pooled as samples, by default all.
+        The dimensions pooled as samples, by default all. Every other gets one model per label.
     members : str or sequence of str, optional
         The dimensions, or the columns of a long table, that hold the forecast's members or its
         percentiles. By default they are those that the observations lack, other than leads.
@@ -67,172 +95,246 @@ def calibrate(
         The scale on which errors are modelled. The logit is for a quantity between two bounds that
         it does not reach.
     screen : bool
-        Whether to leave out, with a warning, observations that cannot be right: undeclared fills
-        and the readings of a stuck instrument.
+        Whether to leave out, with a warning, observations that cannot be right: undeclared fill
+        values and the readings of a stuck instrument.
     **options
-        Any keyword of `fit`, which is then obeyed. Otherwise ``bias``, ``shape``, ``bounds`` and
-        ``local`` are chosen from the data, and ``missing`` is ``"learn"``. ``bounds`` are in the
-        observation's units, and one that the observations do not reach gets no probability of its
-        own. ``delay`` and ``joint`` are never guessed.
+        Any keyword of `fit`, which is then obeyed. They are listed below, and `fit` describes each
+        in full. ``delay`` and ``joint`` are never guessed.
 
     Returns
     -------
     SigmaModel
+        Its ``predict(ds)`` gives the forecast distribution for new data.
+
+    Other Parameters
+    ----------------
+    inputs : str or sequence of str
+        What the errors depend on besides the forecast; by default the other numeric variables.
+    periodic : mapping of str to float or None
+        The period of each input that is an angle.
+    weights : str or xarray.DataArray
+        Non-negative sample weights, such as cell areas.
+    bias : bool
+        Whether to learn the errors' centre; by default chosen from the data.
+    shape : {"gaussian", "empirical", "varying"}
+        The errors' distribution about their centre; by default chosen from the data.
+    bounds : (float or None, float or None) or None
+        The least and greatest possible observation, in its own units; by default found in the data.
+        A bound that the observations do not reach gets no probability of its own.
+    step : float, "auto" or None
+        The steps in which observations are reported; by default coarse ones are found.
+    local : bool
+        Whether each series gets corrections of its own; by default it does if there are several.
+    missing : {"learn", "drop"}
+        By default, rows that lack some inputs are fitted and forecast from the rest.
+    time : str
+        The variable or dimension that orders the rows; by default it is guessed.
+    series : str or sequence of str
+        In a long table, the columns that tell series apart, such as the station.
+    delay : str, timedelta, float or xarray.DataArray
+        Learn from recent errors too, once they are this old, as in ``"6h"`` or ``"lead"``.
+    joint : bool or list of str
+        Also learn how errors move together, for `Forecast.scenarios`.
+    refits : int
+        How many more fits to keep, for error bars on σ and the centre.
+    backend : str or Backend
+        The learner: a name from `backends`, or a backend object.
+    beta : float
+        The weight of CRPS against reliability in the cost; by default they count equally.
+    seed : int
+        The same seed gives the same fit.
+    max_rows : int
+        The most rows to fit in each group.
 
     Examples
     --------
     >>> import xar_uq
     >>> ds = xar_uq.datasets.plasmasphere(1000)[["observed", "forecast", "L"]]
     >>> ds = ds.assign(observed=10**ds.observed, forecast=10**ds.forecast)
-    >>> model = xar_uq.calibrate(ds, "observed", "forecast", inputs="L")
+    >>> model = xar_uq.calibrate(ds, "observed", "forecast", inputs="L", backend="spline")
     >>> model.options["transform"], bool(model.predict(ds).quantile(0.001).min() > 0)
     ('log10', True)
     """
-    checked = checked_options(dims, options)
-    if transform is not None and (
-        not isinstance(transform, str) or transform not in (*TRANSFORMS, "auto")
-    ):
-        raise unknown_name_error("choice of transform=", transform, [*TRANSFORMS, "auto", None])
+    fit_options = checked_options(dims, options)
+    _check_transform_name(transform)
     with progress.shown("Fitting σ"), single_threaded_blas:
-        found = reading.read(checked_dataset(ds), observed, forecast, members, checked)
-        evidence = describing.gather_evidence(
-            found.ds,
-            found.target,
-            found.options,
-            found.roles,
-            has_bounds="bounds" in options,
+        arguments = read_arguments(checked_dataset(ds), observed, forecast, members, fit_options)
+        evidence = gather_evidence(
+            arguments.ds,
+            arguments.target,
+            arguments.options,
+            arguments.roles,
+            bounds_are_stated="bounds" in options,
             transform=transform,
             screen=true_or_false("screen", screen),
         )
-        evidence = blending.with_blend(evidence, found, transform)
-        predictor = _calibrated(evidence, found, transform, given=options)
-    stated = {**predictor.schema.stated, "no_members": found.has_other_dims, "screen": screen}
+        evidence = blending.with_blend(evidence, arguments, transform)
+        predictor = _choose_and_fit(evidence, arguments, transform, user_options=options)
+    # These are kept so that `SigmaModel.options` can repeat the fit.
+    stated = {**predictor.schema.stated, "no_members": arguments.may_have_members, "screen": screen}
     return SigmaModel(replace(predictor, schema=replace(predictor.schema, stated=stated)))
 
 
 def checked_options(dims: Names | None, options: Mapping[str, Any]) -> Options:
-    """The keywords of `fit`, with the defaults of `calibrate`. The forecast is yet to be named."""
+    """Check the user's keywords of `fit`, and fill in the defaults of `calibrate`.
+
+    The result's ``forecast`` is a placeholder, which lets bounds and steps pass their checks.
+    """
     keywords = [field.name for field in fields(Options)]
     for name in options.keys() - keywords:
         raise TypeError(*unknown_name_error("option of calibrate called", name, keywords).args)
-    usual = {"missing": "learn", "local": True}
-    return Options.checked(usual | dict(options) | {"dims": dims, "forecast": "forecast"})
+    return Options.checked(_DEFAULTS | dict(options) | {"dims": dims, "forecast": "forecast"})
 
 
-def _calibrated(
+def _check_transform_name(transform: object) -> None:
+    """Raise unless the argument ``transform`` is None, "auto" or the name of a transform."""
+    is_name = isinstance(transform, str) and transform in (*TRANSFORMS, "auto")
+    if transform is not None and not is_name:
+        raise unknown_name_error("choice of transform=", transform, [*TRANSFORMS, "auto", None])
+
+
+class _Attempt(NamedTuple):
+    """A full fit on one scale, with its choices and the result of its last check."""
+
+    predictor: Predictor
+    reasons: dict[str, str]  # for each option that was chosen, its value and why
+    faults: list[str]  # the gross disagreements that the last check found
+
+
+def _choose_and_fit(
     evidence: TargetEvidence,
-    found: reading.CalibrationArguments,
+    arguments: CalibrationArguments,
     transform: str | None,
-    given: Mapping[str, Any],
+    user_options: Mapping[str, Any],
 ) -> Predictor:
-    """Choose what was not given, fit, and fall back to no transform if the fit is absurd."""
-    if (
-        transform in TRANSFORMS
-        and TRANSFORMS[transform].needs_both_bounds
-        and "bounds" not in given
-    ):
-        evidence = describing.as_a_fraction(evidence)
+    """Choose the options that the user left open, fit, and drop a chosen transform that fails.
+
+    ``transform`` is the user's argument, and ``user_options`` are the keywords that were passed.
+    """
     if transform is not None and transform != "auto":
-        describing.require_transformable(transform, evidence, found.options)
-    trials = None
-    if transform == "auto" or not {"bias", "shape", "bounds"} <= given.keys():
-        options = _naming_inputs(found.options, evidence.target)
-        trials = CrossValidation.of(evidence.ds, evidence.target, options, found.roles)
-    evidence, scale, plain = choosing.scales(trials, evidence, transform, found.options)
+        if TRANSFORMS[transform].needs_both_bounds and "bounds" not in user_options:
+            evidence = with_bounds_of_a_fraction(evidence)
+        require_transformable(transform, evidence, arguments.options)
+    validation = None
+    all_are_stated = {"bias", "shape", "bounds"} <= user_options.keys()
+    if transform == "auto" or not all_are_stated:
+        options = _with_forecast_as_input(arguments.options, evidence.target)
+        validation = CrossValidation.of(evidence.ds, evidence.target, options, arguments.roles)
+    evidence, scale, fallback = choosing.choose_transform(
+        validation, evidence, transform, arguments.options
+    )
 
-    attempt = _attempt(evidence, found, trials, scale, given)
-    if attempt.faults and plain and scale.target.transform:
+    attempt = _fit_on_scale(evidence, arguments, validation, scale, user_options)
+    if attempt.faults and fallback and scale.target.transform:
         reason = f"None, as under {scale.target.transform.name!r} {attempt.faults[0]}"
-        with silenced():  # the first fit has warned of the same
-            second = _attempt(evidence, found, trials, plain._replace(reason=reason), given)
-        attempt = second if len(second.faults) <= len(attempt.faults) else attempt
+        fallback = fallback._replace(reason=reason)
+        with silenced():  # the first fit has given the same warnings
+            second_attempt = _fit_on_scale(evidence, arguments, validation, fallback, user_options)
+        if len(second_attempt.faults) <= len(attempt.faults):
+            attempt = second_attempt
 
-    verdict = "the held-out forecasts agree with the observations in mean, range and bounds"
-    if attempt.faults:
-        verdict = "the held-out forecasts disagree with the observations: " + "; ".join(
-            attempt.faults
-        )
+    verdict = _report_last_check(attempt, user_options)
+    return _with_reasons(attempt.predictor, attempt.reasons | {CHECK: verdict})
+
+
+def _fit_on_scale(
+    evidence: TargetEvidence,
+    arguments: CalibrationArguments,
+    validation: CrossValidation | None,
+    scale: TransformChoice,
+    user_options: Mapping[str, Any],
+) -> _Attempt:
+    """Choose ``bias``, ``shape`` and ``local`` for one transform, fit, and run the last check."""
+    choices = {}
+    is_local = user_options.get("local", arguments.has_several_series)
+    if validation:
+        # Candidates know nothing of groups, series or recent errors.
+        fit_sees_more = arguments.has_groups or is_local or arguments.options.delay is not None
+        sees_all = validation.has_every_input and not fit_sees_more
+        choices = choosing.choose_centre_and_shape(validation, scale, candidates_see_all=sees_all)
+    if not scale.target.forecast_variables:
+        choices["bias"] = Choice(True, "as there is no forecast")
+    # If `local` is on, `_with_reasons` replaces this reason by the gain.
+    choices["local"] = Choice(is_local, "as there is one series")
+    choices = {name: choice for name, choice in choices.items() if name not in user_options}
+
+    options = replace(arguments.options, **{name: choice.value for name, choice in choices.items()})
+    options = _with_forecast_as_input(options, scale.target)
+    fit = fit_predictor(evidence.ds, None, scale.target, options, arguments.roles)
+
+    reasons = {}
+    if scale.reason:
+        reasons["transform"] = scale.reason
+    if "bounds" not in user_options:
+        reasons["bounds"] = _reason_for_bounds(evidence, scale.target)
+    for name, choice in choices.items():
+        reasons[name] = f"{choice.value!r}, {choice.reason}"
+    if evidence.left_out:
+        reasons["screen"] = f"True; {evidence.left_out}"
+    return _Attempt(fit.predictor, reasons, disagreements(HeldOutForecast.of(fit)))
+
+
+def _report_last_check(attempt: _Attempt, user_options: Mapping[str, Any]) -> str:
+    """Return the last check's verdict in words, and warn if it failed."""
+    if not attempt.faults:
+        return "the held-out forecasts agree with the observations in mean, range and bounds"
+    verdict = f"the held-out forecasts disagree with the observations: {'; '.join(attempt.faults)}"
     # Without a centre and a transform, a disagreement is the forecast's own bias, as was asked for.
-    if attempt.faults and (given.get("bias", True) or attempt.predictor.recipe.transform):
+    if user_options.get("bias", True) or attempt.predictor.recipe.transform:
         warn(
             f"In the last check, {verdict}. Look for faulty observations, and try another "
             "transform= or other bounds=."
         )
-    return _with_reasons(attempt.predictor, attempt.reasons | {CHECK: verdict})
+    return verdict
 
 
-class _Attempt(NamedTuple):
-    predictor: Predictor
-    reasons: dict[str, str]  # for each option that was chosen
-    faults: list[str]  # that the last check found
-
-
-def _attempt(
-    evidence: TargetEvidence,
-    found: reading.CalibrationArguments,
-    trials: CrossValidation | None,
-    scale: TransformChoice,
-    given: Mapping[str, Any],
-) -> _Attempt:
-    """Fit on one scale."""
-    options, choices = found.options, {}
-    is_local = given.get("local", found.has_several_series)
-    if trials:
-        sees_more = found.has_groups or is_local or options.delay is not None
-        sees_all = trials.has_every_input and not sees_more
-        choices = choosing.centre_and_shape(trials, scale, sees_all=sees_all)
-    if not scale.target.forecast_variables:
-        choices["bias"] = True, "as there is no forecast"
-    choices["local"] = is_local, "as there is one series"
-    choices = {name: choice for name, choice in choices.items() if name not in given}
-    options = replace(options, **{name: value for name, (value, _) in choices.items()})
-    fit = fit_predictor(
-        evidence.ds, None, scale.target, _naming_inputs(options, scale.target), found.roles
-    )
-
-    reasons = {"transform": scale.reason} if scale.reason else {}
-    reasons |= {} if "bounds" in given else {"bounds": _bounds_reason(evidence, scale.target)}
-    reasons |= {name: f"{value!r}, {why}" for name, (value, why) in choices.items()}
-    reasons |= {"screen": f"True; {evidence.left_out}"} if evidence.left_out else {}
-    return _Attempt(fit.predictor, reasons, disagreements(HeldOutForecast.of(fit)))
-
-
-def _naming_inputs(options: Options, target: Target) -> Options:
-    """The forecast and what its members say come first among any inputs that were named."""
+def _with_forecast_as_input(options: Options, target: Target) -> Options:
+    """Put the forecast and its members' statistics first among any inputs that the user named."""
     if options.inputs is None:
         return options
     forecast = [target.forecast] if target.forecast_is_input else []
     return replace(options, inputs=[*forecast, *target.summaries, *as_names(options.inputs)])
 
 
-def _bounds_reason(evidence: TargetEvidence, target: Target) -> str:
+def _reason_for_bounds(evidence: TargetEvidence, target: Target) -> str:
+    """Write the chosen target's bounds, and the evidence for each that is finite."""
     bounds = target.possible.bounds
     if bounds == Bounds():
         return "None, as none is sure"
-    low, high = (f"{end:g}" if math.isfinite(end) else "None" for end in bounds)
+    low, high = (f"{bound:g}" if math.isfinite(bound) else "None" for bound in bounds)
     reasons = [
-        end.evidence if end.value == bound else "the transform"
-        for end, bound in zip(evidence.ends, bounds, strict=True)
+        finding.evidence if finding.value == bound else "the transform"
+        for finding, bound in zip(evidence.bound_findings, bounds, strict=True)
         if math.isfinite(bound)
     ]
     return f"({low}, {high}): {'; '.join(dict.fromkeys(reasons))}"
 
 
 def _with_reasons(predictor: Predictor, reasons: dict[str, str]) -> Predictor:
-    """Say too what the fit made of the choices that it could judge best itself."""
-    recipe, fits = predictor.recipe, [own for own in predictor.pipelines if own]
+    """Store the reasons in the model, amended by what the full fit made of ``local`` and ``shape``.
+
+    A varying shape that turned out not to vary in any group is recorded as an empirical one.
+    """
+    recipe = predictor.recipe
+    fitted = predictor.fitted_pipelines
     if "local" in reasons and recipe.local:
-        gain = sum(own[LocalSpread].gain for own in fits) / len(fits)
-        gains = f"gains {gain:.1%}" if gain > 0.0005 else "though the series hardly differ"
-        reasons["local"] = f"True, {gains}"
-    is_varying = "shape" in reasons and recipe.varying
-    if is_varying and not any(map(_has_a_varying_shape, fits)):
+        gain = sum(pipeline[LocalSpread].gain for pipeline in fitted) / len(fitted)
+        if gain > choosing.LEAST_GAIN_SHOWN:
+            reasons["local"] = f"True, gains {gain:.1%}"
+        else:
+            reasons["local"] = "True, though the series hardly differ"
+    chose_varying = "shape" in reasons and recipe.varying
+    if chose_varying and not any(map(_has_varying_shape, fitted)):
         reasons["shape"] = reasons["shape"].replace("varying", "empirical")
         recipe = replace(recipe, shape="empirical")
-    pipelines = tuple(pipeline and pipeline.within(recipe) for pipeline in predictor.pipelines)
+    pipelines = tuple(
+        pipeline.within(recipe) if pipeline else None for pipeline in predictor.pipelines
+    )
     schema = replace(predictor.schema, reasons=reasons)
     return replace(predictor, recipe=recipe, pipelines=pipelines, schema=schema)
 
 
-def _has_a_varying_shape(fit: Pipeline) -> bool:
-    return fit[Shape].table.shape[1:-1] != (1, 1) or fit.get(LevelRecalibration) is not None
+def _has_varying_shape(pipeline: Pipeline) -> bool:
+    """Say whether one group's shape depends on the inputs or on the forecast's level."""
+    skew_and_tail_nodes = pipeline[Shape].table.shape[1:-1]
+    return skew_and_tail_nodes != (1, 1) or pipeline.get(LevelRecalibration) is not None

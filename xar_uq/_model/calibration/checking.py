@@ -1,4 +1,10 @@
-"""The last check: whether a fit's held-out forecasts grossly disagree with the observations."""
+"""The last check of `calibrate`, for held-out forecasts that grossly miss the observations.
+
+A wrong transform or bound can give a forecast that scores well on the model's scale and is absurd
+in the observation's units. So three simple tests of marginal calibration (Gneiting, Balabdaoui and
+Raftery, 2007) compare the cross-validated forecasts of the training rows with their observations:
+in the mean, far beyond the observed range, and on each bound. Every test allows for chance.
+"""
 
 from collections.abc import Iterator
 
@@ -6,45 +12,59 @@ import numpy as np
 
 from xar_uq._model.calibration.held_out import HeldOutForecast
 
-_SURE = 3.0  # standard errors
-_OF_THE_SPREAD = 0.5  # a mean that is out by more of the observations' mean deviation is gross
-_FAR_SHARE = 0.01  # of the probability, more than a whole range beyond the observations
-_SHARE_AT_BOUND = 0.05
+_STANDARD_ERRORS = 3.0  # the allowance for chance
+# A disagreement is gross if it exceeds these.
+_MEAN_TOLERANCE = 0.5  # times the observations' mean absolute deviation
+_FAR_TOLERANCE = 0.01  # of the probability, more than a whole range beyond the observations
+_BOUND_TOLERANCE = 0.05  # in the share of the values that lie on a bound
+_ON_BOUND = 1e-9  # of the observations' range: a value so near to a bound is on it
 
 
 def disagreements(held_out: HeldOutForecast) -> list[str]:
-    """Each gross one in words."""
+    """Return a phrase for each gross disagreement, in which "they" are the held-out forecasts."""
     if held_out.target.turn:  # directions have no mean and no range to be compared
         return []
-    return [*_in_the_mean(held_out), *_in_the_range(held_out), *_at_the_bounds(held_out)]
+    return [*_check_mean(held_out), *_check_range(held_out), *_check_bounds(held_out)]
 
 
-def _in_the_mean(held_out: HeldOutForecast) -> Iterator[str]:
-    seen, expected = held_out.average(held_out.observed), held_out.average(held_out.means).mean
-    spread = held_out.average(np.abs(held_out.observed - seen.mean)).mean
-    if not np.ptp(held_out.observed):  # only the forecast's own errors give a scale
-        spread = held_out.average(np.abs(held_out.errors)).mean
-    if not abs(expected - seen.mean) <= max(_OF_THE_SPREAD * spread, _SURE * seen.error):
-        yield f"their mean is {expected:.4g}, and that of the observations {seen.mean:.4g}"
+def _check_mean(held_out: HeldOutForecast) -> Iterator[str]:
+    """Yield a phrase if the mean of the forecasts is far from that of the observations."""
+    observed = held_out.observed
+    average = held_out.average(observed)
+    observed_mean = average.mean
+    forecast_mean = held_out.average(held_out.means).mean
+    if np.ptp(observed):
+        deviation = held_out.average(np.abs(observed - observed_mean)).mean
+    else:  # the observations are all equal, so only the forecast's own errors give a scale
+        deviation = held_out.average(np.abs(held_out.errors)).mean
+    tolerance = max(_MEAN_TOLERANCE * deviation, _STANDARD_ERRORS * average.error)
+    if not abs(forecast_mean - observed_mean) <= tolerance:  # a mean of NaN fails too
+        yield f"their mean is {forecast_mean:.4g}, and that of the observations {observed_mean:.4g}"
 
 
-def _in_the_range(held_out: HeldOutForecast) -> Iterator[str]:
+def _check_range(held_out: HeldOutForecast) -> Iterator[str]:
+    """Yield a phrase if much probability lies more than a whole range beyond the observations."""
     least, most = held_out.observed.min(), held_out.observed.max()
-    low, high = np.array(2 * least - most), np.array(2 * most - least)
-    share = held_out.average(
-        held_out.distribution.cdf(low) + held_out.distribution.exceedance(high)
-    ).mean
-    if least < most and share > _FAR_SHARE + _SURE / held_out.observed.size:
+    far_below = np.array(2 * least - most)
+    far_above = np.array(2 * most - least)
+    distribution = held_out.distribution
+    share = held_out.average(distribution.cdf(far_below) + distribution.exceedance(far_above)).mean
+    tolerance = _FAR_TOLERANCE + _STANDARD_ERRORS / held_out.observed.size
+    if least < most and share > tolerance:
         yield f"{share:.0%} of their probability lies far outside {least:.4g} to {most:.4g}"
 
 
-def _at_the_bounds(held_out: HeldOutForecast) -> Iterator[str]:
-    bounds = held_out.target.possible.reached
-    for side, bound in zip((-1, 1), bounds, strict=True):
-        if np.isfinite(bound):
-            is_there = np.abs(held_out.observed - bound) <= 1e-9 * np.ptp(held_out.observed)
-            chance = np.broadcast_to(held_out.distribution.at_bound(np.array(side)), is_there.shape)
-            miss = held_out.average(chance - is_there)
-            if abs(miss.mean) > _SHARE_AT_BOUND + _SURE * miss.error:
-                expected, seen = held_out.average(chance).mean, held_out.average(is_there).mean
-                yield f"they expect {expected:.0%} of the values at {bound:g}, and {seen:.0%} are"
+def _check_bounds(held_out: HeldOutForecast) -> Iterator[str]:
+    """Yield a phrase for each bound whose forecast probability is far from its frequency."""
+    observed = held_out.observed
+    for side, bound in zip((-1, 1), held_out.target.possible.reached, strict=True):
+        if not np.isfinite(bound):
+            continue
+        is_on_bound = np.abs(observed - bound) <= _ON_BOUND * np.ptp(observed)
+        probability = held_out.distribution.at_bound(np.array(side))
+        probability = np.broadcast_to(probability, is_on_bound.shape)
+        difference = held_out.average(probability - is_on_bound)
+        if abs(difference.mean) > _BOUND_TOLERANCE + _STANDARD_ERRORS * difference.error:
+            expected = held_out.average(probability).mean
+            frequency = held_out.average(is_on_bound).mean
+            yield f"they expect {expected:.0%} of the values at {bound:g}, and {frequency:.0%} are"

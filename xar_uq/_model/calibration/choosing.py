@@ -1,4 +1,13 @@
-"""Settle each option that the caller left open, and say why."""
+"""Settle the transform, the centre and the shape that the caller of `calibrate` left open.
+
+Each choice is cross-validated on *candidates*, which are quick fits to a sample of the rows. Their
+held-out forecasts are compared in the observation's units by the quantile-weighted CRPS (Gneiting
+and Ranjan, 2011), with standard errors from blocks of time. The plainer option stays unless another
+is clearly better. Multiplicative errors are recognised by Tukey's (1977) slope of spread against
+level, and non-Gaussian ones by the test of Jarque and Bera (1980).
+
+Every choice comes with its reason in words, which is printed and saved with the model.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -10,207 +19,326 @@ from xar_uq._backends import registry
 from xar_uq._backends.learners.mlp import MLP
 from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._model.calibration.cross_validation import CandidateFit, CrossValidation
-from xar_uq._model.calibration.describing import TargetEvidence, obstacle_to, transformed, with_ends
+from xar_uq._model.calibration.describing import (
+    TargetEvidence,
+    obstacle_to,
+    transformed_target,
+    with_bounds,
+)
 from xar_uq._stages.contract.options import Options
 from xar_uq._stages.shape.indices import INDICES
 from xar_uq._target.bounds import BoundFinding
 from xar_uq._target.target import Target
 from xar_uq._target.training_pairs import TrainingPairs
 
-_WORTHWHILE, _CLEARLY = 0.002, 2.0  # a fall in the score; standard errors
-_FELT = 0.003  # the share of probability beyond a value from which a forecast feels it as a bound
-_MISSED = 3.0, 8.0  # values expected beyond zero, if the forecast keeps to one side and if not
-# Values are multiplicative if most are positive, so many decades lie between their 1st and 99th
-# percentile, and errors grow nearer to their first power than to their root.
-_MOSTLY, _DECADES, _POWER = 0.8, 1.2, 0.75
-_OVERSHOOT = 1.6  # the lower tail over the upper, from which a logarithm is too strong, as for rain
-_SURE = 0.01  # the chance with which Gaussian errors are taken for others
+# One candidate beats another if its score is lower by so many standard errors, and by this share.
+_STANDARD_ERRORS = 2.0
+_LEAST_GAIN = 0.002
+LEAST_GAIN_SHOWN = 0.0005  # a smaller fall in the score would be printed as 0.0 %
+_NETWORK_STEPS = 400  # of training, when networks give a second opinion
+
+# Zero is a bound if no observation passes it, although an unbounded forecast puts this share of its
+# probability beyond, and expects so many values there. More are needed if the deterministic
+# forecast itself crosses zero.
+_SHARE_BEYOND_ZERO = 0.003
+_COUNT_BEYOND_ZERO = 3.0
+_COUNT_BEYOND_ZERO_IF_CROSSED = 8.0
+
+# Errors are multiplicative if all of these hold.
+_LEAST_POSITIVE_SHARE = 0.8  # of the rows
+_LEAST_DECADES = 1.2  # between the observations' 1st and 99th percentiles
+_LEAST_POWER = 0.75  # errors grow nearer to the value's first power than to its root
+_MOST_TAIL_RATIO = 1.6  # the lower tail over the upper; beyond, a log is too strong, as for rain
+
+_LEAST_CENTRE = 0.04  # the centre's mean size, over that of the errors, from which it is learned
+_SIGNIFICANCE = 0.01  # the chance with which Gaussian errors are taken for others
+# An error is a point mass if it repeats on more than this share of the rows, plus so many.
+_POINT_MASS_SHARE = 0.02
+_POINT_MASS_ROWS = 5
 
 
-class TransformChoice(NamedTuple):
-    target: Target
-    trial: CandidateFit | None
+class Choice(NamedTuple):
+    """An option's chosen value, and the reason as a clause, such as "as there is one series"."""
+
+    value: Any
     reason: str
 
 
-def scales(
-    trials: CrossValidation | None,
+class TransformChoice(NamedTuple):
+    """A scale on which to model the errors.
+
+    Attributes
+    ----------
+    target
+        What is forecast, with the transform of that scale, or none.
+    candidate
+        The quick fit on that scale; None if none was made, or the rows were too few.
+    reason
+        The transform's name and why it was chosen; empty if the user stated it.
+    """
+
+    target: Target
+    candidate: CandidateFit | None
+    reason: str
+
+
+def choose_transform(
+    validation: CrossValidation | None,
     evidence: TargetEvidence,
     transform: str | None,
     options: Options,
 ) -> tuple[TargetEvidence, TransformChoice, TransformChoice | None]:
-    """The evidence with any bound that trials add, the scale to fit on, and one to fall back on."""
+    """Obey the user's ``transform``, or choose one if that is "auto".
+
+    ``validation`` makes the candidates, and is None if the user has left nothing to choose.
+
+    Returns
+    -------
+    evidence
+        With a bound at zero, if a candidate has shown one.
+    chosen
+        The scale to fit on.
+    fallback
+        The untransformed scale, in case the chosen one fails; None if the user stated the scale.
+    """
     if transform is not None and transform != "auto":
-        target = transformed(evidence, transform)
-        return evidence, TransformChoice(target, trials.run(target) if trials else None, ""), None
-    if trials is None:
+        target = transformed_target(evidence, transform)
+        candidate = validation.fit_candidate(target) if validation else None
+        return evidence, TransformChoice(target, candidate, ""), None
+    if validation is None:
         return evidence, TransformChoice(evidence.target, None, ""), None
-    trial = trials.run(evidence.target)
-    if (bounded := _with_zero(evidence, trial)) is not evidence:
-        evidence, trial = bounded, trials.run(bounded.target)
-    plain = TransformChoice(evidence.target, trial, "")
+
+    plain = validation.fit_candidate(evidence.target)
+    with_zero = _with_any_bound_at_zero(evidence, plain)
+    if with_zero is not evidence:
+        evidence = with_zero
+        plain = validation.fit_candidate(evidence.target)
+    untransformed = TransformChoice(evidence.target, plain, "")
     if transform is None:
-        return evidence, plain, None
-    return evidence, _best_scale(trials, evidence, trial, options), plain
+        return evidence, untransformed, None
+    return evidence, _best_transform(validation, evidence, plain, options), untransformed
 
 
-def _with_zero(evidence: TargetEvidence, plain: CandidateFit | None) -> TargetEvidence:
-    """Zero is a bound if a forecast without it expects several values beyond, and none occurs."""
+def choose_centre_and_shape(
+    validation: CrossValidation, scale: TransformChoice, *, candidates_see_all: bool
+) -> dict[str, Choice]:
+    """Choose the options "bias" and "shape" for errors on one scale.
+
+    A centre or a learned shape is left out only if the candidates show no sign of it, and see all
+    that the full fit will. Otherwise the fit's own shrinkage decides how much of it to keep.
+    """
+    candidate = scale.candidate
+    if candidate is None:
+        return {
+            "bias": Choice(True, "to be safe"),
+            "shape": Choice("gaussian", "as the rows are too few to tell"),
+        }
+    unsure = "to be safe, as a quick trial cannot tell"
+    needless = "as the errors show no need"
+
+    if _has_centre(candidate) or (candidates_see_all and _has_joint_centre(validation, scale)):
+        bias = Choice(True, "as the errors have a centre")
+    elif candidates_see_all:
+        bias = Choice(False, needless)
+    else:
+        bias = Choice(True, unsure)
+
+    if not _looks_gaussian(candidate) or _shape_varies(validation, scale):
+        shape = Choice("varying", "as the errors are not Gaussian")
+    elif candidates_see_all:
+        shape = Choice("gaussian", needless)
+    else:
+        shape = Choice("varying", unsure)
+    return {"bias": bias, "shape": shape}
+
+
+# The transform
+
+
+def _with_any_bound_at_zero(evidence: TargetEvidence, plain: CandidateFit | None) -> TargetEvidence:
+    """Make zero a bound if a forecast without it expects several values beyond, and none occurs.
+
+    ``plain`` is the untransformed candidate. If nothing changes, ``evidence`` itself is returned.
+    """
     if plain is None or not evidence.may_be_amount:
         return evidence
-    held_out, ends = plain.held_out, list(evidence.ends)
-    for place, side in enumerate((-1, 1)):
-        is_settled = math.isfinite(ends[place].value) or ends[1 - place].value == 0
-        if is_settled or (side * evidence.record.observed).max() > 0:
+    held_out = plain.held_out
+    zero = np.array(0.0)
+    findings = list(evidence.bound_findings)
+    for index, side in enumerate((-1, 1)):  # the low bound, then the high one
+        other_bound = findings[1 - index].value
+        is_settled = math.isfinite(findings[index].value) or other_bound == 0
+        if is_settled or (side * evidence.pairs.observed).max() > 0:
             continue
-        zero = np.array(0.0)
-        beyond = (
-            held_out.distribution.cdf(zero) if side < 0 else held_out.distribution.exceedance(zero)
-        )
-        share = held_out.average(beyond).mean
-        crosses = bool((side * evidence.record.forecast).max() > 0)
-        if share > _FELT and share * held_out.observed.size > _MISSED[crosses]:
-            ends[place] = BoundFinding(0.0, "no observation passes 0, though many come near")
-    return evidence if tuple(ends) == evidence.ends else with_ends(evidence, (ends[0], ends[1]))
+        distribution = held_out.distribution
+        beyond_zero = distribution.cdf(zero) if side < 0 else distribution.exceedance(zero)
+        share = held_out.average(beyond_zero).mean
+        forecast_crosses = (side * evidence.pairs.forecast).max() > 0
+        least_count = _COUNT_BEYOND_ZERO_IF_CROSSED if forecast_crosses else _COUNT_BEYOND_ZERO
+        if share > _SHARE_BEYOND_ZERO and share * held_out.observed.size > least_count:
+            findings[index] = BoundFinding(0.0, "no observation passes 0, though many come near")
+    low, high = findings
+    if (low, high) == evidence.bound_findings:
+        return evidence
+    return with_bounds(evidence, (low, high))
 
 
-def _best_scale(
-    trials: CrossValidation, evidence: TargetEvidence, plain: CandidateFit | None, options: Options
+def _best_transform(
+    validation: CrossValidation,
+    evidence: TargetEvidence,
+    plain: CandidateFit | None,
+    options: Options,
 ) -> TransformChoice:
-    """From the plainest scale on, another takes over only if it is clearly better.
+    """Go from no transform to the root and the logarithm, taking each only if it is clearly better.
 
     Where the data are of the kind that the logit or the logarithm is made for, it is the other way
-    round: that scale is taken unless it is clearly worse than none.
+    round: that scale is taken unless it is clearly worse than ``plain``, the untransformed fit.
     """
     best = TransformChoice(evidence.target, plain, "None, as no other scale is clearly better")
-    if evidence.levels:  # which a forecast from another scale would not keep to
+    if evidence.levels:  # a forecast from another scale would not keep to the steps
         return best._replace(reason="None, as the observations come in steps")
     if options.backend.is_formula:
         return best._replace(reason="None, as the formula for σ is in physical units")
     if plain is None:
         return best._replace(reason="None, as the rows are too few to tell")
-    if _approaches_both_ends(evidence, plain):
+
+    if _nears_unreached_bounds(evidence, plain):
         why = "the values near bounds that they never reach"
-        if scale := _unless_worse(trials, evidence, "logit", plain, why):
-            return scale
-    if obstacle := obstacle_to("sqrt", evidence, options):
+        logit = _accept_unless_worse(validation, evidence, "logit", plain, why)
+        if logit:
+            return logit
+    obstacle = obstacle_to("sqrt", evidence, options)  # which would bar the logarithm too
+    if obstacle:
         return best._replace(reason=f"None, as {obstacle}")
     untried = ["sqrt", "log10"]
-    if _is_multiplicative(evidence.record):
+    if _is_multiplicative(evidence.pairs):
         why = "the values span decades, and errors grow with the value"
-        if scale := _unless_worse(trials, evidence, "log10", plain, why):
-            return scale
+        logarithm = _accept_unless_worse(validation, evidence, "log10", plain, why)
+        if logarithm:
+            return logarithm
         untried.remove("log10")
+
     for name in untried:
-        target = transformed(evidence, name)
-        if (trial := trials.run(target)) and best.trial:
-            gain = trial.held_out.gain_over(best.trial.held_out)
-            if gain.mean > max(_CLEARLY * gain.error, _WORTHWHILE):
-                best = TransformChoice(target, trial, _gains(name, trial, plain))
+        target = transformed_target(evidence, name)
+        candidate = validation.fit_candidate(target)
+        if candidate and best.candidate:
+            gain = candidate.held_out.gain_over(best.candidate.held_out)
+            if gain.mean > max(_STANDARD_ERRORS * gain.error, _LEAST_GAIN):
+                best = TransformChoice(target, candidate, _describe_gain(name, candidate, plain))
     return best
 
 
-def _unless_worse(
-    trials: CrossValidation, evidence: TargetEvidence, name: str, plain: CandidateFit, why: str
+def _accept_unless_worse(
+    validation: CrossValidation, evidence: TargetEvidence, name: str, plain: CandidateFit, why: str
 ) -> TransformChoice | None:
-    """A spline has no interactions, and a misplaced boundary costs it most on such a scale.
+    """Choose the transform ``name``, for the reason ``why``, unless ``plain`` clearly beats it.
 
-    So if splines speak against the scale, networks give a second opinion.
+    A spline has no interactions, and a misplaced boundary costs it most on such a scale. So if
+    splines speak against the transform, neural networks give a second opinion.
     """
-    target = transformed(evidence, name)
-    if (trial := trials.run(target)) is None:
+    target = transformed_target(evidence, name)
+    candidate = validation.fit_candidate(target)
+    if candidate is None:
         return None
-    own, rival = trial, plain
-    if _is_clearly_worse(own, rival):
-        networks = registry.resolve(MLP(max_steps=400))
-        own, rival = (trials.run(t, backend=networks) or plain for t in (target, evidence.target))
-    if _is_clearly_worse(own, rival):
+    with_transform = candidate
+    without_transform = plain
+    if _is_clearly_worse(with_transform, without_transform):
+        networks = registry.resolve(MLP(max_steps=_NETWORK_STEPS))
+        with_transform = validation.fit_candidate(target, backend=networks) or plain
+        without_transform = validation.fit_candidate(evidence.target, backend=networks) or plain
+    if _is_clearly_worse(with_transform, without_transform):
         return None
-    return TransformChoice(target, trial, f"{_gains(name, own, rival)}; {why}")
+    gain = _describe_gain(name, with_transform, without_transform)
+    return TransformChoice(target, candidate, f"{gain}; {why}")
 
 
-def _is_clearly_worse(trial: CandidateFit, rival: CandidateFit) -> bool:
-    gain = trial.held_out.gain_over(rival.held_out)
-    return gain.mean < -_CLEARLY * gain.error
+def _is_clearly_worse(candidate: CandidateFit, rival: CandidateFit) -> bool:
+    gain = candidate.held_out.gain_over(rival.held_out)
+    return gain.mean < -_STANDARD_ERRORS * gain.error
 
 
-def _gains(name: str, trial: CandidateFit, plain: CandidateFit) -> str:
-    gain = trial.held_out.gain_over(plain.held_out).mean
-    return f"{name!r}, " + (f"gains {gain / (1 + gain):.1%}" if gain > 0.0005 else "costs nothing")
+def _describe_gain(name: str, candidate: CandidateFit, plain: CandidateFit) -> str:
+    """Name a transform, and say by what share of the untransformed fit's score it gains."""
+    gain = candidate.held_out.gain_over(plain.held_out).mean  # a share of the better score
+    if gain > LEAST_GAIN_SHOWN:
+        return f"{name!r}, gains {gain / (1 + gain):.1%}"
+    return f"{name!r}, costs nothing"
 
 
-def _is_multiplicative(record: TrainingPairs) -> bool:
-    """Whether values span decades and errors grow in proportion: Tukey's spread against level."""
-    observed, forecast = record.observed, record.forecast
-    is_positive = (observed > 0) & (forecast > 0) & (observed != forecast)
-    if is_positive.mean() < _MOSTLY:
-        return False
-    observed, forecast = observed[is_positive], forecast[is_positive]
-    logs, expected = np.log10(observed), np.log10(forecast)
-    if np.ptp(np.quantile(logs, [0.01, 0.99])) < _DECADES or not np.ptp(expected):
-        return False
-    power = np.polyfit(np.log10(observed + forecast), np.log10(np.abs(observed - forecast)), 1)[0]
-    misses = logs - np.polyval(np.polyfit(expected, logs, 1), expected)
-    below, above = np.diff(np.quantile(misses, [0.02, 0.5, 0.98]))
-    return bool(power > _POWER and below < _OVERSHOOT * above)
+def _nears_unreached_bounds(evidence: TargetEvidence, plain: CandidateFit) -> bool:
+    """Say whether the logit suits: two bounds are never reached, but the observations come near.
 
-
-def centre_and_shape(
-    trials: CrossValidation, scale: TransformChoice, *, sees_all: bool
-) -> dict[str, tuple[Any, str]]:
-    """Each option's value and the reason.
-
-    Either is left out only if the trials saw all that the fit will, and no sign of it. Otherwise
-    the fit's own shrinkage decides how much of it to keep.
+    A hundredth of them must lie within a third of a standard deviation of either bound, and the
+    greatest within half their range of the high one.
     """
-    trial = scale.trial
-    if trial is None:
-        return {
-            "bias": (True, "to be safe"),
-            "shape": ("gaussian", "as the rows are too few to tell"),
-        }
-    unsure, needless = "to be safe, as a quick trial cannot tell", "as the errors show no need"
-    choices: dict[str, tuple[Any, str]] = {"bias": (True, "as the errors have a centre")}
-    if not _has_centre(trial):
-        # A spline misses what two inputs do only together, so a polynomial has a look too.
-        products = sees_all and trials.run(
-            scale.target, backend=registry.resolve(Polynomial(degree=2)), shape="gaussian"
-        )
-        if not (products and _has_centre(products)):
-            choices["bias"] = (False, needless) if sees_all else (True, unsure)
-    if not _looks_gaussian(trial) or _shape_varies(trials, scale):
-        return choices | {"shape": ("varying", "as the errors are not Gaussian")}
-    return choices | {"shape": ("gaussian", needless) if sees_all else ("varying", unsure)}
-
-
-def _approaches_both_ends(evidence: TargetEvidence, plain: CandidateFit) -> bool:
-    """Whether two bounds are never reached, and the observations come near one of them."""
-    possible, observed = evidence.target.possible, plain.held_out.observed
-    low, high = possible.bounds
+    possible = evidence.target.possible
     if any(possible.is_reached) or not possible.bounds.are_both_finite:
         return False
-    nearest = np.quantile(np.minimum(observed - low, high - observed), 0.01)
-    return bool(nearest < observed.std() / 3 and high - observed.max() < np.ptp(observed) / 2)
+    low, high = possible.bounds
+    observed = plain.held_out.observed
+    distances = np.minimum(observed - low, high - observed)
+    come_near = np.quantile(distances, 0.01) < observed.std() / 3
+    high_bound_matters = high - observed.max() < np.ptp(observed) / 2
+    return bool(come_near and high_bound_matters)
 
 
-def _has_centre(trial: CandidateFit) -> bool:
-    held_out = trial.held_out
-    size = held_out.average(np.abs(held_out.errors)).mean
-    return bool(np.abs(held_out.parameters.centre).mean() > 0.04 * size)
-
-
-def _looks_gaussian(trial: CandidateFit) -> bool:
-    """Whether all the errors together do. Ties and reached bounds count against it."""
-    held_out = trial.held_out
-    errors, parameters = held_out.errors, held_out.parameters
-    has_ties = np.unique(errors, return_counts=True)[1].max() > 0.02 * errors.size + 5
-    if has_ties or held_out.target.possible.reached.sides(held_out.observed).any():
+def _is_multiplicative(pairs: TrainingPairs) -> bool:
+    """Say whether the logarithm suits: values span decades, and errors grow in proportion."""
+    is_usable = (pairs.observed > 0) & (pairs.forecast > 0) & (pairs.observed != pairs.forecast)
+    if is_usable.mean() < _LEAST_POSITIVE_SHARE:
         return False
-    standardised = (errors - parameters.centre) / parameters.sigma
-    return bool(scipy.stats.jarque_bera(standardised).pvalue >= _SURE)
+    observed = pairs.observed[is_usable]
+    forecast = pairs.forecast[is_usable]
+    log_observed = np.log10(observed)
+    log_forecast = np.log10(forecast)
+    decades = np.ptp(np.quantile(log_observed, [0.01, 0.99]))
+    if decades < _LEAST_DECADES or not np.ptp(log_forecast):
+        return False
+
+    # Tukey's spread against level: the power of the value with which the errors grow.
+    log_level = np.log10(observed + forecast)
+    log_spread = np.log10(np.abs(observed - forecast))
+    power, _ = np.polyfit(log_level, log_spread, 1)
+
+    line = np.polyfit(log_forecast, log_observed, 1)
+    log_residuals = log_observed - np.polyval(line, log_forecast)
+    lower_tail, upper_tail = np.diff(np.quantile(log_residuals, [0.02, 0.5, 0.98]))
+    return bool(power > _LEAST_POWER and lower_tail < _MOST_TAIL_RATIO * upper_tail)
 
 
-def _shape_varies(trials: CrossValidation, scale: TransformChoice) -> bool:
-    """Whether the skew or the tails change with the inputs."""
-    trial = trials.run(scale.target, shape="varying")
-    return trial is not None and any(trial.stages.get(kind) for kind in INDICES)
+# The centre and the shape
+
+
+def _has_centre(candidate: CandidateFit) -> bool:
+    """Say whether a candidate's held-out centre, after its shrinkage, is large enough to matter."""
+    held_out = candidate.held_out
+    mean_absolute_error = held_out.average(np.abs(held_out.errors)).mean
+    return bool(np.abs(held_out.parameters.centre).mean() > _LEAST_CENTRE * mean_absolute_error)
+
+
+def _has_joint_centre(validation: CrossValidation, scale: TransformChoice) -> bool:
+    """Say whether a quadratic finds a centre. A spline misses what two inputs do only together."""
+    quadratic = registry.resolve(Polynomial(degree=2))
+    candidate = validation.fit_candidate(scale.target, backend=quadratic, shape="gaussian")
+    return candidate is not None and _has_centre(candidate)
+
+
+def _looks_gaussian(candidate: CandidateFit) -> bool:
+    """Say whether the standardised residuals, all taken together, pass a test of normality.
+
+    A point mass among the errors, or an observation on a bound, fails them at once.
+    """
+    held_out = candidate.held_out
+    errors = held_out.errors
+    _, repeats = np.unique(errors, return_counts=True)
+    has_point_mass = repeats.max() > _POINT_MASS_SHARE * errors.size + _POINT_MASS_ROWS
+    if has_point_mass or held_out.target.possible.reached.sides(held_out.observed).any():
+        return False
+    standardised = (errors - held_out.parameters.centre) / held_out.parameters.sigma
+    return bool(scipy.stats.jarque_bera(standardised).pvalue >= _SIGNIFICANCE)
+
+
+def _shape_varies(validation: CrossValidation, scale: TransformChoice) -> bool:
+    """Say whether a candidate finds that the errors' skew or tails change with the inputs."""
+    candidate = validation.fit_candidate(scale.target, shape="varying")
+    return candidate is not None and any(candidate.pipeline.get(stage) for stage in INDICES)

@@ -1,4 +1,10 @@
-"""Quick fits to a sample of the rows, by the same function as the fit itself."""
+"""Candidates: the quick cross-validated fits by which `calibrate` compares its choices.
+
+A sample of the training rows, pooled over all groups and series, is put in one small table. Each
+candidate is an ordinary fit to that table, by default with splines, a centre and one empirical
+shape. Every fit holds out blocks of time, so its held-out forecasts can be scored. All candidates
+share their rows and folds, which makes the comparison of their scores a paired one.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -21,23 +27,39 @@ from xar_uq._stages.learning import NothingToFitError
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._target.target import Target
 
-ROWS = 4000  # tell a gain of about half a per cent
-_MOST_INPUTS, _MOST_CATEGORIES = 8, 24
+_SAMPLE_ROWS = 4000  # are enough to tell a gain of about half a per cent
+_MOST_INPUTS = 8  # later inputs are left out of the sample
+_MOST_CATEGORIES = 24  # an input with more is left out too
 _SEED = 0  # whatever the caller's, so that the choices depend on the data alone
-_STATED: dict[Hashable, RoleFinding] = {
+_TABLE_ROLES: dict[Hashable, RoleFinding] = {
     "observed": RoleFinding(Role.OBSERVED, ""),
     "forecast": RoleFinding(Role.FORECAST, ""),
 }
 
 
 class CandidateFit(NamedTuple):
+    """One quick fit: its cross-validated forecasts of the sample, and its fitted stages."""
+
     held_out: HeldOutForecast
-    stages: Pipeline
+    pipeline: Pipeline
 
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """The sample is a table in time order, with the first few inputs and their gaps filled."""
+    """A sample of the training rows, to which candidates are fitted.
+
+    Attributes
+    ----------
+    table
+        The rows in time order, along the dimension "time". It has "observed" and "forecast" in the
+        observation's units, "weights", and the first few inputs with their missing values filled.
+    options
+        Those of a candidate, unless it changes them.
+    roles
+        What each variable of the table is.
+    has_every_input
+        Whether the table has all the inputs that the full fit will have.
+    """
 
     table: xr.Dataset
     options: Options
@@ -46,57 +68,73 @@ class CrossValidation:
 
     @classmethod
     def of(cls, ds: xr.Dataset, target: Target, options: Options, roles: Assignment) -> Self:
-        """``target`` has no transform."""
-        plain: dict[str, Any] = {"delay": None, "joint": False, "step": None, "series": None}
-        sampling = replace(options, **plain, dims=None, max_rows=ROWS, seed=_SEED)
-        with silenced(), progress.muted():  # the fit itself warns of the same
+        """Draw the sample from the training data. ``target`` must have no transform."""
+        switched_off: dict[str, Any] = {"delay": None, "joint": False, "step": None, "series": None}
+        sampling = replace(options, **switched_off, dims=None, max_rows=_SAMPLE_ROWS, seed=_SEED)
+        with silenced(), progress.muted():  # the full fit gives the same warnings
             data = prepare(ds, None, target, sampling, roles, ample=False)
-            (rows,) = data.map_groups(list)
+            (rows,) = data.map_groups(list)  # every dimension is pooled, so there is one group
         forecast = np.asarray(rows.context.forecast)
-        observed = (target.censoring or target.possible.bounds).snapped(
-            forecast, rows.errors
-        ) + forecast
+        bounds = target.censoring or target.possible.bounds
+        observed = bounds.snapped(forecast, rows.errors) + forecast
         columns = {"observed": observed, "forecast": forecast, "weights": rows.weights}
-        pairs = list(zip(data.recipe.inputs, rows.columns, strict=False))
-        names = ["forecast"] if any(item.name == target.forecast for item, _ in pairs) else []
+
+        inputs = list(zip(data.recipe.inputs, rows.columns, strict=False))
+        forecast_is_input = any(item.name == target.forecast for item, _ in inputs)
+        input_names = ["forecast"] if forecast_is_input else []
         periods = {}
-        for item, column in pairs:
-            name = "forecast" if item.name == target.forecast else f"input_{len(names)}"
-            if name not in names and item.width <= _MOST_CATEGORIES and len(names) < _MOST_INPUTS:
-                columns[name] = _filled(item, column[rows.rows])
-                names.append(name)
-            if name in names and item.period:
+        for item, column in inputs:
+            # The inputs are renamed, so that none can clash with the table's own columns.
+            name = "forecast" if item.name == target.forecast else f"input_{len(input_names)}"
+            has_room = item.width <= _MOST_CATEGORIES and len(input_names) < _MOST_INPUTS
+            if name not in input_names and has_room:
+                columns[name] = _fill_with_median(item, column[rows.rows])
+                input_names.append(name)
+            if name in input_names and item.period:
                 periods[name] = item.period
+
         table = xr.Dataset({name: ("time", values) for name, values in columns.items()})
-        quick = Options.checked(
-            {"inputs": names, "periodic": periods, "weights": "weights", "step": None}
+        candidate_options = Options.checked(
+            {"inputs": input_names, "periodic": periods, "weights": "weights", "step": None}
             | {"backend": "spline", "bias": True, "shape": "empirical", "seed": _SEED}
         )
-        assigned = assign_roles(table, table.observed, quick, _STATED)
-        return cls(table, quick, assigned, len(names) == len(pairs))
+        table_roles = assign_roles(table, table.observed, candidate_options, _TABLE_ROLES)
+        return cls(table, candidate_options, table_roles, len(input_names) == len(inputs))
 
-    def run(self, target: Target, **changes: Any) -> CandidateFit | None:
-        """None if too few of the rows are off the bounds, or differ at all."""
-        names: dict[str, Any] = {"observed": "observed", "forecast": "forecast", "ensemble": None}
-        target = replace(target.plain(), **names, units=None, is_dated=False, point_dims=["time"])
+    def fit_candidate(self, target: Target, **changes: Any) -> CandidateFit | None:
+        """Fit the sample with the bounds and the transform of ``target``, and any other options.
+
+        The result is None if too few of the rows are off the bounds, or differ at all.
+        """
+        table_target = replace(
+            target.plain(),
+            observed="observed",
+            forecast="forecast",
+            ensemble=None,
+            units=None,
+            is_dated=False,
+            point_dims=["time"],
+        )
+        options = replace(self.options, **changes)
         try:
             with silenced(), progress.muted():
                 fit = fit_predictor(
-                    self.table,
-                    None,
-                    target,
-                    replace(self.options, **changes),
-                    self.roles,
-                    is_trial=True,
+                    self.table, None, table_target, options, self.roles, is_candidate=True
                 )
         except NothingToFitError:
             return None
-        (stages,) = fit.predictor.pipelines
-        assert stages is not None
-        return CandidateFit(HeldOutForecast.of(fit), stages)
+        (pipeline,) = fit.predictor.pipelines
+        assert pipeline is not None
+        return CandidateFit(HeldOutForecast.of(fit), pipeline)
 
 
-def _filled(item: Input, column: Array) -> Array:
-    known = np.sort(column[~np.isnan(column)])
-    filled = np.where(np.isnan(column), known[known.size // 2] if known.size else 0, column)
+def _fill_with_median(item: Input, column: Array) -> Array:
+    """Replace each NaN in one input's (row,) column by the middle value of the others.
+
+    A category's codes are returned as text, so that they are read as categories again.
+    """
+    is_missing = np.isnan(column)
+    present = np.sort(column[~is_missing])
+    median = present[present.size // 2] if present.size else 0
+    filled = np.where(is_missing, median, column)
     return filled.astype(float if item.categories is None else str)
