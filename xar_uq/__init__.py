@@ -1,6 +1,14 @@
 """Turn a deterministic model into a probabilistic one by learning σ(x) from its errors.
 
-Importing this package registers the ``ds.aruq`` accessor. The rest is loaded on first use.
+σ(x) is the spread of the errors, observed − forecast, as a function of some inputs x. The method is
+that of Camporeale, Chu, Agapitov and Bortnik (2019), with optional stages around it.
+
+`calibrate` learns a forecast distribution from past forecasts and observations, and chooses its own
+options. `backtest` reports how that would have done, and `pair` puts observations beside an archive
+of forecasts. `fit` learns σ from errors with the options that you state.
+
+Importing this package registers the ``ds.aruq`` accessor. Every other public name is imported from
+its private module on first use, which keeps ``import xar_uq`` quick.
 """
 
 import importlib
@@ -55,7 +63,7 @@ __all__ = [
     "show_versions",
     "testing",
 ]
-_HOMES = {
+_NAMES_BY_MODULE = {
     "_archive.pair": ("pair",),
     "_backends.contract": ("Backend", "Training", "hookimpl"),
     "_backends.features": ("Features",),
@@ -74,11 +82,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name or submodule when it is asked for (PEP 562)."""
     if name in ("datasets", "plot", "testing"):
         return importlib.import_module(f"{__name__}.{name}")
-    for home, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
@@ -87,7 +96,7 @@ def __dir__() -> list[str]:
 
 
 class _LazyAccessor:
-    """Stands for the accessor's class."""
+    """A proxy for the class behind ``ds.aruq``, which imports that class only when it is used."""
 
     def __call__(self, ds: _xarray.Dataset) -> Any:
         return self._load()(ds)
