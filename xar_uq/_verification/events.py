@@ -1,5 +1,12 @@
-"""The events that ``thresholds=`` and ``below=`` name: their chances, and whether they happened."""
+"""The threshold events that a report scores: their forecast probabilities and their outcomes.
 
+``verify(thresholds=...)`` names events "observed above the threshold", and ``below=`` names events
+"observed at or below it". A threshold is one number for all the points, or a DataArray that varies
+between them, such as each station's 90th percentile. This module reads those two arguments, and
+evaluates the events for the Brier score, the log score and the reliability diagram.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -18,24 +25,31 @@ from xar_uq._values.kinds import check_units, units_of, value_units
 from xar_uq._values.pointwise import cleaned_aloud
 from xar_uq._values.unwrapping import plain_array, unwrapped_array
 
-_POINTS_AT_ONCE, _BYTES_PER_EVENT = 100_000, 100
+# For a rough estimate of the memory needed, by which too many thresholds are refused.
+_POINTS_AT_ONCE = 100_000
+_BYTES_PER_POINT_AND_EVENT = 100
 
 
 class _Threshold(NamedTuple):
-    label: Any
-    value: float | xr.Variable  # the same for all points, or each one's own
+    """One event's threshold."""
+
+    label: Any  # on the report's dimension "threshold"
+    value: float | xr.Variable  # one number for all the points, or a value for each point
 
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """Each array has a value for each event.
+    """The events of one report.
 
     Attributes
     ----------
-    labels : array
-        The thresholds as they were given, or the names of those that differ from point to point.
-    thresholds : array
-        NaN for the latter, which are the table's columns ("threshold", event).
+    labels : (event,)
+        The thresholds as they were given, or names for those that vary between points.
+    is_above : (event,)
+        True for "above the threshold", and False for "at or below it".
+    thresholds : (event,)
+        In the observation's units. NaN for a threshold that varies between points, whose values
+        are in the data's column ("threshold", event).
     rounding : float
         The relative precision of the stored errors and forecasts.
     """
@@ -52,125 +66,182 @@ class Events:
         ds: xr.Dataset,
         errors: xr.DataArray,
         forecast: xr.DataArray,
-        given: dict[str, Any],
+        arguments: dict[str, Any],
     ) -> tuple[Self, dict[Any, xr.Variable]]:
-        """The events and their columns. ``given`` holds the two arguments by name."""
+        """Read the events, and return them with the columns of the thresholds that vary.
+
+        Parameters
+        ----------
+        target : Target
+            Describes the quantity that is forecast: its units and any transform.
+        ds : xarray.Dataset
+            The data that are verified.
+        errors : xarray.DataArray
+            Thresholds that vary are matched to the labels of the errors and of ``ds``.
+        forecast : xarray.DataArray
+            The deterministic forecast as it was stated, which gives the units and the dtype.
+        arguments : dict
+            The user's ``thresholds`` and ``below`` by name. Either may be None.
+        """
         units = target.units if target.transform else units_of(forecast.variable) or target.units
-        reader = _Reader(ds, errors, units, forecast.dtype.kind == "M")
-        sides = {
-            name: reader.read(name, value) for name, value in given.items() if value is not None
-        }
-        thresholds = [threshold for side in sides.values() for threshold in side]
-        at_once = len(thresholds) * min(errors.size, _POINTS_AT_ONCE) * _BYTES_PER_EVENT
+        reader = _ThresholdReader(ds, errors, units, is_dated=forecast.dtype.kind == "M")
+        thresholds: list[_Threshold] = []
+        is_above = []
+        for name, argument in arguments.items():
+            if argument is not None:
+                for threshold in reader.read(name, argument):
+                    thresholds.append(threshold)
+                    is_above.append(name == "thresholds")
+        values_at_once = len(thresholds) * min(errors.size, _POINTS_AT_ONCE)
         require_memory(
-            at_once, f"Scoring {len(thresholds):,} thresholds", "Ask for fewer at a time."
+            values_at_once * _BYTES_PER_POINT_AND_EVENT,
+            f"Scoring {len(thresholds):,} thresholds",
+            "Ask for fewer at a time.",
         )
 
         columns = {
-            ("threshold", event): value
-            for event, (_, value) in enumerate(thresholds)
-            if isinstance(value, xr.Variable)
+            ("threshold", event): threshold.value
+            for event, threshold in enumerate(thresholds)
+            if isinstance(threshold.value, xr.Variable)
         }
-        is_single = target.observed is not None or np.float32 in (forecast.dtype, errors.dtype)
+        constants = [value if isinstance(value, float) else np.nan for _, value in thresholds]
+        # A model that reads the observations itself hides their dtype, so the worse is assumed.
+        may_be_float32 = target.observed is not None or np.float32 in (forecast.dtype, errors.dtype)
         events = cls(
-            labels=_of_one_kind([threshold.label for threshold in thresholds]),
-            is_above=np.array([name == "thresholds" for name, side in sides.items() for _ in side]),
-            thresholds=np.array([v if isinstance(v, float) else np.nan for _, v in thresholds]),
-            rounding=float(np.finfo(np.float32 if is_single else np.float64).eps),
+            labels=_labels_of_one_type([threshold.label for threshold in thresholds]),
+            is_above=np.array(is_above),
+            thresholds=np.array(constants),
+            rounding=float(np.finfo(np.float32 if may_be_float32 else np.float64).eps),
         )
         return events, columns
 
     @property
     def names(self) -> list[str]:
-        """Each event in words."""
+        """Each event in words, such as "above 3"."""
         sides = ("above" if is_above else "at or below" for is_above in self.is_above)
-        return [f"{side} {_text(label)}" for side, label in zip(sides, self.labels, strict=True)]
+        return [f"{side} {_as_text(label)}" for side, label in zip(sides, self.labels, strict=True)]
 
     @property
-    def are_numbers(self) -> bool:
+    def labels_are_thresholds(self) -> bool:
         """Whether the labels are the thresholds themselves, and so have their units."""
         return self.labels.dtype.kind in "fiu" and not np.isnan(self.thresholds).any()
 
-    def at(self, column: Any) -> Array:
-        """(event, point or 1): the thresholds, given a function that reads a column."""
-        rows = (
-            column(("threshold", e)) if np.isnan(t) else [t] for e, t in enumerate(self.thresholds)
-        )
-        return np.array(np.broadcast_arrays(*rows))
+    def thresholds_at(self, read_column: Callable[[Any], Array]) -> Array:
+        """The thresholds at some points, of shape (event, point), or (event, 1) if none varies.
 
-    def chances(self, thresholds: Array, distribution: Distribution, points: int) -> Array:
-        """(event, point)."""
-        chances = np.empty((len(thresholds), points))
-        for rows, chance in (
-            (self.is_above, distribution.exceedance),
-            (~self.is_above, distribution.cdf),
-        ):
-            if rows.any():
-                chances[rows] = chance(thresholds[rows])
-        return chances
+        ``read_column`` takes the name of a column, and gives its values at those points.
+        """
+        by_event = [
+            read_column(("threshold", event)) if np.isnan(threshold) else [threshold]
+            for event, threshold in enumerate(self.thresholds)
+        ]
+        return np.array(np.broadcast_arrays(*by_event))
+
+    def probabilities(self, thresholds: Array, distribution: Distribution, points: int) -> Array:
+        """Each event's forecast probability, of shape (event, point).
+
+        ``thresholds`` come from `thresholds_at`. ``distribution`` is the forecast of the
+        observation at each point, and ``points`` is their number.
+        """
+        probabilities = np.empty((len(thresholds), points))
+        is_below = ~self.is_above
+        if self.is_above.any():
+            probabilities[self.is_above] = distribution.exceedance(thresholds[self.is_above])
+        if is_below.any():
+            probabilities[is_below] = distribution.cdf(thresholds[is_below])
+        return probabilities
 
     def outcomes(self, thresholds: Array, target: Target, forecast: Array, errors: Array) -> Array:
-        """(event, point): 1 or 0, or NaN where the forecast or the threshold is missing."""
+        """Whether each event happened.
+
+        Parameters
+        ----------
+        thresholds : (event, point) or (event, 1)
+            In the observation's units.
+        target : Target
+            Says whether the quantity comes in steps, or is a direction.
+        forecast, errors : (point,)
+            Their sum is the observation, in the thresholds' units.
+
+        Returns
+        -------
+        (event, point)
+            1 or 0, or NaN where the forecast or the threshold is missing.
+        """
         observed = forecast + errors
         if target.levels:
-            observed = target.levels.at(np.rint(target.levels.index_of(observed)))
-        observed = target.turn.within(observed) if target.turn else observed
+            nearest_step = np.rint(target.levels.index_of(observed))
+            observed = target.levels.at(nearest_step)
+        if target.turn:
+            observed = target.turn.within(observed)
         # An observation right on a threshold is not above it, though forecast + error may round so.
-        least = observed - self.rounding * (np.abs(forecast) + np.abs(errors))
-        has_happened = (least > thresholds) == self.is_above[:, None]
-        return np.where(np.isnan(least) | np.isnan(thresholds), np.nan, has_happened)
+        lowest_possible = observed - self.rounding * (np.abs(forecast) + np.abs(errors))
+        has_happened = (lowest_possible > thresholds) == self.is_above[:, None]
+        is_missing = np.isnan(lowest_possible) | np.isnan(thresholds)
+        return np.where(is_missing, np.nan, has_happened)
 
 
-class _Reader(NamedTuple):
+class _ThresholdReader(NamedTuple):
+    """Checks an argument that gives thresholds, and converts it to the observation's units."""
+
     ds: xr.Dataset
-    errors: xr.DataArray
+    errors: xr.DataArray  # their dimensions are those of the points
     units: str | None
-    is_dated: bool
+    is_dated: bool  # whether the quantity that is forecast is itself a date, such as an arrival
 
-    def read(self, name: str, given: Any) -> list[_Threshold]:
-        if isinstance(given, pd.Series) and given.index.name in self.errors.dims:
-            given = given.to_xarray()
-        array = given if isinstance(given, xr.DataArray) else plain_array(given, "threshold")
+    def read(self, name: str, argument: Any) -> list[_Threshold]:
+        """The thresholds in the ``argument`` called ``name``: a list, or an array with labels."""
+        if isinstance(argument, pd.Series) and argument.index.name in self.errors.dims:
+            argument = argument.to_xarray()
+        is_data_array = isinstance(argument, xr.DataArray)
+        array = argument if is_data_array else plain_array(argument, "threshold")
         array = in_units(unwrapped_array(array), self.units)
-        is_labelled = isinstance(given, xr.DataArray) and bool({*array.dims} & {*self.errors.dims})
-        is_list = array.ndim <= 1 and array.size and not (is_labelled or array.isnull().any())
-        if array.dtype.kind not in ("M" if self.is_dated else "fium") or not (
-            is_labelled or is_list
-        ):
+
+        varies_by_point = is_data_array and bool({*array.dims} & {*self.errors.dims})
+        is_list = (
+            not varies_by_point and array.ndim <= 1 and array.size > 0 and not array.isnull().any()
+        )
+        has_right_dtype = array.dtype.kind in ("M" if self.is_dated else "fium")
+        if not (has_right_dtype and (varies_by_point or is_list)):
             raise ValueError(
                 f"{name} must be a list of {'dates' if self.is_dated else 'numbers'}, or a "
-                f"DataArray along some of {listing(self.errors.dims)}; not {given!r:.60}."
+                f"DataArray along some of {listing(self.errors.dims)}; not {argument!r:.60}."
             )
-        if is_labelled:
-            return self._by_label(name, array)
+        if varies_by_point:
+            return self._read_varying(name, array)
         labels = pd.unique(array.values.ravel())
-        return list(map(_Threshold, labels, Cleaner(name).numbers(labels).astype(float).tolist()))
+        values = Cleaner(name).numbers(labels).astype(float).tolist()
+        return [_Threshold(label, value) for label, value in zip(labels, values, strict=True)]
 
-    def _by_label(self, name: str, array: xr.DataArray) -> list[_Threshold]:
+    def _read_varying(self, name: str, array: xr.DataArray) -> list[_Threshold]:
+        """Match an array to the points. A dimension that they lack lists several thresholds."""
         check_units("The threshold", value_units(array.variable), self.units)
         array = companion(array, self.ds, self.errors, "the thresholds")
         values = cleaned_aloud(array, "threshold", keep_infinite=True).variable
-        others = [dim for dim in array.dims if dim not in self.errors.dims]
-        if not others:
-            return [
-                _Threshold(
-                    f"each one's {'threshold' if array.name is None else array.name}", values
-                )
-            ]
-        if len(others) > 1:
+        extra_dims = [dim for dim in array.dims if dim not in self.errors.dims]
+        if not extra_dims:
+            array_name = "threshold" if array.name is None else array.name
+            return [_Threshold(f"each one's {array_name}", values)]
+        if len(extra_dims) > 1:
             raise ValueError(
-                f"{name} varies along {listing(others)}, which the points lack. One such dimension "
-                "may list several thresholds, so select or stack the others."
+                f"{name} varies along {listing(extra_dims)}, which the points lack. One such "
+                "dimension may list several thresholds, so select or stack the others."
             )
-        labels = array[others[0]].values
-        return [_Threshold(label, values.isel({others[0]: i})) for i, label in enumerate(labels)]
+        (dim,) = extra_dims
+        return [
+            _Threshold(label, values.isel({dim: index}))
+            for index, label in enumerate(array[dim].values)
+        ]
 
 
-def _of_one_kind(labels: list[Any]) -> Array:
-    """Numbers among names become text, so that the report can be written to a file."""
-    kinds = {np.asarray(label).dtype.kind.replace("i", "f").replace("u", "f") for label in labels}
-    return np.array(labels if len(kinds) == 1 and kinds != {"O"} else list(map(_text, labels)))
+def _labels_of_one_type(labels: list[Any]) -> Array:
+    """Turn labels of mixed types into text, so that the report can be written to a file."""
+    dtype_kinds = {np.asarray(label).dtype.kind for label in labels}
+    dtype_kinds = {"f" if kind in "iu" else kind for kind in dtype_kinds}  # all numbers are alike
+    if len(dtype_kinds) == 1 and dtype_kinds != {"O"}:
+        return np.array(labels)
+    return np.array([_as_text(label) for label in labels])
 
 
-def _text(label: Any) -> str:
+def _as_text(label: Any) -> str:
     return f"{label:g}" if np.asarray(label).dtype.kind in "fiu" else str(label)

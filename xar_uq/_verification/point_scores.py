@@ -1,4 +1,13 @@
-"""What a report needs to know of each point's distribution and observation, whatever made them."""
+"""Score each point's forecast distribution against its observation, for a verification report.
+
+A point's scores are its CRPS, the CRPS of a constant σ as a baseline, its normal score Φ⁻¹(PIT),
+and the probability and outcome of each threshold event. The PIT is the forecast's CDF at the
+observation. On a point mass, such as a dry day, it is drawn at random within that value's
+probability (a randomised quantile residual; Dunn and Smyth, 1996).
+
+The report asks a `ScoreSource` for these, and so need not know what made the forecasts. As a
+safeguard, the Gaussian CRPS of some points is compared with that of the package properscoring.
+"""
 
 import functools
 import importlib
@@ -23,111 +32,168 @@ from xar_uq._verification.events import Events
 from xar_uq._verification.reading import ScorablePoints
 from xar_uq._verification.statistics.tallies import PointScores
 
-Column = Callable[[Any], Array]  # from a column's name to its values at some points
-_CHECK_TOLERANCE = 1e-9
-_IMPORTING = threading.Lock()  # two threads must not both change the warning filters
+ColumnReader = Callable[[Any], Array]  # from a column's name to its values, of shape (point,)
+_CHECK_TOLERANCE = 1e-9  # relative to |error| + σ
+_IMPORT_LOCK = threading.Lock()  # two threads must not both change the warning filters
 
 
-class Source(Protocol):
-    """Where the points' scores come from."""
+class ScoreSource(Protocol):
+    """Where the points' scores come from: a fitted model, or the stored scores of a backtest."""
 
     def sigma(self, points: ScorablePoints) -> Array:
-        """For the first pass, which needs it only roughly."""
+        """Each point's σ, (point,), which the first pass needs only roughly to choose bins."""
 
     def scores(
-        self, points: ScorablePoints, column: Column, checked: slice
+        self, points: ScorablePoints, read_column: ColumnReader, checked: slice
     ) -> tuple[PointScores, float]:
-        """With the largest difference from properscoring among the ``checked`` points."""
+        """Return the points' scores, and the largest difference from properscoring's CRPS.
+
+        Parameters
+        ----------
+        points : ScorablePoints
+            The points of one piece of the data, with their errors and inputs.
+        read_column : callable
+            Gives any other column of the data at those points, by its name.
+        checked : slice
+            The points to compare with properscoring.
+        """
 
 
 @dataclass(frozen=True, eq=False)
-class FromModel:
-    """Scores that are worked out from columns of a model's parameters."""
+class ModelScores:
+    """A `ScoreSource` that builds each point's distribution from columns of a model's parameters.
+
+    Attributes
+    ----------
+    predictor : Predictor
+        The fitted model.
+    constant_sigmas : (group,)
+        Each group's best constant σ in training, on the model's scale (after any transform).
+    column_names : list
+        The columns that are there beside the points' own: the parameters that the model has,
+        "supported", and whichever of "observed", "rival" and "deterministic" are needed.
+    events : Events or None
+        The threshold events to score.
+    """
 
     predictor: Predictor
-    constants: Array  # each group's best constant σ
-    names: list[Any]  # of the columns
+    constant_sigmas: Array
+    column_names: list[Any]
     events: Events | None
 
     def sigma(self, points: ScorablePoints) -> Array:
         sigma = np.empty(points.row.size)
-        by_group(self._sigma, points.group, list(points.inputs), sigma)
+        by_group(self._sigma_in_group, points.group, list(points.inputs), sigma)
         return sigma
 
     def scores(
-        self, points: ScorablePoints, column: Column, checked: slice
+        self, points: ScorablePoints, read_column: ColumnReader, checked: slice
     ) -> tuple[PointScores, float]:
-        links, bounds = self.predictor.links, self.predictor.recipe.bounds
-        parameters = Parameters(**{n: column(n) for n in Parameters._fields if n in self.names})
-        origin = column("forecast") if links.needs_forecast else 0.0
-        error, centre, sigma = points.error, parameters.centre, np.asarray(parameters.sigma)
+        # The links turn a centre and σ into the full distribution: its shape, bounds and so on.
+        links = self.predictor.links
+        bounds = self.predictor.recipe.bounds
+        parameter_names = [name for name in Parameters._fields if name in self.column_names]
+        parameters = Parameters(**{name: read_column(name) for name in parameter_names})
+        forecast = read_column("forecast") if links.needs_forecast else 0.0
+        sigma = np.asarray(parameters.sigma)
+        constant_sigma = self.constant_sigmas[points.group]
+        error = points.error
+        centre = parameters.centre
         if bounds:
-            error, centre = bounds.snapped(origin, error), bounds.about(origin).clip(centre)
-        errors, constants = (
-            links.of_errors(points.group, origin, parameters),
-            self.constants[points.group],
-        )
-        if links.transform:
-            observed, values = column("observed"), links.at(points.group, origin, parameters)
-            constant = Transformed(censored_gaussian(origin, constants, bounds), links.transform)
-            crps, baseline = values.crps(observed), constant.crps(observed)
-            shown = np.array([observed - links.transform.backward(origin + centre), values.std()])
-        else:
-            crps, baseline = errors.crps(error), constant_crps(error, constants, bounds, origin)
-            shown = np.array([error - centre, sigma])
+            error = bounds.snapped(forecast, error)
+            centre = bounds.about(forecast).clip(centre)
+        error_distribution = links.of_errors(points.group, forecast, parameters)
 
-        plain = error[checked], constants[checked]
-        difference = _check(scores.crps(*plain), *plain)
+        if links.transform:  # scores are in the observation's units, and errors are not
+            observed = read_column("observed")
+            distribution = links.at(points.group, forecast, parameters)
+            baseline = Transformed(
+                censored_gaussian(forecast, constant_sigma, bounds), links.transform
+            )
+            crps = distribution.crps(observed)
+            baseline_crps = baseline.crps(observed)
+            residual = observed - links.transform.backward(forecast + centre)
+            predicted_std = distribution.std()
+        else:
+            crps = error_distribution.crps(error)
+            baseline_crps = constant_crps(error, constant_sigma, bounds, forecast)
+            residual = error - centre
+            predicted_std = sigma
+        residual, predicted_std = np.array([residual, predicted_std])  # of one dtype
+
+        # properscoring knows only the Gaussian, so other shapes have just a constant σ checked.
+        gaussian_crps = scores.crps(error[checked], constant_sigma[checked])
+        difference = _check_crps(gaussian_crps, error[checked], constant_sigma[checked])
         if not (links.kinds or links.transform):
-            difference = max(difference, _check(crps[checked], *shown[:, checked]))
-        chances, outcomes = self._events(points._replace(error=error), column, parameters)
+            model_difference = _check_crps(crps[checked], residual[checked], predicted_std[checked])
+            difference = max(difference, model_difference)
+
+        probabilities, outcomes = self._score_events(points.group, error, read_column, parameters)
+        if "rival" in self.column_names:
+            rival_crps = read_column("rival")[None]
+        else:
+            rival_crps = np.empty((0, crps.size))
+        pit_draws = uniform_at(points.row, (0, PIT_STREAM))  # for observations on point masses
         point_scores = PointScores(
-            normal=errors.normal_score(error, uniform_at(points.row, (0, PIT_STREAM))),
+            normal=error_distribution.normal_score(error, pit_draws),
             sigma=sigma,
-            shown_error=shown[0],
-            shown_sigma=shown[1],
+            residual=residual,
+            predicted_std=predicted_std,
             crps=crps,
-            baseline=baseline,
-            supported=column("supported"),
-            rival=column("rival")[None] if "rival" in self.names else np.empty((0, crps.size)),
-            chances=chances,
+            baseline_crps=baseline_crps,
+            supported=read_column("supported"),
+            rival=rival_crps,
+            probabilities=probabilities,
             outcomes=outcomes,
         )
         return point_scores, difference
 
-    def _events(
-        self, points: ScorablePoints, column: Column, parameters: Parameters
+    def _score_events(
+        self, groups: Array, errors: Array, read_column: ColumnReader, parameters: Parameters
     ) -> tuple[Array, Array]:
-        """Each event's chances, and its outcomes."""
-        if not self.events:
-            return (none := np.empty((0, points.error.size))), none
-        forecast, links = column("deterministic"), self.predictor.links
-        thresholds, distribution = (
-            self.events.at(column),
-            links.at(points.group, forecast, parameters),
-        )
-        terms = (0 * forecast, column("observed")) if links.transform else (forecast, points.error)
-        return (
-            self.events.chances(thresholds, distribution, forecast.size),
-            self.events.outcomes(thresholds, self.predictor.schema.target, *terms),
-        )
+        """Each event's forecast probabilities and its outcomes, both of shape (event, point).
 
-    def _sigma(self, group: int, columns: list[Array], rows: Array | range) -> Array | float:
+        ``groups`` and ``errors``, which are on the model's scale, have the shape (point,).
+        """
+        if not self.events:
+            no_events = np.empty((0, errors.size))
+            return no_events, no_events
+        links = self.predictor.links
+        target = self.predictor.schema.target
+        forecast = read_column("deterministic")
+        thresholds = self.events.thresholds_at(read_column)
+        distribution = links.at(groups, forecast, parameters)
+        probabilities = self.events.probabilities(thresholds, distribution, forecast.size)
+        if links.transform:
+            # Forecast + error is on the model's scale, so the observation stands for that sum.
+            # Multiplying by zero keeps a missing forecast missing.
+            observed = read_column("observed")
+            return probabilities, self.events.outcomes(thresholds, target, 0 * forecast, observed)
+        return probabilities, self.events.outcomes(thresholds, target, forecast, errors)
+
+    def _sigma_in_group(
+        self, group: int, columns: list[Array], rows: Array | range
+    ) -> Array | float:
+        """σ, of shape (row,), from one group's model at some ``rows`` of the input ``columns``."""
         return self.predictor.of_rows(["sigma"], group, columns, rows).sigma
 
 
 @functools.cache
-def _properscoring() -> ModuleType:
-    """Its docstrings hold invalid escapes, of which Python warns while it compiles them."""
-    with _IMPORTING, warnings.catch_warnings():
+def _import_properscoring() -> ModuleType:
+    """Import properscoring quietly: Python warns of invalid escapes in its docstrings."""
+    with _IMPORT_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         warnings.simplefilter("ignore", SyntaxWarning)
         return importlib.import_module("properscoring")
 
 
-def _check(crps: Array, errors: Array, sigma: Array) -> float:
-    """The largest difference from properscoring, which is given plain, valid and aligned arrays."""
-    differences = np.abs(crps - _properscoring().crps_gaussian(errors, 0.0, sigma))
+def _check_crps(crps: Array, errors: Array, sigma: Array) -> float:
+    """Return the largest difference from properscoring's Gaussian CRPS, or raise beyond rounding.
+
+    All three arrays have the shape (point,) and the same units. They must be plain, valid and
+    aligned, since properscoring pairs them by position and checks nothing.
+    """
+    differences = np.abs(crps - _import_properscoring().crps_gaussian(errors, 0.0, sigma))
     if not (differences <= _CHECK_TOLERANCE * (np.abs(errors) + sigma)).all():
         raise RuntimeError(
             f"The Gaussian CRPS differs from properscoring's by up to {differences.max():.3g}. "

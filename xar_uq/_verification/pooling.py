@@ -1,4 +1,9 @@
-"""One report on points that several models forecast: their scores are kept, then tallied."""
+"""Make one verification report from points that several models forecast, as in a backtest.
+
+Each fold of a backtest has its own model. The scores of each fold's points (the CRPS, the normal
+score and so on) are stored in arrays that span the whole record. Those stored scores then go
+through the same two passes as a single model's do in ``verify``.
+"""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
@@ -15,59 +20,88 @@ from xar_uq._chunks.tiling import Table, Where, flat, require_room, rows_at_once
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._verification import run
 from xar_uq._verification.events import Events
-from xar_uq._verification.point_scores import Column
+from xar_uq._verification.point_scores import ColumnReader
 from xar_uq._verification.reading import ScorablePoints
 from xar_uq._verification.request import Request
 from xar_uq._verification.statistics.tallies import PointScores
 
-Key = tuple[str, int]  # a field of `PointScores`, and which of its rows
-_WITH_ROWS = "rival", "chances", "outcomes"
-_CHECKED_POINTS = 2000  # of each piece, against properscoring
+# The name of a field of `PointScores`, and an index along its first axis. That index is the
+# event's for a field of shape (event, point), and otherwise 0.
+ScoreKey = tuple[str, int]
+_TWO_DIMENSIONAL_FIELDS = "rival", "probabilities", "outcomes"
+_CHECKED_POINTS = 2000  # in each piece, whose CRPS is compared with properscoring's
 
 
 class PooledScores:
-    """Each point's scores in memory. They are NaN until a model has forecast the point."""
+    """Each point's scores, held in memory. They are NaN until a model has forecast the point.
+
+    Parameters
+    ----------
+    sizes : mapping
+        The dimensions of the whole record, with their lengths.
+    """
 
     def __init__(self, sizes: Mapping[Hashable, int]) -> None:
         require_room(sizes, 8 * len(PointScores._fields))
         self._sizes = dict(sizes)
-        self._scores: dict[Key, xr.Variable] = {}
+        self._scores: dict[ScoreKey, xr.Variable] = {}
         self._events: Events | None = None
-        self._difference = 0.0
+        self._properscoring_difference = 0.0
 
     def __getitem__(self, name: str) -> xr.Variable:
+        """One field of `PointScores`, such as "crps", over the whole record."""
         return self._column((name, 0))
 
     def add(self, request: Request, window: Mapping[Hashable, Any], chosen: xr.Variable) -> None:
-        """Score the points of a request, which is for a window, and keep the ``chosen`` ones."""
-        scores, difference = _scores_at_points(request)
+        """Score one model's points, and store the scores of some of them.
+
+        Parameters
+        ----------
+        request : Request
+            The model with its data, which cover the window.
+        window : mapping
+            A part of the record, as indexers for ``isel``.
+        chosen : xarray.Variable
+            True at the points of the window whose scores are stored.
+        """
+        scores, difference = _score_all_points(request)
         for key, values in scores.items():
             self.keep(key, values, window, chosen)
-        self._events, self._difference = request.events, max(self._difference, difference)
+        self._events = request.events
+        self._properscoring_difference = max(self._properscoring_difference, difference)
 
     def keep(
-        self, key: Key, values: xr.Variable, window: Mapping[Hashable, Any], chosen: xr.Variable
+        self,
+        key: ScoreKey,
+        values: xr.Variable,
+        window: Mapping[Hashable, Any],
+        chosen: xr.Variable,
     ) -> None:
+        """Store one score's ``values``, which cover a ``window``, where ``chosen`` is true."""
         column = self._column(key)
         column[dict(window)] = values.where(chosen, column[dict(window)])
 
     def report(self, predictor: Predictor, request: Request) -> xr.Dataset:
-        """``request`` is for all the points. Its model gives the inputs along which to look."""
-        rows = request.rows
-        errors = rows.columns["error"].where(self["crps"].notnull())
-        columns = rows.columns | {"error": errors, "stored sigma": self["sigma"]}
-        stored = {("stored", *key): column for key, column in self._scores.items()}
-        source = _Stored(list(self._scores), self._difference)
-        pooled = Request(
-            replace(rows, columns=columns),
-            source,
-            stored,
-            self._events,
-            ("rival", 0) in self._scores,
-        )
-        return run.scored(predictor, run.plan(pooled))[0]
+        """Make the report on all the stored scores.
 
-    def _column(self, key: Key) -> xr.Variable:
+        ``request`` covers the whole record, and its model is ``predictor``. That model scores
+        nothing here, and gives only the inputs along which calibration is tested.
+        """
+        rows = request.rows
+        scored_errors = rows.columns["error"].where(self["crps"].notnull())
+        columns = rows.columns | {"error": scored_errors, "stored sigma": self["sigma"]}
+        pooled_request = Request(
+            rows=replace(rows, columns=columns),
+            source=_StoredScores(list(self._scores), self._properscoring_difference),
+            scoring_columns={("stored", *key): column for key, column in self._scores.items()},
+            events=self._events,
+            has_rival=("rival", 0) in self._scores,
+        )
+        result, _ = run.run_second_pass(predictor, run.run_first_pass(pooled_request))
+        return result
+
+    def _column(self, key: ScoreKey) -> xr.Variable:
+        """One score over the whole record, which starts as NaN when it is first asked for."""
         if key not in self._scores:
             values = np.full(tuple(self._sizes.values()), np.nan)
             self._scores[key] = xr.Variable(tuple(self._sizes), values)
@@ -75,62 +109,77 @@ class PooledScores:
 
 
 @dataclass(frozen=True, eq=False)
-class _Stored:
-    """A `Source` that reads each score from the column ("stored", field, row)."""
+class _StoredScores:
+    """A `ScoreSource` that reads each score from the column ("stored", field, index)."""
 
-    keys: list[Key]
-    difference: float
+    keys: list[ScoreKey]
+    properscoring_difference: float  # the largest that was met when the points were scored
 
     def sigma(self, points: ScorablePoints) -> Array:
         return points.stored_sigma
 
     def scores(
-        self, points: ScorablePoints, column: Column, checked: slice
+        self, points: ScorablePoints, read_column: ColumnReader, checked: slice
     ) -> tuple[PointScores, float]:
         fields: dict[str, Array] = {}
         for name in PointScores._fields:
-            rows = [column(("stored", *key)) for key in self.keys if key[0] == name]
-            fields[name] = (
-                np.reshape(rows, (len(rows), points.row.size)) if name in _WITH_ROWS else rows[0]
-            )
-        return PointScores(**fields | {"supported": fields["supported"] == 1}), self.difference
+            arrays = [
+                read_column(("stored", field, index)) for field, index in self.keys if field == name
+            ]
+            if name in _TWO_DIMENSIONAL_FIELDS:
+                fields[name] = np.reshape(arrays, (len(arrays), points.row.size))
+            else:
+                fields[name] = arrays[0]
+        fields["supported"] = fields["supported"] == 1  # it was stored as floats
+        return PointScores(**fields), self.properscoring_difference
 
 
-def _scores_at_points(request: Request) -> tuple[dict[Key, xr.Variable], float]:
-    """With the largest difference from properscoring."""
-    columns, layout = request.rows.columns | request.columns, request.rows.reader.layout
-    table = Table.of(list(columns.values()), layout.sizes)
-    reduction = reducing.Reduction(partial(_score_piece, request, list(columns)), _joined)
+def _score_all_points(request: Request) -> tuple[dict[ScoreKey, xr.Variable], float]:
+    """Each score at every point of a request, and the largest difference from properscoring.
+
+    The scores are NaN at points that cannot be scored.
+    """
+    columns = request.rows.columns | request.scoring_columns
+    sizes = request.rows.reader.layout.sizes
+    table = Table.of(list(columns.values()), sizes)
+    reduction = reducing.Reduction(partial(_score_piece, request, list(columns)), _join_lists)
     (pieces,) = reducing.reduce(table, 0, 1, 4 * rows_at_once(len(columns)), reduction)
 
-    arrays: dict[Key, Array] = defaultdict(lambda: np.full(table.shape, np.nan))
-    for where, places, scores, _ in pieces:
-        index = np.unravel_index(places, shape_of(where))
-        for name, values in scores._asdict().items():
-            rows = values if name in _WITH_ROWS else [values]
-            for row, of_row in enumerate(rows):
-                arrays[name, row][where][index] = of_row
-    variables = {key: xr.Variable(tuple(layout.sizes), values) for key, values in arrays.items()}
-    return variables, max(piece.difference for piece in pieces)
+    arrays: dict[ScoreKey, Array] = defaultdict(lambda: np.full(table.shape, np.nan))
+    for piece in pieces:
+        indices_in_piece = np.unravel_index(piece.flat_index, shape_of(piece.where))
+        for name, field in piece.scores._asdict().items():
+            stacked = field if name in _TWO_DIMENSIONAL_FIELDS else [field]
+            for index, values in enumerate(stacked):
+                view_of_piece = arrays[name, index][piece.where]
+                view_of_piece[indices_in_piece] = values
+    variables = {key: xr.Variable(tuple(sizes), values) for key, values in arrays.items()}
+    return variables, max(piece.properscoring_difference for piece in pieces)
 
 
-class _Piece(NamedTuple):
-    where: Where
-    places: Array  # of the usable points, flattened
+class _ScoredPiece(NamedTuple):
+    """The scores in one piece, which is a part of the data that fits in memory."""
+
+    where: Where  # the piece's slice along each dimension
+    flat_index: Array  # (point,): where each scored point lies in the flattened piece
     scores: PointScores
-    difference: float
+    properscoring_difference: float
 
 
-def _score_piece(request: Request, names: list[Any], where: Where, *arrays: Array) -> list[_Piece]:
-    columns = dict(zip(names, arrays, strict=True))
+def _score_piece(
+    request: Request, column_names: list[Any], where: Where, *arrays: Array
+) -> list[_ScoredPiece]:
+    """Score the piece at the slices ``where``. Each of ``arrays`` is a column (any shape)."""
+    columns = dict(zip(column_names, arrays, strict=True))
     points = request.rows.reader(where, columns)
 
-    def column(name: Any) -> Array:
-        return flat(columns[name], shape_of(where))[points.place]
+    def read_column(name: Any) -> Array:
+        return flat(columns[name], shape_of(where))[points.flat_index]
 
     checked = slice(None, None, 1 + points.row.size // _CHECKED_POINTS)
-    return [_Piece(where, points.place, *request.source.scores(points, column, checked))]
+    scores, difference = request.source.scores(points, read_column, checked)
+    return [_ScoredPiece(where, points.flat_index, scores, difference)]
 
 
-def _joined(parts: list[list[_Piece]]) -> list[_Piece]:
+def _join_lists(parts: list[list[_ScoredPiece]]) -> list[_ScoredPiece]:
     return [piece for part in parts for piece in part]

@@ -1,7 +1,9 @@
-"""Find the errors on which another model is to be scored, beside those that `verify` was given.
+"""Find the errors on which to score a rival model, the one passed as ``verify(against=...)``.
 
-Two models of one deterministic forecast share their errors. Models of two forecasts, such as two
-versions of a code, share only the observations.
+Errors are observed − forecast. Two models of one deterministic forecast share their errors. Models
+of two forecasts, such as two versions of a code, share only the observations, so the rival's own
+errors must be found in the Dataset or computed from it. Which case holds is decided from what each
+model remembers of its training data.
 """
 
 import math
@@ -23,24 +25,26 @@ from xar_uq._samples.errors.sign import ROUNDED
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.pointwise import apply, cleaned
 
-_COMPARED_POINTS = 2000
+_COMPARED_POINTS = 2000  # at which two models' observations are checked to be the same
 _REMEDY = "Fit each model with forecast='<its name>', or on errors that the Dataset holds by name."
 
 
-class Verified(NamedTuple):
-    """The model that is verified, and what it is verified on."""
+class VerifiedModel(NamedTuple):
+    """The model that is verified, and the data that it is verified on."""
 
-    predictor: Predictor
+    predictor: Predictor  # the fitted model
     ds: xr.Dataset
-    errors: Errors  # on the model's scale
-    observed: xr.DataArray | None  # if the model knows their variable
-    forecast: object  # as it was passed to verify
+    errors: Errors  # on the model's scale, after any transform
+    observed: xr.DataArray | None  # the clean observations, if the model knows their variable
+    forecast: object  # the deterministic forecast as it was passed to verify, or None
 
     @property
     def knows_observations(self) -> bool:
+        """Whether the forecast is known, so that the errors give the observations."""
         return self.forecast is not None or self.predictor.schema.target.forecast is not None
 
     def observations(self) -> xr.DataArray:
+        """The observations as they were read, or else as forecast + error."""
         if self.observed is not None:
             return self.observed
         if not self.knows_observations:
@@ -50,62 +54,74 @@ class Verified(NamedTuple):
             )
         target = self.predictor.schema.target
         forecast = target.forecast if self.forecast is None else self.forecast
-        values = target.forecast_values(self.ds, forecast, self.errors.array)[1]
-        return apply(np.add, cleaned(self.errors.array, self.errors.cleaner), values)
+        _, clean_forecast = target.forecast_values(self.ds, forecast, self.errors.array)
+        return apply(np.add, cleaned(self.errors.array, self.errors.cleaner), clean_forecast)
 
 
 class RivalErrors(NamedTuple):
-    """The other model's errors on its own scale, and what its distribution needs beside them."""
+    """The rival model's errors on its own scale, and what its distribution needs beside them."""
 
     errors: Errors
-    forecast: object = None  # if it is not the one that the other model knows by name
-    observed: xr.DataArray | None = None  # if the other model knows their variable
+    forecast: object = None  # if it is not the forecast that the rival knows by name
+    observed: xr.DataArray | None = None  # if the rival knows their variable
 
 
-class _Origin(NamedTuple):
-    """What a model remembers of where its training errors came from."""
+class _ErrorOrigin(NamedTuple):
+    """What a model remembers of where its training errors came from, strongest evidence first.
 
-    forecast: Hashable
+    A field is None if the model does not know it.
+    """
+
+    forecast: Hashable  # the name of the deterministic forecast
     terms: tuple[Hashable, ...] | None  # the two variables whose difference the errors were
-    name: Hashable
+    name: Hashable  # the name of the errors' own variable
 
     @classmethod
     def of(cls, predictor: Predictor) -> Self:
-        schema, target = predictor.schema, predictor.schema.target
+        """Read the names from a fitted model."""
+        schema = predictor.schema
+        target = schema.target
         terms = schema.terms if target.observed is None else (target.observed, target.forecast)
         name = next(iter(schema.roles.having([Role.ERRORS])), None)
         return cls(target.forecast, tuple(terms) if terms else None, name)
 
     def matches(self, other: Self) -> bool | None:
-        """Whether the errors were the same, by the surest evidence that both models have."""
+        """Whether the errors were the same, by the first field that both know; or else None."""
         for first, second in zip(self, other, strict=True):
             if first is not None and second is not None:
                 return first == second
         return None
 
 
-def rival_errors(rival: Predictor, verified: Verified) -> RivalErrors:
-    """The other model's own errors against the same observations."""
+def rival_errors(rival: Predictor, verified: VerifiedModel) -> RivalErrors:
+    """The rival model's own errors against the verified model's observations.
+
+    If those cannot be found, this raises where the two models' errors evidently differ. Where
+    nothing is known either way, it warns and takes them to be the same.
+    """
     if rival.schema.target.observed is not None:
-        return _of_calibrated(rival, verified)
-    own_origin, origin = _Origin.of(verified.predictor), _Origin.of(rival)
-    is_same = own_origin.matches(origin)
-    if is_same or _have_one_sample(rival, verified.predictor):
-        return _shared(verified)
-    if origin.name == own_origin.name:  # then it names the verified model's errors here
-        origin = origin._replace(name=None)
-    if errors := _looked_up(rival, origin, verified):
+        return _errors_of_calibrated(rival, verified)
+    verified_origin = _ErrorOrigin.of(verified.predictor)
+    rival_origin = _ErrorOrigin.of(rival)
+    is_same = verified_origin.matches(rival_origin)
+    if is_same or _have_same_training_errors(rival, verified.predictor):
+        return _shared_errors(verified)
+    if rival_origin.name == verified_origin.name:  # here it names the verified model's errors
+        rival_origin = rival_origin._replace(name=None)
+    if errors := _look_up_errors(rival, rival_origin, verified):
         return RivalErrors(errors)
+    # Training errors that differ over as many rows suggest two forecasts of one record.
     if is_same is False or rival.rows_usable == verified.predictor.rows_usable:
-        raise ValueError(_why_unknown(origin, verified))
+        raise ValueError(_missing_errors_message(rival_origin, verified))
     warn(
         "It is not known whether the other model was fitted on errors of the same forecast. It was "
         f"scored on {verified.errors.cleaner.name!r}, which is wrong if it was not. {_REMEDY}"
     )
-    return _shared(verified)
+    return _shared_errors(verified)
 
 
-def _of_calibrated(rival: Predictor, verified: Verified) -> RivalErrors:
+def _errors_of_calibrated(rival: Predictor, verified: VerifiedModel) -> RivalErrors:
+    """The errors of a rival from ``calibrate``, which knows its observations and its forecast."""
     target = rival.schema.target
     if verified.observed is not None:
         observed = target.screened(verified.observed)
@@ -113,67 +129,79 @@ def _of_calibrated(rival: Predictor, verified: Verified) -> RivalErrors:
         observed = target.observations(verified.ds)
         if verified.knows_observations:
             _require_same_observations(observed, verified)
-    return RivalErrors(_computed(target.errors_of(verified.ds, observed)), observed=observed)
+    return RivalErrors(_as_errors(target.errors_of(verified.ds, observed)), observed=observed)
 
 
-def _require_same_observations(observed: xr.DataArray, verified: Verified) -> None:
+def _require_same_observations(rival_observed: xr.DataArray, verified: VerifiedModel) -> None:
+    """Raise if, at most of a sample of points, the two models' observations clearly differ."""
     errors = cleaned(verified.errors.array, verified.errors.cleaner)
-    if not set(observed.dims) <= set(errors.dims):
+    if not set(rival_observed.dims) <= set(errors.dims):
         return  # which is refused later, with the dimension's name
-    variables = [array.variable for array in (errors, verified.observations(), observed)]
-    errors_sample, first, second = spread_over(variables, _COMPARED_POINTS)
-    differences = np.abs(wrapped(first - second, verified.predictor.schema.target.period))
-    is_known = np.isfinite(differences)
-    usual_error = np.abs(errors_sample[is_known]).mean() if is_known.any() else math.inf
-    if (differences > ROUNDED * usual_error).sum() > is_known.sum() / 2:
+    variables = [array.variable for array in (errors, verified.observations(), rival_observed)]
+    error_sample, verified_sample, rival_sample = spread_over(variables, _COMPARED_POINTS)
+    period = verified.predictor.schema.target.period
+    differences = np.abs(wrapped(verified_sample - rival_sample, period))
+    has_both = np.isfinite(differences)
+    usual_error = np.abs(error_sample[has_both]).mean() if has_both.any() else math.inf
+    is_beyond_rounding = differences > ROUNDED * usual_error
+    if is_beyond_rounding.sum() > has_both.sum() / 2:
         raise ValueError(
-            f"The other model forecasts {observed.name!r}, which is not the forecast plus "
+            f"The other model forecasts {rival_observed.name!r}, which is not the forecast plus "
             f"{verified.errors.cleaner.name!r}. Compare models of one quantity, in the same units."
         )
 
 
-def _have_one_sample(first: Predictor, second: Predictor) -> bool:
-    """The best constant σ depends on nothing but the training errors, and so identifies them."""
-    ours, theirs = (
+def _have_same_training_errors(first: Predictor, second: Predictor) -> bool:
+    """Compare each group's best constant σ, which depends on nothing but the training errors."""
+    first_sigmas, second_sigmas = (
         [pipeline.skill.constant_sigma for pipeline in predictor.pipelines if pipeline]
         for predictor in (first, second)
     )
-    return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=1e-9, atol=0)
+    if len(first_sigmas) != len(second_sigmas):
+        return False
+    return np.allclose(first_sigmas, second_sigmas, rtol=1e-9, atol=0)
 
 
-def _shared(verified: Verified) -> RivalErrors:
+def _shared_errors(verified: VerifiedModel) -> RivalErrors:
     """The errors of the verified model's forecast, in the observation's units."""
-    target = verified.predictor.schema.target
     if verified.observed is None:
         return RivalErrors(verified.errors, verified.forecast)
+    target = verified.predictor.schema.target
     forecast = target.centre(verified.ds, scaled=False)
-    return RivalErrors(_difference(verified.observed, forecast, target.period), forecast)
+    return RivalErrors(_subtract(verified.observed, forecast, target.period), forecast)
 
 
-def _looked_up(rival: Predictor, origin: _Origin, verified: Verified) -> Errors | None:
-    """From the other model's forecast, the terms of its errors, or their name."""
-    ds, target = verified.ds, rival.schema.target
+def _look_up_errors(
+    rival: Predictor, origin: _ErrorOrigin, verified: VerifiedModel
+) -> Errors | None:
+    """Find the rival's errors in the Dataset: from its forecast, their two terms, or their name."""
+    ds = verified.ds
+    target = rival.schema.target
     if origin.forecast in ds.variables and verified.knows_observations:
-        forecast = target.forecast_values(ds, origin.forecast, verified.errors.array)[1]
-        return _difference(verified.observations(), forecast, target.period)
+        _, forecast = target.forecast_values(ds, origin.forecast, verified.errors.array)
+        return _subtract(verified.observations(), forecast, target.period)
     if origin.terms and all(name in ds.variables for name in origin.terms):
         first, second = (target.values(ds, name, "term of the errors") for name in origin.terms)
-        return _difference(first, second, target.period)
+        return _subtract(first, second, target.period)
     if origin.name in ds.variables:
         return checked_errors(source_for(rival, ds, origin.name))
     return None
 
 
-def _difference(observed: xr.DataArray, forecast: xr.DataArray, period: float | None) -> Errors:
-    differences = apply(partial(wrapped, period=period), apply(np.subtract, observed, forecast))
-    return _computed(differences.rename("errors").assign_attrs(observed.attrs))
+def _subtract(observed: xr.DataArray, forecast: xr.DataArray, period: float | None) -> Errors:
+    """Observed − forecast, taken the short way round if the quantity has a ``period``."""
+    differences = apply(np.subtract, observed, forecast)
+    differences = apply(partial(wrapped, period=period), differences)
+    return _as_errors(differences.rename("errors").assign_attrs(observed.attrs))
 
 
-def _computed(errors: xr.DataArray) -> Errors:
+def _as_errors(errors: xr.DataArray) -> Errors:
+    """Wrap computed errors, which declare no fill values and have no name in the Dataset."""
     return Errors(errors, Cleaner(str(errors.name)), [])
 
 
-def _why_unknown(origin: _Origin, verified: Verified) -> str:
+def _missing_errors_message(origin: _ErrorOrigin, verified: VerifiedModel) -> str:
+    """Say what the Dataset would need for a rival whose errors have this ``origin``."""
     remedies = []
     if origin.name is not None:
         remedies.append(f"its errors as {origin.name!r}")

@@ -1,4 +1,10 @@
-"""The CRPS at each point of what a model is compared with: a model, a forecast or an ensemble."""
+"""Compute the CRPS at each point of a rival, which is what ``verify(against=...)`` is given.
+
+The report compares that with the verified model's CRPS, point by point. A rival may be another
+fitted model, a deterministic forecast, an ensemble, or a set of percentiles. An ensemble is scored
+as its members stand, by E|X − y| − ½ E|X − X′| (Gneiting and Raftery, 2007), which for a
+deterministic forecast is the absolute error. Results stay lazy if the data are.
+"""
 
 from functools import partial
 from typing import Any
@@ -22,81 +28,132 @@ from xar_uq._stages.contract.links import LinkChain
 from xar_uq._values.kinds import check_units, value_units
 from xar_uq._values.pointwise import apply, cleaned, cleaned_aloud, over_dims
 from xar_uq._values.unwrapping import unwrapped_array
-from xar_uq._verification.rival_errors import Verified, rival_errors
+from xar_uq._verification.rival_errors import VerifiedModel, rival_errors
 
 
-def parts_of(
+def distribution_columns(
     predictor: Predictor, points: Points, errors: Errors, forecast: object
 ) -> dict[Any, xr.Variable]:
-    """The parameters of each point's distribution, and the forecast if that depends on it."""
-    recipe, found = (
-        predictor.recipe,
-        needed_forecast(predictor, points.ds, errors, forecast),
-    )
-    known = None
+    """The parameters of a model's distribution at each point, such as "centre" and "sigma".
+
+    The result also holds "forecast" if the errors' distribution depends on that, as it does under
+    bounds, steps or a transform.
+
+    Parameters
+    ----------
+    predictor : Predictor
+        A fitted model: the one that is verified, or its rival.
+    points : Points
+        The model's inputs in a Dataset.
+    errors : Errors
+        Observed − forecast on the model's scale, for a model that follows recent errors.
+    forecast : object
+        The deterministic forecast or its name, or None for the one named in fitting.
+    """
+    recipe = predictor.recipe
+    clean_forecast = needed_forecast(predictor, points.ds, errors, forecast)
+    known_errors = None
     if recipe.recent or recipe.bounds:
-        known = KnownErrors(cleaned(errors.array, errors.cleaner), found)
-    parts = parameters_at(predictor, points, known, quiet=True)  # the report tells of support
-    if found is not None:
-        if recipe.bounds and known:
-            require_within(recipe.bounds, found, known.errors)
-        parts["forecast"] = found
-    return {name: part.variable for name, part in parts.items()}
+        known_errors = KnownErrors(cleaned(errors.array, errors.cleaner), clean_forecast)
+    # No warning of unsupported points is needed, since the report tells of them.
+    columns = parameters_at(predictor, points, known_errors, quiet=True)
+    if clean_forecast is not None:
+        if recipe.bounds and known_errors:
+            require_within(recipe.bounds, clean_forecast, known_errors.errors)
+        columns["forecast"] = clean_forecast
+    return {name: column.variable for name, column in columns.items()}
 
 
-def crps_of(rival: Predictor | xr.DataArray, verified: Verified) -> xr.Variable:
-    """The rival's CRPS against the same observations."""
-    crps = (
-        _of_model(rival, verified) if isinstance(rival, Predictor) else _of_array(rival, verified)
-    )
-    if extra := [dim for dim in crps.dims if dim not in verified.errors.array.dims]:
+def rival_crps(rival: Predictor | xr.DataArray, verified: VerifiedModel) -> xr.Variable:
+    """The rival's CRPS against the verified model's observations, in the observations' units."""
+    if isinstance(rival, Predictor):
+        crps = _crps_of_model(rival, verified)
+    else:
+        crps = _crps_of_array(rival, verified)
+    extra_dims = [dim for dim in crps.dims if dim not in verified.errors.array.dims]
+    if extra_dims:
         raise ValueError(
-            f"What was passed as against varies along {listing(extra)}, and the errors do not. "
-            "Select one label of that in the Dataset."
+            f"What was passed as against varies along {listing(extra_dims)}, and the errors do "
+            "not. Select one label of that in the Dataset."
         )
     return crps.variable
 
 
-def _of_array(rival: xr.DataArray, verified: Verified) -> xr.DataArray:
-    ds, errors, target = verified.ds, verified.errors.array, verified.predictor.schema.target
+def _crps_of_array(rival: xr.DataArray, verified: VerifiedModel) -> xr.DataArray:
+    """Score a deterministic forecast, or one with dimensions of members or of percentiles."""
+    ds = verified.ds
+    errors = verified.errors.array
+    target = verified.predictor.schema.target
     observed = verified.observations().assign_coords(errors.coords)
-    rival, extra = rival_dimensions(unwrapped_array(rival), observed)
-    array = in_units(numeric_argument(ds, rival, "forecast passed as against"), target.units)
-    check_units("The forecast passed as against", value_units(array.variable), target.units)
-    array = cleaned_aloud(companion(array, ds, errors, "against"), "against")
-    values = xr.DataArray(array.variable)
-    levels = next((percentile_levels(array, d) for d in extra if extra[d] is Role.PERCENTILE), None)
-    score = partial(_members_crps, target.period, levels)
-    return over_dims(score, values, list(extra), xr.DataArray(observed.variable))
+    rival, member_roles = rival_dimensions(unwrapped_array(rival), observed)
+    rival = in_units(numeric_argument(ds, rival, "forecast passed as against"), target.units)
+    check_units("The forecast passed as against", value_units(rival.variable), target.units)
+    rival = cleaned_aloud(companion(rival, ds, errors, "against"), "against")
+
+    percentile_dims = [dim for dim, role in member_roles.items() if role is Role.PERCENTILE]
+    levels = percentile_levels(rival, percentile_dims[0]) if percentile_dims else None
+    score = partial(_ensemble_crps, target.period, levels)
+    # The labels have been matched, and are dropped so that nothing is aligned again.
+    return over_dims(
+        score, xr.DataArray(rival.variable), list(member_roles), xr.DataArray(observed.variable)
+    )
 
 
-def _members_crps(
+def _ensemble_crps(
     period: float | None, levels: Array | None, values: Array, observed: Array
 ) -> Array:
-    """The last axis holds members, or the percentiles at some levels."""
-    errors = wrapped(values - observed[..., None], period)
+    """The CRPS, of shape (...), of an ensemble or of a set of percentiles.
+
+    Parameters
+    ----------
+    period : float or None
+        A full turn, if the quantity is a direction.
+    levels : (member,) or None
+        The percentiles' levels, or None if the values are members.
+    values : (..., member)
+        The members or the percentiles.
+    observed : (...)
+        In the same units as the values.
+    """
+    departures = wrapped(values - observed[..., None], period)
     if levels is not None and levels.size > 1:
-        errors = members.from_percentiles(errors, levels, None)
-    return members.crps(errors)
+        departures = members.from_percentiles(departures, levels, None)
+    return members.crps(departures)
 
 
-def _of_model(rival: Predictor, verified: Verified) -> xr.DataArray:
+def _crps_of_model(rival: Predictor, verified: VerifiedModel) -> xr.DataArray:
+    """Score another model on its own errors, or on the observations if it has a transform."""
     errors, forecast, observed = rival_errors(rival, verified)
-    subject, units = f"For the other model, {errors.cleaner.name!r}", rival.schema.units
-    check_units(subject, value_units(errors.array.variable), units)
+    subject = f"For the other model, {errors.cleaner.name!r}"
+    check_units(subject, value_units(errors.array.variable), rival.schema.units)
     points, errors = bind_errors(rival, verified.ds, errors)
-    parts = {"group": points.groups, **parts_of(rival, points, errors, forecast)}
+    columns = {"group": points.groups, **distribution_columns(rival, points, errors, forecast)}
     if observed is None or not rival.links.transform:
-        target = cleaned(errors.array, errors.cleaner)
+        outcomes = cleaned(errors.array, errors.cleaner)
     else:
-        target = observed
-    arrays = (xr.DataArray(part) for part in (target.variable, *parts.values()))
-    return apply(partial(_model_crps, rival.links, list(parts)), *arrays)
+        outcomes = observed
+    arrays = (xr.DataArray(variable) for variable in (outcomes.variable, *columns.values()))
+    return apply(partial(_distribution_crps, rival.links, list(columns)), *arrays)
 
 
-def _model_crps(links: LinkChain, names: list[str], target: Array, *arrays: Array) -> Array:
+def _distribution_crps(
+    links: LinkChain, names: list[str], outcomes: Array, *arrays: Array
+) -> Array:
+    """A model's CRPS in one chunk, in which all the arrays broadcast together.
+
+    Parameters
+    ----------
+    links : LinkChain
+        Turns the model's parameters into a distribution.
+    names : list of str
+        The name of each of ``arrays``: "group", the parameters, and perhaps "forecast".
+    outcomes : (...)
+        The observations if the model has a transform, and otherwise the errors.
+    *arrays : (...)
+        The columns that ``names`` lists.
+    """
     columns: dict[str, Any] = dict(zip(names, arrays, strict=True))
-    distribution = links.at if links.transform else links.of_errors
-    return distribution(
-        columns.pop("group"), columns.pop("forecast", 0.0), Parameters(**columns)
-    ).crps(target)
+    groups = columns.pop("group")
+    forecast = columns.pop("forecast", 0.0)
+    make_distribution = links.at if links.transform else links.of_errors
+    return make_distribution(groups, forecast, Parameters(**columns)).crps(outcomes)

@@ -1,4 +1,13 @@
-"""Take the data through the two passes of ``verify``, and label the result."""
+"""Run ``verify``: take the data through two passes, and label the result as a report.
+
+The first pass samples the data to choose blocks of time and bins of the inputs. The second scores
+every point, and sums the scores by those blocks and bins. Each pass is a reduction over pieces
+that fit in memory, in threads or on dask.
+
+A *cell* is a part of the data that has its own scores: one label of each dimension that is not
+pooled, and one stratum (group) of each variable in ``by=``. A *slab* is a run of cells that are
+reduced together.
+"""
 
 import math
 from collections.abc import Hashable
@@ -8,12 +17,10 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from xar_uq._arguments.arrays import Errors
 from xar_uq._chunks import reducing
 from xar_uq._chunks.tiling import Table, rows_at_once
-from xar_uq._forecast.pairing import (
-    checked_errors,
-    source_for,
-)
+from xar_uq._forecast.pairing import checked_errors, source_for
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._samples.errors.symptoms import warn_of_derivation
@@ -25,13 +32,20 @@ from xar_uq._values.lookup import Names, checked_dataset, index_of, label_of
 from xar_uq._verification import piling, report, wording
 from xar_uq._verification.planning import Plan, Planner
 from xar_uq._verification.reading import PieceReader
-from xar_uq._verification.request import Request, request_of
+from xar_uq._verification.report import CellResult
+from xar_uq._verification.request import Request, build_request
 from xar_uq._verification.scoring import Scorer
-from xar_uq._verification.statistics.tallies import Sizes
+from xar_uq._verification.statistics.tallies import TallySizes
 from xar_uq._verification.strata import Strata
 
-_CELLS_AT_ONCE, _MOST_CELLS, _POINTS_AT_ONCE = 64, 512, 400_000
-_FINE_BINS, _FINE_PER_CELL = 2**17, (1024, 8192)  # in the histograms of normal scores
+_CELLS_PER_SLAB = 64
+# On dask, short cells go into larger slabs of about this many points, which saves tasks.
+_POINTS_PER_LAZY_SLAB = 400_000
+_MAX_CELLS_PER_LAZY_SLAB = 512
+# The bins in the histograms of normal scores: for all the cells together, and the limits for one.
+_TOTAL_NORMAL_BINS = 2**17
+_MIN_NORMAL_BINS = 1024
+_MAX_NORMAL_BINS = 8192
 
 
 def verify(
@@ -42,31 +56,54 @@ def verify(
     by: Any,
     **options: Any,
 ) -> xr.Dataset:
-    """``options`` are those of `request_of`."""
+    """Score a model against errors, and return the report.
+
+    Parameters
+    ----------
+    predictor : Predictor
+        The fitted model.
+    ds : xarray.Dataset
+        Holds the model's inputs.
+    errors : str, xarray.DataArray or None
+        Observed − forecast, in the observation's units. None if the model knows the observations.
+    dims : str, sequence of str or None
+        The dimensions to pool, by default all.
+    by : object
+        The variables or groupers that divide the points into cells, or None.
+    **options
+        All of ``against``, ``thresholds``, ``below``, ``forecast`` and ``weights``, as in
+        `SigmaModel.verify`.
+    """
     target = predictor.schema.target
     ds, forecast = target.with_forecast(checked_dataset(ds), options["forecast"])
-    options = options | {"forecast": None if options["forecast"] is None else forecast}
+    if options["forecast"] is not None:
+        options = options | {"forecast": forecast}
     errors, observed = target.read_errors(ds, errors)
-    source = source_for(predictor, ds, errors)
-    planned = source.surveyed(
-        checked_errors(source),
-        lambda given: plan(request_of(predictor, ds, given, dims, by, observed, **options)),
-    )
-    result, cells = scored(predictor, planned)
-    # Chunked data are read once more only if something is wrong.
-    is_lazy = any(
-        variable.chunks
-        for variable in (planned.request.rows.errors.array.variable, *ds.variables.values())
-    )
-    doubtful = any(cell and cell.diagnosis.findings + cell.diagnosis.hints for cell in cells)
-    if (doubtful or not is_lazy) and observed is None:
-        given = options["forecast"]
-        name = given if isinstance(given, str) else predictor.schema.target.forecast
-        remarks = piling.remarks(
-            ds, planned.request.rows.errors, name, predictor.recipe.bounds or Bounds()
-        )
-        result.attrs["summary"] = "\n".join([result.attrs["summary"], *remarks])
-    return Georeference.of(ds, planned.request.rows.errors.array).completed(result)
+
+    def plan_for(errors_as_read: Errors) -> FirstPass:
+        request = build_request(predictor, ds, errors_as_read, dims, by, observed, **options)
+        return run_first_pass(request)
+
+    # The pass is repeated if its survey of the values shows that the errors need a repair.
+    error_source = source_for(predictor, ds, errors)
+    first_pass = error_source.surveyed(checked_errors(error_source), plan_for)
+    result, cells = run_second_pass(predictor, first_pass)
+
+    scored_errors = first_pass.request.rows.errors
+    if observed is None and _may_read_again(ds, scored_errors, cells):
+        is_named = isinstance(options["forecast"], str)
+        forecast_name = options["forecast"] if is_named else target.forecast
+        bounds = predictor.recipe.bounds or Bounds()
+        advice = piling.advice_on_observations(ds, scored_errors, forecast_name, bounds)
+        result.attrs["summary"] = "\n".join([result.attrs["summary"], *advice])
+    return Georeference.of(ds, scored_errors.array).completed(result)
+
+
+def _may_read_again(ds: xr.Dataset, errors: Errors, cells: list[CellResult | None]) -> bool:
+    """Whether to read the data once more for advice: if chunked, only when something is wrong."""
+    is_lazy = any(variable.chunks for variable in (errors.array.variable, *ds.variables.values()))
+    looks_wrong = any(cell.diagnosis.findings or cell.diagnosis.hints for cell in cells if cell)
+    return looks_wrong or not is_lazy
 
 
 def request_for(
@@ -78,111 +115,147 @@ def request_for(
     thresholds: Any = None,
     below: Any = None,
 ) -> Request:
-    """The request for all the points of a calibrated model's own observations."""
+    """The request to verify a model from ``calibrate`` on all its observations in ``ds``.
+
+    All dimensions are pooled, with equal weights. The keywords are as in `SigmaModel.verify`.
+    """
     errors, observed = predictor.schema.target.read_errors(ds, None)
-    given = checked_errors(source_for(predictor, ds, errors))
-    options = {"thresholds": thresholds, "below": below, "forecast": None, "weights": None}
-    return request_of(predictor, ds, given, None, by, observed, against=against, **options)
+    return build_request(
+        predictor,
+        ds,
+        errors=checked_errors(source_for(predictor, ds, errors)),
+        dims=None,
+        by=by,
+        observed=observed,
+        against=against,
+        thresholds=thresholds,
+        below=below,
+        forecast=None,
+        weights=None,
+    )
 
 
-class Planned(NamedTuple):
+class FirstPass(NamedTuple):
+    """A request, with what the first pass found."""
+
     request: Request
-    plans: list[Plan]  # one per slab
-    survey: survey.Survey  # of the errors and the weights
+    plans: list[Plan]  # for each slab, the edges of its cells' blocks and bins
+    survey: survey.Survey  # a census of missing and odd values among the errors and the weights
 
 
-def plan(request: Request) -> Planned:
-    """The first pass."""
+def run_first_pass(request: Request) -> FirstPass:
+    """Survey the errors and the weights, and choose each cell's blocks and bins."""
     rows = request.rows
     planner = Planner(rows.reader, list(rows.columns), rows.axes, request.source)
     reduction = reducing.Reduction(planner.read, planner.merge, planner.finish)
-    plans, surveys = zip(*_reduce(rows.columns, rows.reader, reduction), strict=True)
-    return Planned(request, list(plans), survey.merge(list(surveys)))
+    plans, surveys = zip(*_reduce_slabs(rows.columns, rows.reader, reduction), strict=True)
+    return FirstPass(request, list(plans), survey.merge(list(surveys)))
 
 
-def scored(predictor: Predictor, planned: Planned) -> tuple[xr.Dataset, list[report.Cell | None]]:
-    """The second pass: the report, and its cells. ``predictor`` says what advice can help."""
-    request, plans, found = planned
-    rows, reader, (error_column, weight_column) = request.rows, request.rows.reader, found.columns
-    census.check_weights(reader.weights.name, weight_column)
-    census.warn_of_values({reader.errors.name: error_column, reader.weights.name: weight_column})
-    warn_of_derivation(rows.errors, found)
+def run_second_pass(
+    predictor: Predictor, first_pass: FirstPass
+) -> tuple[xr.Dataset, list[CellResult | None]]:
+    """Score the points. Return the report with its summary, and each cell's result.
 
-    heaviest = max([weight_column.most, *weight_column.suspects])
-    reader = replace(reader, weight_unit=heaviest if heaviest > 0 else 1.0)
-    cells, difference = _score(request, reader, plans)
+    The scores come from the request. ``predictor`` gives the units, and says what advice can help.
+    """
+    request = first_pass.request
+    rows = request.rows
+    error_name = rows.reader.error_cleaner.name
+    weight_name = rows.reader.weight_cleaner.name
+    error_census, weight_census = first_pass.survey.columns
+    census.check_weights(weight_name, weight_census)
+    census.warn_of_values({error_name: error_census, weight_name: weight_census})
+    warn_of_derivation(rows.errors, first_pass.survey)
+
+    largest_weight = max([weight_census.most, *weight_census.suspects])
+    reader = replace(rows.reader, weight_unit=largest_weight if largest_weight > 0 else 1.0)
+    cells, properscoring_difference = _score_cells(request, reader, first_pass.plans)
     if not any(cells):
-        raise ValueError(
-            f"No point has both {reader.errors.name!r} and a σ, so nothing can be verified."
-        )
+        raise ValueError(f"No point has both {error_name!r} and a σ, so nothing can be verified.")
 
-    shape, coords = _cell_labels(rows.errors.array, reader.layout, rows.strata)
+    sizes, coords = _cell_dimensions(rows.errors.array, reader.layout, rows.strata)
     result = report.assemble(
         cells,
-        shape,
+        sizes,
         coords,
         units=predictor.schema.target.units,
-        difference=difference,
-        against=request.has_rival,
+        properscoring_difference=properscoring_difference,
+        has_rival=request.has_rival,
         events=request.events,
     )
-    known = {item.name for item in predictor.schema.inputs} | set(predictor.schema.groups.sizes)
-    foreign = [item.source for item in rows.strata if item.source not in known]
-    name_of = partial(_label_of, shape, coords) if shape else None
-    lines = [wording.summary(cells, name_of, predictor.recipe, foreign)]
-    lines += wording.events(cells, request.events.names) if request.events else []
+    schema = predictor.schema
+    used_by_model = {item.name for item in schema.inputs} | set(schema.groups.sizes)
+    unknown_groupers = [item.source for item in rows.strata if item.source not in used_by_model]
+    label_of_cell = partial(_cell_label, sizes, coords) if sizes else None
+    lines = [wording.summary(cells, label_of_cell, predictor.recipe, unknown_groupers)]
+    if request.events:
+        lines += wording.event_lines(cells, request.events.names)
     return result.assign_attrs(summary="\n".join(lines)), cells
 
 
-def _score(
+def _score_cells(
     request: Request, reader: PieceReader, plans: list[Plan]
-) -> tuple[list[report.Cell | None], float]:
-    """The cells in C order, and the largest difference from properscoring."""
-    ranges, columns = request.rows.axes.ranges, request.rows.columns | request.columns
-    cells = reader.layout.cells * math.prod(reader.strata)
-    fine = min(max(_FINE_BINS // cells // 2 * 2, _FINE_PER_CELL[0]), _FINE_PER_CELL[1])
-    events = request.events.names if request.events else []
-    scorer = partial(
+) -> tuple[list[CellResult | None], float]:
+    """Each cell's result in C order, and the largest difference from properscoring's CRPS."""
+    ranges = request.rows.axes.ranges
+    columns = request.rows.columns | request.scoring_columns
+    event_names = request.events.names if request.events else []
+    cell_count = reader.layout.cells * math.prod(reader.strata_counts)
+    normal_bins = _TOTAL_NORMAL_BINS // cell_count // 2 * 2  # even, so that zero is an edge
+    normal_bins = min(max(normal_bins, _MIN_NORMAL_BINS), _MAX_NORMAL_BINS)
+    few_times = reader.layout.time_axis.has_few_times
+    make_scorer = partial(
         Scorer,
         reader=reader,
-        names=list(columns),
+        column_names=list(columns),
         axes=request.rows.axes,
         source=request.source,
-        sizes=Sizes(fine, int(ranges.offsets[-1]), len(events)),
-        conclude=partial(report.conclude, ranges, events, reader.layout.time_axis.has_few_times),
+        sizes=TallySizes(normal_bins, int(ranges.offsets[-1]), len(event_names)),
+        conclude=partial(report.conclude_cell, ranges, event_names, few_times),
     )
-    scorers = (scorer(plan=plan) for plan in plans)
-    reductions = [reducing.Reduction(s.read, s.merge, s.finish) for s in scorers]
-    slabs, differences = zip(*_reduce(columns, reader, reductions), strict=True)
+    scorers = [make_scorer(plan=plan) for plan in plans]
+    reductions = [
+        reducing.Reduction(scorer.read, scorer.merge, scorer.finish) for scorer in scorers
+    ]
+    slabs, differences = zip(*_reduce_slabs(columns, reader, reductions), strict=True)
     return [cell for slab in slabs for cell in slab], max(differences)
 
 
-def _reduce(
+def _reduce_slabs(
     columns: dict[Any, xr.Variable],
     reader: PieceReader,
     reduction: reducing.Reduction | list[reducing.Reduction],
 ) -> list[Any]:
-    layout, table = reader.layout, Table.of(list(columns.values()), reader.layout.sizes)
-    strata = math.prod(reader.strata)
-    short = _POINTS_AT_ONCE // layout.rows if table.lazy and strata == 1 else 0  # saves tasks
-    cells = max(1, min(layout.cells, max(_CELLS_AT_ONCE // strata, min(short, _MOST_CELLS))))
-    rows = 4 * rows_at_once(len(columns)) // cells
-    return reducing.reduce(table, layout.kept, cells, rows, reduction)
+    """Reduce the columns to a result for each slab, by one reduction or by one for each slab."""
+    layout = reader.layout
+    table = Table.of(list(columns.values()), layout.sizes)
+    strata = math.prod(reader.strata_counts)
+    # A slab's size counts labels of the kept dimensions, each of which has all the strata.
+    slab_size = _CELLS_PER_SLAB // strata
+    if table.lazy and strata == 1:
+        lazy_size = min(_POINTS_PER_LAZY_SLAB // layout.rows, _MAX_CELLS_PER_LAZY_SLAB)
+        slab_size = max(slab_size, lazy_size)
+    slab_size = max(1, min(layout.cells, slab_size))
+    rows_per_piece = 4 * rows_at_once(len(columns)) // slab_size
+    return reducing.reduce(table, layout.kept, slab_size, rows_per_piece, reduction)
 
 
-def _cell_labels(
+def _cell_dimensions(
     errors: xr.DataArray, layout: Layout, strata: list[Strata]
 ) -> tuple[dict[Hashable, int], xr.Coordinates]:
+    """The sizes and coordinates of the cells: the kept dimensions, then one for each grouper."""
     sizes = {dim: layout.sizes[dim] for dim in layout.kept_dims}
-    kept = errors.coords.to_dataset().drop_dims(layout.pooled_dims, errors="ignore")
+    labels = errors.coords.to_dataset().drop_dims(layout.pooled_dims, errors="ignore")
     for item in strata:
         sizes[item.name] = len(item.labels)
-        kept = kept.assign_coords({item.name: item.labels.rename(item.name)})
-        kept[item.name].attrs = {"long_name": str(item.source or item.name)}
-    return sizes, kept.coords
+        labels = labels.assign_coords({item.name: item.labels.rename(item.name)})
+        labels[item.name].attrs = {"long_name": str(item.source or item.name)}
+    return sizes, labels.coords
 
 
-def _label_of(sizes: dict[Hashable, int], coords: xr.Coordinates, cell: int) -> str:
+def _cell_label(sizes: dict[Hashable, int], coords: xr.Coordinates, cell: int) -> str:
+    """Name the cell at a flat index, as in "station = hill, month = 3"."""
     indexes = {dim: index_of(coords.to_dataset(), dim) for dim in sizes}
-    pairs = zip(sizes, label_of(sizes, indexes, cell), strict=True)
-    return ", ".join(f"{dim} = {label}" for dim, label in pairs)
+    labels = label_of(sizes, indexes, cell)
+    return ", ".join(f"{dim} = {label}" for dim, label in zip(sizes, labels, strict=True))

@@ -1,6 +1,12 @@
-"""The public scores, for arrays and DataArrays."""
+"""The public scores of a Gaussian forecast, for plain arrays and for DataArrays.
 
-from collections.abc import Callable
+Each takes errors ε = observed − forecast and the forecast's standard deviation σ. The CRPS has the
+closed form of Gneiting et al. (2005). The reliability score RS and the Accuracy-Reliability cost AR
+are those of Camporeale, Chu, Agapitov and Bortnik (2019). This module matches labels, converts
+units and masks missing values, and `_maths.scores` does the arithmetic.
+"""
+
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, overload
 
@@ -23,6 +29,7 @@ from xar_uq._values.pointwise import apply, cleaned_errors
 from xar_uq._values.unwrapping import plain_values
 
 Values = ArrayLike | xr.DataArray
+_BYTES_PER_POINT = 80  # the working memory of a score that ranks the points
 
 
 @overload
@@ -34,18 +41,37 @@ def crps(errors: Values, sigma: Values) -> Any:
 
     With η = ε/(√2 σ), CRPS = ε·erf(η) + σ·(√(2/π)·exp(−η²) − 1/√π).
 
+    Parameters
+    ----------
+    errors : array_like or xarray.DataArray
+        ε = observed − forecast.
+    sigma : array_like or xarray.DataArray
+        The forecast's standard deviation, in the errors' units. It must not be negative.
+        DataArrays are matched by label, and plain arrays by position.
+
+    Returns
+    -------
+    numpy.ndarray or xarray.DataArray
+        In the errors' units, and NaN where either argument is missing. It is a DataArray if
+        either argument is.
+
     Examples
     --------
     >>> import xar_uq
     >>> xar_uq.crps([0.0, -2.0], [1.0, 0.0]).round(4)
     array([0.2337, 2.    ])
     """
-    arrays, is_labelled = _as_labelled(errors, sigma)
+    arrays, is_labelled = _as_data_arrays(errors, sigma)
     result = apply(_checked_crps, *arrays)
     if not is_labelled:
         return result.values[()]
-    given = (value_units(a.variable) for a in (errors, sigma) if isinstance(a, xr.DataArray))
-    return as_difference(labelled(result, "crps", "CRPS", next(filter(None, given), None)))
+    stated_units = (
+        value_units(argument.variable)
+        for argument in (errors, sigma)
+        if isinstance(argument, xr.DataArray)
+    )
+    units = next(filter(None, stated_units), None)
+    return as_difference(labelled(result, "crps", "CRPS", units))
 
 
 def reliability_score(
@@ -58,10 +84,17 @@ def reliability_score(
     Parameters
     ----------
     errors, sigma : array_like or xarray.DataArray
-        Points where either is missing are left out. σ must be positive.
+        ε = observed − forecast, and the forecast's standard deviation in the same units. Points
+        where either is missing are left out. σ must be positive.
     dims : str or sequence of str, optional
         The dimensions to reduce, by default all; axis numbers for plain arrays.
     weights : array_like or xarray.DataArray, optional
+        Each point's weight, which must not be negative. By default all are equal.
+
+    Returns
+    -------
+    float, numpy.ndarray or xarray.DataArray
+        Without units, over the dimensions that remain. It is a DataArray if any argument is.
 
     Examples
     --------
@@ -70,7 +103,7 @@ def reliability_score(
     >>> bool(xar_uq.reliability_score(errors, 2) < 0.001 < xar_uq.reliability_score(errors, 1))
     True
     """
-    return _reduced(_reliability, "reliability_score", errors, sigma, weights, dims)
+    return _reduce(_reliability_score, "reliability_score", errors, sigma, weights, dims)
 
 
 def ar_cost(
@@ -81,10 +114,27 @@ def ar_cost(
     *,
     weights: Values | None = None,
 ) -> Any:
-    """Return AR = β·mean(CRPS) + (1 − β)·RS′, where RS′ = RS + 1/√(2π).
+    """Return the Accuracy-Reliability cost, AR = β·mean(CRPS) + (1 − β)·RS′.
 
-    By default β = RS′min/(CRPSmin + RS′min), with CRPSmin = 0.5949·mean|ε|. The other
-    arguments are those of `reliability_score`.
+    RS′ = RS + 1/√(2π), where RS is the `reliability_score`.
+
+    Parameters
+    ----------
+    errors, sigma : array_like or xarray.DataArray
+        ε = observed − forecast, and the forecast's standard deviation in the same units. Points
+        where either is missing are left out. σ must be positive.
+    dims : str or sequence of str, optional
+        The dimensions to reduce, by default all; axis numbers for plain arrays.
+    beta : float, optional
+        The weight of the CRPS, from 0 to 1. By default β = RS′min/(CRPSmin + RS′min), with
+        CRPSmin = 0.5949·mean|ε|.
+    weights : array_like or xarray.DataArray, optional
+        Each point's weight, which must not be negative. By default all are equal.
+
+    Returns
+    -------
+    float, numpy.ndarray or xarray.DataArray
+        Over the dimensions that remain. It is a DataArray if any argument is.
 
     Examples
     --------
@@ -92,37 +142,47 @@ def ar_cost(
     >>> round(xar_uq.ar_cost([0.0, 0.0], 1.0, beta=1), 4)
     0.2337
     """
-    return _reduced(partial(_ar, checked_beta(beta)), "ar_cost", errors, sigma, weights, dims)
+    return _reduce(partial(_ar_cost, checked_beta(beta)), "ar_cost", errors, sigma, weights, dims)
 
 
 def _checked_crps(errors: Array, sigma: Array) -> Array:
+    """The CRPS of arrays that broadcast together (any shape). A negative σ is refused."""
     if (sigma < 0).any():
         raise ValueError(f"sigma must not be negative, but goes down to {np.nanmin(sigma):g}.")
     return scores.crps(errors, sigma)
 
 
-def _reliability(errors: Array, sigma: Array, weights: Array) -> float:
-    return float(scores.ar_cost(errors, sigma, weights, 0.0)[0]) - scores.RS_CONSTANT
+def _reliability_score(errors: Array, sigma: Array, weights: Array) -> float:
+    """RS of finite arrays of shape (point,), with weights that sum to one."""
+    cost, _ = scores.ar_cost(errors, sigma, weights, 0.0)  # at β = 0 the cost is RS′
+    return float(cost) - scores.RS_CONSTANT
 
 
-def _ar(beta: float | None, errors: Array, sigma: Array, weights: Array) -> float:
-    beta = scores.automatic_beta(errors, weights) if beta is None else beta
-    return float(scores.ar_cost(errors, sigma, weights, beta)[0])
+def _ar_cost(beta: float | None, errors: Array, sigma: Array, weights: Array) -> float:
+    """AR of finite arrays of shape (point,), with weights that sum to one."""
+    if beta is None:
+        beta = scores.automatic_beta(errors, weights)
+    cost, _ = scores.ar_cost(errors, sigma, weights, beta)
+    return float(cost)
 
 
-def _on_valid_points(score: Callable[..., float], *arrays: Array) -> float:
+def _score_valid_points(score: Callable[..., float], *arrays: Array) -> float:
+    """Apply ``score`` to the points that have an error, a σ and some weight; NaN if none do.
+
+    ``arrays`` are the errors, σ and the weights, which broadcast together (any shape).
+    """
     errors, sigma, weights = (array.ravel() for array in np.broadcast_arrays(*arrays))
     if (sigma <= 0).any():
         raise ValueError(f"sigma must be positive here, but goes down to {np.nanmin(sigma):g}.")
     if (weights < 0).any():
         raise ValueError(f"weights must not be negative, but go down to {np.nanmin(weights):g}.")
-    valid = np.isfinite(errors + sigma) & (weights > 0)
-    if not valid.any():
+    is_valid = np.isfinite(errors + sigma) & (weights > 0)
+    if not is_valid.any():
         return np.nan
-    return score(errors[valid], sigma[valid], weights[valid] / weights[valid].sum())
+    return score(errors[is_valid], sigma[is_valid], weights[is_valid] / weights[is_valid].sum())
 
 
-def _reduced(
+def _reduce(
     score: Callable[..., float],
     name: str,
     errors: Values,
@@ -130,15 +190,19 @@ def _reduced(
     weights: Values | None,
     dims: Names | None,
 ) -> Any:
-    arrays, is_labelled = _as_labelled(errors, sigma, 1.0 if weights is None else weights)
+    """Reduce the user's arguments over ``dims`` by ``score``, and call the result ``name``."""
+    arrays, is_labelled = _as_data_arrays(errors, sigma, 1.0 if weights is None else weights)
     if not any(array.chunks for array in arrays):
-        require_room({dim: size for a in arrays for dim, size in a.sizes.items()}, 80)
+        sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
+        require_room(sizes, _BYTES_PER_POINT)
     arrays = list(xr.broadcast(*arrays))
-    pooled = chosen_dims(dims, arrays[0].dims)
+    pooled_dims = chosen_dims(dims, arrays[0].dims)
+    # Ranks need all the pooled points in one chunk.
+    single_chunk = dict.fromkeys(pooled_dims, -1)
     result = xr.apply_ufunc(
-        partial(_on_valid_points, score),
-        *(a.chunk(dict.fromkeys(pooled, -1)) if a.chunks else a for a in arrays),
-        input_core_dims=[pooled] * 3,
+        partial(_score_valid_points, score),
+        *(array.chunk(single_chunk) if array.chunks else array for array in arrays),
+        input_core_dims=[pooled_dims] * 3,
         vectorize=True,
         dask="parallelized",
         output_dtypes=[float],
@@ -148,29 +212,42 @@ def _reduced(
     return result.values if result.ndim else float(result)
 
 
-def _as_labelled(*given: Values) -> tuple[list[xr.DataArray], bool]:
-    """Clean the arguments and match their labels. A plain array is paired by position."""
-    like = next((item for item in given if isinstance(item, xr.DataArray)), None)
-    plain = [np.shape(item) for item in given if not isinstance(item, xr.DataArray)]
-    shape = np.broadcast_shapes(*plain) if like is None else like.shape
-    dims = tuple(range(len(shape))) if like is None else like.dims
+def _as_data_arrays(*arguments: Values) -> tuple[list[xr.DataArray], bool]:
+    """Clean the errors, σ and any weights, and match their labels and units.
+
+    Returns the arrays, and whether any argument was a DataArray. A plain array is paired by
+    position with the first DataArray. If there is none, the dimensions are the axis numbers.
+    """
+    template = next((item for item in arguments if isinstance(item, xr.DataArray)), None)
+    plain_shapes = [np.shape(item) for item in arguments if not isinstance(item, xr.DataArray)]
+    dims: tuple[Hashable, ...]
+    if template is None:
+        shape = np.broadcast_shapes(*plain_shapes)
+        dims = tuple(range(len(shape)))
+    else:
+        shape = template.shape
+        dims = template.dims
+
     arrays: list[xr.DataArray] = []
-    for item in given:
-        if not isinstance(item, xr.DataArray):
-            values = Cleaner("values").numbers(plain_values(item))
-            if values.ndim > len(shape) or any(
-                a not in (1, b) for a, b in zip(values.shape[::-1], shape[::-1], strict=False)
-            ):
-                raise ValueError(f"An array of shape {values.shape} cannot be paired with {shape}.")
-            item = xr.DataArray(np.broadcast_to(values, shape), dims=dims)
+    for index, argument in enumerate(arguments):
+        array = argument if isinstance(argument, xr.DataArray) else _label(argument, shape, dims)
         for earlier in arrays:
-            item = matched(item, earlier, "sigma and weights")
-        item = numeric_argument(xr.Dataset(), item, "values", ["duration"])
-        if not arrays:
-            units = value_units(item.variable)
-            glance_at(item)
-        elif len(arrays) == 1:
-            item = in_units(item, units, is_difference=True)
-            check_units("sigma", value_units(item.variable), units, "in the errors")
-        arrays.append(cleaned_errors(item))
-    return arrays, like is not None
+            array = matched(array, earlier, "sigma and weights")
+        array = numeric_argument(xr.Dataset(), array, "values", ["duration"])
+        if index == 0:  # the errors
+            error_units = value_units(array.variable)
+            glance_at(array)
+        elif index == 1:  # σ
+            array = in_units(array, error_units, is_difference=True)
+            check_units("sigma", value_units(array.variable), error_units, "in the errors")
+        arrays.append(cleaned_errors(array))
+    return arrays, template is not None
+
+
+def _label(argument: ArrayLike, shape: tuple[int, ...], dims: tuple[Hashable, ...]) -> xr.DataArray:
+    """Broadcast a plain array to ``shape`` by NumPy's rules, and name its axes ``dims``."""
+    values = Cleaner("values").numbers(plain_values(argument))
+    trailing_sizes = zip(values.shape[::-1], shape[::-1], strict=False)
+    if values.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in trailing_sizes):
+        raise ValueError(f"An array of shape {values.shape} cannot be paired with {shape}.")
+    return xr.DataArray(np.broadcast_to(values, shape), dims=dims)

@@ -1,4 +1,10 @@
-"""The ``by`` argument of ``verify``: for each grouper, its labels and a code per point."""
+"""Read the ``by`` argument of ``verify``, which stratifies the points as ``groupby`` would.
+
+Each variable in ``by`` comes with an xarray grouper, by default one that takes each distinct value
+apart. The result for each is `Strata`: the labels of its groups, and an integer code for every
+point, which stays lazy if the data are. The report gains a dimension for each variable, and every
+combination of labels is a *cell* with its own scores.
+"""
 
 import copy
 import math
@@ -26,71 +32,77 @@ from xar_uq._values.pointwise import cleaned, distinct
 from xar_uq._values.text import with_dates
 from xar_uq._values.unwrapping import unwrapped_array, with_variable
 
-LABEL_LIMIT, COMBINATION_LIMIT = 1000, 20_000
+_MAX_DISTINCT_VALUES = 1000  # of a variable that is not binned
+_MAX_CELLS = 20_000  # combinations of the labels of all the variables
 
 
 @dataclass(frozen=True, eq=False)
 class Strata:
-    """``codes`` are places in ``labels``, or −1 for a point that belongs nowhere."""
+    """How one variable divides the points."""
 
-    source: Hashable  # the variable that is grouped
-    name: Hashable  # the report's dimension
-    labels: pd.Index
-    codes: xr.Variable
+    source: Hashable  # the name of the variable that is grouped
+    name: Hashable  # the report's dimension, such as "L_bins"
+    labels: pd.Index  # one for each stratum
+    codes: xr.Variable  # each point's index in the labels, or −1 if it belongs to none
 
 
 def strata_of(ds: xr.Dataset, by: Any, errors: xr.DataArray, layout: Layout) -> list[Strata]:
-    found: list[Strata] = []
-    for source, grouper in [] if by is None else _groupers(by):
-        local = type(grouper) is not UniqueGrouper
-        if isinstance(source, xr.DataArray):
-            values = unwrapped_array(source, local=local)
-            if values.name == "__resample_dim__":  # xarray's name for the times while it resamples
-                values = values.rename(values.dims[0])
-            source = "group" if values.name is None else values.name
-        else:
-            among = ds if source in ds.variables else with_labels_of(ds, errors)
-            values = variable_named(among, source, "by", local=local)
-        if local:
-            values = with_variable(values, with_dates(source, values.variable, local=True))
-        values = companion(values, ds, errors, "by")
+    """Return the strata of each variable in ``by``.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        Holds any variables that are given by name.
+    by : object
+        None, a name, a DataArray, a mapping from names to groupers, the result of ``groupby`` or
+        ``resample``, or a list of those.
+    errors : xarray.DataArray
+        The points to divide, to whose labels each variable is matched.
+    layout : Layout
+        The points' dimensions, and which of them the report keeps already.
+    """
+    if by is None:
+        return []
+    all_strata: list[Strata] = []
+    for variable, grouper in _variables_and_groupers(by):
+        source, values = _values_to_group(ds, variable, grouper, errors)
         require_dims(values, layout.sizes, "by variable")
-        found.append(
-            _strata(source, values.rename(source) if values.name is None else values, grouper)
-        )
-        if not len(found[-1].labels):
+        if values.name is None:
+            values = values.rename(source)
+        strata = _stratify(source, values, grouper)
+        if not len(strata.labels):
             raise ValueError(
                 f"Every value of {source!r} is missing, so there are no cells to score."
             )
-    names = [item.name for item in found]
+        all_strata.append(strata)
+
+    names = [strata.name for strata in all_strata]
     for name in names:
         if name in layout.kept_dims:
             raise ValueError(f"{name!r} is kept already, since dims omits it. Drop it from by.")
         if names.count(name) > 1:
             raise ValueError(f"by names {name!r} twice. Give each array its own name with .rename.")
-    _require_few({item.name: len(item.labels) for item in found})
-    return found
+    _require_few_cells({strata.name: len(strata.labels) for strata in all_strata})
+    return all_strata
 
 
-def _require_few(sizes: dict[Hashable, int]) -> None:
-    if math.prod(sizes.values()) > COMBINATION_LIMIT:
-        raise ValueError(
-            f"by makes {sizes} cells; the limit is {COMBINATION_LIMIT:,} in all. Use fewer."
-        )
+def _require_few_cells(sizes: dict[Hashable, int]) -> None:
+    if math.prod(sizes.values()) > _MAX_CELLS:
+        raise ValueError(f"by makes {sizes} cells; the limit is {_MAX_CELLS:,} in all. Use fewer.")
 
 
-def _groupers(by: Any) -> list[tuple[Any, Any]]:
-    """Each name or DataArray, with its grouper."""
+def _variables_and_groupers(by: Any) -> list[tuple[Any, Any]]:
+    """Each name or DataArray in ``by``, with its grouper."""
     if isinstance(by, xr.DataArray | str):
         return [(by, UniqueGrouper())]
     if isinstance(by, list | tuple) and by:
-        return [pair for item in by for pair in _groupers(item)]
+        return [pair for item in by for pair in _variables_and_groupers(item)]
     if hasattr(by, "groupers"):  # the result of ds.groupby(...)
         return [
             (item.group if isinstance(item.group, xr.DataArray) else item.group.name, item.grouper)
             for item in by.groupers
         ]
-    if isinstance(by, Mapping) and by and all(isinstance(g, Grouper) for g in by.values()):
+    if isinstance(by, Mapping) and by and all(isinstance(item, Grouper) for item in by.values()):
         return list(by.items())
     raise ValueError(
         "by must be a variable's name, a DataArray, a list of those, or groupers with each "
@@ -98,86 +110,118 @@ def _groupers(by: Any) -> list[tuple[Any, Any]]:
     )
 
 
-def _strata(source: Hashable, values: xr.DataArray, grouper: Any) -> Strata:
+def _values_to_group(
+    ds: xr.Dataset, variable: Any, grouper: Any, errors: xr.DataArray
+) -> tuple[Hashable, xr.DataArray]:
+    """The name and the values of a ``variable`` (a name or a DataArray), matched to the errors."""
+    # Hours, days and months are those of a time's own zone, and not of UTC.
+    use_local_time = type(grouper) is not UniqueGrouper
+    if isinstance(variable, xr.DataArray):
+        values = unwrapped_array(variable, local=use_local_time)
+        if values.name == "__resample_dim__":  # xarray's name for the times while it resamples
+            values = values.rename(values.dims[0])
+        name = "group" if values.name is None else values.name
+    else:
+        name = variable
+        container = ds if name in ds.variables else with_labels_of(ds, errors)
+        values = variable_named(container, name, "by", local=use_local_time)
+    if use_local_time:
+        values = with_variable(values, with_dates(name, values.variable, local=True))
+    return name, companion(values, ds, errors, "by")
+
+
+def _stratify(source: Hashable, values: xr.DataArray, grouper: Any) -> Strata:
+    """Apply a grouper to the ``values`` of the variable called ``source``."""
     name = values.name
-    cleaner, unique = Cleaner.of(str(name), values.variable), type(grouper) is UniqueGrouper
-    whole = (
-        unique and values.dtype.kind in "iu" and not cleaner.packing
-    )  # these labels stay integers
-    if kind_of(values.variable) == "number" and not whole:
+    cleaner = Cleaner.of(str(name), values.variable)
+    by_distinct_value = type(grouper) is UniqueGrouper
+    # Cleaning would turn integer labels into floats, so their fill values are dropped instead.
+    keeps_integers = by_distinct_value and values.dtype.kind in "iu" and not cleaner.packing
+    if kind_of(values.variable) == "number" and not keeps_integers:
         values = cleaned(values).rename(name)
-    if unique:
-        labels = (
-            _distinct(values, LABEL_LIMIT) if grouper.labels is None else pd.Index(grouper.labels)
-        )
-        if whole and (missing := cleaner(labels.to_numpy())[1]) is not None:
-            labels = labels[~missing]
-        return Strata(source, name, labels, _looked_up(values, labels, np.arange(len(labels))))
+
+    if by_distinct_value:
+        if grouper.labels is None:
+            labels = _sorted_distinct(values, _MAX_DISTINCT_VALUES)
+        else:
+            labels = pd.Index(grouper.labels)
+        if keeps_integers:
+            _, is_missing = cleaner(labels.to_numpy())
+            if is_missing is not None:
+                labels = labels[~is_missing]
+        return Strata(source, name, labels, _encode(values, labels, np.arange(len(labels))))
+
     if isinstance(getattr(grouper, "bins", None), numbers.Integral):
-        _require_few({name: grouper.bins})
+        _require_few_cells({name: grouper.bins})
     if kind_of(values.variable) == "time" and not isinstance(grouper, BinGrouper):
-        # Resamplers need an index that is in order and has no gaps.
-        times = _distinct(values, math.inf).rename(name)
-        if times.size and (width := duration_of(getattr(grouper, "freq", ""))):
-            _require_few({name: (times[-1] - times[0]) // pd.Timedelta(width)})
-        encoded = copy.copy(grouper).factorize(xr.DataArray(times, [times], name=name))
-        codes = _looked_up(values, times, _apart(name, encoded.codes).values)
-        return Strata(source, encoded.unique_coord.dims[0], encoded.full_index, codes)
-    encoded = _with_known_edges(copy.copy(grouper), values).factorize(values)
+        return _resample(source, values, grouper)
+    encoded = _with_bin_edges(copy.copy(grouper), values).factorize(values)
+    _require_no_overlap(name, encoded.codes, values.ndim)
     dim = f"{name}_bins" if isinstance(grouper, BinGrouper) else name
-    return Strata(
-        source,
-        dim,
-        encoded.full_index,
-        xr.Variable(values.dims, _apart(name, encoded.codes, values.ndim).data),
-    )
+    return Strata(source, dim, encoded.full_index, xr.Variable(values.dims, encoded.codes.data))
 
 
-def _apart(name: Hashable, codes: xr.DataArray, ndim: int = 1) -> xr.DataArray:
-    """A grouper whose groups overlap gives its codes one more dimension."""
+def _resample(source: Hashable, values: xr.DataArray, grouper: Any) -> Strata:
+    """Apply a grouper of times, such as a resampler, to the variable called ``source``.
+
+    A resampler needs an index that is in order and has no missing times. So the distinct times
+    are grouped, and each point takes the code of its time.
+    """
+    name = values.name
+    times = _sorted_distinct(values, math.inf).rename(name)
+    if times.size and (period := duration_of(getattr(grouper, "freq", ""))):
+        _require_few_cells({name: (times[-1] - times[0]) // pd.Timedelta(period)})
+    encoded = copy.copy(grouper).factorize(xr.DataArray(times, [times], name=name))
+    _require_no_overlap(name, encoded.codes, 1)
+    codes = _encode(values, times, encoded.codes.values)
+    return Strata(source, encoded.unique_coord.dims[0], encoded.full_index, codes)
+
+
+def _require_no_overlap(name: Hashable, codes: xr.DataArray, ndim: int) -> None:
+    """Refuse groups that overlap, whose codes have more dimensions than the values' ``ndim``."""
     if codes.ndim > ndim:
         raise ValueError(
             f"The groups of {name!r} overlap, and a point can count in only one cell of a report. "
             "Verify once for each set of groups that do not overlap."
         )
-    return codes
 
 
-def _distinct(values: xr.DataArray, limit: float) -> pd.Index:
-    """In order."""
+def _sorted_distinct(values: xr.DataArray, limit: float) -> pd.Index:
+    """The distinct values in order. More than ``limit`` of them are refused."""
 
-    def check(found: Array) -> None:
-        if found.size > limit:
+    def check_count(seen: Array) -> None:
+        """Raise as soon as the values seen so far, of shape (label,), are too many."""
+        if seen.size > limit:
             raise ValueError(
-                f"{values.name!r} has over {limit} distinct values ({listing(found[:3])}, …). "
+                f"{values.name!r} has over {limit} distinct values ({listing(seen[:3])}, …). "
                 f"Bin it: by={{{values.name!r}: xarray.groupers.BinGrouper(bins=5)}}."
             )
 
-    return xr.Variable("label", distinct(values, check)).to_index().sort_values()
+    return xr.Variable("label", distinct(values, check_count)).to_index().sort_values()
 
 
-def _looked_up(values: xr.DataArray, labels: pd.Index, codes: Array) -> xr.Variable:
+def _encode(values: xr.DataArray, labels: pd.Index, codes: Array) -> xr.Variable:
+    """Replace each value by its label's entry in ``codes``, (label,), or by −1 if it has none."""
     table = Table.of([values.variable], values.sizes)
-    find = partial(_codes_of, labels, np.append(codes, -1))
-    return xr.Variable(values.dims, elementwise(find, table, np.intp))
+    encode_chunk = partial(_encode_chunk, labels, np.append(codes, -1))
+    return xr.Variable(values.dims, elementwise(encode_chunk, table, np.intp))
 
 
-def _codes_of(labels: pd.Index, codes: Array, values: Array) -> Array:
+def _encode_chunk(labels: pd.Index, codes: Array, values: Array) -> Array:
+    """The codes of ``values``, (point,). ``codes``, (label + 1,), ends in −1 for unknown values."""
     # Tasks share no index, since pandas fills its hash table on first use without a lock.
-    own = pd.Index(labels.array.copy())
-    places, distinct = pd.factorize(values)
-    return np.append(codes[positions(pd.Index(distinct), own)], -1)[places]
+    private_labels = pd.Index(labels.array.copy())
+    inverse, distinct_values = pd.factorize(values)  # a missing value gets the index −1
+    distinct_codes = codes[positions(pd.Index(distinct_values), private_labels)]
+    return np.append(distinct_codes, -1)[inverse]
 
 
-def _with_known_edges(grouper: Any, values: xr.DataArray) -> Any:
-    """Xarray bins lazy values only by edges that are known beforehand."""
-    if (
-        values.chunks is not None
-        and isinstance(grouper, BinGrouper)
-        and isinstance(grouper.bins, int)
-    ):
+def _with_bin_edges(grouper: Any, values: xr.DataArray) -> Any:
+    """Turn a grouper's number of bins into edges, without which xarray cannot bin lazy values."""
+    has_bin_count = isinstance(grouper, BinGrouper) and isinstance(grouper.bins, int)
+    if values.chunks is not None and has_bin_count:
         import dask
 
-        ends = np.array(dask.compute(values.min(), values.max()))
-        grouper.bins = pd.cut(ends, grouper.bins, right=grouper.right, retbins=True)[1]
+        extremes = np.array(dask.compute(values.min(), values.max()))
+        _, grouper.bins = pd.cut(extremes, grouper.bins, right=grouper.right, retbins=True)
     return grouper

@@ -1,1 +1,1 @@
-"""The sums behind a report, and the tests on them."""
+"""The sums behind a verification report, and the statistical tests on them, in plain arrays."""
