@@ -1,4 +1,4 @@
-"""Pictures of σ and of its verification.
+"""Pictures of a probabilistic forecast, of its standard deviation σ, and of its verification.
 
 Each function draws on ``ax``, or on a new figure, and returns what it drew. Colours are safe
 for colour-blind readers, and names and units are shown as plain text.

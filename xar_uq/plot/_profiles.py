@@ -1,4 +1,8 @@
-"""σ and the centre along each input."""
+"""Draw what a model has learned: σ and the centre against each input, with the others held fixed.
+
+The *centre* is the learned mean correction to the deterministic forecast, and σ is the spread
+about it. A point is *supported* if there were training data near its inputs.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +21,9 @@ from xar_uq._stages.support.stage import Support
 from xar_uq._values.kinds import DURATION_UNITS
 from xar_uq.plot import _style
 
-_MOST_INPUTS, _POINTS = 8, 120
+_MAX_INPUTS = 8
+_POINTS_PER_CURVE = 120
+_NANOSECONDS_PER_HOUR = 3.6e12
 
 
 def profiles(
@@ -35,102 +41,159 @@ def profiles(
     Parameters
     ----------
     model : SigmaModel
+        The fitted model.
     inputs : str or list of str, optional
-        By default all of them, up to eight.
+        The inputs to draw against, by default all of them, up to eight.
     held : mapping, optional
         Values for the other inputs, by default typical ones, and a label for each group dimension.
     ax : array of Axes, optional
-        A column per input, and a row for σ and one for any centre.
+        Where to draw, laid out as the result is. By default a new figure is made.
 
     Returns
     -------
     numpy.ndarray of Axes
+        A column per input, and a row for σ and one for any centre.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, xar_uq
+    >>> ds = xar_uq.datasets.plasmasphere(500)
+    >>> model = xar_uq.fit(ds, "error", inputs=["L", "Kp"], backend="spline")
+    >>> panels = xar_uq.plot.profiles(model)
+    >>> [panel.get_xlabel() for panel in panels[0]]
+    ['L', 'Kp']
+    >>> plt.close(panels[0, 0].figure)
     """
-    predictor, held = predictor_of(model), dict(held or {})
-    names = (
-        [inputs] if isinstance(inputs, str) else list(model.inputs if inputs is None else inputs)
-    )
-    for name in set(names) - set(model.inputs):
-        raise unknown_name_error("input", name, model.inputs)
-    if not 0 < len(names) <= _MOST_INPUTS:
-        raise ValueError(f"Name 1 to {_MOST_INPUTS} inputs to draw, not {len(names)}.")
-    typical = model.grid(**held)
-    if typical.sizes:
+    predictor = predictor_of(model)
+    has_centre = predictor.recipe.bias
+    held = dict(held or {})
+    names = _checked_input_names(model, inputs)
+    reference_point = model.grid(**held)
+    if reference_point.sizes:
         raise ValueError(
-            f"Choose one value of {listing(typical.sizes)}, with held={{name: value}}."
+            f"Choose one value of {listing(reference_point.sizes)}, with held={{name: value}}."
         )
-    shape = (1 + predictor.recipe.bias, len(names))
-    if ax is None:
-        size = min(1 + 2.2 * shape[1], 12), 0.9 + 2 * shape[0]
-        ax = plt.subplots(*shape, figsize=size, sharex="col", sharey="row", layout="constrained")[1]
-    panels: Any = np.reshape(_style.given_axes(ax, shape[0] * shape[1]), shape)
-    group = int(predictor.schema.bind(typical).groups)
-    top = 0.0
+    panels = _panel_grid(ax, rows=2 if has_centre else 1, columns=len(names))
+    group = int(predictor.schema.bind(reference_point).groups)
+
+    largest_sigma = 0.0
     for name, column in zip(names, panels.T, strict=True):
-        grid = model.grid(**held | {name: _values(predictor, group, name)})
-        ends = (grid.sigma_low, grid.sigma_high) if "sigma_low" in grid else None
-        _draw(column[0], grid, grid.sigma, ends)
-        # Far from the data a band may be enormous, and is left to run off the axes.
-        high = grid.get("sigma_high", grid.sigma).where(grid.supported, grid.sigma)
-        top = max(top, float(np.minimum(high, 2 * grid.sigma.max()).max()))
-        if predictor.recipe.bias:
+        grid = model.grid(**held | {name: _values_across_range(predictor, group, name)})
+        sigma_band = (grid.sigma_low, grid.sigma_high) if "sigma_low" in grid else None
+        _draw_profile(column[0], grid, grid.sigma, sigma_band)
+        largest_sigma = max(largest_sigma, _largest_sigma_to_show(grid))
+        if has_centre:
             column[1].axhline(0, color="0.3", linewidth=0.6)
-            _draw(column[1], grid, grid.bias, _error_band(predictor, group, grid))
-        if name == predictor.schema.target.forecast and (
-            scale := predictor.schema.target.transform
-        ):
-            for panel in column if scale.name == "log10" else ():
+            _draw_profile(column[1], grid, grid.bias, _error_band(predictor, group, grid))
+        target = predictor.schema.target
+        if name == target.forecast and target.transform and target.transform.name == "log10":
+            for panel in column:
                 panel.set_xscale("log")
-        column[-1].set_xlabel(_style.label(grid[grid.sigma.dims[0]]), **_style.PLAIN)
-    for panel, variable in zip(panels[:, 0], (typical.sigma, typical.bias), strict=False):
-        panel.set_ylabel(_style.label(variable), **_style.PLAIN)
+        (dim,) = grid.sigma.dims
+        column[-1].set_xlabel(_style.axis_label(grid[dim]), **_style.PLAIN_TEXT)
+
+    row_variables = reference_point.sigma, reference_point.bias
+    for panel, variable in zip(panels[:, 0], row_variables, strict=False):
+        panel.set_ylabel(_style.axis_label(variable), **_style.PLAIN_TEXT)
     for panel in panels[0]:
-        panel.set_ylim(0, 1.08 * top)
-    notes = ["Dotted: no training data nearby."]
-    notes += ["Band of σ: its 90 % interval."] * bool(predictor.recipe.refits)
-    notes += ["Band of the centre: 90 % of errors."] * predictor.recipe.bias
-    notes += [_style.held_values(typical.sigma) + "."] * (len(typical.coords) > 1)
-    _style.caption(panels.ravel().tolist(), " ".join(notes))
+        panel.set_ylim(0, 1.08 * largest_sigma)
+    _style.caption(panels.ravel().tolist(), _caption(predictor, reference_point))
     return panels
 
 
-def _values(predictor: Predictor, group: int, name: str) -> Any:
-    """Across the input's training range."""
-    place = [item.name for item in predictor.schema.inputs].index(name)
-    described, pipeline = predictor.schema.inputs[place], predictor.pipelines[group]
+def _checked_input_names(model: SigmaModel, inputs: str | list[str] | None) -> list[str]:
+    """The names of the inputs to draw, from the user's argument."""
+    if isinstance(inputs, str):
+        names = [inputs]
+    else:
+        names = list(model.inputs if inputs is None else inputs)
+    for name in set(names) - set(model.inputs):
+        raise unknown_name_error("input", name, model.inputs)
+    if not 0 < len(names) <= _MAX_INPUTS:
+        raise ValueError(f"Name 1 to {_MAX_INPUTS} inputs to draw, not {len(names)}.")
+    return names
+
+
+def _panel_grid(ax: Any, rows: int, columns: int) -> Any:
+    """The user's axes, or those of a new figure, as an array of shape (rows, columns)."""
+    if ax is None:
+        size = min(1 + 2.2 * columns, 12), 0.9 + 2 * rows
+        _, ax = plt.subplots(
+            rows, columns, figsize=size, sharex="col", sharey="row", layout="constrained"
+        )
+    return np.reshape(_style.checked_axes(ax, rows * columns), (rows, columns))
+
+
+def _largest_sigma_to_show(grid: xr.Dataset) -> float:
+    """The top of σ and its band. Far from the data a band may be enormous, and is left out."""
+    band_top = grid.get("sigma_high", grid.sigma).where(grid.supported, grid.sigma)
+    return float(np.minimum(band_top, 2 * grid.sigma.max()).max())
+
+
+def _caption(predictor: Predictor, reference_point: xr.Dataset) -> str:
+    """Say what the lines and bands mean, and at which values the other inputs are held."""
+    sentences = ["Dotted: no training data nearby."]
+    if predictor.recipe.refits:
+        sentences.append("Band of σ: its 90 % interval.")
+    if predictor.recipe.bias:
+        sentences.append("Band of the centre: 90 % of errors.")
+    if len(reference_point.coords) > 1:
+        sentences.append(_style.describe_held_values(reference_point.sigma) + ".")
+    return " ".join(sentences)
+
+
+def _values_across_range(predictor: Predictor, group: int, name: str) -> Any:
+    """Values of the input called ``name`` that span its training range in one group's fit.
+
+    They are its categories, a whole period, or evenly spaced values in the user's units.
+    """
+    column = [item.name for item in predictor.schema.inputs].index(name)
+    description = predictor.schema.inputs[column]
+    pipeline = predictor.pipelines[group]
     if pipeline is None:
         raise ValueError("That group was not fitted, so there is nothing to draw.")
-    if described.categories:
-        return list(described.categories)
-    scaling, edges = pipeline.scalings[place], pipeline[Support].edges[place]
-    if described.period:
-        return np.linspace(0, described.period, _POINTS)
-    ends = scaling.restored(np.array([scaling.low, scaling.high])).clip(edges[0], edges[-1])
-    values = predictor.schema.target.as_given(name, np.linspace(ends[0], ends[1], _POINTS))
-    return (values * 3.6e12).astype("m8[ns]") if described.units == DURATION_UNITS else values
+    if description.categories:
+        return list(description.categories)
+    if description.period:
+        return np.linspace(0, description.period, _POINTS_PER_CURVE)
+    scaling = pipeline.scalings[column]
+    support_edges = pipeline[Support].edges[column]
+    training_range = scaling.restored(np.array([scaling.low, scaling.high]))
+    low, high = training_range.clip(support_edges[0], support_edges[-1])
+    values = predictor.schema.target.as_given(name, np.linspace(low, high, _POINTS_PER_CURVE))
+    if description.units == DURATION_UNITS:
+        return (values * _NANOSECONDS_PER_HOUR).astype("m8[ns]")
+    return values
 
 
 def _error_band(predictor: Predictor, group: int, grid: xr.Dataset) -> Array:
-    found = predictor.parameters(predictor.schema.bind(grid), predictor.learned, quiet=True)
-    parameters = Parameters(**{name: values.values for name, values in found.items()})
-    errors = predictor.links.without_forecast().at(np.array(group), 0.0, parameters)
-    return errors.quantile(np.array([[0.05], [0.95]]))
+    """The 5 % and 95 % quantiles of the error along a grid, (2, point), before any bounds."""
+    by_name = predictor.parameters(predictor.schema.bind(grid), predictor.learned, quiet=True)
+    parameters = Parameters(**{name: array.values for name, array in by_name.items()})
+    distribution = predictor.links.without_forecast().at(np.array(group), 0.0, parameters)
+    return distribution.quantile(np.array([[0.05], [0.95]]))
 
 
-def _draw(ax: Axes, grid: xr.Dataset, values: xr.DataArray, band: Any) -> None:
-    x, blue = grid[values.dims[0]].values, _style.COLOURS[0]
-    x = x / np.timedelta64(1, "h") if x.dtype.kind == "m" else x
-    if x.dtype.kind in "OU":
-        places = np.arange(x.size)
-        ax.plot(places, values, "o", color=blue, fillstyle="none")
-        ax.plot(places, values.where(grid.supported), "o", color=blue)
-        ax.set_xticks(places, x.tolist(), rotation=45 * (x.size > 3), **_style.PLAIN)
+def _draw_profile(ax: Axes, grid: xr.Dataset, values: xr.DataArray, band: Any) -> None:
+    """Draw one variable of a one-dimensional grid, with a ``band`` of (low, high) or None.
+
+    Where the grid is not supported, a line is dotted and a category's marker is hollow.
+    """
+    x = grid[values.dims[0]].values
+    if x.dtype.kind == "m":
+        x = x / np.timedelta64(1, "h")
+    supported_values = values.where(grid.supported)
+    if x.dtype.kind in "OU":  # categories
+        ticks = np.arange(x.size)
+        ax.plot(ticks, values, "o", color=_style.BLUE, fillstyle="none")
+        ax.plot(ticks, supported_values, "o", color=_style.BLUE)
+        ax.set_xticks(ticks, x.tolist(), rotation=45 if x.size > 3 else 0, **_style.PLAIN_TEXT)
         ax.set_xlim(-0.5, x.size - 0.5)
         if band is not None:
-            ax.vlines(places, *band, color=blue, alpha=0.25, linewidth=6)
+            ax.vlines(ticks, *band, color=_style.BLUE, alpha=0.25, linewidth=6)
         return
-    ax.plot(x, values, color=blue, linestyle=":", linewidth=1)
-    ax.plot(x, values.where(grid.supported), color=blue)
+    ax.plot(x, values, color=_style.BLUE, linestyle=":", linewidth=1)
+    ax.plot(x, supported_values, color=_style.BLUE)
     ax.margins(x=0)
     if band is not None:
-        ax.fill_between(x, *band, color=blue, alpha=0.2, linewidth=0)
+        ax.fill_between(x, *band, color=_style.BLUE, alpha=0.2, linewidth=0)

@@ -1,4 +1,8 @@
-"""Colours, labels and data preparation that all the plots share."""
+"""The colours, labels, legends and captions that all the plots share.
+
+Names and units come from the user's data, so they are always set as plain text, and never read as
+Matplotlib's mathtext or as TeX. A *panel* is one Axes of a figure that has several.
+"""
 
 import re
 import textwrap
@@ -15,154 +19,204 @@ from matplotlib.axes import Axes
 from xar_uq._base.arrays import Array
 from xar_uq._values.kinds import units_of
 
-# Okabe and Ito's palette.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-DASHES = ("-", "--", "-.", ":")
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-_NAMES = {"sigma": "σ", "sigma_low": "σ, low end", "sigma_high": "σ, high end", "None": "value"}
-_NAMES |= {
+# Okabe and Ito's palette, which is safe for colour-blind readers.
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+ORANGE = "#E69F00"
+SKY_BLUE = "#56B4E9"
+_COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", ORANGE, SKY_BLUE, "#000000")
+_DASHES = ("-", "--", "-.", ":")
+
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # keywords for any text
+NARROW_INCHES = 1.3  # the width of a panel of which three fit in one column of a journal
+
+_DISPLAY_NAMES = {
+    "sigma": "σ",
+    "sigma_low": "σ, low end",
+    "sigma_high": "σ, high end",
+    "None": "value",  # an array without a name
     "bias": "centre",
     "quantiles": "quantile",
     "skill": "CRPS skill",
     "rms_error": "RMS error",
     "rms_sigma": "RMS σ",
 }
+# A one-digit exponent of a unit, as in m^2, m**2 and s-1, or straight after m, s, cm or km.
 _EXPONENT = re.compile(r"(?<=[A-Za-z])(?:\^|\*\*|(?=-)|(?<=\b[ms])|(?<=\b[ck]m))(-?\d)(?![\d.])")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_MOST_HELD = 12
-NARROW = 1.3  # inches: a panel of which three fit in one column of a journal
+_NO_BREAK_SPACE = "\N{NO-BREAK SPACE}"
+_MAX_HELD_VALUES = 12  # that a caption lists
 
 
-def axes(ax: Axes | None, size: tuple[float, float] = (4.8, 3.6)) -> Axes:
-    return ax or plt.subplots(figsize=size, layout="constrained")[1]
+def curve_style(index: int) -> tuple[str, str]:
+    """The colour and the line style of the curve with this index in a panel."""
+    return _COLOURS[index % len(_COLOURS)], _DASHES[index % len(_DASHES)]
 
 
-def data_array(given: object, role: str) -> xr.DataArray:
-    if not isinstance(given, xr.DataArray):
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (4.8, 3.6)) -> Axes:
+    """The user's axes, or else those of a new figure of ``size`` inches."""
+    if ax:
+        return ax
+    _, new_axes = plt.subplots(figsize=size, layout="constrained")
+    return new_axes
+
+
+def checked_data_array(argument: object, name: str) -> xr.DataArray:
+    """Return the ``argument`` called ``name``, or raise if it is not a DataArray."""
+    if not isinstance(argument, xr.DataArray):
         raise ValueError(
-            f"{role} must be a DataArray, such as ds['error'], not {type(given).__name__}."
+            f"{name} must be a DataArray, such as ds['error'], not {type(argument).__name__}."
         )
-    return given
+    return argument
 
 
-def given_axes(ax: Any, count: int) -> list[Any]:
-    given = list(np.ravel(ax))
-    if len(given) != count:
-        raise ValueError(f"There are {count} panels but {len(given)} axes; pass one for each.")
-    return given
+def checked_axes(ax: Any, count: int) -> list[Any]:
+    """Flatten the user's axes into a list, or raise if there are not ``count`` of them."""
+    panels = list(np.ravel(ax))
+    if len(panels) != count:
+        raise ValueError(f"There are {count} panels but {len(panels)} axes; pass one for each.")
+    return panels
 
 
-def inches(ax: Axes) -> float:
-    """The width of an axes' place in its figure."""
+def width_in_inches(ax: Axes) -> float:
+    """The width that an axes is allotted in its figure, before any fixed aspect shrinks it."""
     return float(ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi)
 
 
-def extremes(values: Array) -> tuple[float, float]:
+def finite_range(values: Array) -> tuple[float, float]:
+    """The least and the greatest finite value in an array (any shape), or 0 and 1 if none is."""
     finite = values[np.isfinite(values)]
     return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
 
 
-def typeset(units: str) -> str:
-    """Exponents raised by Unicode, which needs no markup: log10(cm-3) becomes log₁₀(cm⁻³)."""
-    raised = _EXPONENT.sub(lambda found: found[1].translate(_SUPERSCRIPTS), units)
+def typeset_units(units: str) -> str:
+    """Raise exponents by Unicode, which needs no markup: log10(cm-3) becomes log₁₀(cm⁻³)."""
+    raised = _EXPONENT.sub(lambda match: match[1].translate(_SUPERSCRIPTS), units)
     return re.sub(r"\blog_?10\b", "log₁₀", raised)
 
 
-def name_of(name: Hashable) -> str:
-    return _NAMES.get(str(name), str(name))
+def display_name(name: Hashable) -> str:
+    """What a picture calls a variable, such as "σ" for "sigma"."""
+    return _DISPLAY_NAMES.get(str(name), str(name))
 
 
-def label(array: xr.DataArray, name: str | None = None) -> str:
-    """A variable's name with its units."""
-    name = name or name_of(array.name)
+def axis_label(array: xr.DataArray, name: str | None = None) -> str:
+    """An array's name, or else ``name``, with its units. Durations are drawn in hours."""
+    name = name or display_name(array.name)
     units = "h" if array.dtype.kind == "m" else units_of(array.variable)
-    return f"{name} [{typeset(units)}]" if units and units != "1" else name
+    return f"{name} [{typeset_units(units)}]" if units and units != "1" else name
 
 
-def held_values(field: xr.DataArray, panels: Sequence[Hashable] = ()) -> str:
-    """The field's scalar coordinates in words, and any others that its panels' titles omit."""
-    held = [_stated(coord) for coord in field.coords.values() if not coord.ndim]
-    if len(companions := _along(field, panels)) > 1:
-        held += [f"{c.name} = {'/'.join(map(_value, c.values.ravel()))}" for c in companions]
-    more = f" and {len(held) - _MOST_HELD} more" * (len(held) > _MOST_HELD)
-    return "Held at " + ", ".join(held[:_MOST_HELD]) + more if held else ""
+def describe_held_values(field: xr.DataArray, panel_dims: Sequence[Hashable] = ()) -> str:
+    """Say at which values a field's other inputs are held, as in "Held at Kp = 3".
+
+    The text lists the scalar coordinates, and any coordinates along ``panel_dims`` (the dimensions
+    that are split into panels) that the panels' titles omit. It is empty if there are none.
+    """
+    held = [_describe_scalar(coord) for coord in field.coords.values() if not coord.ndim]
+    varying = _coords_along(field, panel_dims)
+    if len(varying) > 1:  # a single one goes into the titles
+        for coord in varying:
+            values = "/".join(map(_format_value, coord.values.ravel()))
+            held.append(f"{coord.name} = {values}")
+    if not held:
+        return ""
+    text = "Held at " + ", ".join(held[:_MAX_HELD_VALUES])
+    if len(held) > _MAX_HELD_VALUES:
+        text += f" and {len(held) - _MAX_HELD_VALUES} more"
+    return text
 
 
-def _along(data: xr.Dataset | xr.DataArray, dims: Sequence[Hashable]) -> list[xr.DataArray]:
-    """The coordinates that change from panel to panel, as Kp may along time."""
+def _coords_along(data: xr.Dataset | xr.DataArray, dims: Sequence[Hashable]) -> list[xr.DataArray]:
+    """The auxiliary coordinates that vary only along ``dims``, as Kp may along time."""
     coords = (coord for name, coord in data.coords.items() if name not in dims)
     return [coord for coord in coords if coord.ndim and set(coord.dims) <= set(dims)]
 
 
 def caption(panels: Sequence[Axes], text: str) -> None:
-    """Small print under some panels. If they fill the figure, its layout makes room."""
-    figure, lowest = panels[0].figure, min(panels, key=lambda ax: (ax.bbox.y0.round(), ax.bbox.x0))
-    others = [a for a in figure.axes if a not in panels and a.get_label() != "<colorbar>"]
-    whole = not others and figure.get_layout_engine() and not figure.get_supxlabel()  # type: ignore[union-attr]
-    width = figure.bbox.width / figure.dpi if whole else inches(lowest)
-    size, letters_per_inch = ("xx-small", 21) if inches(lowest) < NARROW else ("small", 15)
-    text = textwrap.fill(text, max(16, int(width * letters_per_inch)))
-    text = text.replace("\N{NO-BREAK SPACE}", " ")
-    if whole:
-        figure.supxlabel(text, fontsize=size, x=0.02, ha="left", **PLAIN)
+    """Write small print under some panels. If they fill the figure, its layout makes room."""
+    figure: Any = panels[0].figure
+    lower_left = min(panels, key=lambda ax: (ax.bbox.y0.round(), ax.bbox.x0))
+    other_axes = [ax for ax in figure.axes if ax not in panels and ax.get_label() != "<colorbar>"]
+    spans_figure = not other_axes and figure.get_layout_engine() and not figure.get_supxlabel()
+
+    panel_width = width_in_inches(lower_left)
+    text_width = figure.bbox.width / figure.dpi if spans_figure else panel_width
+    font_size, letters_per_inch = ("xx-small", 21) if panel_width < NARROW_INCHES else ("small", 15)
+    text = textwrap.fill(text, max(16, int(text_width * letters_per_inch)))
+    text = text.replace(_NO_BREAK_SPACE, " ")
+    if spans_figure:
+        figure.supxlabel(text, fontsize=font_size, x=0.02, ha="left", **PLAIN_TEXT)
     else:
-        below = lowest.xaxis.label if lowest.axison else "axes fraction"
-        place = {"xycoords": ("axes fraction", below), "textcoords": "offset points", "va": "top"}
-        lowest.annotate(text, (0, 0), (0, -3), fontsize=size, **place, **PLAIN)  # type: ignore[arg-type]
+        anchor = lower_left.xaxis.label if lower_left.axison else "axes fraction"
+        placement: dict[str, Any] = {
+            "xycoords": ("axes fraction", anchor),
+            "textcoords": "offset points",
+            "va": "top",
+        }
+        lower_left.annotate(text, (0, 0), (0, -3), fontsize=font_size, **placement, **PLAIN_TEXT)
 
 
 def set_labels(ax: Axes, x: str, y: str) -> None:
-    ax.set_xlabel(x, **PLAIN)
-    ax.set_ylabel(y, **PLAIN)
+    ax.set_xlabel(x, **PLAIN_TEXT)
+    ax.set_ylabel(y, **PLAIN_TEXT)
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **options: Any) -> None:
-    # Texts are set afterwards, because matplotlib hides labels that start with an underscore.
+    """Add a legend of (artist, label) ``entries``. The ``options`` are those of ``ax.legend``."""
     handles = [handle for handle, _ in entries]
-    box = ax.legend(handles, ["."] * len(handles), fontsize="small", **{"frameon": False} | options)
-    for text, (_, words) in zip(box.get_texts(), entries, strict=True):
-        text.set(text=words, **PLAIN)
+    options = {"frameon": False} | options
+    # Labels are set afterwards, because Matplotlib hides those that start with an underscore.
+    box = ax.legend(handles, ["."] * len(handles), fontsize="small", **options)
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=label, **PLAIN_TEXT)
 
 
-def _is_wide(interval: pd.Interval) -> bool:
-    return isinstance(interval.left, float) and interval.length > 0.5
-
-
-def _value(value: Any) -> str:
+def _format_value(value: Any) -> str:
+    """A coordinate's value in short: a date, a duration, a bin, a number or anything else."""
     if isinstance(value, np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(":00")
     if isinstance(value, np.timedelta64):
         return f"{value / np.timedelta64(1, 'h'):g} h"
     if isinstance(value, pd.Interval):
+        low = value.left
         # pandas lowers the first edge by a thousandth so as to include it.
-        low = round(value.left, 2) + 0.0 if _is_wide(value) else value.left
-        return f"{_value(low)} to {_value(value.right)}"
+        if isinstance(low, float) and value.length > 0.5:
+            low = round(low, 2) + 0.0  # adding zero turns −0 into 0
+        return f"{_format_value(low)} to {_format_value(value.right)}"
     return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def _stated(coord: xr.DataArray) -> str:
-    """One value with its name, which does not break across lines."""
-    value, units = coord.values[()], units_of(coord.variable)
+def _describe_scalar(coord: xr.DataArray) -> str:
+    """A scalar coordinate as "name = value units", which does not break across lines."""
+    value = coord.values[()]
     if isinstance(value, np.datetime64):
-        return _value(value)
-    unit = f" {typeset(units)}" if units and units != "1" and coord.dtype.kind in "fiu" else ""
-    words = f"{str(coord.name).removesuffix('_bins')} = {_value(value)}{unit}"
-    return words.replace(" ", "\N{NO-BREAK SPACE}")
+        return _format_value(value)
+    name = str(coord.name).removesuffix("_bins")
+    text = f"{name} = {_format_value(value)}"
+    units = units_of(coord.variable)
+    if units and units != "1" and coord.dtype.kind in "fiu":
+        text += f" {typeset_units(units)}"
+    return text.replace(" ", _NO_BREAK_SPACE)
 
 
-def slices(
-    data: xr.Dataset | xr.DataArray, dims: Sequence[Hashable], most: int
+def titled_slices(
+    data: xr.Dataset | xr.DataArray, dims: Sequence[Hashable], max_count: int
 ) -> Iterator[tuple[dict[Hashable, int], str]]:
-    """The index and title of each combination of labels along some dimensions."""
+    """Yield the ``isel`` indexers and a title for each combination of labels along ``dims``.
+
+    Each becomes a panel or a curve, so more than ``max_count`` combinations are refused.
+    """
     shape = [data.sizes[dim] for dim in dims]
-    if not 0 < np.prod(shape) <= most:
+    if not 0 < np.prod(shape) <= max_count:
         raise ValueError(
-            f"Cannot draw {np.prod(shape)} combinations of {list(dims)}; between 1 and {most} "
+            f"Cannot draw {np.prod(shape)} combinations of {list(dims)}; between 1 and {max_count} "
             "fit in a figure. Select some with .sel or .isel."
         )
-    for index in np.ndindex(*shape):
-        places = dict(zip(dims, index, strict=True))
-        words = [_stated(data[dim][place]) for dim, place in places.items()]
-        if len(companions := _along(data, dims)) == 1:
-            words.append(_stated(companions[0].isel(places, missing_dims="ignore")))
-        yield places, ", ".join(words).replace("\N{NO-BREAK SPACE}", " ")
+    varying = _coords_along(data, dims)
+    for indices in np.ndindex(*shape):
+        indexers = dict(zip(dims, indices, strict=True))
+        parts = [_describe_scalar(data[dim][index]) for dim, index in indexers.items()]
+        if len(varying) == 1:  # several would crowd the title, and go into the caption
+            parts.append(_describe_scalar(varying[0].isel(indexers, missing_dims="ignore")))
+        yield indexers, ", ".join(parts).replace(_NO_BREAK_SPACE, " ")
