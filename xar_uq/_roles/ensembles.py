@@ -1,6 +1,11 @@
-"""Tell what the dimensions are that a forecast has and its observations lack.
+"""Classify the dimensions that a forecast has and its observations lack.
 
-Each holds members, percentiles or leads, or is one of the observations' own under another name.
+`calibrate` needs this before it can pair the two. Each such dimension holds ensemble members,
+percentiles or leads, or is an *alias*: a dimension of the observations under another name, as
+``site`` may be of ``station``. The caller's arguments decide first, then attributes and names, and
+last the structure of the data.
+
+A *counter* is a set of labels that only counts: 0, 1, 2, … or 1, 2, 3, ….
 """
 
 from collections.abc import Collection, Hashable, Mapping
@@ -19,17 +24,32 @@ from xar_uq._roles.role import BY_NAME, ENSEMBLE, PLACES, TIMES, Role, RoleFindi
 from xar_uq._values.lookup import index_of, is_counter, match_labels
 from xar_uq._values.pointwise import cleaned
 
-_OPEN = Role.NUMBER, Role.CATEGORY, Role.ROW  # roles that say nothing of a dimension
-_POINTS = 20_000
-_GROWTH = 1.15  # of the errors from the first label to the last, from which they look like leads
+_GENERIC_ROLES = Role.NUMBER, Role.CATEGORY, Role.ROW  # they say nothing of what a dimension is
+_MEMBER_BY_STRUCTURE = RoleFinding(Role.MEMBER, "the observations, which lack it")
+# A dimension looks like a lead if the median absolute error, on a sample of so many points, has
+# this rank correlation with the index along it, and grows by this factor from first to last.
+_SAMPLE_POINTS = 20_000
+_MIN_RANK_CORRELATION = 0.9
+_MIN_ERROR_GROWTH = 1.15
 
 
 class Claims(NamedTuple):
-    """What the caller's arguments say of the forecast's dimensions."""
+    """What the caller's arguments say of the forecast's dimensions.
 
-    members: list[Hashable] | None  # None if they were not named
-    of_points: Collection[Hashable]  # pooled in ``dims``, or spanned by a named input or series
-    has_groups: bool  # whether ``dims`` was given, so that any other dimension is a group's
+    Attributes
+    ----------
+    members : list or None
+        The dimensions named in ``members=``, or None if that argument was not given.
+    point_dims : collection
+        The dimensions whose labels are separate forecasts, and so no members: those in ``dims=``,
+        and those along which a named input or series varies.
+    has_groups : bool
+        Whether ``dims=`` was given, so that any other dimension may get one model for each label.
+    """
+
+    members: list[Hashable] | None
+    point_dims: Collection[Hashable]
+    has_groups: bool
 
 
 def find_aliases(
@@ -39,136 +59,176 @@ def find_aliases(
     claims: Claims,
     advice: str | None = None,
 ) -> dict[Hashable, Hashable]:
-    """The observations' name for each dimension that the forecast calls something else.
+    """Map each dimension that the forecast calls by another name to the observations' name for it.
 
-    ``advice`` tells how to declare members, if the caller has no ``members`` argument.
+    Two dimensions are one if they share most of their labels. If they seem to be one but cannot be
+    matched, a ValueError is raised, since every forecast would be paired with every observation.
+
+    Parameters
+    ----------
+    ds
+        The Dataset that holds the dimensions' labels.
+    observed, forecast
+        The arrays whose dimensions are compared.
+    claims
+        What the caller's arguments say of the forecast's dimensions.
+    advice
+        The sentence that tells how to declare members, if the caller has no ``members`` argument.
     """
+    unpaired_dims = [dim for dim in observed.dims if dim not in forecast.dims]
+    explained_dims = (*observed.dims, *(claims.members or ()))
+    extra_dims = [dim for dim in forecast.dims if dim not in explained_dims]
+    has_lead = any(examine_dimension(ds, dim).role is Role.LEAD for dim in extra_dims)
+
     aliases: dict[Hashable, Hashable] = {}
-    unpaired = [dim for dim in observed.dims if dim not in forecast.dims]
-    extra = [dim for dim in forecast.dims if dim not in (*observed.dims, *(claims.members or ()))]
-    has_lead = any(examine_dimension(ds, dim).role is Role.LEAD for dim in extra)
-    for dim in extra:
+    for dim in extra_dims:
         role = examine_dimension(ds, dim).role
         if role is Role.LEAD or by_description(ds, dim):
             continue
-        may_be_issue = role is Role.ISSUE_TIME or (has_lead and role is not Role.VALID_TIME)
-        for other in (other for other in unpaired if other not in aliases.values()):
-            other_role = examine_dimension(ds, other).role
-            are_times = role in TIMES and other_role in TIMES
-            are_places = role in PLACES and other_role in (role, *_OPEN)
-            same = _share_labels(index_of(ds, dim), index_of(ds, other), are_times or are_places)
-            if same and not (are_times and may_be_issue):
-                aliases[dim] = other
+        # Issue times may have the same labels as the observations' times, and still differ.
+        may_be_issue_time = role is Role.ISSUE_TIME or (has_lead and role is not Role.VALID_TIME)
+        for observed_dim in unpaired_dims:
+            if observed_dim in aliases.values():
+                continue
+            observed_role = examine_dimension(ds, observed_dim).role
+            are_times = role in TIMES and observed_role in TIMES
+            are_spatial = role in PLACES and observed_role in (role, *_GENERIC_ROLES)
+            roles_agree = are_times or are_spatial
+            labels_agree = _share_labels(index_of(ds, dim), index_of(ds, observed_dim), roles_agree)
+            if labels_agree and not (are_times and may_be_issue_time):
+                aliases[dim] = observed_dim
                 break
-            if are_times or are_places or _may_be_one(ds, dim, other, claims):
-                fault = _every_pairing(observed, forecast, other, dim, are_times)
+            if roles_agree or _may_be_same_dimension(ds, dim, observed_dim, claims):
+                problem = _describe_mismatch(observed, forecast, observed_dim, dim, are_times)
                 advice = advice or f"If {dim!r} holds members, pass members={dim!r}."
-                raise ValueError(f"{fault} {advice}")
+                raise ValueError(f"{problem} {advice}")
     return aliases
 
 
 def find_members(
     ds: xr.Dataset, observed: xr.DataArray, forecast: xr.DataArray, claims: Claims
 ) -> dict[Hashable, RoleFinding]:
-    """The forecast's dimensions that hold members or percentiles."""
+    """Find the dimensions of a training forecast that hold members or percentiles.
+
+    ``ds`` holds the dimensions' labels. The result gives each such dimension's role and evidence.
+    """
     if claims.members is not None:
-        for dim in claims.members:
-            if dim not in forecast.dims:
-                raise ValueError(
-                    f"{forecast.name!r} has no dimension, and its table no column, called {dim!r}. "
-                    f"It lies along {listing(forecast.dims)}. If each member is a column of its "
-                    "own, stack those first: ds[columns].to_dataarray('member')."
-                )
-        roles = {dim: examine_dimension(ds, dim).role for dim in claims.members}
-        return {
-            dim: RoleFinding(role if role in ENSEMBLE else Role.MEMBER, "members=")
-            for dim, role in roles.items()
-        }
+        return _stated_members(ds, forecast, claims.members)
     members: dict[Hashable, RoleFinding] = {}
     for dim in forecast.dims:
         finding = examine_dimension(ds, dim)
-        if dim in observed.dims:  # as after to_xarray, which copies them for each member
-            members |= {dim: finding} if finding.role in ENSEMBLE else {}
-        elif dim not in claims.of_points or finding.role in ENSEMBLE:
-            found = by_description(ds, dim) or _by_structure(ds, observed, forecast, dim, claims)
-            members |= {dim: found} if found else {}
+        if dim in observed.dims:
+            # DataFrame.to_xarray copies the observations for each member.
+            if finding.role in ENSEMBLE:
+                members[dim] = finding
+        elif dim not in claims.point_dims or finding.role in ENSEMBLE:
+            member_finding = by_description(ds, dim)
+            if member_finding is None:
+                member_finding = _members_by_structure(ds, observed, forecast, dim, claims)
+            if member_finding is not None:
+                members[dim] = member_finding
     return members
 
 
 def members_in_new_data(
     ds: xr.Dataset,
     forecast: xr.DataArray,
-    fitted: Mapping[Hashable, Role],
+    fitted_members: Mapping[Hashable, Role],
     point_dims: Collection[Hashable],
 ) -> dict[Hashable, Role]:
-    """The same for a fitted model, given its members' dimensions and those of its points."""
-    extra = [dim for dim in forecast.dims if dim not in point_dims]
-    members = {dim: fitted[dim] for dim in extra if dim in fitted}
-    for dim in extra:
+    """Find the dimensions of a new forecast that hold members or percentiles, with their roles.
+
+    Parameters
+    ----------
+    ds
+        The new data that are given to a fitted model.
+    forecast
+        The forecast variable of ``ds``.
+    fitted_members
+        The dimensions that held members or percentiles in fitting, with their roles.
+    point_dims
+        The other dimensions that the data had in fitting.
+    """
+    extra_dims = [dim for dim in forecast.dims if dim not in point_dims]
+    members = {dim: fitted_members[dim] for dim in extra_dims if dim in fitted_members}
+    for dim in extra_dims:
         finding = examine_dimension(ds, dim)
         if dim not in members and finding.role in ENSEMBLE:
             members[dim] = finding.role
     if members or forecast.ndim == 0:
         return members
-    others = (variable for name, variable in ds.data_vars.items() if name != forecast.name)
-    spanned = {dim for variable in others for dim in variable.dims}
-    has_every_dim = all(dim in ds.dims or dim in ds.variables for dim in point_dims)
-    for dim in extra:
-        is_alone = dim not in spanned and dim != forecast.name
-        is_open = examine_dimension(ds, dim).role in (Role.NUMBER, Role.CATEGORY)
-        is_described = by_description(ds, dim) and (forecast.ndim > 1 or has_every_dim)
-        if is_described or (is_alone and has_every_dim and is_open):
+
+    # Weaker signs count only if the dimension cannot be one of the points' under a new name.
+    other_variables = (array for name, array in ds.data_vars.items() if name != forecast.name)
+    dims_of_others = {dim for array in other_variables for dim in array.dims}
+    has_all_point_dims = all(dim in ds.dims or dim in ds.variables for dim in point_dims)
+    for dim in extra_dims:
+        only_forecast_has_it = dim not in dims_of_others and dim != forecast.name
+        is_generic = examine_dimension(ds, dim).role in (Role.NUMBER, Role.CATEGORY)
+        is_described = by_description(ds, dim) and (forecast.ndim > 1 or has_all_point_dims)
+        if is_described or (only_forecast_has_it and has_all_point_dims and is_generic):
             members[dim] = Role.MEMBER
     return members
 
 
 def rival_dimensions(
-    rival: xr.DataArray, observed: xr.DataArray
+    reference: xr.DataArray, observed: xr.DataArray
 ) -> tuple[xr.DataArray, dict[Hashable, Role]]:
-    """A forecast to compare with, along the observations' dimensions, and its members' dimensions.
+    """Classify the dimensions of a reference forecast, which a report's ``against=`` compares with.
 
-    Any other dimension that the observations lack is refused.
+    A dimension that the observations lack is refused, unless it is an alias or holds an ensemble.
+
+    Returns
+    -------
+    reference : xarray.DataArray
+        With each alias renamed to the observations' dimension.
+    members : dict
+        The dimensions that hold members or percentiles, with their roles.
     """
-    if set(rival.dims) <= set(observed.dims):
-        return rival, {}
-    own_dims = [dim for dim in rival.dims if dim not in observed.dims]
-    one_point = rival.isel({dim: 0 for dim in rival.dims if dim not in own_dims}, drop=True)
-    arrays = {"observed values": observed, "rival's values": one_point}
+    if set(reference.dims) <= set(observed.dims):
+        return reference, {}
+    extra_dims = [dim for dim in reference.dims if dim not in observed.dims]
+    # One point is enough to carry the extra dimensions' labels, and needs no alignment.
+    first_point = {dim: 0 for dim in reference.dims if dim not in extra_dims}
+    arrays = {"observed values": observed, "rival's values": reference.isel(first_point, drop=True)}
     ds = xr.Dataset({name: array.reset_coords(drop=True) for name, array in arrays.items()})
-    claims, advice = Claims(None, (), False), "If it holds members, call it 'member'."
-    aliases = find_aliases(ds, observed, rival.rename("against"), claims, advice)
-    rival = rival.drop_vars(list(aliases.values()), errors="ignore").rename(aliases)
-    roles = {}
-    for dim in (dim for dim in own_dims if dim not in aliases):
+
+    no_claims = Claims(members=None, point_dims=(), has_groups=False)
+    advice = "If it holds members, call it 'member'."
+    aliases = find_aliases(ds, observed, reference.rename("against"), no_claims, advice)
+    reference = reference.drop_vars(list(aliases.values()), errors="ignore").rename(aliases)
+
+    ensemble_dims = [dim for dim in extra_dims if dim not in aliases]
+    members = {}
+    for dim in ensemble_dims:
         finding = by_description(ds, dim)
         if finding is None and _is_anonymous(ds, dim):
-            finding = RoleFinding(Role.MEMBER, "the observations, which lack it")
-        if finding is None or (
-            finding.role is Role.PERCENTILE and len(own_dims) > 1 + len(aliases)
-        ):
+            finding = _MEMBER_BY_STRUCTURE
+        # Several dimensions of members can be pooled, but percentiles must stand alone.
+        if finding is None or (finding.role is Role.PERCENTILE and len(ensemble_dims) > 1):
             raise ValueError(
                 f"The forecast passed as against varies along {dim!r}, and the observations do "
                 f"not. Select one label of it, or give it the name that it has in the Dataset. "
                 f"{advice}"
             )
-        roles[dim] = finding.role
-    return rival, roles
+        members[dim] = finding.role
+    return reference, members
 
 
 def by_description(ds: xr.Dataset, dim: Hashable) -> RoleFinding | None:
-    """Members or percentiles, if a dimension's attributes or its name say so."""
+    """Return a dimension's role if its attributes or name say "member" or "percentile"."""
     finding = examine_dimension(ds, dim)
     if finding.role in ENSEMBLE:
         return finding
     for variable in ds.coords.variables.values():
         if variable.dims == (dim,) and variable.attrs.get("standard_name") == "realization":
             return RoleFinding(Role.MEMBER, "CF's standard_name")
-    is_hinted = finding.role in _OPEN and words.suggests(dim, Role.MEMBER)
+    is_hinted = finding.role in _GENERIC_ROLES and words.suggests(dim, Role.MEMBER)
     return RoleFinding(Role.MEMBER, BY_NAME) if is_hinted else None
 
 
 def percentile_levels(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> Array:
-    """The probabilities, from 0 to 1, that labels such as 10, 0.1 or "p10" stand for."""
+    """Read a dimension's labels, such as 10, 0.1 or "p10", as probabilities of shape (label,)."""
     labels = index_of(ds, dim)
     numbers = np.array([np.nan])
     if labels is not None:
@@ -184,13 +244,35 @@ def percentile_levels(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> Array:
     return np.asarray(levels)
 
 
-def _by_structure(
+def _stated_members(
+    ds: xr.Dataset, forecast: xr.DataArray, dims: list[Hashable]
+) -> dict[Hashable, RoleFinding]:
+    """Check the dimensions named in ``members=``, and return their findings."""
+    for dim in dims:
+        if dim not in forecast.dims:
+            raise ValueError(
+                f"{forecast.name!r} has no dimension, and its table no column, called {dim!r}. "
+                f"It lies along {listing(forecast.dims)}. If each member is a column of its "
+                "own, stack those first: ds[columns].to_dataarray('member')."
+            )
+    roles = {dim: examine_dimension(ds, dim).role for dim in dims}
+    return {
+        dim: RoleFinding(role if role in ENSEMBLE else Role.MEMBER, "members=")
+        for dim, role in roles.items()
+    }
+
+
+def _members_by_structure(
     ds: xr.Dataset, observed: xr.DataArray, forecast: xr.DataArray, dim: Hashable, claims: Claims
 ) -> RoleFinding | None:
+    """Take a dimension that only the forecast has for members, unless it may be something else.
+
+    If it may be a lead or a group, the result is None, and a warning asks the caller to decide.
+    """
     if examine_dimension(ds, dim).role is Role.LEAD:
         return None
-    is_doubtful = claims.has_groups or not _is_anonymous(ds, dim)
-    if forecast.sizes[dim] > 1 and (is_doubtful or _errors_grow_along(dim, observed, forecast)):
+    is_ambiguous = claims.has_groups or not _is_anonymous(ds, dim)
+    if forecast.sizes[dim] > 1 and (is_ambiguous or _errors_grow_along(dim, observed, forecast)):
         warn(
             f"{forecast.name!r} varies along {dim!r}, and {observed.name!r} does not. Each label "
             "was taken for a forecast of its own, as a lead is, so each observation counts "
@@ -198,53 +280,75 @@ def _by_structure(
             "members=[]."
         )
         return None
-    return None if is_doubtful else RoleFinding(Role.MEMBER, "the observations, which lack it")
+    return None if is_ambiguous else _MEMBER_BY_STRUCTURE
 
 
 def _is_anonymous(ds: xr.Dataset, dim: Hashable) -> bool:
-    """Whether a dimension has no role of its own, and labels that only name or count."""
+    """Whether a dimension has no specific role, and no labels other than names or a counter."""
     labels = index_of(ds, dim)
-    are_amounts = labels is not None and labels.dtype.kind in "fiu" and not is_counter(labels)
-    return examine_dimension(ds, dim).role in _OPEN and not are_amounts
+    are_quantities = labels is not None and labels.dtype.kind in "fiu" and not is_counter(labels)
+    return examine_dimension(ds, dim).role in _GENERIC_ROLES and not are_quantities
 
 
 def _errors_grow_along(dim: Hashable, observed: xr.DataArray, forecast: xr.DataArray) -> bool:
-    """Members are alike, and named models are in no order, but leads get steadily worse."""
+    """Whether the median absolute error rises steadily along a dimension, as it does with lead.
+
+    Members are equally good, and named models are in no order, so only counters and dimensions
+    without labels are tested.
+    """
     labels = index_of(forecast, dim)
     if forecast.dtype.kind not in "fiu" or (labels is not None and not is_counter(labels)):
         return False
     errors = cleaned(forecast).variable - cleaned(observed).variable
-    (sample,) = spread_over([errors.transpose(dim, ...)], _POINTS)
-    sizes = pd.DataFrame(np.abs(sample.reshape(len(sample), -1))).median(axis=1)
-    order = sizes.rank().corr(pd.Series(range(sizes.size))) if sizes.nunique() > 1 else 0
-    return bool(order > 0.9 and sizes.iloc[-1] > _GROWTH * sizes.iloc[0])
+    (sample,) = spread_over([errors.transpose(dim, ...)], _SAMPLE_POINTS)
+    absolute_errors = np.abs(sample.reshape(len(sample), -1))  # (label, point)
+    medians = pd.DataFrame(absolute_errors).median(axis=1)
+    if medians.nunique() <= 1:
+        return False
+    rank_correlation = medians.rank().corr(pd.Series(range(medians.size)))
+    grows_enough = medians.iloc[-1] > _MIN_ERROR_GROWTH * medians.iloc[0]
+    return bool(rank_correlation > _MIN_RANK_CORRELATION and grows_enough)
 
 
-def _share_labels(first: pd.Index | None, second: pd.Index | None, same_role: bool) -> bool:
-    """Numbers that merely count are no evidence unless both dimensions have the same role."""
+def _share_labels(first: pd.Index | None, second: pd.Index | None, roles_agree: bool) -> bool:
+    """Whether two indexes have unique labels, and share over half of the shorter one's.
+
+    Two counters always overlap, so they are evidence only if the dimensions' roles agree.
+    """
     if first is None or second is None or not (first.is_unique and second.is_unique):
         return False
-    if is_counter(first) and is_counter(second) and not same_role:
+    if is_counter(first) and is_counter(second) and not roles_agree:
         return False
-    shared = np.count_nonzero(match_labels(first, second) >= 0)
-    return bool(shared > min(len(first), len(second)) / 2)
+    shared_count = np.count_nonzero(match_labels(first, second) >= 0)
+    return bool(shared_count > min(len(first), len(second)) / 2)
 
 
-def _may_be_one(ds: xr.Dataset, dim: Hashable, other: Hashable, claims: Claims) -> bool:
-    labels = index_of(ds, dim)
+def _may_be_same_dimension(
+    ds: xr.Dataset, forecast_dim: Hashable, observed_dim: Hashable, claims: Claims
+) -> bool:
+    """Whether a forecast's dimension has no telling labels, and the observed dimension's length."""
+    labels = index_of(ds, forecast_dim)
     merely_counts = labels is None or is_counter(labels)
-    return merely_counts and claims.members is None and ds.sizes[dim] == ds.sizes[other]
+    if not merely_counts or claims.members is not None:
+        return False
+    return ds.sizes[forecast_dim] == ds.sizes[observed_dim]
 
 
-def _every_pairing(
-    observed: xr.DataArray, forecast: xr.DataArray, other: Hashable, dim: Hashable, are_times: bool
+def _describe_mismatch(
+    observed: xr.DataArray,
+    forecast: xr.DataArray,
+    observed_dim: Hashable,
+    forecast_dim: Hashable,
+    are_times: bool,
 ) -> str:
-    advice = (
-        f"Select the observations at the forecast's valid times, with .sel({other}=...)."
-        if are_times
-        else "If the two are one dimension, give them the same name and labels."
-    )
+    """Write the message for two dimensions that seem to be one, but cannot be matched."""
+    if are_times:
+        advice = (
+            f"Select the observations at the forecast's valid times, with .sel({observed_dim}=...)."
+        )
+    else:
+        advice = "If the two are one dimension, give them the same name and labels."
     return (
-        f"{observed.name!r} lies along {other!r} and {forecast.name!r} along {dim!r}, so every "
-        f"forecast would be paired with every observation. {advice}"
+        f"{observed.name!r} lies along {observed_dim!r} and {forecast.name!r} along "
+        f"{forecast_dim!r}, so every forecast would be paired with every observation. {advice}"
     )

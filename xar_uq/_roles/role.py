@@ -1,60 +1,87 @@
-"""The roles that a variable or a dimension can have."""
+"""The roles that a variable or a dimension can have, and the sets of related roles.
+
+A role is what a variable is taken for, such as a time, a lead or a station's id. Roles are assigned
+once, at the start of a fit. All later code asks for a variable's role, and never reads its name.
+"""
 
 from enum import StrEnum
 from typing import NamedTuple
 
 
 class Role(StrEnum):
-    """The values are printed, and saved in a model's file."""
+    """What a variable or a dimension is taken for.
+
+    The values are printed, and saved in a model's file, so they must not change.
+    """
 
     OBSERVED = "observations"
     FORECAST = "forecast"
     ERRORS = "errors"
     WEIGHTS = "weights"
 
-    TIME = "time"
+    TIME = "time"  # not known to be either the issue time or the valid time
     ISSUE_TIME = "issue time"
     VALID_TIME = "valid time"
-    CALENDAR = "day or year"  # many rows in a row may share one
+    CALENDAR = "day or year"  # a coarse time, which many consecutive rows may share
     DATES = "dates"  # of which nothing more is known
-    HOUSEKEEPING = "date of a station or a file"
+    HOUSEKEEPING = "date of a station or a file"  # such as a date of installation or of download
     TIME_OF_DAY = "time of day"
     LEAD = "lead"
 
-    PLACE = "place"  # the name or id of a station, a site or a cell
+    PLACE = "place"  # the name or id of a station, a site or a grid cell
     SERIES = "series"  # any other label that only tells series apart
     LATITUDE = "latitude"
     LONGITUDE = "longitude"
-    POSITION = "position"  # on a projected grid
+    POSITION = "position"  # x or y on a projected grid
     LEVEL = "level"  # a height, an energy channel or a vector's component
-    L_SHELL = "L shell"
+    L_SHELL = "L shell"  # McIlwain's L, which labels a shell of geomagnetic field lines
     MAGNETIC_LATITUDE = "magnetic latitude"
     MLT = "magnetic local time"
 
     MEMBER = "member"
     PERCENTILE = "percentile"
 
-    ANGLE = "angle"
+    ANGLE = "angle"  # any periodic quantity
     CATEGORY = "category"
     NUMBER = "number"
     ROW = "row number"
-    METADATA = "metadata"
+    METADATA = "metadata"  # such as a grid mapping or an experiment's version
 
 
+# The roles of variables that can put rows in time order.
 TIMES = frozenset({Role.TIME, Role.ISSUE_TIME, Role.VALID_TIME, Role.CALENDAR, Role.DATES})
 GEOGRAPHIC = frozenset({Role.LATITUDE, Role.LONGITUDE})
-IDENTIFIERS = GEOGRAPHIC | {Role.PLACE}  # they say which station or cell is which
+# The roles of variables that say which station or grid cell is which.
+IDENTIFIERS = GEOGRAPHIC | {Role.PLACE}
+# The roles of variables that say where a point is, by a station's id or by coordinates.
 PLACES = IDENTIFIERS | {Role.POSITION}
+# The roles of dimensions along which an ensemble forecast describes one distribution.
 ENSEMBLE = frozenset({Role.MEMBER, Role.PERCENTILE})
 
-BY_TYPE, BY_NAME, BY_PERIODIC = "its type", "its name", "periodic="
-DURATION = "duration"  # the time unit of a variable that holds timedeltas
+# Common values of `RoleFinding.evidence`.
+BY_TYPE = "its type"
+BY_NAME = "its name"
+BY_PERIODIC = "periodic="
+
+DURATION = "duration"  # the `RoleFinding.time_unit` of a variable that holds timedeltas
 
 
 class RoleFinding(NamedTuple):
-    """A role, and what was learned with it."""
+    """The role of one variable or dimension, with the evidence for it.
+
+    Attributes
+    ----------
+    role : Role
+    evidence : str
+        Completes the words "found by", as "its name" does. It is printed and saved.
+    time_unit : str or None
+        For a time or a length of time: `DURATION` if it is stored as timedeltas, or the unit that
+        its numbers count, as a key of `HOURS_IN` such as "hours".
+    period : float or None
+        The period of a periodic variable, in the variable's units.
+    """
 
     role: Role
-    evidence: str  # completes the words "found by"
-    time_unit: str | None = None  # `DURATION`, or a key of `HOURS_IN`
-    period: float | None = None  # of an angle, in its own units
+    evidence: str
+    time_unit: str | None = None
+    period: float | None = None
