@@ -1,4 +1,10 @@
-"""Count what a variable holds, and warn of values that probably should not be used as declared."""
+"""Summarise a variable's values, and warn of those that probably are not what they are declared.
+
+Before a fit, every variable is read once, a piece at a time, and the pieces' summaries are added
+up. The totals give the warnings: of infinities, of a valid range that rejects much of a variable,
+and of *suspects*, which are numbers such as −999 or 32767 that look like fill values but are not
+declared so. `MaskLog` gives the first two of those warnings at prediction.
+"""
 
 import math
 import re
@@ -15,10 +21,14 @@ from xar_uq._base.errors import warn
 from xar_uq._values.categories import Labeller
 from xar_uq._values.cleaning import Cleaner
 
-CATEGORY_LIMIT = 1000
+CATEGORY_LIMIT = 1000  # the most labels that a categorical input may have
+# A valid range that rejects more than this share of a variable's values gets a warning.
 SUSPICIOUS_SHARE = 0.25
-_NINES = re.compile(r"-?(9{2,}(\.9+)?|9\.9{2,}|1e\+(0[6-9]|[12]\d))")
-_INTEGER_ENDS = {
+
+# Customary fill values of either sign: 99, 999.9, 9.99 and so on, and the powers 1e6 to 1e29.
+_CUSTOMARY_FILL = re.compile(r"-?(9{2,}(\.9+)?|9\.9{2,}|1e\+(0[6-9]|[12]\d))")
+# Fill values at the ends of the integer types.
+_INTEGER_FILLS = {
     -127,
     -128,
     255,
@@ -33,11 +43,30 @@ _INTEGER_ENDS = {
     2**32 - 1,
     -(2**63),
 }
+_HIGHEST_NEGATIVE_FILL = -99  # a number nearer zero, such as −9.99, is too likely to be data
 
 
 @dataclass
 class ColumnSummary:
-    """What one variable holds. The extremes leave out values that look like fills."""
+    """Counts and extremes of one variable, or of a piece of it.
+
+    Attributes
+    ----------
+    valid : int
+        The number of values that are not missing.
+    size : int
+        The number of all values.
+    infinite : int
+        The number of values that are ±inf.
+    beyond_limits : int
+        The number of values outside the declared valid range, other than fill values.
+    least, most : float
+        The minimum and the maximum of the valid values, leaving out the suspects.
+    suspects : Counter
+        How often each number occurs that lies at an end of the data and looks like a fill value.
+    labels : set of str
+        The distinct labels of a categorical variable.
+    """
 
     valid: int = 0
     size: int = 0
@@ -49,61 +78,77 @@ class ColumnSummary:
     labels: set[str] = field(default_factory=set)
 
     def add(self, other: "ColumnSummary") -> None:
+        """Merge the summary of another piece of the variable into this summary."""
         self.valid += other.valid
         self.size += other.size
         self.infinite += other.infinite
         self.beyond_limits += other.beyond_limits
-        self.least, self.most = min(self.least, other.least), max(self.most, other.most)
+        self.least = min(self.least, other.least)
+        self.most = max(self.most, other.most)
         self.suspects += other.suspects
         if len(self.labels) <= CATEGORY_LIMIT:
             self.labels |= other.labels
 
 
-class Counted(NamedTuple):
+class CountedPiece(NamedTuple):
+    """A piece of a variable, decoded, with its summary."""
+
     column: ColumnSummary
-    values: Array  # with NaN or "" where missing
-    missing: Array | None
+    values: Array  # numbers with NaN where missing, or labels with ""
+    missing: Array | None  # a mask in the shape of the values; may be None if none is missing
 
 
-def count_numbers(cleaner: Cleaner, stored: Array) -> Counted:
-    values = present = np.ascontiguousarray(cleaner.numbers(stored))
-    column, missing = ColumnSummary(size=values.size), None
+def count_numbers(cleaner: Cleaner, stored: Array) -> CountedPiece:
+    """Decode and summarise a piece of a numeric variable. ``stored`` is not empty (any shape)."""
+    values = np.ascontiguousarray(cleaner.numbers(stored))
+    summary = ColumnSummary(size=values.size)
+    missing = None
+    valid_values = values
     extremes = float(values.min()), float(values.max())
-    if not cleaner.accepts(*extremes):
-        filled, beyond = cleaner.faults(values)
-        missing = filled | beyond
-        column.infinite, column.beyond_limits = int(np.isinf(values).sum()), int(beyond.sum())
-        present, values = values[~missing], np.where(missing, np.nan, values)
-        extremes = _extremes(present)
-    column.valid = present.size
+    if not cleaner.accepts_range(*extremes):
+        is_fill, is_beyond_limits = cleaner.faults(values)
+        missing = is_fill | is_beyond_limits
+        summary.infinite = int(np.isinf(values).sum())
+        summary.beyond_limits = int(is_beyond_limits.sum())
+        valid_values = values[~missing]
+        values = np.where(missing, np.nan, values)
+        extremes = _min_and_max(valid_values)
+    summary.valid = valid_values.size
+
+    # Peel suspects off both ends, until neither extreme looks like a fill value.
     while suspect := next(filter(is_like_a_fill, extremes), None):
-        others = present != suspect
-        column.suspects[suspect if suspect.is_integer() else float(f"{suspect:.7g}")] += (
-            present.size - int(others.sum())
-        )
-        present = present[others]
-        extremes = _extremes(present)
-    column.least, column.most = extremes
-    return Counted(column, values, missing)
+        is_other = valid_values != suspect
+        # Seven digits undo float32's rounding, so that 999.9 is reported as it was written.
+        as_written = suspect if suspect.is_integer() else float(f"{suspect:.7g}")
+        summary.suspects[as_written] += valid_values.size - int(is_other.sum())
+        valid_values = valid_values[is_other]
+        extremes = _min_and_max(valid_values)
+    summary.least, summary.most = extremes
+    return CountedPiece(summary, values, missing)
 
 
 def is_like_a_fill(value: float) -> bool:
-    return value in _INTEGER_ENDS or bool(_NINES.fullmatch(f"{value:.7g}"))
+    """Whether a number is a customary fill value, such as −999, 99.9, 1e20 or 32767."""
+    return value in _INTEGER_FILLS or bool(_CUSTOMARY_FILL.fullmatch(f"{value:.7g}"))
 
 
-def _extremes(values: Array) -> tuple[float, float]:
+def _min_and_max(values: Array) -> tuple[float, float]:
+    """Return the extremes of an array of any shape, or (inf, −inf) if it is empty."""
     return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
 
 
-def count_labels(labeller: Labeller, stored: Array) -> Counted:
+def count_labels(labeller: Labeller, stored: Array) -> CountedPiece:
+    """Read a piece of a categorical variable (any shape) as text, and summarise it."""
     codes, labels = labeller(stored)
     values = np.array(labels, object)[codes]
     missing = values == ""
-    column = ColumnSummary(values.size - int(missing.sum()), values.size, labels=set(labels) - {""})
-    return Counted(column, values, missing)
+    valid_count = values.size - int(missing.sum())
+    summary = ColumnSummary(valid=valid_count, size=values.size, labels=set(labels) - {""})
+    return CountedPiece(summary, values, missing)
 
 
 def warn_of_limits(name: str, share: float) -> None:
+    """Warn that a ``share``, from 0 to 1, of a variable's values lies outside its valid range."""
     warn(
         f"{share:.1%} of the values of {name!r} lie outside its declared valid range and count as "
         "missing. If arithmetic carried that range over from another variable, or it is in packed "
@@ -111,72 +156,90 @@ def warn_of_limits(name: str, share: float) -> None:
     )
 
 
-def warn_of_values(columns: Mapping[str, ColumnSummary]) -> None:
-    """Point out infinities, likely fills, and limits that reject much of a variable."""
-    infinite = [f"{c.infinite} in {name!r}" for name, c in columns.items() if c.infinite]
-    if infinite:
-        warn(f"Rows with infinite values were left out: {', '.join(infinite)}.")
-    for name, column in columns.items():
-        reach = column.most - column.least
-        for value, count in sorted(column.suspects.items()):
-            if count > 1 and max(value - column.most, column.least - value) > reach > 0:
-                span = f"{column.least:g} to {column.most:g}"
+def warn_of_values(summaries: Mapping[str, ColumnSummary]) -> None:
+    """Warn of infinities, likely fill values, and limits that reject much of a variable.
+
+    A suspect is likely a fill value if it occurs more than once, and lies further from the other
+    values than the width of their range. ``summaries`` are by the variables' names.
+    """
+    infinite_counts = [
+        f"{summary.infinite} in {name!r}" for name, summary in summaries.items() if summary.infinite
+    ]
+    if infinite_counts:
+        warn(f"Rows with infinite values were left out: {', '.join(infinite_counts)}.")
+    for name, summary in summaries.items():
+        width = summary.most - summary.least
+        for value, count in sorted(summary.suspects.items()):
+            distance = max(value - summary.most, summary.least - value)
+            if count > 1 and distance > width > 0:
+                span = f"{summary.least:g} to {summary.most:g}"
                 _warn_of_fill(name, value, f"{count} times, far from its other values ({span})")
-        if column.beyond_limits > SUSPICIOUS_SHARE * column.size:
-            warn_of_limits(name, column.beyond_limits / column.size)
+        if summary.beyond_limits > SUSPICIOUS_SHARE * summary.size:
+            warn_of_limits(name, summary.beyond_limits / summary.size)
 
 
 def warn_of_low_fill(name: str, values: Array) -> None:
-    """One such as −9999, with nothing else nearly as low."""
-    least = float(np.fmin.reduce(values, axis=None, initial=0))
-    if (
-        least <= -99
-        and is_like_a_fill(least)
-        and not ((values > least) & (values < least / 2)).any()
-    ):
-        _warn_of_fill(name, least, "far below its other values")
+    """Warn if the minimum of ``values`` (any shape) looks like a fill value such as −9999.
+
+    There is no warning if any other value is even half as far below zero.
+    """
+    minimum = float(np.fmin.reduce(values, axis=None, initial=0))
+    if minimum <= _HIGHEST_NEGATIVE_FILL and is_like_a_fill(minimum):
+        is_nearly_as_low = (values > minimum) & (values < minimum / 2)
+        if not is_nearly_as_low.any():
+            _warn_of_fill(name, minimum, "far below its other values")
 
 
-def _warn_of_fill(name: str, value: float, where: str) -> None:
+def _warn_of_fill(name: str, value: float, circumstance: str) -> None:
+    """Warn of an undeclared fill value. ``circumstance`` says in words what makes it suspect."""
     warn(
-        f"{name!r} holds {value:.10g} {where}. It was used as data. If it is a fill "
+        f"{name!r} holds {value:.10g} {circumstance}. It was used as data. If it is a fill "
         f"value, declare it: ds[{name!r}].attrs['missing_value'] = {value:.10g}."
     )
 
 
 class MaskLog:
-    """Counts what is masked at prediction, to warn of it as fitting does."""
+    """Counts infinite and out-of-range values at prediction, to warn of them as fitting does."""
 
     def __init__(self) -> None:
-        self._parts: list[tuple[str, ColumnSummary]] = []  # appended to by several threads
+        self._pieces: list[tuple[str, ColumnSummary]] = []  # appended to by several threads
 
     def note(self, cleaner: Cleaner, values: Array, missing: Array | None) -> None:
-        column = ColumnSummary(size=values.size)
+        """Record the values and the mask (any shape) that ``cleaner`` gave for a piece of data."""
+        summary = ColumnSummary(size=values.size)
         if missing is not None:
-            column.infinite = int(np.isinf(values).sum())
-            column.beyond_limits = int(cleaner.faults(values[missing])[1].sum())
-        self._parts.append((cleaner.name, column))
+            summary.infinite = int(np.isinf(values).sum())
+            _, is_beyond_limits = cleaner.faults(values[missing])
+            summary.beyond_limits = int(is_beyond_limits.sum())
+        self._pieces.append((cleaner.name, summary))
 
     def warn(self) -> None:
-        columns: dict[str, ColumnSummary] = {}
-        if any(part.infinite or part.beyond_limits for _, part in self._parts):
-            for name, part in self._parts:
-                columns.setdefault(name, ColumnSummary()).add(part)
-        warn_of_values(columns)
+        """Add up each variable's pieces, and give any warnings."""
+        totals: dict[str, ColumnSummary] = {}
+        if any(piece.infinite or piece.beyond_limits for _, piece in self._pieces):
+            for name, piece in self._pieces:
+                totals.setdefault(name, ColumnSummary()).add(piece)
+        warn_of_values(totals)
 
 
 @contextmanager
 def logged(shared: MaskLog | None) -> Iterator[MaskLog]:
-    """The log that the pieces of eager data share, or else one that warns of this piece alone."""
+    """Provide the log in which one piece of data is to be recorded.
+
+    The pieces of data in memory have a ``shared`` log, whose owner warns once at the end. A chunk
+    of lazy data has None, and gets a new log that warns as soon as the block ends.
+    """
     log = shared or MaskLog()
     yield log
     if shared is None:
         log.warn()
 
 
-def check_weights(name: str, column: ColumnSummary) -> None:
-    if (least := min([column.least, *column.suspects])) < 0:
+def check_weights(name: str, summary: ColumnSummary) -> None:
+    """Raise if the summary of the weights shows a negative one, even among the suspects."""
+    minimum = min([summary.least, *summary.suspects])
+    if minimum < 0:
         raise ValueError(
-            f"The weights {name!r} go down to {least:g}. Weights must not be negative; "
+            f"The weights {name!r} go down to {minimum:g}. Weights must not be negative; "
             "set those to 0 or NaN to leave their rows out."
         )

@@ -1,4 +1,14 @@
-"""Read what CF and ISTP attributes declare: packing, fill values and valid limits."""
+"""Read what a variable's attributes declare about its storage: packing, fill values and limits.
+
+Two sets of conventions are understood: CF (sections 2.5.1 and 8.1), and ISTP, which space-physics
+CDF files follow with attributes such as ``FILLVAL`` and ``VALIDMIN``. A *packed* variable is stored
+so that
+
+    physical value = stored value × scale_factor + add_offset.
+
+xarray may or may not have decoded the values, but it leaves the limits as they were stored. So
+every fill value and limit is converted to physical units here, for a `Cleaner` to apply.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +20,9 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 
 FILL_ATTRIBUTES = ("FILLVAL", "_FillValue", "missing_value")
-# What NetCDF leaves in integers that were never written. It has no such value for bytes.
+_LIMIT_ATTRIBUTES = ("valid_range", "valid_min", "valid_max", "VALIDMIN", "VALIDMAX")
+_PACKING_ATTRIBUTES = {"scale_factor", "add_offset", "_Unsigned"}
+# What NetCDF leaves in integers that were never written, by type. It has no such value for bytes.
 _DEFAULT_FILLS = {
     "i2": 1 - 2**15,
     "u2": 2**16 - 1,
@@ -19,21 +31,41 @@ _DEFAULT_FILLS = {
     "i8": 2 - 2**63,
     "u8": 2**64 - 2,
 }
+_ISTP_INT32_FILL = -(2**31)
 
 
-def _numbers(value: Any) -> Array:
-    """An attribute's numbers; none if it holds anything else."""
+def _numbers_in(attribute: Any) -> Array:
+    """Return an attribute's numbers other than NaN, (n,). It is empty if it holds anything else."""
     try:
-        values = np.ravel(value)
-        values = values.astype(float) if values.dtype.kind in "US" else values
+        values = np.ravel(attribute)
+        if values.dtype.kind in "US":
+            values = values.astype(float)
     except ValueError:
         return np.empty(0)
     return values[~np.isnan(values)] if values.dtype.kind in "fiu" else np.empty(0)
 
 
+def _first_number_in(attribute: Any, default: float) -> float:
+    numbers = _numbers_in(attribute)
+    return float(numbers[0]) if numbers.size else default
+
+
 @dataclass(frozen=True)
 class Packing:
-    """How a variable's numbers are, or were, stored."""
+    """How a variable's numbers are stored, or were before xarray decoded them.
+
+    Attributes
+    ----------
+    dtype : numpy.dtype
+        The stored type, in native byte order.
+    scale, offset : float
+        CF's ``scale_factor`` and ``add_offset``.
+    unsigned : str or None
+        NetCDF's ``_Unsigned`` attribute in lower case. "true" says that signed integers stand for
+        unsigned ones.
+    decoded : bool
+        Whether the variable's values are in physical units already.
+    """
 
     dtype: np.dtype[Any]
     scale: float = 1.0
@@ -43,24 +75,26 @@ class Packing:
 
     @classmethod
     def of(cls, variable: xr.Variable) -> Self:
-        decoded = not {"scale_factor", "add_offset", "_Unsigned"} & variable.attrs.keys()
+        """Read the packing from the attributes, or from the encoding, where decoding moves it."""
+        decoded = _PACKING_ATTRIBUTES.isdisjoint(variable.attrs)
         stated = variable.encoding if decoded else variable.attrs
         dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(float)
         if decoded and isinstance(stated.get("dtype"), np.dtype | str):
             dtype = np.dtype(stated["dtype"])
-        scale = float(next(iter(_numbers(stated.get("scale_factor"))), 1))
-        offset = float(next(iter(_numbers(stated.get("add_offset"))), 0))
+        if not dtype.isnative:
+            dtype = dtype.newbyteorder("=")
+        scale = _first_number_in(stated.get("scale_factor"), default=1.0)
+        offset = _first_number_in(stated.get("add_offset"), default=0.0)
         unsigned = str(stated["_Unsigned"]).lower() if "_Unsigned" in stated else None
-        return cls(
-            dtype if dtype.isnative else dtype.newbyteorder("="), scale, offset, unsigned, decoded
-        )
+        return cls(dtype, scale, offset, unsigned, decoded)
 
     @property
     def is_scaled(self) -> bool:
+        """Whether the scale or the offset changes the stored values."""
         return (self.scale, self.offset) != (1, 0)
 
     def unpack(self, stored: Array) -> Array:
-        """Decode as xarray does, in double precision."""
+        """Decode stored values (any shape) to physical units as xarray does, in float64."""
         attrs: dict[str, Any] = {
             "scale_factor": np.float64(self.scale),
             "add_offset": np.float64(self.offset),
@@ -71,65 +105,89 @@ class Packing:
         ds = xr.decode_cf(xr.Dataset({"values": ("row", values, attrs)}))
         return ds["values"].values.reshape(stored.shape)
 
-    def physical(self, value: Any, *, packed: bool = False) -> list[float]:
-        """An attribute's numbers, unpacked. CF states them in the stored type, if not otherwise."""
-        numbers = _numbers(value)
-        packed |= numbers.dtype.kind != "f" or self.dtype.kind == "f"
-        if not (packed and numbers.size and (self.is_scaled or self.unsigned)):
+    def to_physical(self, attribute: Any, *, packed: bool = False) -> list[float]:
+        """Return the numbers in an attribute, such as a limit, in physical units.
+
+        CF states such numbers in packed units. But floats beside integer data are taken to be in
+        physical units already, unless ``packed`` says otherwise.
+        """
+        numbers = _numbers_in(attribute)
+        are_integers = numbers.dtype.kind != "f"
+        are_packed = packed or are_integers or self.dtype.kind == "f"
+        unpacking_matters = self.is_scaled or self.unsigned
+        if not (are_packed and numbers.size and unpacking_matters):
             return numbers.astype(float).tolist()
-        if numbers.dtype.kind != "f" and self.dtype.kind in "iu":
+        if are_integers and self.dtype.kind in "iu":
+            # `_Unsigned` can be applied only in the stored type, if the numbers fit into it.
             as_stored = numbers.astype(self.dtype)
             numbers = as_stored if (as_stored == numbers).all() else numbers.astype(float)
         return self.unpack(numbers).tolist()
 
 
 def declared_fills(variable: xr.Variable, packing: Packing) -> list[float]:
-    """In physical units."""
-    stated = [variable.attrs.get(key) for key in FILL_ATTRIBUTES]
-    if packing.decoded and packing.unsigned:  # xarray has compared this one with its sign
-        stated.append(variable.encoding.get("missing_value"))
-    return [f for value in stated for f in packing.physical(value, packed=not packing.decoded)]
+    """Return the fill values that a variable's attributes declare, in physical units."""
+    attributes = [variable.attrs.get(key) for key in FILL_ATTRIBUTES]
+    if packing.decoded and packing.unsigned:
+        # xarray compares a signed missing_value with unsigned data, and so leaves it unmasked.
+        attributes.append(variable.encoding.get("missing_value"))
+    fills = []
+    for attribute in attributes:
+        fills += packing.to_physical(attribute, packed=not packing.decoded)
+    return fills
 
 
 def default_fills(variable: xr.Variable, packing: Packing) -> list[float]:
-    """The fills that need no attribute. Some may be data, unless they came from a file."""
-    kind, attrs = packing.dtype.str[1:], variable.attrs | variable.encoding
-    if kind not in _DEFAULT_FILLS or attrs.get("_FillValue") is not None:
+    """Return the fill values of an integer variable with no ``_FillValue``, in physical units."""
+    type_code = packing.dtype.str[1:]  # such as "i4", without the byte order
+    has_fill_value = (variable.attrs | variable.encoding).get("_FillValue") is not None
+    if type_code not in _DEFAULT_FILLS or has_fill_value:
         return []
-    if (kind in ("i2", "u2", "u8") or packing.unsigned) and "source" not in variable.encoding:
+    # In these types the default may well be data, unless the variable came from a file.
+    may_be_data = type_code in ("i2", "u2", "u8") or packing.unsigned
+    if may_be_data and "source" not in variable.encoding:
         return []
-    fills = [_DEFAULT_FILLS[kind]]
-    if (
-        kind == "i4"
-        and not (packing.is_scaled or packing.unsigned)
-        and not declares_validity(variable)
-    ):
-        fills.append(-(2**31))  # ISTP's
-    return packing.physical(np.array(fills, kind))
+    fills = [_DEFAULT_FILLS[type_code]]
+    is_plain_int32 = type_code == "i4" and not (packing.is_scaled or packing.unsigned)
+    if is_plain_int32 and not declares_validity(variable):
+        fills.append(_ISTP_INT32_FILL)
+    return packing.to_physical(np.array(fills, type_code))
 
 
 def declares_validity(variable: xr.Variable) -> bool:
-    limits = "valid_range", "valid_min", "valid_max", "VALIDMIN", "VALIDMAX"
-    return any(_numbers(variable.attrs.get(key)).size for key in (*FILL_ATTRIBUTES, *limits))
+    """Whether a variable's attributes declare any numeric fill value or limit."""
+    keys = (*FILL_ATTRIBUTES, *_LIMIT_ATTRIBUTES)
+    return any(_numbers_in(variable.attrs.get(key)).size for key in keys)
 
 
 def declared_limits(variable: xr.Variable, packing: Packing) -> tuple[list[float], list[float]]:
-    """The low and the high limits in physical units: one each, or one per component."""
+    """Return the lower and the upper limits of a variable's valid range, in physical units.
 
-    def stated(*keys: str) -> list[float]:
-        found = (packing.physical(variable.attrs.get(key)) for key in keys)
-        return next(filter(None, found), [])
+    Each list holds one limit, or one for each component of a vector. An absent limit is infinite.
+    """
 
-    lows, highs = stated("VALIDMIN", "valid_min"), stated("VALIDMAX", "valid_max")
-    if len(both := stated("valid_range")) == 2:
-        lows, highs = both[:1], both[1:]
-    if packing.scale < 0 and _limits_are_packed(variable, packing):
+    def first_declared(*keys: str) -> list[float]:
+        """Return the limits in the first of some attributes that holds any."""
+        for key in keys:
+            limits = packing.to_physical(variable.attrs.get(key))
+            if limits:
+                return limits
+        return []
+
+    lows = first_declared("VALIDMIN", "valid_min")
+    highs = first_declared("VALIDMAX", "valid_max")
+    valid_range = first_declared("valid_range")
+    if len(valid_range) == 2:
+        lows, highs = valid_range[:1], valid_range[1:]
+    if packing.scale < 0 and _limits_are_packed(variable, packing):  # unpacking reversed them
         lows, highs = highs, lows
     return lows or [-math.inf], highs or [math.inf]
 
 
 def _limits_are_packed(variable: xr.Variable, packing: Packing) -> bool:
-    stated = (
-        _numbers(v) for key, v in variable.attrs.items() if str(key).lower().startswith("valid")
+    """Whether the limits are stated in packed units, by the rule of `Packing.to_physical`."""
+    limits = (
+        _numbers_in(attribute)
+        for key, attribute in variable.attrs.items()
+        if str(key).lower().startswith("valid")
     )
-    return packing.dtype.kind == "f" or any(numbers.dtype.kind != "f" for numbers in stated)
+    return packing.dtype.kind == "f" or any(numbers.dtype.kind != "f" for numbers in limits)

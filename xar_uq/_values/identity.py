@@ -1,8 +1,10 @@
-"""When two labels are the same: the one rule for groups, categories and series.
+"""Decide when two labels are the same, by one rule for groups, categories and series.
 
-Two labels are the same if they are spelt alike. Failing that, they are the same if they agree once
-padding, letter case, leading zeros and digits beyond single precision are set aside, unless the
-training data had several that agree in that way.
+New data often spell a label differently from the training data: ``" osl"`` for ``"OSL"``, or
+``1492`` for ``"01492"``. So two labels are the same if their canonical text is equal. Failing that,
+they are the same if their *normalised* text is equal, which sets aside padding, letter case,
+leading zeros and digits beyond single precision. That second rule does not apply where several
+labels of the training data have one normalised text.
 """
 
 import datetime
@@ -17,13 +19,17 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)")
-_BOOLEANS = {"false": "0", "true": "1"}  # a gap turns them into numbers
+_BOOLEANS = {"false": "0", "true": "1"}  # a missing value turns a column of booleans into numbers
+_SEPARATOR = "\0"  # between the parts of a tuple, such as a MultiIndex's label
 
 
 def spelt(label: object) -> str:
-    """A label as text that no version of NumPy or pandas changes. A missing one is empty."""
+    """Return a label's canonical text, which no version of NumPy or pandas changes.
+
+    A missing label is the empty string, and 3.0 is "3".
+    """
     if isinstance(label, tuple):
-        return "\0".join(map(spelt, label))
+        return _SEPARATOR.join(map(spelt, label))
     if isinstance(label, bytes):
         return label.decode(errors="replace")
     if pd.isna(label) is True:
@@ -33,59 +39,84 @@ def spelt(label: object) -> str:
     if isinstance(label, np.datetime64 | datetime.date):
         return pd.Timestamp(label).isoformat().removesuffix("T00:00:00")
     if isinstance(label, np.timedelta64 | datetime.timedelta):
-        return f"{spelt(pd.Timedelta(label) / pd.Timedelta(hours=1))} h"
+        hours = pd.Timedelta(label) / pd.Timedelta(hours=1)
+        return f"{spelt(hours)} h"
     return str(label)
 
 
 def folded(text: str) -> str:
-    """What is left of a spelt label once the differences that seldom matter are set aside."""
-    if "\0" in text.strip("\0"):
-        return "\0".join(map(folded, text.split("\0")))
-    text = " ".join(text.strip("\0").split()).casefold()
+    """Normalise a label's canonical text, so that spellings of one label become equal.
+
+    Padding, letter case, leading zeros and a fraction's digits beyond single precision are removed.
+    """
+    unpadded = text.strip(_SEPARATOR)  # fixed-width strings are padded with the same character
+    if _SEPARATOR in unpadded:
+        return _SEPARATOR.join(map(folded, text.split(_SEPARATOR)))
+    text = " ".join(unpadded.split()).casefold()
     if not _DECIMAL.fullmatch(text):
         return _BOOLEANS.get(text, text)
-    whole, _, fraction = text.partition(".")
-    if not fraction.strip("0"):
-        return str(int(whole.rstrip("+-") or 0))
+    integer_part, _, fraction = text.partition(".")
+    if not fraction.strip("0"):  # an integer keeps all its digits, since it may be a long id
+        return str(int(integer_part.rstrip("+-") or 0))
     return np.format_float_positional(np.float32(text), trim="-")
 
 
 def lookalikes(labels: Iterable[str]) -> list[list[str]]:
-    """The sets of different spelt labels that fold into one."""
-    alike = defaultdict(list)
+    """Return each set of two or more labels, in canonical text, that are equal once normalised."""
+    by_normalised = defaultdict(list)
     for label in sorted(set(labels)):
-        alike[folded(label)].append(label)
-    return [own for own in alike.values() if len(own) > 1]
+        by_normalised[folded(label)].append(label)
+    return [spellings for spellings in by_normalised.values() if len(spellings) > 1]
 
 
 def warn_of_lookalikes(name: Hashable, labels: Iterable[str]) -> None:
-    """Numbers that differ only in their last digits need no remark."""
-    for own in lookalikes(labels):
-        if not all(map(_DECIMAL.fullmatch, own)) or len({*map(float, own)}) < len(own):
+    """Warn once if the training labels of the variable ``name`` may spell one label in two ways.
+
+    Distinct numbers that differ only beyond single precision need no warning.
+    """
+    for spellings in lookalikes(labels):
+        are_numbers = all(map(_DECIMAL.fullmatch, spellings))
+        are_distinct_numbers = are_numbers and len(set(map(float, spellings))) == len(spellings)
+        if not are_distinct_numbers:
             warn(
                 f"{name!r} has labels that differ only in padding, letter case or zeros, such as "
-                f"{listing(own)}. They were kept apart. If they are one, spell them alike."
+                f"{listing(spellings)}. They were kept apart. If they are one, spell them alike."
             )
             return
 
 
-def positions_among(known: Sequence[object], labels: Iterable[object]) -> Array:
-    """Where each label stands among the known ones, or −1."""
-    exact = {spelt(label): place for place, label in enumerate(known)}
-    texts = [spelt(label) for label in labels]
-    loose: dict[str, int] = {}
-    if not exact.keys() >= set(texts):
-        for text, place in exact.items():
-            loose[folded(text)] = -1 if folded(text) in loose else place
-    return np.array([exact[t] if t in exact else loose.get(folded(t), -1) for t in texts], np.intp)
+def positions_among(reference: Sequence[object], labels: Iterable[object]) -> Array:
+    """Return the index of each label among the ``reference`` labels, (label,), or −1 if absent.
 
-
-def report_unknown(problem: str, known: Iterable[object], *, is_new_place: bool) -> None:
-    """Refuse labels that were not fitted, unless they are places beside known ones.
-
-    Networks gain stations, and one of those must not stop the forecast for all the others.
+    A label with no exact match is matched by its normalised text, if that fits only one reference.
     """
-    opening = f"{problem}. Known: {listing(known)}."
+    exact = {spelt(label): index for index, label in enumerate(reference)}
+    texts = [spelt(label) for label in labels]
+    normalised: dict[str, int] = {}
+    if not exact.keys() >= set(texts):
+        for text, index in exact.items():
+            key = folded(text)
+            is_ambiguous = key in normalised
+            normalised[key] = -1 if is_ambiguous else index
+    indices = [exact[text] if text in exact else normalised.get(folded(text), -1) for text in texts]
+    return np.array(indices, np.intp)
+
+
+def report_unknown(problem: str, fitted_labels: Iterable[object], *, is_new_place: bool) -> None:
+    """Raise for labels that were not seen in fitting, or only warn if they are new stations.
+
+    Networks gain stations, and a new one must not stop the forecast for all the others.
+
+    Parameters
+    ----------
+    problem
+        The message's first sentence, without its full stop. It names the unknown labels.
+    fitted_labels
+        The labels that the model knows.
+    is_new_place
+        Whether the unknown labels are stations, and come beside stations that the model knows.
+    """
+    opening = f"{problem}. Known: {listing(fitted_labels)}."
     if not is_new_place:
         raise ValueError(f"{opening} Select among those, or refit with the new labels.")
     warn(f"{opening} Those points are taken as missing. To forecast them, refit with them.")

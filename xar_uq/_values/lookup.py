@@ -1,4 +1,8 @@
-"""Look up variables, dimensions and labels in a Dataset, and put names on results."""
+"""Look up variables, dimensions and labels in a Dataset, and put names on results.
+
+These small helpers serve fitting, prediction and verification alike. Those that take a user's
+argument check it, and raise a ValueError that says what to pass instead.
+"""
 
 from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -12,10 +16,11 @@ from xar_uq._values.identity import positions_among
 from xar_uq._values.text import UnclearDatesError, with_dates
 from xar_uq._values.unwrapping import unwrapped, unwrapped_array
 
-Names: TypeAlias = Hashable | Iterable[Hashable]
+Names: TypeAlias = Hashable | Iterable[Hashable]  # an argument that takes one name or several
 
 
 def checked_dataset(ds: object) -> xr.Dataset:
+    """Return the argument if it is a Dataset, and raise otherwise."""
     if not isinstance(ds, xr.Dataset):
         raise ValueError(
             f"Expected an xarray Dataset or a pandas DataFrame, not {type(ds).__name__}. "
@@ -25,16 +30,16 @@ def checked_dataset(ds: object) -> xr.Dataset:
 
 
 def as_names(names: Names) -> list[Any]:
-    """One name or several, as a list without repeats."""
-    several = isinstance(names, Iterable) and not isinstance(names, str)
-    items = list(names) if several else [names]  # type: ignore[arg-type]
+    """Return one name or several as a list without repeats."""
+    are_several = isinstance(names, Iterable) and not isinstance(names, str)
+    items = list(names) if are_several else [names]  # type: ignore[arg-type]
     if isinstance(names, xr.DataArray) or not all(isinstance(item, Hashable) for item in items):
         raise ValueError("Expected names, not arrays. Assign each array to the Dataset first.")
     return list(dict.fromkeys(items))
 
 
 def chosen_dims(dims: Names | None, present: Sequence[Hashable]) -> list[Hashable]:
-    """The named dimensions, or all of them for None."""
+    """Check that ``dims`` are among the ``present`` ones, and list them. None or ``...`` is all."""
     names = list(present) if dims is None or dims is ... else as_names(dims)
     for name in names:
         if name not in present:
@@ -43,7 +48,10 @@ def chosen_dims(dims: Names | None, present: Sequence[Hashable]) -> list[Hashabl
 
 
 def pooled_dims(points: xr.DataArray, dims: Names | None) -> list[Hashable]:
-    """The ``dims`` argument, which must leave some points to pool."""
+    """List the dimensions whose points go into one fit, from the caller's ``dims`` argument.
+
+    ``points`` is any array with a value at every point, such as the errors. It must not be empty.
+    """
     pooled = chosen_dims(dims, points.dims)
     if not pooled or not points.size:
         raise ValueError(
@@ -54,29 +62,44 @@ def pooled_dims(points: xr.DataArray, dims: Names | None) -> list[Hashable]:
 
 
 def variable_named(
-    ds: xr.Dataset, name: Hashable, role: str, *, local: bool = False
+    ds: xr.Dataset, name: Hashable, purpose: str, *, local: bool = False
 ) -> xr.DataArray:
-    """An unwrapped variable or coordinate, derived ones such as ``"time.month"`` included."""
+    """Return a variable or coordinate of a Dataset, backed by a plain NumPy or dask array.
+
+    Parameters
+    ----------
+    ds
+        The Dataset.
+    name
+        A variable's name, or a part of a date such as ``"time.month"``.
+    purpose
+        What the variable is wanted as, such as "input", for the message if it is absent.
+    local
+        Whether times with a zone become local times, instead of UTC. The parts of a date are
+        always those of the local time.
+    """
     try:
         if isinstance(name, str) and name not in ds.variables and name not in ds.dims:
-            source, field = name.split(".", 1)
-            times = xr.DataArray(
-                unwrapped(with_dates(source, ds.variables[source], local=True), local=True)
-            )
-            derived = getattr(times.dt, field)
-            return xr.DataArray(
-                xr.Variable(derived.dims, derived.data), ds[source].coords, name=field
-            )
+            return _date_part(ds, name)
         return unwrapped_array(ds[name], local=local)
     except UnclearDatesError:
         raise
     except (KeyError, AttributeError, TypeError, ValueError):
-        kind = role if role.startswith("variable") else f"{role} variable"
-        raise unknown_name_error(kind, name, ds.variables) from None
+        description = purpose if purpose.startswith("variable") else f"{purpose} variable"
+        raise unknown_name_error(description, name, ds.variables) from None
+
+
+def _date_part(ds: xr.Dataset, name: str) -> xr.DataArray:
+    """Derive a variable such as ``"time.month"``, in local time, even from dates in text."""
+    source, part = name.split(".", 1)
+    dates = unwrapped(with_dates(source, ds.variables[source], local=True), local=True)
+    derived = getattr(xr.DataArray(dates).dt, part)
+    without_attrs = xr.Variable(derived.dims, derived.data)
+    return xr.DataArray(without_attrs, ds[source].coords, name=part)
 
 
 def index_of(data: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index | None:
-    """A dimension's labels, if it has any. pint's are taken without their units."""
+    """Return a dimension's labels, or None if it has none. pint's units are dropped."""
     if dim not in data.xindexes:
         return None
     try:
@@ -86,14 +109,14 @@ def index_of(data: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index | None:
 
 
 def is_counter(index: pd.Index | None) -> bool:
-    """Whether labels merely number their places, from zero or one."""
+    """Whether labels are consecutive integers from zero or one, and so only count."""
     if index is None or index.dtype.kind not in "iu" or not len(index):
         return False
     return bool(index[0] in (0, 1) and (np.diff(index) == 1).all())
 
 
 def positions(labels: pd.Index, among: pd.Index) -> Any:
-    """Where each label stands in another index; -1 if absent or not comparable."""
+    """Return each label's index in ``among``, (label,), or −1 if it is absent or not comparable."""
     try:
         return among.get_indexer(labels)
     except (TypeError, ValueError, AssertionError, pd.errors.InvalidIndexError):
@@ -101,54 +124,78 @@ def positions(labels: pd.Index, among: pd.Index) -> Any:
 
 
 def match_labels(labels: pd.Index, among: pd.Index) -> Any:
-    """The same, allowing for another spelling."""
-    places = positions(labels, among)
-    if (unmatched := places < 0).any():
-        codes, others = labels[unmatched].factorize(use_na_sentinel=False)
-        places[unmatched] = positions_among(list(among), others)[codes]
-    return places
+    """Return each label's index in ``among``, (label,), or −1, allowing for another spelling.
+
+    A label with no exact match may differ in padding, letter case, leading zeros or type.
+    """
+    indices = positions(labels, among)
+    is_unmatched = indices < 0
+    if is_unmatched.any():
+        codes, unmatched_labels = labels[is_unmatched].factorize(use_na_sentinel=False)
+        indices[is_unmatched] = positions_among(list(among), unmatched_labels)[codes]
+    return indices
 
 
-def require_dims(array: xr.DataArray, allowed: Iterable[Hashable], role: str) -> None:
-    """Refuse an array with dimensions that the errors lack."""
-    if extra := [dim for dim in array.dims if dim not in allowed]:
+def require_dims(array: xr.DataArray, allowed: Iterable[Hashable], purpose: str) -> None:
+    """Refuse an array that has other dimensions than the ``allowed`` ones, which are the errors'.
+
+    ``purpose`` says in the message what the array is for, such as "weights".
+    """
+    extra_dims = [dim for dim in array.dims if dim not in allowed]
+    if extra_dims:
         raise ValueError(
-            f"The {role} {array.name!r} has the dimension {listing(extra)}, which the errors "
-            "lack. Select or reduce along it, or split it into one variable per label."
+            f"The {purpose} {array.name!r} has the dimension {listing(extra_dims)}, which the "
+            "errors lack. Select or reduce along it, or split it into one variable per label."
         )
 
 
 def free_name(name: str, taken: Container[Hashable]) -> str:
-    """A name of ours, with underscores added if the user's data have it already."""
-    return free_name(f"{name}_", taken) if name in taken else name
-
-
-def _label_at(index: pd.Index | None, place: int) -> str:
-    """A label in short, or its position if there are none."""
-    label = place if index is None else index[place]
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    return f"{label:g}" if isinstance(label, float | np.floating) else str(label)
+    """Add underscores to a result's name until it is none of those ``taken`` by the user's data."""
+    while name in taken:
+        name = f"{name}_"
+    return name
 
 
 def labelled(array: xr.DataArray, name: str, long_name: str, units: str | None) -> xr.DataArray:
-    """Name a result and give it its own attributes, inheriting none."""
+    """Return a result with a name, a ``long_name`` and any units, and no inherited attribute."""
     array = array.copy(deep=False).rename(name)
-    array.attrs = {"long_name": long_name} | ({"units": units} if units else {})
+    array.attrs = {"long_name": long_name}
+    if units:
+        array.attrs["units"] = units
     array.encoding = {}
     return array
 
 
 def label_of(
-    sizes: Mapping[Hashable, int], indexes: Mapping[Hashable, Any], number: int
+    sizes: Mapping[Hashable, int], indexes: Mapping[Hashable, Any], flat_index: int
 ) -> list[str]:
-    """The label along each dimension of the cell with this number in C order."""
-    places = zip(sizes, np.unravel_index(number, tuple(sizes.values())), strict=True)
-    return [_label_at(indexes.get(dim), int(place)) for dim, place in places]
+    """Return the labels of one element of an array, as text, with one for each dimension.
+
+    Parameters
+    ----------
+    sizes
+        The array's dimensions, in order, with their lengths.
+    indexes
+        The labels of each dimension that has any.
+    flat_index
+        The element's index in the array flattened in C order.
+    """
+    indices = np.unravel_index(flat_index, tuple(sizes.values()))
+    return [
+        _format_label(indexes.get(dim), int(index))
+        for dim, index in zip(sizes, indices, strict=True)
+    ]
+
+
+def _format_label(labels: pd.Index | None, index: int) -> str:
+    """Return the label at an index as short text, or the index itself if there are no labels."""
+    label = index if labels is None else labels[index]
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return f"{label:g}" if isinstance(label, float | np.floating) else str(label)
 
 
 def with_labels_of(ds: xr.Dataset, errors: xr.DataArray) -> xr.Dataset:
-    """The Dataset, with any coordinates that only the errors have."""
-    return ds.assign_coords(
-        errors.coords.to_dataset().drop_vars(ds.variables, errors="ignore").coords
-    )
+    """Return the Dataset with any coordinates added that only the errors have."""
+    only_in_errors = errors.coords.to_dataset().drop_vars(ds.variables, errors="ignore")
+    return ds.assign_coords(only_in_errors.coords)

@@ -1,1 +1,1 @@
-"""Make results follow the CF conventions, version 1.11."""
+"""Make results follow the Climate and Forecast (CF) metadata conventions, version 1.11."""

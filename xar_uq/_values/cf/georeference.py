@@ -1,7 +1,9 @@
 """Carry a Dataset's grid mapping and cell bounds over to results (CF sections 5.6 and 7.1).
 
-xarray keeps a result's coordinates, but not the variables that their attributes name. A file that
-names a variable which it lacks is invalid, so each such link is either completed or removed.
+In the CF conventions an attribute may name another variable, as ``lat.attrs["bounds"]`` names
+``lat_bnds``. Such an attribute is called a *link* here, and the variable a *linked variable*.
+xarray keeps a result's coordinates, but not their linked variables. A file that names a variable
+which it lacks is invalid, so each link of a result is either completed or removed.
 """
 
 from collections.abc import Collection, Hashable, Iterator, Mapping
@@ -13,9 +15,9 @@ import xarray as xr
 
 from xar_uq._values.lookup import free_name, index_of, positions
 
-_BOUNDS = "bounds", "climatology"
-_LINKS = *_BOUNDS, "formula_terms", "ancillary_variables"
-_HORIZONTAL = {
+_BOUNDS_ATTRIBUTES = "bounds", "climatology"
+_LINK_ATTRIBUTES = *_BOUNDS_ATTRIBUTES, "formula_terms", "ancillary_variables"
+_HORIZONTAL_STANDARD_NAMES = {
     "latitude",
     "longitude",
     "grid_latitude",
@@ -23,12 +25,13 @@ _HORIZONTAL = {
     "projection_x_coordinate",
     "projection_y_coordinate",
 }
-_OF_THE_VALUES = "actual_range", "_FillValue", "missing_value"  # untrue of other values
+# These describe a coordinate's particular values, and would be untrue of other values.
+_VALUE_ATTRIBUTES = "actual_range", "_FillValue", "missing_value"
 
 
 @dataclass(frozen=True, eq=False)
 class Georeference:
-    """What a Dataset says of where and when its values lie, beyond its coordinates' values.
+    """What a source Dataset says of where and when its values lie, beyond its coordinates' values.
 
     Attributes
     ----------
@@ -40,7 +43,7 @@ class Georeference:
     mapped_dims : tuple
         The dimensions to which the grid mapping applies; empty if that is not stated.
     attributes : dict
-        Each coordinate's attributes.
+        Each coordinate's attributes, by the coordinate's name.
     """
 
     linked: xr.Dataset = field(default_factory=xr.Dataset)
@@ -50,206 +53,285 @@ class Georeference:
 
     @classmethod
     def of(cls, ds: xr.Dataset, *fields: xr.DataArray) -> Self:
-        """The grid mapping is that of the first of ``fields``, or else of the data, to have one."""
+        """Collect the georeference of a Dataset.
+
+        The grid mapping is the first that is named and present. It is sought on ``fields``, such as
+        the forecast, and then on the Dataset's data variables.
+        """
         coords = {name: ds.variables[name] for name in ds.coords}
         variables = dict(ds.variables)
         for array in fields:
             variables = {**array.coords.variables, **variables}
-        candidates = [array.variable for array in fields] + [variables[n] for n in ds.data_vars]
-        stated = (_stated(variable, "grid_mapping") for variable in candidates)
-        mapping = next((m for m in stated if m and {*_mapping_names(m)} <= {*variables}), None)
-        names = _mapping_names(mapping or "")
-        for variable in coords.values():
-            names += [name for _, linked in _links_of(variable) for name in linked]
-        chosen = {name: variables[name].to_base_variable() for name in names if name in variables}
-        linked = xr.Dataset()
-        if chosen:
-            dims = {dim for variable in chosen.values() for dim in variable.dims}
-            labels = {dim: coords[dim] for dim in dims if _has_plain_labels(ds, dim)}
-            linked = xr.Dataset(chosen, labels).set_coords(chosen.keys() - ds.data_vars.keys())
-        horizontal = [variable for variable in coords.values() if _is_horizontal(variable)]
+        candidates = [array.variable for array in fields]
+        candidates += [variables[name] for name in ds.data_vars]
+        mapping = _first_grid_mapping(candidates, variables)
+
+        linked_names = _mapping_names(mapping or "")
+        for coordinate in coords.values():
+            for _, names in _links_of(coordinate):
+                linked_names += names
+        linked_variables = {
+            name: variables[name].to_base_variable() for name in linked_names if name in variables
+        }
+
+        horizontal = [coordinate for coordinate in coords.values() if _is_horizontal(coordinate)]
         mapped_dims = tuple(dict.fromkeys(dim for variable in horizontal for dim in variable.dims))
-        attributes = {name: _with_links(variable) for name, variable in coords.items()}
-        return cls(linked, mapping, mapped_dims, attributes)
+        attributes = {name: _attrs_with_links(coordinate) for name, coordinate in coords.items()}
+        return cls(_labelled_like(ds, linked_variables), mapping, mapped_dims, attributes)
 
     def isel(self, indexers: Mapping[Hashable, xr.Variable]) -> Self:
-        """The georeference of some points, chosen by position."""
+        """Return the georeference of some points, chosen by index as in `xarray.Dataset.isel`."""
         return replace(self, linked=self.linked.isel(indexers, missing_dims="ignore"))
 
     def of_coordinates(self, names: Collection[Hashable]) -> Self:
-        """Only what describes the named coordinates, in memory. A model keeps that for grids."""
+        """Keep only the grid mapping, and the named coordinates' attributes and bounds, in memory.
+
+        A fitted model stores this much, to describe the axes of the grids that it makes.
+        """
         attributes = {
-            name: {key: value for key, value in attrs.items() if key not in _OF_THE_VALUES}
+            name: {key: value for key, value in attrs.items() if key not in _VALUE_ATTRIBUTES}
             for name, attrs in self.attributes.items()
             if name in names and attrs
         }
         wanted = _mapping_names(self.mapping or "")
         for attrs in attributes.values():
-            wanted += [name for key in _BOUNDS for name in _linked_names(attrs.get(key))]
+            for key in _BOUNDS_ATTRIBUTES:
+                wanted += _linked_names(attrs.get(key))
         kept = [name for name in wanted if name in self.linked.variables]
         return replace(self, linked=self.linked[kept].compute(), attributes=attributes)
 
     def with_attributes(self, result: xr.Dataset) -> xr.Dataset:
-        """Give a result's coordinates the attributes that they had in the source, and now lack."""
+        """Give a result's coordinates the attributes that they had in the source, and now lack.
+
+        A coordinate that now has other units gets none.
+        """
         result = result.copy()
         for name in result.coords.keys() & self.attributes.keys():
-            variable, attrs = result.variables[name], dict(self.attributes[name])
-            if variable.dtype.kind not in "fiu":  # xarray writes the units of times itself
-                attrs.pop("units", None)
-            if variable.attrs.get("units", attrs.get("units")) == attrs.get("units"):
-                variable.attrs = attrs | variable.attrs
+            coordinate = result.variables[name]
+            source_attrs = dict(self.attributes[name])
+            if coordinate.dtype.kind not in "fiu":  # xarray writes the units of times itself
+                source_attrs.pop("units", None)
+            source_units = source_attrs.get("units")
+            if coordinate.attrs.get("units", source_units) == source_units:
+                coordinate.attrs = source_attrs | coordinate.attrs
         return result
 
     def completed(self, result: xr.Dataset) -> xr.Dataset:
-        """The result with the grid mapping, and with every variable that its coordinates name."""
-        result, fields = result.copy(), list(result.data_vars)
+        """Return a result with the grid mapping, and every variable that its coordinates name."""
+        result = result.copy()
+        field_names = list(result.data_vars)  # before any linked variable joins them
         for name in list(result.coords):
-            for key, names in _links_of(result.variables[name]):
-                result = self._with_link(result, name, key, names)
-        mapped = [name for name in fields if self._maps(result.variables[name])]
-        if self.mapping and mapped:
-            names = _mapping_names(self.mapping)
-            result = self._with_variables(result, {n: self.linked.variables[n] for n in names})
-            for name in mapped:
-                _state_mapping(result.variables[name], self.mapping, names[0] in result.coords)
+            for key, linked_names in _links_of(result.variables[name]):
+                result = self._complete_link(result, name, key, linked_names)
+
+        mapped_fields = [name for name in field_names if self._is_on_grid(result.variables[name])]
+        if self.mapping and mapped_fields:
+            mapping_names = _mapping_names(self.mapping)
+            mapping_variables = {name: self.linked.variables[name] for name in mapping_names}
+            result = self._with_linked_variables(result, mapping_variables)
+            is_coordinate = mapping_names[0] in result.coords
+            for name in mapped_fields:
+                _set_grid_mapping(result.variables[name], self.mapping, is_coordinate)
         _forbid_fill_values(result)
         return result
 
     def marked(self, array: xr.DataArray) -> xr.DataArray:
-        """The array with no new coordinate. It names the grid mapping if it holds that already."""
+        """Return an array that names the grid mapping, if that is among its coordinates already.
+
+        No coordinate is added.
+        """
         array = array.copy(deep=False)
         _forbid_fill_values(array)
-        mapping = self.mapping
-        if mapping and {*_mapping_names(mapping)} <= {*array.coords} and self._maps(array.variable):
-            _state_mapping(array.variable, mapping, is_coordinate=True)
+        if not self.mapping:
+            return array
+        holds_mapping = set(_mapping_names(self.mapping)) <= set(array.coords)
+        if holds_mapping and self._is_on_grid(array.variable):
+            _set_grid_mapping(array.variable, self.mapping, is_coordinate=True)
         return array
 
     def completed_array(self, array: xr.DataArray) -> xr.DataArray:
-        """The array with the grid mapping. It cannot hold bounds, so it no longer names them.
+        """Return an array with the grid mapping as a coordinate, and without any broken link.
+
+        A DataArray cannot hold bounds, so its coordinates cease to name them.
 
         xarray refuses to assign an array to a Dataset if one of its coordinates is a data variable
         there. So a grid mapping that was a data variable gets an underscore after its name.
         """
-        array, mapping = array.copy(deep=False), self.mapping
-        for variable in array.coords.variables.values():
-            for key, names in _links_of(variable):
-                if not set(names) <= set(array.coords):
-                    _unlink(variable, key)
+        array = array.copy(deep=False)
+        for coordinate in array.coords.variables.values():
+            for key, linked_names in _links_of(coordinate):
+                if not set(linked_names) <= set(array.coords):
+                    _remove_link(coordinate, key)
         _forbid_fill_values(array)
-        if not (mapping and self._maps(array.variable)):
+
+        mapping = self.mapping
+        if not (mapping and self._is_on_grid(array.variable)):
             return array
         for name in _mapping_names(mapping):
-            variable, new_name = self.linked.variables[name], free_name(name, self.linked.data_vars)
+            variable = self.linked.variables[name]
             if not set(variable.dims) <= set(array.dims):
                 return array
+            new_name = free_name(name, self.linked.data_vars)
             array = array.assign_coords({new_name: variable})
             mapping = new_name if mapping == name else mapping.replace(f"{name}:", f"{new_name}:")
-        _state_mapping(array.variable, mapping, is_coordinate=True)
+        _set_grid_mapping(array.variable, mapping, is_coordinate=True)
         return array
 
-    def _maps(self, variable: xr.Variable) -> bool:
+    def _is_on_grid(self, variable: xr.Variable) -> bool:
+        """Whether a variable is an array with every dimension that the grid mapping describes."""
         return bool(variable.ndim) and set(self.mapped_dims) <= set(variable.dims)
 
-    def _with_link(
-        self, result: xr.Dataset, name: Hashable, key: str, names: list[str]
+    def _complete_link(
+        self, result: xr.Dataset, coordinate_name: Hashable, key: str, linked_names: list[str]
     ) -> xr.Dataset:
-        """Add the variables that a coordinate's attribute names, or else remove the attribute."""
-        absent = [linked for linked in names if linked not in result.variables]
-        selected = {linked: self._at_labels_of(result, linked) for linked in absent}
-        extra_dims = int(key in _BOUNDS)  # bounds have one, for the vertices
-        found = {
-            linked: variable
-            for linked, variable in selected.items()
-            if variable is not None and len({*variable.dims} - {*result[name].dims}) <= extra_dims
+        """Add the variables that a coordinate's attribute ``key`` names, or else remove it."""
+        absent_names = [name for name in linked_names if name not in result.variables]
+        selected = {name: self._select_at_labels(result, name) for name in absent_names}
+        coordinate_dims = set(result.variables[coordinate_name].dims)
+        max_extra_dims = 1 if key in _BOUNDS_ATTRIBUTES else 0  # bounds have one, for the vertices
+        usable = {
+            name: variable
+            for name, variable in selected.items()
+            if variable is not None and len(set(variable.dims) - coordinate_dims) <= max_extra_dims
         }
-        if len(found) == len(absent):
-            return self._with_variables(result, found)
-        _unlink(result.variables[name], key)
+        if len(usable) == len(absent_names):
+            return self._with_linked_variables(result, usable)
+        _remove_link(result.variables[coordinate_name], key)
         return result
 
-    def _at_labels_of(self, result: xr.Dataset, name: str) -> xr.Variable | None:
-        """A linked variable at the result's labels; None if the source lacks any of those."""
+    def _select_at_labels(self, result: xr.Dataset, name: str) -> xr.Variable | None:
+        """Select a linked variable at a result's labels; None if the source lacks any of them."""
         if name not in self.linked.variables:
             return None
         variable = self.linked.variables[name]
         for dim in variable.dims:
-            known = index_of(self.linked, dim)
-            if known is not None and dim in result.variables:
+            source_labels = index_of(self.linked, dim)
+            if source_labels is not None and dim in result.variables:
                 labels = result.variables[dim]
-                if labels.dims == (dim,) and known.equals(labels.to_index()):
+                if labels.dims == (dim,) and source_labels.equals(labels.to_index()):
                     continue
-                found = positions(xr.Variable(dim, labels.values.ravel()).to_index(), known)
-                if (found < 0).any():
+                flat_labels = xr.Variable(dim, labels.values.ravel()).to_index()
+                indices = positions(flat_labels, source_labels)
+                if (indices < 0).any():
                     return None
-                variable = variable.isel(
-                    {dim: xr.Variable(labels.dims, found.reshape(labels.shape))}
-                )
+                indexer = xr.Variable(labels.dims, indices.reshape(labels.shape))
+                variable = variable.isel({dim: indexer})
             elif result.sizes.get(dim, variable.sizes[dim]) != variable.sizes[dim]:
                 return None
         return variable
 
-    def _with_variables(self, result: xr.Dataset, new: Mapping[str, xr.Variable]) -> xr.Dataset:
-        new = {name: v.copy(deep=False) for name, v in new.items() if name not in result.variables}
-        return result.assign(new).set_coords([name for name in new if name in self.linked.coords])
+    def _with_linked_variables(
+        self, result: xr.Dataset, variables: Mapping[str, xr.Variable]
+    ) -> xr.Dataset:
+        """Add the ``variables`` that a result lacks, as coordinates if they were in the source."""
+        additions = {
+            name: variable.copy(deep=False)
+            for name, variable in variables.items()
+            if name not in result.variables
+        }
+        coordinate_names = [name for name in additions if name in self.linked.coords]
+        return result.assign(additions).set_coords(coordinate_names)
 
 
-def _stated(variable: xr.Variable, key: str) -> str | None:
-    """An attribute, which ``decode_coords="all"`` moves to the encoding."""
+def _first_grid_mapping(
+    candidates: list[xr.Variable], available: Collection[Hashable]
+) -> str | None:
+    """Return the first ``grid_mapping`` attribute that names only ``available`` variables."""
+    for variable in candidates:
+        mapping = _text_attribute(variable, "grid_mapping")
+        if mapping and all(name in available for name in _mapping_names(mapping)):
+            return mapping
+    return None
+
+
+def _labelled_like(ds: xr.Dataset, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
+    """Make a Dataset of some variables, with the labels that ``ds`` has for their dimensions.
+
+    Each variable becomes a coordinate, unless it is a data variable of ``ds``.
+    """
+    if not variables:
+        return xr.Dataset()
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    labels = {dim: ds.variables[dim] for dim in dims if _has_plain_labels(ds, dim)}
+    return xr.Dataset(variables, labels).set_coords(variables.keys() - ds.data_vars.keys())
+
+
+def _text_attribute(variable: xr.Variable, key: str) -> str | None:
+    """Return a text attribute, even if ``decode_coords="all"`` moved it to the encoding."""
     value = variable.attrs.get(key, variable.encoding.get(key))
     return value if isinstance(value, str) else None
 
 
 def _links_of(variable: xr.Variable) -> Iterator[tuple[str, list[str]]]:
-    """Each attribute that names other variables, with those names."""
-    for key in _LINKS:
-        if names := _linked_names(_stated(variable, key)):
+    """Yield the key of each attribute that names other variables, with those variables' names."""
+    for key in _LINK_ATTRIBUTES:
+        names = _linked_names(_text_attribute(variable, key))
+        if names:
             yield key, names
 
 
-def _with_links(variable: xr.Variable) -> dict[str, Any]:
-    return variable.attrs | {key: _stated(variable, key) for key, _ in _links_of(variable)}
+def _attrs_with_links(variable: xr.Variable) -> dict[str, Any]:
+    """Return a variable's attributes, with any links that xarray has moved to the encoding."""
+    return variable.attrs | {key: _text_attribute(variable, key) for key, _ in _links_of(variable)}
 
 
 def _linked_names(attribute: object) -> list[str]:
-    """The variables in an attribute such as ``"lat_bnds"`` or ``"a: hyam b: hybm"``."""
+    """Return the variables' names in a link such as ``"lat_bnds"`` or ``"a: hyam b: hybm"``."""
     words = attribute.split() if isinstance(attribute, str) else []
     return [word for word in words if not word.endswith(":")]
 
 
 def _mapping_names(mapping: str) -> list[str]:
-    """The grid mappings in ``"crs"``, or in the extended form ``"crs: x y wgs84: lat lon"``."""
+    """Return the grid mappings' names in ``"crs"``, or in ``"crs: x y wgs84: lat lon"``."""
     words = mapping.split()
-    return [word[:-1] for word in words if word.endswith(":")] or words
+    names_in_extended_form = [word.removesuffix(":") for word in words if word.endswith(":")]
+    return names_in_extended_form or words
 
 
 def _has_plain_labels(ds: xr.Dataset, dim: Hashable) -> bool:
+    """Whether a dimension has an index other than a MultiIndex."""
     index = index_of(ds, dim)
     return index is not None and index.nlevels == 1
 
 
 def _is_horizontal(variable: xr.Variable) -> bool:
-    attrs = variable.attrs
-    return str(attrs.get("standard_name")) in _HORIZONTAL or str(attrs.get("axis")) in ("X", "Y")
+    """Whether CF's attributes say that a coordinate is horizontal, such as a latitude or an x."""
+    standard_name = str(variable.attrs.get("standard_name"))
+    axis = str(variable.attrs.get("axis"))
+    return standard_name in _HORIZONTAL_STANDARD_NAMES or axis in ("X", "Y")
 
 
-def _unlink(variable: xr.Variable, key: str) -> None:
+def _remove_link(variable: xr.Variable, key: str) -> None:
     variable.attrs.pop(key, None)
     variable.encoding.pop(key, None)
 
 
-def _state_mapping(variable: xr.Variable, mapping: str, is_coordinate: bool) -> None:
-    """If the mapping is a coordinate, only the encoding keeps it out of ``coordinates``."""
-    _unlink(variable, "grid_mapping")
-    (variable.encoding if is_coordinate else variable.attrs)["grid_mapping"] = mapping
+def _set_grid_mapping(variable: xr.Variable, mapping: str, is_coordinate: bool) -> None:
+    """Set a variable's ``grid_mapping``, in place.
+
+    If the mapping's variable is a coordinate, the link goes into the encoding. Only then does
+    xarray leave that variable out of the ``coordinates`` attribute when it writes a file.
+    """
+    _remove_link(variable, "grid_mapping")
+    if is_coordinate:
+        variable.encoding["grid_mapping"] = mapping
+    else:
+        variable.attrs["grid_mapping"] = mapping
 
 
 def _forbid_fill_values(result: xr.Dataset | xr.DataArray) -> None:
-    """CF allows axes and their bounds no ``_FillValue``, which xarray would give to floats."""
+    """Set the encoding, in place, so that a result's axes and their bounds get no ``_FillValue``.
+
+    CF allows them none, and xarray would write one for any floats.
+    """
     coords = result.coords.variables
     variables = result.variables if isinstance(result, xr.Dataset) else coords
     names = [name for name in coords if name in result.dims]
-    for variable in coords.values():
-        names += [n for key, linked in _links_of(variable) if key in _BOUNDS for n in linked]
+    for coordinate in coords.values():
+        for key, linked_names in _links_of(coordinate):
+            if key in _BOUNDS_ATTRIBUTES:
+                names += linked_names
     for name in variables.keys() & names:
-        if np.issubdtype(getattr(variables[name].dtype, "type", object), np.floating):
-            variables[name].encoding = variables[name].encoding | {"_FillValue": None}
+        variable = variables[name]
+        if np.issubdtype(getattr(variable.dtype, "type", object), np.floating):
+            variable.encoding = variable.encoding | {"_FillValue": None}
