@@ -1,4 +1,10 @@
-"""``xar_uq.pair``."""
+"""Pair each forecast of an archive with the observation at its valid time: `xar_uq.pair`.
+
+Forecasts are usually stored by issue time and lead, and observations by their own time. `pair`
+joins the two into the Dataset that `calibrate` and `backtest` take. It works out the valid times,
+matches the stations by label, and then looks up or aggregates the observations. This module runs
+those steps, and warns of the usual mistakes, such as a time zone on one side only.
+"""
 
 import datetime
 import itertools
@@ -11,11 +17,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._archive import periods
 from xar_uq._archive.lookup import ObservationIndex
-from xar_uq._archive.observations import ObservationRecord, observations_of
+from xar_uq._archive.observations import ObservationRecord, read_observations
+from xar_uq._archive.periods import aggregate_observations, find_period
 from xar_uq._archive.stations import StationMatch, match_stations
-from xar_uq._archive.valid_time import ValidTime, clock_values, valid_time_of, zone_of
+from xar_uq._archive.valid_time import ValidTime, find_valid_time, numeric_times, zone_of
 from xar_uq._base.errors import listing, warn
 from xar_uq._roles.criteria import examine, examine_dimension
 from xar_uq._roles.ensembles import by_description
@@ -26,8 +32,10 @@ from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._values.durations import duration_of
 from xar_uq._values.kinds import kind_of
 
-_LIMITS = "valid_min", "valid_max", "valid_range", "actual_range", "VALIDMIN", "VALIDMAX"
-_SLACK = 2e-8  # of the clock's unit: the rounding of `clock_values`
+_RANGE_ATTRIBUTES = "valid_min", "valid_max", "valid_range", "actual_range", "VALIDMIN", "VALIDMAX"
+_TIME_ROUNDING = 2e-8  # added to a tolerance, since `numeric_times` rounds to eight decimals
+# A dimension with one of these roles may be a lead that was not recognised.
+_LEAD_LIKE_ROLES = Role.NUMBER, Role.CALENDAR, Role.TIME_OF_DAY
 
 
 def pair(
@@ -40,22 +48,24 @@ def pair(
 ) -> xr.Dataset:
     """Put beside each forecast of an archive the observation at its valid time.
 
-    A valid time or a place with no observation gets NaN, and a warning counts them. If CF's
-    ``cell_methods`` say that the forecast is a sum, a mean or an extreme over a period, finer
-    observations are reduced likewise. Nothing is interpolated, and chunked data stay lazy.
+    A forecast with no observation at its valid time and station gets NaN, and a warning counts
+    those. If CF's ``cell_methods`` say that the forecast is a sum, a mean or an extreme over a
+    period, more frequent observations are aggregated in the same way. Nothing is interpolated, and
+    chunked data stay lazy.
 
     Parameters
     ----------
     forecasts : xarray.Dataset, xarray.DataArray or pandas.DataFrame
-        By issue time and lead, or with a valid time.
+        The archive. It needs an issue time and a lead, or a valid time.
     observed : xarray.DataArray, pandas.Series or pandas.DataFrame
-        Along its own time. Other dimensions or columns that both have, such as the station, are
-        matched by label. A table may instead have a column for each station.
+        The observations, with their own times. Other dimensions or columns that both arguments
+        have, such as the station, are matched by label. A table may instead have a column for each
+        station.
     time, lead : str, optional
         The names of the forecasts' issue time and lead, where they are not recognised.
-    tolerance : str or timedelta, optional
+    tolerance : str, timedelta or float, optional
         How far the nearest observation may be from the valid time, as in ``"20min"``. By default
-        it must be exact.
+        the times must be equal. If the times are plain numbers, the tolerance is a number too.
 
     Returns
     -------
@@ -73,36 +83,34 @@ def pair(
            [12., 13.]])
     """
     ds = _forecasts_as_dataset(forecasts)
-    valid = valid_time_of(ds, time, lead)
-    observations = observations_of(observed, ds)
+    valid = find_valid_time(ds, time, lead)
+    observations = read_observations(observed, ds)
     _require_one_calendar(valid.times, observations.times)
-    _warn_of_one_zone(ds, valid, observations)
-    places = match_stations(ds, observations)
-    record = ObservationIndex.of(observations, places)
-    if any(variable.chunks for variable in ds.variables.values()) and not record.values.chunks:
-        record = replace(record, values=record.values.chunk("auto"))
+    _warn_of_zone_on_one_side(ds, valid, observations)
+    stations = match_stations(ds, observations)
+    index = ObservationIndex.of(observations, stations)
+    forecasts_are_lazy = any(variable.chunks for variable in ds.variables.values())
+    if forecasts_are_lazy and not index.values.chunks:
+        index = replace(index, values=index.values.chunk("auto"))
+    _warn_of_unrecognised_lead(ds, valid, observations)
 
-    _warn_of_unknown_lead(ds, valid, observations)
-    times, attrs = clock_values(valid.times), dict(observations.values.attrs)
-    reach = _tolerance(tolerance, valid.times)
-    if period := periods.period_of(ds, valid, observations, record.step):
-        values = periods.reduced(record, period, times, observations, places, reach)
-        attrs = _after_reduction(attrs, period.method)
-    else:
-        values = record.nearest(times, places, reach) if reach else record.at(times, places)
-    _report_unpaired(values, record, valid.times, places, reach or (period and record.step) or 0)
-
-    like = max(ds.data_vars.values(), key=lambda array: array.ndim, default=values)
-    values = values.transpose(*(dim for dim in like.dims if dim in values.dims), ...)
-    new_dims = [dim for dim in places.along if dim in values.dims and dim not in ds.dims]
-    if new_dims:
-        warn(
-            f"The observations lie along {listing(new_dims)}, and the forecasts do not, so each "
-            "forecast was paired with all of those. If the forecasts call that something else, "
-            "give both one name."
+    valid_times = numeric_times(valid.times)
+    attrs = dict(observations.values.attrs)
+    max_distance = _numeric_tolerance(tolerance, valid.times)
+    period = find_period(ds, valid, observations, index.time_step)
+    if period is not None:
+        values = aggregate_observations(
+            index, period, valid_times, observations, stations, max_distance
         )
-    labels = {n: v for n, v in observations.labels.items() if v.ndim and {*v.dims} <= {*new_dims}}
-    result = ds.assign_coords(labels).assign(observed=(values.dims, values.data, attrs))
+        attrs = _attrs_after_aggregation(attrs, period.method)
+        max_distance = max_distance or index.time_step
+    elif max_distance:
+        values = index.nearest(valid_times, stations, max_distance)
+    else:
+        values = index.at(valid_times, stations)
+    _report_unpaired(values, index, valid.times, stations, max_distance)
+
+    result = _with_observed(ds, values, attrs, observations, stations)
     result = _with_valid_time(result, valid)
     if not values.chunks:
         mispairing.warn_of_archive(result, "observed", list(ds.data_vars))
@@ -110,6 +118,7 @@ def pair(
 
 
 def _forecasts_as_dataset(forecasts: object) -> xr.Dataset:
+    """Convert the forecasts from any container to a Dataset, which must lack ``observed``."""
     if isinstance(forecasts, pd.Series):
         forecasts = forecasts.to_frame("forecast" if forecasts.name is None else forecasts.name)
     if isinstance(forecasts, pd.DataFrame):
@@ -129,111 +138,174 @@ def _forecasts_as_dataset(forecasts: object) -> xr.Dataset:
     return with_plain_text(forecasts)
 
 
-def _require_one_calendar(valid: xr.Variable, observed: xr.Variable) -> None:
-    first, second = (
-        TimeReader.of("the valid time", valid).kind,
-        TimeReader.of("time", observed).kind,
-    )
-    if first != second:
-        are_dates = first.startswith("dates") and second.startswith("dates")
+def _require_one_calendar(valid_times: xr.Variable, observed_times: xr.Variable) -> None:
+    """Raise unless both sides' times are of one kind, such as dates in one calendar, or numbers."""
+    forecast_kind = TimeReader.of("the valid time", valid_times).kind
+    observed_kind = TimeReader.of("time", observed_times).kind
+    if forecast_kind != observed_kind:
+        are_dates = forecast_kind.startswith("dates") and observed_kind.startswith("dates")
         remedy = "Convert one with .convert_calendar." if are_dates else "Give both as dates."
         raise ValueError(
-            f"The forecasts' times are {first}, and the observations' {second}. {remedy}"
+            f"The forecasts' times are {forecast_kind}, and the observations' {observed_kind}. "
+            f"{remedy}"
         )
 
 
-def _warn_of_one_zone(ds: xr.Dataset, valid: ValidTime, observations: ObservationRecord) -> None:
-    source = ds.variables[valid.issue if valid.stated is None else valid.stated]
-    zones = {"forecasts": zone_of(source), "observations": observations.zone}
-    for owner, other in itertools.permutations(zones):
-        if zones[other] is None and str(zones[owner]) not in ("None", "UTC"):
+def _warn_of_zone_on_one_side(
+    ds: xr.Dataset, valid: ValidTime, observations: ObservationRecord
+) -> None:
+    """Warn if one side's times are in a zone other than UTC, and the other side's have no zone."""
+    forecast_times = ds.variables[valid.issue if valid.stated is None else valid.stated]
+    zones = {"forecasts": zone_of(forecast_times), "observations": observations.zone}
+    for side, other_side in itertools.permutations(zones):
+        if zones[other_side] is None and str(zones[side]) not in ("None", "UTC"):
             warn(
-                f"The times of the {owner} are in the zone {zones[owner]}. Those of the {other} "
+                f"The times of the {side} are in the zone {zones[side]}. Those of the {other_side} "
                 "have none, and were taken as UTC. If they are local, use tz_localize."
             )
 
 
-def _warn_of_unknown_lead(
+def _warn_of_unrecognised_lead(
     ds: xr.Dataset, valid: ValidTime, observations: ObservationRecord
 ) -> None:
-    """Without a lead, a plain time was taken for the valid one."""
-    if (
-        valid.lead is not None
-        or examine(valid.stated, ds.variables[valid.stated]).role is Role.VALID_TIME
-    ):
+    """Warn if a plain time was taken for the valid time, though some dimension may be a lead."""
+    if valid.lead is not None:
         return
-    for dim in (d for d in ds.dims if d not in (*valid.times.dims, *observations.labels)):
-        is_open = examine_dimension(ds, dim).role in (Role.NUMBER, Role.CALENDAR, Role.TIME_OF_DAY)
-        if is_open and dim in ds.indexes and not by_description(ds, dim):
+    if examine(valid.stated, ds.variables[valid.stated]).role is Role.VALID_TIME:
+        return
+    for dim in ds.dims:
+        if dim in valid.times.dims or dim in observations.labels:
+            continue
+        may_be_lead = examine_dimension(ds, dim).role in _LEAD_LIKE_ROLES and dim in ds.indexes
+        if may_be_lead and not by_description(ds, dim):  # and does not hold ensemble members
             warn(
                 f"No lead was recognised, so {valid.stated!r} was taken for the valid time. If "
                 f"{dim!r} is the lead, pass lead={dim!r}. If not, call the time valid_time."
             )
 
 
-def _tolerance(given: Any, times: xr.Variable) -> float:
-    """In the units of `clock_values`."""
-    if given is None:
+def _numeric_tolerance(tolerance: Any, times: xr.Variable) -> float:
+    """Check the caller's ``tolerance``, and return it in hours, or in the unit of numeric times.
+
+    Zero means that the times must be equal.
+    """
+    if tolerance is None:
         return 0.0
-    is_number = isinstance(given, numbers.Real) and not isinstance(given, np.timedelta64)
+    is_number = isinstance(tolerance, numbers.Real) and not isinstance(tolerance, np.timedelta64)
     if kind_of(times) == "number":
-        reach = float(given) if is_number else np.nan
+        expected = "a number"
+        distance = float(tolerance) if is_number else np.nan
     else:
-        duration = None if is_number else duration_of(given)
-        reach = np.nan if duration is None else float(duration / np.timedelta64(1, "h"))
-    if not reach >= 0:
-        kind = "a number" if kind_of(times) == "number" else "a duration such as '20min'"
-        raise ValueError(f"tolerance must be {kind}, and not negative, but is {given!r:.60}.")
-    return reach and reach + _SLACK
+        expected = "a duration such as '20min'"
+        duration = None if is_number else duration_of(tolerance)
+        distance = np.nan if duration is None else float(duration / np.timedelta64(1, "h"))
+    if not distance >= 0:  # NaN too
+        raise ValueError(
+            f"tolerance must be {expected}, and not negative, but is {tolerance!r:.60}."
+        )
+    return distance + _TIME_ROUNDING if distance else 0.0
 
 
-def _after_reduction(attrs: dict[Hashable, Any], method: str) -> dict[Hashable, Any]:
-    """A sum may exceed any limit on its terms."""
-    kept = {key: value for key, value in attrs.items() if method != "sum" or key not in _LIMITS}
-    return kept | {"cell_methods": f"time: {method}"}
+def _attrs_after_aggregation(attrs: dict[Hashable, Any], method: str) -> dict[Hashable, Any]:
+    """Record a cell method in the observations' attributes.
+
+    A sum loses its valid range, since it may exceed any limit on its terms.
+    """
+    if method == "sum":
+        attrs = {key: value for key, value in attrs.items() if key not in _RANGE_ATTRIBUTES}
+    return attrs | {"cell_methods": f"time: {method}"}
 
 
 def _report_unpaired(
     values: xr.Variable,
-    record: ObservationIndex,
-    valid: xr.Variable,
-    places: StationMatch,
-    reach: float,
+    index: ObservationIndex,
+    valid_times: xr.Variable,
+    stations: StationMatch,
+    max_distance: float,
 ) -> None:
-    """Lazy values are not read, so only the forecasts that lack a time or a place are counted."""
-    times = clock_values(valid)
+    """Warn if some forecasts found no observation, and raise with the likely cause if none did.
+
+    Parameters
+    ----------
+    values
+        The observation of each forecast, or NaN. Lazy values are not read, so then only forecasts
+        whose time or station the observations lack are counted.
+    index
+        The observations, sorted by series and time.
+    valid_times
+        As dates or plain numbers.
+    stations
+        The observed series and station of each forecast.
+    max_distance
+        How far an observation may be from a valid time, in hours or in the unit of numeric times.
+    """
+    times = numeric_times(valid_times)
     if values.chunks:
-        is_found = record.distance(times, places) <= reach
-        for index in places.along.values():
-            is_found = is_found & (index >= 0)
+        is_found = index.distance(times, stations) <= max_distance
+        for indexer in stations.indexers.values():
+            is_found = is_found & (indexer >= 0)
     else:
         is_found = values.notnull()
     if is_found.all():
         return
 
-    shown, first, last = TimeReader.of("time", valid).shown, record.times.min(), record.times.max()
-    spans = (
-        f"The valid times run from {shown(float(times.min()))} to {shown(float(times.max()))}, and "
-        f"the observations from {shown(first)} to {shown(last)}."
+    format_time = TimeReader.of("time", valid_times).shown
+    first_valid, last_valid = float(times.min()), float(times.max())
+    first_observed, last_observed = index.times.min(), index.times.max()
+    ranges = (
+        f"The valid times run from {format_time(first_valid)} to {format_time(last_valid)}, and "
+        f"the observations from {format_time(first_observed)} to {format_time(last_observed)}."
     )
     if is_found.any():
         count = round(values.size * float((~is_found).mean()))
-        warn(f"{count:,} of {values.size:,} forecasts found no observation, and have NaN. {spans}")
+        warn(f"{count:,} of {values.size:,} forecasts found no observation, and have NaN. {ranges}")
         return
-    nearest = float(record.distance(times, places).min())
-    if times.max() < first or times.min() > last:
+
+    min_distance = float(index.distance(times, stations).min())
+    if last_valid < first_observed or first_valid > last_observed:
         cause = "The two do not overlap."
-    elif nearest > reach:
-        gap = f"{nearest:g}" if kind_of(valid) == "number" else f"{nearest * 60:g} minutes"
+    elif min_distance > max_distance:
+        are_numbers = kind_of(valid_times) == "number"
+        gap = f"{min_distance:g}" if are_numbers else f"{min_distance * 60:g} minutes"
         cause = (
             f"The nearest two are {gap} apart: check the time zones, or allow it with tolerance=."
         )
     else:
         cause = "Where they meet, the observations are missing, or do not fill a forecast's period."
-    raise ValueError(f"No forecast found an observation. {spans} {cause}")
+    raise ValueError(f"No forecast found an observation. {ranges} {cause}")
+
+
+def _with_observed(
+    ds: xr.Dataset,
+    values: xr.Variable,
+    attrs: dict[Hashable, Any],
+    observations: ObservationRecord,
+    stations: StationMatch,
+) -> xr.Dataset:
+    """Add the paired ``values`` to the forecasts as ``observed``, in the forecasts' order of axes.
+
+    A dimension that only the observations have is added with its labels, and with a warning.
+    """
+    template = max(ds.data_vars.values(), key=lambda array: array.ndim, default=values)
+    shared_dims = [dim for dim in template.dims if dim in values.dims]
+    values = values.transpose(*shared_dims, ...)
+    new_dims = [dim for dim in stations.indexers if dim in values.dims and dim not in ds.dims]
+    if new_dims:
+        warn(
+            f"The observations lie along {listing(new_dims)}, and the forecasts do not, so each "
+            "forecast was paired with all of those. If the forecasts call that something else, "
+            "give both one name."
+        )
+    new_labels = {
+        name: variable
+        for name, variable in observations.labels.items()
+        if variable.ndim and set(variable.dims) <= set(new_dims)
+    }
+    return ds.assign_coords(new_labels).assign(observed=(values.dims, values.data, attrs))
 
 
 def _with_valid_time(ds: xr.Dataset, valid: ValidTime) -> xr.Dataset:
+    """Return the Dataset with the valid times as its coordinate ``valid_time``."""
     if valid.stated == "valid_time":
         return ds.set_coords("valid_time")
     attrs = {"long_name": "valid time"} | valid.times.attrs

@@ -1,18 +1,27 @@
-"""Reduce observations over the period for which a forecast is a sum, a mean or an extreme."""
+"""Aggregate observations over the period for which a forecast is a sum, a mean or an extreme.
 
-from collections.abc import Hashable
+A forecast of 24-hour rainfall must be paired with the sum of 24 hourly observations, and not with
+one of them. `pair` does that if the forecast's ``cell_methods`` attribute declares the statistic
+(CF conventions, section 7.3). The period comes from the CF bounds of the valid time or the lead.
+Without bounds it runs from the previous lead to the valid time.
+
+Times are floats, in hours since 1970. A *row* is one time of one observed series, and a *span* is
+the run of consecutive rows that fall within one forecast's period.
+"""
+
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._archive.lookup import ObservationIndex, over_rows, taken
+from xar_uq._archive.lookup import ObservationIndex, apply_over_rows, take_rows
 from xar_uq._archive.observations import ObservationRecord
 from xar_uq._archive.stations import StationMatch
-from xar_uq._archive.valid_time import ValidTime, clock_values, plain_times, shifted
+from xar_uq._archive.valid_time import ValidTime, add_lead, decoded_times, numeric_times
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import listing, warn
 from xar_uq._roles.archive import bounds_of
@@ -21,196 +30,333 @@ from xar_uq._roles.metadata import Metadata
 from xar_uq._values.kinds import kind_of, units_of
 from xar_uq._values.unwrapping import unwrapped
 
-_REDUCTIONS = {"sum": np.add, "mean": np.add, "maximum": np.maximum, "minimum": np.minimum}
-_FINER = 0.75  # observations are finer if their step is under this share of the period
-_NEARBY = 7  # rows, whose median gap is a series' step at some time
+# By CF's cell method. A mean is a sum that is then divided by the count.
+_UFUNC_OF_METHOD = {"sum": np.add, "mean": np.add, "maximum": np.maximum, "minimum": np.minimum}
+_MAX_STEP_SHARE = 0.75  # of the period; observations with a shorter time step are aggregated
+_ROWS_FOR_LOCAL_STEP = 7  # the window of the running median that gives a series' local time step
+_MAX_REGULAR_INTERVAL = 1.5  # in local time steps; a longer interval between two rows has a gap
+_ROUNDING_HOURS = 1e-6
 
-Ends = tuple[xr.Variable, xr.Variable]
+# The start and the end of each forecast's period, in hours since 1970.
+StartAndEnd = tuple[xr.Variable, xr.Variable]
 
 
 class Period(NamedTuple):
-    """CF's name of the reduction, and each forecast's period in hours since 1970."""
+    """The statistic that the forecasts are, and the period over which each is taken.
+
+    Attributes
+    ----------
+    method : str
+        CF's cell method: "sum", "mean", "maximum" or "minimum".
+    start, end : xarray.Variable
+        In hours since 1970, along the dimensions of the valid times.
+    """
 
     method: str
     start: xr.Variable
     end: xr.Variable
 
 
-def period_of(
-    forecasts: xr.Dataset, valid: ValidTime, observed: ObservationRecord, step: float
+def find_period(
+    forecasts: xr.Dataset, valid: ValidTime, observed: ObservationRecord, time_step: float
 ) -> Period | None:
-    """None unless the forecast is declared over a period that is longer than the ``step``.
+    """Return the periods over which to aggregate the observations, or None if they need none.
 
-    Observations with bounds are reduced even if they are as long, since bounds outrank stamps.
+    They need it if the forecast is declared as a statistic over a period that is clearly longer
+    than their ``time_step``, in hours. Observations with time bounds are aggregated even if they
+    are as long as the period, since their bounds say more than their time stamps.
     """
-    names = _counterparts(forecasts, observed.values)
-    described = {name: Metadata.of(forecasts, name) for name in names}
-    declared = {name: cf for name, cf in described.items() if cf.method in _REDUCTIONS}
-    if not declared or kind_of(valid.times) != "time" or observed.values.dtype.kind in "mM":
+    names = _forecasts_verified_by(forecasts, observed.values)
+    metadata_of = {name: Metadata.of(forecasts, name) for name in names}
+    statistics = {
+        name: metadata
+        for name, metadata in metadata_of.items()
+        if metadata.method in _UFUNC_OF_METHOD
+    }
+    if not statistics or kind_of(valid.times) != "time" or observed.values.dtype.kind in "mM":
         return None
-    name, metadata = next(iter(declared.items()))
-    ends, doubt = _by_bounds(forecasts, valid), ""
+    name, metadata = next(iter(statistics.items()))
+
+    ends = _period_from_bounds(forecasts, valid)
+    caveat = ""
     if ends is None:
-        ends, doubt = _without_bounds(forecasts, valid, metadata.interval)
-    finer = _FINER if observed.time_bounds is None else 1 / _FINER
-    if ends is None or not step < finer * float((ends[1] - ends[0]).max()):
+        ends, caveat = _period_without_bounds(forecasts, valid, metadata.interval)
+    if ends is None:
+        return None
+    start, end = ends
+    max_share = _MAX_STEP_SHARE if observed.time_bounds is None else 1 / _MAX_STEP_SHARE
+    longest_period = float((end - start).max())
+    if not time_step < max_share * longest_period:
         return None
 
-    if len({(cf.method, cf.interval) for cf in declared.values()}) > 1:
-        kinds = ", ".join(f"{name!r} is {cf.period}" for name, cf in declared.items())
+    _check_one_statistic(forecasts, names, statistics)
+    if caveat:
+        warn(f"The {metadata.method} {name!r} {caveat} Give the lead CF bounds to settle that.")
+    return Period(str(metadata.method), start, end)
+
+
+def aggregate_observations(
+    index: ObservationIndex,
+    period: Period,
+    valid_times: xr.Variable,
+    observed: ObservationRecord,
+    stations: StationMatch,
+    tolerance: float,
+) -> xr.Variable:
+    """Return the statistic of the observations in each forecast's period, or NaN if any is absent.
+
+    Parameters
+    ----------
+    index
+        The observations, sorted by series and time.
+    period
+        The statistic, and each forecast's period.
+    valid_times
+        In hours since 1970.
+    observed
+        The observations as they were read, for their time bounds and attributes.
+    stations
+        The observed series and station of each forecast.
+    tolerance
+        By how many hours an observation's time stamp may be off.
+    """
+    if observed.time_bounds is not None:  # each observation then counts at its period's middle
+        bounds = numeric_times(observed.time_bounds.transpose(observed.time_dim, ...)).values
+        index = replace(index, times=bounds.mean(axis=1)[index.original_rows])
+
+    # An observation is stamped at the end of its own step, so a period is (start, end]. If the
+    # forecasts are stamped at their starts, so are the observations, and it is [start, end).
+    side: Literal["left", "right"] = "right"
+    shift = min(tolerance, index.time_step / 2)
+    if (valid_times == period.start).all():
+        side = "left"
+        shift = -shift
+    first_rows = index.insertion_points(period.start + shift, stations.series, side)
+    stop_rows = index.insertion_points(period.end + shift, stations.series, side)
+    is_complete = _spans_cover_periods(index, first_rows, stop_rows, period.end - period.start)
+
+    # Many forecasts share a span, so each distinct span is reduced only once.
+    key_base = index.times.size + 1
+    span_keys = (first_rows * key_base + stop_rows).where(is_complete, -1)
+    distinct_keys, codes = np.unique(span_keys.values, return_inverse=True)
+    spans = xr.Variable(span_keys.dims, codes.reshape(span_keys.shape)).where(is_complete, -1)
+    firsts, stops = np.divmod(distinct_keys.clip(min=0), key_base)
+
+    full_turn = direction_period(observed.values.variable) if period.method == "mean" else None
+    if full_turn:
+        reduce = partial(_circular_mean_of_spans, full_turn, firsts, stops)
+    else:
+        reduce = partial(_reduce_spans, period.method, firsts, stops)
+    values_by_span = apply_over_rows(reduce, index.values, [float], distinct_keys.size)
+    return take_rows(values_by_span, spans, stations.indexers)
+
+
+def _check_one_statistic(
+    forecasts: xr.Dataset, names: list[Hashable], statistics: Mapping[Hashable, Metadata]
+) -> None:
+    """Raise or warn if the forecasts that the observations may verify are not all one statistic.
+
+    ``names`` lists those forecasts, and ``statistics`` describes the ones that declare a statistic.
+    """
+    if len({(metadata.method, metadata.interval) for metadata in statistics.values()}) > 1:
+        kinds = ", ".join(f"{name!r} is {metadata.period}" for name, metadata in statistics.items())
         raise ValueError(
             f"The observations must be reduced as the forecast is, but {kinds}. Give the "
             "observations the name or the standard_name of their forecast, or pair that alone."
         )
-    dims = {*forecasts.variables[name].dims}
-    if others := [n for n in names if n not in declared and {*forecasts[n].dims} >= dims]:
+    chosen_name, chosen = next(iter(statistics.items()))
+    dims = set(forecasts.variables[chosen_name].dims)
+    undeclared = [
+        name for name in names if name not in statistics and set(forecasts[name].dims) >= dims
+    ]
+    if undeclared:
         warn(
-            f"The observations were reduced as {name!r} is, to a {metadata.method}. If they belong "
-            f"to {listing(others)}, that is wrong. Give them the name, the standard_name or the "
-            "units of their forecast."
+            f"The observations were reduced as {chosen_name!r} is, to a {chosen.method}. If they "
+            f"belong to {listing(undeclared)}, that is wrong. Give them the name, the "
+            "standard_name or the units of their forecast."
         )
-    if doubt:
-        warn(f"The {metadata.method} {name!r} {doubt} Give the lead CF bounds to settle that.")
-    return Period(str(metadata.method), *ends)
 
 
-def reduced(
-    record: ObservationIndex,
-    period: Period,
-    valid: xr.Variable,
-    observed: ObservationRecord,
-    places: StationMatch,
-    tolerance: float,
+def _spans_cover_periods(
+    index: ObservationIndex, first_rows: xr.Variable, stop_rows: xr.Variable, lengths: xr.Variable
 ) -> xr.Variable:
-    """NaN for a period that lacks any of its observations. ``valid`` is in hours since 1970."""
-    if observed.time_bounds is not None:
-        bounds = clock_values(observed.time_bounds.transpose(observed.time_dim, ...)).values
-        record = replace(record, times=bounds.mean(axis=1)[record.source])
-    # An observation is stamped at the end of its own period, unless forecasts are at their start.
-    side, slack = "right", min(tolerance, record.step / 2)
-    if (valid == period.start).all():
-        side, slack = "left", -slack
-    first, stop = (record.insertion_points(end + slack, places.series, side) for end in period[1:])
-    is_complete = _are_covered(record, first, stop, period.end - period.start)
+    """Whether the rows from ``first_rows`` up to ``stop_rows`` fill periods of ``lengths`` hours.
 
-    spans = (first * (record.times.size + 1) + stop).where(is_complete, -1)
-    distinct, codes = np.unique(spans.values, return_inverse=True)
-    rows = xr.Variable(spans.dims, codes.reshape(spans.shape)).where(is_complete, -1)
-    firsts, stops = np.divmod(distinct.clip(min=0), record.times.size + 1)
-    turn = direction_period(observed.values.variable) if period.method == "mean" else None
-    reduce = partial(_mean_direction, turn) if turn else partial(_reduce, period.method)
-    values = over_rows(partial(reduce, firsts, stops), record.values, [float], distinct.size)
-    return taken(values, rows, places.along)
-
-
-def _are_covered(
-    record: ObservationIndex, first: xr.Variable, stop: xr.Variable, lengths: xr.Variable
-) -> xr.Variable:
-    """Whether each span of rows fills its period. A row covers its series' step at that time."""
-    gaps = pd.Series(np.diff(record.times, prepend=np.nan))
-    gaps = gaps.where(np.diff(record.series, prepend=-1) == 0)
-    nearby = gaps.groupby(record.series).rolling(_NEARBY, min_periods=1, center=True)
-    steps = nearby.quantile(0.5, interpolation="lower").fillna(record.step).to_numpy()
-    covered = np.append(0, np.where(gaps <= 1.5 * steps, gaps, steps).cumsum())
-    total = xr.Variable(stop.dims, covered[stop.values]) - xr.Variable(
-        first.dims, covered[first.values]
+    A row covers the interval since the row before it, or only one time step if it follows a gap.
+    The time step is a running median, since a station may change how often it reports. A period is
+    filled if its rows cover its length to within half a step.
+    """
+    intervals = pd.Series(np.diff(index.times, prepend=np.nan))
+    continues_series = np.diff(index.series, prepend=-1) == 0
+    intervals = intervals.where(continues_series)
+    windows = intervals.groupby(index.series).rolling(
+        _ROWS_FOR_LOCAL_STEP, min_periods=1, center=True
     )
-    last_step = xr.Variable(stop.dims, steps.take(stop.values - 1, mode="clip"))
-    return (stop > first) & (abs(total - lengths) < 0.5 * last_step)
+    local_steps = windows.quantile(0.5, interpolation="lower").fillna(index.time_step).to_numpy()
+
+    is_regular = intervals <= _MAX_REGULAR_INTERVAL * local_steps
+    hours_before_row = np.append(0, np.where(is_regular, intervals, local_steps).cumsum())
+    hours_before_stop = xr.Variable(stop_rows.dims, hours_before_row[stop_rows.values])
+    hours_before_first = xr.Variable(first_rows.dims, hours_before_row[first_rows.values])
+    hours_covered = hours_before_stop - hours_before_first
+    last_step = xr.Variable(stop_rows.dims, local_steps.take(stop_rows.values - 1, mode="clip"))
+    return (stop_rows > first_rows) & (abs(hours_covered - lengths) < 0.5 * last_step)
 
 
-def _reduce(method: str, firsts: Array, stops: Array, values: Array) -> Array:
-    """Over each span of rows along the last axis. A NaN in a span makes its result NaN."""
+def _reduce_spans(method: str, firsts: Array, stops: Array, values: Array) -> Array:
+    """Take a sum, a mean or an extreme over each span of rows. A NaN in a span gives NaN.
+
+    Parameters
+    ----------
+    method
+        CF's cell method.
+    firsts, stops : (span,)
+        Each span is ``values[..., first:stop]``.
+    values : (..., row)
+        The observations.
+
+    Returns
+    -------
+    (..., span)
+    """
+    # reduceat needs every stop to be a valid index, and also reduces from each stop to the next
+    # first. So one row is appended, and every second result is dropped.
     padded = np.concatenate([values, values[..., :1]], axis=-1, dtype=float)
     edges = np.column_stack([firsts, stops]).ravel()
-    results = _REDUCTIONS[method].reduceat(padded, edges, axis=-1)[..., ::2]
-    return np.asarray(results / np.maximum(stops - firsts, 1) if method == "mean" else results)
+    results = _UFUNC_OF_METHOD[method].reduceat(padded, edges, axis=-1)[..., ::2]
+    if method == "mean":
+        results = results / np.maximum(stops - firsts, 1)
+    return np.asarray(results)
 
 
-def _mean_direction(turn: float, firsts: Array, stops: Array, directions: Array) -> Array:
-    angles = directions * (2 * np.pi / turn)
-    east, north = (_reduce("sum", firsts, stops, part(angles)) for part in (np.sin, np.cos))
-    return np.asarray(np.round(np.arctan2(east, north) * (turn / (2 * np.pi)), 9) % turn)
+def _circular_mean_of_spans(
+    full_turn: float, firsts: Array, stops: Array, directions: Array
+) -> Array:
+    """Average directions θ over each span of rows, as atan2(Σ sin θ, Σ cos θ).
+
+    ``directions`` has the shape (..., row), in units in which a circle is ``full_turn``. ``firsts``
+    and ``stops``, (span,), delimit the spans. The result is (..., span), from 0 up to a full turn.
+    """
+    radians = directions * (2 * np.pi / full_turn)
+    east = _reduce_spans("sum", firsts, stops, np.sin(radians))
+    north = _reduce_spans("sum", firsts, stops, np.cos(radians))
+    mean_direction = np.arctan2(east, north) * (full_turn / (2 * np.pi))
+    # Without rounding, a mean just below zero would wrap to a full turn.
+    return np.asarray(np.round(mean_direction, 9) % full_turn)
 
 
-def _counterparts(forecasts: xr.Dataset, observed: xr.DataArray) -> list[Hashable]:
-    """The forecast variables that the observations may verify, by the surest sign that any has."""
+def _forecasts_verified_by(forecasts: xr.Dataset, observed: xr.DataArray) -> list[Hashable]:
+    """Return the names of the forecast variables that may be of the observed quantity.
+
+    They are those with the observations' standard name, or else with their name, or else with their
+    units, or else all. If one of them has the observations' name, it is taken alone.
+    """
     variables = forecasts.data_vars.variables
-    standard_name, units = observed.attrs.get("standard_name", ""), units_of(observed.variable)
-    by_sign = (
-        [n for n, v in variables.items() if v.attrs.get("standard_name") == standard_name],
-        [name for name in variables if name == observed.name],
-        [name for name, variable in variables.items() if units and units_of(variable) == units],
-        list(variables),
-    )
-    candidates = next((names for names in by_sign if names), [])
+    standard_name = observed.attrs.get("standard_name", "")
+    units = units_of(observed.variable)
+    by_standard_name = [
+        name
+        for name, variable in variables.items()
+        if variable.attrs.get("standard_name") == standard_name
+    ]
+    by_name = [name for name in variables if name == observed.name]
+    by_units = [
+        name for name, variable in variables.items() if units and units_of(variable) == units
+    ]
+    candidates = by_standard_name or by_name or by_units or list(variables)
     return [observed.name] if observed.name in candidates else candidates
 
 
-def _by_bounds(forecasts: xr.Dataset, valid: ValidTime) -> Ends | None:
+def _period_from_bounds(forecasts: xr.Dataset, valid: ValidTime) -> StartAndEnd | None:
+    """Read the periods from the CF bounds of the valid time or the lead, if either has any."""
     for name in valid.stated, valid.lead:
-        if name is None or (bounds := bounds_of(forecasts, name)) is None:
+        bounds = None if name is None else bounds_of(forecasts, name)
+        if bounds is None:
             continue
-        variable = forecasts.variables[name]
-        attrs = variable.attrs | bounds.attrs
-        if kind_of(bounds) == "number" and "units" in variable.encoding:  # only it was decoded
-            attrs = {"units": variable.encoding["units"]} | attrs
+        coordinate = forecasts.variables[name]
+        attrs = coordinate.attrs | bounds.attrs
+        if kind_of(bounds) == "number" and "units" in coordinate.encoding:
+            # xarray decoded the coordinate and not its bounds, which still need the stored units.
+            attrs = {"units": coordinate.encoding["units"]} | attrs
         ends = xr.Variable(bounds.dims, bounds.data, attrs)
         if name == valid.stated:
-            times = clock_values(plain_times(xr.Dataset({"ends": ends}), "ends"))
+            times = numeric_times(decoded_times(xr.Dataset({"ends": ends}), "ends"))
         else:
-            times = _at_leads(forecasts, valid, ends)
-        (dim,) = set(bounds.dims) - set(variable.dims)
-        return times.min([dim]), times.max([dim])
+            times = _times_at_leads(forecasts, valid, ends)
+        (vertex_dim,) = set(bounds.dims) - set(coordinate.dims)
+        return times.min([vertex_dim]), times.max([vertex_dim])
     return None
 
 
-def _at_leads(forecasts: xr.Dataset, valid: ValidTime, leads: xr.Variable) -> xr.Variable:
-    """The time of each forecast's run plus other leads, in hours since 1970."""
+def _times_at_leads(forecasts: xr.Dataset, valid: ValidTime, leads: xr.Variable) -> xr.Variable:
+    """Return the valid times that other ``leads`` would give the forecasts, in hours since 1970."""
     if valid.issue is not None:
-        return clock_values(shifted(plain_times(forecasts, valid.issue), valid.lead, leads))
-    own, other = (
-        clock_values(shifted(valid.times, valid.lead, lead))
-        for lead in (forecasts.variables[valid.lead], leads)
-    )
-    return clock_values(valid.times) + (other - own)
+        issue_times = decoded_times(forecasts, valid.issue)
+        return numeric_times(add_lead(issue_times, valid.lead, leads))
+    # With no issue time, the valid time is moved by the difference between the two leads.
+    forecast_leads = forecasts.variables[valid.lead]
+    plus_forecast_lead = numeric_times(add_lead(valid.times, valid.lead, forecast_leads))
+    plus_other_lead = numeric_times(add_lead(valid.times, valid.lead, leads))
+    return numeric_times(valid.times) + (plus_other_lead - plus_forecast_lead)
 
 
-def _without_bounds(
+def _period_without_bounds(
     forecasts: xr.Dataset, valid: ValidTime, interval: float | None
-) -> tuple[Ends | None, str]:
-    """A period ends at the valid time, and starts at the lead before; with any doubt in words.
+) -> tuple[StartAndEnd | None, str]:
+    """Infer periods that end at the valid time and start at the previous lead.
 
-    CF's interval is the time between the samples that were reduced, but is often used for the
-    period itself. So it is the period if it is no shorter than the step between leads.
+    ``interval`` is the one in ``cell_methods``, in hours. In CF it is the time between the samples
+    that were reduced, but it is often used for the period itself. So it is taken for the period if
+    it is no shorter than the step between leads. With a single lead and no interval, the period is
+    the median step between valid times.
+
+    Returns
+    -------
+    ends : tuple or None
+        Each period's start and end, or None if they cannot be inferred.
+    caveat : str
+        Part of a warning if the inference is uncertain, and otherwise "".
     """
-    end = clock_values(valid.times)
-    start = _at_lead_before(forecasts, valid)
+    end = numeric_times(valid.times)
+    start = _times_at_previous_lead(forecasts, valid)
     if start is None and interval is None:
         steps = np.diff(np.unique(end.values[np.isfinite(end.values)]))
-        start = end - float(np.median(steps)) if steps.size else None
-    if interval and (start is None or interval >= float((end - start).min()) - 1e-6):
+        if steps.size:
+            start = end - float(np.median(steps))
+    if interval and (start is None or interval >= float((end - start).min()) - _ROUNDING_HOURS):
         return (end - interval, end), ""
     if start is None:
         return None, ""
 
-    described = (
+    coordinates = [
         forecasts.variables[name] for name in (valid.stated, valid.lead) if name is not None
-    )
-    has_lost_bounds = any("bounds" in (v.encoding | v.attrs) for v in described)
-    reason = "has an interval that is shorter" if interval else "has lost its bounds"
-    doubt = f"was taken from one lead to the next, though it {reason}."
-    return (start, end), doubt if interval or has_lost_bounds else ""
+    ]
+    if interval:
+        reason = "has an interval that is shorter"
+    elif any("bounds" in (variable.encoding | variable.attrs) for variable in coordinates):
+        reason = "has lost its bounds"
+    else:
+        return (start, end), ""
+    return (start, end), f"was taken from one lead to the next, though it {reason}."
 
 
-def _at_lead_before(forecasts: xr.Dataset, valid: ValidTime) -> xr.Variable | None:
-    """The first lead's period is as long as the second's, but starts no earlier than the run."""
+def _times_at_previous_lead(forecasts: xr.Dataset, valid: ValidTime) -> xr.Variable | None:
+    """Return the valid time of the lead before each forecast's, in hours since 1970.
+
+    The first lead's period is as long as the second's, but starts no earlier than the issue time if
+    that lead is positive. The result is None if there are not two leads, or if they are text.
+    """
     if valid.lead is None or kind_of(forecasts.variables[valid.lead]) == "category":
         return None
     lead = unwrapped(forecasts.variables[valid.lead].to_base_variable().compute())
-    leads = np.unique(lead.values[~pd.isna(lead.values)])
-    if leads.size < 2:
+    distinct_leads = np.unique(lead.values[~pd.isna(lead.values)])
+    if distinct_leads.size < 2:
         return None
-    before_first, zero = leads[0] - (leads[1] - leads[0]), leads[0] - leads[0]
-    before = np.append(max(before_first, zero) if leads[0] > zero else before_first, leads)
-    return _at_leads(forecasts, valid, lead.copy(data=before[leads.searchsorted(lead.values)]))
+    first, second = distinct_leads[:2]
+    zero = first - first  # in the leads' type, which may be a timedelta
+    before_first = first - (second - first)
+    if first > zero:
+        before_first = max(before_first, zero)
+    shifted_leads = np.append(before_first, distinct_leads)
+    previous_leads = shifted_leads[distinct_leads.searchsorted(lead.values)]
+    return _times_at_leads(forecasts, valid, lead.copy(data=previous_leads))

@@ -1,8 +1,14 @@
-"""Match the stations, cells or levels of forecasts to those of observations, by label."""
+"""Match the stations, grid cells or levels of forecasts to those of observations, by label.
+
+This is the spatial half of `pair`; times are matched afterwards. Nothing is interpolated. The
+observations may hold their stations along a dimension, or be a *long table*, whose *key columns*
+say which series each row belongs to. A *label* is any variable that says which station, cell or
+level is which, and is used only if the forecasts have a variable of the same name.
+"""
 
 import math
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,179 +22,269 @@ from xar_uq._roles.role import GEOGRAPHIC, PLACES, Role
 from xar_uq._values.lookup import is_counter, match_labels
 from xar_uq._values.unwrapping import unwrapped
 
-_POSITIONS = GEOGRAPHIC | {Role.POSITION}
+_COORDINATE_ROLES = GEOGRAPHIC | {Role.POSITION}  # latitude, longitude, and projected x or y
 
 
 class StationMatch(NamedTuple):
-    """Where each forecast's place is among the observations; −1 if it is not.
+    """Where each forecast's station is among the observations. An index is −1 if it is absent.
 
     Attributes
     ----------
-    along
-        For each of the observations' dimensions other than time, the position along it.
-    series
-        In a long table of observations, the number of the forecast's series. Otherwise zero.
-    series_of_rows : (time,)
-        The same for the observations' rows.
-    keys
-        The columns that tell those series apart.
+    indexers : dict
+        For each of the observations' dimensions other than time, the index along it that each
+        forecast needs. Each variable lies along the forecasts' dimensions, or along that dimension
+        itself if the two share no label for it.
+    series : xarray.Variable
+        The number of each forecast's series in a long table of observations. Otherwise a scalar 0.
+    series_of_rows : (row,)
+        The number of the series of each row along the observations' time dimension.
+    keys : list
+        The names of the key columns that tell those series apart.
     """
 
-    along: dict[Hashable, xr.Variable]
+    indexers: dict[Hashable, xr.Variable]
     series: xr.Variable
     series_of_rows: Array
     keys: list[Hashable]
 
 
 def match_stations(forecasts: xr.Dataset, observed: ObservationRecord) -> StationMatch:
-    _refuse_grid_and_stations(forecasts, observed)
-    shared = [name for name in observed.labels if name in forecasts.variables]
-    along, used = {}, []
-    for dim in (dim for dim in observed.values.dims if dim != observed.time_dim):
-        names = _best_keys(observed, [n for n in shared if observed.labels[n].dims == (dim,)])
-        along[dim] = _along_dimension(forecasts, observed, dim, names)
-        used += names
+    """Find each forecast's station among the observations. Raise if they cannot be matched."""
+    _refuse_grid_with_stations(forecasts, observed)
+    shared_labels = [name for name in observed.labels if name in forecasts.variables]
 
-    by_row = [name for name in shared if observed.labels[name].dims in ((observed.time_dim,), ())]
-    keys = _best_keys(observed, [name for name in by_row if _may_be_key(forecasts, observed, name)])
-    keys = _without_remarks(forecasts, observed, keys)
-    series, of_rows = xr.Variable((), 0), np.zeros(observed.times.size, np.intp)
-    if keys:
-        series, of_rows = _series_numbers(forecasts, observed, keys, observed.times.sizes)
-    matched = {dim for name in (*used, *keys) for dim in forecasts.variables[name].dims}
-    _refuse_unmatched_places(forecasts, observed, matched | set(along))
-    return StationMatch(along, series, of_rows, keys)
+    indexers = {}
+    used_labels = []
+    for dim in observed.values.dims:
+        if dim == observed.time_dim:
+            continue
+        along_dim = [name for name in shared_labels if observed.labels[name].dims == (dim,)]
+        names = _choose_labels(observed, along_dim)
+        indexers[dim] = _match_dimension(forecasts, observed, dim, names)
+        used_labels += names
+
+    keys = _choose_key_columns(forecasts, observed, shared_labels)
+    series, series_of_rows = _number_series(forecasts, observed, keys, observed.times.sizes)
+
+    matched_dims = {dim for name in (*used_labels, *keys) for dim in forecasts.variables[name].dims}
+    _refuse_unmatched_stations(forecasts, observed, matched_dims | set(indexers))
+    return StationMatch(indexers, series, series_of_rows, keys)
 
 
-def _role(observed: ObservationRecord, name: Hashable) -> Role:
+def _role_of(observed: ObservationRecord, name: Hashable) -> Role:
+    """Return the role of one of the observations' labels."""
     return examine(name, observed.labels[name], is_label=True).role
 
 
-def _may_be_key(forecasts: xr.Dataset, observed: ObservationRecord, name: Hashable) -> bool:
-    """A single position beside a single one is no label: a grid point is never quite a station."""
-    is_single = not (observed.labels[name].ndim or forecasts.variables[name].ndim)
-    return not is_single or _role(observed, name) is Role.PLACE
-
-
-def _best_keys(observed: ObservationRecord, names: list[Hashable]) -> list[Hashable]:
-    """One name or id settles the place, and then positions and mere counters do not count."""
-    identifiers = [name for name in names if _role(observed, name) is Role.PLACE]
-    counters = [n for n in names if is_counter(pd.Index(observed.labels[n].values.ravel()))]
-    if not identifiers:
-        return [name for name in names if name not in counters] or names
-    identifier = min(identifiers, key=lambda n: (n in counters, n not in observed.values.dims))
-    return [
-        identifier,
-        *(n for n in names if _role(observed, n) not in PLACES and n not in counters),
+def _choose_key_columns(
+    forecasts: xr.Dataset, observed: ObservationRecord, shared_labels: list[Hashable]
+) -> list[Hashable]:
+    """Choose the labels that say which series each row of the observations belongs to."""
+    candidates = [
+        name
+        for name in shared_labels
+        if observed.labels[name].dims in ((observed.time_dim,), ())
+        and _may_be_key(forecasts, observed, name)
     ]
+    keys = _choose_labels(observed, candidates)
+    return _without_descriptive_text(forecasts, observed, keys)
 
 
-def _without_remarks(
+def _may_be_key(forecasts: xr.Dataset, observed: ObservationRecord, name: Hashable) -> bool:
+    """Whether a label must match. One that is a scalar on both sides must only if it is an id.
+
+    A forecast at one grid point never has quite the latitude of the station that verifies it.
+    """
+    both_are_scalars = not (observed.labels[name].ndim or forecasts.variables[name].ndim)
+    return not both_are_scalars or _role_of(observed, name) is Role.PLACE
+
+
+def _choose_labels(observed: ObservationRecord, names: list[Hashable]) -> list[Hashable]:
+    """Choose the labels to match by, among those in ``names``.
+
+    One name or id settles the station, and coordinates such as its latitude are then ignored.
+    Labels that only count 0, 1, 2, … are a last resort.
+    """
+    identifiers = [name for name in names if _role_of(observed, name) is Role.PLACE]
+    counters = [
+        name for name in names if is_counter(pd.Index(observed.labels[name].values.ravel()))
+    ]
+    informative = [name for name in names if name not in counters]
+    if not identifiers:
+        return informative or names
+    best_identifier = min(
+        identifiers, key=lambda name: (name in counters, name not in observed.values.dims)
+    )
+    non_spatial = [name for name in informative if _role_of(observed, name) not in PLACES]
+    return [best_identifier, *non_spatial]
+
+
+def _without_descriptive_text(
     forecasts: xr.Dataset, observed: ObservationRecord, keys: list[Hashable]
 ) -> list[Hashable]:
-    """Text such as a source or a weather type is a key only if it tells observations apart."""
+    """Drop the keys that only describe an observation, such as its source or a weather type.
+
+    Such text stays a key if it tells simultaneous observations apart, or labels a dimension of the
+    forecasts.
+    """
     sizes = observed.times.sizes
-    for name in [key for key in keys if _role(observed, key) is Role.CATEGORY]:
-        others = [observed.labels[key].set_dims(sizes).values for key in keys if key != name]
-        labels = pd.Series(observed.labels[name].set_dims(sizes).values)
-        is_needed = labels.groupby([observed.times.values, *others]).nunique().max() > 1
+    text_keys = [key for key in keys if _role_of(observed, key) is Role.CATEGORY]
+    for name in text_keys:
+        other_keys = [key for key in keys if key != name]
+        other_columns = [observed.labels[key].set_dims(sizes).values for key in other_keys]
+        column = pd.Series(observed.labels[name].set_dims(sizes).values)
+        labels_per_group = column.groupby([observed.times.values, *other_columns]).nunique()
+        is_needed = labels_per_group.max() > 1
         if not is_needed and name not in forecasts.dims:
-            keys = [key for key in keys if key != name]
+            keys = other_keys
     return keys
 
 
-def _along_dimension(
+def _match_dimension(
     forecasts: xr.Dataset, observed: ObservationRecord, dim: Hashable, names: list[Hashable]
 ) -> xr.Variable:
+    """Return each forecast's index along a dimension of the observations, or −1 if it has none.
+
+    The labels in ``names`` must all agree. Without labels, the two are matched in order.
+    """
     size = observed.values.sizes[dim]
     if not names:
         if forecasts.sizes.get(dim, size) != size:
             raise ValueError(
-                f"{dim!r} has {forecasts.sizes[dim]} places in the forecasts and {size} in the "
+                f"{dim!r} has {forecasts.sizes[dim]} elements in the forecasts and {size} in the "
                 "observations, and no labels by which to match them. Give both a coordinate."
             )
         return xr.Variable([dim], np.arange(size))
-    wanted, numbers = _series_numbers(forecasts, observed, names, {dim: size})
-    if (repeated := pd.Index(numbers).duplicated()).any():
-        labels = observed.labels[names[0]].values[repeated]
+    forecast_series, observed_series = _number_series(forecasts, observed, names, {dim: size})
+    is_repeated = pd.Index(observed_series).duplicated()
+    if is_repeated.any():
+        labels = observed.labels[names[0]].values[is_repeated]
         raise ValueError(
             f"The observations have duplicate labels along {dim!r}: {listing(labels)}. Merge or "
             "drop the repeats."
         )
-    return wanted  # with no repeats, the series are numbered by position
+    return forecast_series  # with no repeats, a series' number is its index
 
 
-def _series_numbers(
-    forecasts: xr.Dataset, observed: ObservationRecord, names: Sequence[Hashable], sizes: Any
+def _number_series(
+    forecasts: xr.Dataset,
+    observed: ObservationRecord,
+    names: Sequence[Hashable],
+    sizes: Mapping[Hashable, int],
 ) -> tuple[xr.Variable, Array]:
-    """Number the observations' sets of labels as they appear, and give each forecast its own."""
-    wanted, known = xr.Variable((), 0), np.zeros(math.prod(sizes.values()), np.int64)
+    """Number the observations' distinct combinations of labels, in the order of their appearance.
+
+    Parameters
+    ----------
+    forecasts, observed
+        The two sides.
+    names
+        The labels that define a series. With none, everything is series 0.
+    sizes
+        The observations' dimension along which those labels lie, with its length.
+
+    Returns
+    -------
+    forecast_series : xarray.Variable
+        The number of each forecast's series, or −1 if no observation has its labels.
+    observed_series : (length,)
+        The number of the series at each index along the observations' dimension.
+    """
+    forecast_series = xr.Variable((), 0)
+    observed_series = np.zeros(math.prod(sizes.values()), np.int64)
     for name in names:
         labels = observed.labels[name].set_dims(sizes).values
-        codes, distinct = pd.factorize(labels, use_na_sentinel=False)
-        asked = unwrapped(forecasts.variables[name].to_base_variable().compute())
-        places = match_labels(pd.Index(asked.values.ravel()), pd.Index(distinct))
-        for turn in (-360.0, 360.0) if _role(observed, name) is Role.LONGITUDE else ():
-            turned = pd.Index((asked.values.ravel() + turn).round(9))
-            places = np.where(places < 0, match_labels(turned, pd.Index(distinct)), places)
-        if (places < 0).all():
-            raise ValueError(
-                f"No forecast found an observation, as no label of {name!r} is in both: the "
-                f"forecasts have {listing(pd.unique(asked.values.ravel()), 4)}, and the "
-                f"observations {listing(distinct, 4)}. {_advice(observed, name)}"
-            )
-        place = xr.Variable(asked.dims, places.reshape(asked.shape))
-        known, combinations = pd.factorize(known * distinct.size + codes)
-        joined = (wanted * distinct.size + place).where((wanted >= 0) & (place >= 0), -1)
-        numbers = pd.Index(combinations).get_indexer(joined.values.ravel())
-        wanted = xr.Variable(joined.dims, numbers.reshape(joined.shape))
-    return wanted, known
+        observed_codes, distinct = pd.factorize(labels, use_na_sentinel=False)
+        forecast_codes = _match_label(forecasts, observed, name, distinct)
+
+        # Split the series so far by this label, on both sides, and number them afresh.
+        observed_combined = observed_series * distinct.size + observed_codes
+        observed_series, combinations = pd.factorize(observed_combined)
+        is_matched = (forecast_series >= 0) & (forecast_codes >= 0)
+        combined = (forecast_series * distinct.size + forecast_codes).where(is_matched, -1)
+        numbers = pd.Index(combinations).get_indexer(combined.values.ravel())
+        forecast_series = xr.Variable(combined.dims, numbers.reshape(combined.shape))
+    return forecast_series, observed_series
 
 
-def _advice(observed: ObservationRecord, name: Hashable) -> str:
-    if _role(observed, name) in _POSITIONS:
-        return "pair does not interpolate. For that: forecasts.interp_like(observed)."
-    return "Give both the same labels."
+def _match_label(
+    forecasts: xr.Dataset, observed: ObservationRecord, name: Hashable, distinct: Array
+) -> xr.Variable:
+    """Find the forecasts' values of one label among the observations' ``distinct`` ones, (label,).
+
+    The result holds an index into ``distinct`` or −1, in the shape of the forecasts' variable.
+    Longitudes match even if they differ by 360°. If no value matches, a ValueError is raised.
+    """
+    variable = unwrapped(forecasts.variables[name].to_base_variable().compute())
+    forecast_labels = variable.values.ravel()
+    indices = match_labels(pd.Index(forecast_labels), pd.Index(distinct))
+    role = _role_of(observed, name)
+    if role is Role.LONGITUDE:
+        for shift in -360.0, 360.0:
+            shifted = pd.Index((forecast_labels + shift).round(9))
+            indices = np.where(indices < 0, match_labels(shifted, pd.Index(distinct)), indices)
+    if (indices < 0).all():
+        if role in _COORDINATE_ROLES:
+            advice = "pair does not interpolate. For that: forecasts.interp_like(observed)."
+        else:
+            advice = "Give both the same labels."
+        raise ValueError(
+            f"No forecast found an observation, as no label of {name!r} is in both: the "
+            f"forecasts have {listing(pd.unique(forecast_labels), 4)}, and the "
+            f"observations {listing(distinct, 4)}. {advice}"
+        )
+    return xr.Variable(variable.dims, indices.reshape(variable.shape))
 
 
-def _refuse_grid_and_stations(forecasts: xr.Dataset, observed: ObservationRecord) -> None:
-    grid = {examine_dimension(forecasts, dim).role: dim for dim in forecasts.dims}
-    grid = {role: dim for role, dim in grid.items() if role in _POSITIONS}
-    if len(grid) < 2 or any(dim in observed.values.dims for dim in grid.values()):
+def _refuse_grid_with_stations(forecasts: xr.Dataset, observed: ObservationRecord) -> None:
+    """Raise if the forecasts are on a horizontal grid and the observations are not on it."""
+    dim_of_role = {examine_dimension(forecasts, dim).role: dim for dim in forecasts.dims}
+    grid_dims = {role: dim for role, dim in dim_of_role.items() if role in _COORDINATE_ROLES}
+    if len(grid_dims) < 2 or any(dim in observed.values.dims for dim in grid_dims.values()):
         return
-    positions = {_role(observed, name): name for name in observed.labels}
-    if all(_lie_on_grid(forecasts, grid[role], observed, positions.get(role)) for role in grid):
+    label_of_role = {_role_of(observed, name): name for name in observed.labels}
+    if all(
+        _rows_lie_on_grid(forecasts, dim, observed, label_of_role.get(role))
+        for role, dim in grid_dims.items()
+    ):
         return
-    names = {dim: positions.get(role, dim) for role, dim in grid.items()}
-    arguments = ", ".join(f"{dim}=observed.{name}" for dim, name in names.items())
+    arguments = ", ".join(
+        f"{dim}=observed.{label_of_role.get(role, dim)}" for role, dim in grid_dims.items()
+    )
     raise ValueError(
-        f"The forecasts are on a grid of {listing(grid.values())}, and the observations are not. "
-        f"pair does not interpolate. Do that first: forecasts.interp({arguments}), or take the "
-        f"nearest cells with forecasts.sel({arguments}, method='nearest')."
+        f"The forecasts are on a grid of {listing(grid_dims.values())}, and the observations are "
+        f"not. pair does not interpolate. Do that first: forecasts.interp({arguments}), or take "
+        f"the nearest cells with forecasts.sel({arguments}, method='nearest')."
     )
 
 
-def _lie_on_grid(
+def _rows_lie_on_grid(
     forecasts: xr.Dataset, dim: Hashable, observed: ObservationRecord, name: Hashable
 ) -> bool:
-    """Whether a long table of observations has the grid's own labels."""
+    """Whether a long table's column ``name`` mostly holds labels of the forecasts' own ``dim``."""
     if name != dim or observed.labels[name].dims != (observed.time_dim,):
         return False
     labels = pd.Index(observed.labels[name].values)
-    return bool((match_labels(labels, forecasts.get_index(dim)) >= 0).mean() > 0.5)
+    is_on_grid = match_labels(labels, forecasts.get_index(dim)) >= 0
+    return bool(is_on_grid.mean() > 0.5)
 
 
-def _refuse_unmatched_places(
-    forecasts: xr.Dataset, observed: ObservationRecord, matched: set[Hashable]
+def _refuse_unmatched_stations(
+    forecasts: xr.Dataset, observed: ObservationRecord, matched_dims: set[Hashable]
 ) -> None:
-    """Otherwise every station's forecast would be paired with one series, or with all."""
+    """Raise if the forecasts have several stations along a dimension that was not matched.
+
+    Every station's forecast would otherwise be paired with one observed series, or with all.
+    """
     for name, variable in forecasts.variables.items():
-        if variable.ndim != 1 or variable.dims[0] in matched or variable.chunks:
+        if variable.ndim != 1 or variable.dims[0] in matched_dims or variable.chunks:
             continue
-        is_place = examine(name, variable, is_label=True).role in PLACES
-        if is_place and len(labels := pd.unique(unwrapped(variable).values)) > 1:
+        if examine(name, variable, is_label=True).role not in PLACES:
+            continue
+        labels = pd.unique(unwrapped(variable).values)
+        if len(labels) > 1:
             raise ValueError(
-                f"The forecasts are for several places along {name!r} ({listing(labels, 3)}), and "
-                f"the observations have no {name!r}; they have {listing(observed.labels)}. Give "
-                "their places that name, or select one place of the forecasts."
+                f"The forecasts are for several stations along {name!r} ({listing(labels, 3)}), "
+                f"and the observations have no {name!r}; they have {listing(observed.labels)}. "
+                "Give their stations that name, or select one station of the forecasts."
             )
