@@ -1,4 +1,7 @@
-"""The array type, keys in arrays, and named tuples of arrays that share their last axis."""
+"""The array type, and small NumPy helpers for tables of rows, keys and binary searches.
+
+A *table* here is a named tuple of arrays whose last axes all run over the same rows.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -7,19 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-T = TypeVar("T", bound=tuple[Array, ...])
+T = TypeVar("T", bound=tuple[Array, ...])  # a table
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def select_rows(points: T, chosen: Array | slice) -> T:
-    kind: Any = type(points)
-    return kind(*(array[..., chosen] for array in points))
+def select_rows(table: T, rows: Array | slice) -> T:
+    """Take some rows from each (..., row) array of a table, by a mask, indices or a slice."""
+    table_type: Any = type(table)
+    return table_type(*(array[..., rows] for array in table))
 
 
-def concatenate_rows(parts: Sequence[T]) -> T:
-    kind: Any = type(parts[0])
-    return kind(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+def concatenate_rows(tables: Sequence[T]) -> T:
+    """Join tables of one type along the last axis of each of their (..., row) arrays."""
+    table_type: Any = type(tables[0])
+    return table_type(*(np.concatenate(arrays, axis=-1) for arrays in zip(*tables, strict=True)))
 
 
 def in_stacks(
@@ -27,46 +32,98 @@ def in_stacks(
     items: Sequence[Item],
     shape_of: Callable[[Item], Hashable],
 ) -> list[Result]:
-    """Apply a function to all the items of one shape at once, and keep their order."""
-    alike: dict[Hashable, list[int]] = {}
-    for place, item in enumerate(items):
-        alike.setdefault(shape_of(item), []).append(place)
+    """Apply a vectorised function to batches of items, one batch for each distinct shape.
+
+    Parameters
+    ----------
+    function
+        Takes a list of items of equal shape, and returns a result for each.
+    items
+        The results come back in their order.
+    shape_of
+        Gives an item's shape, or any other key that is equal for items that can be stacked.
+    """
+    indices_by_shape: dict[Hashable, list[int]] = {}
+    for index, item in enumerate(items):
+        indices_by_shape.setdefault(shape_of(item), []).append(index)
+
     results: dict[int, Result] = {}
-    for places in alike.values():
-        results.update(zip(places, function([items[place] for place in places]), strict=True))
-    return [results[place] for place in range(len(items))]
+    for indices in indices_by_shape.values():
+        batch_results = function([items[index] for index in indices])
+        results.update(zip(indices, batch_results, strict=True))
+    return [results[index] for index in range(len(items))]
 
 
 def dot(first: Array, second: Array) -> Array:
-    """Along the last axis, which is kept."""
+    """Take the dot product of two (..., n) arrays along their last axis, giving (..., 1)."""
     return np.asarray((first[..., None, :] @ second[..., None])[..., 0])
 
 
 def occurrences(keys: Array) -> Array:
-    """For each key, how many equal ones come before it."""
-    order, counts = keys.argsort(kind="stable"), np.empty(keys.size, np.intp)
-    counts[order] = np.arange(keys.size) - keys[order].searchsorted(keys[order])
+    """Count, for each of the (row,) keys, the equal keys that come before it.
+
+    The keys 7, 3, 7, 7 give 0, 0, 1, 2.
+    """
+    order = keys.argsort(kind="stable")
+    sorted_keys = keys[order]
+    counts = np.empty(keys.size, np.intp)
+    counts[order] = np.arange(keys.size) - sorted_keys.searchsorted(sorted_keys)
     return counts
 
 
-def look_up(known: Array, keys: Array) -> tuple[Array, Array]:
-    """Each key's place among sorted ones, and whether it is there. If not, the place is any."""
-    places = known.searchsorted(keys).clip(max=known.size - 1)
-    return places, known[places] == keys
+def look_up(sorted_keys: Array, keys: Array) -> tuple[Array, Array]:
+    """Find keys in a sorted array.
+
+    Parameters
+    ----------
+    sorted_keys : (entry,)
+        Increasing, and not empty.
+    keys : (...)
+        The keys to find.
+
+    Returns
+    -------
+    indices : (...)
+        Into ``sorted_keys``. A key that is absent gets a valid but meaningless index.
+    is_present : (...)
+    """
+    indices = sorted_keys.searchsorted(keys).clip(max=sorted_keys.size - 1)
+    return indices, sorted_keys[indices] == keys
 
 
 def bins_of(values: Array, edges: Array, rows: Array) -> Array:
-    """How many edges of its own row each value reaches. ``rows`` broadcasts against the values."""
+    """Count the edges at or below each value, where each value has its own set of edges.
+
+    Parameters
+    ----------
+    values : (...)
+        In the edges' units.
+    edges : (set, edge)
+        Increasing along the last axis.
+    rows : (...)
+        The row of ``edges`` that applies to each value. It broadcasts against ``values``.
+    """
     if len(edges) == 1:
         return edges[0].searchsorted(values, "right")
-    values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), np.shape(rows)))
-    return bisect(values, lambda place: edges[rows, place], edges.shape[1])
+    shape = np.broadcast_shapes(np.shape(values), np.shape(rows))
+    return bisect(np.broadcast_to(values, shape), lambda index: edges[rows, index], edges.shape[1])
 
 
 def bisect(values: Array, edge_at: Callable[[Array], Array], count: int) -> Array:
-    """The same, for ``count`` increasing edges that are worked out as they are needed."""
-    found = np.zeros(np.shape(values), np.intp)
+    """Count the edges at or below each value, by a binary search that computes edges on demand.
+
+    Parameters
+    ----------
+    values : (...)
+        In the edges' units.
+    edge_at
+        Takes an index for each value, and returns that value's edge at the index. The edges must
+        increase with the index.
+    count
+        How many edges each value has.
+    """
+    reached = np.zeros(np.shape(values), np.intp)
     for stride in 2 ** np.arange(count.bit_length())[::-1]:
-        trial = np.minimum(found + stride, count)
-        found = np.where(edge_at(trial - 1) <= values, trial, found)
-    return found
+        further = np.minimum(reached + stride, count)
+        reached = np.where(edge_at(further - 1) <= values, further, reached)
+    return reached

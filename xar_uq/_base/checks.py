@@ -1,4 +1,8 @@
-"""Checks on scalar arguments."""
+"""Check the scalar arguments of public functions.
+
+Each check returns the value as a plain Python type, or raises a ValueError that gives the
+argument's ``name``, the expectation and the value.
+"""
 
 import math
 import numbers
@@ -7,20 +11,21 @@ import numpy as np
 
 
 def whole_number(name: str, value: object, least: int) -> int:
-    """Return an integer argument, or say what is wrong with it."""
+    """Require an integer of at least ``least``. True and False do not count as integers."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def true_or_false(name: str, value: object) -> bool:
+    """Require a Python or NumPy boolean, since any other value would pass for one unnoticed."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def positive_number(name: str, value: object) -> float:
-    """Return a finite, positive argument, or say what is wrong with it."""
+    """Require a finite real number above zero."""
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Real)
@@ -31,7 +36,10 @@ def positive_number(name: str, value: object) -> float:
 
 
 def checked_beta(beta: object) -> float | None:
-    """Return the weight of accuracy against reliability, or None for the automatic one."""
+    """Require β to lie from 0 to 1, or to be None, which leaves it to the fit.
+
+    β weighs the CRPS against the reliability score in the cost that a fit minimises.
+    """
     if beta is None:
         return None
     if not isinstance(beta, numbers.Real) or not 0 <= float(beta) <= 1:

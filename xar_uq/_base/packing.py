@@ -1,6 +1,14 @@
 """Turn nested dicts of arrays and JSON values into text plus a few flat arrays, and back.
 
-Floats leave the text too, so that the many groups of one model share a single layout.
+This lets a model be saved in a handful of NetCDF variables. Each nested value, or *tree*, is split
+into a *layout*, which is its structure as JSON, and its numbers, which are appended to flat arrays
+called *pools*. In a layout,
+
+- ``{"float": 0}`` stands for the next number of the pool ``float64``;
+- ``{"array": [dtype, shape]}`` stands for the next array in the pool of that dtype;
+- ``{"dict": {...}}`` is a mapping, and anything else is itself.
+
+Single floats leave the text too, so that the many groups of one model share a single layout.
 """
 
 import json
@@ -12,12 +20,15 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 
-POOLS = {"float64": "<f8", "float32": "<f4", "bytes": "i1"}
-_PLAIN_KINDS = "biufUSMm"
+POOLS = {"float64": "<f8", "float32": "<f4", "bytes": "i1"}  # each pool's name and dtype
+_PLAIN_KINDS = "biufUSMm"  # NumPy's codes for booleans, numbers, text, dates and durations
 
 
 def plain(value: Any) -> Any:
-    """A read-only copy of a value, just as it would come back from a file."""
+    """Copy a tree as it would come back from a file, or raise a TypeError if no file can hold it.
+
+    Arrays become read-only and little-endian, NumPy's scalars become Python's, and tuples lists.
+    """
     if isinstance(value, np.ndarray) and value.dtype.kind in _PLAIN_KINDS:
         copy = np.array(value, value.dtype.newbyteorder("<"), order="C")
         copy.flags.writeable = False
@@ -34,50 +45,79 @@ def plain(value: Any) -> Any:
 
 
 def _pool_of(dtype: np.dtype[Any]) -> str:
+    """Name the pool for arrays of a dtype. All but the two float types are kept as raw bytes."""
     return dtype.name if dtype.name in POOLS else "bytes"
 
 
 def pack(trees: Iterable[Any]) -> tuple[list[str], list[int], dict[str, Array]]:
-    """Return the distinct layouts, each tree's place among them, and the pooled numbers."""
-    pools = {name: bytearray() for name in POOLS}
+    """Split trees into their layouts and their numbers.
 
-    def layout(value: Any) -> Any:
+    Returns
+    -------
+    layouts
+        The distinct layouts, as JSON.
+    layout_indices
+        For each tree, the index of its layout.
+    pools
+        By name, a flat array of the numbers in the order in which the trees use them.
+    """
+    buffers = {name: bytearray() for name in POOLS}
+
+    def extract_numbers(value: Any) -> Any:
+        """Append a tree's numbers to the buffers, and return its layout."""
         if isinstance(value, float):
-            pools["float64"] += np.array(value, "<f8").tobytes()
+            buffers["float64"] += np.array(value, "<f8").tobytes()
             return {"float": 0}
         if isinstance(value, np.ndarray):
-            pools[_pool_of(value.dtype)] += value.tobytes()
+            buffers[_pool_of(value.dtype)] += value.tobytes()
             return {"array": [value.dtype.str, value.shape]}
         if isinstance(value, dict):
-            return {"dict": {key: layout(item) for key, item in value.items()}}
-        return [layout(item) for item in value] if isinstance(value, list) else value
+            return {"dict": {key: extract_numbers(item) for key, item in value.items()}}
+        if isinstance(value, list):
+            return [extract_numbers(item) for item in value]
+        return value
 
-    places: dict[str, int] = {}
-    which = [places.setdefault(json.dumps(layout(plain(tree))), len(places)) for tree in trees]
-    return list(places), which, {name: np.frombuffer(pools[name], POOLS[name]) for name in POOLS}
+    index_of_layout: dict[str, int] = {}
+    layout_indices = []
+    for tree in trees:
+        layout = json.dumps(extract_numbers(plain(tree)))
+        layout_indices.append(index_of_layout.setdefault(layout, len(index_of_layout)))
+    pools = {name: np.frombuffer(buffers[name], dtype) for name, dtype in POOLS.items()}
+    return list(index_of_layout), layout_indices, pools
 
 
-def unpack(layouts: list[str], which: Iterable[int], pools: Mapping[str, Array]) -> list[Any]:
-    """Undo `pack`. No array can be larger than the pool that it is read from."""
-    data = {name: pools[name].astype(POOLS[name]).tobytes() for name in POOLS}
-    used = dict.fromkeys(POOLS, 0)
+def unpack(
+    layouts: list[str], layout_indices: Iterable[int], pools: Mapping[str, Array]
+) -> list[Any]:
+    """Rebuild the trees from the three results of `pack` (each pool is a flat array).
 
-    def take(dtype: np.dtype[Any], shape: list[int]) -> Array:
+    An array is read from its pool's bytes, so a damaged layout cannot claim more memory than that.
+    """
+    buffers = {name: pools[name].astype(dtype).tobytes() for name, dtype in POOLS.items()}
+    bytes_used = dict.fromkeys(POOLS, 0)
+
+    def next_array(dtype: np.dtype[Any], shape: list[int]) -> Array:
+        """Read an array from the part of its pool that has not been used yet."""
         if dtype.kind not in _PLAIN_KINDS or min(shape, default=0) < 0:
             raise ValueError(f"it declares an array of {dtype} and shape {shape}")
         pool = _pool_of(dtype)
-        values = np.frombuffer(data[pool], dtype, math.prod(shape), used[pool])
-        used[pool] += values.nbytes
+        values = np.frombuffer(buffers[pool], dtype, math.prod(shape), bytes_used[pool])
+        bytes_used[pool] += values.nbytes
+        # In the pool of raw bytes an array may start at any offset, and so be unaligned.
         return np.require(values.reshape(shape), requirements="A")
 
-    def fill(layout: Any) -> Any:
+    def insert_numbers(layout: Any) -> Any:
+        """Return the tree that a layout describes."""
+        if isinstance(layout, list):
+            return [insert_numbers(item) for item in layout]
         if not isinstance(layout, dict):
-            return [fill(item) for item in layout] if isinstance(layout, list) else layout
+            return layout
         if "dict" in layout:
-            return {key: fill(item) for key, item in layout["dict"].items()}
+            return {key: insert_numbers(item) for key, item in layout["dict"].items()}
         if "array" in layout:
-            return take(np.dtype(layout["array"][0]), layout["array"][1])
-        return float(take(np.dtype("<f8"), []))
+            dtype, shape = layout["array"]
+            return next_array(np.dtype(dtype), shape)
+        return float(next_array(np.dtype("<f8"), []))
 
-    parsed = [json.loads(text) for text in layouts]
-    return [fill(parsed[place]) for place in which]
+    parsed_layouts = [json.loads(text) for text in layouts]
+    return [insert_numbers(parsed_layouts[index]) for index in layout_indices]

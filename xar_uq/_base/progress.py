@@ -1,4 +1,10 @@
-"""One progress bar per fit, which also carries the request to stop to its threads."""
+"""Show one progress bar for a fit, and let the fit's threads be told to stop.
+
+A fit runs within `shown`. Code at any depth then announces steps with `expect` and counts them
+with `advance`, which is also where a thread notices that `cancel` was called. The bar is found
+through a context variable, so no function has to pass it on. Outside `shown`, the calls do
+nothing.
+"""
 
 import contextvars
 import sys
@@ -9,37 +15,42 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # work that ends sooner shows no bar
 
 
 @dataclass(frozen=True)
 class _Monitor:
-    bar: Any = None
-    stop: threading.Event = field(default_factory=threading.Event)
-    lock: Any = field(default_factory=threading.Lock)
+    """What the threads of one fit share."""
+
+    bar: Any = None  # a tqdm bar, or None if none is shown
+    stop: threading.Event = field(default_factory=threading.Event)  # set to cancel the fit
+    lock: Any = field(default_factory=threading.Lock)  # guards the bar's counts
 
 
-_current = contextvars.ContextVar[_Monitor | None]("monitor", default=None)
+_current_monitor = contextvars.ContextVar[_Monitor | None]("monitor", default=None)
 
 
-def _someone_is_watching() -> bool:
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
+def _is_interactive() -> bool:
+    """Whether standard error goes to a notebook or a terminal, and not to a log."""
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    return hasattr(sys.stderr, "isatty") and bool(sys.stderr.isatty())
 
 
 @contextmanager
 def _using(monitor: _Monitor | None) -> Iterator[None]:
-    token = _current.set(monitor)
+    """Make a monitor the current one for the enclosed code."""
+    token = _current_monitor.set(monitor)
     try:
         yield
     finally:
-        _current.reset(token)
+        _current_monitor.reset(token)
 
 
 @contextmanager
 def shown(description: str) -> Iterator[None]:
-    """Show a bar for the enclosed work if it lasts, in a terminal or notebook only."""
-    if not _someone_is_watching():
+    """Show a labelled bar for the enclosed work if it is slow, in a terminal or notebook only."""
+    if not _is_interactive():
         with _using(_Monitor()):
             yield
         return
@@ -53,23 +64,24 @@ def shown(description: str) -> Iterator[None]:
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """Keep the enclosed work's own steps off the bar; it can still be stopped."""
-    monitor = _current.get()
-    with _using(monitor and replace(monitor, bar=None)):
+    """Keep the enclosed work's steps off the bar. The work can still be cancelled."""
+    monitor = _current_monitor.get()
+    without_bar = replace(monitor, bar=None) if monitor else None
+    with _using(without_bar):
         yield
 
 
 def expect(steps: int) -> None:
-    """Announce more steps."""
-    monitor = _current.get()
+    """Add steps to the total that the bar counts toward."""
+    monitor = _current_monitor.get()
     if monitor and monitor.bar is not None:
         with monitor.lock:
             monitor.bar.total += steps
 
 
 def advance(steps: int = 1) -> None:
-    """Count finished steps, and raise if the fit has been cancelled."""
-    monitor = _current.get()
+    """Count finished steps, or raise a CancelledError if the fit has been cancelled."""
+    monitor = _current_monitor.get()
     if monitor and monitor.stop.is_set():
         raise CancelledError
     if monitor and monitor.bar is not None:
@@ -78,6 +90,7 @@ def advance(steps: int = 1) -> None:
 
 
 def cancel() -> None:
-    """Make every thread of this fit stop at its next step."""
-    if monitor := _current.get():
+    """Make every thread of this fit stop at its next call of `advance`."""
+    monitor = _current_monitor.get()
+    if monitor:
         monitor.stop.set()

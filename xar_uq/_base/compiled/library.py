@@ -1,4 +1,10 @@
-"""Load the kernels on first use, and call them without holding Python's lock."""
+"""Load the compiled inner loops, or *kernels*, on first use, and call them through ctypes.
+
+The kernels of kernels.c train and evaluate neural networks, and sum Fourier series. ctypes releases
+Python's global lock during a call, so threads can run them at once. A *variant* is a build for one
+width of vector instructions. Where no variant was built, or the environment variable
+``XAR_UQ_NO_KERNELS`` is set, callers do the same work in NumPy.
+"""
 
 import ctypes
 import functools
@@ -12,65 +18,85 @@ from numpy.ctypeslib import ndpointer
 
 from xar_uq._base.arrays import Array
 
-_FLOATS = ndpointer(np.float32, flags=["C_CONTIGUOUS", "ALIGNED"])
-_RESULTS = ndpointer(np.float32, flags=["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
-_STRIDED = ndpointer(np.float32, ndim=2, flags="ALIGNED")  # its strides are passed too
-_COUNTS = ndpointer(np.int64, flags=["C_CONTIGUOUS", "ALIGNED"])
-_DOUBLES = ndpointer(np.float64, flags=["C_CONTIGUOUS", "ALIGNED"])
-_SUMS = ndpointer(np.float64, flags=["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
-_COUNT, _FLOAT, _DOUBLE = ctypes.c_int64, ctypes.c_float, ctypes.c_double
-_NO = "", "0", "false", "no", "off"  # values of XAR_UQ_NO_KERNELS that leave the kernels on
+# The types of the kernels' arguments. ctypes refuses an array of another dtype or layout.
+_FLOAT_ARRAY = ndpointer(np.float32, flags=["C_CONTIGUOUS", "ALIGNED"])
+_FLOAT_OUTPUT = ndpointer(np.float32, flags=["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
+_STRIDED_MATRIX = ndpointer(np.float32, ndim=2, flags="ALIGNED")  # its strides are passed too
+_INTEGER_ARRAY = ndpointer(np.int64, flags=["C_CONTIGUOUS", "ALIGNED"])
+_DOUBLE_ARRAY = ndpointer(np.float64, flags=["C_CONTIGUOUS", "ALIGNED"])
+_DOUBLE_OUTPUT = ndpointer(np.float64, flags=["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
+_INTEGER = ctypes.c_int64
+_FLOAT = ctypes.c_float
+_DOUBLE = ctypes.c_double
+
+# The values of XAR_UQ_NO_KERNELS that leave the kernels on.
+_FALSE_SETTINGS = "", "0", "false", "no", "off"
 
 
-class _CountsOrNone:
+class _OptionalIntegerArray:
+    """A ctypes argument type: an array of int64, or None for a null pointer."""
+
     @staticmethod
     def from_param(value: Array | None) -> Any:
-        return None if value is None else _COUNTS.from_param(value)
+        return None if value is None else _INTEGER_ARRAY.from_param(value)
 
 
+# The number of networks, the units in each layer from the inputs on, and the layers of weights.
+_NETWORK_SHAPE = {"members": _INTEGER, "sizes": _INTEGER_ARRAY, "layers": _INTEGER}
 # The arguments of each function of kernels.c, in their order there.
-_NETWORK = {"members": _COUNT, "sizes": _COUNTS, "layers": _COUNT}
 _ARGUMENTS: dict[str, dict[str, Any]] = {
+    # Adds a straight line and a Fourier series in each of n values to `sums`.
     "add_series": {
-        "values": _DOUBLES,
-        "n": _COUNT,
+        "values": _DOUBLE_ARRAY,
+        "n": _INTEGER,
         "intercept": _DOUBLE,
         "slope": _DOUBLE,
         "first_angle": _DOUBLE,
         "angle_slope": _DOUBLE,
-        "pairs": _FLOATS,
-        "terms": _COUNT,
-        "sums": _SUMS,
+        "pairs": _FLOAT_ARRAY,
+        "terms": _INTEGER,
+        "sums": _DOUBLE_OUTPUT,
     },
-    "gaussian_crps": {"errors": _FLOATS, "sigma": _FLOATS, "n": _COUNT, "crps": _RESULTS},
+    # Writes the CRPS of a Gaussian for each of n errors to `crps`.
+    "gaussian_crps": {
+        "errors": _FLOAT_ARRAY,
+        "sigma": _FLOAT_ARRAY,
+        "n": _INTEGER,
+        "crps": _FLOAT_OUTPUT,
+    },
+    # Writes each network's output for n rows of the matrix to `outputs`, which is (members, n).
+    # `down` and `across` are the matrix's strides, in elements.
     "network_outputs": {
-        "parameters": _FLOATS,
-        **_NETWORK,
-        "matrix": _STRIDED,
-        "down": _COUNT,
-        "across": _COUNT,
-        "rows": _CountsOrNone,
-        "n": _COUNT,
-        "outputs": _RESULTS,
+        "parameters": _FLOAT_ARRAY,
+        **_NETWORK_SHAPE,
+        "matrix": _STRIDED_MATRIX,
+        "down": _INTEGER,
+        "across": _INTEGER,
+        "rows": _OptionalIntegerArray,
+        "n": _INTEGER,
+        "outputs": _FLOAT_OUTPUT,
     },
+    # Takes steps of Adam on batches of n rows, and updates the networks' `state` in place.
     "network_steps": {
-        "state": _RESULTS,
-        **_NETWORK,
-        "matrix": _FLOATS,
-        "rows": _COUNTS,
-        "steps": _COUNT,
-        "n": _COUNT,
-        "targets": _FLOATS,
-        "width": _COUNT,
-        "kind": _COUNT,
+        "state": _FLOAT_OUTPUT,
+        **_NETWORK_SHAPE,
+        "matrix": _FLOAT_ARRAY,
+        "rows": _INTEGER_ARRAY,
+        "steps": _INTEGER,
+        "n": _INTEGER,
+        "targets": _FLOAT_ARRAY,
+        "width": _INTEGER,
+        "kind": _INTEGER,
         "beta": _FLOAT,
         "learning_rate": _FLOAT,
-        "steps_before": _COUNT,
+        "steps_before": _INTEGER,
     },
 }
 
 
 class _Kernels(NamedTuple):
+    """The variant in use and its library, which is None if no variant can be loaded."""
+
     variant: str
     library: ctypes.CDLL | None
 
@@ -91,11 +117,13 @@ def runnable_variants() -> list[str]:
         widest = load(path_of("plain")).widest_vectors()
     except OSError:
         return []
-    return [variant for variant in list(VARIANTS)[: widest + 1] if path_of(variant).exists()]
+    supported = list(VARIANTS)[: widest + 1]
+    return [variant for variant in supported if path_of(variant).exists()]
 
 
 @functools.cache
 def _kernels() -> _Kernels:
+    """Load the fastest variant that opens."""
     from xar_uq._base.compiled.building import path_of
 
     for variant in reversed(runnable_variants()):
@@ -105,10 +133,12 @@ def _kernels() -> _Kernels:
 
 
 def is_switched_off() -> bool:
-    return os.environ.get("XAR_UQ_NO_KERNELS", "").strip().lower() not in _NO
+    """Whether the user has turned the kernels off with ``XAR_UQ_NO_KERNELS``."""
+    return os.environ.get("XAR_UQ_NO_KERNELS", "").strip().lower() not in _FALSE_SETTINGS
 
 
 def is_available() -> bool:
+    """Whether `call` may be used."""
     return not is_switched_off() and _kernels().library is not None
 
 
@@ -122,12 +152,16 @@ def description() -> str:
 
 
 def call(name: str, **arguments: Array | int | float | None) -> None:
-    """Call a kernel with its arguments by name.
+    """Call a kernel with its arguments by name (see `_ARGUMENTS`). It writes into one of them.
 
     Raises
     ------
     ctypes.ArgumentError
         If an array has the wrong type or layout, or is read-only and would be written to.
+    MemoryError
+        If the kernel could not allocate its working memory.
     """
-    if getattr(_kernels().library, name)(*(arguments[argument] for argument in _ARGUMENTS[name])):
+    kernel = getattr(_kernels().library, name)
+    has_failed = kernel(*(arguments[argument] for argument in _ARGUMENTS[name]))
+    if has_failed:
         raise MemoryError(name)
