@@ -1,1 +1,4 @@
-"""A model as records, records as NetCDF, and NetCDF as a file."""
+"""Save and load models: a model becomes plain records, the records NetCDF, and the NetCDF a file.
+
+`records` is the entrance. docs/format.md describes the file format.
+"""

@@ -1,4 +1,13 @@
-"""The NetCDF file around a model: versioned and checksummed."""
+"""Write and read the NetCDF file that holds a saved model, with its format version and checksum.
+
+By this point the model has been packed into five flat arrays:
+
+- ``layouts``: UTF-8 text, with the structure of one kind of record on each line as JSON;
+- ``layout_of``: the line that describes each record;
+- ``float64``, ``float32`` and ``bytes``: the records' numbers.
+
+Each array is one variable of a classic NetCDF file. docs/format.md describes the format.
+"""
 
 import hashlib
 import io
@@ -10,16 +19,23 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.packing import POOLS
 from xar_uq._storage import converted, files
-from xar_uq._storage.converted import Parsed
+from xar_uq._storage.converted import NetCDFContents
 from xar_uq._storage.files import File
 
 FORMAT_VERSION = 4
-SIZE_LIMIT = 2**30
-_FORMAT = "xar_uq model"
-_DTYPES = {"layouts": "i1", "layout_of": "<i4", **POOLS}
+SIZE_LIMIT = 2**30  # bytes of a file, or of the arrays that it declares
+_METADATA_BYTES = 2**16  # of that limit, kept for NetCDF's header and attributes
+_FORMAT_NAME = "xar_uq model"
+_DTYPES = {"layouts": "i1", "layout_of": "<i4", **POOLS}  # of the variables, in checksum order
+
+# The bytes with which each flavour of NetCDF begins.
+_CLASSIC_SIGNATURE = b"CDF"
+_CDF5_SIGNATURE = b"CDF\x05"
+_NETCDF4_SIGNATURE = b"\x89HDF"
 
 
 def _checksum(arrays: Mapping[str, Array]) -> str:
+    """Take the SHA-256 of each flat array's name, length and little-endian bytes."""
     digest = hashlib.sha256()
     for name, dtype in _DTYPES.items():
         digest.update(f"{name}:{arrays[name].size}:".encode())
@@ -28,12 +44,24 @@ def _checksum(arrays: Mapping[str, Array]) -> str:
 
 
 def write(file: File, arrays: Mapping[str, Array], summary: str) -> None:
-    if (size := sum(array.nbytes for array in arrays.values())) > SIZE_LIMIT - 2**16:
+    """Write a packed model as NetCDF.
+
+    Parameters
+    ----------
+    file
+        A path or a binary file object.
+    arrays
+        The five flat arrays, by name.
+    summary
+        The printed model. It becomes an attribute for people to read, and is never read back.
+    """
+    size = sum(array.nbytes for array in arrays.values())
+    if size > SIZE_LIMIT - _METADATA_BYTES:
         raise ValueError(f"The model takes {size:,} bytes; the limit is {SIZE_LIMIT:,}.")
-    # The classic format reads a dimension of length zero as its record dimension.
+    # Empty arrays are left out: the classic format reads length zero as its record dimension.
     variables = {name: (f"{name}_index", array) for name, array in arrays.items() if array.size}
     attrs = {
-        "format": _FORMAT,
+        "format": _FORMAT_NAME,
         "format_version": FORMAT_VERSION,
         "checksum": _checksum(arrays),
         "summary": summary,
@@ -44,18 +72,39 @@ def write(file: File, arrays: Mapping[str, Array], summary: str) -> None:
 
 
 def read(file: File) -> dict[str, Array]:
-    """The arrays of a whole file of a known version, or an error that says what is wrong."""
-    content, path = files.read(file, SIZE_LIMIT), files.name_of(file)
-    if not content.startswith((b"CDF", b"\x89HDF")):
+    """Read the five flat arrays of a saved model, by name.
+
+    Raises
+    ------
+    ValueError
+        If the file is not a model, is truncated, damaged or too large, or has a newer format.
+    """
+    content = files.read(file, SIZE_LIMIT)
+    path = files.name_of(file)
+    if not content.startswith((_CLASSIC_SIGNATURE, _NETCDF4_SIGNATURE)):
         fault = "is empty or truncated" if len(content) < 4 else "is not NetCDF"
-        rewind = " If it was just written, call seek(0)." * hasattr(file, "seek")
-        raise ValueError(f"{path} is not a xar_uq model: the file {fault}.{rewind}")
+        advice = " If it was just written, call seek(0)." if hasattr(file, "seek") else ""
+        raise ValueError(f"{path} is not a xar_uq model: the file {fault}.{advice}")
     try:
-        attrs, declared, variables = _parse(content)
-        arrays = _typed(variables)
+        attrs, declared_bytes, variables = _parse(content)
+        arrays = _as_flat_arrays(variables)
     except Exception as error:
         raise ValueError(f"{path} is truncated or damaged ({error!r:.200}).") from error
-    if str(attrs.get("format")) != _FORMAT:
+    _check_format(attrs, path)
+    if declared_bytes > SIZE_LIMIT:
+        raise ValueError(
+            f"{path} declares {declared_bytes:,} bytes of arrays; the limit is {SIZE_LIMIT:,}."
+        )
+    if str(attrs.get("checksum")) != _checksum(arrays):
+        raise ValueError(
+            f"{path} is damaged or inconsistent: its contents do not match its checksum."
+        )
+    return arrays
+
+
+def _check_format(attrs: Mapping[str, object], path: str) -> None:
+    """Raise unless a file's global attributes show a model of a version that can be read."""
+    if str(attrs.get("format")) != _FORMAT_NAME:
         raise ValueError(
             f"{path} is a NetCDF file but not a xar_uq model. Was it written by model.save?"
         )
@@ -67,26 +116,21 @@ def read(file: File) -> dict[str, Array]:
             f"{path} has the newer format version {version}; this xar_uq reads up to "
             f"{FORMAT_VERSION}. Upgrade xar_uq."
         )
-    if declared > SIZE_LIMIT:
-        raise ValueError(
-            f"{path} declares {declared:,} bytes of arrays; the limit is {SIZE_LIMIT:,}."
-        )
-    if str(attrs.get("checksum")) != _checksum(arrays):
-        raise ValueError(
-            f"{path} is damaged or inconsistent: its contents do not match its checksum."
-        )
-    return arrays
 
 
-def _parse(content: bytes) -> Parsed:
-    """SciPy's reader is plain Python and reads no more than is there, whatever is declared."""
-    if content.startswith((b"CDF\x05", b"\x89HDF")):  # a copy made by another tool
+def _parse(content: bytes) -> NetCDFContents:
+    """Parse the bytes of any flavour of NetCDF, in a way that a damaged file cannot crash."""
+    if content.startswith((_CDF5_SIGNATURE, _NETCDF4_SIGNATURE)):  # a copy made by another tool
         return converted.parse(content, _DTYPES, SIZE_LIMIT)
+    # SciPy's reader is plain Python and reads no more than is there, whatever is declared.
     with xr.open_dataset(io.BytesIO(content), engine="scipy", decode_cf=False) as ds:
         variables = {str(name): variable.values for name, variable in ds.variables.items()}
-        return Parsed(dict(ds.attrs), len(content), variables)
+        return NetCDFContents(dict(ds.attrs), len(content), variables)
 
 
-def _typed(variables: Mapping[str, Array]) -> dict[str, Array]:
+def _as_flat_arrays(variables: Mapping[str, Array]) -> dict[str, Array]:
+    """Give each expected variable one axis and its proper dtype (an absent one is empty)."""
     with np.errstate(all="ignore"):
-        return {name: np.ravel(variables.get(name, [])).astype(t) for name, t in _DTYPES.items()}
+        return {
+            name: np.ravel(variables.get(name, [])).astype(dtype) for name, dtype in _DTYPES.items()
+        }

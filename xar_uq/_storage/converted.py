@@ -1,7 +1,8 @@
-"""Read the NetCDF flavours that only the C library can, in a process of their own.
+"""Read a saved model that another tool has converted to NetCDF-4 or CDF-5, in a child process.
 
-A damaged NetCDF-4 file can crash or hang that library. This file is the other process's script
-too, so it imports nothing of xar_uq.
+Only the NetCDF C library reads those flavours, and a damaged file can crash or hang it. So `parse`
+runs this very file as a script, sends it the bytes, and gets the contents back as an ``.npz``
+archive. For that reason the file imports nothing of xar_uq.
 """
 
 import io
@@ -14,47 +15,66 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_PATIENCE = 60  # seconds; the largest model is read in a few
+_TIMEOUT_SECONDS = 60  # the largest model is read in a few
+# The library reads a classic header in whole pages, which may reach past a small file's end.
+_PADDING_BYTES = 2**16
 
 
-class Parsed(NamedTuple):
-    attrs: dict[str, Any]
-    declared: int  # bytes of arrays, of which a compressed file's size says nothing
-    arrays: dict[str, Any]
+class NetCDFContents(NamedTuple):
+    """What was read from a NetCDF file."""
+
+    attrs: dict[str, Any]  # the global attributes
+    declared_bytes: int  # of all its arrays, of which a compressed file's size says nothing
+    arrays: dict[str, Any]  # the variables' values, by name
 
 
-def parse(content: bytes, names: Collection[str], limit: int) -> Parsed:
-    """The named variables are read only if the file declares at most ``limit`` bytes."""
-    done = subprocess.run(
+def parse(content: bytes, names: Collection[str], limit: int) -> NetCDFContents:
+    """Read a NetCDF file in a child process, and raise an OSError if that process fails.
+
+    Parameters
+    ----------
+    content
+        The whole file.
+    names
+        The variables to read, if the file has them.
+    limit
+        If the file declares more bytes of arrays than this, no variable is read.
+    """
+    child = subprocess.run(
         [sys.executable, "-P", __file__, str(limit), *names],
         input=content,
         capture_output=True,
-        timeout=_PATIENCE,
+        timeout=_TIMEOUT_SECONDS,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
     )
-    if done.returncode:
-        said = done.stderr.decode(errors="replace").strip().splitlines()
-        raise OSError(said[-1] if said else "the NetCDF library crashed on it")
-    arrays = dict(np.load(io.BytesIO(done.stdout)))
-    return Parsed(json.loads(arrays.pop("attrs").item()), int(arrays.pop("declared")), arrays)
+    if child.returncode:
+        error_lines = child.stderr.decode(errors="replace").strip().splitlines()
+        raise OSError(error_lines[-1] if error_lines else "the NetCDF library crashed on it")
+    arrays = dict(np.load(io.BytesIO(child.stdout)))
+    attrs = json.loads(arrays.pop("attrs").item())
+    declared_bytes = int(arrays.pop("declared"))
+    return NetCDFContents(attrs, declared_bytes, arrays)
 
 
-def _serve(limit: int, names: list[str]) -> None:
+def _run_as_child(limit: int, names: list[str]) -> None:
+    """Read NetCDF from standard input, and write what `parse` asked for to standard output."""
     import netCDF4
 
-    # The library reads a classic header in whole pages, which may reach past a small file's end.
-    with netCDF4.Dataset("model", memory=sys.stdin.buffer.read() + bytes(2**16)) as file:
+    content = sys.stdin.buffer.read() + bytes(_PADDING_BYTES)
+    with netCDF4.Dataset("model", memory=content) as file:
         file.set_auto_maskandscale(False)
-        declared = sum(
-            float(np.prod(v.shape, dtype=float)) * max(np.dtype(v.dtype).itemsize, 1)
-            for v in file.variables.values()
+        declared_bytes = sum(
+            float(np.prod(variable.shape, dtype=float)) * max(np.dtype(variable.dtype).itemsize, 1)
+            for variable in file.variables.values()
         )
-        wanted = file.variables.keys() & names if declared <= limit else set()
+        wanted = file.variables.keys() & names if declared_bytes <= limit else set()
         attrs = {name: np.asarray(file.getncattr(name)).tolist() for name in file.ncattrs()}
         arrays: dict[str, Any] = {name: file[name][:] for name in wanted}
-    np.savez(out := io.BytesIO(), attrs=json.dumps(attrs, default=str), declared=declared, **arrays)
-    sys.stdout.buffer.write(out.getvalue())
+    del content  # up to a gigabyte, which need not be held beside the archive
+    archive = io.BytesIO()
+    np.savez(archive, attrs=json.dumps(attrs, default=str), declared=declared_bytes, **arrays)
+    sys.stdout.buffer.write(archive.getvalue())
 
 
 if __name__ == "__main__":
-    _serve(int(sys.argv[1]), sys.argv[2:])
+    _run_as_child(int(sys.argv[1]), sys.argv[2:])

@@ -1,4 +1,7 @@
-"""The fixed widening of σ at unsupported points, which `calibrate` has in format 3."""
+"""Widen σ by a fixed factor where there were no training data, as models of file format 3 do.
+
+A model that `calibrate` saved in that format has this stage. No new fit learns it.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -15,6 +18,16 @@ from xar_uq._stages.support.stage import Support
 
 @dataclass(frozen=True, eq=False)
 class Format3Inflation(Step):
+    """Multiplies σ by a constant at unsupported points.
+
+    Attributes
+    ----------
+    factor
+        The multiplier, such as 1.2 for a σ that is 20 % wider.
+    support
+        Tells whether there were training data near a row's inputs.
+    """
+
     key = "format_3_inflation"
     writes = ("sigma",)
 

@@ -1,6 +1,8 @@
-"""Predict with the extremely randomised trees that ``"auto"`` holds in files of formats 2 and 3.
+"""Predict with the forests that the backend ``"auto"`` holds in files of formats 2 and 3.
 
-No fit grows trees. This arithmetic is part of those formats, and must not change.
+They are extremely randomised trees (Geurts, Ernst and Wehenkel 2006), which give log σ or the
+centre from the inputs. No new fit grows trees. This arithmetic is part of those formats, and must
+not change.
 """
 
 import math
@@ -13,8 +15,9 @@ from xar_uq._backends.learners import auto
 from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._base.arrays import Array
 
-_POINTS_AT_ONCE = 32_768  # rows × trees
-_STEPS_BETWEEN_CHECKS = 4
+_PATHS_AT_ONCE = 32_768  # rows × trees that descend together
+_STEPS_BETWEEN_CHECKS = 4  # levels to descend before the paths that have reached a leaf are dropped
+_STEPS_PER_UNIT = 4096  # scaled inputs are rounded to this grid before they meet a threshold
 
 
 def register() -> None:
@@ -23,57 +26,93 @@ def register() -> None:
 
 
 class SavedTrees:
-    """Its state has a part for each fold: the categories' mean responses, and the trees' nodes."""
+    """A backend that can only predict, from the saved state of a forest.
+
+    The state's ``parts`` has an entry for each cross-validation fold: the mean response of each
+    category of each categorical input, and the two arrays of nodes that `_mean_of_trees` takes.
+    """
 
     def predict(self, state: State, features: Features) -> Array:
-        columns, total = _columns(features), np.zeros(len(features))
-        categorical = [p for p, item in enumerate(features.inputs) if item.kind == "category"]
-        for category_means, split_columns, numbers in state["parts"]:
+        """Average the folds' forests, and return the backend's (row,) output."""
+        columns = _input_columns(features)
+        categorical = [
+            index
+            for index, model_input in enumerate(features.inputs)
+            if model_input.kind == "category"
+        ]
+        total = np.zeros(len(features))
+        for category_means, split_columns, node_values in state["parts"]:
+            # Target encoding: a category stands as the mean response that it had in the fold.
             encoded = columns.copy()
-            for place, means in zip(categorical, category_means, strict=True):
-                encoded[place] = means[columns[place].astype(np.intp)]
-            total += _mean_of_trees(split_columns, numbers, encoded)
+            for index, means in zip(categorical, category_means, strict=True):
+                encoded[index] = means[columns[index].astype(np.intp)]
+            total += _mean_of_trees(split_columns, node_values, encoded)
         mean = total / len(state["parts"])
-        return np.asarray((np.log(mean) if state["is_log"] else mean) + state["shift"])
+        output = np.log(mean) if state["is_log"] else mean
+        return np.asarray(output + state["shift"])
 
 
-def _columns(features: Features) -> Array:
-    """A row per input, and then each angle again with its seam half a turn away."""
-    table, places = features.table, range(len(features.inputs))
-    rows = [table.scaled(place) for place in places]
-    rows += [(rows[p] + math.pi) % (2 * math.pi) for p in places if features.inputs[p].period]
-    return (np.rint(np.array(rows) * 4096) / 4096).astype(np.float32)
+def _input_columns(features: Features) -> Array:
+    """Make the (column, row) values on which the trees split.
+
+    They are the scaled inputs, and then each angle again with its seam half a turn away.
+    """
+    scaled = [features.table.scaled(index) for index in range(len(features.inputs))]
+    turned_angles = [
+        (values + math.pi) % (2 * math.pi)
+        for values, model_input in zip(scaled, features.inputs, strict=True)
+        if model_input.period
+    ]
+    steps = np.rint(np.array(scaled + turned_angles) * _STEPS_PER_UNIT)
+    return (steps / _STEPS_PER_UNIT).astype(np.float32)
 
 
-def _mean_of_trees(split_columns: Array, numbers: Array, columns: Array) -> Array:
-    """The trees' mean for each row.
+def _mean_of_trees(split_columns: Array, node_values: Array, columns: Array) -> Array:
+    """Send each row down every tree of a forest, and return the (row,) mean of its leaves.
 
     Parameters
     ----------
     split_columns : (node,)
         The column that each node splits, or −1 in a leaf. Roots come first, and the k-th inner
         node has the k-th pair of the nodes that follow them.
-    numbers : (node,)
+    node_values : (node,)
         The threshold above which a row goes to the second child, or a leaf's value.
     columns : (column, row)
+        The scaled inputs.
     """
     is_inner = split_columns >= 0
-    trees = is_inner.size - 2 * int(is_inner.sum())
-    # A leaf leads to itself.
-    first_child = np.where(is_inner, trees + 2 * (is_inner.cumsum() - 1), np.arange(is_inner.size))
-    thresholds, split = np.where(is_inner, numbers, np.inf), np.maximum(split_columns, 0)
-    means, step = np.empty(columns.shape[1]), max(1, _POINTS_AT_ONCE // trees)
-    for start in range(0, means.size, step):
-        tile = columns[:, start : start + step].T
-        values, ends = tile.ravel(), np.repeat(np.arange(trees), len(tile))
-        offsets = np.tile(np.arange(len(tile)) * tile.shape[1], trees)
-        moving, nodes = np.arange(ends.size), ends
-        while moving.size:
+    tree_count = is_inner.size - 2 * int(is_inner.sum())  # every node but a root is a child
+    # A leaf is its own first child and has an infinite threshold, so a row that reaches it stays.
+    child_of_inner = tree_count + 2 * (is_inner.cumsum() - 1)
+    first_child = np.where(is_inner, child_of_inner, np.arange(is_inner.size))
+    thresholds = np.where(is_inner, node_values, np.inf)
+    column_of = np.maximum(split_columns, 0)
+
+    def leaves_of(batch: Array) -> Array:
+        """Find the leaf that each row of a (row, column) batch reaches, as flat (tree, row)."""
+        row_count, column_count = batch.shape
+        values = batch.ravel()
+        # A path is one row's way down one tree. Each starts at its root.
+        reached = np.repeat(np.arange(tree_count), row_count)
+        row_starts = np.tile(np.arange(row_count) * column_count, tree_count)  # within `values`
+        paths = np.arange(reached.size)
+        nodes = reached
+        while paths.size:
             for _ in range(_STEPS_BETWEEN_CHECKS):
-                is_above = values.take(offsets + split.take(nodes)) > thresholds.take(nodes)
+                is_above = values.take(row_starts + column_of.take(nodes)) > thresholds.take(nodes)
                 nodes = first_child.take(nodes) + is_above
-            ends[moving], going = nodes, np.flatnonzero(is_inner.take(nodes))
-            moving, nodes, offsets = moving.take(going), nodes.take(going), offsets.take(going)
-        leaves = numbers.take(ends).reshape(trees, -1)
-        means[start : start + step] = leaves.cumsum(axis=0, dtype=float)[-1] / trees
+            reached[paths] = nodes
+            unfinished = np.flatnonzero(is_inner.take(nodes))
+            paths = paths.take(unfinished)
+            nodes = nodes.take(unfinished)
+            row_starts = row_starts.take(unfinished)
+        return reached
+
+    means = np.empty(columns.shape[1])
+    batch_size = max(1, _PATHS_AT_ONCE // tree_count)
+    for start in range(0, means.size, batch_size):
+        rows = slice(start, start + batch_size)
+        leaf_values = node_values.take(leaves_of(columns[:, rows].T)).reshape(tree_count, -1)
+        # A cumulative sum adds the trees in one order, whatever the size of the batch.
+        means[rows] = leaf_values.cumsum(axis=0, dtype=float)[-1] / tree_count
     return means

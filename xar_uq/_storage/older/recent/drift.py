@@ -1,8 +1,15 @@
-"""Correct what stays wrong for long, even if nothing like it happened in training.
+"""Follow a persistent shift in the errors' level or spread, as models of file format 2 do.
 
-A statistic's recent mean is compared with its mean in training, at three time constants. The
-correction is the middle one's difference, times the largest of their James–Stein factors: nothing
-while every difference is within its noise, and nearly all of it once one is far beyond.
+This is the last correction of a forecast by recent errors. It catches what stays wrong for long,
+even if nothing like it happened in training, so that no regression could have learned it.
+
+A robust statistic of the residuals is averaged over the recent past at three time constants, and
+each mean is compared with the statistic's mean in training. The middle difference is multiplied by
+the largest of the three positive-part James–Stein factors, 1 − (margin · standard error /
+difference)². That leaves nothing while every difference is within its noise, and nearly all of it
+once one is far beyond. A saved curve then turns the result into a shift, or a change of log σ.
+
+A *query* is a row to be forecast. A *cycle* is how often a new error becomes known.
 """
 
 from typing import Any, NamedTuple
@@ -11,80 +18,127 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.in_time.decay import decay
-from xar_uq._storage.older.recent.events import Scales
-from xar_uq._storage.older.recent.memory import Recall
+from xar_uq._storage.older.recent.events import TimeScales
+from xar_uq._storage.older.recent.memory import Format2Sums
 
-_CONSTANTS = np.array([0.25, 1.0, 4.0])
-_CAUTION = np.array([1.5, 1.0, 1.0])[:, None]  # the fastest mean has the most chances to stray
-_STEADY_MARGIN = 3.0  # standard errors, if the training errors had no memory
-_SHIFTS, _LOG_FACTORS = np.sinh(np.linspace(-6, 6, 49)), np.linspace(-4, 8, 49)
+_RELATIVE_TIME_CONSTANTS = np.array([0.25, 1.0, 4.0])  # as multiples of the middle one
+_MIDDLE = 1  # its index
+# Factors on the margin at each time constant: the fastest mean has the most chances to be far off.
+_MARGIN_FACTORS = np.array([1.5, 1.0, 1.0])[:, None]
+_UNCORRELATED_MARGIN = 3.0  # in standard errors, if the training errors had no memory
+_PRIOR_SHARE = 0.02  # of the usual total weight; with one row, it shrinks each mean toward zero
+# The changes at which the saved curves give each statistic's mean over the training rows.
+_SHIFT_KNOTS = np.sinh(np.linspace(-6, 6, 49))
+_LOG_FACTOR_KNOTS = np.linspace(-4, 8, 49)
 
 
-class _Pace(NamedTuple):
+class _Sensitivity(NamedTuple):
+    """How fast, and on how much evidence, a correction responds."""
+
     cycles: float  # the middle time constant
-    margins: tuple[float, float]  # in standard errors, for a fall and for a rise
+    fall_margin: float  # in standard errors
+    rise_margin: float
+
+
+_LEVEL_SENSITIVITY = _Sensitivity(cycles=48, fall_margin=1.5, rise_margin=1.5)
+# Intervals widen on less evidence than they narrow.
+_SPREAD_SENSITIVITY = _Sensitivity(cycles=32, fall_margin=1.25, rise_margin=0.7)
 
 
 class Drift:
-    """Gives each question's corrections, from the residuals of the known rows."""
+    """Gives each query's corrections, from the residuals of the rows that it may see.
 
-    def __init__(self, recall: Recall, scales: Scales, estimates: dict[str, Any]) -> None:
-        self._recall, self._scales, self._estimates = recall, scales, estimates
+    Parameters
+    ----------
+    sums
+        The rows, the queries among them, and their exponentially weighted sums.
+    scales
+        The timing of the training data.
+    estimates
+        What was measured in training, by its name in the file.
+    """
+
+    def __init__(self, sums: Format2Sums, scales: TimeScales, estimates: dict[str, Any]) -> None:
+        self._sums = sums
+        self._scales = scales
+        self._estimates = estimates
 
     def shift(self, innovations: Array) -> Array:
-        """What to add to the centre, on the scale of the innovations."""
-
-        def statistic(values: Array) -> Array:  # linear nearby, and logarithmic for outliers
-            return 3 * np.arcsinh(values / 3)
-
+        """Find the (query,) shift of the centre, on the scale of the (row,) innovations."""
+        statistic = 3 * np.arcsinh(innovations / 3)  # linear nearby, and logarithmic for outliers
         curve = self._estimates["shift curve"]
-        return self._inverted(
-            "level", statistic(innovations), _SHIFTS, curve, _Pace(48, (1.5, 1.5))
-        )
+        return self._implied_change("level", statistic, _SHIFT_KNOTS, curve, _LEVEL_SENSITIVITY)
 
     def log_factor(self, scores: Array) -> Array:
-        """What to add to log σ. Intervals widen on less evidence than they narrow."""
-
-        def statistic(values: Array) -> Array:  # quadratic out to the ends of the usual intervals
-            return np.log1p((values / 2.5) ** 2)
-
+        """Find the (query,) change of log σ, from the (row,) standardised residuals."""
+        statistic = np.log1p((scores / 2.5) ** 2)  # quadratic out to the ends of usual intervals
         curve = self._estimates["scale curve"]
-        pace = _Pace(32, (1.25, 0.7))
-        return self._inverted("spread", statistic(scores), _LOG_FACTORS, curve, pace)
+        return self._implied_change(
+            "spread", statistic, _LOG_FACTOR_KNOTS, curve, _SPREAD_SENSITIVITY
+        )
 
-    def _inverted(
-        self, name: str, values: Array, changes: Array, curve: Array, pace: _Pace
+    def _implied_change(
+        self, name: str, statistic: Array, changes: Array, curve: Array, sensitivity: _Sensitivity
     ) -> Array:
-        """The change that would give the training rows the statistic's recent mean."""
-        usual, events = np.interp(0, changes, curve), self._recall.events
-        excess = self._excess(name, values - usual, np.zeros(values.size), 0.0, pace, shared=True)
-        if self._scales.several_series:
-            shared = self._scales.series_mix_delays
-            excess = self._excess(
-                f"own {name}", values - usual, events.series, excess, pace, shared=shared
-            )
-        return np.where(excess == 0, 0, np.interp(usual + excess, curve, changes))
+        """Find the (query,) change that would give the training rows a statistic's recent mean.
 
-    def _excess(
+        Parameters
+        ----------
+        name
+            That of the statistic's sums and estimates in the file.
+        statistic : (row,)
+            A robust function of each row's residual.
+        changes, curve : (knot,)
+            Changes to the training residuals, and the statistic's mean after each.
+        sensitivity
+            The time constant and the margins.
+        """
+        training_mean = np.interp(0, changes, curve)
+        anomalies = statistic - training_mean
+        # First for all series together, and then for each one's difference from that.
+        one_key = np.zeros(statistic.size)
+        anomaly = self._shrunk_mean(name, anomalies, one_key, 0.0, sensitivity, shared=True)
+        if self._scales.several_series:
+            anomaly = self._shrunk_mean(
+                f"own {name}",
+                anomalies,
+                self._sums.events.series,
+                anomaly,
+                sensitivity,
+                shared=self._scales.series_mix_delays,
+            )
+        return np.where(anomaly == 0, 0, np.interp(training_mean + anomaly, curve, changes))
+
+    def _shrunk_mean(
         self,
         name: str,
         values: Array,
         keys: Array,
-        so_far: Array | float,
-        pace: _Pace,
+        baseline: Array | float,
+        sensitivity: _Sensitivity,
         *,
         shared: bool,
     ) -> Array:
-        recall, estimates = self._recall, self._estimates
-        constants = _CONSTANTS * pace.cycles * self._scales.cycle
-        sums = recall.add(name, constants, keys, [values], shared=shared)
-        reading = recall.read(sums, keys[recall.questions])
-        totals, weights = reading.sums.swapaxes(0, 1) * decay(reading.ages, constants)
-        usual = estimates[f"weight of {name}"]
-        means = (totals - weights * so_far) / (weights + 0.02 * usual[:, None] + 1)
-        # An exponentially weighted mean of total weight W is worth 2W rows.
-        noise = estimates[f"noise of {name}"]
-        margins = np.where(means > 0, pace.margins[1], pace.margins[0])
-        margins = _CAUTION * (margins if estimates["restless"] else _STEADY_MARGIN)
-        doubt = margins**2 * noise / ((2 * weights + 1) * np.maximum(means**2, 1e-300))
-        return np.asarray(so_far + np.maximum(0, 1 - doubt.min(axis=0)) * means[1])
+        """Find each query's recent mean of some values, shrunk toward a baseline by James–Stein.
+
+        ``values`` and ``keys`` are (row,), and a query averages the rows that have its key. The
+        ``baseline`` and the result are (query,). ``shared`` says whether a key mixes delays.
+        """
+        time_constants = _RELATIVE_TIME_CONSTANTS * sensitivity.cycles * self._scales.cycle
+        sums = self._sums.add(name, time_constants, keys, [values], shared=shared)
+        reading = self._sums.read(sums, keys[self._sums.query_rows])
+        # These and the differences are (time constant, query).
+        totals, weights = reading.sums.swapaxes(0, 1) * decay(reading.ages, time_constants)
+        usual_weight = self._estimates[f"weight of {name}"][:, None]
+        differences = (totals - weights * baseline) / (weights + _PRIOR_SHARE * usual_weight + 1)
+
+        margins = np.where(differences > 0, sensitivity.rise_margin, sensitivity.fall_margin)
+        had_memory = self._estimates["restless"]
+        margins = _MARGIN_FACTORS * (margins if had_memory else _UNCORRELATED_MARGIN)
+        noise_variance = self._estimates[f"noise of {name}"]
+        # An exponentially weighted mean of total weight W is as precise as a plain one of 2W rows.
+        effective_rows = 2 * weights + 1
+        squares = np.maximum(differences**2, 1e-300)
+        noise_to_signal = margins**2 * noise_variance / (effective_rows * squares)
+        james_stein_factor = np.maximum(0, 1 - noise_to_signal.min(axis=0))
+        return np.asarray(baseline + james_stein_factor * differences[_MIDDLE])
