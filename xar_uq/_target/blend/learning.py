@@ -1,4 +1,14 @@
-"""Learn a blend's weights from a sample of the training rows."""
+"""Learn the weights of a blend of competing forecast models, from a sample of the training rows.
+
+`calibrate` does this first, and the blend then serves as its deterministic forecast. The blend is
+the regression of the observation on the models (Granger and Ramanathan 1984), shrunk toward equal
+weights (Diebold and Pauly 1990). `Estimation` does that arithmetic. This module prepares its rows:
+it removes each series' bias, weights outliers down, and scales the errors to unit size. It then
+chooses, by forward selection on held-out rows, up to two *conditions*: variables such as the lead
+along which the weights vary.
+
+A *series* is one run of errors through time, such as a station's.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -10,120 +20,214 @@ from xar_uq._maths import members
 from xar_uq._maths.blocks import mean_and_error, series_means
 from xar_uq._maths.combination.estimation import Estimation
 from xar_uq._maths.combination.regression import Terms, disagreement, knot_shares, shrunk
-from xar_uq._target.blend.conditions import LEVEL, Condition
+from xar_uq._target.blend.conditions import BLEND_VALUE, Condition
 from xar_uq._target.blend.weights import BlendWeights, Variation
 
-_MOST_VARIATIONS = 2
-_SURE, _WORTHWHILE = 2.5, 0.005  # standard errors; a fall in the mean squared error
-_PLAINLY_SURE, _PLAIN_GAIN, _PLAIN_BIAS = 4.0, 0.03, 0.35  # the last in the members' spread
-_WILD = 3.0  # times the 99th percentile of the errors, beyond which a row counts for less
-_VAGUE = 100.0  # errors; a common offset of this size stands for a flat prior on the truth
+_MAX_CONDITIONS = 2
+# A condition must lower the held-out mean squared error by this share, and so many standard errors.
+_MIN_CONDITION_GAIN = 0.005
+_CONDITION_STANDARD_ERRORS = 2.5
+# Members count as unlike models if learned weights lower that error by this share, or if one's bias
+# is this share of their spread; either by so many standard errors.
+_MIN_UNLIKE_GAIN = 0.03
+_MIN_UNLIKE_BIAS = 0.35
+_UNLIKE_STANDARD_ERRORS = 4.0
+_OUTLIER_RATIO = 3.0  # times the errors' 99th percentile, beyond which a row counts for less
+# In units of the errors. A common offset of this size stands for a flat prior on the true value.
+_FLAT_PRIOR_OFFSET = 100.0
 
 
 class BlendRows(NamedTuple):
-    """Rows in time order that have an observation and a model, on the scale of the blend."""
+    """Training rows in time order, each with an observation and at least one model.
 
-    observed: Array  # (row,)
-    models: Array  # (row, model), with NaN for a missing one
-    weights: Array  # (row,), which sum to one
-    blocks: Array  # (row,)
-    series: Array  # (row,), numbered; all the same unless each series gets a centre of its own
+    Attributes
+    ----------
+    observed : (row,)
+        On the scale on which the models are blended, such as that of their square roots.
+    models : (row, model)
+        On that scale too, with NaN for a missing model.
+    weights : (row,)
+        They sum to one.
+    blocks : (row,)
+        The number of each row's block of time. Cross-validation holds out whole blocks.
+    series : (row,)
+        The number of each row's series. All are equal unless each series gets its own centre.
+    """
+
+    observed: Array
+    models: Array
+    weights: Array
+    blocks: Array
+    series: Array
 
 
 class Learner:
-    """The estimation on scaled rows, and its results on the rows' own scale."""
+    """Estimates a blend on standardised rows, and gives the results on the rows' own scale.
+
+    Parameters
+    ----------
+    rows
+        The training sample.
+    is_relative
+        Whether the weights must sum to one, as for dates and directions. Those have no typical
+        value toward which a forecast could be drawn.
+    """
 
     def __init__(self, rows: BlendRows, *, is_relative: bool) -> None:
-        self._rows, self._is_relative = rows, is_relative
-        self._offsets = _series_offsets(rows)
-        rows = rows._replace(observed=rows.observed - self._offsets)
-        errors = rows.models - rows.observed[:, None]
-        sizes = np.nanmax(np.abs(errors), axis=1)
-        limit = _WILD * float(np.quantile(sizes, 0.99)) or float(sizes.max()) or 1.0
-        weights = rows.weights * np.minimum(1, limit / (sizes + 1e-300)) ** 2
-        weights /= weights.sum()
-        self._unit = float(np.sqrt(np.nanmin(errors**2, axis=1) @ weights)) or limit
+        self._rows = rows
+        self._is_relative = is_relative
+        self._series_biases = _series_biases(rows)
+        observed = rows.observed - self._series_biases
+        errors = rows.models - observed[:, None]
+        weights, outlier_limit = _robust_weights(errors, rows.weights)
+        # The unit is the RMS error of each row's best model.
+        least_squared_errors = np.nanmin(errors**2, axis=1)
+        self._unit = float(np.sqrt(least_squared_errors @ weights)) or outlier_limit
 
-        self._origin = 0.0 if is_relative else float(rows.observed @ weights)
-        self._origins = np.full(sizes.size, self._origin)
         if is_relative:
-            signs = np.random.default_rng(0).choice([-1, 1], sizes.size)
-            self._origins = members.mean(rows.models) + _VAGUE * self._unit * signs
-        models = (rows.models - self._origins[:, None]) / self._unit
-        observed = (rows.observed - self._origins) / self._unit
-        self._estimation = Estimation(Terms.of(models, observed), weights, rows.blocks)
+            # Only weights that sum to one cancel a large random offset that is common to the
+            # observation and the models, so the regression finds such weights.
+            signs = np.random.default_rng(0).choice([-1, 1], observed.size)
+            self._origin = 0.0
+            self._row_origins = members.mean(rows.models) + _FLAT_PRIOR_OFFSET * self._unit * signs
+        else:
+            self._origin = float(observed @ weights)
+            self._row_origins = np.full(observed.size, self._origin)
+        scaled_models = (rows.models - self._row_origins[:, None]) / self._unit
+        scaled_observed = (observed - self._row_origins) / self._unit
+        terms = Terms.of(scaled_models, scaled_observed)
+        self._estimation = Estimation(terms, weights, rows.blocks)
 
     @property
     def held_out(self) -> Array:
-        """(row,): the blend with overall weights, from folds that left the row out."""
-        return np.asarray(self._origins + self._offsets + self._unit * self._estimation.held_out)
+        """The (row,) blend with overall weights, each from the folds that left its row out."""
+        origins = self._row_origins + self._series_biases
+        return np.asarray(origins + self._unit * self._estimation.held_out)
 
     def are_plainly_unlike(self) -> bool:
-        """Whether the models differ more in worth or in bias than an ensemble's members do."""
+        """Whether the models differ more in skill or in bias than an ensemble's members do."""
         gain = self._estimation.gain_over_equal_weights
-        if gain.mean > max(_PLAIN_GAIN, _PLAINLY_SURE * gain.error):
+        if gain.mean > max(_MIN_UNLIKE_GAIN, _UNLIKE_STANDARD_ERRORS * gain.error):
             return True
         rows = self._rows
         departures = np.nan_to_num(rows.models - members.mean(rows.models)[:, None])
         spread = np.sqrt((departures**2).mean(axis=1) @ rows.weights)
-        biases = (mean_and_error(model, rows.blocks, rows.weights) for model in departures.T)
-        return any(abs(b.mean) > max(_PLAIN_BIAS * spread, _PLAINLY_SURE * b.error) for b in biases)
+        for model_departures in departures.T:
+            bias = mean_and_error(model_departures, rows.blocks, rows.weights)
+            threshold = max(_MIN_UNLIKE_BIAS * spread, _UNLIKE_STANDARD_ERRORS * bias.error)
+            if abs(bias.mean) > threshold:
+                return True
+        return False
 
     def weights(
         self, values: Mapping[str, Array], periods: Mapping[str, float | None]
     ) -> BlendWeights:
-        """``values`` has each row's value of the variables along which the weights may vary."""
+        """Choose the conditions, and return all that is needed to blend new forecasts.
+
+        Parameters
+        ----------
+        values
+            By name, the (row,) values of each variable along which the weights may vary.
+        periods
+            By name, a full turn for any of those variables that is an angle.
+        """
         estimation = self._estimation
-        values = {**values} if self._is_relative else {**values, LEVEL: estimation.held_out}
-        conditions = (Condition.of(name, v, periods.get(name)) for name, v in values.items())
-        variations = self._variations([c for c in conditions if c], values)
-        spreads = disagreement(shrunk(estimation.moments, estimation.shrinkage), estimation.terms)
-        spreads = spreads[np.isfinite(spreads)] if np.isfinite(spreads).any() else np.ones(1)
+        if not self._is_relative:
+            values = {**values, BLEND_VALUE: estimation.held_out}
+        candidates = [
+            Condition.of(name, column, periods.get(name)) for name, column in values.items()
+        ]
+        conditions = [condition for condition in candidates if condition]
+        variations = self._select_conditions(conditions, values)
         return BlendWeights(
             origin=self._origin,
             unit=self._unit,
             is_relative=self._is_relative,
             moments=estimation.moments,
             shrinkage=estimation.shrinkage,
-            within_share=self._within_share,
-            usual_disagreement=np.quantile(spreads, [0.005, 0.995]),
+            within_series_share=self._within_series_share(),
+            usual_disagreement=self._usual_disagreement(),
             variations=variations,
         )
 
-    @property
-    def _within_share(self) -> float:
-        rows, weights = self._rows, self._estimation.weights
-        errors = rows.observed - self.held_out
-        within = errors - series_means(errors, rows.series)
-        return float(np.clip(within**2 @ weights / (errors**2 @ weights + 1e-300), 0.01, 1))
+    def _usual_disagreement(self) -> Array:
+        """Find the (2,) ends of the central 99 % of the models' disagreement in training."""
+        estimation = self._estimation
+        values = disagreement(shrunk(estimation.moments, estimation.shrinkage), estimation.terms)
+        is_defined = np.isfinite(values)  # a row with one model has no disagreement
+        values = values[is_defined] if is_defined.any() else np.ones(1)
+        return np.quantile(values, [0.005, 0.995])
 
-    def _variations(
+    def _within_series_share(self) -> float:
+        """Find the share of the blend's squared error that is left without each series' mean."""
+        weights = self._estimation.weights
+        errors = self._rows.observed - self.held_out
+        within_series = errors - series_means(errors, self._rows.series)
+        share = within_series**2 @ weights / (errors**2 @ weights + 1e-300)
+        return float(np.clip(share, 0.01, 1))
+
+    def _select_conditions(
         self, conditions: Sequence[Condition], values: Mapping[str, Array]
     ) -> list[Variation]:
-        """Forward selection: add the best condition while its held-out gain is sure."""
-        shares = {c.name: knot_shares(c.positions(values[c.name]), c.size) for c in conditions}
-        forecast, variations = self._estimation.held_out, list[Variation]()
-        while conditions and len(variations) < _MOST_VARIATIONS:
-            fits = [(c, self._estimation.local(shares[c.name], forecast)) for c in conditions]
-            fits = [
-                (condition, fit)
-                for condition, fit in fits
-                if fit.gain.mean > max(_WORTHWHILE, _SURE * fit.gain.error)
-            ]
-            if not fits:
+        """Add the best condition in turn, while its gain on held-out rows is significant.
+
+        ``values`` has each condition's (row,) values, by name. A condition that fails in one round
+        is not tried again.
+        """
+        shares = {
+            condition.name: knot_shares(condition.positions(values[condition.name]), condition.size)
+            for condition in conditions
+        }
+        forecast = self._estimation.held_out
+        variations: list[Variation] = []
+        while conditions and len(variations) < _MAX_CONDITIONS:
+            significant = []
+            for condition in conditions:
+                fit = self._estimation.local(shares[condition.name], forecast)
+                threshold = max(_MIN_CONDITION_GAIN, _CONDITION_STANDARD_ERRORS * fit.gain.error)
+                if fit.gain.mean > threshold:
+                    significant.append((condition, fit))
+            if not significant:
                 break
-            best, fit = max(fits, key=lambda pair: pair[1].gain.mean)
-            variations.append(Variation(best, fit.moments, fit.shrinkage))
-            forecast = forecast + fit.change
-            conditions = [condition for condition, _ in fits if condition is not best]
+            gains = [fit.gain.mean for _, fit in significant]
+            best_condition, best_fit = significant.pop(int(np.argmax(gains)))
+            variations.append(Variation(best_condition, best_fit.moments, best_fit.shrinkage))
+            forecast = forecast + best_fit.change
+            conditions = [condition for condition, _ in significant]
         return variations
 
 
-def _series_offsets(rows: BlendRows) -> Array:
-    """(row,): the bias that all the models share at the row's series, less the overall one.
+def _robust_weights(errors: Array, weights: Array) -> tuple[Array, float]:
+    """Weight down outlying rows, so that each adds no more squared error than one at a limit.
+
+    Parameters
+    ----------
+    errors : (row, model)
+        With NaN for a missing model.
+    weights : (row,)
+        How much each row would count otherwise.
+
+    Returns
+    -------
+    weights : (row,)
+        They sum to one.
+    limit
+        The size of error beyond which a row counts for less. It is never zero.
+    """
+    sizes = np.nanmax(np.abs(errors), axis=1)
+    limit = _OUTLIER_RATIO * float(np.quantile(sizes, 0.99))
+    if not limit:  # nearly every error is zero
+        limit = float(sizes.max()) or 1.0
+    weights = weights * np.minimum(1, limit / (sizes + 1e-300)) ** 2
+    weights /= weights.sum()
+    return weights, limit
+
+
+def _series_biases(rows: BlendRows) -> Array:
+    """Find the (row,) bias that all the models share at each row's series, less the overall one.
 
     Later stages take it out. Left in, it would hide the differences between the models.
     """
     errors = rows.observed - members.mean(rows.models)
-    errors = errors.clip(*np.quantile(errors, [0.01, 0.99]))
-    return series_means(errors - errors.mean(), rows.series)
+    winsorised = errors.clip(*np.quantile(errors, [0.01, 0.99]))
+    return series_means(winsorised - winsorised.mean(), rows.series)
