@@ -174,7 +174,7 @@ REFUSALS = {
         pd.concat([table(gauges()), table(gauges()[2:3, 2:] + 1)]),
     ),
     r"forecasts.interp\(lat=observed.lat, lon=observed.lon\)": lambda: (grid(), placed()),
-    "several places along 'station'": lambda: (archive(), gauges().rename(station="site")),
+    "several stations along 'station'": lambda: (archive(), gauges().rename(station="site")),
     "no units": lambda: (archive([6, 12, 30]), gauges()),
     "no lead was recognised": lambda: (archive().isel(lead=0, drop=True), gauges()),
     "unclear: 'x', 'y'": lambda: (archive(), table(gauges().rename("x")).assign(y=1.5)),

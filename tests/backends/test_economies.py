@@ -12,8 +12,8 @@ def test_a_sample_stands_for_the_weights():
     """Heavy rows are drawn more often, so they would count twice unless their weights fell."""
     is_heavy = np.arange(200_000) % 100 == 0
     weights = np.where(is_heavy, 99.0, 1.0) / 396_000  # half of the weight is on the heavy rows
-    rows, sample_weights = thinning._drawn(weights)
-    assert rows.size <= 1.05 * thinning.ROWS
+    rows, sample_weights = thinning._draw_rows(weights)
+    assert rows.size <= 1.05 * thinning.SAMPLE_ROWS
     assert is_heavy[rows].sum() == is_heavy.sum()
     assert sample_weights[~is_heavy[rows]].sum() == pytest.approx(0.5, rel=0.03)  # 3 errors
     assert sample_weights[is_heavy[rows]].sum() == pytest.approx(0.5)

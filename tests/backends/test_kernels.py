@@ -72,8 +72,11 @@ def objectives():
         "AR": (sigma, False),
         "CRPS": (replace(sigma, beta=1.0), False),
         "centre": (centre, False),
-        "censored σ": (CensoredSigma.around(sigma, bounds, sides), True),
-        "censored centre": (CensoredCentre.around(centre, bounds, sides, 0.5 + errors**2), False),
+        "censored σ": (CensoredSigma.from_uncensored(sigma, bounds, sides), True),
+        "censored centre": (
+            CensoredCentre.from_uncensored(centre, bounds, sides, 0.5 + errors**2),
+            False,
+        ),
     }
 
 

@@ -76,7 +76,7 @@ def test_ctrl_c_stops_every_thread(monkeypatch):
             time.sleep(0.001)
 
     try:
-        with pytest.raises(KeyboardInterrupt), progress.shown("test"):
+        with pytest.raises(KeyboardInterrupt), progress.progress_bar("test"):
             threads.thread_map(endless, range(2))
     finally:
         signal.signal(signal.SIGINT, previous)

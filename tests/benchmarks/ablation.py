@@ -69,11 +69,13 @@ SWITCHES = {
     "stacking: networks": set_to(LEARNERS + "auto._best_share", lambda *_: 0.0),
     "stacking: spline": set_to(LEARNERS + "auto._best_share", lambda *_: 1.0),
     "stacking: favouring the networks": set_to(LEARNERS + "auto._favouring_networks", float),
-    "spline: the pull to its initial estimate": set_to(LEARNERS + "spline._PILOT_ROWS", 0, SIGMA),
-    "spline: allowing for autocorrelation": Switch(
-        LEARNERS + "smoothness._noise", without_autocorrelation, SIGMA
+    "spline: the pull to its initial estimate": set_to(
+        LEARNERS + "spline._INITIAL_ESTIMATE_ROWS", 0, SIGMA
     ),
-    "networks: shrinking minor directions": set_to(LEARNERS + "descent._PRUNING", 0, SIGMA),
+    "spline: allowing for autocorrelation": Switch(
+        LEARNERS + "smoothness._mean_residual_variance", without_autocorrelation, SIGMA
+    ),
+    "networks: shrinking minor directions": set_to(LEARNERS + "descent._RANK_PENALTY", 0, SIGMA),
     "networks: the start on the likelihood": Switch(
         LEARNERS + "descent.AdamOptimiser", always_on_ar, SIGMA
     ),
@@ -81,7 +83,7 @@ SWITCHES = {
     "inputs: compressed tails": set_to(ENCODING + "_tail_that_fits", lambda _: 0.0, SIGMA),
     "centre: shrinkage": set_to(STAGES + "centre.james_stein", lambda *_: 1.0, WITH_CENTRE),
     "centre: a second fit for extremes": set_to(
-        STAGES + "centre._best", lambda _, fits: fits[0], STORMS
+        STAGES + "centre._choose_least_cost", lambda _, fits: fits[0], STORMS
     ),
     "climatology": without_stage("series_effects.climatology.ClimatologyBlend"),
     "network mean": without_stage("series_effects.network_mean.NetworkMean"),
@@ -89,13 +91,13 @@ SWITCHES = {
     "fit's uncertainty": without_stage("uncertainty.FitUncertainty"),
     "recalibration by level": without_stage("recalibration.stage.LevelRecalibration"),
     "trend": without_stage("extrapolation.Extrapolation", STORMS),
-    "trend: its doubt": set_to(STAGES + "extrapolation._DOUBT", 0, STORMS),
+    "trend: its doubt": set_to(STAGES + "extrapolation._TREND_UNCERTAINTY", 0, STORMS),
     "trend: ridge on bends": set_to(STAGES + "extrapolation._RIDGE_ON_BENDS", 0, STORMS),
     "recent: similar inputs": without_terms("_similar_inputs"),
     "recent: changes of the inputs": without_terms("_input_changes"),
     "recent: other leads": without_terms("_other_leads"),
-    "recent: other stations": without_terms("_other_places"),
-    "recent: best neighbours": set_to(STAGES + "recent.neighbours._MOST_SERIES", 0, RECENT),
+    "recent: other stations": without_terms("_other_stations"),
+    "recent: best neighbours": set_to(STAGES + "recent.neighbours._MOST_STATIONS", 0, RECENT),
     "recent: level shifts": Switch(
         STAGES + "recent.local_level.LocalLevel.changes", unchanging, RECENT
     ),

@@ -124,7 +124,7 @@ def test_the_rows_influences_add_up_to_the_reliability_score_and_foretell_a_rewe
 def test_a_standard_error_counts_blocks_and_not_rows():
     levels, blocks = np.random.default_rng(0).normal(size=24), np.arange(2400) // 100
     estimate = mean_and_error(levels[blocks], blocks, np.full(2400, 1 / 2400))
-    assert estimate.error == pytest.approx(levels.std(ddof=1) / np.sqrt(24))
+    assert estimate.standard_error == pytest.approx(levels.std(ddof=1) / np.sqrt(24))
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.2, 0.5, 1.0])
@@ -140,4 +140,4 @@ def test_a_transformed_crps_is_that_of_the_log_normal(sigma):
 def test_the_reliability_of_even_weights_is_the_mean_of_the_rows():
     normal = np.random.default_rng(0).normal(0.2, 1.3, 500)
     by_row = scores.row_reliability(normal, np.full(500, 1 / 500))
-    assert scores.even_reliability(normal) == pytest.approx(by_row.mean())
+    assert scores.unweighted_reliability(normal) == pytest.approx(by_row.mean())

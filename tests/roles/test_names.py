@@ -10,7 +10,7 @@ import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
 import xar_uq
-from xar_uq._roles.criteria import examine
+from xar_uq._roles.criteria import find_role
 from xar_uq._roles.role import Role
 
 DATES = pd.date_range("2020", periods=3).to_numpy()
@@ -46,8 +46,8 @@ LAYOUTS = {
         ("blend_time", DATES, {}, Role.HOUSEKEEPING),
         ("realization", COUNTS, {}, Role.MEMBER),
         ("percentile", [10.0, 50, 90], {"units": "%"}, Role.PERCENTILE),
-        ("spot_index", COUNTS, {}, Role.PLACE),
-        ("wmo_id", TEXT, {}, Role.PLACE),
+        ("spot_index", COUNTS, {}, Role.STATION),
+        ("wmo_id", TEXT, {}, Role.STATION),
     ],
 }
 
@@ -55,7 +55,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_dimensions_of_real_archives(layout):
     for name, values, attrs, role in LAYOUTS[layout]:
-        assert examine(name, xr.Variable([name], values, attrs)).role is role, name
+        assert find_role(name, xr.Variable([name], values, attrs)).role is role, name
 
 
 @pytest.mark.parametrize(
@@ -64,27 +64,27 @@ def test_the_dimensions_of_real_archives(layout):
         (TEXT, "velocity magnitude_class weather_code country_code station_type", Role.CATEGORY),
         (COUNTS, "dewpoint dew_point saturation quality_id cloud_altitude gauge", Role.NUMBER),
         (COUNTS, "station_pressure leader arrival_time sin_mlt plate step", Role.NUMBER),
-        (TEXT, "station Location nearest_airport StationName siteid satellite", Role.PLACE),
-        ([7.0, 9.0, 12.0], "station STN wmo_id gauge_id stationid", Role.PLACE),
+        (TEXT, "station Location nearest_airport StationName siteid satellite", Role.STATION),
+        ([7.0, 9.0, 12.0], "station STN wmo_id gauge_id stationid", Role.STATION),
         (COUNTS, "lead leadtime LeadTime lead_hours fhr forecast_hour horizon", Role.LEAD),
         ([0.5, 1, 2], "lat TLAT nav_lat geolat station_latitude", Role.LATITUDE),
     ],
 )
 def test_a_column_is_read_by_whole_words(values, names, role):
     for name in names.split():
-        assert examine(name, xr.Variable("row", values)).role is role, name
+        assert find_role(name, xr.Variable("row", values)).role is role, name
 
 
 def test_attributes_count_before_names():
-    assert examine("L", xr.Variable("L", COUNTS, PERIOD)).role is Role.LEAD
-    assert examine("valid_time", xr.Variable("row", DATES, ISSUED)).role is Role.ISSUE_TIME
+    assert find_role("L", xr.Variable("L", COUNTS, PERIOD)).role is Role.LEAD
+    assert find_role("valid_time", xr.Variable("row", DATES, ISSUED)).role is Role.ISSUE_TIME
 
 
 @pytest.mark.parametrize("role", [Role.LATITUDE, Role.LONGITUDE])
 def test_positions_agree_with_cf_xarray(role):
     for key in "standard_name", "units":
         for value in coordinate_criteria[role.value][key]:
-            assert examine("a", xr.Variable("row", [1.5], {key: value})).role is role
+            assert find_role("a", xr.Variable("row", [1.5], {key: value})).role is role
 
 
 @pytest.mark.parametrize(
@@ -103,6 +103,7 @@ def test_nothing_outside_the_roles_reads_a_name():
         "_base/errors.py",  # near matches, in a message
         "_storage/files.py",  # URLs
         "_storage/older/roles.py",  # the rules of older releases
+        "_accessor.py",  # docstrings
         "_base/compiled/building.py",  # the processor's name
         "_base/compiled/library.py",  # an environment variable
         "_base/memory.py",  # the system's status files

@@ -7,7 +7,7 @@ import xarray as xr
 
 import xar_uq
 from tests.simulated import persistent, quick, reloaded
-from xar_uq._values.identity import folded, spelt
+from xar_uq._values.identity import canonical_text, normalised_text
 
 ROLES = {
     "group": {"dims": "time", "inputs": "x"},
@@ -42,10 +42,22 @@ def test_another_spelling_is_the_same_label(role, before, after):
 
 
 def test_a_label_has_one_text_in_any_numpy():
-    assert folded(spelt(np.float32(2459000.5))) == folded(spelt(2459000.5)) == "2459000.5"
-    assert spelt((np.int64(7), np.str_("a"), np.float64(1e-7))) == "7\0a\x000.0000001"
-    assert spelt(np.datetime64("2020-01-02", "s")) == spelt(pd.Timestamp("2020-01-02"))
-    assert spelt(None) == spelt(np.nan) == spelt(pd.NA) == spelt(pd.NaT) == ""
+    assert (
+        normalised_text(canonical_text(np.float32(2459000.5)))
+        == normalised_text(canonical_text(2459000.5))
+        == "2459000.5"
+    )
+    assert canonical_text((np.int64(7), np.str_("a"), np.float64(1e-7))) == "7\0a\x000.0000001"
+    assert canonical_text(np.datetime64("2020-01-02", "s")) == canonical_text(
+        pd.Timestamp("2020-01-02")
+    )
+    assert (
+        canonical_text(None)
+        == canonical_text(np.nan)
+        == canonical_text(pd.NA)
+        == canonical_text(pd.NaT)
+        == ""
+    )
 
 
 @pytest.mark.parametrize("role", ["category", "series"])

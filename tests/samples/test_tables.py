@@ -80,10 +80,10 @@ def test_another_date_column_is_no_clock(name):
         rows.site.map({"a": 1, "b": 50, "c": 9}) if name == "since" else rng.integers(900, size=900)
     )
     rows[name] = pd.Timestamp("2001") + pd.to_timedelta(days, "D")
-    assert "clock:          date\n" in repr(
+    assert "time axis:      date\n" in repr(
         quick(rows.rename(columns={"time": "date"}), inputs="x")
     )
-    assert "clock:          time\n" in repr(quick(rows.assign(time=rows.index // 3), inputs="x"))
+    assert "time axis:      time\n" in repr(quick(rows.assign(time=rows.index // 3), inputs="x"))
 
 
 def test_rows_with_no_time_are_counted_and_leave_the_rest_alone(expected):
@@ -200,5 +200,5 @@ def test_a_model_used_at_another_selection_says_so(name, labels):
 def test_the_only_date_column_is_the_clock_unless_the_errors_show_otherwise():
     rows = persistent(600).to_dataframe().reset_index().rename(columns={"time": "stamp"})
     shuffled = rows.sample(frac=1, random_state=0).reset_index(drop=True)
-    assert "clock:          stamp" in repr(quick(shuffled, inputs="x"))
-    assert "clock:          index" in repr(quick(rows.assign(stamp=shuffled.stamp), inputs="x"))
+    assert "time axis:      stamp" in repr(quick(shuffled, inputs="x"))
+    assert "time axis:      index" in repr(quick(rows.assign(stamp=shuffled.stamp), inputs="x"))

@@ -80,7 +80,7 @@ def test_crps_is_the_integral_of_the_squared_cdf_error(observed, tied):
         exact = (np.arange(2000) % 3 == 0) & (ds.forecast > 0) & (ds.forecast < 1)
         ds["error"] = ds.error.where(~exact, 0)
     model = fitted(ds, (0, 1), shape="empirical")
-    assert ("ties" in repr(model)) == tied
+    assert ("point masses" in repr(model)) == tied
     forecast = model.predict(ds.isel(time=slice(6)), "forecast")
     values = xr.DataArray(np.arange(-1, 2, 1e-4) + 5e-5, dims="value")
     integral = ((forecast.cdf(values) - (values >= observed)) ** 2).sum("value") * 1e-4
@@ -93,10 +93,10 @@ def test_the_gradients_are_those_of_the_costs(part):
     errors, bounds = ds.error.values, Bounds(0, 1).about(ds.forecast.values)
     sides = bounds.sides(errors)
     if part == "sigma":
-        objective = CensoredSigma.around(SigmaObjective.of(errors, weights), bounds, sides)
+        objective = CensoredSigma.from_uncensored(SigmaObjective.of(errors, weights), bounds, sides)
     else:
         plain = CentreObjective.of(errors, weights)
-        objective = CensoredCentre.around(plain, bounds, sides, ds.true_sigma.values)
+        objective = CensoredCentre.from_uncensored(plain, bounds, sides, ds.true_sigma.values)
     output = np.random.default_rng(0).normal(0, 0.4, 40)
     numerical = scipy.optimize.approx_fprime(output, lambda o: objective(o)[0], 1e-7)
     np.testing.assert_allclose(objective(output)[1], numerical, atol=1e-6)

@@ -63,5 +63,5 @@ def test_a_new_stage_is_learned_and_saved_and_leaves_older_files_loading(monkeyp
     monkeypatch.setattr(
         learning, "STAGES", (*learning.STAGES[:place], Widening, *learning.STAGES[place:])
     )
-    monkeypatch.setitem(stages.KINDS, Widening.key, Widening)
+    monkeypatch.setitem(stages.STAGE_CLASSES, Widening.key, Widening)
     np.testing.assert_allclose(reloaded(fit()[1])[0].sigma(ds), 1.1 * reloaded(plain)[0].sigma(ds))

@@ -8,7 +8,7 @@ from pathlib import Path
 from xar_uq._base.fields import fields_of
 from xar_uq._dependence.copula import Copula
 from xar_uq._stages.order import STAGES
-from xar_uq._storage.stages import Group
+from xar_uq._storage.stages import GroupRecord
 from xar_uq._target.blend.weights import BlendWeights
 
 PAGE = Path(__file__).parents[2] / "docs" / "format.md"
@@ -38,7 +38,10 @@ def _rows(name, kind, seen):
 
 
 def page_as_declared():
-    seen, records = {}, {"group": Group, **{kind.key: kind for kind in STAGES}, "copula": Copula}
+    seen, records = (
+        {},
+        {"group": GroupRecord, **{kind.key: kind for kind in STAGES}, "copula": Copula},
+    )
     records |= {"blend/weights": BlendWeights}
     rows = [row for name, kind in records.items() for row in _rows(name, kind, seen)]
     table = "".join(["| record | fields |\n| --- | --- |\n", *rows])

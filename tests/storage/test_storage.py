@@ -281,7 +281,7 @@ def test_a_stage_that_is_not_known_is_refused(line):
     state = quick(line).__reduce__()[2]
     state["records"][1]["stages"].append({"stage": "box_cox", "power": 0.3})
     with pytest.raises(ValueError, match="does not know, 'box_cox'"):
-        records.unpickled(state)
+        records.from_pickle_state(state)
 
 
 def test_a_retired_stage_keeps_its_place_in_the_order():
@@ -306,7 +306,7 @@ def test_a_field_that_is_not_as_declared_is_refused(stage, field, change, words)
     record = next(item for item in state["records"][1]["stages"] if item["stage"] == stage)
     record[field] = change(record[field])
     with pytest.raises(ValueError, match=words):
-        records.unpickled(state)
+        records.from_pickle_state(state)
 
 
 def test_the_manual_lists_the_declared_fields():

@@ -24,8 +24,8 @@ from xar_uq._archive.observations import ObservationRecord
 from xar_uq._archive.stations import StationMatch
 from xar_uq._archive.valid_time import numeric_times
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
-from xar_uq._values.identity import spelt
+from xar_uq._base.errors import quoted_list
+from xar_uq._values.identity import canonical_text
 
 _ROW = "observation's row"  # a dimension's name that the user's data will not have
 _EARLIER = -1  # the directions in which to seek a value that is not missing
@@ -316,7 +316,7 @@ def _describe_conflicts(
     sizes = observed.times.sizes
     key_columns = [observed.labels[key].set_dims(sizes) for key in stations.keys]
     examples = [
-        " ".join(spelt(column.values[row]) for column in (observed.times, *key_columns))
+        " ".join(canonical_text(column.values[row]) for column in (observed.times, *key_columns))
         for row in order[conflicts[:_MAX_CONFLICTS_SHOWN]]
     ]
     listed = "; ".join(examples)
@@ -331,6 +331,7 @@ def _describe_conflicts(
     remedy = "Keep one of each, or average them."
     if unused_columns:
         remedy += (
-            f" If {listing(unused_columns)} tells them apart, give the forecasts that label too."
+            f" If {quoted_list(unused_columns)} tells them apart, "
+            "give the forecasts that label too."
         )
     return f"There are duplicate observations that disagree, at {listed}. {remedy}"

@@ -14,15 +14,15 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._archive.valid_time import decoded_times, zone_of
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._roles.archive import bounds_of, find_times
-from xar_uq._roles.criteria import examine, examine_dimension, sounds_like
-from xar_uq._roles.role import GEOGRAPHIC, IDENTIFIERS, TIMES, Role
+from xar_uq._roles.criteria import find_dimension_role, find_role, name_suggests
+from xar_uq._roles.role import GEOGRAPHIC_ROLES, IDENTIFIER_ROLES, TIME_ROLES, Role
 from xar_uq._samples.frames import as_dataset, with_plain_text
 from xar_uq._values.conventions import Packing
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import match_labels
-from xar_uq._values.pointwise import cleaned_aloud
+from xar_uq._values.pointwise import cleaned_with_warnings
 from xar_uq._values.text import require_no_numbers_as_text
 from xar_uq._values.unwrapping import unwrapped, unwrapped_array
 
@@ -74,7 +74,8 @@ def read_observations(observed: object, forecasts: xr.Dataset) -> ObservationRec
         ds = ds.expand_dims(time)
     if ds.variables[time].ndim != 1:
         raise ValueError(
-            f"The observations' time {time!r} lies along {listing(ds.variables[time].dims)}. Stack "
+            f"The observations' time {time!r} lies along "
+            f"{quoted_list(ds.variables[time].dims)}. Stack "
             "those into one dimension."
         )
 
@@ -119,19 +120,19 @@ def _find_time_variable(ds: xr.Dataset, ignored: list[Hashable]) -> Hashable:
         if name is not None:
             return name
     raise ValueError(
-        f"The observations have no time among {listing(ds.variables)}. Give them a coordinate, "
+        f"The observations have no time among {quoted_list(ds.variables)}. Give them a coordinate, "
         "an index or a column of dates."
     )
 
 
 def _with_grid_names_of(forecasts: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
     """Give the latitude and longitude dimensions of ``ds`` the names that the forecasts use."""
-    forecast_dim_of = {examine_dimension(forecasts, dim).role: dim for dim in forecasts.dims}
+    forecast_dim_of = {find_dimension_role(forecasts, dim).role: dim for dim in forecasts.dims}
     new_names = {}
     for dim in ds.dims:
-        role = examine_dimension(ds, dim).role
+        role = find_dimension_role(ds, dim).role
         new_name = forecast_dim_of.get(role)
-        if role in GEOGRAPHIC and new_name and new_name not in ds.variables:
+        if role in GEOGRAPHIC_ROLES and new_name and new_name not in ds.variables:
             new_names[dim] = new_name
     return ds.rename(new_names)
 
@@ -160,11 +161,11 @@ def _is_label(ds: xr.Dataset, name: Hashable, counterpart: xr.Dataset) -> bool:
     ``ds`` holds the observations and ``counterpart`` the forecasts, or the other way round.
     """
     variable = ds.variables[name]
-    role = examine(name, variable, is_label=True).role
-    if role in TIMES or role in (Role.LEAD, Role.ROW, Role.METADATA, Role.MEMBER):
+    role = find_role(name, variable, is_label=True).role
+    if role in TIME_ROLES or role in (Role.LEAD, Role.ROW, Role.METADATA, Role.MEMBER):
         return False
     is_indexed = name in ds.indexes or name in counterpart.indexes
-    if role in IDENTIFIERS or role is Role.CATEGORY or is_indexed:
+    if role in IDENTIFIER_ROLES or role is Role.CATEGORY or is_indexed:
         return True
     if role not in (Role.LEVEL, Role.POSITION) or variable.ndim > 1:
         return False
@@ -191,14 +192,14 @@ def _find_measured_variable(
     if not names:  # measurements that were read as text would have been taken for labels
         for name in label_names:
             require_no_numbers_as_text(name, ds.variables[name])
-    named_like_observations = [name for name in names if sounds_like(name, Role.OBSERVED)]
+    named_like_observations = [name for name in names if name_suggests(name, Role.OBSERVED)]
     named_like_a_forecast = [name for name in names if name in forecasts.data_vars]
     for candidates in names, named_like_observations, named_like_a_forecast:
         if len(candidates) == 1:
             return candidates[0]
     raise ValueError(
-        f"Which of the columns holds the observations is unclear: {listing(names)}. Keep one, "
-        f"beside {listing(explained)}, or call it 'observed'."
+        f"Which of the columns holds the observations is unclear: {quoted_list(names)}. Keep one, "
+        f"beside {quoted_list(explained)}, or call it 'observed'."
     )
 
 
@@ -215,7 +216,7 @@ def _decode(array: xr.DataArray) -> xr.DataArray:
     if Packing.of(array.variable).is_scaled:
         obsolete += _PACKED_ATTRIBUTES
     attrs = {key: value for key, value in array.attrs.items() if key not in obsolete}
-    values = cleaned_aloud(array, "observations")
+    values = cleaned_with_warnings(array, "observations")
     if array.dtype == np.float32:
         values = values.astype(np.float32)
     return values.rename(array.name).assign_attrs(attrs)

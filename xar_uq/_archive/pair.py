@@ -22,9 +22,9 @@ from xar_uq._archive.observations import ObservationRecord, read_observations
 from xar_uq._archive.periods import aggregate_observations, find_period
 from xar_uq._archive.stations import StationMatch, match_stations
 from xar_uq._archive.valid_time import ValidTime, find_valid_time, numeric_times, zone_of
-from xar_uq._base.errors import listing, warn
-from xar_uq._roles.criteria import examine, examine_dimension
-from xar_uq._roles.ensembles import by_description
+from xar_uq._base.errors import quoted_list, warn
+from xar_uq._roles.criteria import find_dimension_role, find_role
+from xar_uq._roles.ensembles import described_ensemble_role
 from xar_uq._roles.role import Role
 from xar_uq._samples.errors import mispairing
 from xar_uq._samples.frames import as_dataset, with_plain_text
@@ -113,7 +113,7 @@ def pair(
     result = _with_observed(ds, values, attrs, observations, stations)
     result = _with_valid_time(result, valid)
     if not values.chunks:
-        mispairing.warn_of_archive(result, "observed", list(ds.data_vars))
+        mispairing.warn_if_archive_is_mispaired(result, "observed", list(ds.data_vars))
     return result
 
 
@@ -171,13 +171,15 @@ def _warn_of_unrecognised_lead(
     """Warn if a plain time was taken for the valid time, though some dimension may be a lead."""
     if valid.lead is not None:
         return
-    if examine(valid.stated, ds.variables[valid.stated]).role is Role.VALID_TIME:
+    if find_role(valid.stated, ds.variables[valid.stated]).role is Role.VALID_TIME:
         return
     for dim in ds.dims:
         if dim in valid.times.dims or dim in observations.labels:
             continue
-        may_be_lead = examine_dimension(ds, dim).role in _LEAD_LIKE_ROLES and dim in ds.indexes
-        if may_be_lead and not by_description(ds, dim):  # and does not hold ensemble members
+        may_be_lead = find_dimension_role(ds, dim).role in _LEAD_LIKE_ROLES and dim in ds.indexes
+        if may_be_lead and not described_ensemble_role(
+            ds, dim
+        ):  # and does not hold ensemble members
             warn(
                 f"No lead was recognised, so {valid.stated!r} was taken for the valid time. If "
                 f"{dim!r} is the lead, pass lead={dim!r}. If not, call the time valid_time."
@@ -249,7 +251,7 @@ def _report_unpaired(
     if is_found.all():
         return
 
-    format_time = TimeReader.of("time", valid_times).shown
+    format_time = TimeReader.of("time", valid_times).format_time
     first_valid, last_valid = float(times.min()), float(times.max())
     first_observed, last_observed = index.times.min(), index.times.max()
     ranges = (
@@ -292,7 +294,8 @@ def _with_observed(
     new_dims = [dim for dim in stations.indexers if dim in values.dims and dim not in ds.dims]
     if new_dims:
         warn(
-            f"The observations lie along {listing(new_dims)}, and the forecasts do not, so each "
+            f"The observations lie along {quoted_list(new_dims)}, and the forecasts do not, "
+            "so each "
             "forecast was paired with all of those. If the forecasts call that something else, "
             "give both one name."
         )

@@ -23,7 +23,7 @@ from xar_uq._archive.observations import ObservationRecord
 from xar_uq._archive.stations import StationMatch
 from xar_uq._archive.valid_time import ValidTime, add_lead, decoded_times, numeric_times
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
+from xar_uq._base.errors import quoted_list, warn
 from xar_uq._roles.archive import bounds_of
 from xar_uq._roles.criteria import direction_period
 from xar_uq._roles.metadata import Metadata
@@ -172,7 +172,7 @@ def _check_one_statistic(
     if undeclared:
         warn(
             f"The observations were reduced as {chosen_name!r} is, to a {chosen.method}. If they "
-            f"belong to {listing(undeclared)}, that is wrong. Give them the name, the "
+            f"belong to {quoted_list(undeclared)}, that is wrong. Give them the name, the "
             "standard_name or the units of their forecast."
         )
 

@@ -16,13 +16,13 @@ import xarray as xr
 
 from xar_uq._archive.observations import ObservationRecord
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
-from xar_uq._roles.criteria import examine, examine_dimension
-from xar_uq._roles.role import GEOGRAPHIC, PLACES, Role
+from xar_uq._base.errors import quoted_list
+from xar_uq._roles.criteria import find_dimension_role, find_role
+from xar_uq._roles.role import GEOGRAPHIC_ROLES, SPATIAL_ROLES, Role
 from xar_uq._values.lookup import is_counter, match_labels
 from xar_uq._values.unwrapping import unwrapped
 
-_COORDINATE_ROLES = GEOGRAPHIC | {Role.POSITION}  # latitude, longitude, and projected x or y
+_COORDINATE_ROLES = GEOGRAPHIC_ROLES | {Role.POSITION}  # latitude, longitude, and projected x or y
 
 
 class StationMatch(NamedTuple):
@@ -73,7 +73,7 @@ def match_stations(forecasts: xr.Dataset, observed: ObservationRecord) -> Statio
 
 def _role_of(observed: ObservationRecord, name: Hashable) -> Role:
     """Return the role of one of the observations' labels."""
-    return examine(name, observed.labels[name], is_label=True).role
+    return find_role(name, observed.labels[name], is_label=True).role
 
 
 def _choose_key_columns(
@@ -96,7 +96,7 @@ def _may_be_key(forecasts: xr.Dataset, observed: ObservationRecord, name: Hashab
     A forecast at one grid point never has quite the latitude of the station that verifies it.
     """
     both_are_scalars = not (observed.labels[name].ndim or forecasts.variables[name].ndim)
-    return not both_are_scalars or _role_of(observed, name) is Role.PLACE
+    return not both_are_scalars or _role_of(observed, name) is Role.STATION
 
 
 def _choose_labels(observed: ObservationRecord, names: list[Hashable]) -> list[Hashable]:
@@ -105,7 +105,7 @@ def _choose_labels(observed: ObservationRecord, names: list[Hashable]) -> list[H
     One name or id settles the station, and coordinates such as its latitude are then ignored.
     Labels that only count 0, 1, 2, … are a last resort.
     """
-    identifiers = [name for name in names if _role_of(observed, name) is Role.PLACE]
+    identifiers = [name for name in names if _role_of(observed, name) is Role.STATION]
     counters = [
         name for name in names if is_counter(pd.Index(observed.labels[name].values.ravel()))
     ]
@@ -115,7 +115,7 @@ def _choose_labels(observed: ObservationRecord, names: list[Hashable]) -> list[H
     best_identifier = min(
         identifiers, key=lambda name: (name in counters, name not in observed.values.dims)
     )
-    non_spatial = [name for name in informative if _role_of(observed, name) not in PLACES]
+    non_spatial = [name for name in informative if _role_of(observed, name) not in SPATIAL_ROLES]
     return [best_identifier, *non_spatial]
 
 
@@ -160,7 +160,8 @@ def _match_dimension(
     if is_repeated.any():
         labels = observed.labels[names[0]].values[is_repeated]
         raise ValueError(
-            f"The observations have duplicate labels along {dim!r}: {listing(labels)}. Merge or "
+            f"The observations have duplicate labels along {dim!r}: {quoted_list(labels)}. "
+            "Merge or "
             "drop the repeats."
         )
     return forecast_series  # with no repeats, a series' number is its index
@@ -230,15 +231,15 @@ def _match_label(
             advice = "Give both the same labels."
         raise ValueError(
             f"No forecast found an observation, as no label of {name!r} is in both: the "
-            f"forecasts have {listing(pd.unique(forecast_labels), 4)}, and the "
-            f"observations {listing(distinct, 4)}. {advice}"
+            f"forecasts have {quoted_list(pd.unique(forecast_labels), 4)}, and the "
+            f"observations {quoted_list(distinct, 4)}. {advice}"
         )
     return xr.Variable(variable.dims, indices.reshape(variable.shape))
 
 
 def _refuse_grid_with_stations(forecasts: xr.Dataset, observed: ObservationRecord) -> None:
     """Raise if the forecasts are on a horizontal grid and the observations are not on it."""
-    dim_of_role = {examine_dimension(forecasts, dim).role: dim for dim in forecasts.dims}
+    dim_of_role = {find_dimension_role(forecasts, dim).role: dim for dim in forecasts.dims}
     grid_dims = {role: dim for role, dim in dim_of_role.items() if role in _COORDINATE_ROLES}
     if len(grid_dims) < 2 or any(dim in observed.values.dims for dim in grid_dims.values()):
         return
@@ -252,7 +253,8 @@ def _refuse_grid_with_stations(forecasts: xr.Dataset, observed: ObservationRecor
         f"{dim}=observed.{label_of_role.get(role, dim)}" for role, dim in grid_dims.items()
     )
     raise ValueError(
-        f"The forecasts are on a grid of {listing(grid_dims.values())}, and the observations are "
+        f"The forecasts are on a grid of {quoted_list(grid_dims.values())}, "
+        "and the observations are "
         f"not. pair does not interpolate. Do that first: forecasts.interp({arguments}), or take "
         f"the nearest cells with forecasts.sel({arguments}, method='nearest')."
     )
@@ -279,12 +281,13 @@ def _refuse_unmatched_stations(
     for name, variable in forecasts.variables.items():
         if variable.ndim != 1 or variable.dims[0] in matched_dims or variable.chunks:
             continue
-        if examine(name, variable, is_label=True).role not in PLACES:
+        if find_role(name, variable, is_label=True).role not in SPATIAL_ROLES:
             continue
         labels = pd.unique(unwrapped(variable).values)
         if len(labels) > 1:
             raise ValueError(
-                f"The forecasts are for several stations along {name!r} ({listing(labels, 3)}), "
-                f"and the observations have no {name!r}; they have {listing(observed.labels)}. "
+                f"The forecasts are for several stations along {name!r} "
+                f"({quoted_list(labels, 3)}), "
+                f"and the observations have no {name!r}; they have {quoted_list(observed.labels)}. "
                 "Give their stations that name, or select one station of the forecasts."
             )

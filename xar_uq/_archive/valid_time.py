@@ -16,9 +16,9 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, unknown_name_error
+from xar_uq._base.errors import quoted_list, unknown_name_error
 from xar_uq._roles.archive import find_times
-from xar_uq._roles.criteria import examine, holds_dates, sounds_like
+from xar_uq._roles.criteria import find_role, holds_dates, name_suggests
 from xar_uq._roles.role import DURATION, Role
 from xar_uq._samples.labels.time_reader import TimeReader, as_times
 from xar_uq._values.durations import CALENDAR_UNITS, HOURS_IN, duration_of, time_unit
@@ -69,13 +69,14 @@ def find_valid_time(ds: xr.Dataset, time: Hashable, lead: Hashable) -> ValidTime
         return ValidTime(times, recognised.issue, lead, stated=recognised.valid)
     if issue is None:
         raise ValueError(
-            f"The forecasts have no time among {listing(ds.variables)}. Name their issue time and "
+            f"The forecasts have no time among {quoted_list(ds.variables)}. "
+            "Name their issue time and "
             "their lead, as in time='init', lead='step', or give them a coordinate valid_time."
         )
     if lead is None and issue == recognised.issue:
         raise ValueError(
             f"{issue!r} is the forecasts' time of issue, and no lead was recognised among "
-            f"{listing(ds.variables)}. Name it with lead=. If there is one lead, assign it: "
+            f"{quoted_list(ds.variables)}. Name it with lead=. If there is one lead, assign it: "
             "forecasts.assign_coords(lead=np.timedelta64(24, 'h'))."
         )
 
@@ -91,7 +92,7 @@ def lead_names_in_text(ds: xr.Dataset) -> list[Hashable]:
     return [
         name
         for name, variable in ds.variables.items()
-        if is_text(variable) and sounds_like(name, Role.LEAD)
+        if is_text(variable) and name_suggests(name, Role.LEAD)
     ]
 
 
@@ -122,7 +123,7 @@ def add_lead(times: xr.Variable, lead_name: Hashable, lead: xr.Variable) -> xr.V
     lead
         The leads or their bounds: timedeltas, numbers, or text such as "6h".
     """
-    unit = examine(lead_name, lead, is_label=True).time_unit
+    unit = find_role(lead_name, lead, is_label=True).time_unit
     lead = unwrapped(lead.to_base_variable().compute())
     if kind_of(lead) == "category":
         lead = read_as_durations(lead_name, lead)
@@ -136,7 +137,8 @@ def add_lead(times: xr.Variable, lead_name: Hashable, lead: xr.Variable) -> xr.V
         return _add_lead_to_numbers(times, lead_name, lead, unit)
     if unit is None:
         raise ValueError(
-            f"The lead {lead_name!r} holds plain numbers, such as {listing(np.unique(lead), 3)}, "
+            f"The lead {lead_name!r} holds plain numbers, "
+            f"such as {quoted_list(np.unique(lead), 3)}, "
             f"with no units. State them, as in forecasts[{lead_name!r}].attrs['units'] = 'hours', "
             "or for a table convert the column with pd.to_timedelta(column, unit='h')."
         )
@@ -165,7 +167,7 @@ def read_as_durations(name: Hashable, lead: xr.Variable) -> xr.Variable:
     durations = [duration_of(str(label)) for label in labels]
     if any(duration is None for duration in durations):
         raise ValueError(
-            f"The lead {name!r} holds text, such as {listing(labels, 3)}, which is not read as "
+            f"The lead {name!r} holds text, such as {quoted_list(labels, 3)}, which is not read as "
             "durations like '6h' or '2 days' are. Convert it with pd.to_timedelta."
         )
     values = np.array([*durations, "NaT"], "m8[us]")[codes]  # a missing label has the code −1

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xar_uq._arguments.matching import matched
+from xar_uq._arguments.matching import match_to_labels
 from xar_uq._values.cleaning import Cleaner, limited_by_component
 from xar_uq._values.kinds import check_units, is_lazy_objects, kind_of, units_of, value_units
 from xar_uq._values.lookup import require_dims, variable_named
@@ -43,7 +43,7 @@ def numeric_argument(
         What is accepted besides real numbers and booleans: "duration", "time" or both.
     """
     if isinstance(argument, xr.DataArray):
-        array = matched(unwrapped_array(argument), ds, f"the {role}")
+        array = match_to_labels(unwrapped_array(argument), ds, f"the {role}")
     elif isinstance(argument, Hashable) and isinstance(ds, xr.Dataset):
         array = variable_named(ds, argument, role)
     else:
@@ -72,10 +72,12 @@ def _is_numeric(variable: xr.Variable, other_kinds: Collection[str]) -> bool:
     return isinstance(first_object(variable), bool | np.bool_)
 
 
-def companion(array: xr.DataArray, ds: xr.Dataset, errors: xr.DataArray, role: str) -> xr.DataArray:
+def match_to_data_and_errors(
+    array: xr.DataArray, ds: xr.Dataset, errors: xr.DataArray, role: str
+) -> xr.DataArray:
     """Put an array in the order of the Dataset's labels, and of those that only the errors have."""
-    in_dataset_order = matched(array, ds, role)
-    return matched(in_dataset_order, errors, role)
+    in_dataset_order = match_to_labels(array, ds, role)
+    return match_to_labels(in_dataset_order, errors, role)
 
 
 def weights_argument(ds: xr.Dataset, argument: object, errors: xr.DataArray) -> xr.DataArray:
@@ -83,7 +85,7 @@ def weights_argument(ds: xr.Dataset, argument: object, errors: xr.DataArray) -> 
     if argument is None:
         return xr.DataArray(1.0)
     weights = numeric_argument(ds, argument, "weights")
-    weights = companion(weights, ds, errors, "the weights")
+    weights = match_to_data_and_errors(weights, ds, errors, "the weights")
     require_dims(weights, errors.dims, "weights")
     return with_variable(weights, limited_by_component(weights.variable))
 
@@ -112,7 +114,7 @@ class Errors(NamedTuple):
     period: float | None = None
 
 
-def names_of(ds: xr.Dataset, array: xr.DataArray) -> list[Hashable]:
+def names_in_dataset(ds: xr.Dataset, array: xr.DataArray) -> list[Hashable]:
     """List the array's name if the Dataset holds the same values under it, and otherwise nothing.
 
     The name alone proves nothing, since arithmetic passes a variable's name on to its result.
@@ -150,7 +152,7 @@ def _pint_conversion(variable: xr.Variable, units: str | None) -> tuple[float, f
     return None
 
 
-def in_units(
+def convert_pint_units(
     array: xr.DataArray,
     units: str | None,
     cleaner: Cleaner | None = None,
@@ -181,7 +183,7 @@ def in_units(
 def input_variable(ds: xr.Dataset, name: str, fitted_units: str | None) -> xr.Variable:
     """Find a model's input in new data: in the units of fitting, or else with a warning."""
     array = variable_named(ds, name, "input")
-    variable = in_units(array, fitted_units).variable
+    variable = convert_pint_units(array, fitted_units).variable
     check_units(f"Input {name!r}", units_of(variable), fitted_units)
     return limited_by_component(variable)
 
@@ -192,7 +194,7 @@ def name_argument(ds: xr.Dataset, argument: object, role: str, kind: Any = Hasha
     A DataArray that the Dataset holds stands for its name. The name must be of the type ``kind``.
     """
     if isinstance(argument, xr.DataArray):
-        names = names_of(ds, argument)
+        names = names_in_dataset(ds, argument)
         if names:
             argument = names[0]
     if not isinstance(argument, kind):

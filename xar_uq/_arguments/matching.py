@@ -2,8 +2,8 @@
 
 xarray's arithmetic joins two objects silently, dropping the labels that only one has, and pairs
 unlabelled dimensions by position. Either could pair a forecast with the wrong observation. So
-errors, weights and forecasts go through `matched`, which reorders the same labels and refuses
-different ones.
+errors, weights and forecasts go through `match_to_labels`, which reorders the same labels and
+refuses different ones.
 """
 
 from collections.abc import Hashable, Iterable
@@ -13,17 +13,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._roles.criteria import is_identifier
 from xar_uq._values.kinds import kind_of
-from xar_uq._values.lookup import index_of, is_counter, positions
+from xar_uq._values.lookup import exact_indices, index_of, is_counter
 from xar_uq._values.unwrapping import unwrapped
 
 # The ISTP and CF attributes that may hold one limit for each component of a vector.
 _LIMIT_ATTRIBUTES = {"VALIDMIN", "VALIDMAX", "valid_min", "valid_max"}
 
 
-def matched(array: xr.DataArray, reference: xr.Dataset | xr.DataArray, role: str) -> xr.DataArray:
+def match_to_labels(
+    array: xr.DataArray, reference: xr.Dataset | xr.DataArray, role: str
+) -> xr.DataArray:
     """Put an array in the label order of ``reference``, along every dimension that they share.
 
     Both must have the same labels. ``role`` names the array in an error, as in "the weights".
@@ -46,7 +48,7 @@ def _match_along(
     if labels is None or wanted is None or _are_equal(labels, wanted):
         return array
 
-    order = positions(wanted, labels)
+    order = exact_indices(wanted, labels)
     if order.min() < 0 or not wanted.is_unique:
         first = int(np.argmax(order < 0))
         difference = (
@@ -97,7 +99,7 @@ def _require_same_cell_order(
         if np.array_equal(sorted_values, sorted_wanted, equal_nan=True):
             raise ValueError(
                 f"The cells of {role} are in another order than the other data's, as {name!r} "
-                f"shows. Put both in the same order along {listing(coord.dims)}."
+                f"shows. Put both in the same order along {quoted_list(coord.dims)}."
             )
 
 
@@ -159,8 +161,9 @@ def require_same_selection(
         is_selected = coord.ndim == 0 or wanted.ndim == 0
         if is_selected and not coord.equals(wanted):
             raise ValueError(
-                f"The {role} are at {name} = {listing(coord.values.ravel(), 3)} and the Dataset "
-                f"at {listing(wanted.values.ravel(), 3)}. Select the same {name!r} in both."
+                f"The {role} are at {name} = {quoted_list(coord.values.ravel(), 3)} and the "
+                "Dataset "
+                f"at {quoted_list(wanted.values.ravel(), 3)}. Select the same {name!r} in both."
             )
 
 

@@ -21,7 +21,7 @@ from xar_uq._backends.learners.parametric import Parametric, starting_from
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
-from xar_uq._base.packing import plain
+from xar_uq._base.packing import as_plain_data
 
 _VALIDATION_FITS = 3  # each on two thirds of the rows, so together they cost two whole fits
 _ROWS_AT_ONCE = 32_768  # the most that a backend is asked to predict in one call
@@ -73,7 +73,7 @@ class CheckedBackend:
     needs_folds: bool = True
 
     @property
-    def is_ours(self) -> bool:
+    def is_in_library(self) -> bool:
         """Whether the backend's class is part of this library, and so needs fewer checks."""
         return type(self.backend).__module__.startswith("xar_uq.")
 
@@ -82,7 +82,7 @@ class CheckedBackend:
         """Whether the backend's form suits σ alone, in physical units, and not the centre."""
         return bool(getattr(self.backend, "sigma_only", False))
 
-    def swapped(self, variant: Backend) -> "CheckedBackend":
+    def with_variant(self, variant: Backend) -> "CheckedBackend":
         """Use ``variant`` if it is of this backend's class, and otherwise change nothing."""
         if type(variant) is not type(self.backend):
             return self
@@ -103,7 +103,7 @@ class CheckedBackend:
         Unless the backend is built in, a snapshot is appended to ``snapshots``, for `check_state`.
         """
         state, held_out = self.fit_once(training)
-        if not self.is_ours:
+        if not self.is_in_library:
             snapshots.append(self._take_snapshot(state, training))
         if held_out is not None:
             return Fit(state, held_out)
@@ -117,12 +117,12 @@ class CheckedBackend:
         The groups must have one kind of objective and equally many rows. The result is None if they
         must be fitted one by one: only some built-in backends can fit a batch.
         """
-        if not (self.is_ours and len(trainings) > 1 and hasattr(self.backend, "_fit_stack")):
+        if not (self.is_in_library and len(trainings) > 1 and hasattr(self.backend, "_fit_stack")):
             return None
         fits = self._call("_fit_stack", trainings)
         if not fits or not np.isfinite([held_out for _, held_out in fits]).all():
             return None
-        return [Fit(plain(state), held_out) for state, held_out in fits]
+        return [Fit(as_plain_data(state), held_out) for state, held_out in fits]
 
     def predict(self, state: State, features: Features) -> Array:
         """Return the (row,) outputs as finite float64. Many rows are predicted in equal pieces."""
@@ -140,7 +140,7 @@ class CheckedBackend:
 
         The result is None if the backend is built in, or cannot be copied.
         """
-        if self.is_ours:
+        if self.is_in_library:
             return None
         try:
             return replace(self, backend=copy.deepcopy(self.backend))
@@ -181,7 +181,7 @@ class CheckedBackend:
             state = result
             held_out = None
         try:
-            state = plain(state)
+            state = as_plain_data(state)
         except TypeError as error:
             raise self._error(f"returned a state that cannot be saved: {error}") from None
         if not isinstance(state, dict):

@@ -101,7 +101,7 @@ class Features:
 
         def fill_rows_from(first_row: int) -> None:
             rows = slice(first_row, first_row + _ROWS_AT_ONCE)
-            columns = self.table.subset(rows).by_column()
+            columns = self.table.subset(rows).transposed_design()
             columns *= _LEVELS_PER_UNIT
             np.rint(columns, out=columns)
             columns /= _LEVELS_PER_UNIT

@@ -27,7 +27,7 @@ def concatenate_rows(tables: Sequence[T]) -> T:
     return table_type(*(np.concatenate(arrays, axis=-1) for arrays in zip(*tables, strict=True)))
 
 
-def in_stacks(
+def map_by_shape(
     function: Callable[[list[Item]], Sequence[Result]],
     items: Sequence[Item],
     shape_of: Callable[[Item], Hashable],
@@ -91,7 +91,7 @@ def look_up(sorted_keys: Array, keys: Array) -> tuple[Array, Array]:
     return indices, sorted_keys[indices] == keys
 
 
-def bins_of(values: Array, edges: Array, rows: Array) -> Array:
+def count_edges_reached(values: Array, edges: Array, rows: Array) -> Array:
     """Count the edges at or below each value, where each value has its own set of edges.
 
     Parameters

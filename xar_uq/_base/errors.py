@@ -49,7 +49,7 @@ def silenced() -> Iterator[None]:
         _is_silenced.reset(token)
 
 
-def listing(items: Iterable[object], most: int = 8) -> str:
+def quoted_list(items: Iterable[object], most: int = 8) -> str:
     """Write up to ``most`` items for a message and count the rest, as in "'a', 'b' and 3 more"."""
     texts = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
     if not texts:
@@ -69,5 +69,5 @@ def unknown_name_error(kind: str, name: object, available: Iterable[object]) -> 
     by_lower_case = {item.lower(): item for item in names}
     matches = difflib.get_close_matches(str(name).lower(), by_lower_case)
     suggestions = [item for lower_case, item in by_lower_case.items() if lower_case in matches]
-    hint = f"Did you mean {listing(suggestions)}? " if suggestions else ""
-    return ValueError(f"There is no {kind} {name!r}. {hint}Available: {listing(names, 20)}.")
+    hint = f"Did you mean {quoted_list(suggestions)}? " if suggestions else ""
+    return ValueError(f"There is no {kind} {name!r}. {hint}Available: {quoted_list(names, 20)}.")

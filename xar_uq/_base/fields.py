@@ -21,7 +21,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 
 Record = dict[str, Any]
 Instance = TypeVar("Instance")
@@ -159,9 +159,9 @@ def from_record(kind: Callable[..., Instance], record: Any, context: RecordConte
     if record.keys() != readers.keys():
         lacking = readers.keys() - record.keys()
         if lacking:
-            raise context.error(f"lacks the field {listing(sorted(lacking))}")
+            raise context.error(f"lacks the field {quoted_list(sorted(lacking))}")
         unknown = record.keys() - readers.keys()
-        raise context.error(f"has the unknown field {listing(sorted(unknown))}")
+        raise context.error(f"has the unknown field {quoted_list(sorted(unknown))}")
     # The fields share one dict of sizes, so the first to use a named length binds the others.
     path, sizes, checks_trees = context
     values = {

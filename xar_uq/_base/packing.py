@@ -24,7 +24,7 @@ POOLS = {"float64": "<f8", "float32": "<f4", "bytes": "i1"}  # each pool's name 
 _PLAIN_KINDS = "biufUSMm"  # NumPy's codes for booleans, numbers, text, dates and durations
 
 
-def plain(value: Any) -> Any:
+def as_plain_data(value: Any) -> Any:
     """Copy a tree as it would come back from a file, or raise a TypeError if no file can hold it.
 
     Arrays become read-only and little-endian, NumPy's scalars become Python's, and tuples lists.
@@ -38,9 +38,9 @@ def plain(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [as_plain_data(item) for item in value]
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: as_plain_data(item) for key, item in value.items()}
     raise TypeError(f"a {type(value).__name__} is neither a plain array nor a JSON value")
 
 
@@ -80,7 +80,7 @@ def pack(trees: Iterable[Any]) -> tuple[list[str], list[int], dict[str, Array]]:
     index_of_layout: dict[str, int] = {}
     layout_indices = []
     for tree in trees:
-        layout = json.dumps(extract_numbers(plain(tree)))
+        layout = json.dumps(extract_numbers(as_plain_data(tree)))
         layout_indices.append(index_of_layout.setdefault(layout, len(index_of_layout)))
     pools = {name: np.frombuffer(buffers[name], dtype) for name, dtype in POOLS.items()}
     return list(index_of_layout), layout_indices, pools

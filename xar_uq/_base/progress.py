@@ -1,8 +1,8 @@
 """Show one progress bar for a fit, and let the fit's threads be told to stop.
 
-A fit runs within `shown`. Code at any depth then announces steps with `expect` and counts them
-with `advance`, which is also where a thread notices that `cancel` was called. The bar is found
-through a context variable, so no function has to pass it on. Outside `shown`, the calls do
+A fit runs within `progress_bar`. Code at any depth then announces steps with `expect` and counts
+them with `advance`, which is also where a thread notices that `cancel` was called. The bar is found
+through a context variable, so no function has to pass it on. Outside `progress_bar`, the calls do
 nothing.
 """
 
@@ -48,7 +48,7 @@ def _using(monitor: _Monitor | None) -> Iterator[None]:
 
 
 @contextmanager
-def shown(description: str) -> Iterator[None]:
+def progress_bar(description: str) -> Iterator[None]:
     """Show a labelled bar for the enclosed work if it is slow, in a terminal or notebook only."""
     if not _is_interactive():
         with _using(_Monitor()):

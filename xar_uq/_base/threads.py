@@ -175,7 +175,7 @@ def _submit(pool: ThreadPoolExecutor, job: Callable[[], Result]) -> Future[Resul
     return pool.submit(contextvars.copy_context().run, run)
 
 
-def alongside(
+def run_in_parallel(
     side: Callable[[], SideResult], main: Callable[[], Result]
 ) -> tuple[SideResult, Result]:
     """Run the ``side`` job on another thread, while ``main`` runs here and may use every core."""

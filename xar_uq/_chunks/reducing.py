@@ -20,9 +20,9 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.threads import as_worker, thread_map
 from xar_uq._chunks.tiling import (
     Chunks,
+    PieceSlices,
     Shared,
     Table,
-    Where,
     cut,
     even_chunks,
     pieces,
@@ -86,7 +86,7 @@ def reduce(
         Whether to use dask even if the table is eager.
     """
     kept_chunks = even_chunks(table.shape[:kept_axes], max_cells)
-    if table.lazy:
+    if table.is_lazy:
         reduced_chunks = table.stored_chunks()[kept_axes:]
     else:
         reduced_chunks = even_chunks(table.shape[kept_axes:], max_rows)
@@ -95,7 +95,7 @@ def reduce(
     if not isinstance(reductions, list):
         reductions = [reductions] * len(slabs)
 
-    if not (table.lazy or on_dask):
+    if not (table.is_lazy or on_dask):
         return [
             _reduce_eagerly(table, slab, parts, reduction)
             for slab, reduction in zip(slabs, reductions, strict=True)
@@ -123,7 +123,7 @@ class _Piece(NamedTuple):
     """What a dask task must know of the piece that it reads."""
 
     slab: int  # the number of the slab that the piece belongs to
-    where: Where  # the piece's slice along each axis of the table
+    where: PieceSlices  # the piece's slice along each axis of the table
 
 
 def _reduction_trees(
@@ -186,13 +186,15 @@ def _finish(reductions: Shared, slab: int, parts: list[Any]) -> Any:
     return _as_task(finish, merged) if finish else merged
 
 
-def _reduce_eagerly(table: Table, slab: Where, parts: list[Where], reduction: Reduction) -> Any:
+def _reduce_eagerly(
+    table: Table, slab: PieceSlices, parts: list[PieceSlices], reduction: Reduction
+) -> Any:
     """Reduce one slab in this process, reading a few pieces at a time on several threads.
 
     ``slab`` slices the kept axes, and each of ``parts`` slices the other axes.
     """
 
-    def read(part: Where) -> Any:
+    def read(part: PieceSlices) -> Any:
         where = slab + part
         return reduction.read(where, *(cut(array, where) for array in table.arrays))
 

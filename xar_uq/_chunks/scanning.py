@@ -16,7 +16,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import as_worker
-from xar_uq._chunks.tiling import Shared, Table, cut, flat, shared
+from xar_uq._chunks.tiling import Shared, Table, broadcast_flat, cut, shared
 
 _MAX_RESULTS_PER_TASK = 2**23  # values, which is 64 MB in double precision
 
@@ -43,7 +43,7 @@ class Scan:
         The number of points in a piece. A piece is larger if one time would otherwise be split.
     dtype
         The type of the results.
-    least_times
+    min_times
         The number of distinct times that a piece should hold, even if it then exceeds ``points``.
     """
 
@@ -51,7 +51,7 @@ class Scan:
     outputs: int
     points: int
     dtype: type = np.float64
-    least_times: int = 1
+    min_times: int = 1
 
     def over(self, table: Table, times: Array, state: Any) -> ScanResult:
         """Scan a table, in pieces that do not depend on how it is chunked.
@@ -81,8 +81,8 @@ class Scan:
             times = times[order]
 
         piece_length = self.points // math.prod(table.shape[1:])
-        edges = _piece_edges(times, piece_length, self.least_times)
-        scan = self._scan_on_dask if table.lazy else self._scan_eagerly
+        edges = _piece_edges(times, piece_length, self.min_times)
+        scan = self._scan_on_dask if table.is_lazy else self._scan_eagerly
         state, results = scan(state, edges, table.shape, *table.arrays)
         if order is not None:
             results = results[:, order.argsort()]
@@ -99,7 +99,7 @@ class Scan:
         for start, stop in itertools.pairwise(edges.tolist()):
             piece_shape = (stop - start, *shape[1:])
             where = (slice(start, stop), *map(slice, shape[1:]))
-            columns = (flat(cut(array, where), piece_shape) for array in arrays)
+            columns = (broadcast_flat(cut(array, where), piece_shape) for array in arrays)
             state, piece_results = self.step(state, *columns)
             results[:, start:stop] = piece_results.reshape(self.outputs, *piece_shape)
         return ScanResult(state, results)

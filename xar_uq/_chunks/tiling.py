@@ -21,7 +21,7 @@ from xar_uq._base.memory import require_memory
 from xar_uq._base.threads import as_worker, thread_map
 
 # Where a piece lies in a table: one slice for each axis, with an explicit start and stop.
-Where: TypeAlias = tuple[slice, ...]
+PieceSlices: TypeAlias = tuple[slice, ...]
 # For each axis, the lengths of the chunks along it, as dask writes them.
 Chunks: TypeAlias = list[tuple[int, ...]]
 
@@ -47,7 +47,7 @@ def even_chunks(shape: Sequence[int], max_points: int) -> Chunks:
     return chunks[::-1]
 
 
-def pieces(chunks: Chunks) -> list[Where]:
+def pieces(chunks: Chunks) -> list[PieceSlices]:
     """List the slices of every chunk, in C order."""
     slices_by_axis = []
     for lengths in chunks:
@@ -56,12 +56,12 @@ def pieces(chunks: Chunks) -> list[Where]:
     return list(itertools.product(*slices_by_axis))
 
 
-def shape_of(where: Where) -> tuple[int, ...]:
+def shape_of_piece(where: PieceSlices) -> tuple[int, ...]:
     """The shape of the piece that some slices select."""
     return tuple(part.stop - part.start for part in where)
 
 
-def cut(array: Array, where: Where) -> Array:
+def cut(array: Array, where: PieceSlices) -> Array:
     """Take one piece of a table's array, as a view.
 
     An axis of length one stands for a broadcast axis, and is left whole. So the result has the
@@ -75,14 +75,14 @@ def cut(array: Array, where: Where) -> Array:
     return array[tuple(index)]
 
 
-def flat(array: Array, shape: tuple[int, ...]) -> Array:
+def broadcast_flat(array: Array, shape: tuple[int, ...]) -> Array:
     """Broadcast an array to ``shape`` and flatten it to (point,), without a copy if possible."""
     if array.shape != shape:
         array = np.broadcast_to(array, shape)
     return array.reshape(-1)
 
 
-def rows_at_once(column_count: int) -> int:
+def rows_in_a_piece(column_count: int) -> int:
     """The number of rows in a piece, such that all its columns stay in the processor's cache."""
     return max(_MIN_PIECE_ROWS, _VALUES_IN_CACHE // max(column_count, 1))
 
@@ -134,7 +134,7 @@ class Table:
         return cls(arrays, tuple(sizes.values()))
 
     @property
-    def lazy(self) -> bool:
+    def is_lazy(self) -> bool:
         """Whether any of the arrays is a dask array."""
         return any(_is_lazy(array) for array in self.arrays)
 
@@ -180,7 +180,7 @@ def elementwise(function: Callable[..., Array], table: Table, dtype: Any) -> Any
     array
         In the broadcast shape of the table's arrays. It is a dask array if the table is lazy.
     """
-    if not table.lazy:
+    if not table.is_lazy:
         return _apply_in_pieces(function, dtype, *table.arrays)
     import dask.array
 
@@ -219,12 +219,12 @@ def _apply_in_pieces(function: Callable[..., Array], dtype: Any, *arrays: Array)
     """Map a function of (point,) arrays over NumPy arrays that broadcast, on several threads."""
     result = np.empty(np.broadcast_shapes(*{array.shape for array in arrays}), dtype)
 
-    def fill(where: Where) -> None:
-        shape = shape_of(where)
-        columns = (flat(cut(array, where), shape) for array in arrays)
+    def fill(where: PieceSlices) -> None:
+        shape = shape_of_piece(where)
+        columns = (broadcast_flat(cut(array, where), shape) for array in arrays)
         result[where] = function(*columns).reshape(shape)
 
     if math.prod(result.shape):
-        chunks = even_chunks(result.shape, rows_at_once(len(arrays)))
+        chunks = even_chunks(result.shape, rows_in_a_piece(len(arrays)))
         thread_map(fill, pieces(chunks))
     return result

@@ -20,7 +20,7 @@ _MIDDLE = 0.5
 _LAST = 1
 
 
-def windows(variables: Sequence[xr.Variable]) -> Iterator[list[Array]]:
+def sample_windows(variables: Sequence[xr.Variable]) -> Iterator[list[Array]]:
     """Yield the values of every variable in one window after another.
 
     Eager data give one window, which is spread over all the points. Lazy data give a window in
@@ -36,7 +36,7 @@ def windows(variables: Sequence[xr.Variable]) -> Iterator[list[Array]]:
         yield _read_window(variables, _strided_window(spans, _WINDOW_POINTS))
 
 
-def spread_over(variables: Sequence[xr.Variable], points: int) -> list[Array]:
+def read_evenly_spaced(variables: Sequence[xr.Variable], points: int) -> list[Array]:
     """Read every variable at about ``points`` evenly spaced points, whatever the chunks are.
 
     The first variable must have all the others' dimensions, and the arrays are broadcast to it.

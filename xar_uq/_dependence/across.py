@@ -94,7 +94,7 @@ class Loadings:
             factors = _pairwise_factors(grid, run_length, target)
         elif geometry and pairs:
             share = _kernel_share(geometry, pairs, time_count / run_length)
-            geometry = replace(geometry, share=share)
+            geometry = replace(geometry, kernel_share=share)
             factors = _factors_of_many_series(grid, run_length, share)
         else:
             factors = _factors_of_many_series(grid, run_length, None)

@@ -19,7 +19,7 @@ from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.fields import Saved
 from xar_uq._dependence.in_time import step_indices, usual_step
 from xar_uq._dependence.scores import NormalScores
-from xar_uq._maths.in_time.time_step import REGULAR, turns_of
+from xar_uq._maths.in_time.time_step import REGULAR_PHASE_LENGTH, grid_phases
 
 _JITTER = 0.2  # steps; a time so near the grid is put on it
 _LEAST_OFFSET = 1e-3  # steps
@@ -93,12 +93,12 @@ def _phase_and_offsets(times: Array, series_of_row: Array, step: float) -> tuple
     ``times`` and ``series_of_row``, the index of each row's series, are (row,). A series whose
     times keep to no grid has no offset.
     """
-    phasors = turns_of(times, step)  # each time's phase, as a complex number of length one
+    phasors = grid_phases(times, step)  # each time's phase, as a complex number of length one
     sums = np.bincount(series_of_row, phasors.real) + 1j * np.bincount(series_of_row, phasors.imag)
     mean_phasors = sums / np.bincount(series_of_row)
     phase = float(np.angle(mean_phasors.mean()) / (2 * np.pi))
     offsets = step * np.angle(mean_phasors * np.exp(-2j * np.pi * phase)) / (2 * np.pi)
-    is_regular = np.abs(mean_phasors) > REGULAR
+    is_regular = np.abs(mean_phasors) > REGULAR_PHASE_LENGTH
     offsets *= is_regular & (np.abs(offsets) > _LEAST_OFFSET * step)
     return phase, offsets
 

@@ -59,11 +59,11 @@ class GroupScores(NamedTuple):
 class MissingInputField(NamedTuple):
     """The dependence of the part of the errors that one missing input causes."""
 
-    place: Annotated[int, Saved("input", index_of="input")]  # the input's column
+    column: Annotated[int, Saved("input", index_of="input")]  # the input's column
     field: Annotated[GaussianField, Saved("field")]
 
 
-def series_of(series: Array, groups: Array | int) -> Array:
+def series_in_groups(series: Array, groups: Array | int) -> Array:
     """Hash (row,) series keys with their groups' indices, so that no two groups share a series."""
     return hash_rows([series, np.asarray(groups)])
 
@@ -79,13 +79,13 @@ class Copula:
         recent errors uses this field for everything.
     static
         Joins forecasts that are all issued at one time. None unless recent errors move the centre.
-    gaps
+    missing_input_fields
         A field for each input whose absence matters, the most important first.
     """
 
     issued: Annotated[GaussianField, Saved("issued")]
     static: Annotated[GaussianField | None, Saved("static")]
-    gaps: Annotated[list[MissingInputField], Saved("missing_inputs")]
+    missing_input_fields: Annotated[list[MissingInputField], Saved("missing_inputs")]
 
     @classmethod
     def of(cls, recipe: Recipe, groups: list[GroupScores | None]) -> Self:
@@ -94,7 +94,7 @@ class Copula:
         if issued is None:
             raise ValueError("No usable row has a time, so joint=True has nothing to learn from.")
         static = _joined([group.static if group else None for group in groups])
-        fit_field = partial(GaussianField.of, day=recipe.day, axes=recipe.axes)
+        fit_field = partial(GaussianField.of, day=recipe.day_length, axes=recipe.axes)
         return cls(
             fit_field(issued),
             fit_field(static) if static else None,
@@ -104,8 +104,8 @@ class Copula:
 
 def group_scores(recipe: Recipe, held_out: HeldOut) -> GroupScores | None:
     """Score one fitted group's latest held-out rows, or return None if no row has a time."""
-    most_rows = max(_MOST_ROWS // recipe.groups, _ROWS_FOR_ANY_GROUP)
-    static = held_out.static.unbroken(recipe, most_rows)
+    most_rows = max(_MOST_ROWS // recipe.group_count, _ROWS_FOR_ANY_GROUP)
+    static = held_out.static.latest_consecutive(recipe, most_rows)
     if static is None:
         return None
     # The seed comes from the errors, as groups that shared random numbers would seem correlated.
@@ -151,7 +151,7 @@ def _missing_input_fields(
 def _joined(groups: list[NormalScores | None]) -> NormalScores | None:
     """Return all the groups' rows, sorted by series and then by time; or None if there are none."""
     parts = [
-        scores._replace(series=series_of(scores.series, group))
+        scores._replace(series=series_in_groups(scores.series, group))
         for group, scores in enumerate(groups)
         if scores
     ]

@@ -105,7 +105,7 @@ class GaussianField:
         return sets
 
     @property
-    def average(self) -> TimeKernel:
+    def average_kernel(self) -> TimeKernel:
         """The correlation in time of the average series."""
         leading, rest = self.leading_kernel, self.kernel
         if leading is None:
@@ -113,7 +113,7 @@ class GaussianField:
         share = _leading_share(self.loadings, self.leading_count)
         return TimeKernel(
             np.append(share * leading.weights, (1 - share) * rest.weights),
-            np.append(leading.constants, rest.constants),
+            np.append(leading.time_constants, rest.time_constants),
             np.append(leading.frequencies, rest.frequencies),
         )
 

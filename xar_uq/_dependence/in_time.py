@@ -20,7 +20,7 @@ import scipy
 from xar_uq._base.arrays import Array, select_rows
 from xar_uq._dependence.process import TimeKernel
 from xar_uq._dependence.scores import NormalScores, disattenuated
-from xar_uq._maths.in_time.time_step import step_of, turns_of
+from xar_uq._maths.in_time.time_step import estimate_time_step, grid_phases
 
 # Every lag is used up to so many steps: two daily cycles of hours, or two solar rotations of days.
 _DENSE_STEPS = 60
@@ -63,12 +63,12 @@ def usual_step(scores: NormalScores) -> float:
     is_same_series = np.diff(scores.series) == 0
     intervals = np.diff(scores.time)[is_same_series]
     intervals = intervals[intervals > 0]
-    return step_of(intervals) if intervals.size else 1.0
+    return estimate_time_step(intervals) if intervals.size else 1.0
 
 
 def step_indices(times: Array, step: float) -> Array:
     """Round (row,) times to a grid, and number from zero the steps that some row falls on."""
-    phase = np.angle(turns_of(times, step).sum()) / (2 * np.pi)
+    phase = np.angle(grid_phases(times, step).sum()) / (2 * np.pi)
     _, indices = np.unique(np.round(times / step - phase), return_inverse=True)
     return np.asarray(indices)
 
@@ -91,7 +91,9 @@ def fitted_kernel(variogram: Variogram, day: float | None) -> TimeKernel:
         return solve(terms)[1]
 
     def with_best_addition(terms: list[int]) -> list[int]:
-        options = ([*terms, new] for new in range(candidates.constants.size) if new not in terms)
+        options = (
+            [*terms, new] for new in range(candidates.time_constants.size) if new not in terms
+        )
         return min(options, key=misfit)
 
     chosen = with_best_addition([])
@@ -104,7 +106,9 @@ def fitted_kernel(variogram: Variogram, day: float | None) -> TimeKernel:
         chosen = extended
     weights, _ = solve(chosen)
     return TimeKernel(
-        weights[:-1] / weights.sum(), candidates.constants[chosen], candidates.frequencies[chosen]
+        weights[:-1] / weights.sum(),
+        candidates.time_constants[chosen],
+        candidates.frequencies[chosen],
     )
 
 

@@ -50,19 +50,21 @@ class TimeKernel:
     ----------
     weights : (term,)
         w, which sum to at most one.
-    constants : (term,)
+    time_constants : (term,)
         The time constants τ.
     frequencies : (term,)
         ω, in radians per unit of time; zero for a plain decay.
     """
 
     weights: Annotated[Array, Saved("weights", "term")]
-    constants: Annotated[Array, Saved("constants", "term")]
+    time_constants: Annotated[Array, Saved("constants", "term")]
     frequencies: Annotated[Array, Saved("frequencies", "term")]
 
     def terms(self, lags: Array) -> Array:
         """Return the (term, lag) values of the terms at (lag,) lags, without their weights."""
-        return np.asarray(decay(lags, self.constants) * np.cos(self.frequencies[:, None] * lags))
+        return np.asarray(
+            decay(lags, self.time_constants) * np.cos(self.frequencies[:, None] * lags)
+        )
 
     def correlation(self, lags: Array) -> Array:
         """Return the correlation at positive (lag,) lags."""
@@ -70,7 +72,7 @@ class TimeKernel:
 
     def innovation_variance(self, lags: Array) -> Array:
         """Return the variance that is left if every term's value was known (lag,) lags ago."""
-        return np.asarray(1 - self.weights @ decay(lags, self.constants / 2))
+        return np.asarray(1 - self.weights @ decay(lags, self.time_constants / 2))
 
     def initial_state(self, draws: int) -> ProcessState:
         """Return the state in which no process has started, for so many draws."""
@@ -114,7 +116,7 @@ class TimeKernel:
         restarts = (times > origin) & (previous_times <= origin)
         intervals = times - np.where(restarts, origin, previous_times)
         intervals = np.nan_to_num(intervals, nan=_FOREVER, posinf=_FOREVER)
-        fading = decay(intervals, self.constants)
+        fading = decay(intervals, self.time_constants)
 
         white_variance = max(0.0, 1 - float(self.weights.sum()))
         white_scale = np.float32(white_variance**0.5)

@@ -134,7 +134,7 @@ def missing_input_scores(held_out: HeldOut, recipe: Recipe) -> dict[int, NormalS
     model = static_model(latest.stages, recipe)
     centre = model.predict(table, ["centre"]).centre
     by_column = {}
-    for column in latest.most_relevant(_MOST_HIDDEN_INPUTS):
+    for column in latest.most_relevant_inputs(_MOST_HIDDEN_INPUTS):
         columns = list(table.columns)
         columns[column] = np.full(len(table), np.nan)
         imputed = model.completed(replace(table, columns=columns))

@@ -15,7 +15,7 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.memory import require_memory
 from xar_uq._maths.hashing import uniform_at
-from xar_uq._values.pointwise import apply
+from xar_uq._values.pointwise import apply_pointwise
 
 # Scenarios are drawn in pieces of about so many points, and batches of about so many values (points
 # × scenarios). Each has its own random stream, so other sizes would change what a seed gives.
@@ -69,7 +69,7 @@ def independent_levels(
     for axis, (name, size) in enumerate(sizes.items()):
         stride = math.prod(shape[axis + 1 :])
         offsets.append(_indices_along(template, name, size) * stride)
-    return apply(partial(_uniform_at_flat_index, seed), *offsets)
+    return apply_pointwise(partial(_uniform_at_flat_index, seed), *offsets)
 
 
 def _indices_along(template: xr.DataArray, dim: Hashable, size: int) -> xr.DataArray:

@@ -25,10 +25,10 @@ from xar_uq._base.errors import unknown_name_error
 from xar_uq._base.markup import html_table
 from xar_uq._forecast import hindcast, members
 from xar_uq._forecast.draws import independent_levels, require_room
-from xar_uq._forecast.joint import ScenarioSampler
 from xar_uq._forecast.operands import Operands
-from xar_uq._forecast.pairing import names_in_dataset
+from xar_uq._forecast.pairing import names_of_argument
 from xar_uq._forecast.predictor import Predictor
+from xar_uq._forecast.scenarios import ScenarioSampler
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import Circle
 from xar_uq._maths.distributions.latent import Parameters
@@ -42,15 +42,15 @@ from xar_uq._stages.rounding import Rounding
 from xar_uq._values.cf.attributes import (
     CONVENTIONS,
     as_difference,
+    as_flag_variable,
     file_attributes,
-    flagged,
     scale_attributes,
 )
 from xar_uq._values.cf.georeference import Georeference
 from xar_uq._values.durations import dates_at
 from xar_uq._values.kinds import units_of, value_units
-from xar_uq._values.lookup import free_name, labelled
-from xar_uq._values.pointwise import apply
+from xar_uq._values.lookup import named_result, unused_name
+from xar_uq._values.pointwise import apply_pointwise
 
 Values = ArrayLike | xr.DataArray
 Selector = Callable[[xr.Variable], xr.Variable]  # takes a variable to some of its points
@@ -146,7 +146,7 @@ class Forecast:
         self._quantity = quantity
         self._sampler = sampler  # None unless the model was fitted with joint=
         self._compute_support = compute_support  # called only if the support is asked for
-        in_observed_units = labelled(mu, "mu", "", quantity.units)
+        in_observed_units = named_result(mu, "mu", "", quantity.units)
         self._operands = Operands(in_observed_units, quantity.is_dated, quantity.arrange)
 
     def __repr__(self) -> str:
@@ -187,12 +187,14 @@ class Forecast:
         """
         transform = self._links.transform
         if transform:
-            values = apply(transform.backward, self._mu)
-            mu = labelled(values, "mu", self._mu.attrs["long_name"], self._units)
+            values = apply_pointwise(transform.backward, self._mu)
+            mu = named_result(values, "mu", self._mu.attrs["long_name"], self._units)
             return mu.assign_attrs(self._quantity.value_attrs)
-        circle = self._links.turn
+        circle = self._links.circle
         if circle:  # a direction is wrapped into its usual range
-            return apply(circle.within, self._mu).rename("mu").assign_attrs(self._mu.attrs)
+            return (
+                apply_pointwise(circle.within, self._mu).rename("mu").assign_attrs(self._mu.attrs)
+            )
         return self._as_observed_values(self._mu)
 
     @property
@@ -218,7 +220,7 @@ class Forecast:
     def supported(self) -> xr.DataArray:
         """Whether there were training data near each point. Elsewhere the forecast is a guess."""
         support = self._compute_support()
-        values = apply(_broadcast_second, self._mu, support, dtype=bool)
+        values = apply_pointwise(_broadcast_second, self._mu, support, dtype=bool)
         return values.rename(support.name).assign_attrs(support.attrs)
 
     def quantile(self, q: Values) -> xr.DataArray:
@@ -409,7 +411,7 @@ class Forecast:
         """
         values = self._operands.values(observed, "observed")
         seed = whole_number("seed", seed, 0)
-        dim = free_name("draw", {*self._mu.dims})
+        dim = unused_name("draw", {*self._mu.dims})
         uniform = independent_levels(self._mu, dim, 1, (seed, PIT_STREAM)).squeeze(dim)
         return self._evaluate("pit", "pit", "probability integral transform", None, values, uniform)
 
@@ -550,7 +552,7 @@ class Forecast:
         is_even = spacing == "even"
         bytes_each = _BYTES_PER_EVEN_SCENARIO if is_even else _BYTES_PER_RANDOM_SCENARIO
         require_room(count, self._mu, bytes_each, all_draws_in_chunk=is_even)
-        dim = free_name("scenario", {*self._mu.dims, *self._mu.coords})
+        dim = unused_name("scenario", {*self._mu.dims, *self._mu.coords})
         normal = self._sampler.normal_scores(self._sigma, dim, count, seed)
         if is_even:
             levels = members.even_levels(normal, dim)
@@ -580,7 +582,11 @@ class Forecast:
         """
         attrs: dict[str, Any] = file_attributes("Probabilistic forecast")
         attrs["shape"] = self._quantity.shape
-        arrays = {"mu": self.mu, "sigma": self._sigma, "supported": flagged(self.supported)}
+        arrays = {
+            "mu": self.mu,
+            "sigma": self._sigma,
+            "supported": as_flag_variable(self.supported),
+        }
         if self._links.needs_forecast or self._quantity.shape != "gaussian":
             attrs["comment"] = "mu and sigma are only a location and a scale: use the quantiles"
             arrays["mu"] = self.mu.assign_attrs(long_name="location of the forecast")
@@ -594,7 +600,7 @@ class Forecast:
                 probability = self._evaluate("at_bound", end, long_name, None, xr.DataArray(side))
                 arrays[f"at_{end}"] = probability
         taken = {*self._mu.dims, *self._mu.coords}
-        variables = {free_name(name, taken): array for name, array in arrays.items()}
+        variables = {unused_name(name, taken): array for name, array in arrays.items()}
         return self._quantity.georeference.completed(xr.Dataset(variables, attrs=attrs))
 
     @property
@@ -611,7 +617,7 @@ class Forecast:
 
         ``count`` is the user's ``n``, which must be the number of members if it is given.
         """
-        period = self._links.turn.period if self._links.turn else None
+        period = self._links.circle.period if self._links.circle else None
         levels = members.levels_like(raw, self._mu, self._quantity.arrange, period, seed)
         member_sizes = [size for dim, size in levels.sizes.items() if dim not in self._mu.dims]
         member_count = math.prod(member_sizes)
@@ -690,17 +696,19 @@ class Forecast:
         groups, forecast, parameters = self._point_parameters
         task = partial(_call_distribution, method, self._links, list(parameters))
         arrays = self._mu, groups, forecast, *parameters.values(), *arguments
-        result = labelled(apply(task, *arrays, last=self._mu.dims), name, long_name, units)
+        result = named_result(
+            apply_pointwise(task, *arrays, last=self._mu.dims), name, long_name, units
+        )
         if method in ("quantile", "from_normal", "mean"):
             result = self._as_observed_values(result)
-        return self._quantity.georeference.marked(result)
+        return self._quantity.georeference.with_mapping_attribute(result)
 
     def _as_observed_values(self, values: xr.DataArray) -> xr.DataArray:
         """Give numbers the attributes of the observed quantity, or turn them into its dates."""
         if not self._quantity.is_dated:
             return values.assign_attrs(self._quantity.value_attrs)
-        dates = apply(dates_at, values, dtype="M8[us]")
-        return labelled(dates, str(values.name), values.attrs["long_name"], None)
+        dates = apply_pointwise(dates_at, values, dtype="M8[us]")
+        return named_result(dates, str(values.name), values.attrs["long_name"], None)
 
 
 def is_logarithmic(forecast: Forecast) -> bool:
@@ -730,7 +738,11 @@ def predict(
     stored, deterministic = predictor.schema.target.forecast_values(ds, forecast)
     # If the training errors were a − b, then a was the observation and should be no forecast.
     terms = predictor.schema.terms
-    if terms and predictor.recipe.minds_sign and terms[0] in names_in_dataset(ds, forecast):
+    if (
+        terms
+        and predictor.recipe.depends_on_error_sign
+        and terms[0] in names_of_argument(ds, forecast)
+    ):
         sign.warn_if_reversed(terms, terms[:1])
     points, known_errors = hindcast.points_and_errors(predictor, ds, errors, stored)
     parameters = hindcast.parameters_at(predictor, points, known_errors)
@@ -744,7 +756,7 @@ def static_forecast(predictor: Predictor, points: Points, forecast: object) -> F
     ``forecast`` is the deterministic forecast, as a name or a number.
     """
     stored, deterministic = predictor.schema.target.forecast_values(points.ds, forecast)
-    parameters = predictor.parameters(points, predictor.learned, quiet=True)
+    parameters = predictor.parameters(points, predictor.learned_parameters, quiet=True)
     return _assemble(predictor, points, parameters, stored, deterministic, Arrangement(), None)
 
 
@@ -763,16 +775,16 @@ def _assemble(
     ``deterministic`` is that forecast as clean numbers on the model's scale.
     """
     target = predictor.schema.target
-    mu = apply(np.add, parameters.get("centre", points.zeros()), deterministic)
+    mu = apply_pointwise(np.add, parameters.get("centre", points.zeros()), deterministic)
     sigma = parameters["sigma"]
     if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position
-        sigma = apply(_broadcast_second, mu, sigma)
+        sigma = apply_pointwise(_broadcast_second, mu, sigma)
 
     forecast_units = value_units(stored.variable)
     sigma_units = predictor.schema.units or forecast_units
-    mu = labelled(mu, "mu", "centre of the forecast", forecast_units or sigma_units)
-    long_name = "standard deviation of the forecast" + target.on_scale
-    sigma = labelled(sigma, "sigma", long_name, sigma_units).assign_coords(mu.coords)
+    mu = named_result(mu, "mu", "centre of the forecast", forecast_units or sigma_units)
+    long_name = "standard deviation of the forecast" + target.scale_suffix
+    sigma = named_result(sigma, "sigma", long_name, sigma_units).assign_coords(mu.coords)
     sigma = as_difference(sigma, is_transformed=bool(target.transform))
 
     # mu and σ are on the scale of any transform, and every other result is not.
@@ -798,12 +810,12 @@ def _assemble(
 
 def _with_range_of_directions(links: LinkChain, deterministic: xr.DataArray) -> LinkChain:
     """Guess whether directions run from 0 or from −180°, for an older file that does not say."""
-    circle = links.turn
+    circle = links.circle
     if not (circle and math.isnan(circle.start or 0)):
         return links
     has_negatives = not deterministic.chunks and bool((deterministic < 0).any())
     start = -circle.period / 2 if has_negatives else 0.0
-    return replace(links, turn=Circle(circle.period, start))
+    return replace(links, circle=Circle(circle.period, start))
 
 
 def _call_distribution(
@@ -825,7 +837,7 @@ def _call_distribution(
 
 
 def _broadcast_second(_: Array, values: Array) -> Array:
-    """Return the (element,) ``values``, which `apply` has broadcast against the first array."""
+    """Return the (element,) ``values``, which were broadcast against the first array."""
     return values
 
 

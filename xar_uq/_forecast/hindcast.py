@@ -17,20 +17,24 @@ import xarray as xr
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._base.threads import single_threaded_blas
 from xar_uq._chunks.scanning import Scan, ScanResult
 from xar_uq._chunks.tiling import Table
 from xar_uq._forecast import notices
-from xar_uq._forecast.pairing import errors_argument, needed_forecast, read_errors_at_points
+from xar_uq._forecast.pairing import (
+    errors_on_model_scale,
+    forecast_if_needed,
+    read_errors_at_points,
+)
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._samples.from_errors import require_within
 from xar_uq._samples.schema import Points, rows_by_group
+from xar_uq._samples.target_from_errors import require_within_bounds
 from xar_uq._stages.contract.kinds import Filter, TimedRows
 from xar_uq._stages.contract.sample import RowContext
 from xar_uq._stages.pipeline import Memories
-from xar_uq._stages.refits import Named
+from xar_uq._stages.refits import ParameterName
 from xar_uq._values.categories import Reader, with_nan
 from xar_uq._values.lookup import checked_dataset
 
@@ -69,8 +73,8 @@ def parameters_at(
     A model with ``delay`` uses the errors that it remembers, and any ``known_errors`` too.
     ``quiet`` turns off the warning about inputs far outside the training data.
     """
-    if not predictor.recipe.recent:
-        return predictor.parameters(points, predictor.learned, quiet=quiet)
+    if not predictor.recipe.uses_recent_errors:
+        return predictor.parameters(points, predictor.learned_parameters, quiet=quiet)
     parameters = _static_parameters(predictor, points, quiet=quiet)
     sizes, scan = _pass_through_time(predictor, points, parameters, known_errors, updating=False)
     if isinstance(scan.state, dict):  # a lazy state would have to be computed to warn of it
@@ -88,16 +92,16 @@ def parameters_at(
 
 
 def sigma_or_centre(
-    predictor: Predictor, name: Named, ds: xr.Dataset, errors: object
+    predictor: Predictor, name: ParameterName, ds: xr.Dataset, errors: object
 ) -> xr.DataArray:
     """Return the parameter ``name``, "sigma" or "centre", labelled as users get it.
 
     ``errors`` is the user's argument for a hindcast: a name, a DataArray or None.
     """
     if errors is not None:
-        errors = errors_argument(predictor, ds, errors)
+        errors = errors_on_model_scale(predictor, ds, errors)
     points, known_errors = points_and_errors(predictor, ds, errors)
-    if not predictor.recipe.recent or name not in predictor.learned:
+    if not predictor.recipe.uses_recent_errors or name not in predictor.learned_parameters:
         return predictor.static_value(points, name)
     parameters = parameters_at(predictor, points, known_errors)
     return predictor.label_parameter(points, name, parameters[name])
@@ -121,7 +125,7 @@ def updated_predictor(predictor: Predictor, ds: xr.Dataset, errors: object) -> P
     """Return a predictor whose filters have taken in the ``errors`` of `SigmaModel.update`."""
     _require_delay(predictor, "update")
     is_lazy = any(variable.chunks for variable in checked_dataset(ds).variables.values())
-    errors = errors_argument(predictor, ds, errors)
+    errors = errors_on_model_scale(predictor, ds, errors)
     points, known_errors = _read_known_errors(predictor, ds, errors, search_lazy=is_lazy)
     # Not quietly, so that a fill value among the inputs is reported as far outside.
     static = _static_parameters(predictor, points)
@@ -138,7 +142,7 @@ def updated_predictor(predictor: Predictor, ds: xr.Dataset, errors: object) -> P
 
 def _require_delay(predictor: Predictor, request: str) -> None:
     """Raise unless the model learns from recent errors. ``request`` opens the message."""
-    if not predictor.recipe.recent:
+    if not predictor.recipe.uses_recent_errors:
         raise ValueError(
             f"{request} needs a model that learns from recent errors. Fit with delay=, which says "
             "how old an error must be before a forecast may use it, as in delay='24h'."
@@ -152,7 +156,7 @@ def _static_parameters(
 
     They include the part of σ² that is owed to missing inputs, which no recent error can explain.
     """
-    names = predictor.learned
+    names = predictor.learned_parameters
     if predictor.recipe.allows_missing_inputs:
         names = [*names, "missing_variance"]
     return predictor.parameters(points, names, quiet=quiet)
@@ -180,9 +184,9 @@ def _read_known_errors(
         return points, KnownErrors(clean_errors, None)
     if forecast is not None and not set(forecast.dims) <= set(clean_errors.dims):
         forecast = None
-    forecast = needed_forecast(predictor, ds, stored_errors, forecast)
+    forecast = forecast_if_needed(predictor, ds, stored_errors, forecast)
     if forecast is not None and (search_lazy or not clean_errors.chunks):
-        require_within(bounds, forecast, clean_errors)
+        require_within_bounds(bounds, forecast, clean_errors)
     return points, KnownErrors(clean_errors, forecast)
 
 
@@ -236,7 +240,7 @@ def _pass_through_time(
         hindcast_start = float(np.fmin.reduce(times.values, axis=None, initial=np.inf))
     step = _FilterStep(predictor, list(columns), points.readers, hindcast_start)
     piece_points = _PIECE_POINTS + _PIECE_POINTS_PER_GROUP * len(predictor.pipelines)
-    scan = Scan(step, len(Filter.writes), piece_points, least_times=_LEAST_TIMES_IN_PIECE)
+    scan = Scan(step, len(Filter.writes), piece_points, min_times=_LEAST_TIMES_IN_PIECE)
     with single_threaded_blas:
         return sizes, scan.over(table, piece_times.values, {})
 
@@ -255,7 +259,8 @@ def _require_each_error_once(
     extra_dims = [dim for dim, size in sizes.items() if size > 1 and dim not in model_dims]
     if extra_dims:
         raise ValueError(
-            f"The data vary along {listing(extra_dims)}, which is neither time nor series in the "
+            f"The data vary along {quoted_list(extra_dims)}, "
+            "which is neither time nor series in the "
             "model, so each error would count several times. Select one label of it."
         )
 

@@ -17,15 +17,15 @@ import xarray as xr
 from xar_uq._arguments.arrays import numeric_argument
 from xar_uq._arguments.matching import require_same_selection
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._forecast.draws import independent_levels, require_room
 from xar_uq._maths.hashing import TIE_STREAM
-from xar_uq._maths.members import unwound
+from xar_uq._maths.members import unwrap_directions
 from xar_uq._roles.arranging import Arrangement
-from xar_uq._roles.criteria import examine_dimension
-from xar_uq._roles.role import PLACES, TIMES, Role
-from xar_uq._values.lookup import free_name
-from xar_uq._values.pointwise import cleaned_aloud
+from xar_uq._roles.criteria import find_dimension_role
+from xar_uq._roles.role import SPATIAL_ROLES, TIME_ROLES, Role
+from xar_uq._values.lookup import unused_name
+from xar_uq._values.pointwise import cleaned_with_warnings
 
 _REALIZATION = "realization"  # CF's standard name for a member's number
 _BYTES_PER_MEMBER = 48  # of working memory, to rank one member at one point
@@ -92,7 +92,9 @@ def with_realization(members: xr.DataArray, dims: Sequence[Hashable]) -> xr.Data
             return members.assign_coords({coord.name: coord.assign_attrs(attrs | coord.attrs)})
     shape = [members.sizes[dim] for dim in dims]
     numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-    return members.assign_coords({free_name(_REALIZATION, members.coords): (dims, numbers, attrs)})
+    return members.assign_coords(
+        {unused_name(_REALIZATION, members.coords): (dims, numbers, attrs)}
+    )
 
 
 def _checked_members(
@@ -106,16 +108,17 @@ def _checked_members(
         )
     raw = arrange(raw)
     member_dims = [dim for dim in raw.dims if dim not in template.dims]
-    roles = [examine_dimension(raw, dim).role for dim in member_dims]
-    not_of_members = TIMES | PLACES | {Role.LEAD}
+    roles = [find_dimension_role(raw, dim).role for dim in member_dims]
+    not_of_members = TIME_ROLES | SPATIAL_ROLES | {Role.LEAD}
     if not member_dims or any(role in not_of_members for role in roles):
         raise ValueError(
-            f"like must have the forecast's dimensions ({listing(template.dims)}) and one for its "
-            f"members, but it lies along {listing(raw.dims)}. Select the same points in both."
+            f"like must have the forecast's dimensions ({quoted_list(template.dims)}) and one "
+            "for its "
+            f"members, but it lies along {quoted_list(raw.dims)}. Select the same points in both."
         )
     require_same_selection(raw, template.coords.to_dataset(), template.coords, "raw members")
     numbers = numeric_argument(template, raw, "raw members", ["time", "duration"])
-    return cleaned_aloud(numbers, "like"), member_dims
+    return cleaned_with_warnings(numbers, "like"), member_dims
 
 
 def _lies_along(coord: xr.DataArray, dims: Sequence[Hashable]) -> bool:
@@ -158,7 +161,7 @@ def _rank_levels_of_arrays(period: float | None, member_axes: int, *keys: Array)
     flat_shape = *shape[:-member_axes], member_count
     values, *tie_breakers = (np.broadcast_to(key, shape).reshape(flat_shape) for key in keys)
     if period:
-        values = unwound(values, period)
+        values = unwrap_directions(values, period)
     # Either sort puts NaN last, so the members that are present take the first ranks.
     order = np.lexsort([*tie_breakers, values]) if tie_breakers else values.argsort(axis=-1)
     is_present = ~np.isnan(values)

@@ -24,7 +24,7 @@ def warn_after_update(predictor: Predictor) -> None:
 def warn_after_hindcast(predictor: Predictor, memories_by_group: Iterable[Memories]) -> None:
     """Warn of the errors that a pass through time met, from its filters' final states."""
     states = (state for memories in memories_by_group for state in memories.values())
-    notices = [UpdateNotice(state.intake) for state in states if isinstance(state, FilterState)]
+    notices = [UpdateNotice(state.log) for state in states if isinstance(state, FilterState)]
     _warn(predictor, notices)
 
 
@@ -32,16 +32,16 @@ def _warn(predictor: Predictor, notices: list[UpdateNotice]) -> None:
     """Give at most one warning of each kind for the notices of all the groups."""
     if not (notices and predictor.schema.tracking):
         return
-    format_time = predictor.schema.tracking.time_reader.shown
+    format_time = predictor.schema.tracking.time_reader.format_time
     filters = predictor.recent_error_filters
-    log = UpdateLog.of_all([notice.intake for notice in notices])
+    log = UpdateLog.merged([notice.log for notice in notices])
     # The latest time of each kind in any group, or NaN if no group has one.
-    times_by_group = [(notice.stray, notice.late) for notice in notices]
+    times_by_group = [(notice.misdated_time, notice.skipped_time) for notice in notices]
     isolated_time, too_old_time = np.fmax.reduce(times_by_group).tolist()
 
     absurd_count = log.counts.absurd
     if absurd_count:
-        value, time = log.absurd
+        value, time = log.largest_absurd
         others = f", and so are {absurd_count - 1:,} more" if absurd_count > 1 else ""
         warn(
             f"The error {value:.6g} at {format_time(time)} is absurdly large{others}. Forecasts "
@@ -51,11 +51,11 @@ def _warn(predictor: Predictor, notices: list[UpdateNotice]) -> None:
     if not math.isnan(isolated_time):
         warn(
             f"A few rows, such as those of {format_time(isolated_time)}, are dated far from all "
-            f"the others. {filters[0].after_a_stray}"
+            f"the others. {filters[0].misdated_advice}"
         )
     if not math.isnan(too_old_time):
         opening = "Some errors were skipped" if log.times.size else "No error was taken in"
-        accepts_after = max(stage.opens for stage in filters)
+        accepts_after = max(stage.accepts_after for stage in filters)
         warn(
             f"{opening}: those of {format_time(too_old_time)} are too old. The model can take in "
             f"or revise only those dated after {format_time(accepts_after)}. If their time is "

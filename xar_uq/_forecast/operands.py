@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._arguments.arrays import in_units, numeric_argument
+from xar_uq._arguments.arrays import convert_pint_units, numeric_argument
 from xar_uq._roles.arranging import Arrangement
 from xar_uq._values.durations import dates_at
 from xar_uq._values.kinds import are_hours, check_units, units_of, value_units
-from xar_uq._values.lookup import free_name
-from xar_uq._values.pointwise import cleaned_aloud
+from xar_uq._values.lookup import unused_name
+from xar_uq._values.pointwise import cleaned_with_warnings
 from xar_uq._values.unwrapping import plain_array, plain_values
 
 # The long name of a new dimension, for each argument that is a probability.
@@ -57,17 +57,17 @@ class Operands:
             other_kinds = ["time"]
         elif are_hours(units):
             other_kinds = ["duration"]
-        array = in_units(numeric_argument(self.mu, array, name, other_kinds), units)
+        array = convert_pint_units(numeric_argument(self.mu, array, name, other_kinds), units)
         if self.is_dated and array.dtype.kind != "M":
             raise ValueError(f"The {name} must be dates, as the forecast is, not {array.dtype}.")
         check_units(f"The {name}", value_units(array.variable), units)
         # An infinite threshold has a meaning, and an infinite observation has none.
-        return cleaned_aloud(array, name, keep_infinite=name != "observed")
+        return cleaned_with_warnings(array, name, keep_infinite=name != "observed")
 
     def probabilities(self, argument: Any, name: str) -> xr.DataArray:
         """Read the argument called "quantile" or "level", and check its range unless it is lazy."""
         array = self._as_array(argument, name)
-        levels = cleaned_aloud(numeric_argument(self.mu, array, name), name)
+        levels = cleaned_with_warnings(numeric_argument(self.mu, array, name), name)
         if levels.chunks is None and not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"The {name} must lie between 0 and 1, as 0.9 does, not {argument!r}.")
         return levels
@@ -90,7 +90,7 @@ class Operands:
             coord_attrs = {"long_name": "threshold"}
             if units:
                 coord_attrs["units"] = units
-            name = free_name("threshold", probabilities.coords)
+            name = unused_name("threshold", probabilities.coords)
             labels = thresholds.dims, thresholds.data, coord_attrs
             probabilities = probabilities.assign_coords({name: labels})
         return probabilities.assign_attrs(attrs)
@@ -130,7 +130,7 @@ class Operands:
     def _along_new_dimension(self, values: xr.DataArray, name: str) -> xr.DataArray:
         """Put 1-D values on a dimension that is named after their argument and labelled by them."""
         coord_names = [key for key, coord in self.mu.coords.items() if coord.ndim]
-        dim = free_name(name, {*self.mu.dims, *coord_names})
+        dim = unused_name(name, {*self.mu.dims, *coord_names})
         attrs = {"long_name": _PROBABILITY_NAMES.get(name, name)}
         if name not in _PROBABILITY_NAMES and values.dtype.kind in "fiu":
             units = units_of(values.variable) or self._units

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from xar_uq._arguments.arrays import Errors, names_of
+from xar_uq._arguments.arrays import Errors, names_in_dataset
 from xar_uq._arguments.matching import require_same_selection
-from xar_uq._base.errors import listing, warn
+from xar_uq._base.errors import quoted_list, warn
 from xar_uq._chunks.tiling import Table, require_room
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
@@ -21,19 +21,19 @@ from xar_uq._roles.role import Role
 from xar_uq._roles.time_axis import find_time_axis
 from xar_uq._samples.errors import sign
 from xar_uq._samples.errors.reading import ErrorSource
-from xar_uq._samples.errors.symptoms import glance_at, warn_of_derivation
-from xar_uq._samples.from_errors import unpacked_onto
+from xar_uq._samples.errors.symptoms import warn_of_faulty_subtraction, warn_of_unsurveyed_errors
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.rows import survey
 from xar_uq._samples.rows.survey import Survey
 from xar_uq._samples.schema import Points
+from xar_uq._samples.target_from_errors import snap_packed_forecast
 from xar_uq._values import census
 from xar_uq._values.kinds import check_units, units_of
 from xar_uq._values.lookup import Names, checked_dataset, pooled_dims, require_dims
-from xar_uq._values.pointwise import cleaned_aloud
+from xar_uq._values.pointwise import cleaned_with_warnings
 
 
-def errors_argument(predictor: Predictor, ds: xr.Dataset, errors: object) -> object:
+def errors_on_model_scale(predictor: Predictor, ds: xr.Dataset, errors: object) -> object:
     """Return the user's ``errors`` on the model's scale, as a name or a DataArray.
 
     A model from `calibrate` accepts None, and then subtracts its forecast from its observations.
@@ -42,7 +42,7 @@ def errors_argument(predictor: Predictor, ds: xr.Dataset, errors: object) -> obj
     return on_model_scale
 
 
-def source_for(predictor: Predictor, ds: xr.Dataset, errors: object) -> ErrorSource:
+def error_source_for(predictor: Predictor, ds: xr.Dataset, errors: object) -> ErrorSource:
     """Return a reader of ``errors`` that uses the periods and the units of fitting."""
     periods = {item.name: item.period for item in predictor.schema.inputs if item.period}
     return ErrorSource(checked_dataset(ds), errors, periods, predictor.schema.units)
@@ -64,8 +64,8 @@ def check_sign(predictor: Predictor, ds: xr.Dataset, errors: Errors, forecast: o
     That matters to a distribution that is not symmetric about the deterministic forecast.
     ``forecast`` is the user's argument of that name, or None.
     """
-    forecast_names = [*names_in_dataset(ds, forecast), predictor.schema.target.forecast]
-    terms = sign.terms_of(ds, errors)  # the two variables whose difference the errors are
+    forecast_names = [*names_of_argument(ds, forecast), predictor.schema.target.forecast]
+    terms = sign.find_error_terms(ds, errors)  # the two variables whose difference the errors are
     terms_in_fitting = tuple(predictor.schema.terms or ())
     if terms and terms[::-1] == terms_in_fitting:
         warn(
@@ -76,10 +76,10 @@ def check_sign(predictor: Predictor, ds: xr.Dataset, errors: Errors, forecast: o
         sign.warn_if_reversed(terms, forecast_names)
 
 
-def names_in_dataset(ds: xr.Dataset, argument: object) -> list[Hashable]:
+def names_of_argument(ds: xr.Dataset, argument: object) -> list[Hashable]:
     """Return the name under which an argument stands in the Dataset, as a list of one or none."""
     if isinstance(argument, xr.DataArray):
-        return names_of(ds, argument)
+        return names_in_dataset(ds, argument)
     return [argument] if isinstance(argument, str) else []
 
 
@@ -92,7 +92,7 @@ def bind_errors(predictor: Predictor, ds: xr.Dataset, errors: Errors) -> tuple[P
     lacking_groups = [dim for dim in lacking if dim in predictor.schema.groups.sizes]
     if lacking_groups:
         raise ValueError(
-            f"The model has one fit per {listing(lacking_groups)}, but {errors.cleaner.name!r} "
+            f"The model has one fit per {quoted_list(lacking_groups)}, but {errors.cleaner.name!r} "
             "does not say which it belongs to. Give the errors that dimension, or select one label "
             "of it."
         )
@@ -121,17 +121,17 @@ def read_errors_at_points(
     numbers
         Those errors as floats, with NaN where they are unknown; lazy if the stored ones are.
     """
-    source = source_for(predictor, ds, errors)
+    source = error_source_for(predictor, ds, errors)
     stored = checked_errors(source, search_lazy=search_lazy)
     points, stored = bind_errors(predictor, ds, stored)
-    if predictor.recipe.minds_sign and not stored.array.chunks:
+    if predictor.recipe.depends_on_error_sign and not stored.array.chunks:
         check_sign(predictor, ds, stored, None)
     if not stored.operands:  # errors that were repaired have been looked at already
-        glance_at(stored.array)
-    return points, stored, cleaned_aloud(stored.array, "errors", stored.cleaner)
+        warn_of_unsurveyed_errors(stored.array)
+    return points, stored, cleaned_with_warnings(stored.array, "errors", stored.cleaner)
 
 
-def needed_forecast(
+def forecast_if_needed(
     predictor: Predictor, ds: xr.Dataset, errors: Errors, forecast: object = None
 ) -> xr.DataArray | None:
     """Return the deterministic forecast behind some errors, or None if the model does not need it.
@@ -153,7 +153,7 @@ def needed_forecast(
             )
     stored, numbers = target.forecast_values(ds, forecast, errors.array)
     require_dims(stored, errors.array.dims, "forecast")
-    return unpacked_onto(predictor.recipe.bounds or Bounds(), ds, stored, numbers, errors)
+    return snap_packed_forecast(predictor.recipe.bounds or Bounds(), ds, stored, numbers, errors)
 
 
 def layout_for(
@@ -171,8 +171,8 @@ def layout_for(
     time_dims = set(variables[time].dims) if time in variables else {time}
     is_usable = time_dims <= {*errors.dims} and bool(time_dims & {*pooled})
     # A measured quantity must not be guessed to be the time.
-    measured = schema.roles.having([Role.OBSERVED, Role.FORECAST, Role.ERRORS, Role.WEIGHTS])
-    measured += [name for name in schema.roles.having([Role.NUMBER]) if name not in errors.dims]
+    measured = schema.roles.names_with([Role.OBSERVED, Role.FORECAST, Role.ERRORS, Role.WEIGHTS])
+    measured += [name for name in schema.roles.names_with([Role.NUMBER]) if name not in errors.dims]
     axis = find_time_axis(ds, errors, pooled, time if is_usable else None, measured)
     return Layout.of(errors, dims, axis)
 
@@ -198,18 +198,18 @@ class SurveyedErrors(NamedTuple):
     survey: Survey
 
 
-def paired(predictor: Predictor, ds: xr.Dataset, errors: object) -> SurveyedErrors:
+def survey_errors(predictor: Predictor, ds: xr.Dataset, errors: object) -> SurveyedErrors:
     """Survey the errors at a Dataset's points, and warn of anything odd as fitting does."""
 
     def take_survey(stored: Errors) -> SurveyedErrors:
         points, broadcast = bind_errors(predictor, ds, stored)
         layout = layout_for(predictor, ds, broadcast.array, None)
         table = Table.of([broadcast.array.variable], layout.sizes)
-        summary = survey.take(table, layout, [broadcast.cleaner])
+        summary = survey.survey_table(table, layout, [broadcast.cleaner])
         return SurveyedErrors(points, broadcast, layout, summary)
 
-    source = source_for(predictor, ds, errors)
-    result = source.surveyed(checked_errors(source), take_survey)
+    source = error_source_for(predictor, ds, errors)
+    result = source.survey_and_repair(checked_errors(source), take_survey)
     census.warn_of_values({result.errors.cleaner.name: result.survey.columns[0]})
-    warn_of_derivation(result.errors, result.survey)
+    warn_of_faulty_subtraction(result.errors, result.survey)
     return result

@@ -24,10 +24,10 @@ from xar_uq._stages.contract.links import LinkChain
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.recent.contract import RecentErrorFilter
-from xar_uq._stages.refits import Named, standard_errors
+from xar_uq._stages.refits import ParameterName, interval_half_width
 from xar_uq._stages.support.stage import Support
 from xar_uq._values.cf.attributes import as_difference
-from xar_uq._values.lookup import labelled
+from xar_uq._values.lookup import named_result
 
 # For σ and the centre, the name and the long name of the DataArray that users get.
 _NAMES = {"sigma": "sigma", "centre": "bias"}
@@ -69,10 +69,10 @@ class Predictor:
     def links(self) -> LinkChain:
         """The stages that turn parameters into a distribution: its shape, bounds and so on."""
         stages = [pipeline.stages if pipeline else () for pipeline in self.pipelines]
-        return replace(LinkChain.of(stages, self.recipe), turn=self.schema.target.turn)
+        return replace(LinkChain.of(stages, self.recipe), circle=self.schema.target.circle)
 
     @cached_property
-    def learned(self) -> list[str]:
+    def learned_parameters(self) -> list[str]:
         """The names of the distribution's `Parameters` that this model learned.
 
         Any other keeps its default, such as a centre of zero.
@@ -109,13 +109,15 @@ class Predictor:
         """
         should_warn = "sigma" in wanted and not quiet and not points.is_lazy
         excursions = ExcursionLog() if should_warn else None
-        evaluator = partial(self.of_rows, wanted, excursions=excursions)
-        values = points.evaluate_fields(evaluator, wanted, gaps=self.recipe.allows_missing_inputs)
+        evaluator = partial(self.parameters_of_rows, wanted, excursions=excursions)
+        values = points.evaluate_fields(
+            evaluator, wanted, allows_missing_inputs=self.recipe.allows_missing_inputs
+        )
         if excursions:
-            excursions.warn(points.template.size, self.schema.target.as_given)
+            excursions.warn(points.template.size, self.schema.target.in_user_units)
         return values
 
-    def of_rows(
+    def parameters_of_rows(
         self,
         wanted: Wanted,
         group: int,
@@ -151,24 +153,26 @@ class Predictor:
             excursions.note(pipeline[Support], inputs)
         return static_model(pipeline.stages, self.recipe).predict(inputs, wanted)
 
-    def static_value(self, points: Points, name: Named, *, quiet: bool = False) -> xr.DataArray:
+    def static_value(
+        self, points: Points, name: ParameterName, *, quiet: bool = False
+    ) -> xr.DataArray:
         """Return "sigma" or "centre" at each point, labelled as users get it."""
-        if name not in self.learned:
+        if name not in self.learned_parameters:
             return self.label_parameter(points, name, None)
         parameters = self.parameters(points, [name], quiet=quiet)
         return self.label_parameter(points, name, parameters[name])
 
     def label_parameter(
-        self, points: Points, name: Named, values: xr.DataArray | None
+        self, points: Points, name: ParameterName, values: xr.DataArray | None
     ) -> xr.DataArray:
         """Name the values of "sigma" or "centre". None stands for an unlearned centre, of zero."""
         if values is None:
             values = points.zeros()
-        long_name = _LONG_NAMES[name] + self.schema.target.on_scale
+        long_name = _LONG_NAMES[name] + self.schema.target.scale_suffix
         return self._with_error_units(values, _NAMES[name], long_name)
 
     def interval_around(
-        self, values: xr.DataArray, name: Named, points: Points, level: float
+        self, values: xr.DataArray, name: ParameterName, points: Points, level: float
     ) -> tuple[xr.DataArray, xr.DataArray]:
         """Return the low and high ends of a confidence interval for "sigma" or "centre".
 
@@ -177,8 +181,10 @@ class Predictor:
         is symmetric in log σ.
         """
         evaluator = partial(self._standard_error, name)
-        standard_error = points.evaluate(evaluator, gaps=self.recipe.allows_missing_inputs).variable
-        half_width = standard_error * standard_errors(self.recipe, level)
+        standard_error = points.evaluate(
+            evaluator, allows_missing_inputs=self.recipe.allows_missing_inputs
+        ).variable
+        half_width = standard_error * interval_half_width(self.recipe, level)
 
         def interval_end(end: str, sign: int) -> xr.DataArray:
             offset = sign * half_width
@@ -198,15 +204,15 @@ class Predictor:
 
     def _with_error_units(self, values: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
         """Name an array, and give it the attributes of a difference on the model's scale."""
-        values = labelled(values, name, long_name, self.schema.units)
+        values = named_result(values, name, long_name, self.schema.units)
         return as_difference(values, is_transformed=bool(self.schema.target.transform))
 
     def _standard_error(
-        self, name: Named, group: int, columns: list[Array], rows: Array | range
+        self, name: ParameterName, group: int, columns: list[Array], rows: Array | range
     ) -> Array | float:
         """Return the (row,) standard error of log σ or of the centre; NaN without refits.
 
-        ``group``, ``columns`` and ``rows`` are as in `of_rows`.
+        ``group``, ``columns`` and ``rows`` are as in `parameters_of_rows`.
         """
         pipeline = self._pipeline_of(group)
         if pipeline is None or pipeline.refits is None:

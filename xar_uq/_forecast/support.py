@@ -18,12 +18,12 @@ import xarray as xr
 from xar_uq._backends.inputs.encoding import Input, Scaling
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
+from xar_uq._base.errors import quoted_list, warn
 from xar_uq._samples.schema import Points
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.support.extent import Excursion
 from xar_uq._stages.support.stage import Support, SupportTest
-from xar_uq._values.lookup import labelled
+from xar_uq._values.lookup import named_result
 
 # So large a share of ordinary new points may lie well outside a long-tailed or small sample.
 _SHARE_OUTSIDE_BY_CHANCE = 0.01
@@ -60,7 +60,7 @@ class SupportMap:
         """Return True at each point that passes every test; False too where an input is missing."""
         evaluator = partial(self._supports_rows, points.schema.inputs)
         values = points.evaluate(evaluator, missing=False)
-        return labelled(values, "supported", "near the training data", None)
+        return named_result(values, "supported", "near the training data", None)
 
     def _supports_rows(
         self, inputs: tuple[Input, ...], group: int, columns: list[Array], rows: Array | range
@@ -95,7 +95,7 @@ class ExcursionLog:
         worst = self._worst_by_input(point_count)
         if not worst:
             return
-        farthest_first = sorted(worst, key=lambda name: -worst[name].ranges)
+        farthest_first = sorted(worst, key=lambda name: -worst[name].distance_in_ranges)
         details = []
         for name in farthest_first[:_INPUTS_DESCRIBED]:
             excursion = worst[name]
@@ -106,7 +106,7 @@ class ExcursionLog:
                 f"{name!r} reaches {value:.6g}, and was trained on {low:.6g} to {high:.6g}"
             )
         warn(
-            f"Some values of {listing(worst)} lie far outside the training data: "
+            f"Some values of {quoted_list(worst)} lie far outside the training data: "
             f"{'; '.join(details)}. The forecast there is extrapolated. model.supported(ds) marks "
             "those points."
         )
@@ -122,5 +122,5 @@ class ExcursionLog:
             is_surprising = any(excursion.surprising for excursion in excursions)
             points_outside = sum(excursion.points for excursion in excursions)
             if is_surprising or points_outside > _SHARE_OUTSIDE_BY_CHANCE * point_count:
-                worst[name] = max(excursions, key=lambda excursion: excursion.ranges)
+                worst[name] = max(excursions, key=lambda excursion: excursion.distance_in_ranges)
         return worst

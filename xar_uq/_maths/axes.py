@@ -114,12 +114,14 @@ def separations(
     return np.array(distances)
 
 
-def taken(points: Sequence[Array], chosen: Array | slice) -> list[Array]:
+def select_points(points: Sequence[Array], chosen: Array | slice) -> list[Array]:
     """Select points, by indices, a mask or a slice, from each axis's (coordinate, point) array."""
     return [coordinates[:, chosen] for coordinates in points]
 
 
-def for_search(axes: Sequence[DistanceAxis], points: Sequence[Array], lengths: Array) -> Array:
+def search_coordinates(
+    axes: Sequence[DistanceAxis], points: Sequence[Array], lengths: Array
+) -> Array:
     """Put all the axes' coordinates on one scale, for a nearest-neighbour search.
 
     Parameters

@@ -86,7 +86,7 @@ class Estimate(NamedTuple):
     """An estimated value, ``mean``, and its standard error, ``error``."""
 
     mean: float
-    error: float
+    standard_error: float
 
 
 def mean_and_error(values: Array, blocks: Array, weights: Array) -> Estimate:
@@ -109,7 +109,7 @@ def mean_and_error(values: Array, blocks: Array, weights: Array) -> Estimate:
 
 
 def slope_and_error(
-    x: Array, y: Array, blocks: Array, weights: Array, *, least_power: float
+    x: Array, y: Array, blocks: Array, weights: Array, *, least_mean_square: float
 ) -> Estimate:
     """Fit y = slope · x by weighted least squares, with a standard error from the blocks.
 
@@ -121,13 +121,13 @@ def slope_and_error(
         Each row's block number.
     weights : (row,)
         Sample weights that sum to one.
-    least_power
+    least_mean_square
         A floor on the mean of x², which keeps the slope finite if x is nearly zero.
     """
-    mean_square = max(float(x**2 @ weights), least_power)
+    mean_square = max(float(x**2 @ weights), least_mean_square)
     slope = float((x * y) @ weights) / mean_square
     influence = x * (y - slope * x)
-    return Estimate(slope, mean_and_error(influence, blocks, weights).error / mean_square)
+    return Estimate(slope, mean_and_error(influence, blocks, weights).standard_error / mean_square)
 
 
 def james_stein(estimate: float, error: float) -> float:

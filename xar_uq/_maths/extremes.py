@@ -11,7 +11,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 
-WILD_ROWS = 5  # the most rows that can be dismissed as outliers
+MOST_OUTLIERS = 5  # the most rows that can be dismissed as outliers
 _ROWS_PER_OUTLIER = 50  # a small sample may hold 2 % of outliers
 # More rows can be dismissed if they are gross errors, at over so many times the usual size.
 _GROSS_RATIO = 300.0
@@ -21,7 +21,7 @@ _HEADROOM = 5.0  # a limit is this many times the size that it is derived from
 _ARITHMETIC_RANGE = 1e8  # times the usual size; squares of more would overflow float32
 
 
-def are_even(weights: Array) -> bool:
+def are_all_equal(weights: Array) -> bool:
     """Whether all the (row,) weights are equal."""
     return bool(weights.min() == weights.max())
 
@@ -39,7 +39,7 @@ def weighted_quantiles(values: Array, weights: Array, levels: Array | float) -> 
     return np.asarray(values[order[ranks]])
 
 
-def row_counts(weights: Array) -> Array:
+def occurrence_counts(weights: Array) -> Array:
     """Turn (row,) weights into how far each row counts as an occurrence of its value.
 
     A row counts as 1, or in proportion if it has under a hundredth of the typical weight.
@@ -48,12 +48,12 @@ def row_counts(weights: Array) -> Array:
     return np.minimum(1.0, weights * (100 / typical_weight))
 
 
-def wild_rows(count: float, most: int = WILD_ROWS) -> int:
+def allowed_outliers(count: float, most: int = MOST_OUTLIERS) -> int:
     """Return how many of ``count`` rows may be outliers: ``most``, or about 2 % if fewer."""
     return min(most, 1 + int(count) // _ROWS_PER_OUTLIER)
 
 
-def recurring_maximum(values: Array, counts: Array, most: int = WILD_ROWS) -> float:
+def recurring_maximum(values: Array, counts: Array, most: int = MOST_OUTLIERS) -> float:
     """Return the largest value that too many rows reach for it to be an outlier.
 
     Parameters
@@ -65,7 +65,7 @@ def recurring_maximum(values: Array, counts: Array, most: int = WILD_ROWS) -> fl
     most
         The most rows that may be dismissed as outliers.
     """
-    dismissed = wild_rows(counts.sum(), most)
+    dismissed = allowed_outliers(counts.sum(), most)
     if counts.min() == 1:
         rank = max(0, values.size - 1 - dismissed)
         return float(np.partition(values, rank)[rank])
@@ -79,7 +79,7 @@ def usual_range(ordered: Array) -> tuple[float, float]:
     An outlier is distant if it lies beyond the range of the recurring values by more than the width
     of that range.
     """
-    dismissed = wild_rows(ordered.size)
+    dismissed = allowed_outliers(ordered.size)
     low, high = ordered[dismissed], ordered[-1 - dismissed]
     margin = high - low or np.inf
     first = ordered.searchsorted(low - margin)
@@ -96,15 +96,15 @@ class Limits(NamedTuple):
     bulk
         Five times the 98th percentile of the errors' sizes. Errors that are capped here serve to
         set scales, which a few large values would otherwise decide alone.
-    wild
+    outlier
         The limit for outliers. It cuts only sizes that do not recur.
     """
 
     bulk: float
-    wild: float
+    outlier: float
 
 
-def limits_of(errors: Array, weights: Array) -> Limits:
+def winsorising_limits(errors: Array, weights: Array) -> Limits:
     """Find the sizes at which to winsorise (row,) errors that have these (row,) sample weights."""
     sizes = np.abs(errors)
     if not sizes.all():  # exact zeros, as on dry days, say nothing of the other errors' size
@@ -113,7 +113,7 @@ def limits_of(errors: Array, weights: Array) -> Limits:
     if sizes.size < 2:
         return Limits(np.inf, np.inf)
 
-    if are_even(weights):
+    if are_all_equal(weights):
         outer_rows = 1 + sizes.size // _ROWS_PER_OUTLIER
         if np.count_nonzero(sizes >= sizes.max() / _HEADROOM) > outer_rows:
             return Limits(np.inf, np.inf)  # the common case, in which neither limit would cut
@@ -122,7 +122,7 @@ def limits_of(errors: Array, weights: Array) -> Limits:
     else:
         usual_size = float(weighted_quantiles(sizes, weights, _BULK_SHARE))
 
-    counts = row_counts(weights)
+    counts = occurrence_counts(weights)
     recurring_size = recurring_maximum(sizes, counts)
     usual_size = min(usual_size, recurring_size)
     outlier_limit = _HEADROOM * recurring_size

@@ -52,12 +52,12 @@ def spread(members: Array, copies_within: Bounds | None = None) -> Array:
     log_gamma_ratio = scipy.special.gammaln(n / 2) - scipy.special.gammaln((n - 1) / 2)
     unbiased = np.sqrt(variance * (n - 1) / 2) / np.exp(log_gamma_ratio)
     if copies_within is not None:
-        are_copies = free_range(copies_within, members) == 0
+        are_copies = member_range(copies_within, members) == 0
         present_count = np.where(are_copies, 1, present_count)
     return np.where(present_count > 1, unbiased, np.nan)
 
 
-def free_range(bounds: Bounds, members: Array) -> Array:
+def member_range(bounds: Bounds, members: Array) -> Array:
     """Return the greatest of the (..., member) values less the least, where they could differ.
 
     The range is NaN if fewer than two members are present, or if all are at zero or on one bound.
@@ -70,13 +70,13 @@ def free_range(bounds: Bounds, members: Array) -> Array:
     return np.where(are_on_a_bound | are_zero | are_too_few, np.nan, greatest - least)
 
 
-def share_at(bounds: Bounds, members: Array) -> Array:
+def net_share_at_bounds(bounds: Bounds, members: Array) -> Array:
     """Return the share of (..., member) values at the low bound, less the share at the high one."""
     signs = np.subtract(members <= bounds.low, members >= bounds.high, dtype=float)
     return mean(np.where(np.isnan(members), np.nan, signs))
 
 
-def unwound(directions: Array, period: float) -> Array:
+def unwrap_directions(directions: Array, period: float) -> Array:
     """Add whole turns to (..., member) directions, to bring each nearest to their circular mean.
 
     Members at 350° and 20° become −10° and 20°, of which ordinary statistics make sense. ``period``

@@ -23,12 +23,12 @@ class NormalEquations(NamedTuple):
     ----------
     gram : (fold, ..., term, term)
         XᵀWX: the sum over a fold's rows of weight × term × term.
-    pull : (fold, ..., term)
+    right_side : (fold, ..., term)
         The right-hand side XᵀWy: the sum over a fold's rows of weight × term × target.
     """
 
     gram: Array
-    pull: Array
+    right_side: Array
 
     @classmethod
     def by_fold(cls, terms: Array, targets: Array, weights: Array, folds: Array) -> Self:
@@ -64,14 +64,14 @@ class NormalEquations(NamedTuple):
         stacked = np.array(products)
         return cls(stacked[..., None, :term_count, :], stacked[..., term_count:, :])
 
-    def left_out(self) -> Self:
+    def leave_each_fold_out(self) -> Self:
         """Return the equations without each fold in turn, and last those of all the rows."""
         return type(self)(*map(_leave_each_fold_out, self))
 
     def solved(self, penalties: Array) -> Array:
         """Return (fold, ..., term) coefficients, given a (term,) ridge penalty on each."""
         penalised_gram = self.gram + np.diag(penalties)
-        return np.linalg.solve(penalised_gram, self.pull[..., None])[..., 0]
+        return np.linalg.solve(penalised_gram, self.right_side[..., None])[..., 0]
 
     def path(self, penalties: Array) -> Array:
         """Return the ridge path, (fold, ..., penalty, term), from one eigendecomposition.
@@ -79,7 +79,7 @@ class NormalEquations(NamedTuple):
         ``penalties`` is (penalty,), and each applies to all the terms alike.
         """
         eigenvalues, eigenvectors = np.linalg.eigh(self.gram)
-        rotated_right_side = self.pull[..., None, :] @ eigenvectors
+        rotated_right_side = self.right_side[..., None, :] @ eigenvectors
         rotated = rotated_right_side / (eigenvalues[..., None, :] + penalties[:, None])
         return np.asarray(rotated @ eigenvectors.swapaxes(-1, -2))
 

@@ -155,7 +155,7 @@ def row_reliability(normal: Array, weights: Array) -> Array:
     return np.asarray(influence) / ROOT_2
 
 
-def even_reliability(normal: Array) -> float:
+def unweighted_reliability(normal: Array) -> float:
     """Return RS of equally weighted (row,) normal scores. Sorting is quicker than ranking."""
     count = normal.size
     sorted_scores = np.sort(normal).astype(np.float64)

@@ -175,7 +175,7 @@ def fit(
     """
     options = Options.checked(locals())
     target = Target(forecast=options.forecast, possible=PossibleValues(options.bounds or Bounds()))
-    with progress.shown("Fitting σ"):
+    with progress.progress_bar("Fitting σ"):
         result = fit_predictor(checked_dataset(ds), errors, target, options)
         return SigmaModel(result.predictor)
 
@@ -226,8 +226,8 @@ def fit_predictor(
         data = prepare(ds, errors, target, options, roles)
         recipe = replace(data.recipe, is_candidate=is_candidate)
         layout = data.collector.layout
-        rows_seen = recipe.groups * layout.rows
-        refits = (recipe.refits or 0) * recipe.groups
+        rows_seen = recipe.group_count * layout.rows_per_cell
+        refits = (recipe.refits or 0) * recipe.group_count
         require_memory(refits * _REFIT_BYTES, f"{refits:,} refits", "Twenty or thirty are enough.")
         warn_if_slow(recipe.backend.name, rows_seen)
 
@@ -238,7 +238,7 @@ def fit_predictor(
 
         snapshots = [snapshot for result in results for snapshot in result.snapshots]
         recipe.backend.check_state(snapshots, unfitted_backend)
-        _report_unfitted_groups(results, data.error_name, layout.rows)
+        _report_unfitted_groups(results, data.error_name, layout.rows_per_cell)
         _warn_of_random_folds(results, layout.time_axis.description)
         copula = None
         if recipe.joint:

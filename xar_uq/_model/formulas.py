@@ -18,9 +18,9 @@ from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.blocks import BLOCKS
 from xar_uq._stages.contract.curve import Curve
 from xar_uq._stages.pipeline import Pipeline
-from xar_uq._stages.refits import standard_errors
+from xar_uq._stages.refits import interval_half_width
 from xar_uq._stages.sigma import Sigma
-from xar_uq._values.lookup import free_name
+from xar_uq._values.lookup import unused_name
 
 # A Bayesian bootstrap of n blocks gives (n − 1)/(n + 1) of the unbiased variance.
 _VARIANCE_CORRECTION = (BLOCKS + 1) / (BLOCKS - 1)
@@ -49,7 +49,7 @@ def interval(predictor: Predictor, level: float) -> tuple[xr.Dataset, xr.Dataset
             f"The backend {predictor.recipe.backend.name!r} has no named parameters. For a "
             "formula use xar_uq.Parametric, and for σ itself model.sigma_interval."
         )
-    half_width = _bootstrap_errors(predictor) * standard_errors(predictor.recipe, level)
+    half_width = _bootstrap_errors(predictor) * interval_half_width(predictor.recipe, level)
     low, high = values - half_width, values + half_width
     first_state = _formula_states(predictor)[0]  # all groups have the same bounds
     for name, bounds in first_state.get("bounds", {}).items():
@@ -130,5 +130,5 @@ def _as_dataset(predictor: Predictor, by_group: list[dict[str, float]]) -> xr.Da
     for name in dict.fromkeys(name for values in by_group for name in values):
         column = np.array([values.get(name, np.nan) for values in by_group])
         shaped = column.reshape(tuple(sizes.values()))
-        variables[free_name(name, {*sizes, *coords})] = tuple(sizes), shaped
+        variables[unused_name(name, {*sizes, *coords})] = tuple(sizes), shaped
     return xr.Dataset(variables, coords if variables else None)

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xar_uq._arguments.arrays import in_units
-from xar_uq._arguments.matching import matched
+from xar_uq._arguments.arrays import convert_pint_units
+from xar_uq._arguments.matching import match_to_labels
 from xar_uq._base.errors import unknown_name_error, warn
 from xar_uq._base.memory import length_of
 from xar_uq._forecast.forecast import static_forecast
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._samples.schema import Points, Schema
-from xar_uq._values.cf.attributes import file_attributes, flagged
+from xar_uq._values.cf.attributes import as_flag_variable, file_attributes
 from xar_uq._values.kinds import DURATION_UNITS
 from xar_uq._values.unwrapping import plain_array, unwrapped_array
 
@@ -51,11 +51,11 @@ def evaluate(predictor: Predictor, values: Mapping[str, Any]) -> xr.Dataset:
             units[str(target.forecast)] = None
 
     ds = _grid_of_inputs(schema, values, units)
-    names_series = bool(schema.network and schema.network.series.is_told_by(ds))
-    points = schema.bind(ds, placed=names_series)
+    names_series = bool(schema.network and schema.network.series.has_labels_in(ds))
+    points = schema.bind(ds, has_series=names_series)
     sigma = predictor.static_value(points, "sigma", quiet=True)
     centre = predictor.static_value(points, "centre")
-    supported = flagged(predictor.supported(points))
+    supported = as_flag_variable(predictor.supported(points))
 
     results = [sigma, centre, supported]
     if predictor.recipe.refits:
@@ -97,7 +97,7 @@ def _grid_of_inputs(
 
     ds = xr.Dataset(coords=schema.groups.coords(set(schema.groups.sizes) - set(values)))
     if schema.network:
-        ds = ds.merge(schema.network.laid_out(values))
+        ds = ds.merge(schema.network.as_coordinates(values))
     for name, value in values.items():
         ds = ds.assign_coords({name: _as_coordinate(ds, name, value, units.get(name))})
     ds = _with_typical_values(ds, schema, units)
@@ -122,7 +122,7 @@ def _with_typical_values(
         value: Any = typical
         if item.units == DURATION_UNITS:
             value = np.timedelta64(round(float(typical) * _NANOSECONDS_PER_HOUR), "ns")
-        value = schema.target.as_given(item.name, value)
+        value = schema.target.in_user_units(item.name, value)
         ds = ds.assign_coords({item.name: _as_coordinate(ds, item.name, value, units[item.name])})
     return ds
 
@@ -145,8 +145,8 @@ def _as_coordinate(ds: xr.Dataset, name: str, value: Any, units: str | None) -> 
             )
         value = plain_array(value, name)
         value = value.rename(dict.fromkeys(value.dims, name))
-    array = in_units(unwrapped_array(value), units)
-    array = matched(array, ds, repr(name))
+    array = convert_pint_units(unwrapped_array(value), units)
+    array = match_to_labels(array, ds, repr(name))
     array = array.drop_vars(name, errors="ignore")
     states_units = bool({"units", "UNITS"} & set(array.attrs))
     if units and units != DURATION_UNITS and not states_units:

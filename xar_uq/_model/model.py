@@ -24,7 +24,7 @@ from xar_uq._storage import records
 from xar_uq._storage.files import File
 from xar_uq._values.lookup import Names, checked_dataset
 from xar_uq._verification import importance
-from xar_uq._verification.importance import Part
+from xar_uq._verification.importance import ImportanceTarget
 from xar_uq._verification.run import verify
 
 Errors = Hashable | xr.DataArray  # a variable's name, an array, or None
@@ -72,10 +72,10 @@ class SigmaModel:
         raise AttributeError("A SigmaModel is immutable; fit a new one instead.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PublicName("SigmaModel"), (None,), records.pickled(self._predictor)
+        return PublicName("SigmaModel"), (None,), records.pickle_state(self._predictor)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        object.__setattr__(self, "_predictor", records.unpickled(state))
+        object.__setattr__(self, "_predictor", records.from_pickle_state(state))
 
     def __repr__(self) -> str:
         return summary.as_text(self._predictor)
@@ -487,7 +487,9 @@ class SigmaModel:
 
     @takes_pandas
     @_in_training_layout
-    def importance(self, ds: Data, errors: Errors = None, *, of: Part = "sigma") -> xr.DataArray:
+    def importance(
+        self, ds: Data, errors: Errors = None, *, of: ImportanceTarget = "sigma"
+    ) -> xr.DataArray:
         """Rank the inputs by how much CRPS rises, as a fraction, when each one is shuffled.
 
         Inputs that are strongly correlated share their importance. At most 20,000 rows are used,
@@ -516,7 +518,7 @@ class SigmaModel:
         >>> model.importance(ds, "error").input.values.tolist()
         ['x', 'noise']
         """
-        return importance.rank(self._predictor, ds, errors, of)
+        return importance.rank_inputs(self._predictor, ds, errors, of)
 
     def save(self, path: File) -> None:
         """Write one NetCDF file, to a local path or a binary file object.

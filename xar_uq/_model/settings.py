@@ -52,7 +52,7 @@ def _keywords_of_calibrate(target: Target, stated: Mapping[str, Any]) -> dict[st
     if not stated.get("screen", True):
         keywords["screen"] = False
 
-    member_dims = target.stated_members
+    member_dims = target.fitted_member_dims
     if len(member_dims) == 1:
         keywords["members"] = member_dims[0]
     elif member_dims:

@@ -17,7 +17,7 @@ import numpy as np
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._backends.learners.auto import Auto
 from xar_uq._backends.learners.polynomial import Polynomial
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._base.markup import html_table
 from xar_uq._dependence.distance.geometry import Geometry
 from xar_uq._dependence.field import GaussianField
@@ -27,7 +27,7 @@ from xar_uq._model import formulas
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.context import Tracking
-from xar_uq._stages.evidence import RecordDiagnostics
+from xar_uq._stages.diagnostics import RecordDiagnostics
 from xar_uq._stages.point_masses import PointMassValues
 from xar_uq._stages.recent.contract import RecentErrorFilter, UpdateCounts
 from xar_uq._stages.sigma import Sigma
@@ -113,7 +113,7 @@ def _describe_inputs(inputs: Sequence[Input]) -> str:
 def _describe_input(item: Input) -> str:
     """Name an input, with its categories or its period if it has any."""
     if item.categories is not None:
-        return f"{item.name} (categories {listing(item.categories, 4)})"
+        return f"{item.name} (categories {quoted_list(item.categories, 4)})"
     if item.period:
         return f"{item.name} (period {item.period:g})"
     return item.name
@@ -167,7 +167,7 @@ def _describe_backend(predictor: Predictor) -> str:
         return f"auto ({shares})"
     if isinstance(backend.backend, Polynomial) and "degree" in states[0]:
         degrees = sorted({state["degree"] for state in states})
-        return f"polynomial (degree {listing(degrees)})"
+        return f"polynomial (degree {quoted_list(degrees)})"
     values = formulas.describe_values(predictor)
     return f"{backend.name} ({values})" if values else backend.name
 
@@ -183,7 +183,7 @@ def _describe_errors(predictor: Predictor) -> str:
     text = "empirical" if predictor.recipe.empirical else "Gaussian"
     if point_masses:
         rounded = [float(f"{value:.6g}") for value in sorted(point_masses)]
-        text += f", with point masses at {listing(rounded, 3)},"
+        text += f", with point masses at {quoted_list(rounded, 3)},"
     text += " about a learned centre" if predictor.recipe.bias else " about the forecast"
     if predictor.schema.units not in (None, "1"):
         text += f", in {predictor.schema.units}"
@@ -203,7 +203,9 @@ def _describe_skill(predictor: Predictor) -> str:
     skills = [pipeline.skill for pipeline in predictor.fitted_pipelines]
     totals = [(skill.rows * skill.crps, skill.rows * skill.crps_constant) for skill in skills]
     crps, constant_crps = np.sum(totals, axis=0)
-    return f"{1 - crps / constant_crps:.1%} over a constant σ" + predictor.schema.target.on_scale
+    return (
+        f"{1 - crps / constant_crps:.1%} over a constant σ" + predictor.schema.target.scale_suffix
+    )
 
 
 def _evidence_lines(predictor: Predictor) -> dict[str, str]:
@@ -214,7 +216,7 @@ def _evidence_lines(predictor: Predictor) -> dict[str, str]:
     episodes = _round_to_two_digits(np.median([group.episodes for group in groups]))
     text = f"about {episodes:,.0f} independent episodes"
     lines = {"evidence": text if len(groups) == 1 else f"{text} in the median group"}
-    if not predictor.recipe.recent:
+    if not predictor.recipe.uses_recent_errors:
         drifts = " and ".join(_describe_drifts(groups, predictor.schema.units))
         if drifts:
             lines["drift"] = f"through training, {drifts}; delay= would follow that"
@@ -279,7 +281,7 @@ def _describe_possible_values(target: Target) -> Iterator[str]:
             yield f"in steps of {steps.mean():.2g}"
         else:
             yield f"on {steps.size + 1} uneven steps"
-    circle = target.turn
+    circle = target.circle
     if circle and circle.start is not None:
         if math.isnan(circle.start):  # older files do not say where the range starts
             yield "a direction"
@@ -298,7 +300,7 @@ def _blend_lines(target: BlendTarget) -> dict[str, str]:
     if target.scale:
         forecast += f", on the {target.scale.name} scale"
 
-    error_growth = weights.worths
+    error_growth = weights.error_growth_without
     order = np.argsort(-error_growth, kind="stable")
     # Adding zero turns a rounded −0.0 into 0.0.
     rounded = [round(weight, 2) + 0 for weight in weights.overall_weights]
@@ -360,8 +362,8 @@ def _stage_lines(predictor: Predictor) -> dict[str, str]:
 
 def _describe_dependence(field: GaussianField, time_unit: str) -> str:
     """Give the lag at which the copula's correlation halves, and its factors between series."""
-    kernel = field.average
-    lags = np.geomspace(kernel.constants.min() / 100, kernel.constants.max(), 500)
+    kernel = field.average_kernel
+    lags = np.geomspace(kernel.time_constants.min() / 100, kernel.time_constants.max(), 500)
     halving_lag = lags[np.argmax(kernel.correlation(lags) < 0.5)]
     if halving_lag > lags[0]:
         text = f"correlation halves in {_round_to_two_digits(halving_lag):g}{time_unit}"
@@ -398,7 +400,7 @@ def _distance_lines(geometry: Geometry, time_unit: str) -> dict[str, str]:
             length = f"{_round_to_two_digits(distance):g} {axis.units}".strip()
             lengths.append(f"halves over {length} in {name}")
 
-        return_time = 0.0 if geometry.returns is None else geometry.returns[index]
+        return_time = 0.0 if geometry.return_times is None else geometry.return_times[index]
         if not return_time:
             continue
         if np.isfinite(return_time):
@@ -431,9 +433,9 @@ def _describe_delay(tracking: Tracking) -> str:
 
 def _recent_error_lines(filters: list[RecentErrorFilter], tracking: Tracking) -> dict[str, str]:
     """Say up to when errors were taken in, which `update` accepts, and what the last one did."""
-    format_time = tracking.time_reader.shown
-    latest = max(stage.latest for stage in filters)
-    accepts_after = max(stage.opens for stage in filters)
+    format_time = tracking.time_reader.format_time
+    latest = max(stage.latest_error_time for stage in filters)
+    accepts_after = max(stage.accepts_after for stage in filters)
     accepted = "any date"
     if accepts_after > -np.inf:
         accepted = f"those dated after {format_time(accepts_after)}"

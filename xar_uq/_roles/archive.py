@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from xar_uq._roles.criteria import examine
+from xar_uq._roles.criteria import find_role
 from xar_uq._roles.role import Role
 
 # The roles of times that may be either issue times or valid times, the preferred one first.
@@ -46,7 +46,7 @@ def find_times(ds: xr.Dataset, ignored: Collection[Hashable] = ()) -> ArchiveTim
     """
     names = [name for name in ds.variables if name not in ignored and not _is_bounds(ds, name)]
     names.sort(key=lambda name: (name not in ds.dims, name not in ds.coords, not ds[name].ndim))
-    roles = {name: examine(name, ds.variables[name], is_label=True).role for name in names}
+    roles = {name: find_role(name, ds.variables[name], is_label=True).role for name in names}
 
     def first_with(*wanted: Role) -> Hashable:
         return next((name for role in wanted for name in names if roles[name] is role), None)

@@ -17,16 +17,18 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._roles import words
-from xar_uq._roles.criteria import examine
+from xar_uq._roles.criteria import find_role
 from xar_uq._roles.key_columns import row_codes
-from xar_uq._roles.role import ENSEMBLE, PLACES, TIMES, Role
+from xar_uq._roles.role import ENSEMBLE_ROLES, SPATIAL_ROLES, TIME_ROLES, Role
 from xar_uq._roles.time_axis import find_time_axis
 from xar_uq._values.lookup import match_labels
 from xar_uq._values.unwrapping import unwrapped
 
-_SERIES_ROLES = PLACES | {Role.LEAD}  # of the columns that tell apart the ensembles of one time
+_SERIES_ROLES = SPATIAL_ROLES | {
+    Role.LEAD
+}  # of the columns that tell apart the ensembles of one time
 _TEMPORARY_NAME = (None,)  # for a DataArray inside a Dataset; no coordinate is likely to have it
 
 
@@ -73,7 +75,7 @@ class LongTable(NamedTuple):
         if repeated:
             raise ValueError(
                 f"{repeated:,} rows repeat a member of one ensemble: they have the same "
-                f"{listing([*keys, *member_columns])}. Drop the repeats, or add the time and "
+                f"{quoted_list([*keys, *member_columns])}. Drop the repeats, or add the time and "
                 "whatever else tells the ensembles apart. If these are no members, pass members=[]."
             )
 
@@ -182,7 +184,7 @@ def find_member_columns(
     points = ds[forecast]
     column_roles = _column_roles(ds, points, [observed, forecast])
     if stated is None:
-        members = [name for name, role in column_roles.items() if role in ENSEMBLE]
+        members = [name for name, role in column_roles.items() if role in ENSEMBLE_ROLES]
     else:
         members = [name for name in stated if name in column_roles]
     if not points.size or not column_roles or (stated is not None and not members):
@@ -230,7 +232,7 @@ def member_columns_in_new_data(
         name
         for name, role in column_roles.items()
         if name in fitted_members
-        or role in ENSEMBLE
+        or role in ENSEMBLE_ROLES
         or (name not in fitted_keys and _is_named_like_members(ds, name, role))
     ]
     if not members:
@@ -240,7 +242,7 @@ def member_columns_in_new_data(
         name for name, role in column_roles.items() if name in fitted_keys or role in _SERIES_ROLES
     ]
     (dim,) = ds.variables[members[0]].dims
-    if dim in ds.indexes and examine(dim, ds.variables[dim]).role in TIMES:
+    if dim in ds.indexes and find_role(dim, ds.variables[dim]).role in TIME_ROLES:
         keys.append(dim)
     return _long_table(ds, members, keys, column_roles)
 
@@ -260,7 +262,9 @@ def _long_table(
     has_duplicates = codes.max() + 1 < codes.size
     if has_duplicates:
         possible_keys = [
-            name for name, role in column_roles.items() if role in TIMES or role in _SERIES_ROLES
+            name
+            for name, role in column_roles.items()
+            if role in TIME_ROLES or role in _SERIES_ROLES
         ]
         keys += [name for name in possible_keys if name not in (*keys, *members)]
     return LongTable.of(ds, members, keys)
@@ -276,7 +280,7 @@ def _column_roles(
     if points.ndim != 1:
         return {}
     return {
-        name: examine(name, variable, is_label=True).role
+        name: find_role(name, variable, is_label=True).role
         for name, variable in ds.variables.items()
         if variable.dims == points.dims and name not in measured and name not in ds.dims
     }

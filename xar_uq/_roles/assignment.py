@@ -20,15 +20,15 @@ from xar_uq._base.checks import positive_number
 from xar_uq._base.errors import warn
 from xar_uq._roles import words
 from xar_uq._roles.criteria import (
-    examine,
     examine_date_part,
-    examine_dimension,
+    find_dimension_role,
+    find_role,
     holds_dates,
     holds_whole_numbers,
 )
 from xar_uq._roles.key_columns import KeyColumns, find_key_columns, find_station_column
 from xar_uq._roles.metadata import Metadata
-from xar_uq._roles.role import BY_NAME, BY_PERIODIC, BY_TYPE, TIMES, Role, RoleFinding
+from xar_uq._roles.role import BY_NAME, BY_PERIODIC, BY_TYPE, TIME_ROLES, Role, RoleFinding
 from xar_uq._roles.table import Roles
 from xar_uq._roles.time_axis import TimeAxis, find_time_axis
 from xar_uq._stages.contract.options import Options
@@ -85,7 +85,7 @@ def assign_roles(
     pooled = pooled_dims(points, options.dims)
     axis = find_time_axis(ds, points, pooled, options.time, stated)
 
-    findings = {dim: examine_dimension(ds, dim) for dim in points.dims}
+    findings = {dim: find_dimension_role(ds, dim) for dim in points.dims}
     findings |= {name: _examine_in_dataset(ds, name) for name in ds.variables}
     findings |= _revise_time_roles(ds, axis, findings, options.time)
     inputs = [] if options.inputs is None else as_names(options.inputs)
@@ -102,7 +102,7 @@ def assign_roles(
             station_columns = [
                 name
                 for name, finding in findings.items()
-                if finding.role is Role.PLACE and name not in stated and name not in inputs
+                if finding.role is Role.STATION and name not in stated and name not in inputs
             ]
         candidates = ds.drop_vars(list(stated), errors="ignore")
         keys = _choose_key_columns(candidates, axis, options.series, station_columns)
@@ -144,7 +144,7 @@ def _examine_in_dataset(ds: xr.Dataset, name: Hashable) -> RoleFinding:
     is_scalar_coordinate = name in ds.coords and not variable.ndim
     if is_scalar_coordinate and words.suggests(name, Role.MEMBER):
         return RoleFinding(Role.MEMBER, BY_NAME)
-    return examine(name, variable)
+    return find_role(name, variable)
 
 
 def _revise_time_roles(
@@ -168,7 +168,7 @@ def _revise_time_roles(
     time_name = axis.variable if axis.variable in findings else axis.dim
     finding = findings[time_name]
     if time is not None:
-        role = finding.role if finding.role in TIMES - {Role.DATES} else Role.TIME
+        role = finding.role if finding.role in TIME_ROLES - {Role.DATES} else Role.TIME
         changes[time_name] = finding._replace(role=role, evidence="time=")
     elif finding.role is Role.DATES or (finding.role is Role.LEAD and len(ds.dims) == 1):
         changes[time_name] = finding._replace(role=Role.TIME, evidence=BY_TYPE)
@@ -207,7 +207,9 @@ def _choose_key_columns(
     index = ds.indexes.get(axis.dim)
     if isinstance(index, pd.MultiIndex) and axis.variable in index.names:
         levels = [
-            name for name in index.names if examine(name, ds.variables[name]).role not in TIMES
+            name
+            for name in index.names
+            if find_role(name, ds.variables[name]).role not in TIME_ROLES
         ]
         if levels and index.get_level_values(axis.variable).has_duplicates:
             return KeyColumns(levels, "the index, of which it is a level")
@@ -249,7 +251,7 @@ def _revise_series_roles(
             finding = findings[name]
             evidence = "its pooled dimension"
         else:
-            finding = examine(name, variable, is_label=True)
+            finding = find_role(name, variable, is_label=True)
             evidence = keys.evidence
 
         may_be_id = is_local and has_single_key and not units_of(variable)

@@ -1,6 +1,6 @@
 """Find the role of one variable taken alone: from its CF attributes, its name, or else its type.
 
-A role is what a variable is taken for, such as a time, a lead or a station's id. `examine` is the
+A role is what a variable is taken for, such as a time, a lead or a station's id. `find_role` is the
 entry point. What can only be seen by comparing variables, such as which of them orders the rows,
 is decided afterwards in the module `assignment`.
 
@@ -15,7 +15,15 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._roles import words
-from xar_uq._roles.role import BY_NAME, BY_TYPE, DURATION, IDENTIFIERS, TIMES, Role, RoleFinding
+from xar_uq._roles.role import (
+    BY_NAME,
+    BY_TYPE,
+    DURATION,
+    IDENTIFIER_ROLES,
+    TIME_ROLES,
+    Role,
+    RoleFinding,
+)
 from xar_uq._values.durations import HOURS_IN, time_unit
 from xar_uq._values.kinds import are_eastward, are_northward, full_turn, kind_of, units_of
 from xar_uq._values.text import spells_dates
@@ -28,8 +36,8 @@ _ROLE_OF_STANDARD_NAME = {
     "longitude": Role.LONGITUDE,
     "projection_x_coordinate": Role.POSITION,
     "projection_y_coordinate": Role.POSITION,
-    "platform_name": Role.PLACE,
-    "platform_id": Role.PLACE,
+    "platform_name": Role.STATION,
+    "platform_id": Role.STATION,
 }
 _ROLE_OF_KIND = {"category": Role.CATEGORY, "boolean": Role.CATEGORY, "other": Role.METADATA}
 _EPOCH = re.compile(r" since +-?\d")  # in the units of dates that were not decoded
@@ -47,7 +55,7 @@ _DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366,
 _MAX_VALUES_READ = 1000  # along each dimension, to see whether floats are whole numbers
 
 
-def examine(name: Hashable, variable: xr.Variable, *, is_label: bool = False) -> RoleFinding:
+def find_role(name: Hashable, variable: xr.Variable, *, is_label: bool = False) -> RoleFinding:
     """Find a variable's role, the evidence for it, and any time unit or period.
 
     Parameters
@@ -72,10 +80,10 @@ def examine(name: Hashable, variable: xr.Variable, *, is_label: bool = False) ->
     )
 
 
-def examine_dimension(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> RoleFinding:
+def find_dimension_role(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> RoleFinding:
     """Find the role of a dimension from its coordinate, or from its name if it has none."""
     if dim in ds.coords:
-        return examine(dim, ds.coords.variables[dim], is_label=True)
+        return find_role(dim, ds.coords.variables[dim], is_label=True)
     role = role_of_name(dim, "number")
     return RoleFinding(role, BY_NAME) if role else RoleFinding(Role.NUMBER, "its lack of labels")
 
@@ -109,7 +117,7 @@ def role_of_name(name: Hashable, kind: str) -> Role | None:
 
 def is_time(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable has one of the roles that can put rows in time order."""
-    return examine(name, variable).role in TIMES
+    return find_role(name, variable).role in TIME_ROLES
 
 
 def holds_dates(name: Hashable, variable: xr.Variable) -> bool:
@@ -119,7 +127,7 @@ def holds_dates(name: Hashable, variable: xr.Variable) -> bool:
 
 def is_identifier(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable says which station is which: an id, a name, a latitude or a longitude."""
-    return examine(name, variable).role in IDENTIFIERS
+    return find_role(name, variable).role in IDENTIFIER_ROLES
 
 
 def has_role_in_name(name: Hashable, role: Role) -> bool:
@@ -130,7 +138,7 @@ def has_role_in_name(name: Hashable, role: Role) -> bool:
     return words.suggests(name, role, among_others=role is not Role.L_SHELL)
 
 
-def sounds_like(name: Hashable, role: Role) -> bool:
+def name_suggests(name: Hashable, role: Role) -> bool:
     """Whether a name suggests a role, even weakly, as ``number`` suggests an ensemble member."""
     return words.suggests(name, role)
 
@@ -201,7 +209,7 @@ def _finding_by_attributes(name: Hashable, variable: xr.Variable, kind: str) -> 
     if standard_name in _ROLE_OF_STANDARD_NAME:
         return RoleFinding(_ROLE_OF_STANDARD_NAME[standard_name], by_standard_name)
     if "cf_role" in attrs:
-        return RoleFinding(Role.PLACE, "CF's cf_role")
+        return RoleFinding(Role.STATION, "CF's cf_role")
     if "grid_mapping_name" in attrs:
         return RoleFinding(Role.METADATA, "CF's grid_mapping_name")
     if _is_direction(variable):
@@ -225,7 +233,7 @@ def _finding_by_name(
     if role is None:
         return None
     # Fractions under a name such as "station" are measurements, and not ids.
-    must_be_whole = role in (Role.PLACE, Role.MEMBER, Role.ROW) and kind == "number"
+    must_be_whole = role in (Role.STATION, Role.MEMBER, Role.ROW) and kind == "number"
     if must_be_whole and variable.dims != (name,) and not holds_whole_numbers(variable):
         return None
     evidence = "its type and its name" if kind == "time" else BY_NAME
@@ -265,7 +273,7 @@ def _time_unit_of(name: Hashable, variable: xr.Variable, role: Role) -> str | No
     stated_unit = time_unit(units_of(variable))
     if stated_unit:
         return stated_unit
-    if role is Role.LEAD or role in TIMES:
+    if role is Role.LEAD or role in TIME_ROLES:
         units_in_name = map(time_unit, words.words_in(name))
         return next(filter(None, units_in_name), None)
     return None

@@ -16,11 +16,11 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
-from xar_uq._chunks.windows import spread_over
+from xar_uq._base.errors import quoted_list, warn
+from xar_uq._chunks.windows import read_evenly_spaced
 from xar_uq._roles import words
-from xar_uq._roles.criteria import examine_dimension
-from xar_uq._roles.role import BY_NAME, ENSEMBLE, PLACES, TIMES, Role, RoleFinding
+from xar_uq._roles.criteria import find_dimension_role
+from xar_uq._roles.role import BY_NAME, ENSEMBLE_ROLES, SPATIAL_ROLES, TIME_ROLES, Role, RoleFinding
 from xar_uq._values.lookup import index_of, is_counter, match_labels
 from xar_uq._values.pointwise import cleaned
 
@@ -33,7 +33,7 @@ _MIN_RANK_CORRELATION = 0.9
 _MIN_ERROR_GROWTH = 1.15
 
 
-class Claims(NamedTuple):
+class StatedDimensions(NamedTuple):
     """What the caller's arguments say of the forecast's dimensions.
 
     Attributes
@@ -56,7 +56,7 @@ def find_aliases(
     ds: xr.Dataset,
     observed: xr.DataArray,
     forecast: xr.DataArray,
-    claims: Claims,
+    claims: StatedDimensions,
     advice: str | None = None,
 ) -> dict[Hashable, Hashable]:
     """Map each dimension that the forecast calls by another name to the observations' name for it.
@@ -78,21 +78,21 @@ def find_aliases(
     unpaired_dims = [dim for dim in observed.dims if dim not in forecast.dims]
     explained_dims = (*observed.dims, *(claims.members or ()))
     extra_dims = [dim for dim in forecast.dims if dim not in explained_dims]
-    has_lead = any(examine_dimension(ds, dim).role is Role.LEAD for dim in extra_dims)
+    has_lead = any(find_dimension_role(ds, dim).role is Role.LEAD for dim in extra_dims)
 
     aliases: dict[Hashable, Hashable] = {}
     for dim in extra_dims:
-        role = examine_dimension(ds, dim).role
-        if role is Role.LEAD or by_description(ds, dim):
+        role = find_dimension_role(ds, dim).role
+        if role is Role.LEAD or described_ensemble_role(ds, dim):
             continue
         # Issue times may have the same labels as the observations' times, and still differ.
         may_be_issue_time = role is Role.ISSUE_TIME or (has_lead and role is not Role.VALID_TIME)
         for observed_dim in unpaired_dims:
             if observed_dim in aliases.values():
                 continue
-            observed_role = examine_dimension(ds, observed_dim).role
-            are_times = role in TIMES and observed_role in TIMES
-            are_spatial = role in PLACES and observed_role in (role, *_GENERIC_ROLES)
+            observed_role = find_dimension_role(ds, observed_dim).role
+            are_times = role in TIME_ROLES and observed_role in TIME_ROLES
+            are_spatial = role in SPATIAL_ROLES and observed_role in (role, *_GENERIC_ROLES)
             roles_agree = are_times or are_spatial
             labels_agree = _share_labels(index_of(ds, dim), index_of(ds, observed_dim), roles_agree)
             if labels_agree and not (are_times and may_be_issue_time):
@@ -106,7 +106,7 @@ def find_aliases(
 
 
 def find_members(
-    ds: xr.Dataset, observed: xr.DataArray, forecast: xr.DataArray, claims: Claims
+    ds: xr.Dataset, observed: xr.DataArray, forecast: xr.DataArray, claims: StatedDimensions
 ) -> dict[Hashable, RoleFinding]:
     """Find the dimensions of a training forecast that hold members or percentiles.
 
@@ -116,13 +116,13 @@ def find_members(
         return _stated_members(ds, forecast, claims.members)
     members: dict[Hashable, RoleFinding] = {}
     for dim in forecast.dims:
-        finding = examine_dimension(ds, dim)
+        finding = find_dimension_role(ds, dim)
         if dim in observed.dims:
             # DataFrame.to_xarray copies the observations for each member.
-            if finding.role in ENSEMBLE:
+            if finding.role in ENSEMBLE_ROLES:
                 members[dim] = finding
-        elif dim not in claims.point_dims or finding.role in ENSEMBLE:
-            member_finding = by_description(ds, dim)
+        elif dim not in claims.point_dims or finding.role in ENSEMBLE_ROLES:
+            member_finding = described_ensemble_role(ds, dim)
             if member_finding is None:
                 member_finding = _members_by_structure(ds, observed, forecast, dim, claims)
             if member_finding is not None:
@@ -152,8 +152,8 @@ def members_in_new_data(
     extra_dims = [dim for dim in forecast.dims if dim not in point_dims]
     members = {dim: fitted_members[dim] for dim in extra_dims if dim in fitted_members}
     for dim in extra_dims:
-        finding = examine_dimension(ds, dim)
-        if dim not in members and finding.role in ENSEMBLE:
+        finding = find_dimension_role(ds, dim)
+        if dim not in members and finding.role in ENSEMBLE_ROLES:
             members[dim] = finding.role
     if members or forecast.ndim == 0:
         return members
@@ -164,14 +164,16 @@ def members_in_new_data(
     has_all_point_dims = all(dim in ds.dims or dim in ds.variables for dim in point_dims)
     for dim in extra_dims:
         only_forecast_has_it = dim not in dims_of_others and dim != forecast.name
-        is_generic = examine_dimension(ds, dim).role in (Role.NUMBER, Role.CATEGORY)
-        is_described = by_description(ds, dim) and (forecast.ndim > 1 or has_all_point_dims)
+        is_generic = find_dimension_role(ds, dim).role in (Role.NUMBER, Role.CATEGORY)
+        is_described = described_ensemble_role(ds, dim) and (
+            forecast.ndim > 1 or has_all_point_dims
+        )
         if is_described or (only_forecast_has_it and has_all_point_dims and is_generic):
             members[dim] = Role.MEMBER
     return members
 
 
-def rival_dimensions(
+def classify_reference_dims(
     reference: xr.DataArray, observed: xr.DataArray
 ) -> tuple[xr.DataArray, dict[Hashable, Role]]:
     """Classify the dimensions of a reference forecast, which a report's ``against=`` compares with.
@@ -193,7 +195,7 @@ def rival_dimensions(
     arrays = {"observed values": observed, "rival's values": reference.isel(first_point, drop=True)}
     ds = xr.Dataset({name: array.reset_coords(drop=True) for name, array in arrays.items()})
 
-    no_claims = Claims(members=None, point_dims=(), has_groups=False)
+    no_claims = StatedDimensions(members=None, point_dims=(), has_groups=False)
     advice = "If it holds members, call it 'member'."
     aliases = find_aliases(ds, observed, reference.rename("against"), no_claims, advice)
     reference = reference.drop_vars(list(aliases.values()), errors="ignore").rename(aliases)
@@ -201,7 +203,7 @@ def rival_dimensions(
     ensemble_dims = [dim for dim in extra_dims if dim not in aliases]
     members = {}
     for dim in ensemble_dims:
-        finding = by_description(ds, dim)
+        finding = described_ensemble_role(ds, dim)
         if finding is None and _is_anonymous(ds, dim):
             finding = _MEMBER_BY_STRUCTURE
         # Several dimensions of members can be pooled, but percentiles must stand alone.
@@ -215,10 +217,10 @@ def rival_dimensions(
     return reference, members
 
 
-def by_description(ds: xr.Dataset, dim: Hashable) -> RoleFinding | None:
+def described_ensemble_role(ds: xr.Dataset, dim: Hashable) -> RoleFinding | None:
     """Return a dimension's role if its attributes or name say "member" or "percentile"."""
-    finding = examine_dimension(ds, dim)
-    if finding.role in ENSEMBLE:
+    finding = find_dimension_role(ds, dim)
+    if finding.role in ENSEMBLE_ROLES:
         return finding
     for variable in ds.coords.variables.values():
         if variable.dims == (dim,) and variable.attrs.get("standard_name") == "realization":
@@ -239,7 +241,8 @@ def percentile_levels(ds: xr.Dataset | xr.DataArray, dim: Hashable) -> Array:
     if not (levels <= 1).all() or np.unique(levels).size < levels.size:
         raise ValueError(
             f"{dim!r} holds percentiles, so it needs distinct labels from 0 to 100, or from 0 to "
-            f"1, not {listing(() if labels is None else labels)}. Assign them as its coordinate."
+            f"1, not {quoted_list(() if labels is None else labels)}. "
+            "Assign them as its coordinate."
         )
     return np.asarray(levels)
 
@@ -252,24 +255,28 @@ def _stated_members(
         if dim not in forecast.dims:
             raise ValueError(
                 f"{forecast.name!r} has no dimension, and its table no column, called {dim!r}. "
-                f"It lies along {listing(forecast.dims)}. If each member is a column of its "
+                f"It lies along {quoted_list(forecast.dims)}. If each member is a column of its "
                 "own, stack those first: ds[columns].to_dataarray('member')."
             )
-    roles = {dim: examine_dimension(ds, dim).role for dim in dims}
+    roles = {dim: find_dimension_role(ds, dim).role for dim in dims}
     return {
-        dim: RoleFinding(role if role in ENSEMBLE else Role.MEMBER, "members=")
+        dim: RoleFinding(role if role in ENSEMBLE_ROLES else Role.MEMBER, "members=")
         for dim, role in roles.items()
     }
 
 
 def _members_by_structure(
-    ds: xr.Dataset, observed: xr.DataArray, forecast: xr.DataArray, dim: Hashable, claims: Claims
+    ds: xr.Dataset,
+    observed: xr.DataArray,
+    forecast: xr.DataArray,
+    dim: Hashable,
+    claims: StatedDimensions,
 ) -> RoleFinding | None:
     """Take a dimension that only the forecast has for members, unless it may be something else.
 
     If it may be a lead or a group, the result is None, and a warning asks the caller to decide.
     """
-    if examine_dimension(ds, dim).role is Role.LEAD:
+    if find_dimension_role(ds, dim).role is Role.LEAD:
         return None
     is_ambiguous = claims.has_groups or not _is_anonymous(ds, dim)
     if forecast.sizes[dim] > 1 and (is_ambiguous or _errors_grow_along(dim, observed, forecast)):
@@ -287,7 +294,7 @@ def _is_anonymous(ds: xr.Dataset, dim: Hashable) -> bool:
     """Whether a dimension has no specific role, and no labels other than names or a counter."""
     labels = index_of(ds, dim)
     are_quantities = labels is not None and labels.dtype.kind in "fiu" and not is_counter(labels)
-    return examine_dimension(ds, dim).role in _GENERIC_ROLES and not are_quantities
+    return find_dimension_role(ds, dim).role in _GENERIC_ROLES and not are_quantities
 
 
 def _errors_grow_along(dim: Hashable, observed: xr.DataArray, forecast: xr.DataArray) -> bool:
@@ -300,7 +307,7 @@ def _errors_grow_along(dim: Hashable, observed: xr.DataArray, forecast: xr.DataA
     if forecast.dtype.kind not in "fiu" or (labels is not None and not is_counter(labels)):
         return False
     errors = cleaned(forecast).variable - cleaned(observed).variable
-    (sample,) = spread_over([errors.transpose(dim, ...)], _SAMPLE_POINTS)
+    (sample,) = read_evenly_spaced([errors.transpose(dim, ...)], _SAMPLE_POINTS)
     absolute_errors = np.abs(sample.reshape(len(sample), -1))  # (label, point)
     medians = pd.DataFrame(absolute_errors).median(axis=1)
     if medians.nunique() <= 1:
@@ -324,7 +331,7 @@ def _share_labels(first: pd.Index | None, second: pd.Index | None, roles_agree: 
 
 
 def _may_be_same_dimension(
-    ds: xr.Dataset, forecast_dim: Hashable, observed_dim: Hashable, claims: Claims
+    ds: xr.Dataset, forecast_dim: Hashable, observed_dim: Hashable, claims: StatedDimensions
 ) -> bool:
     """Whether a forecast's dimension has no telling labels, and the observed dimension's length."""
     labels = index_of(ds, forecast_dim)

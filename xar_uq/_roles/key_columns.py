@@ -24,8 +24,8 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._roles.criteria import examine, holds_whole_numbers
-from xar_uq._roles.role import ENSEMBLE, PLACES, TIMES, Role
+from xar_uq._roles.criteria import find_role, holds_whole_numbers
+from xar_uq._roles.role import ENSEMBLE_ROLES, SPATIAL_ROLES, TIME_ROLES, Role
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.unwrapping import unwrapped
 
@@ -36,8 +36,8 @@ _STATION_SAMPLE_ROWS = 10 * _SAMPLE_ROWS  # drawn at random, if no two rows shar
 _MIN_ROWS_PER_LABEL = 2  # on average, for a column's labels to count as recurring
 _MIN_STANDARD_ERRORS = 3.0  # by which a key must have fewer equal pairs than expected
 # A column with one of these roles is a key if it has fewer equal pairs by any margin.
-_KEY_ROLES = (Role.PLACE, Role.LEAD, Role.MEMBER, Role.PERCENTILE)
-_NON_KEY_ROLES = TIMES | {Role.HOUSEKEEPING, Role.TIME_OF_DAY, Role.MLT, Role.METADATA}
+_KEY_ROLES = (Role.STATION, Role.LEAD, Role.MEMBER, Role.PERCENTILE)
+_NON_KEY_ROLES = TIME_ROLES | {Role.HOUSEKEEPING, Role.TIME_OF_DAY, Role.MLT, Role.METADATA}
 
 
 class KeyColumns(NamedTuple):
@@ -159,14 +159,14 @@ def _columns_with_recurring_labels(
     """
     columns = []
     for name, variable in variables.items():
-        role = examine(name, variable, is_label=True).role
+        role = find_role(name, variable, is_label=True).role
         if role in _NON_KEY_ROLES or kind_of(variable) == "other":
             continue
         sample = unwrapped(variable[rows]).compute()
         codes, _ = pd.factorize(sample.values, use_na_sentinel=False)
         label_count = codes.max() + 1
         labels_recur = label_count <= codes.size / _MIN_ROWS_PER_LABEL
-        if label_count > 1 and (labels_recur or role in ENSEMBLE):
+        if label_count > 1 and (labels_recur or role in ENSEMBLE_ROLES):
             columns.append(_Column(name, role, codes, _key_priority(role, sample)))
     return columns
 
@@ -178,7 +178,7 @@ def _key_priority(role: Role, values: xr.Variable) -> int:
         return 0 if is_text else 1
     if is_text:
         return 2
-    if role in PLACES or role is Role.LEVEL:
+    if role in SPATIAL_ROLES or role is Role.LEVEL:
         return 3
     return 4 if kind_of(values) == "duration" or holds_whole_numbers(values) else 5
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._roles.words import words_in
-from xar_uq._values.cleaning import HUGE, Cleaner
+from xar_uq._values.cleaning import FILL_MAGNITUDE, Cleaner
 from xar_uq._values.kinds import units_of
 
 _NON_NEGATIVE = Bounds(0.0, math.inf)
@@ -105,7 +105,7 @@ def may_start_at_zero(variable: xr.Variable) -> bool:
 
 def _infinite_if_huge(limit: float) -> float:
     """Read a declared limit such as ±1e31 as no limit."""
-    return limit if abs(limit) < HUGE else math.copysign(math.inf, limit)
+    return limit if abs(limit) < FILL_MAGNITUDE else math.copysign(math.inf, limit)
 
 
 def _standard_name_words(variable: xr.Variable) -> set[str]:

@@ -28,7 +28,7 @@ class Role(StrEnum):
     TIME_OF_DAY = "time of day"
     LEAD = "lead"
 
-    PLACE = "place"  # the name or id of a station, a site or a grid cell
+    STATION = "place"  # the name or id of a station, a site or a grid cell
     SERIES = "series"  # any other label that only tells series apart
     LATITUDE = "latitude"
     LONGITUDE = "longitude"
@@ -49,14 +49,14 @@ class Role(StrEnum):
 
 
 # The roles of variables that can put rows in time order.
-TIMES = frozenset({Role.TIME, Role.ISSUE_TIME, Role.VALID_TIME, Role.CALENDAR, Role.DATES})
-GEOGRAPHIC = frozenset({Role.LATITUDE, Role.LONGITUDE})
+TIME_ROLES = frozenset({Role.TIME, Role.ISSUE_TIME, Role.VALID_TIME, Role.CALENDAR, Role.DATES})
+GEOGRAPHIC_ROLES = frozenset({Role.LATITUDE, Role.LONGITUDE})
 # The roles of variables that say which station or grid cell is which.
-IDENTIFIERS = GEOGRAPHIC | {Role.PLACE}
+IDENTIFIER_ROLES = GEOGRAPHIC_ROLES | {Role.STATION}
 # The roles of variables that say where a point is, by a station's id or by coordinates.
-PLACES = IDENTIFIERS | {Role.POSITION}
+SPATIAL_ROLES = IDENTIFIER_ROLES | {Role.POSITION}
 # The roles of dimensions along which an ensemble forecast describes one distribution.
-ENSEMBLE = frozenset({Role.MEMBER, Role.PERCENTILE})
+ENSEMBLE_ROLES = frozenset({Role.MEMBER, Role.PERCENTILE})
 
 # Common values of `RoleFinding.evidence`.
 BY_TYPE = "its type"

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.errors import warn
-from xar_uq._roles.criteria import examine
+from xar_uq._roles.criteria import find_role
 from xar_uq._roles.metadata import Metadata
 from xar_uq._roles.role import DURATION, Role, RoleFinding
 from xar_uq._values.cleaning import Cleaner
@@ -48,7 +48,7 @@ class Roles:
     def __getitem__(self, name: Hashable) -> Role | None:
         return self.findings[name].role if name in self.findings else None
 
-    def having(self, roles: Collection[Role]) -> list[Hashable]:
+    def names_with(self, roles: Collection[Role]) -> list[Hashable]:
         """Return the names of the variables and dimensions that have any of the ``roles``."""
         return [name for name, finding in self.findings.items() if finding.role in roles]
 
@@ -63,13 +63,13 @@ class Roles:
     def extended_to(self, ds: xr.Dataset) -> Self:
         """Return a copy with roles for the variables of ``ds`` that the training data lacked."""
         new_findings = {
-            name: examine(name, variable)
+            name: find_role(name, variable)
             for name, variable in ds.variables.items()
             if name not in self.findings
         }
         return self.with_findings(new_findings)
 
-    def conformed(self, ds: xr.Dataset) -> xr.Dataset:
+    def with_fitted_time_units(self, ds: xr.Dataset) -> xr.Dataset:
         """Return the Dataset with each lead and other duration stored as it was in fitting.
 
         A lead that was fitted as a number of hours may come as timedeltas or in days, for example.
@@ -98,10 +98,10 @@ class Roles:
     def _warn_of_swapped_roles(self, ds: xr.Dataset) -> None:
         """Warn if an issue time is now a valid time, a latitude a longitude, or the reverse."""
         for confusable in _CONFUSABLE_ROLES:
-            for name in self.having(confusable):
+            for name in self.names_with(confusable):
                 if name not in ds.variables:
                     continue
-                role = examine(name, ds.variables[name]).role
+                role = find_role(name, ds.variables[name]).role
                 if role in confusable and role is not self[name]:
                     warn(
                         f"{name!r} is the {role} here, by its attributes, and was the "
@@ -126,7 +126,7 @@ def _in_fitted_time_unit(
 
     if present_unit is None and fitted_unit != DURATION and units_of(variable) in (None, "1"):
         # A unit that the name gives, as in lead_hours, is written into the attributes.
-        if fitted_unit and examine(name, variable).time_unit == fitted_unit:
+        if fitted_unit and find_role(name, variable).time_unit == fitted_unit:
             return xr.Variable(
                 variable.dims, variable.data, variable.attrs | {"units": fitted_unit}
             )

@@ -19,11 +19,11 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, unknown_name_error
+from xar_uq._base.errors import quoted_list, unknown_name_error
 from xar_uq._maths.blocks import can_be_blocked
-from xar_uq._roles.criteria import examine, examine_dimension
+from xar_uq._roles.criteria import find_dimension_role, find_role
 from xar_uq._roles.key_columns import KeyColumns, find_key_columns, row_codes
-from xar_uq._roles.role import BY_NAME, IDENTIFIERS, TIMES, Role, RoleFinding
+from xar_uq._roles.role import BY_NAME, IDENTIFIER_ROLES, TIME_ROLES, Role, RoleFinding
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.text import UnclearDatesError, is_text, with_dates
@@ -64,7 +64,7 @@ class TimeAxis:
         Each row's index after sorting by time: ``ranks`` with the ties broken.
     keys : KeyColumns
         The columns that tell simultaneous rows apart.
-    doubt : str
+    date_problem : str
         The message that says why text that seems to hold dates could not be read, or "".
     alternative : hashable
         The name of other dates that would serve as well but order the rows differently, or None.
@@ -79,7 +79,7 @@ class TimeAxis:
     ranks: Array | None = None
     unique_ranks: Array | None = None
     keys: KeyColumns = KeyColumns([])  # noqa: RUF009
-    doubt: str = ""
+    date_problem: str = ""
     alternative: Hashable = None
     has_few_times: bool = False
 
@@ -89,7 +89,7 @@ class TimeAxis:
             return np.arange(part.start, part.stop)
         return self.ranks[part]
 
-    def places_in(self, part: slice) -> Array:
+    def unique_ranks_in(self, part: slice) -> Array:
         """Return the ranks in time, (row,), of a slice of rows, with the ties broken."""
         if self.unique_ranks is None:
             return np.arange(part.start, part.stop)
@@ -170,13 +170,13 @@ class _TimeSearch:
             for name, variable in {**points.coords.variables, **ds.variables}.items()
             if name not in measured or name == time
         }
-        findings = {dim: examine_dimension(points, dim) for dim in points.dims}
-        findings |= {name: examine(name, variable) for name, variable in variables.items()}
+        findings = {dim: find_dimension_role(points, dim) for dim in points.dims}
+        findings |= {name: find_role(name, variable) for name, variable in variables.items()}
 
         date_problem = ""
         for name, variable in variables.copy().items():
             is_along_pooled = variable.ndim == 1 and variable.dims[0] in pooled
-            is_candidate = time is None and is_along_pooled and findings[name].role in TIMES
+            is_candidate = time is None and is_along_pooled and findings[name].role in TIME_ROLES
             if is_text(variable) and (name == time or is_candidate):
                 try:
                     variables[name] = with_dates(name, variable)
@@ -194,7 +194,9 @@ class _TimeSearch:
         axis = self._build_axis(names or [dim], dim, is_stated=False)
         has_dates = any(kind_of(self.variables[name]) == "time" for name in names)
         alternative = self._conflicting_dates(axis.variable, names)
-        return replace(axis, doubt="" if has_dates else self.date_problem, alternative=alternative)
+        return replace(
+            axis, date_problem="" if has_dates else self.date_problem, alternative=alternative
+        )
 
     def stated_axis(self, time: Hashable, pooled: Sequence[Hashable]) -> TimeAxis:
         """Build the time axis from the variable or dimension that the caller named as ``time``."""
@@ -208,13 +210,15 @@ class _TimeSearch:
 
         Such dates are a scalar, or label a dimension that is not pooled or has at most two of them.
         """
-        if self.findings[dim].role in TIMES or self._candidates_along(dim):
+        if self.findings[dim].role in TIME_ROLES or self._candidates_along(dim):
             return False
         for name, variable in self.variables.items():
             is_scalar_or_index = variable.dims in ((), (name,))
             if not is_scalar_or_index or kind_of(variable) != "time":
                 continue
-            if self.findings[name].role in TIMES and (name not in pooled or variable.size <= 2):
+            if self.findings[name].role in TIME_ROLES and (
+                name not in pooled or variable.size <= 2
+            ):
                 return True
         return False
 
@@ -230,7 +234,7 @@ class _TimeSearch:
             return (
                 size > 2,
                 dim in dated,  # it is labelled by dates
-                role in TIMES,  # it is named or declared as a time
+                role in TIME_ROLES,  # it is named or declared as a time
                 bool(dated),  # dates lie along it
                 bool(candidates),  # times of any kind lie along it
                 role is not Role.LEAD,
@@ -250,8 +254,9 @@ class _TimeSearch:
         usable_dims = [dim for dim in pooled if dim in dims]
         if not usable_dims or set(dims) - set(self.points.dims):
             raise ValueError(
-                f"time={time!r} lies along {listing(dims)}, but it must lie along one of the "
-                f"pooled dimensions ({listing(pooled)}), and along none that the errors lack. Name "
+                f"time={time!r} lies along {quoted_list(dims)}, but it must lie along one of the "
+                f"pooled dimensions ({quoted_list(pooled)}), and along none that the errors lack. "
+                "Name "
                 "another, or change dims."
             )
         return self._likeliest_dim(usable_dims)
@@ -264,12 +269,13 @@ class _TimeSearch:
         """
         times = xr.DataArray(unwrapped(self.variables[name]))
         earliest = times.min(set(times.dims) - {dim}).variable
-        if self.findings[name].role not in TIMES and times.dtype.kind in "iuf":
+        if self.findings[name].role not in TIME_ROLES and times.dtype.kind in "iuf":
             order = earliest.values.argsort()
             steps = times.astype(float).isel({dim: order}).diff(dim)
             if (steps < 0).mean() > _MAX_SHARE_OF_BACKWARD_STEPS:
                 raise ValueError(
-                    f"time={name!r} lies along {listing(times.dims)}, and its series disagree on "
+                    f"time={name!r} lies along {quoted_list(times.dims)}, "
+                    "and its series disagree on "
                     f"the order along {dim!r}, so it is no time variable. Name a variable that "
                     "holds times, or one that lies along exactly one dimension."
                 )
@@ -304,12 +310,12 @@ class _TimeSearch:
         variable = self.variables[name]
         role = self.findings[name].role
         if name == dim:
-            return role in TIMES or role is Role.HOUSEKEEPING
+            return role in TIME_ROLES or role is Role.HOUSEKEEPING
         if role is not Role.DATES or variable.chunks:
-            return role in TIMES
+            return role in TIME_ROLES
         dates = pd.Series(unwrapped(variable).values)
         for other_name, labels in self.variables.items():
-            is_identifier = self.findings[other_name].role in IDENTIFIERS
+            is_identifier = self.findings[other_name].role in IDENTIFIER_ROLES
             if is_identifier and labels.dims == (dim,) and not labels.chunks:
                 dates_per_station = dates.groupby(unwrapped(labels).values).nunique()
                 stations_recur = 0 < dates_per_station.size <= dates.size / 2
@@ -327,7 +333,7 @@ class _TimeSearch:
             return not _are_unrelated_to_order(variable, self.points.variable)
         if kind_of(variable) == "time" or finding.evidence != BY_NAME:
             return True
-        if self.findings[dim].role in TIMES:
+        if self.findings[dim].role in TIME_ROLES:
             return _never_decreases(variable)
         return not self._is_cyclic(name, dim)
 

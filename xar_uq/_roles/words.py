@@ -138,14 +138,14 @@ NAME_RULES = (
     ),
     NameRule(Role.PERCENTILE, _NUMBER_OR_TEXT, "", "level", labels="percentile, quantile"),
     NameRule(
-        Role.PLACE, "category", f"{_STATIONS}, {_PLATFORMS}", f"{ANY_WORD_BEFORE} {_ID_WORDS}"
+        Role.STATION, "category", f"{_STATIONS}, {_PLATFORMS}", f"{ANY_WORD_BEFORE} {_ID_WORDS}"
     ),
-    NameRule(Role.PLACE, "category", f"name, code, {_CELLS}", f"grid {_ID_WORDS}"),
+    NameRule(Role.STATION, "category", f"name, code, {_CELLS}", f"grid {_ID_WORDS}"),
     NameRule(
-        Role.PLACE, "number", _STATIONS, f"weather {_ID_WORDS}", labels=f"{_PLATFORMS}, {_CELLS}"
+        Role.STATION, "number", _STATIONS, f"weather {_ID_WORDS}", labels=f"{_PLATFORMS}, {_CELLS}"
     ),
     NameRule(
-        Role.PLACE,
+        Role.STATION,
         _NUMBER_OR_TEXT,
         "id",
         f"grid {_STATIONS} {_PLATFORMS} {_CELLS}".replace(",", ""),

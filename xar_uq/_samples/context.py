@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._arguments.arrays import companion, names_of
+from xar_uq._arguments.arrays import match_to_data_and_errors, names_in_dataset
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
+from xar_uq._base.errors import quoted_list, warn
 from xar_uq._roles.assignment import Assignment
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
@@ -61,7 +61,7 @@ class Delay(NamedTuple):
     ) -> xr.Variable:
         """Give each point's delay. ``error_dims`` are the errors' dimensions in fitting."""
         if self.values is None:
-            return time_reader.spans(ds.variables[self.name])
+            return time_reader.convert_delays(ds.variables[self.name])
         if self.along is None:
             return xr.Variable((), self.values[0])
 
@@ -144,7 +144,7 @@ class Tracking:
         if time_reader.name in ds.variables:  # a lead cannot be compared with rows' positions
             lead_names = [
                 name
-                for name in roles.having([Role.LEAD])
+                for name in roles.names_with([Role.LEAD])
                 if name in ds.variables and name != time_reader.name
                 if set(ds.variables[name].dims) <= set(errors.dims)
             ]
@@ -224,17 +224,17 @@ class Tracking:
         if not absent:
             return
         message = (
-            f"The model follows errors through time, so it needs {listing(absent)}, which the "
+            f"The model follows errors through time, so it needs {quoted_list(absent)}, which the "
             "Dataset lacks. Add it, as a scalar coordinate if there is one time."
         )
         if self.delay:
             message += " model.grid gives σ without recent errors."
         raise ValueError(message)
 
-    def lead_in(self, ds: xr.Dataset) -> xr.Variable:
+    def read_lead(self, ds: xr.Dataset) -> xr.Variable:
         """Give each point's lead in the times' units, or zero if the Dataset has no lead."""
         names = [name for name in self.leads if name in ds.variables]
-        return leads.lead_in(ds, names[0], self.time_reader) if names else xr.Variable((), 0.0)
+        return leads.read_lead(ds, names[0], self.time_reader) if names else xr.Variable((), 0.0)
 
     def _warn_if_times_repeat(
         self, ds: xr.Dataset, error_dims: tuple[Hashable, ...], time_dim: Hashable
@@ -243,7 +243,7 @@ class Tracking:
         first_rows = ds.isel({time_dim: slice(_ROWS_COMPARED)})
         context = self.read(first_rows, error_dims)
         if self.delay:
-            context["lead"] = self.lead_in(first_rows)
+            context["lead"] = self.read_lead(first_rows)
         columns = {}
         for name, variable in context.items():
             if time_dim in variable.dims:
@@ -267,7 +267,7 @@ class Tracking:
         Returns whether there was a warning.
         """
         leads_by_name = {
-            name: leads.lead_in(ds, name, self.time_reader)
+            name: leads.read_lead(ds, name, self.time_reader)
             for name in self.leads
             if name in ds.variables
         }
@@ -309,8 +309,10 @@ def series_of(
 
 def _time_reader_for(ds: xr.Dataset, time_axis: TimeAxis, delay: Any) -> TimeReader:
     """Make the reader of the times. With a ``delay=`` argument, real times are required."""
-    if time_axis.doubt and delay is not None:  # text that seems to hold dates could not be read
-        raise ValueError(time_axis.doubt)
+    if (
+        time_axis.date_problem and delay is not None
+    ):  # text that seems to hold dates could not be read
+        raise ValueError(time_axis.date_problem)
     if time_axis.variable in ds.variables:
         time_reader = TimeReader.of(time_axis.variable, ds.variables[time_axis.variable])
         is_calendar_delay = _unit_of_delay(ds, delay) in CALENDAR_UNITS
@@ -397,17 +399,17 @@ def _read_delay_argument(
     and so must not vary along the time axis ``time_dim``.
     """
     if isinstance(argument, xr.DataArray):
-        names = names_of(ds, argument)
+        names = names_in_dataset(ds, argument)
         if names:
             (argument,) = names
     if isinstance(argument, str) and argument in ds.variables:
         require_dims(ds[argument], errors.dims, "delay")
-        time_reader.spans(ds.variables[argument])  # raises if the values are no delays
+        time_reader.convert_delays(ds.variables[argument])  # raises if the values are no delays
         return Delay(name=argument)
     if not isinstance(argument, xr.DataArray):
-        return Delay(values=np.array([time_reader.span(argument)]))
+        return Delay(values=np.array([time_reader.convert_delay(argument)]))
 
-    array = companion(unwrapped_array(argument), ds, errors, "the delay")
+    array = match_to_data_and_errors(unwrapped_array(argument), ds, errors, "the delay")
     require_dims(array, errors.dims, "delay")
     if time_dim in array.dims:
         raise ValueError(
@@ -415,4 +417,4 @@ def _read_delay_argument(
             "the Dataset, and pass its name."
         )
     along = Groups.of(ds, errors, list(array.dims), [], roles) if array.ndim else None
-    return Delay(values=time_reader.spans(array.variable).values.ravel(), along=along)
+    return Delay(values=time_reader.convert_delays(array.variable).values.ravel(), along=along)

@@ -12,8 +12,8 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import pandas as pd
 import xarray as xr
 
-from xar_uq._base.errors import listing
-from xar_uq._values.lookup import free_name
+from xar_uq._base.errors import quoted_list
+from xar_uq._values.lookup import unused_name
 from xar_uq._values.unwrapping import unwrapped
 
 P = ParamSpec("P")
@@ -82,11 +82,13 @@ def as_dataset(frame: pd.DataFrame) -> xr.Dataset:
     """
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
-        raise ValueError(f"The table has several columns called {listing(repeated)}. Rename them.")
+        raise ValueError(
+            f"The table has several columns called {quoted_list(repeated)}. Rename them."
+        )
     dim = frame.index.name
     # The index's name will not do if a column of other values has it too.
     if dim is None or (dim in frame and not frame.index.equals(pd.Index(frame[dim]))):
-        dim = free_name("index", {*frame.columns, *frame.index.names})
+        dim = unused_name("index", {*frame.columns, *frame.index.names})
     coords = _coordinates(frame.index, dim)
     columns = {name: (dim, _values(column)) for name, column in frame.items() if name not in coords}
     return xr.Dataset(columns, coords)

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from xar_uq._arguments.arrays import Errors, names_of, weights_argument
+from xar_uq._arguments.arrays import Errors, names_in_dataset, weights_argument
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
@@ -38,8 +38,7 @@ from xar_uq._roles.table import Roles
 from xar_uq._samples.context import Tracking, series_of
 from xar_uq._samples.errors import mispairing, sign
 from xar_uq._samples.errors.reading import ErrorSource
-from xar_uq._samples.errors.symptoms import warn_of_derivation
-from xar_uq._samples.from_errors import checked_forecast, complete_target
+from xar_uq._samples.errors.symptoms import warn_of_faulty_subtraction
 from xar_uq._samples.inputs import selection
 from xar_uq._samples.labels.axes import axes_of, positions_in
 from xar_uq._samples.labels.groups import Groups
@@ -53,7 +52,8 @@ from xar_uq._samples.rows import sampling, survey
 from xar_uq._samples.rows.collecting import ERRORS, FIRST_INPUT, WEIGHTS, CollectedRows, Collector
 from xar_uq._samples.rows.survey import Survey
 from xar_uq._samples.schema import Schema, reader_for
-from xar_uq._stages.contract.held_out import UNBROKEN_ROWS
+from xar_uq._samples.target_from_errors import checked_forecast, complete_target
+from xar_uq._stages.contract.held_out import MAX_CONSECUTIVE_ROWS
 from xar_uq._stages.contract.options import Options
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import RowContext, TrainingRows
@@ -117,8 +117,8 @@ class TrainingData:
 
         It uses dask only if there is a single group, since several are spread over dask themselves.
         """
-        wants_dask = self.table.lazy or reducing.scheduler_is_active()
-        is_one_group = self.collector.layout.cells == 1
+        wants_dask = self.table.is_lazy or reducing.scheduler_is_active()
+        is_one_group = self.collector.layout.cell_count == 1
         return reducing.map_on_dask if wants_dask and is_one_group else thread_map
 
     def map_groups(self, function: Callable[[list[TrainingRows]], list[R]]) -> list[R]:
@@ -131,10 +131,10 @@ class TrainingData:
         layout = collector.layout
         budget = self.recipe.max_rows
         apply_to_groups = partial(_apply_to_training_rows, function, self.context)
-        piece_rows = layout.rows if layout.rows <= budget else 1 + budget // 2
-        if layout.cells == 1:  # fitted in this process, where it has every core
+        piece_rows = layout.rows_per_cell if layout.rows_per_cell <= budget else 1 + budget // 2
+        if layout.cell_count == 1:  # fitted in this process, where it has every core
             reduction = reducing.Reduction(collector.read, collector.merge)
-            (slab,) = reducing.reduce(self.table, layout.kept, 1, piece_rows, reduction)
+            (slab,) = reducing.reduce(self.table, layout.kept_axes, 1, piece_rows, reduction)
             (rows,) = slab
             return apply_to_groups([collector.finish(rows)])
 
@@ -142,13 +142,13 @@ class TrainingData:
         reduction = reducing.Reduction(collector.read, collector.merge, finish_slab)
         groups_in_memory = _BUDGETS_PER_SLAB * budget // piece_rows
         slab_groups = max(
-            1, min(layout.cells // _MIN_SLABS, _MAX_GROUPS_PER_SLAB, groups_in_memory)
+            1, min(layout.cell_count // _MIN_SLABS, _MAX_GROUPS_PER_SLAB, groups_in_memory)
         )
         on_dask = reducing.scheduler_is_active()
-        if not (on_dask or self.table.lazy):
-            progress.expect(layout.cells)
+        if not (on_dask or self.table.is_lazy):
+            progress.expect(layout.cell_count)
         slabs = reducing.reduce(
-            self.table, layout.kept, slab_groups, piece_rows, reduction, on_dask=on_dask
+            self.table, layout.kept_axes, slab_groups, piece_rows, reduction, on_dask=on_dask
         )
         return [result for slab_results in slabs for result in slab_results]
 
@@ -235,7 +235,7 @@ def stated_roles(
     A variable that several of those arguments name gets its role from the first.
     """
     weights = options.weights
-    weight_names = names_of(ds, weights) if isinstance(weights, xr.DataArray) else [weights]
+    weight_names = names_in_dataset(ds, weights) if isinstance(weights, xr.DataArray) else [weights]
     findings = {name: RoleFinding(Role.ERRORS, "errors=") for name in error_names}
     arguments: list[tuple[RoleFinding, Sequence[Any]]] = [
         (RoleFinding(Role.WEIGHTS, "weights="), weight_names),
@@ -255,7 +255,7 @@ def prepare(
     options: Options,
     assignment: Assignment | None = None,
     *,
-    ample: bool = True,
+    full_local_fit: bool = True,
 ) -> TrainingData:
     """Survey the data once, settle what the model is to know, and say how to read its rows.
 
@@ -272,7 +272,7 @@ def prepare(
         The checked arguments of the fit.
     assignment
         The variables' roles and the time axis, if they have been found already.
-    ample
+    full_local_fit
         Whether local corrections may use more rows than the budget, and the series' positions. A
         quick fit for cross-validation goes without both.
     """
@@ -288,8 +288,10 @@ def prepare(
         stated = stated_roles(ds, options, unsurveyed.names)
         assignment = assign_roles(ds, unsurveyed.array, options, stated)
     assignment = assignment._replace(roles=assignment.roles.with_findings(target.summary_roles))
-    surveyed = source.surveyed(unsurveyed, partial(_make_first_pass, ds, options, assignment))
-    labelled = surveyed.roles.conformed(with_labels_of(ds, surveyed.errors.array))
+    surveyed = source.survey_and_repair(
+        unsurveyed, partial(_make_first_pass, ds, options, assignment)
+    )
+    labelled = surveyed.roles.with_fitted_time_units(with_labels_of(ds, surveyed.errors.array))
 
     # What the model is to know.
     tracking, context = _track_through_time(labelled, options, surveyed)
@@ -313,28 +315,28 @@ def prepare(
         **method,
         backend=options.backend,
         inputs=inputs,
-        recent=options.delay is not None,
-        stamps=tracking.stamps if tracking and tracking.stamps else "either",
+        uses_recent_errors=options.delay is not None,
+        time_meaning=tracking.stamps if tracking and tracking.stamps else "either",
         levels=target.levels,
-        limits=target.truncation,
+        truncation_limits=target.truncation,
         transform=target.transform,
         is_calibrated=has_observations,
         is_blend=target.is_blend,
         forecast_input=forecast_column,
         averaged_inputs=network.averaged_among(input_names) if network else (),
-        groups=len(surveyed.groups),
-        day=tracking.time_reader.day if tracking else None,
+        group_count=len(surveyed.groups),
+        day_length=tracking.time_reader.day if tracking else None,
         radial_inputs=tuple(l_shell_columns),
         axes=axes,
-        sites=network.sites() if network and ample else None,
+        sites=network.sites() if network and full_local_fit else None,
     )
 
     # With observations, `calibrate` has checked the variables as they were given.
     terms: tuple[Hashable, ...] = ()
     if not has_observations:
-        terms = sign.terms_of(ds, surveyed.errors)
+        terms = sign.find_error_terms(ds, surveyed.errors)
         _warn_if_mispaired(ds, target.forecast, terms, surveyed.errors)
-    if recipe.minds_sign:
+    if recipe.depends_on_error_sign:
         sign.warn_if_reversed(terms, [target.forecast])
     if recipe.bounds or recipe.levels or has_observations:
         context["forecast"] = checked_forecast(ds, target.forecast, surveyed.errors, recipe.bounds)
@@ -372,7 +374,7 @@ def prepare(
     derived_columns += blend_columns
     table = _training_table(surveyed, input_columns, [*derived_columns, *context.values()])
     readers = _column_readers(surveyed, input_columns, len(derived_columns), list(context))
-    series_count = len(network.stations) if network and ample else 0
+    series_count = len(network.stations) if network and full_local_fit else 0
     collector = _make_collector(options, surveyed, input_columns, readers, series_count)
     error_name = surveyed.errors.cleaner.name
     return TrainingData(schema, recipe, table, collector, error_name, list(context))
@@ -385,8 +387,8 @@ def _make_first_pass(
     roles = assignment.roles
     layout = Layout.of(errors.array, options.dims, assignment.time_axis)
     weights = weights_argument(ds, options.weights, errors.array)
-    labelled = roles.conformed(with_labels_of(ds, errors.array))
-    ds = roles.conformed(ds)
+    labelled = roles.with_fitted_time_units(with_labels_of(ds, errors.array))
+    ds = roles.with_fitted_time_units(ds)
     layout = replace(layout, valid_ranks=valid_time_ranks(labelled, errors, layout, roles))
 
     candidates, left_out = _candidate_inputs(ds, options, layout, roles)
@@ -400,7 +402,7 @@ def _make_first_pass(
     # A variable that is no input, but serves the model in another way, is not shown as left out.
     distance_names = options.joint if isinstance(options.joint, list) else []
     series_names = series.names if series else ()
-    in_use = {*series_names, *layout.sizes, *roles.having([Role.FORECAST]), *distance_names}
+    in_use = {*series_names, *layout.sizes, *roles.names_with([Role.FORECAST]), *distance_names}
     roles = roles.leaving_out({name: why for name, why in left_out.items() if name not in in_use})
     for name, period in stated_periods(options.periodic).items():
         is_used = name in candidates or name in distance_names
@@ -417,7 +419,7 @@ def _make_first_pass(
             cleaners.append(Cleaner.of(name, variable))
     table = Table.of([errors.array.variable, weights.variable, *candidates.values()], layout.sizes)
     # Only sampling needs the complete rows to be counted.
-    weights_column = WEIGHTS if layout.rows > options.max_rows else None
+    weights_column = WEIGHTS if layout.rows_per_cell > options.max_rows else None
     return _FirstPass(
         errors=errors,
         layout=layout,
@@ -425,7 +427,7 @@ def _make_first_pass(
         candidates=candidates,
         weight_cleaner=weight_cleaner,
         table=table,
-        survey=survey.take(table, layout, cleaners, weights_column=weights_column),
+        survey=survey.survey_table(table, layout, cleaners, weights_column=weights_column),
         series=series,
         roles=roles,
     )
@@ -436,7 +438,7 @@ def _candidate_inputs(
 ) -> tuple[dict[str, xr.Variable], dict[Hashable, str]]:
     """The named or the default inputs, and for the other variables why they are left out."""
     reserved = [
-        *roles.having([Role.ERRORS, Role.WEIGHTS, Role.OBSERVED]),
+        *roles.names_with([Role.ERRORS, Role.WEIGHTS, Role.OBSERVED]),
         layout.time_axis.variable,
     ]
     if options.inputs is None:
@@ -465,7 +467,7 @@ def _warn_if_mispaired(
     """
     if terms and all(name in ds.variables for name in terms):
         observed_name, *forecast_names = terms
-        mispairing.warn_of_archive(ds, observed_name, forecast_names)
+        mispairing.warn_if_archive_is_mispaired(ds, observed_name, forecast_names)
     elif forecast_name in ds.variables:
         times = find_times(ds)
         if times.lead is not None:
@@ -484,7 +486,7 @@ def _stated_options(
     weights = options.weights
     if isinstance(weights, xr.DataArray):
         array = weights_argument(ds, weights, errors.array)
-        names = names_of(ds, array)
+        names = names_in_dataset(ds, array)
         if names:
             weights = names[0]
         elif array.size <= _MAX_SAVED_WEIGHTS and not array.chunks:
@@ -532,8 +534,8 @@ def _track_through_time(
         tracking = Tracking.of(ds, errors, surveyed.layout, options.delay, surveyed.series)
         context = tracking.read(ds, errors.dims)
         if options.joint and tracking.leads:
-            context["lead"] = tracking.lead_in(ds)
-    problem_with_dates = surveyed.layout.time_axis.doubt
+            context["lead"] = tracking.read_lead(ds)
+    problem_with_dates = surveyed.layout.time_axis.date_problem
     if problem_with_dates:
         warn(f"{problem_with_dates} The rows were taken in the order in which they stand.")
     return tracking, context
@@ -565,7 +567,9 @@ def _settle_inputs(options: Options, surveyed: _FirstPass) -> tuple[dict[Input, 
         for name, column in columns.items()
     }
     left_out = _unusable_inputs(surveyed, periods, are_named=are_named)
-    if not roles.having([Role.OBSERVED]):  # or the inputs were screened against the observations
+    if not roles.names_with(
+        [Role.OBSERVED]
+    ):  # or the inputs were screened against the observations
         input_samples = {
             name: samples[column] for name, column in columns.items() if name not in left_out
         }
@@ -577,7 +581,7 @@ def _settle_inputs(options: Options, surveyed: _FirstPass) -> tuple[dict[Input, 
 
     used_columns = {error_name: ERRORS, weight_name: WEIGHTS, **columns}
     census.warn_of_values({name: summaries[column] for name, column in used_columns.items()})
-    warn_of_derivation(errors, surveyed.survey)
+    warn_of_faulty_subtraction(errors, surveyed.survey)
     input_columns = {}
     for name, column in columns.items():
         summary = summaries[column]
@@ -678,12 +682,12 @@ def _make_collector(
     rows_in_memory = _MAX_LOCAL_VALUES // (end_of_inputs + _EXTRA_COLUMNS)
     raised_budget = max(budget, min(_ROWS_PER_SERIES * series_count, rows_in_memory))
     sampler = None
-    if surveyed.layout.rows > budget:
+    if surveyed.layout.rows_per_cell > budget:
         sampler = _make_sampler(surveyed, input_columns, raised_budget, options.seed)
 
     latest_count = max(budget, _MIN_LATEST_ROWS) if options.follows_time else 0
     if options.delay is not None:
-        latest_count = min(latest_count, UNBROKEN_ROWS)
+        latest_count = min(latest_count, MAX_CONSECUTIVE_ROWS)
     input_range = range(FIRST_INPUT, end_of_inputs)
     return Collector(
         layout=surveyed.layout,
@@ -717,8 +721,10 @@ def _make_sampler(
 
     # The extremes leave out values that look like fills, so those must be absent too.
     weight_summary = summaries[WEIGHTS]
-    weights_are_equal = weight_summary.least == weight_summary.most and not weight_summary.suspects
+    weights_are_equal = (
+        weight_summary.minimum == weight_summary.maximum and not weight_summary.suspected_fills
+    )
     weights = None if weights_are_equal else samples[WEIGHTS]
     used_columns = {ERRORS, WEIGHTS, *input_columns.values()}
-    usable_counts = surveyed.survey.complete_rows(used_columns, surveyed.layout.cells)
+    usable_counts = surveyed.survey.complete_rows(used_columns, surveyed.layout.cell_count)
     return sampling.Sampler.of(budget, seed, usable_counts, weights, usual_values)

@@ -28,7 +28,7 @@ from xar_uq._samples.labels.network import StationNetwork
 from xar_uq._samples.labels.selected import warn_if_elsewhere
 from xar_uq._target.target import Target
 from xar_uq._values.categories import CategoryReader, Labeller, Reader
-from xar_uq._values.census import MaskLog, logged
+from xar_uq._values.census import MaskLog, mask_log_for_piece
 from xar_uq._values.cf.georeference import Georeference
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import is_lazy_objects, kind_of
@@ -107,11 +107,11 @@ class Schema:
         """Say how to bring new data, such as a table of ensemble members, to the fitted shape."""
         series_owner = self.tracking or self.network
         series_names = series_owner.series.names if series_owner else ()
-        keys = [*self.dims, *series_names, *self.roles.having([Role.TIME])]
+        keys = [*self.dims, *series_names, *self.roles.names_with([Role.TIME])]
         return self.target.arrangement_of(ds, keys)
 
     def bind(
-        self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None, *, placed: bool = True
+        self, ds: xr.Dataset, labelled_like: xr.DataArray | None = None, *, has_series: bool = True
     ) -> "Points":
         """Find the model's inputs and groups in a Dataset, and the dimensions of any result.
 
@@ -122,7 +122,7 @@ class Schema:
         labelled_like
             An array, such as the errors, that supplies labels of groups, series and times which the
             Dataset lacks.
-        placed
+        has_series
             Whether the points belong to particular series. If not, they get no series' corrections.
         """
         ds = checked_dataset(ds)
@@ -130,19 +130,19 @@ class Schema:
             ds = self._with_labels_from(labelled_like, ds)
         self.roles.check(ds)
         input_names = [item.name for item in self.inputs]
-        conformed = self.target.with_inputs(self.roles.conformed(ds), input_names)
+        conformed = self.target.with_inputs(self.roles.with_fitted_time_units(ds), input_names)
         variables = [input_variable(conformed, item.name, item.units) for item in self.inputs]
         readers = self._readers_for(variables)
         warn_if_elsewhere(self.selection or {}, conformed, self.roles)
         group_numbers = self.groups.numbers_in(conformed, self.dims)
 
         extra_columns = []
-        if self.network and placed:
+        if self.network and has_series:
             extra_columns.append(self.network.read(conformed, input_names))
             if self.network.means:
                 inputs_by_name = dict(zip(input_names, variables, strict=True))
                 extra_columns += self.network.means.read(conformed, inputs_by_name)
-        if self.target.is_blend and (placed or not self.network):
+        if self.target.is_blend and (has_series or not self.network):
             extra_columns.append(self.target.excess_variance(ds))
 
         sizes = self._result_sizes(conformed, [*variables, *extra_columns, group_numbers])
@@ -159,7 +159,7 @@ class Schema:
             variables=variables,
             readers=readers,
             template=_result_template(conformed, variables + extra_columns, sizes),
-            series=extra_columns,
+            extra_columns=extra_columns,
         )
 
     def _with_labels_from(self, array: xr.DataArray, ds: xr.Dataset) -> xr.Dataset:
@@ -177,7 +177,7 @@ class Schema:
         """Make a reader for each input's variable, and report new categories in eager ones."""
         readers = []
         for item, variable in zip(self.inputs, variables, strict=True):
-            allows_new_labels = self.takes_new_labels or self.roles[item.name] is Role.PLACE
+            allows_new_labels = self.takes_new_labels or self.roles[item.name] is Role.STATION
             readers.append(reader_for(item, variable, allows_new_labels=allows_new_labels))
         for reader, variable in zip(readers, variables, strict=True):
             if isinstance(reader, CategoryReader) and not variable.chunks:
@@ -264,7 +264,7 @@ class Points:
         For each input, what turns its stored values into numbers.
     template
         Zeros in the shape and the chunks of a result.
-    series
+    extra_columns
         The columns that follow the inputs, as far as the model has them: the number of each point's
         series, the network's means, and the variance that a blend's missing models add.
     """
@@ -278,7 +278,7 @@ class Points:
     variables: list[xr.Variable]
     readers: list[Reader]
     template: xr.Variable
-    series: list[xr.Variable]
+    extra_columns: list[xr.Variable]
     # Each evaluation logs the values that it masks. Only the first warns, so as not to repeat.
     _logs: list[MaskLog] = field(default_factory=list)
 
@@ -298,7 +298,7 @@ class Points:
         return self.template.chunks is not None
 
     def evaluate(
-        self, evaluator: Evaluator, missing: Any = np.nan, *, gaps: bool = False
+        self, evaluator: Evaluator, missing: Any = np.nan, *, allows_missing_inputs: bool = False
     ) -> xr.DataArray:
         """Evaluate a function of the inputs at every point.
 
@@ -308,14 +308,14 @@ class Points:
             Gives one value for each of a group's rows.
         missing
             The value at a point that lacks an input. Its type is that of the result.
-        gaps
+        allows_missing_inputs
             Whether the evaluator handles missing inputs itself. It then gets them as NaN.
         """
-        data = self._evaluate_unlabelled(evaluator, np.array(missing), gaps)
+        data = self._evaluate_unlabelled(evaluator, np.array(missing), allows_missing_inputs)
         return self._with_labels(data)
 
     def evaluate_fields(
-        self, evaluator: Evaluator, names: Sequence[str], *, gaps: bool
+        self, evaluator: Evaluator, names: Sequence[str], *, allows_missing_inputs: bool
     ) -> dict[str, xr.DataArray]:
         """Evaluate several quantities at every point, in one pass over the inputs.
 
@@ -325,13 +325,13 @@ class Points:
             Gives a named tuple for a group's rows, with one value a row in each field.
         names
             The fields to return.
-        gaps
+        allows_missing_inputs
             Whether the evaluator handles missing inputs itself. It then gets them as NaN. Otherwise
             a point that lacks an input is NaN in every field.
         """
         missing = np.full((), np.nan, [(name, float) for name in names])
         record_evaluator = partial(_evaluate_as_records, evaluator, missing.dtype)
-        records = self._evaluate_unlabelled(record_evaluator, missing, gaps)
+        records = self._evaluate_unlabelled(record_evaluator, missing, allows_missing_inputs)
         return {name: self._with_labels(records[name]) for name in names}
 
     @property
@@ -346,11 +346,11 @@ class Points:
 
         ``missing``, of shape (), is the result at a point that is not evaluated.
         """
-        columns = [self.template, self.groups, *self.variables, *self.series]
+        columns = [self.template, self.groups, *self.variables, *self.extra_columns]
         table = Table.of(columns, self._sizes_with_groups_first)
         log = MaskLog()
         self._logs.append(log)
-        shared_log = None if table.lazy else log
+        shared_log = None if table.is_lazy else log
         function = partial(
             _evaluate_piece, evaluator, self.readers, shared_log, missing, allows_missing_inputs
         )
@@ -415,7 +415,7 @@ def _evaluate_piece(
     extra_columns = stored[len(readers) :]
     is_evaluated = np.ones(groups.size, bool)
     columns = []
-    with logged(shared_log) as log:
+    with mask_log_for_piece(shared_log) as log:
         for reader, values in zip(readers, stored_inputs, strict=True):
             numbers, is_missing = reader(np.ascontiguousarray(values))
             if isinstance(reader, Cleaner):
@@ -427,11 +427,13 @@ def _evaluate_piece(
             columns.append(numbers)
     columns += extra_columns
     results = np.full(groups.size, missing)
-    by_group(evaluator, groups, columns, results, None if is_evaluated.all() else is_evaluated)
+    evaluate_by_group(
+        evaluator, groups, columns, results, None if is_evaluated.all() else is_evaluated
+    )
     return results
 
 
-def by_group(
+def evaluate_by_group(
     evaluator: Evaluator,
     groups: Array,
     columns: list[Array],

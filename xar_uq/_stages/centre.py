@@ -29,7 +29,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.blocks import james_stein, mean_and_error, slope_and_error
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._maths.extremes import WILD_ROWS, limits_of, winsorised
+from xar_uq._maths.extremes import MOST_OUTLIERS, winsorised, winsorising_limits
 from xar_uq._stages.contract.curve import Curve
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step
@@ -74,7 +74,7 @@ class Centre(Step):
         results = []
         for group, (sample, objective), first_fit in zip(groups, tasks, first_fits, strict=True):
             curve, shift = _choose_fit(recipe, sample, objective, first_fit)
-            shift = group.sample.on_all(shift, partial(curve.at, recipe.centre_backend))
+            shift = group.sample.extend_to_all_rows(shift, partial(curve.at, recipe.centre_backend))
             results.append(group.after(cls(curve), group.parameters.shifted(shift)))
         return results
 
@@ -101,7 +101,9 @@ def _sample_and_objective(recipe: Recipe, held_out: HeldOut) -> tuple[Sample, Ce
     sample = held_out.sample.continuous
     centre_so_far = held_out.parameters.centre
     if np.ndim(centre_so_far):
-        sample = sample.about(held_out.sample.on_continuous(np.asarray(centre_so_far)))
+        sample = sample.with_forecast_shifted(
+            held_out.sample.select_continuous(np.asarray(centre_so_far))
+        )
     return sample, _objective(recipe, sample)
 
 
@@ -110,7 +112,9 @@ def _objective(recipe: Recipe, sample: Sample) -> CentreObjective:
     objective = CentreObjective.of(sample.errors, sample.weights)
     if sample.sides.any():
         sigma = _initial_sigma(recipe, sample, objective)
-        objective = CensoredCentre.around(objective, sample.error_bounds, sample.sides, sigma)
+        objective = CensoredCentre.from_uncensored(
+            objective, sample.error_bounds, sample.sides, sigma
+        )
     return objective
 
 
@@ -126,7 +130,7 @@ def _choose_fit(
         return _shrink(sample, other_objective, trained)
 
     errors = objective.errors
-    has_enormous_errors = np.count_nonzero(np.abs(errors) > _ENORMOUS_ERROR) > WILD_ROWS
+    has_enormous_errors = np.count_nonzero(np.abs(errors) > _ENORMOUS_ERROR) > MOST_OUTLIERS
     alternatives = []
     if has_enormous_errors or _underfits_extremes(objective, first_fit):
         # At a σ₀ so wide that the extremes become ordinary, the loss is nearly quadratic.
@@ -139,7 +143,7 @@ def _choose_fit(
         alternatives.append(fit_and_shrink(capped))
 
     first = _shrink(sample, objective, first_fit)
-    return _best(objective, [first, *alternatives]) if alternatives else first
+    return _choose_least_cost(objective, [first, *alternatives]) if alternatives else first
 
 
 def _underfits_extremes(objective: CentreObjective, trained: Trained) -> bool:
@@ -147,13 +151,13 @@ def _underfits_extremes(objective: CentreObjective, trained: Trained) -> bool:
     errors = objective.errors
     residuals = errors - trained.held_out
     is_missed = (np.abs(errors) > _ORDINARY_ERROR) & (np.abs(residuals) > _ORDINARY_ERROR / 2)
-    if np.count_nonzero(is_missed) <= WILD_ROWS:
+    if np.count_nonzero(is_missed) <= MOST_OUTLIERS:
         return False
     foreseen = trained.held_out[is_missed] - objective.start
     return bool(np.median(foreseen / errors[is_missed]) > _FORESEEN_SHARE)
 
 
-def _best(objective: CentreObjective, fits: list[_ShrunkFit]) -> _ShrunkFit:
+def _choose_least_cost(objective: CentreObjective, fits: list[_ShrunkFit]) -> _ShrunkFit:
     """Choose the fit of least held-out cost, among those that hardly harm the ordinary rows."""
     is_ordinary = np.abs(objective.errors) < _ORDINARY_ERROR
     ordinary_objective = objective.subset(is_ordinary)
@@ -177,13 +181,17 @@ def _shrink(sample: Sample, objective: CentreObjective, trained: Trained) -> _Sh
     pattern = trained.held_out - constant
     anomalies = objective.expected_errors(trained.held_out) - constant
     # An extreme error counts as far as the pattern foresaw it.
-    anomalies = winsorised(anomalies, limits_of(anomalies, weights).bulk + 3 * np.abs(pattern))
-    slope, slope_error = slope_and_error(pattern, anomalies, blocks, weights, least_power=1e-12)
+    anomalies = winsorised(
+        anomalies, winsorising_limits(anomalies, weights).bulk + 3 * np.abs(pattern)
+    )
+    slope, slope_error = slope_and_error(
+        pattern, anomalies, blocks, weights, least_mean_square=1e-12
+    )
     kept_share = min(1.0, max(0.0, slope)) * james_stein(slope, slope_error)
 
     residuals = anomalies - kept_share * pattern
     bias = objective.offset + objective.scale * constant  # in the errors' units
-    bias_error = mean_and_error(residuals, blocks, weights).error * objective.scale
+    bias_error = mean_and_error(residuals, blocks, weights).standard_error * objective.scale
     gain = kept_share * objective.scale
     offset = bias * james_stein(bias, bias_error) - gain * constant
     return _ShrunkFit(_curve(trained, gain, offset), trained.held_out * gain + offset)
@@ -201,17 +209,19 @@ def _initial_sigma(recipe: Recipe, sample: Sample, uncensored: CentreObjective) 
 
     Near a bound the best centre depends on σ. So a quick backend fits the two in turns.
     """
-    backend = recipe.simplified().backend
+    backend = recipe.with_quick_backend().backend
     bounds = sample.error_bounds
     sides = sample.sides
     sigma = np.full(sides.size, uncensored.scale)
     for _ in range(_INITIAL_ROUNDS):
-        centre_objective = CensoredCentre.around(uncensored, bounds, sides, sigma)
+        centre_objective = CensoredCentre.from_uncensored(uncensored, bounds, sides, sigma)
         output = sample.train(backend, centre_objective).held_out
         centre = uncensored.offset + uncensored.scale * output
 
         plain_objective = SigmaObjective.of(sample.errors - centre, sample.weights, 1.0)
-        sigma_objective = CensoredSigma.around(plain_objective, bounds.about(centre), sides)
+        sigma_objective = CensoredSigma.from_uncensored(
+            plain_objective, bounds.about(centre), sides
+        )
         log_sigma = sample.train(backend, sigma_objective).held_out
         log_sigma = log_sigma.clip(-_INITIAL_LOG_SIGMA_LIMIT, _INITIAL_LOG_SIGMA_LIMIT)
         sigma = plain_objective.scale * np.exp(log_sigma)

@@ -29,8 +29,8 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from xar_uq._backends.inputs.table import InputTable
-from xar_uq._base.arrays import Array, dot, in_stacks
-from xar_uq._base.errors import listing
+from xar_uq._base.arrays import Array, dot, map_by_shape
+from xar_uq._base.errors import quoted_list
 from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import usual_range
@@ -50,7 +50,7 @@ _REACH_RANGE = 1.0, 10.0  # the least and the most training ranges for which a s
 _PRINTED_T = 2.5  # the printed model names the inputs whose slopes have a greater t value
 # The share by which a slope may change beyond the edge, and the share of σ by which the centre may
 # leave its line within one standard deviation. With it, 90 % intervals hold about 90 % in storms.
-_DOUBT = 0.3
+_TREND_UNCERTAINTY = 0.3
 # The indices of the regression's two targets.
 _CENTRE = 0
 _SIGMA = 1
@@ -186,7 +186,7 @@ class Extrapolation(Wrapper):
             task = _regression_task(group)
             if task:
                 tasks[index] = task
-        stages = in_stacks(partial(_fit_stack, recipe), list(tasks.values()), _stack_key)
+        stages = map_by_shape(partial(_fit_stack, recipe), list(tasks.values()), _stack_key)
         results = list(groups)
         for index, stage in zip(tasks, stages, strict=True):
             results[index] = groups[index].after(stage)
@@ -198,7 +198,7 @@ class Extrapolation(Wrapper):
         columns = sorted({column for stage in groups for column in stage.trending_inputs})
         if not columns:
             return {"out of range": "σ widens"}
-        names = listing((recipe.inputs[column].name for column in columns), 4)
+        names = quoted_list((recipe.inputs[column].name for column in columns), 4)
         return {"out of range": f"σ widens; trends in {names} continue"}
 
     @property
@@ -257,7 +257,9 @@ class Extrapolation(Wrapper):
         sigma += scale * np.maximum(growth, 0)
 
         # A slope may change, and the centre may leave its line as a random walk would.
-        trend_variances = _DOUBT**2 * (centre_moves**2 + edge_sigma**2 * np.abs(sigma_distances))
+        trend_variances = _TREND_UNCERTAINTY**2 * (
+            centre_moves**2 + edge_sigma**2 * np.abs(sigma_distances)
+        )
         mixing_variance = share * (1 - share) * disagreement**2
         variance = sigma**2 + trend_variances.sum(axis=(0, 1)) + mixing_variance
         return Parameters(centre=centre, sigma=np.sqrt(variance))
@@ -303,11 +305,11 @@ def _regression_task(held_out: HeldOut) -> _Task | None:
         return None
     regressed_inputs = [
         column
-        for column in held_out.most_relevant(_MAX_INPUTS)
+        for column in held_out.most_relevant_inputs(_MAX_INPUTS)
         if sample.table.inputs[column].width <= _MAX_CATEGORIES
     ]
     row_count = sample.errors.size
-    chosen_rows = sample.on_continuous(np.arange(row_count))[:: 1 + row_count // _MAX_ROWS]
+    chosen_rows = sample.select_continuous(np.arange(row_count))[:: 1 + row_count // _MAX_ROWS]
 
     def on_chosen_rows(values: Array | float) -> Array:
         if isinstance(values, np.ndarray):
@@ -356,7 +358,7 @@ def _fit_stack(recipe: Recipe, tasks: list[_Task]) -> list[Extrapolation]:
     penalties = _ridge_penalties(term_count, len(line_inputs), row_count)
     equations = NormalEquations.by_fold(terms, targets, weights, rows.blocks)
     # (block + 1, group, target, term): with each block left out, and last with all the rows.
-    coefficients = equations.left_out().solved(penalties)
+    coefficients = equations.leave_each_fold_out().solved(penalties)
 
     slopes = _slopes_at_edges(coefficients, line_inputs, len(numeric_inputs))
     centre_factor = 1.0 if recipe.bias else 0.0  # a model without a centre extrapolates none

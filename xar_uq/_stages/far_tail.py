@@ -30,7 +30,7 @@ from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.distribution import Distribution, TailAdjusted
 from xar_uq._maths.distributions.shapes import normal_density
 from xar_uq._maths.distributions.transforms import Transform
-from xar_uq._maths.extremes import recurring_maximum, row_counts, weighted_quantiles
+from xar_uq._maths.extremes import occurrence_counts, recurring_maximum, weighted_quantiles
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.links import Link, LinkFunction, LinkPoints, held_out_distribution
 from xar_uq._stages.contract.recipe import Recipe
@@ -69,7 +69,7 @@ class AmountScale(NamedTuple):
     def of(cls, recipe: Recipe) -> Self:
         """Count upward if there is a low bound or a transform, and otherwise downward."""
         censoring = recipe.bounds or Bounds()
-        truncation = recipe.limits or Bounds()
+        truncation = recipe.truncation_limits or Bounds()
         low = max(float(censoring.low), float(truncation.low))
         if recipe.transform or low > -math.inf:
             return cls(recipe.transform, low, 1)
@@ -136,7 +136,7 @@ class FarTail(Link):
         if not maximum > 0:
             return held_out
 
-        recurring = recurring_maximum(observed, row_counts(static.sample.weights)) or maximum
+        recurring = recurring_maximum(observed, occurrence_counts(static.sample.weights)) or maximum
         knees = np.geomspace(_HIGHEST_KNEE * maximum, _LOWEST_KNEE * recurring, _KNEE_COUNT)
         if not recipe.empirical:  # a Gaussian tail that passes the tests is left as it is
             knees = np.append(_INACTIVE_KNEE * maximum, knees)

@@ -18,7 +18,7 @@ from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.options import FEWEST_ROWS
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample, TrainingRows, snap_to_bounds
-from xar_uq._stages.evidence import RecordDiagnostics
+from xar_uq._stages.diagnostics import RecordDiagnostics
 from xar_uq._stages.missing_inputs.imputation import complete_or_imputed_rows
 from xar_uq._stages.order import STAGES
 from xar_uq._stages.pipeline import Pipeline
@@ -160,7 +160,7 @@ def _sample_held_out_rows(recipe: Recipe, held_out: HeldOut) -> HeldOutRows | No
     if not np.ndim(sample.context.forecast):
         return None
     row_count = sample.errors.size
-    kept_count = 1 + _KEPT_ROWS // recipe.groups
+    kept_count = 1 + _KEPT_ROWS // recipe.group_count
     rows = np.sort(np.random.default_rng(0).permutation(row_count)[:kept_count])
     parameters = (np.broadcast_to(values, row_count)[rows] for values in held_out.parameters)
     return HeldOutRows(

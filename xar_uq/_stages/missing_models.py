@@ -26,7 +26,7 @@ from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.distributions.shapes import normal_density
 from xar_uq._stages.contract.held_out import HeldOut
-from xar_uq._stages.contract.kinds import Step, find, static_model
+from xar_uq._stages.contract.kinds import Step, find_stage, static_model
 from xar_uq._stages.contract.recipe import Recipe
 
 # Guards on the two parts of u.
@@ -107,12 +107,12 @@ class MissingModelsVariance(Step):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        return recipe.is_blend and recipe.recent and recipe.allows_missing_inputs
+        return recipe.is_blend and recipe.uses_recent_errors and recipe.allows_missing_inputs
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         """Copy u from the stage `MissingModels`."""
-        widening = find(held_out.stages, MissingModels)
+        widening = find_stage(held_out.stages, MissingModels)
         assert widening is not None
         stage = cls(widening.unexplained_share)
         parameters = stage.apply(recipe, held_out.sample.table, held_out.parameters)
@@ -157,7 +157,7 @@ class MissingModelsCentre(Step):
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         """Measure the mean excess. The stage is left out unless the blend is one of the inputs."""
-        widening = find(held_out.stages, MissingModels)
+        widening = find_stage(held_out.stages, MissingModels)
         if widening is None or recipe.forecast_input is None:
             return held_out
         sample = held_out.sample

@@ -11,9 +11,9 @@ from typing import Any, Self
 
 from xar_uq._backends.inputs.encoding import Scaling
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._stages.contract.kinds import Filter, Stage, StageT, TimedRows, find, static_model
+from xar_uq._stages.contract.kinds import Filter, Stage, StageT, TimedRows, find_stage, static_model
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.evidence import RecordDiagnostics
+from xar_uq._stages.diagnostics import RecordDiagnostics
 from xar_uq._stages.refits import Refits
 from xar_uq._stages.skill import Skill
 
@@ -52,7 +52,7 @@ class Pipeline:
 
     def get(self, kind: type[StageT]) -> StageT | None:
         """Return the stage of the class ``kind``, or None if the group has none."""
-        return find(self.stages, kind)
+        return find_stage(self.stages, kind)
 
     def filter(
         self, recipe: Recipe, memories: Memories, rows: TimedRows
@@ -80,7 +80,7 @@ class Pipeline:
         )
         return replace(self, stages=tuple(stages))
 
-    def within(self, recipe: Recipe) -> Self:
+    def restricted_to(self, recipe: Recipe) -> Self:
         """Drop the stages that a fit with the options ``recipe`` would not have learned."""
         wanted_stages = tuple(stage for stage in self.stages if stage.is_wanted(recipe))
         return replace(self, stages=wanted_stages)

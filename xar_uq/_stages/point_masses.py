@@ -24,10 +24,10 @@ from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.objectives.plain import CentreObjective
 from xar_uq._base.arrays import Array, look_up
 from xar_uq._base.fields import Saved
-from xar_uq._maths.distributions.bounds import ROUNDING
-from xar_uq._maths.distributions.distribution import Distribution, score_between
+from xar_uq._maths.distributions.bounds import FLOAT32_TOLERANCE
+from xar_uq._maths.distributions.distribution import Distribution, normal_score_from_tails
 from xar_uq._maths.distributions.latent import LocationScale, Parameters
-from xar_uq._maths.extremes import WILD_ROWS
+from xar_uq._maths.extremes import MOST_OUTLIERS
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Step
 from xar_uq._stages.contract.links import Link, LinkFunction, LinkPoints
@@ -184,16 +184,16 @@ def _find_point_masses(errors: Array, weights: Array, *, include_rounded: bool) 
         The values in increasing order, or None if there are none.
     """
     sorted_errors = np.sort(errors)
-    if not (sorted_errors[WILD_ROWS:] == sorted_errors[:-WILD_ROWS]).any():
+    if not (sorted_errors[MOST_OUTLIERS:] == sorted_errors[:-MOST_OUTLIERS]).any():
         return None
     values, codes, counts = np.unique(errors, return_inverse=True, return_counts=True)
     values = values + 0.0  # turns −0 into 0
     shares = np.bincount(codes, weights)
-    is_mass = (counts > WILD_ROWS) & (shares >= _MIN_SHARE)
+    is_mass = (counts > MOST_OUTLIERS) & (shares >= _MIN_SHARE)
     if not include_rounded:
         padded_counts = np.pad(counts, 1)
         neighbour_counts = np.maximum(padded_counts[:-2], padded_counts[2:])
-        stands_out = counts > _SPIKE_HEIGHT * neighbour_counts + WILD_ROWS
+        stands_out = counts > _SPIKE_HEIGHT * neighbour_counts + MOST_OUTLIERS
         is_spike = (shares >= _SPIKE_SHARE) & stands_out
         is_mass &= is_spike | (shares >= _DOMINANT_SHARE)
     indices = np.flatnonzero(is_mass)
@@ -318,7 +318,7 @@ class WithPointMasses(LocationScale):
         )
         below = self.cdf(observed) - uniform * jump
         above = self.exceedance(observed) + uniform * jump
-        return score_between(below, above)
+        return normal_score_from_tails(below, above)
 
     def squared_cdf_integral(self, value: Array) -> Array:
         """Integrate the squared CDF from −∞ to a value (...).
@@ -352,5 +352,5 @@ class WithPointMasses(LocationScale):
     def _tolerance(self, value: Array) -> Array:
         """Return how far float32 rounding may have moved a value (...) off a point mass."""
         spread = self.sigma * self.shape.half_mean_difference(self.corners)
-        rounding = ROUNDING * (np.abs(value) + np.abs(self.forecast))
+        rounding = FLOAT32_TOLERANCE * (np.abs(value) + np.abs(self.forecast))
         return np.minimum(rounding, 1e-3 * spread)

@@ -25,14 +25,14 @@ from xar_uq._maths.blocks import BLOCKS
 from xar_uq._stages.centre import unshrunk_centre
 from xar_uq._stages.contract.curve import Curve
 from xar_uq._stages.contract.held_out import HeldOut
-from xar_uq._stages.contract.kinds import Stage, StaticModel, find, static_model
+from xar_uq._stages.contract.kinds import Stage, StaticModel, find_stage, static_model
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample
 from xar_uq._stages.missing_inputs.stage import MissingInputs
 from xar_uq._stages.series_effects.random_effects import SeriesEffects
 from xar_uq._stages.sigma import Sigma, SigmaTask, fit_sigmas
 
-Named = Literal["sigma", "centre"]  # the parameters that can have error bars
+ParameterName = Literal["sigma", "centre"]  # the parameters that can have error bars
 
 # The factor k: a fit's bias over the refits' mean shift. With these, 90 % intervals hold on
 # simulated curves. The centre's is the smaller since its refits are not shrunk, and scatter more.
@@ -66,19 +66,19 @@ class Refits:
         task = SigmaTask.of(held_out)
         sample = replace(task.sample, table=task.sample.table.copy(), snapshots=[])
         task = task._replace(sample=sample)
-        sigma_stage = find(held_out.stages, Sigma)
+        sigma_stage = find_stage(held_out.stages, Sigma)
         assert sigma_stage is not None
         recipe = replace(recipe, backend=recipe.backend.starting_from(sigma_stage.curve.state))
 
         refit_indices = range(recipe.refits or 0)
         log_sigmas = in_parallel(partial(_refit_log_sigma, recipe, task), refit_indices)
         centres = []
-        if recipe.bias and not find(held_out.stages, SeriesEffects):
+        if recipe.bias and not find_stage(held_out.stages, SeriesEffects):
             centres = in_parallel(partial(_refit_centre, recipe, sample), refit_indices)
         return cls(log_sigmas, centres)
 
     def standard_error(
-        self, name: Named, recipe: Recipe, stages: Sequence[Stage], inputs: InputTable
+        self, name: ParameterName, recipe: Recipe, stages: Sequence[Stage], inputs: InputTable
     ) -> Array:
         """Compute the standard error, (row,), of log σ or of the centre at some inputs.
 
@@ -88,13 +88,13 @@ class Refits:
         sigma_index = next(index for index, stage in enumerate(stages) if isinstance(stage, Sigma))
         model = static_model(stages[: sigma_index + 1], recipe)
         at_complete_inputs = partial(self._standard_error_at_complete_inputs, name, model)
-        missing_inputs = find(stages, MissingInputs)
+        missing_inputs = find_stage(stages, MissingInputs)
         if missing_inputs:
             return missing_inputs.mean_of(at_complete_inputs, inputs)
         return at_complete_inputs(inputs)
 
     def _standard_error_at_complete_inputs(
-        self, name: Named, model: StaticModel, inputs: InputTable
+        self, name: ParameterName, model: StaticModel, inputs: InputTable
     ) -> Array:
         """Compare the refits with ``model``, the main fit up to and including σ."""
         fit = model.predict(inputs, [name])
@@ -106,7 +106,7 @@ class Refits:
         return _combine_scatter_and_bias(refits, fit.centre, _CENTRE_BIAS_PER_SHIFT)
 
 
-def standard_errors(recipe: Recipe, level: float) -> float:
+def interval_half_width(recipe: Recipe, level: float) -> float:
     """Return the half-width, in standard errors, of an interval with the coverage ``level``.
 
     It is a quantile of Student's t, since both the refits and the blocks of time are few.

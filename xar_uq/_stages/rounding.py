@@ -20,8 +20,8 @@ from typing import Any
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.distributions.bounds import ROUNDING
-from xar_uq._maths.distributions.distribution import Distribution, score_between
+from xar_uq._maths.distributions.bounds import FLOAT32_TOLERANCE
+from xar_uq._maths.distributions.distribution import Distribution, normal_score_from_tails
 from xar_uq._maths.distributions.latent import LocationScale
 from xar_uq._maths.distributions.levels import Levels
 from xar_uq._stages.contract.links import FixedLink, LinkFunction, LinkPoints
@@ -54,7 +54,7 @@ def _remove_rounding_variance(
 ) -> LocationScale:
     """Narrow each point's distribution about its median, by the step at the point's centre."""
     sigma = latent.sigma
-    step = levels.gap_at(points.centre)
+    step = levels.step_at(points.centre)
     # The standard deviation of a Gaussian that has the same mean difference E|X − X′|.
     spread = sigma * math.sqrt(math.pi) * latent.shape.half_mean_difference(latent.corners)
     variance_share = np.maximum(1 - (step / spread) ** 2 / 12, _MIN_VARIANCE_SHARE)
@@ -155,7 +155,9 @@ class Rounded(Distribution):
             at_upper = probability(upper_midpoint)
             return uniform * at_lower + (1 - uniform) * at_upper
 
-        score = score_between(within_jump(self.inner.cdf), within_jump(self.inner.exceedance))
+        score = normal_score_from_tails(
+            within_jump(self.inner.cdf), within_jump(self.inner.exceedance)
+        )
         return score.clip(-_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE)
 
     def atoms(self) -> Iterator[tuple[Array, Array]]:
@@ -176,7 +178,7 @@ class Rounded(Distribution):
     def _floor_index(self, values: Array) -> Array:
         """Find the last level that is at most each value (...), allowing for single precision."""
         values = values + self.origin
-        nudged_up = values * (1 + ROUNDING / 2 * np.sign(values))
+        nudged_up = values * (1 + FLOAT32_TOLERANCE / 2 * np.sign(values))
         return np.floor(self.levels.index_of(nudged_up))
 
     def _index_range(self) -> tuple[Array, Array]:

@@ -60,7 +60,7 @@ class SigmaTask(NamedTuple):
         sample = held_out.sample
 
         def on_continuous(values: Array | float) -> Array | float:
-            return sample.on_continuous(np.asarray(values)) if np.ndim(values) else values
+            return sample.select_continuous(np.asarray(values)) if np.ndim(values) else values
 
         centre = on_continuous(held_out.parameters.centre)
         scale = on_continuous(held_out.parameters.series_scale)
@@ -93,7 +93,7 @@ class Sigma(Step):
         tasks = [SigmaTask.of(group) for group in groups]
         results = []
         for group, (stage, sigma) in zip(groups, fit_sigmas(recipe, tasks), strict=True):
-            sigma = group.sample.on_all(sigma, partial(stage.at, recipe))
+            sigma = group.sample.extend_to_all_rows(sigma, partial(stage.at, recipe))
             sigma = sigma * group.parameters.series_scale
             results.append(group.after(stage, group.parameters._replace(sigma=sigma)))
         return results
@@ -134,7 +134,9 @@ def _objective(recipe: Recipe, task: SigmaTask) -> SigmaObjective:
     objective = SigmaObjective.of(residuals, sample.weights, recipe.beta)
     if not (sample.bounds and sample.sides.any()):
         return objective
-    return CensoredSigma.around(objective, sample.error_bounds.about(centre, scale), sample.sides)
+    return CensoredSigma.from_uncensored(
+        objective, sample.error_bounds.about(centre, scale), sample.sides
+    )
 
 
 def _stage_and_held_out_sigma(objective: SigmaObjective, trained: Trained) -> tuple[Sigma, Array]:

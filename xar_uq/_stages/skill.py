@@ -12,12 +12,12 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, dot, in_stacks
+from xar_uq._base.arrays import Array, dot, map_by_shape
 from xar_uq._base.fields import Saved
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._maths.extremes import limits_of, winsorised
-from xar_uq._stages.bounds.censoring import constant_crps
+from xar_uq._maths.extremes import winsorised, winsorising_limits
+from xar_uq._stages.bounds.censoring import constant_sigma_crps
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import Stage
 from xar_uq._stages.contract.links import FixedLink, LinkChain
@@ -51,7 +51,7 @@ class Skill(NamedTuple):
     @classmethod
     def of_each(cls, recipe: Recipe, groups: Sequence[HeldOut]) -> list[Self]:
         """Score each group's final held-out forecasts. Like groups are scored as one array."""
-        return in_stacks(partial(cls._of_stack, recipe), groups, partial(_stack_key, recipe))
+        return map_by_shape(partial(cls._of_stack, recipe), groups, partial(_stack_key, recipe))
 
     @classmethod
     def _of_stack(cls, recipe: Recipe, groups: list[HeldOut]) -> list[Self]:
@@ -72,7 +72,7 @@ class Skill(NamedTuple):
             constant_sigmas = scores.best_constant_sigma(errors, full_weights)
         else:
             constant_sigmas = np.array([_best_constant_sigma(sample) for sample in full_samples])
-        baseline = constant_crps(errors, constant_sigmas[:, None], recipe.bounds, forecast)
+        baseline = constant_sigma_crps(errors, constant_sigmas[:, None], recipe.bounds, forecast)
 
         row_counts = [sample.errors.size for sample in full_samples]
         mean_crps = dot(distribution.crps(errors), weights)[:, 0].tolist()
@@ -116,7 +116,9 @@ def _best_constant_sigma(sample: Sample) -> float:
     mean_size = np.abs(errors) @ sample.weights
 
     def cost(log_ratio: float) -> float:
-        crps = constant_crps(errors[rows], mean_size * np.exp(log_ratio), sample.bounds, forecast)
+        crps = constant_sigma_crps(
+            errors[rows], mean_size * np.exp(log_ratio), sample.bounds, forecast
+        )
         return float(crps @ sample.weights[rows])
 
     best = scipy.optimize.minimize_scalar(cost, bounds=_LOG_SIGMA_BOUNDS, options={"xatol": 0.01})
@@ -125,4 +127,4 @@ def _best_constant_sigma(sample: Sample) -> float:
 
 def _capped_errors(sample: Sample) -> Array:
     """Return the errors, (row,), with outliers winsorised so that none decides a mean."""
-    return winsorised(sample.errors, limits_of(sample.errors, sample.weights).wild)
+    return winsorised(sample.errors, winsorising_limits(sample.errors, sample.weights).outlier)

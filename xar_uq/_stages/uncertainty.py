@@ -80,7 +80,7 @@ class FitUncertainty(Step):
 
         columns = []
         if recipe.bias and not recipe.is_constant:
-            relevant = thinned.most_relevant(_MAX_INPUTS)
+            relevant = thinned.most_relevant_inputs(_MAX_INPUTS)
             columns = [i for i in relevant if recipe.inputs[i].width <= _MAX_CATEGORIES]
         terms = _regression_terms(columns, sample.table)
         weighted_terms = terms * sample.weights
@@ -113,7 +113,9 @@ class FitUncertainty(Step):
 
 def _regression_terms(columns: list[int], table: InputTable) -> Array:
     """Build the (term, row) design matrix: the chosen inputs' scaled features, and a constant."""
-    return np.vstack([table.of_inputs(columns).by_column(), np.ones(len(table), np.float32)])
+    return np.vstack(
+        [table.select_inputs(columns).transposed_design(), np.ones(len(table), np.float32)]
+    )
 
 
 def _leverage(covariance_root: Array, terms: Array) -> Array:

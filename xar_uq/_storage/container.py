@@ -18,9 +18,9 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.packing import POOLS
-from xar_uq._storage import converted, files
-from xar_uq._storage.converted import NetCDFContents
+from xar_uq._storage import files, netcdf4_reader
 from xar_uq._storage.files import File
+from xar_uq._storage.netcdf4_reader import NetCDFContents
 
 FORMAT_VERSION = 4
 SIZE_LIMIT = 2**30  # bytes of a file, or of the arrays that it declares
@@ -121,7 +121,7 @@ def _check_format(attrs: Mapping[str, object], path: str) -> None:
 def _parse(content: bytes) -> NetCDFContents:
     """Parse the bytes of any flavour of NetCDF, in a way that a damaged file cannot crash."""
     if content.startswith((_CDF5_SIGNATURE, _NETCDF4_SIGNATURE)):  # a copy made by another tool
-        return converted.parse(content, _DTYPES, SIZE_LIMIT)
+        return netcdf4_reader.parse(content, _DTYPES, SIZE_LIMIT)
     # SciPy's reader is plain Python and reads no more than is there, whatever is declared.
     with xr.open_dataset(io.BytesIO(content), engine="scipy", decode_cf=False) as ds:
         variables = {str(name): variable.values for name, variable in ds.variables.items()}

@@ -153,10 +153,10 @@ def _roles_from(fields: dict[str, Any]) -> Roles:
 def _target_fields(target: Target) -> dict[str, Any]:
     """Convert a target. Each subclass adds one key, by which it is recognised on loading."""
     fields = {name: getattr(target, name) for name in _TARGET_ATTRIBUTES}
-    fields["possible"] = packing.plain(target.possible._asdict())
+    fields["possible"] = packing.as_plain_data(target.possible._asdict())
     fields["transform"] = _transform_fields(target.transform)
     fields["levels"] = target.levels.values if target.levels else None
-    fields["turn"] = target.turn._asdict() if target.turn else None
+    fields["turn"] = target.circle._asdict() if target.circle else None
     fields["aliases"] = list(target.aliases.items())
     fields["ensemble"] = _ensemble_fields(target.ensemble)
     if isinstance(target, BlendTarget):
@@ -175,7 +175,7 @@ def _target_from(fields: dict[str, Any]) -> Target:
         possible=PossibleValues(**possible | ranges),
         transform=_transform_from(fields["transform"]),
         levels=None if fields["levels"] is None else Levels(fields["levels"]),
-        turn=Circle(**fields["turn"]) if fields["turn"] else None,
+        circle=Circle(**fields["turn"]) if fields["turn"] else None,
         ensemble=_ensemble_from(fields["ensemble"]),
         aliases=dict(fields["aliases"]),
     )

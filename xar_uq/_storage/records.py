@@ -43,12 +43,12 @@ _PROBE_TOLERANCE = 1e-3  # relative; as an absolute tolerance, in units of the s
 def _to_records(predictor: Predictor) -> list[Any]:
     """Convert a fitted model to its header, followed by each group's record."""
     recipe = predictor.recipe
-    derived_options = {"recent": recipe.recent, "stamps": recipe.stamps}
+    derived_options = {"recent": recipe.uses_recent_errors, "stamps": recipe.time_meaning}
     header = schema_fields(predictor.schema) | {
         "backend": recipe.backend.name,
         "origin": recipe.backend.origin,
         "needs_object": registry.borrows_builtin_name(recipe.backend),
-        "options": packing.plain(recipe.method | derived_options),
+        "options": packing.as_plain_data(recipe.method | derived_options),
         "rows": [predictor.rows_seen, predictor.rows_usable],
         "copula": to_record(predictor.copula) if predictor.copula else None,
     }
@@ -56,15 +56,15 @@ def _to_records(predictor: Predictor) -> list[Any]:
     return [header, *groups]
 
 
-def pickled(predictor: Predictor) -> dict[str, Any]:
+def pickle_state(predictor: Predictor) -> dict[str, Any]:
     """Make a model's state for pickle: its records, and the backend object unless built in."""
     backend = predictor.recipe.backend
     backend_object = None if registry.is_builtin(backend) else backend.backend
     return {"records": _to_records(predictor), "backend": backend_object}
 
 
-def unpickled(state: dict[str, Any]) -> Predictor:
-    """Rebuild a model from what `pickled` gave, in this release or an earlier one."""
+def from_pickle_state(state: dict[str, Any]) -> Predictor:
+    """Rebuild a model from what `pickle_state` gave, in this release or an earlier one."""
     header, *groups = state["records"]
     backend = registry.resolve(header["backend"] if state["backend"] is None else state["backend"])
     backend = replace(backend, name=header["backend"], origin=header["origin"])
@@ -152,16 +152,16 @@ def _recipe_from(options: dict[str, Any], schema: Schema, backend: CheckedBacken
         **Method.checked(options).method,
         backend=backend,
         inputs=schema.inputs,
-        recent=options["recent"],
-        stamps=options["stamps"],
+        uses_recent_errors=options["recent"],
+        time_meaning=options["stamps"],
         levels=schema.target.levels,
-        limits=schema.target.truncation,
+        truncation_limits=schema.target.truncation,
         transform=schema.target.transform,
         is_calibrated=schema.target.observed is not None,
         is_blend=schema.target.is_blend,
         averaged_inputs=schema.network.averaged_among(input_names) if schema.network else (),
-        groups=len(schema.groups),
-        day=schema.tracking.time_reader.day if schema.tracking else None,
+        group_count=len(schema.groups),
+        day_length=schema.tracking.time_reader.day if schema.tracking else None,
     )
 
 
@@ -178,7 +178,7 @@ def _probe(predictor: Predictor) -> Array:
         column = edges[0] + (edges[-1] - edges[0]) * np.array(_PROBE_FRACTIONS)
         columns.append(column.round() if model_input.kind == "category" else column)
     rows = range(len(_PROBE_FRACTIONS))
-    parameters = predictor.of_rows(["sigma", "centre"], group, columns, rows)
+    parameters = predictor.parameters_of_rows(["sigma", "centre"], group, columns, rows)
     return np.array(np.broadcast_arrays(parameters.sigma, parameters.centre))
 
 

@@ -12,7 +12,7 @@ from xar_uq._backends.inputs.encoding import Scaling
 from xar_uq._base.fields import Record, RecordContext, Saved, from_record, to_record
 from xar_uq._stages.contract.kinds import Stage
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.evidence import RecordDiagnostics
+from xar_uq._stages.diagnostics import RecordDiagnostics
 from xar_uq._stages.order import STAGES
 from xar_uq._stages.pipeline import Pipeline
 from xar_uq._stages.refits import Refits
@@ -20,10 +20,10 @@ from xar_uq._stages.skill import Skill
 from xar_uq._storage.older.groups import RETIRED
 
 # Every class of stage by its key in a file, with those that only older files have.
-KINDS: dict[str, type[Stage]] = {kind.key: kind for kind in (*STAGES, *RETIRED)}
+STAGE_CLASSES: dict[str, type[Stage]] = {kind.key: kind for kind in (*STAGES, *RETIRED)}
 
 
-class Group(NamedTuple):
+class GroupRecord(NamedTuple):
     """What a group's record holds beside its ``stages``.
 
     Attributes
@@ -47,7 +47,7 @@ class Group(NamedTuple):
 def record_of(pipeline: Pipeline) -> Record:
     """Convert a group's pipeline to dicts, lists, arrays and JSON values."""
     stages = [{"stage": stage.key, **to_record(stage)} for stage in pipeline.stages]
-    group = Group(list(pipeline.scalings), pipeline.skill, pipeline.evidence, pipeline.refits)
+    group = GroupRecord(list(pipeline.scalings), pipeline.skill, pipeline.evidence, pipeline.refits)
     return {"stages": stages, **to_record(group)}
 
 
@@ -61,7 +61,7 @@ def pipeline_from(record: Record, recipe: Recipe) -> Pipeline:
             raise ValueError(f"it must have the stage {kind.key!r} once")
 
     group_fields = {name: value for name, value in record.items() if name != "stages"}
-    group = from_record(Group, group_fields, context_for("group", recipe))
+    group = from_record(GroupRecord, group_fields, context_for("group", recipe))
     if (group.refits is None) != (recipe.refits is None):
         raise ValueError("its refits do not match its options")
     return Pipeline(group.scalings, stages, group.skill, group.evidence, group.refits)
@@ -74,13 +74,13 @@ def context_for(name: str, recipe: Recipe) -> RecordContext:
         "feature": sum(model_input.width for model_input in recipe.inputs),
         "averaged": len(recipe.averaged_inputs),
     }
-    return RecordContext(name, sizes, checks_trees=recipe.backend.is_ours)
+    return RecordContext(name, sizes, checks_trees=recipe.backend.is_in_library)
 
 
 def _stage_from(record: Record, recipe: Recipe) -> Stage:
     """Rebuild one stage as the class whose key its record has under ``stage``."""
     fields: dict[str, Any] = dict(record)
     key = fields.pop("stage")
-    if key not in KINDS:
+    if key not in STAGE_CLASSES:
         raise ValueError(f"it has a stage that this release does not know, {key!r}")
-    return from_record(KINDS[key], fields, context_for(key, recipe))
+    return from_record(STAGE_CLASSES[key], fields, context_for(key, recipe))

@@ -55,14 +55,14 @@ class BoundFinding(NamedTuple):
     evidence: str = ""
 
 
-def slack_of(observed: Array) -> float:
+def rounding_slack(observed: Array) -> float:
     """Find how far rounding may carry the (point,) observations beyond a bound, in their units."""
     low, high = np.quantile(observed, [0.005, 0.995])
     winsorised_std = float(observed.clip(low, high).std())
     return _SLACK_IN_STD * winsorised_std
 
 
-def find_ends(
+def find_bounds(
     pairs: TrainingPairs, declared: Iterable[DeclaredRange], *, from_zero: bool
 ) -> tuple[BoundFinding, BoundFinding]:
     """Find the low and the high bound. Each is infinite if there is no evidence of one.
@@ -76,7 +76,7 @@ def find_ends(
     from_zero
         Whether nothing in the metadata rules out an amount that starts at zero.
     """
-    slack = slack_of(pairs.observed)
+    slack = rounding_slack(pairs.observed)
     declared = list(declared)
     low = _find_end(pairs, declared, slack, side=-1, from_zero=from_zero)
     high = _find_end(pairs, declared, slack, side=1, from_zero=from_zero)

@@ -17,15 +17,15 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
-from xar_uq._chunks.windows import spread_over
+from xar_uq._base.errors import quoted_list, warn
+from xar_uq._chunks.windows import read_evenly_spaced
 from xar_uq._maths import members as statistics
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._roles.ensembles import percentile_levels
 from xar_uq._roles.role import Role
 from xar_uq._values.kinds import kind_of
-from xar_uq._values.lookup import labelled
-from xar_uq._values.pointwise import cleaned, over_dims
+from xar_uq._values.lookup import named_result
+from xar_uq._values.pointwise import cleaned, reduce_over_dims
 from xar_uq._values.unwrapping import unwrapped_array
 
 Statistic = Callable[[Array], Array]  # reduces (..., member) to (...)
@@ -58,7 +58,7 @@ class Ensemble:
     def of(cls, forecast: xr.DataArray, dims: Mapping[Hashable, Role]) -> Self:
         """Describe the training members, which are floats with NaN for any missing value."""
         size = int(np.prod([forecast.sizes[dim] for dim in dims]))
-        (ranges,) = spread_over([_member_ranges(forecast, dims).variable], _SAMPLE_POINTS)
+        (ranges,) = read_evenly_spaced([_member_ranges(forecast, dims).variable], _SAMPLE_POINTS)
         ever_differ = bool((ranges > 0).any())
         ever_agree = bool((ranges == 0).any())
         are_percentiles = Role.PERCENTILE in dims.values()
@@ -85,7 +85,7 @@ class Ensemble:
             f"{forecast}_spread": partial(statistics.spread, copies_within=copies_within)
         }
         if bounds:
-            by_name[f"{forecast}_at_bound"] = partial(statistics.share_at, bounds)
+            by_name[f"{forecast}_at_bound"] = partial(statistics.net_share_at_bounds, bounds)
         return by_name
 
     def reduce(
@@ -113,11 +113,13 @@ class Ensemble:
         """
         percentile_dims = [dim for dim, role in dims.items() if role is Role.PERCENTILE]
         if len(percentile_dims) > 1:
-            raise ValueError(f"Both {listing(percentile_dims)} hold percentiles. Select along one.")
+            raise ValueError(
+                f"Both {quoted_list(percentile_dims)} hold percentiles. Select along one."
+            )
         levels = percentile_levels(values, percentile_dims[0]) if percentile_dims else None
         reducer = _MemberReducer(statistic, levels, self.size, bounds or Bounds(), period)
         member_dims = [dim for dim in dims if dim not in percentile_dims]
-        return over_dims(reducer, values, [*member_dims, *percentile_dims])
+        return reduce_over_dims(reducer, values, [*member_dims, *percentile_dims])
 
     def warn_if_members_differ(self, values: xr.DataArray, dims: Mapping[Hashable, Role]) -> None:
         """Warn if a model of one run is given a real ensemble. Lazy data are not examined."""
@@ -125,14 +127,14 @@ class Ensemble:
             return
         if (_member_ranges(values, dims) > 0).any():
             warn(
-                f"The members along {listing(dims)} differ here, and were one run in fitting. "
+                f"The members along {quoted_list(dims)} differ here, and were one run in fitting. "
                 "Their mean was taken for that run. Refit on an ensemble to use their spread."
             )
 
 
 def _member_ranges(values: xr.DataArray, dims: Mapping[Hashable, Role]) -> xr.DataArray:
     """The greatest member less the least at each point; NaN for one member, or if all are zero."""
-    return over_dims(partial(statistics.free_range, Bounds()), values, list(dims))
+    return reduce_over_dims(partial(statistics.member_range, Bounds()), values, list(dims))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +150,7 @@ class _MemberReducer:
     def __call__(self, values: Array) -> Array:
         """Reduce (..., member) to (...). Any percentiles vary fastest along the last axis."""
         if self.period:
-            values = statistics.unwound(values, self.period)
+            values = statistics.unwrap_directions(values, self.period)
         if self.levels is not None and self.levels.size > 1:
             point_shape = values.shape[:-1]
             percentiles = values.reshape(*point_shape, -1, self.levels.size)
@@ -162,7 +164,9 @@ def collapse_copies(observed: xr.DataArray, dims: Mapping[Hashable, Role]) -> xr
     copied_dims = [dim for dim in dims if dim in observed.dims]
     if not copied_dims:
         return observed
-    values = over_dims(partial(_common_value, observed.name, copied_dims), observed, copied_dims)
+    values = reduce_over_dims(
+        partial(_common_value, observed.name, copied_dims), observed, copied_dims
+    )
     return values.rename(observed.name).assign_attrs(observed.attrs)
 
 
@@ -172,7 +176,8 @@ def _common_value(name: Hashable, dims: list[Hashable], values: Array) -> Array:
     most = np.fmax.reduce(values, axis=-1)
     if (least < most).any():
         raise ValueError(
-            f"The observations {name!r} vary along {listing(dims)}, which holds the members. Keep "
+            f"The observations {name!r} vary along {quoted_list(dims)}, "
+            "which holds the members. Keep "
             "one observation for each ensemble. If these are no members, pass members=[]."
         )
     return np.asarray(least)
@@ -198,8 +203,10 @@ def without_members(
             if not array.chunks and ((array == first_member) | array.isnull()).all():
                 reduced[name] = first_member.variable
         elif name in needed and kind_of(variable) == "number":
-            mean = over_dims(statistics.mean, cleaned(array), member_dims)
-            reduced[name] = labelled(mean, str(name), "mean", variable.attrs.get("units")).variable
+            mean = reduce_over_dims(statistics.mean, cleaned(array), member_dims)
+            reduced[name] = named_result(
+                mean, str(name), "mean", variable.attrs.get("units")
+            ).variable
         elif name in needed:
             reduced[name] = first_member.variable
     return ds.drop_dims(list(dims), errors="ignore").assign(reduced)

@@ -26,7 +26,7 @@ _MIN_STUCK_RUN = 10  # equal readings in a row
 _RUN_PROBABILITY = 1e-4  # of so long a run anywhere in the record, if repeats were independent
 
 
-class Stuck(NamedTuple):
+class StuckRun(NamedTuple):
     """One run of equal readings from a stuck instrument."""
 
     value: float  # the reading
@@ -46,7 +46,7 @@ def find_fills(pairs: TrainingPairs) -> list[float]:
     return sorted(fills)
 
 
-def find_stuck(slab: Slab) -> list[Stuck]:
+def find_stuck_runs(slab: Slab) -> list[StuckRun]:
     """Find the runs of one value in one series that are far longer than chance allows."""
     observed = slab.observed
     if observed.size < 2 * _MIN_STUCK_RUN:
@@ -71,7 +71,7 @@ def find_stuck(slab: Slab) -> list[Stuck]:
         ordinary_run_count = int(has_value.sum()) - suspect_runs.size
         if suspect_runs.size and not _is_natural_state(slab, value, ordinary_run_count):
             for start, length in zip(starts[suspect_runs], lengths[suspect_runs], strict=True):
-                stuck.append(Stuck(value, slab.points[start : start + length]))
+                stuck.append(StuckRun(value, slab.points[start : start + length]))
     return stuck
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
-from xar_uq._maths.distributions.bounds import ROUNDING, Bounds
+from xar_uq._maths.distributions.bounds import FLOAT32_TOLERANCE, Bounds
 from xar_uq._maths.distributions.transforms import Transform
 from xar_uq._target.faulty import is_large_fill
 
@@ -64,7 +64,7 @@ class PossibleValues(NamedTuple):
         """
         values = self._without_fills(name, values)
         clipped = self.bounds.clip(values)
-        tolerance = self.slack + 4 * ROUNDING * np.abs(clipped) + 1e-300
+        tolerance = self.slack + 4 * FLOAT32_TOLERANCE * np.abs(clipped) + 1e-300
         is_beyond = np.abs(values - clipped) > tolerance
         if transform and not math.isfinite(transform.domain.high):
             # A value that was only rounded to below a bound at zero does not count.

@@ -26,29 +26,29 @@ import xarray as xr
 
 from xar_uq._arguments.arrays import (
     check_forecast_units,
-    companion,
-    in_units,
-    names_of,
+    convert_pint_units,
+    match_to_data_and_errors,
+    names_in_dataset,
     numeric_argument,
 )
-from xar_uq._arguments.matching import matched
+from xar_uq._arguments.matching import match_to_labels
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
 from xar_uq._maths import members as statistics
-from xar_uq._maths.distributions.bounds import ROUNDING, Bounds
+from xar_uq._maths.distributions.bounds import FLOAT32_TOLERANCE, Bounds
 from xar_uq._maths.distributions.directions import Circle, wrapped
 from xar_uq._maths.distributions.levels import Levels
 from xar_uq._maths.distributions.transforms import Transform
 from xar_uq._roles.arranging import Arrangement, member_columns_in_new_data
-from xar_uq._roles.ensembles import by_description, members_in_new_data
+from xar_uq._roles.ensembles import described_ensemble_role, members_in_new_data
 from xar_uq._roles.role import Role, RoleFinding
 from xar_uq._target.ensemble import Ensemble, Statistic, collapse_copies, without_members
 from xar_uq._target.possible import PossibleValues
 from xar_uq._values.census import warn_of_low_fill
 from xar_uq._values.durations import dates_at
 from xar_uq._values.kinds import are_hours, check_units, value_units
-from xar_uq._values.lookup import labelled
-from xar_uq._values.pointwise import apply, cleaned_aloud
+from xar_uq._values.lookup import named_result
+from xar_uq._values.pointwise import apply_pointwise, cleaned_with_warnings
 from xar_uq._values.unwrapping import plain_array, with_variable
 
 # The types of a single value that may be passed as a forecast.
@@ -73,7 +73,7 @@ class Target:
         The map from the observations' units to the model's scale, if there is one.
     levels
         The values that observations can take, if they come in steps.
-    turn
+    circle
         The period and where it starts, if the observations are directions.
     is_dated
         Whether the observations are dates, which count as hours since 1970.
@@ -95,7 +95,7 @@ class Target:
     possible: PossibleValues = field(default_factory=PossibleValues)
     transform: Transform | None = None
     levels: Levels | None = None
-    turn: Circle | None = None
+    circle: Circle | None = None
     is_dated: bool = False
     ensemble: Ensemble | None = None
     point_dims: Sequence[Hashable] = ()
@@ -120,7 +120,7 @@ class Target:
         return f"{self.transform.name}({argument})"
 
     @property
-    def on_scale(self) -> str:
+    def scale_suffix(self) -> str:
         """Words that name any transform, to end the ``long_name`` of σ or the centre."""
         return f", on the {self.transform.name} scale" if self.transform else ""
 
@@ -146,9 +146,9 @@ class Target:
     @property
     def period(self) -> float | None:
         """A full turn in the observations' units, if they are directions."""
-        return self.turn.period if self.turn else None
+        return self.circle.period if self.circle else None
 
-    def as_given(self, name: str, values: Any) -> Any:
+    def in_user_units(self, name: str, values: Any) -> Any:
         """Convert values of the input ``name`` to the user's units. Only the forecast's differ."""
         if self.transform and name == self.forecast:
             return self.transform.backward(np.asarray(values))[()]
@@ -162,7 +162,7 @@ class Target:
         return [self.forecast]
 
     @property
-    def stated_members(self) -> list[Hashable]:
+    def fitted_member_dims(self) -> list[Hashable]:
         """The dimensions that held members in fitting, as ``members=`` takes them."""
         return list(self.ensemble.dims) if self.ensemble else []
 
@@ -204,7 +204,7 @@ class Target:
             return ds, self.forecast
         if self.observed is None:
             return ds, forecast
-        names = names_of(ds, forecast) if isinstance(forecast, xr.DataArray) else [forecast]
+        names = names_in_dataset(ds, forecast) if isinstance(forecast, xr.DataArray) else [forecast]
         if not any(isinstance(name, str) and name == self.forecast for name in names):
             ds = ds.assign({self.forecast: self._forecast_array(ds, forecast)})
         return ds, self.forecast
@@ -225,21 +225,23 @@ class Target:
             The forecast as floats on the model's scale.
         """
         if self.observed is not None:
-            centre = self.centre(ds)
-            original = apply(dates_at, centre, dtype="M8[us]") if self.is_dated else centre
+            centre = self.deterministic_forecast(ds)
+            original = (
+                apply_pointwise(dates_at, centre, dtype="M8[us]") if self.is_dated else centre
+            )
             return original, centre
         original = self._forecast_array(ds, forecast)
         if errors is not None:
-            original = companion(original, ds, errors, "the forecast")
+            original = match_to_data_and_errors(original, ds, errors, "the forecast")
         check_forecast_units(original, self.units)
-        return original, cleaned_aloud(original, "forecast")
+        return original, cleaned_with_warnings(original, "forecast")
 
-    def centre(self, ds: xr.Dataset, *, scaled: bool = True) -> xr.DataArray:
+    def deterministic_forecast(self, ds: xr.Dataset, *, scaled: bool = True) -> xr.DataArray:
         """The deterministic forecast, or the members' mean, without any learned correction.
 
         It is on the model's scale if ``scaled``, and otherwise in the observations' units.
         """
-        values = self.values(ds, self.forecast, "forecast")
+        values = self.read_values(ds, self.forecast, "forecast")
         if scaled:
             values = self._to_model_scale(values)
         member_dims = self.member_dims(ds) if self.ensemble else {}
@@ -247,7 +249,7 @@ class Target:
             bounds = self.censoring if scaled else self.possible.reached
             values = self.ensemble.reduce(statistics.mean, values, member_dims, bounds, self.period)
         units = self.scaled_units if scaled else self.units
-        return labelled(values, str(self.forecast), "forecast", units)
+        return named_result(values, str(self.forecast), "forecast", units)
 
     def member_dims(self, ds: xr.Dataset) -> dict[Hashable, Role]:
         """Find the dimensions that hold members or percentiles in ``ds``, with the role of each."""
@@ -256,20 +258,22 @@ class Target:
         dims = members_in_new_data(ds, ds[self.forecast], self.ensemble.dims, self.point_dims)
         # A grid of input values states the ensemble's statistics itself, so its new dimensions
         # are no members.
-        is_grid = any(name in ds.variables for name in self.summaries)
+        is_grid = any(name in ds.variables for name in self.summary_names)
         if is_grid:
             return {dim: role for dim, role in dims.items() if dim in self.ensemble.dims}
         return dict(dims)
 
     @property
-    def summaries(self) -> list[str]:
+    def summary_names(self) -> list[str]:
         """The names of the inputs that an ensemble gives beside its mean, such as its spread."""
         return list(self._ensemble_statistics)
 
     @property
     def summary_roles(self) -> dict[Hashable, RoleFinding]:
-        """The role of each input that `summaries` names, which is that of a plain number."""
-        return dict.fromkeys(self.summaries, RoleFinding(Role.NUMBER, "the members' statistics"))
+        """The role of each input that `summary_names` names, which is that of a plain number."""
+        return dict.fromkeys(
+            self.summary_names, RoleFinding(Role.NUMBER, "the members' statistics")
+        )
 
     def with_inputs(self, ds: xr.Dataset, inputs: Sequence[Hashable] | None) -> xr.Dataset:
         """Add the `derived_inputs` to a Dataset, and remove its members' dimensions.
@@ -287,10 +291,10 @@ class Target:
 
         A Dataset without members may state a statistic itself, which is then left out.
         """
-        forecast = self.values(ds, self.forecast, "forecast")
+        forecast = self.read_values(ds, self.forecast, "forecast")
         member_dims = self.member_dims(ds)
         self._warn_of_forecast(ds, forecast, member_dims)
-        derived = {self.forecast: self.centre(ds).variable.to_base_variable()}
+        derived = {self.forecast: self.deterministic_forecast(ds).variable.to_base_variable()}
         for name, statistic in self._ensemble_statistics.items():
             if self.ensemble and (member_dims or name not in ds.variables):
                 members = self._to_model_scale(forecast)
@@ -304,8 +308,8 @@ class Target:
 
         A deterministic forecast counts as an ensemble of one.
         """
-        share = partial(statistics.share_at, self.censoring or Bounds())
-        members = self._to_model_scale(self.values(ds, self.forecast, "forecast"))
+        share = partial(statistics.net_share_at_bounds, self.censoring or Bounds())
+        members = self._to_model_scale(self.read_values(ds, self.forecast, "forecast"))
         ensemble = self.ensemble or Ensemble({})
         return ensemble.reduce(share, members, self.member_dims(ds), self.censoring, None)
 
@@ -315,34 +319,38 @@ class Target:
 
     # Observations and errors
 
-    def values(self, ds: xr.Dataset, source: object, role: str) -> xr.DataArray:
+    def read_values(self, ds: xr.Dataset, source: object, role: str) -> xr.DataArray:
         """Read a variable's name or an array as floats in the observations' units.
 
         Missing values become NaN. ``role`` names the thing in messages, such as "forecast".
         """
         array = numeric_argument(ds, source, role, self._time_kinds)
-        array = in_units(array, self.units)
+        array = convert_pint_units(array, self.units)
         units = value_units(array.variable)
         check_units(f"The {role}", units, self.units, "as the observations' units")
-        return labelled(cleaned_aloud(array, role), str(array.name or role), role, self.units)
+        return named_result(
+            cleaned_with_warnings(array, role), str(array.name or role), role, self.units
+        )
 
     def observations(self, ds: xr.Dataset, source: object = None) -> xr.DataArray:
         """Read and screen observations: a name, an array, or by default the model's variable."""
-        values = self.values(ds, self.observed if source is None else source, "observations")
+        values = self.read_values(ds, self.observed if source is None else source, "observations")
         return self.screened(collapse_copies(values, self.member_dims(ds)))
 
     def screened(self, observations: xr.DataArray) -> xr.DataArray:
         """Mask fill values and impossible observations, and clip the rest to the bounds."""
         screen = partial(self.possible.screen, observations.name, self.transform)
-        checked = apply(screen, observations)
+        checked = apply_pointwise(screen, observations)
         return checked.rename(observations.name).assign_attrs(observations.attrs)
 
     def errors_of(self, ds: xr.Dataset, observations: xr.DataArray) -> xr.DataArray:
         """Take observed − forecast on the model's scale, from observations in their own units."""
-        centre = matched(self.centre(ds), observations, "the forecast")
+        centre = match_to_labels(self.deterministic_forecast(ds), observations, "the forecast")
         scaled_observations = self._to_model_scale(observations)
-        errors = apply(partial(_difference, self.period), scaled_observations, centre)
-        return labelled(errors, f"{self.observed} − {self.forecast}", "error", self.scaled_units)
+        errors = apply_pointwise(partial(_difference, self.period), scaled_observations, centre)
+        return named_result(
+            errors, f"{self.observed} − {self.forecast}", "error", self.scaled_units
+        )
 
     def read_errors(self, ds: xr.Dataset, errors: object) -> tuple[object, xr.DataArray | None]:
         """Interpret a user's ``errors`` argument: a name or an array, in the observations' units.
@@ -385,19 +393,21 @@ class Target:
                 "A model from fit does not know the observations. Name them in observed=."
             )
         array = numeric_argument(ds, observed, "observations", self._time_kinds)
-        observations = cleaned_aloud(array, "observations")
+        observations = cleaned_with_warnings(array, "observations")
         _, forecast_numbers = self.forecast_values(ds, forecast)
         return wrapped(observations - forecast_numbers, self.period)  # type: ignore[arg-type]
 
     def _observations_from_errors(self, ds: xr.Dataset, errors: object) -> xr.DataArray:
         """Add the forecast to errors that are in the observations' units, and screen the sum."""
         array = numeric_argument(ds, errors, "errors", self._time_kinds)
-        array = in_units(array, self.units, is_difference=True)
+        array = convert_pint_units(array, self.units, is_difference=True)
         # Errors may have inherited attributes, such as a valid range, that are not about them.
         without_attributes = with_variable(array, xr.Variable(array.dims, array.data))
-        clean_errors = cleaned_aloud(without_attributes, "errors")
-        total = apply(_add_errors, clean_errors, self.centre(ds, scaled=False))
-        return self.screened(labelled(total, str(self.observed), "observations", self.units))
+        clean_errors = cleaned_with_warnings(without_attributes, "errors")
+        total = apply_pointwise(
+            _add_errors, clean_errors, self.deterministic_forecast(ds, scaled=False)
+        )
+        return self.screened(named_result(total, str(self.observed), "observations", self.units))
 
     @property
     def _ensemble_statistics(self) -> dict[str, Statistic]:
@@ -421,8 +431,8 @@ class Target:
         """Apply any transform to values that are in the observations' units."""
         if self.transform is None:
             return values
-        scaled = apply(self.transform.forward, values)
-        return labelled(scaled, str(values.name), values.attrs["long_name"], self.scaled_units)
+        scaled = apply_pointwise(self.transform.forward, values)
+        return named_result(scaled, str(values.name), values.attrs["long_name"], self.scaled_units)
 
     def _bounds_on_model_scale(self, bounds: Bounds) -> Bounds | None:
         """Apply any transform to bounds, and return None if both are then infinite."""
@@ -442,7 +452,7 @@ class Target:
         if forecast.ndim <= 1:
             return
         for dim in forecast.dims:
-            if dim not in self.point_dims and by_description(ds, dim):
+            if dim not in self.point_dims and described_ensemble_role(ds, dim):
                 warn(
                     f"The model was fitted on a single run, so each label of {dim!r} is taken for "
                     "a forecast of its own. Calibrate on members to get one forecast from them."
@@ -457,4 +467,4 @@ def _difference(period: float | None, observed: Array, forecast: Array) -> Array
 def _add_errors(errors: Array, forecast: Array) -> Array:
     """Recover (point,) observations, with exactly zero where the two cancel but for rounding."""
     total = errors + forecast
-    return np.where(np.abs(total) <= ROUNDING * np.abs(forecast), 0.0, total)
+    return np.where(np.abs(total) <= FLOAT32_TOLERANCE * np.abs(forecast), 0.0, total)

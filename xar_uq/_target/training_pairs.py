@@ -42,7 +42,7 @@ class Slab(NamedTuple):
     points: Array
 
 
-def slabs(
+def read_slabs(
     observed: xr.DataArray, forecast: xr.DataArray, axis: TimeAxis, keys: Sequence[xr.Variable]
 ) -> Iterator[Slab]:
     """Read the data a part of the time axis at a time, computing only that part if they are lazy.
@@ -62,7 +62,7 @@ def slabs(
     other_index = np.arange(points_per_row)[:, None]  # flat, over the other dimensions
 
     all_rows = slice(0, axis.size)
-    time_order = axis.places_in(all_rows)
+    time_order = axis.unique_ranks_in(all_rows)
     time_ranks = axis.ranks_in(all_rows)  # simultaneous rows share a rank, and so a block
     series_codes = row_codes(keys) if keys else np.zeros(axis.size, np.intp)
     by_series_then_time = np.lexsort((time_order, series_codes))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import xarray as xr
 
 from xar_uq._target.target import Target
-from xar_uq._values.lookup import labelled
+from xar_uq._values.lookup import named_result
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,12 @@ class UnforecastTarget(Target):
             )
         return ds, self.forecast
 
-    def centre(self, ds: xr.Dataset, *, scaled: bool = True) -> xr.DataArray:
+    def deterministic_forecast(self, ds: xr.Dataset, *, scaled: bool = True) -> xr.DataArray:
         """The constant, without dimensions; on the model's scale if ``scaled``."""
-        values = labelled(xr.DataArray(self.typical), str(self.forecast), "forecast", self.units)
+        values = named_result(
+            xr.DataArray(self.typical), str(self.forecast), "forecast", self.units
+        )
         return self._to_model_scale(values) if scaled else values
 
     def derived_inputs(self, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
-        return {self.forecast: self.centre(ds).variable}
+        return {self.forecast: self.deterministic_forecast(ds).variable}

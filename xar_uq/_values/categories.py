@@ -12,10 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.conventions import FILL_ATTRIBUTES
-from xar_uq._values.identity import positions_among, report_unknown
+from xar_uq._values.identity import indices_among, report_unknown
 from xar_uq._values.unwrapping import CATEGORICAL
 
 
@@ -64,7 +64,7 @@ class Labeller:
         if may_be_numbers and any(isinstance(value, float) and value % 1 for value in distinct):
             raise ValueError(
                 f"{self.name!r} is read as categories but holds numbers such as "
-                f"{listing(distinct, 3)}. Convert it with .astype(float), or with .astype(str) "
+                f"{quoted_list(distinct, 3)}. Convert it with .astype(float), or with .astype(str) "
                 "if they are labels."
             )
         labels = ["" if label in self.fills else label for label in map(as_text, distinct)]
@@ -105,7 +105,7 @@ class CategoryReader:
             Where the index is −1. None if it is so nowhere.
         """
         codes, labels = self.labeller(stored)
-        indices = positions_among(self.categories, labels)
+        indices = indices_among(self.categories, labels)
         if self.checks_while_reading:
             # This chunk may hold only new labels while another holds fitted ones.
             self._report_unseen(labels, indices, has_seen_labels=True)
@@ -116,7 +116,7 @@ class CategoryReader:
     def check(self, stored: Array) -> None:
         """Raise or warn if a variable's stored values (all, in any shape) hold an unseen label."""
         _, labels = self.labeller(stored)
-        indices = positions_among(self.categories, labels)
+        indices = indices_among(self.categories, labels)
         self._report_unseen(labels, indices, has_seen_labels=bool((indices >= 0).any()))
 
     def _report_unseen(self, labels: list[str], indices: Array, *, has_seen_labels: bool) -> None:
@@ -127,10 +127,11 @@ class CategoryReader:
         if unseen:
             name = self.labeller.name
             problem = (
-                f"Input {name!r} has the category {listing(unseen)}, which was not seen in fitting"
+                f"Input {name!r} has the category {quoted_list(unseen)}, "
+                "which was not seen in fitting"
             )
             is_new_station = has_seen_labels and self.holds_stations
-            report_unknown(problem, self.categories, is_new_place=is_new_station)
+            report_unknown(problem, self.categories, is_new_station=is_new_station)
 
 
 # Either turns stored values into numbers, and a mask of the missing ones.

@@ -60,9 +60,9 @@ class ColumnSummary:
         The number of values that are ±inf.
     beyond_limits : int
         The number of values outside the declared valid range, other than fill values.
-    least, most : float
+    minimum, maximum : float
         The minimum and the maximum of the valid values, leaving out the suspects.
-    suspects : Counter
+    suspected_fills : Counter
         How often each number occurs that lies at an end of the data and looks like a fill value.
     labels : set of str
         The distinct labels of a categorical variable.
@@ -72,9 +72,9 @@ class ColumnSummary:
     size: int = 0
     infinite: int = 0
     beyond_limits: int = 0
-    least: float = math.inf
-    most: float = -math.inf
-    suspects: Counter[float] = field(default_factory=Counter)
+    minimum: float = math.inf
+    maximum: float = -math.inf
+    suspected_fills: Counter[float] = field(default_factory=Counter)
     labels: set[str] = field(default_factory=set)
 
     def add(self, other: "ColumnSummary") -> None:
@@ -83,9 +83,9 @@ class ColumnSummary:
         self.size += other.size
         self.infinite += other.infinite
         self.beyond_limits += other.beyond_limits
-        self.least = min(self.least, other.least)
-        self.most = max(self.most, other.most)
-        self.suspects += other.suspects
+        self.minimum = min(self.minimum, other.minimum)
+        self.maximum = max(self.maximum, other.maximum)
+        self.suspected_fills += other.suspected_fills
         if len(self.labels) <= CATEGORY_LIMIT:
             self.labels |= other.labels
 
@@ -106,7 +106,7 @@ def count_numbers(cleaner: Cleaner, stored: Array) -> CountedPiece:
     valid_values = values
     extremes = float(values.min()), float(values.max())
     if not cleaner.accepts_range(*extremes):
-        is_fill, is_beyond_limits = cleaner.faults(values)
+        is_fill, is_beyond_limits = cleaner.invalid_masks(values)
         missing = is_fill | is_beyond_limits
         summary.infinite = int(np.isinf(values).sum())
         summary.beyond_limits = int(is_beyond_limits.sum())
@@ -120,10 +120,10 @@ def count_numbers(cleaner: Cleaner, stored: Array) -> CountedPiece:
         is_other = valid_values != suspect
         # Seven digits undo float32's rounding, so that 999.9 is reported as it was written.
         as_written = suspect if suspect.is_integer() else float(f"{suspect:.7g}")
-        summary.suspects[as_written] += valid_values.size - int(is_other.sum())
+        summary.suspected_fills[as_written] += valid_values.size - int(is_other.sum())
         valid_values = valid_values[is_other]
         extremes = _min_and_max(valid_values)
-    summary.least, summary.most = extremes
+    summary.minimum, summary.maximum = extremes
     return CountedPiece(summary, values, missing)
 
 
@@ -168,11 +168,11 @@ def warn_of_values(summaries: Mapping[str, ColumnSummary]) -> None:
     if infinite_counts:
         warn(f"Rows with infinite values were left out: {', '.join(infinite_counts)}.")
     for name, summary in summaries.items():
-        width = summary.most - summary.least
-        for value, count in sorted(summary.suspects.items()):
-            distance = max(value - summary.most, summary.least - value)
+        width = summary.maximum - summary.minimum
+        for value, count in sorted(summary.suspected_fills.items()):
+            distance = max(value - summary.maximum, summary.minimum - value)
             if count > 1 and distance > width > 0:
-                span = f"{summary.least:g} to {summary.most:g}"
+                span = f"{summary.minimum:g} to {summary.maximum:g}"
                 _warn_of_fill(name, value, f"{count} times, far from its other values ({span})")
         if summary.beyond_limits > SUSPICIOUS_SHARE * summary.size:
             warn_of_limits(name, summary.beyond_limits / summary.size)
@@ -209,7 +209,7 @@ class MaskLog:
         summary = ColumnSummary(size=values.size)
         if missing is not None:
             summary.infinite = int(np.isinf(values).sum())
-            _, is_beyond_limits = cleaner.faults(values[missing])
+            _, is_beyond_limits = cleaner.invalid_masks(values[missing])
             summary.beyond_limits = int(is_beyond_limits.sum())
         self._pieces.append((cleaner.name, summary))
 
@@ -223,7 +223,7 @@ class MaskLog:
 
 
 @contextmanager
-def logged(shared: MaskLog | None) -> Iterator[MaskLog]:
+def mask_log_for_piece(shared: MaskLog | None) -> Iterator[MaskLog]:
     """Provide the log in which one piece of data is to be recorded.
 
     The pieces of data in memory have a ``shared`` log, whose owner warns once at the end. A chunk
@@ -237,7 +237,7 @@ def logged(shared: MaskLog | None) -> Iterator[MaskLog]:
 
 def check_weights(name: str, summary: ColumnSummary) -> None:
     """Raise if the summary of the weights shows a negative one, even among the suspects."""
-    minimum = min([summary.least, *summary.suspects])
+    minimum = min([summary.minimum, *summary.suspected_fills])
     if minimum < 0:
         raise ValueError(
             f"The weights {name!r} go down to {minimum:g}. Weights must not be negative; "

@@ -20,7 +20,7 @@ from xar_uq._base.errors import warn
 from xar_uq._values import conventions
 from xar_uq._values.conventions import Packing
 
-HUGE = 9.99999e29  # 1e30, less float32's rounding: any larger magnitude is a fill value
+FILL_MAGNITUDE = 9.99999e29  # 1e30, less float32's rounding: any larger magnitude is a fill value
 _RELATIVE_ROUNDING = 2e-7  # by which storage as float32 may have moved a fill value or a limit
 
 
@@ -38,7 +38,7 @@ class Cleaner:
         The limits of the valid range, in physical units.
     packing : Packing or None
         The scale and offset that are still to be applied. None if the values are decoded already.
-    slack : float or None
+    integer_tolerance : float or None
         For values stored as integers, the absolute tolerance in comparing them with a fill value
         or a limit: half a packing step, or 0 if unscaled. Floats have None, and a relative one.
     """
@@ -48,7 +48,7 @@ class Cleaner:
     low: float = -math.inf
     high: float = math.inf
     packing: Packing | None = None
-    slack: float | None = None
+    integer_tolerance: float | None = None
 
     @classmethod
     def of(cls, name: str, variable: xr.Variable) -> Self:
@@ -122,14 +122,19 @@ class Cleaner:
 
         A NaN at either end gives False.
         """
-        if not max(self.low, -HUGE) <= minimum <= maximum <= min(self.high, HUGE):
+        if (
+            not max(self.low, -FILL_MAGNITUDE)
+            <= minimum
+            <= maximum
+            <= min(self.high, FILL_MAGNITUDE)
+        ):
             return False
         return not any(
             minimum - self._tolerance(fill) <= fill <= maximum + self._tolerance(fill)
             for fill in self.fills
         )
 
-    def faults(self, values: Array) -> tuple[Array, Array]:
+    def invalid_masks(self, values: Array) -> tuple[Array, Array]:
         """Find the invalid numbers among ``values``, which are in physical units and of any shape.
 
         Returns
@@ -140,9 +145,9 @@ class Cleaner:
             Where any other number lies outside the valid range.
         """
         values = values.astype(np.float64, copy=False)
-        is_fill = ~(np.abs(values) < HUGE)  # NaN too
+        is_fill = ~(np.abs(values) < FILL_MAGNITUDE)  # NaN too
         for fill in self.fills:
-            if abs(fill) < HUGE:
+            if abs(fill) < FILL_MAGNITUDE:
                 is_fill |= np.abs(values - fill) <= self._tolerance(fill)
         low = self.low - self._tolerance(self.low)
         high = self.high + self._tolerance(self.high)
@@ -151,7 +156,11 @@ class Cleaner:
 
     def _tolerance(self, value: float) -> float:
         """Return how far rounding may have moved a declared fill value or limit."""
-        return _RELATIVE_ROUNDING * abs(value) if self.slack is None else self.slack
+        return (
+            _RELATIVE_ROUNDING * abs(value)
+            if self.integer_tolerance is None
+            else self.integer_tolerance
+        )
 
     def __call__(self, stored: Array) -> tuple[Array, Array | None]:
         """Decode stored values of any shape.
@@ -166,7 +175,7 @@ class Cleaner:
         values = self.numbers(stored)
         if not values.size or self.accepts_range(float(values.min()), float(values.max())):
             return values, None
-        missing = np.logical_or(*self.faults(values))
+        missing = np.logical_or(*self.invalid_masks(values))
         return values, missing if missing.any() else None
 
 

@@ -55,7 +55,7 @@ _ABBREVIATIONS = {
 }
 
 # The forms in which a user may give a duration.
-Spelt: TypeAlias = str | datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset
+DurationLike: TypeAlias = str | datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset
 
 
 def time_unit(units: object) -> str | None:
@@ -68,7 +68,7 @@ def time_unit(units: object) -> str | None:
     return plural if plural in HOURS_IN else _ABBREVIATIONS.get(singular)
 
 
-def duration_of(duration: Spelt) -> np.timedelta64 | None:
+def duration_of(duration: DurationLike) -> np.timedelta64 | None:
     """Convert text, a timedelta or a pandas offset to a `numpy.timedelta64`.
 
     The result is None for what has no fixed length, such as a month, or could mean two things.

@@ -16,20 +16,20 @@ import numpy as np
 import pandas as pd
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
+from xar_uq._base.errors import quoted_list, warn
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)")
 _BOOLEANS = {"false": "0", "true": "1"}  # a missing value turns a column of booleans into numbers
 _SEPARATOR = "\0"  # between the parts of a tuple, such as a MultiIndex's label
 
 
-def spelt(label: object) -> str:
+def canonical_text(label: object) -> str:
     """Return a label's canonical text, which no version of NumPy or pandas changes.
 
     A missing label is the empty string, and 3.0 is "3".
     """
     if isinstance(label, tuple):
-        return _SEPARATOR.join(map(spelt, label))
+        return _SEPARATOR.join(map(canonical_text, label))
     if isinstance(label, bytes):
         return label.decode(errors="replace")
     if pd.isna(label) is True:
@@ -40,18 +40,18 @@ def spelt(label: object) -> str:
         return pd.Timestamp(label).isoformat().removesuffix("T00:00:00")
     if isinstance(label, np.timedelta64 | datetime.timedelta):
         hours = pd.Timedelta(label) / pd.Timedelta(hours=1)
-        return f"{spelt(hours)} h"
+        return f"{canonical_text(hours)} h"
     return str(label)
 
 
-def folded(text: str) -> str:
+def normalised_text(text: str) -> str:
     """Normalise a label's canonical text, so that spellings of one label become equal.
 
     Padding, letter case, leading zeros and a fraction's digits beyond single precision are removed.
     """
     unpadded = text.strip(_SEPARATOR)  # fixed-width strings are padded with the same character
     if _SEPARATOR in unpadded:
-        return _SEPARATOR.join(map(folded, text.split(_SEPARATOR)))
+        return _SEPARATOR.join(map(normalised_text, text.split(_SEPARATOR)))
     text = " ".join(unpadded.split()).casefold()
     if not _DECIMAL.fullmatch(text):
         return _BOOLEANS.get(text, text)
@@ -65,7 +65,7 @@ def lookalikes(labels: Iterable[str]) -> list[list[str]]:
     """Return each set of two or more labels, in canonical text, that are equal once normalised."""
     by_normalised = defaultdict(list)
     for label in sorted(set(labels)):
-        by_normalised[folded(label)].append(label)
+        by_normalised[normalised_text(label)].append(label)
     return [spellings for spellings in by_normalised.values() if len(spellings) > 1]
 
 
@@ -80,29 +80,33 @@ def warn_of_lookalikes(name: Hashable, labels: Iterable[str]) -> None:
         if not are_distinct_numbers:
             warn(
                 f"{name!r} has labels that differ only in padding, letter case or zeros, such as "
-                f"{listing(spellings)}. They were kept apart. If they are one, spell them alike."
+                f"{quoted_list(spellings)}. They were kept apart. If they are one, "
+                "spell them alike."
             )
             return
 
 
-def positions_among(reference: Sequence[object], labels: Iterable[object]) -> Array:
+def indices_among(reference: Sequence[object], labels: Iterable[object]) -> Array:
     """Return the index of each label among the ``reference`` labels, (label,), or −1 if absent.
 
     A label with no exact match is matched by its normalised text, if that fits only one reference.
     """
-    exact = {spelt(label): index for index, label in enumerate(reference)}
-    texts = [spelt(label) for label in labels]
+    exact = {canonical_text(label): index for index, label in enumerate(reference)}
+    texts = [canonical_text(label) for label in labels]
     normalised: dict[str, int] = {}
     if not exact.keys() >= set(texts):
         for text, index in exact.items():
-            key = folded(text)
+            key = normalised_text(text)
             is_ambiguous = key in normalised
             normalised[key] = -1 if is_ambiguous else index
-    indices = [exact[text] if text in exact else normalised.get(folded(text), -1) for text in texts]
+    indices = [
+        exact[text] if text in exact else normalised.get(normalised_text(text), -1)
+        for text in texts
+    ]
     return np.array(indices, np.intp)
 
 
-def report_unknown(problem: str, fitted_labels: Iterable[object], *, is_new_place: bool) -> None:
+def report_unknown(problem: str, fitted_labels: Iterable[object], *, is_new_station: bool) -> None:
     """Raise for labels that were not seen in fitting, or only warn if they are new stations.
 
     Networks gain stations, and a new one must not stop the forecast for all the others.
@@ -113,10 +117,10 @@ def report_unknown(problem: str, fitted_labels: Iterable[object], *, is_new_plac
         The message's first sentence, without its full stop. It names the unknown labels.
     fitted_labels
         The labels that the model knows.
-    is_new_place
+    is_new_station
         Whether the unknown labels are stations, and come beside stations that the model knows.
     """
-    opening = f"{problem}. Known: {listing(fitted_labels)}."
-    if not is_new_place:
+    opening = f"{problem}. Known: {quoted_list(fitted_labels)}."
+    if not is_new_station:
         raise ValueError(f"{opening} Select among those, or refit with the new labels.")
     warn(f"{opening} Those points are taken as missing. To forecast them, refit with them.")

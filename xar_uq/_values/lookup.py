@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._base.errors import listing, unknown_name_error
-from xar_uq._values.identity import positions_among
+from xar_uq._base.errors import quoted_list, unknown_name_error
+from xar_uq._values.identity import indices_among
 from xar_uq._values.text import UnclearDatesError, with_dates
 from xar_uq._values.unwrapping import unwrapped, unwrapped_array
 
@@ -115,7 +115,7 @@ def is_counter(index: pd.Index | None) -> bool:
     return bool(index[0] in (0, 1) and (np.diff(index) == 1).all())
 
 
-def positions(labels: pd.Index, among: pd.Index) -> Any:
+def exact_indices(labels: pd.Index, among: pd.Index) -> Any:
     """Return each label's index in ``among``, (label,), or −1 if it is absent or not comparable."""
     try:
         return among.get_indexer(labels)
@@ -128,11 +128,11 @@ def match_labels(labels: pd.Index, among: pd.Index) -> Any:
 
     A label with no exact match may differ in padding, letter case, leading zeros or type.
     """
-    indices = positions(labels, among)
+    indices = exact_indices(labels, among)
     is_unmatched = indices < 0
     if is_unmatched.any():
         codes, unmatched_labels = labels[is_unmatched].factorize(use_na_sentinel=False)
-        indices[is_unmatched] = positions_among(list(among), unmatched_labels)[codes]
+        indices[is_unmatched] = indices_among(list(among), unmatched_labels)[codes]
     return indices
 
 
@@ -144,19 +144,19 @@ def require_dims(array: xr.DataArray, allowed: Iterable[Hashable], purpose: str)
     extra_dims = [dim for dim in array.dims if dim not in allowed]
     if extra_dims:
         raise ValueError(
-            f"The {purpose} {array.name!r} has the dimension {listing(extra_dims)}, which the "
+            f"The {purpose} {array.name!r} has the dimension {quoted_list(extra_dims)}, which the "
             "errors lack. Select or reduce along it, or split it into one variable per label."
         )
 
 
-def free_name(name: str, taken: Container[Hashable]) -> str:
+def unused_name(name: str, taken: Container[Hashable]) -> str:
     """Add underscores to a result's name until it is none of those ``taken`` by the user's data."""
     while name in taken:
         name = f"{name}_"
     return name
 
 
-def labelled(array: xr.DataArray, name: str, long_name: str, units: str | None) -> xr.DataArray:
+def named_result(array: xr.DataArray, name: str, long_name: str, units: str | None) -> xr.DataArray:
     """Return a result with a name, a ``long_name`` and any units, and no inherited attribute."""
     array = array.copy(deep=False).rename(name)
     array.attrs = {"long_name": long_name}
@@ -166,7 +166,7 @@ def labelled(array: xr.DataArray, name: str, long_name: str, units: str | None) 
     return array
 
 
-def label_of(
+def labels_at(
     sizes: Mapping[Hashable, int], indexes: Mapping[Hashable, Any], flat_index: int
 ) -> list[str]:
     """Return the labels of one element of an array, as text, with one for each dimension.

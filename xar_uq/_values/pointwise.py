@@ -17,12 +17,12 @@ from numpy.typing import DTypeLike
 from xar_uq._base.arrays import Array
 from xar_uq._chunks.tiling import Table, elementwise, require_room
 from xar_uq._values.categories import with_nan
-from xar_uq._values.census import MaskLog, logged
+from xar_uq._values.census import MaskLog, mask_log_for_piece
 from xar_uq._values.cleaning import Cleaner, limited_by_component
 from xar_uq._values.unwrapping import unwrapped_array, with_variable
 
 
-def apply(
+def apply_pointwise(
     function: Callable[..., Array],
     *arrays: xr.DataArray,
     dtype: DTypeLike = np.float64,
@@ -52,7 +52,7 @@ def apply(
     sizes = {dim: sizes[dim] for dim in (*leading_dims, *last)}
     dims = tuple(sizes)
     table = Table.of([array.variable for array in arrays], sizes)
-    if not table.lazy:
+    if not table.is_lazy:
         require_room(sizes, np.dtype(dtype).itemsize)
     values = elementwise(function, table, dtype)
 
@@ -77,7 +77,7 @@ def _joined_coords(arrays: Sequence[xr.DataArray], dims: Sequence[Hashable]) -> 
     return coords
 
 
-def over_dims(
+def reduce_over_dims(
     function: Callable[..., Array],
     array: xr.DataArray,
     dims: Sequence[Hashable],
@@ -111,7 +111,9 @@ def over_dims(
     return result
 
 
-def along_dim(function: Callable[..., Array], dim: Hashable, *arrays: xr.DataArray) -> xr.DataArray:
+def apply_along_dim(
+    function: Callable[..., Array], dim: Hashable, *arrays: xr.DataArray
+) -> xr.DataArray:
     """Apply a function that needs the whole of one dimension, and keeps it; lazily if chunked.
 
     The function takes each array as (..., dim), and returns floats of shape (..., dim).
@@ -138,7 +140,7 @@ def _call_with_flat_last_axis(
     return function(values.reshape(*kept_shape, flat_size), *others)
 
 
-def distinct(array: xr.DataArray, check: Callable[[Array], None] | None = None) -> Array:
+def distinct_values_of(array: xr.DataArray, check: Callable[[Array], None] | None = None) -> Array:
     """Return an array's distinct values that are not missing, (value,), as they first appear.
 
     A lazy array is read a chunk at a time. ``check`` is called on the distinct values of each chunk
@@ -167,10 +169,10 @@ def cleaned(array: xr.DataArray, cleaner: Cleaner | None = None) -> xr.DataArray
     The default ``cleaner`` is the one that the array's attributes call for.
     """
     array, cleaner = _with_cleaner(array, cleaner)
-    return apply(partial(with_nan, cleaner), array)
+    return apply_pointwise(partial(with_nan, cleaner), array)
 
 
-def cleaned_aloud(
+def cleaned_with_warnings(
     array: xr.DataArray, name: str, cleaner: Cleaner | None = None, *, keep_infinite: bool = False
 ) -> xr.DataArray:
     """Decode an array as `cleaned` does, and warn of infinities and of many values out of range.
@@ -191,7 +193,7 @@ def cleaned_aloud(
     name_in_warnings = name if array.name is None else array.name
     array, cleaner = _with_cleaner(array.rename(name_in_warnings), cleaner)
     shared_log = MaskLog() if array.chunks is None else None
-    result = apply(partial(_clean_and_log, cleaner, shared_log, keep_infinite), array)
+    result = apply_pointwise(partial(_clean_and_log, cleaner, shared_log, keep_infinite), array)
     if shared_log:
         shared_log.warn()
     return result
@@ -228,6 +230,6 @@ def _clean_and_log(
         logged_values = values[is_not_infinite]
         logged_missing = missing[is_not_infinite]
         missing = missing & is_not_infinite
-    with logged(shared_log) as log:
+    with mask_log_for_piece(shared_log) as log:
         log.note(cleaner, logged_values, logged_missing)
     return values if missing is None else np.where(missing, np.nan, values)

@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._values.categories import as_text
 from xar_uq._values.unwrapping import unwrapped
 
@@ -47,7 +47,7 @@ def is_text(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "OUST"
 
 
-def some_labels(variable: xr.Variable, count: int = _SAMPLE_SIZE) -> list[str]:
+def sample_labels(variable: xr.Variable, count: int = _SAMPLE_SIZE) -> list[str]:
     """Return the distinct strings, stripped and not empty, at up to ``count`` evenly spaced points.
 
     Of a lazy variable, only the start is read.
@@ -72,7 +72,7 @@ def spells_dates(variable: xr.Variable) -> bool:
 
     Labels without digits, such as "n/a", are taken for missing dates and do not count.
     """
-    labels = [label for label in some_labels(variable) if any(map(str.isdigit, label))]
+    labels = [label for label in sample_labels(variable) if any(map(str.isdigit, label))]
     date_count = sum(map(_is_date, labels))
     return 2 * date_count > len(labels)
 
@@ -124,7 +124,8 @@ def _with_year_first(name: Hashable, labels: list[str]) -> list[str]:
     has_short_year = any(len(match[_YEAR_GROUP]) == 2 for match in matches.values())
     if len(day_groups) != 1 or has_short_year:
         raise UnclearDatesError(
-            f"{name!r} holds dates as text, such as {listing(matches, 2)}, and the order of their "
+            f"{name!r} holds dates as text, such as {quoted_list(matches, 2)}, "
+            "and the order of their "
             "day, month and year is ambiguous. Convert them with their format, as in "
             "pd.to_datetime(column, format='%d/%m/%Y')."
         )
@@ -150,11 +151,11 @@ def numbers_as_text(name: Hashable, labels: Collection[str]) -> str | None:
         return None  # codes have leading zeros, and measurements do not
     if words:
         remedy = f"pd.to_numeric(column, errors='coerce'), or read_csv(..., na_values={words[:3]})"
-        return f"{name!r} holds numbers as text, because of {listing(words, 3)}. Use {remedy}."
+        return f"{name!r} holds numbers as text, because of {quoted_list(words, 3)}. Use {remedy}."
     if len(numbers) <= _MAX_NUMERIC_LABELS or all(number.isdigit() for number in numbers):
         return None  # converted on purpose, as levels and station numbers are
     remedy = "pd.to_numeric(column), or for decimal commas read_csv(..., decimal=',')"
-    return f"{name!r} holds numbers as text, such as {listing(numbers[:3])}. Use {remedy}."
+    return f"{name!r} holds numbers as text, such as {quoted_list(numbers[:3])}. Use {remedy}."
 
 
 def require_no_numbers_as_text(name: Hashable, variable: xr.Variable) -> None:

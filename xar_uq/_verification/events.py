@@ -14,15 +14,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._arguments.arrays import companion, in_units
+from xar_uq._arguments.arrays import convert_pint_units, match_to_data_and_errors
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._base.memory import require_memory
 from xar_uq._maths.distributions.distribution import Distribution
 from xar_uq._target.target import Target
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import check_units, units_of, value_units
-from xar_uq._values.pointwise import cleaned_aloud
+from xar_uq._values.pointwise import cleaned_with_warnings
 from xar_uq._values.unwrapping import plain_array, unwrapped_array
 
 # For a rough estimate of the memory needed, by which too many thresholds are refused.
@@ -172,8 +172,8 @@ class Events:
         if target.levels:
             nearest_step = np.rint(target.levels.index_of(observed))
             observed = target.levels.at(nearest_step)
-        if target.turn:
-            observed = target.turn.within(observed)
+        if target.circle:
+            observed = target.circle.within(observed)
         # An observation right on a threshold is not above it, though forecast + error may round so.
         lowest_possible = observed - self.rounding * (np.abs(forecast) + np.abs(errors))
         has_happened = (lowest_possible > thresholds) == self.is_above[:, None]
@@ -195,7 +195,7 @@ class _ThresholdReader(NamedTuple):
             argument = argument.to_xarray()
         is_data_array = isinstance(argument, xr.DataArray)
         array = argument if is_data_array else plain_array(argument, "threshold")
-        array = in_units(unwrapped_array(array), self.units)
+        array = convert_pint_units(unwrapped_array(array), self.units)
 
         varies_by_point = is_data_array and bool({*array.dims} & {*self.errors.dims})
         is_list = (
@@ -205,7 +205,7 @@ class _ThresholdReader(NamedTuple):
         if not (has_right_dtype and (varies_by_point or is_list)):
             raise ValueError(
                 f"{name} must be a list of {'dates' if self.is_dated else 'numbers'}, or a "
-                f"DataArray along some of {listing(self.errors.dims)}; not {argument!r:.60}."
+                f"DataArray along some of {quoted_list(self.errors.dims)}; not {argument!r:.60}."
             )
         if varies_by_point:
             return self._read_varying(name, array)
@@ -216,15 +216,15 @@ class _ThresholdReader(NamedTuple):
     def _read_varying(self, name: str, array: xr.DataArray) -> list[_Threshold]:
         """Match an array to the points. A dimension that they lack lists several thresholds."""
         check_units("The threshold", value_units(array.variable), self.units)
-        array = companion(array, self.ds, self.errors, "the thresholds")
-        values = cleaned_aloud(array, "threshold", keep_infinite=True).variable
+        array = match_to_data_and_errors(array, self.ds, self.errors, "the thresholds")
+        values = cleaned_with_warnings(array, "threshold", keep_infinite=True).variable
         extra_dims = [dim for dim in array.dims if dim not in self.errors.dims]
         if not extra_dims:
             array_name = "threshold" if array.name is None else array.name
             return [_Threshold(f"each one's {array_name}", values)]
         if len(extra_dims) > 1:
             raise ValueError(
-                f"{name} varies along {listing(extra_dims)}, which the points lack. One such "
+                f"{name} varies along {quoted_list(extra_dims)}, which the points lack. One such "
                 "dimension may list several thresholds, so select or stack the others."
             )
         (dim,) = extra_dims

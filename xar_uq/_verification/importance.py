@@ -20,22 +20,29 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.errors import silenced, unknown_name_error
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._chunks import reducing
-from xar_uq._chunks.tiling import Table, rows_at_once
-from xar_uq._forecast.pairing import Paired, errors_argument, needed_forecast, paired
+from xar_uq._chunks.tiling import Table, rows_in_a_piece
+from xar_uq._forecast.pairing import (
+    SurveyedErrors,
+    errors_on_model_scale,
+    forecast_if_needed,
+    survey_errors,
+)
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._maths.extremes import are_even
+from xar_uq._maths.extremes import are_all_equal
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.rows.collecting import ERRORS, Collector
 from xar_uq._samples.rows.sampling import Sampler, usual_range
 from xar_uq._stages.contract.links import LinkChain
 from xar_uq._target.blend.target import BlendTarget
 from xar_uq._values.cleaning import Cleaner
-from xar_uq._values.lookup import labelled
-from xar_uq._values.pointwise import apply
+from xar_uq._values.lookup import named_result
+from xar_uq._values.pointwise import apply_pointwise
 
-Part = Literal["sigma", "forecast"]  # what sees a shuffled input: σ alone, or the whole forecast
+ImportanceTarget = Literal[
+    "sigma", "forecast"
+]  # what sees a shuffled input: σ alone, or the whole forecast
 _MAX_ROWS = 20_000  # in the sample
 _NO_COLUMN = -1  # stands for shuffling nothing
 
@@ -60,7 +67,9 @@ class _Sample(NamedTuple):
         )
 
 
-def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.DataArray:
+def rank_inputs(
+    predictor: Predictor, ds: xr.Dataset, errors: object, of: ImportanceTarget
+) -> xr.DataArray:
     """Return each input's importance along the dimension "input", the greatest first.
 
     Parameters
@@ -76,7 +85,7 @@ def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.D
     """
     if not isinstance(of, str) or of not in ("sigma", "forecast"):
         raise unknown_name_error("choice of=", of, ["sigma", "forecast"])
-    data = paired(predictor, ds, errors_argument(predictor, ds, errors))
+    data = survey_errors(predictor, ds, errors_on_model_scale(predictor, ds, errors))
     sample = _draw_sample(predictor, ds, data)
 
     total_crps = np.zeros(len(data.points.variables) + 1)
@@ -102,25 +111,25 @@ def rank(predictor: Predictor, ds: xr.Dataset, errors: object, of: Part) -> xr.D
     values = np.array(list(importances.values()))
     order = np.argsort(-values, kind="stable")
     result = xr.DataArray(values[order], {"input": names[order]}, "input")
-    return labelled(result, "importance", "relative rise in CRPS when shuffled", None)
+    return named_result(result, "importance", "relative rise in CRPS when shuffled", None)
 
 
-def _draw_sample(predictor: Predictor, ds: xr.Dataset, data: Paired) -> _Sample:
+def _draw_sample(predictor: Predictor, ds: xr.Dataset, data: SurveyedErrors) -> _Sample:
     """Sample the usable rows in one pass over ``data``, the points of ``ds`` with their errors."""
     points = data.points
-    forecast = needed_forecast(predictor, ds, data.errors)
+    forecast = forecast_if_needed(predictor, ds, data.errors)
     variables = [
         data.errors.array.variable,
         xr.Variable((), 1.0),  # the weights
         points.groups,
         xr.Variable((), 0.0) if forecast is None else forecast.variable,
         *points.variables,
-        *points.series,
+        *points.extra_columns,
     ]
     readers = [data.errors.cleaner, None, None, Cleaner("forecast"), *points.readers]
     input_columns = range(len(readers) - len(points.readers), len(readers))
     optional_columns = input_columns if predictor.recipe.allows_missing_inputs else range(0)
-    readers += [None] * len(points.series)
+    readers += [None] * len(points.extra_columns)
 
     # Errors beyond the usual range are sampled more densely, and weighted down to match.
     error_census = data.survey.columns[ERRORS]
@@ -130,22 +139,26 @@ def _draw_sample(predictor: Predictor, ds: xr.Dataset, data: Paired) -> _Sample:
     collector = Collector(data.layout, readers, sampler, optional_columns)
     reduction = reducing.Reduction(collector.read, collector.merge)
     table = Table.of(variables, data.layout.sizes)
-    ((collected,),) = reducing.reduce(table, 0, 1, 4 * rows_at_once(len(variables)), reduction)
+    ((collected,),) = reducing.reduce(table, 0, 1, 4 * rows_in_a_piece(len(variables)), reduction)
     errors, weights, groups, forecasts, *columns = collector.finish(collected).compact().columns
     return _Sample(errors, weights, groups, forecasts, columns)
 
 
-def _crps_when_shuffled(predictor: Predictor, group: int, sample: _Sample, of: Part) -> list[float]:
+def _crps_when_shuffled(
+    predictor: Predictor, group: int, sample: _Sample, of: ImportanceTarget
+) -> list[float]:
     """One group's summed CRPS with nothing shuffled, and then with each input shuffled in turn."""
     count = sample.errors.size
     rows = range(count)
     rng = np.random.default_rng(0)
     # Each row takes its shuffled value from a donor row.
-    if are_even(sample.weights):
+    if are_all_equal(sample.weights):
         donors = rng.permutation(count)
     else:  # rare rows are over-represented in the sample, and must not be as donors
         donors = rng.choice(count, count, p=sample.weights / sample.weights.sum())
-    unshuffled = predictor.of_rows(predictor.learned, group, sample.columns, rows)
+    unshuffled = predictor.parameters_of_rows(
+        predictor.learned_parameters, group, sample.columns, rows
+    )
     target = predictor.schema.target
     names = [item.name for item in predictor.schema.inputs]
     forecast_column = names.index(target.forecast) if target.forecast in names else None
@@ -157,10 +170,12 @@ def _crps_when_shuffled(predictor: Predictor, group: int, sample: _Sample, of: P
             for column, values in enumerate(sample.columns)
         ]
         if of == "sigma":
-            sigma = predictor.of_rows(["sigma"], group, columns, rows).sigma
+            sigma = predictor.parameters_of_rows(["sigma"], group, columns, rows).sigma
             parameters = unshuffled._replace(sigma=sigma)
         else:
-            parameters = predictor.of_rows(predictor.learned, group, columns, rows)
+            parameters = predictor.parameters_of_rows(
+                predictor.learned_parameters, group, columns, rows
+            )
         # The centre is a correction to the forecast, so a shuffled forecast moves the error too.
         change: Array | float = 0.0
         if of == "forecast" and shuffled_column == forecast_column:
@@ -183,7 +198,7 @@ def _importance_of_blended_models(
     """
     _, observed = target.read_errors(ds, errors)
     assert observed is not None
-    thinning = {layout.time_axis.dim: slice(None, None, 1 + layout.rows // _MAX_ROWS)}
+    thinning = {layout.time_axis.dim: slice(None, None, 1 + layout.rows_per_cell // _MAX_ROWS)}
     ds = ds.isel(thinning).compute()
     observed = observed.isel(thinning, missing_dims="ignore").compute()
 
@@ -192,10 +207,13 @@ def _importance_of_blended_models(
         reduced_target = replace(target, withheld=withheld)
         model = replace(predictor, schema=replace(predictor.schema, target=reduced_target))
         points = model.schema.bind(ds)
-        columns = model.parameters(points, model.learned, quiet=True)
-        columns |= {"group": xr.DataArray(points.groups), "forecast": reduced_target.centre(ds)}
+        columns = model.parameters(points, model.learned_parameters, quiet=True)
+        columns |= {
+            "group": xr.DataArray(points.groups),
+            "forecast": reduced_target.deterministic_forecast(ds),
+        }
         score = partial(_crps_of_errors, model.links, list(columns))
-        return apply(score, reduced_target.errors_of(ds, observed), *columns.values())
+        return apply_pointwise(score, reduced_target.errors_of(ds, observed), *columns.values())
 
     importances = {}
     with silenced():  # the ranking of the inputs has given the same warnings

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array, concatenate_rows, occurrences, select_rows
-from xar_uq._chunks.tiling import Where
+from xar_uq._chunks.tiling import PieceSlices
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.extremes import weighted_quantiles
 from xar_uq._maths.hashing import uniform_at
@@ -171,12 +171,12 @@ class Planner:
     axes: ConditioningAxes
     source: ScoreSource  # gives σ, which is one of the axes
 
-    def read(self, where: Where, *arrays: Array) -> SlabSample:
+    def read(self, where: PieceSlices, *arrays: Array) -> SlabSample:
         """Sample the piece at the slices ``where``. Each of ``arrays`` is a column (any shape)."""
         reader = self.reader
         columns = dict(zip(self.column_names, arrays, strict=True))
         cleaners = [reader.error_cleaner, reader.weight_cleaner]
-        piece_survey = survey.read(
+        piece_survey = survey.survey_piece(
             reader.layout, cleaners, None, where, columns["error"], columns["weight"]
         )
         cells = reader.cells_in(where)

@@ -26,8 +26,8 @@ from xar_uq._maths import scores
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.distributions.transforms import Transformed
 from xar_uq._maths.hashing import PIT_STREAM, uniform_at
-from xar_uq._samples.schema import by_group
-from xar_uq._stages.bounds.censoring import censored_gaussian, constant_crps
+from xar_uq._samples.schema import evaluate_by_group
+from xar_uq._stages.bounds.censoring import censored_gaussian, constant_sigma_crps
 from xar_uq._verification.events import Events
 from xar_uq._verification.reading import ScorablePoints
 from xar_uq._verification.statistics.tallies import PointScores
@@ -83,7 +83,7 @@ class ModelScores:
 
     def sigma(self, points: ScorablePoints) -> Array:
         sigma = np.empty(points.row.size)
-        by_group(self._sigma_in_group, points.group, list(points.inputs), sigma)
+        evaluate_by_group(self._sigma_in_group, points.group, list(points.inputs), sigma)
         return sigma
 
     def scores(
@@ -116,7 +116,7 @@ class ModelScores:
             predicted_std = distribution.std()
         else:
             crps = error_distribution.crps(error)
-            baseline_crps = constant_crps(error, constant_sigma, bounds, forecast)
+            baseline_crps = constant_sigma_crps(error, constant_sigma, bounds, forecast)
             residual = error - centre
             predicted_std = sigma
         residual, predicted_std = np.array([residual, predicted_std])  # of one dtype
@@ -175,7 +175,7 @@ class ModelScores:
         self, group: int, columns: list[Array], rows: Array | range
     ) -> Array | float:
         """σ, of shape (row,), from one group's model at some ``rows`` of the input ``columns``."""
-        return self.predictor.of_rows(["sigma"], group, columns, rows).sigma
+        return self.predictor.parameters_of_rows(["sigma"], group, columns, rows).sigma
 
 
 @functools.cache

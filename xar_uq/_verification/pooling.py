@@ -16,7 +16,14 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._chunks import reducing
-from xar_uq._chunks.tiling import Table, Where, flat, require_room, rows_at_once, shape_of
+from xar_uq._chunks.tiling import (
+    PieceSlices,
+    Table,
+    broadcast_flat,
+    require_room,
+    rows_in_a_piece,
+    shape_of_piece,
+)
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._verification import run
 from xar_uq._verification.events import Events
@@ -66,11 +73,11 @@ class PooledScores:
         """
         scores, difference = _score_all_points(request)
         for key, values in scores.items():
-            self.keep(key, values, window, chosen)
+            self.store(key, values, window, chosen)
         self._events = request.events
         self._properscoring_difference = max(self._properscoring_difference, difference)
 
-    def keep(
+    def store(
         self,
         key: ScoreKey,
         values: xr.Variable,
@@ -143,11 +150,11 @@ def _score_all_points(request: Request) -> tuple[dict[ScoreKey, xr.Variable], fl
     sizes = request.rows.reader.layout.sizes
     table = Table.of(list(columns.values()), sizes)
     reduction = reducing.Reduction(partial(_score_piece, request, list(columns)), _join_lists)
-    (pieces,) = reducing.reduce(table, 0, 1, 4 * rows_at_once(len(columns)), reduction)
+    (pieces,) = reducing.reduce(table, 0, 1, 4 * rows_in_a_piece(len(columns)), reduction)
 
     arrays: dict[ScoreKey, Array] = defaultdict(lambda: np.full(table.shape, np.nan))
     for piece in pieces:
-        indices_in_piece = np.unravel_index(piece.flat_index, shape_of(piece.where))
+        indices_in_piece = np.unravel_index(piece.flat_index, shape_of_piece(piece.where))
         for name, field in piece.scores._asdict().items():
             stacked = field if name in _TWO_DIMENSIONAL_FIELDS else [field]
             for index, values in enumerate(stacked):
@@ -160,21 +167,21 @@ def _score_all_points(request: Request) -> tuple[dict[ScoreKey, xr.Variable], fl
 class _ScoredPiece(NamedTuple):
     """The scores in one piece, which is a part of the data that fits in memory."""
 
-    where: Where  # the piece's slice along each dimension
+    where: PieceSlices  # the piece's slice along each dimension
     flat_index: Array  # (point,): where each scored point lies in the flattened piece
     scores: PointScores
     properscoring_difference: float
 
 
 def _score_piece(
-    request: Request, column_names: list[Any], where: Where, *arrays: Array
+    request: Request, column_names: list[Any], where: PieceSlices, *arrays: Array
 ) -> list[_ScoredPiece]:
     """Score the piece at the slices ``where``. Each of ``arrays`` is a column (any shape)."""
     columns = dict(zip(column_names, arrays, strict=True))
     points = request.rows.reader(where, columns)
 
     def read_column(name: Any) -> Array:
-        return flat(columns[name], shape_of(where))[points.flat_index]
+        return broadcast_flat(columns[name], shape_of_piece(where))[points.flat_index]
 
     checked = slice(None, None, 1 + points.row.size // _CHECKED_POINTS)
     scores, difference = request.source.scores(points, read_column, checked)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._chunks.tiling import Where, flat, shape_of
+from xar_uq._chunks.tiling import PieceSlices, broadcast_flat, shape_of_piece
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._values.categories import Reader
 from xar_uq._values.cleaning import Cleaner
@@ -88,18 +88,20 @@ class PieceReader:
     allows_missing_inputs: bool
     weight_unit: float = 1.0
 
-    def cells_in(self, where: Where) -> int:
+    def cells_in(self, where: PieceSlices) -> int:
         """The number of cells that a piece spans."""
-        return math.prod(shape_of(where[: self.layout.kept])) * math.prod(self.strata_counts)
+        return math.prod(shape_of_piece(where[: self.layout.kept_axes])) * math.prod(
+            self.strata_counts
+        )
 
-    def __call__(self, where: Where, columns: Mapping[Any, Array]) -> ScorablePoints:
+    def __call__(self, where: PieceSlices, columns: Mapping[Any, Array]) -> ScorablePoints:
         """Read the piece at ``where``.
 
         ``columns`` holds arrays that broadcast to the piece's shape, under the keys "error",
         "weight", "group", ("by", i) and ("input", i). It may also hold "forecast" and
         "stored sigma".
         """
-        shape = shape_of(where)
+        shape = shape_of_piece(where)
         is_usable = np.broadcast_to(self.is_fitted[columns["group"]], shape).copy()
 
         stratum = np.array(0)  # a flat index over all the variables in by=
@@ -128,9 +130,9 @@ class PieceReader:
         indices = is_usable.ravel().nonzero()[0]
 
         def at_points(array: Array, dtype: type = np.float64) -> Array:
-            return flat(array, shape)[indices].astype(dtype, copy=False)
+            return broadcast_flat(array, shape)[indices].astype(dtype, copy=False)
 
-        times = self.layout.times(where)
+        times = self.layout.time_ranks(where)
         kept_index, pooled_index = np.divmod(indices, times.size)
         input_table = np.array([at_points(values) for values in inputs])
         return ScorablePoints(

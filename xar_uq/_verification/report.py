@@ -15,7 +15,7 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._values.cf.attributes import difference_attributes, file_attributes
-from xar_uq._values.lookup import free_name
+from xar_uq._values.lookup import unused_name
 from xar_uq._verification.diagnosis import FAULTS, Diagnosis, diagnose
 from xar_uq._verification.events import Events
 from xar_uq._verification.statistics import tallies
@@ -292,7 +292,7 @@ def assemble(
         axes["event_bin"] = _bin_middles(COARSE_EVENT_EDGES)
         axes["fine_bin"] = _bin_middles(FINE_EVENT_EDGES)
     taken_names = {*sizes, *coords.xindexes}
-    final_names = {name: free_name(name, taken_names) for name in (*variables, *axes)}
+    final_names = {name: unused_name(name, taken_names) for name in (*variables, *axes)}
 
     report = coords.to_dataset().drop_vars(list(final_names.values()), errors="ignore")
     for name, labels in axes.items():
@@ -302,7 +302,7 @@ def assemble(
         report.coords[final_names[name]] = final_names[name], labels, attrs
     if events:
         above = final_names["threshold"], events.is_above, _ABOVE_ATTRS
-        report.coords[free_name("above", taken_names)] = above
+        report.coords[unused_name("above", taken_names)] = above
 
     units_attrs = difference_attributes(units)
     for name, variable in variables.items():

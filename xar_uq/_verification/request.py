@@ -72,7 +72,7 @@ class VerifiedRows:
         roles = predictor.schema.roles
         layout = layout_for(predictor, ds, errors.array, dims)
         # In an archive by issue time, blocks must be cut by valid time.
-        labelled = roles.conformed(with_labels_of(ds, errors.array))
+        labelled = roles.with_fitted_time_units(with_labels_of(ds, errors.array))
         layout = replace(layout, valid_ranks=valid_time_ranks(labelled, errors, layout, roles))
         strata = strata_of(ds, by, errors.array, layout)
         weight_array = weights_argument(ds, weights, errors.array)
@@ -150,7 +150,7 @@ def build_request(
     """
     points, errors = bind_errors(predictor, ds, errors)
     has_events = thresholds is not None or below is not None
-    if observed is None and (predictor.recipe.minds_sign or has_events):
+    if observed is None and (predictor.recipe.depends_on_error_sign or has_events):
         check_sign(predictor, ds, errors, forecast)
     rows = VerifiedRows.of(predictor, points, errors, dims, by, weights)
 

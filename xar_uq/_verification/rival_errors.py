@@ -15,15 +15,15 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._arguments.arrays import Errors
-from xar_uq._base.errors import listing, warn
-from xar_uq._chunks.windows import spread_over
-from xar_uq._forecast.pairing import checked_errors, source_for
+from xar_uq._base.errors import quoted_list, warn
+from xar_uq._chunks.windows import read_evenly_spaced
+from xar_uq._forecast.pairing import checked_errors, error_source_for
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._roles.role import Role
-from xar_uq._samples.errors.sign import ROUNDED
+from xar_uq._samples.errors.sign import TEXT_ROUNDING_SHARE
 from xar_uq._values.cleaning import Cleaner
-from xar_uq._values.pointwise import apply, cleaned
+from xar_uq._values.pointwise import apply_pointwise, cleaned
 
 _COMPARED_POINTS = 2000  # at which two models' observations are checked to be the same
 _REMEDY = "Fit each model with forecast='<its name>', or on errors that the Dataset holds by name."
@@ -55,7 +55,9 @@ class VerifiedModel(NamedTuple):
         target = self.predictor.schema.target
         forecast = target.forecast if self.forecast is None else self.forecast
         _, clean_forecast = target.forecast_values(self.ds, forecast, self.errors.array)
-        return apply(np.add, cleaned(self.errors.array, self.errors.cleaner), clean_forecast)
+        return apply_pointwise(
+            np.add, cleaned(self.errors.array, self.errors.cleaner), clean_forecast
+        )
 
 
 class RivalErrors(NamedTuple):
@@ -82,7 +84,7 @@ class _ErrorOrigin(NamedTuple):
         schema = predictor.schema
         target = schema.target
         terms = schema.terms if target.observed is None else (target.observed, target.forecast)
-        name = next(iter(schema.roles.having([Role.ERRORS])), None)
+        name = next(iter(schema.roles.names_with([Role.ERRORS])), None)
         return cls(target.forecast, tuple(terms) if terms else None, name)
 
     def matches(self, other: Self) -> bool | None:
@@ -138,12 +140,12 @@ def _require_same_observations(rival_observed: xr.DataArray, verified: VerifiedM
     if not set(rival_observed.dims) <= set(errors.dims):
         return  # which is refused later, with the dimension's name
     variables = [array.variable for array in (errors, verified.observations(), rival_observed)]
-    error_sample, verified_sample, rival_sample = spread_over(variables, _COMPARED_POINTS)
+    error_sample, verified_sample, rival_sample = read_evenly_spaced(variables, _COMPARED_POINTS)
     period = verified.predictor.schema.target.period
     differences = np.abs(wrapped(verified_sample - rival_sample, period))
     has_both = np.isfinite(differences)
     usual_error = np.abs(error_sample[has_both]).mean() if has_both.any() else math.inf
-    is_beyond_rounding = differences > ROUNDED * usual_error
+    is_beyond_rounding = differences > TEXT_ROUNDING_SHARE * usual_error
     if is_beyond_rounding.sum() > has_both.sum() / 2:
         raise ValueError(
             f"The other model forecasts {rival_observed.name!r}, which is not the forecast plus "
@@ -167,7 +169,7 @@ def _shared_errors(verified: VerifiedModel) -> RivalErrors:
     if verified.observed is None:
         return RivalErrors(verified.errors, verified.forecast)
     target = verified.predictor.schema.target
-    forecast = target.centre(verified.ds, scaled=False)
+    forecast = target.deterministic_forecast(verified.ds, scaled=False)
     return RivalErrors(_subtract(verified.observed, forecast, target.period), forecast)
 
 
@@ -181,17 +183,19 @@ def _look_up_errors(
         _, forecast = target.forecast_values(ds, origin.forecast, verified.errors.array)
         return _subtract(verified.observations(), forecast, target.period)
     if origin.terms and all(name in ds.variables for name in origin.terms):
-        first, second = (target.values(ds, name, "term of the errors") for name in origin.terms)
+        first, second = (
+            target.read_values(ds, name, "term of the errors") for name in origin.terms
+        )
         return _subtract(first, second, target.period)
     if origin.name in ds.variables:
-        return checked_errors(source_for(rival, ds, origin.name))
+        return checked_errors(error_source_for(rival, ds, origin.name))
     return None
 
 
 def _subtract(observed: xr.DataArray, forecast: xr.DataArray, period: float | None) -> Errors:
     """Observed − forecast, taken the short way round if the quantity has a ``period``."""
-    differences = apply(np.subtract, observed, forecast)
-    differences = apply(partial(wrapped, period=period), differences)
+    differences = apply_pointwise(np.subtract, observed, forecast)
+    differences = apply_pointwise(partial(wrapped, period=period), differences)
     return _as_errors(differences.rename("errors").assign_attrs(observed.attrs))
 
 
@@ -206,7 +210,7 @@ def _missing_errors_message(origin: _ErrorOrigin, verified: VerifiedModel) -> st
     if origin.name is not None:
         remedies.append(f"its errors as {origin.name!r}")
     if origin.terms:
-        remedies.append(f"the terms of its errors, {listing(origin.terms)}")
+        remedies.append(f"the terms of its errors, {quoted_list(origin.terms)}")
     if origin.forecast is not None:
         remedies.append(f"its forecast {origin.forecast!r}, and name this model's in forecast=")
     remedy = f"Give the Dataset {'; or '.join(remedies)}." if remedies else _REMEDY

@@ -11,22 +11,32 @@ from typing import Any
 
 import xarray as xr
 
-from xar_uq._arguments.arrays import Errors, companion, in_units, numeric_argument
+from xar_uq._arguments.arrays import (
+    Errors,
+    convert_pint_units,
+    match_to_data_and_errors,
+    numeric_argument,
+)
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._forecast.hindcast import KnownErrors, parameters_at
-from xar_uq._forecast.pairing import bind_errors, needed_forecast
+from xar_uq._forecast.pairing import bind_errors, forecast_if_needed
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths import members
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._roles.ensembles import percentile_levels, rival_dimensions
+from xar_uq._roles.ensembles import classify_reference_dims, percentile_levels
 from xar_uq._roles.role import Role
-from xar_uq._samples.from_errors import require_within
 from xar_uq._samples.schema import Points
+from xar_uq._samples.target_from_errors import require_within_bounds
 from xar_uq._stages.contract.links import LinkChain
 from xar_uq._values.kinds import check_units, value_units
-from xar_uq._values.pointwise import apply, cleaned, cleaned_aloud, over_dims
+from xar_uq._values.pointwise import (
+    apply_pointwise,
+    cleaned,
+    cleaned_with_warnings,
+    reduce_over_dims,
+)
 from xar_uq._values.unwrapping import unwrapped_array
 from xar_uq._verification.rival_errors import VerifiedModel, rival_errors
 
@@ -51,15 +61,15 @@ def distribution_columns(
         The deterministic forecast or its name, or None for the one named in fitting.
     """
     recipe = predictor.recipe
-    clean_forecast = needed_forecast(predictor, points.ds, errors, forecast)
+    clean_forecast = forecast_if_needed(predictor, points.ds, errors, forecast)
     known_errors = None
-    if recipe.recent or recipe.bounds:
+    if recipe.uses_recent_errors or recipe.bounds:
         known_errors = KnownErrors(cleaned(errors.array, errors.cleaner), clean_forecast)
     # No warning of unsupported points is needed, since the report tells of them.
     columns = parameters_at(predictor, points, known_errors, quiet=True)
     if clean_forecast is not None:
         if recipe.bounds and known_errors:
-            require_within(recipe.bounds, clean_forecast, known_errors.errors)
+            require_within_bounds(recipe.bounds, clean_forecast, known_errors.errors)
         columns["forecast"] = clean_forecast
     return {name: column.variable for name, column in columns.items()}
 
@@ -73,7 +83,7 @@ def rival_crps(rival: Predictor | xr.DataArray, verified: VerifiedModel) -> xr.V
     extra_dims = [dim for dim in crps.dims if dim not in verified.errors.array.dims]
     if extra_dims:
         raise ValueError(
-            f"What was passed as against varies along {listing(extra_dims)}, and the errors do "
+            f"What was passed as against varies along {quoted_list(extra_dims)}, and the errors do "
             "not. Select one label of that in the Dataset."
         )
     return crps.variable
@@ -85,16 +95,18 @@ def _crps_of_array(rival: xr.DataArray, verified: VerifiedModel) -> xr.DataArray
     errors = verified.errors.array
     target = verified.predictor.schema.target
     observed = verified.observations().assign_coords(errors.coords)
-    rival, member_roles = rival_dimensions(unwrapped_array(rival), observed)
-    rival = in_units(numeric_argument(ds, rival, "forecast passed as against"), target.units)
+    rival, member_roles = classify_reference_dims(unwrapped_array(rival), observed)
+    rival = convert_pint_units(
+        numeric_argument(ds, rival, "forecast passed as against"), target.units
+    )
     check_units("The forecast passed as against", value_units(rival.variable), target.units)
-    rival = cleaned_aloud(companion(rival, ds, errors, "against"), "against")
+    rival = cleaned_with_warnings(match_to_data_and_errors(rival, ds, errors, "against"), "against")
 
     percentile_dims = [dim for dim, role in member_roles.items() if role is Role.PERCENTILE]
     levels = percentile_levels(rival, percentile_dims[0]) if percentile_dims else None
     score = partial(_ensemble_crps, target.period, levels)
     # The labels have been matched, and are dropped so that nothing is aligned again.
-    return over_dims(
+    return reduce_over_dims(
         score, xr.DataArray(rival.variable), list(member_roles), xr.DataArray(observed.variable)
     )
 
@@ -133,7 +145,7 @@ def _crps_of_model(rival: Predictor, verified: VerifiedModel) -> xr.DataArray:
     else:
         outcomes = observed
     arrays = (xr.DataArray(variable) for variable in (outcomes.variable, *columns.values()))
-    return apply(partial(_distribution_crps, rival.links, list(columns)), *arrays)
+    return apply_pointwise(partial(_distribution_crps, rival.links, list(columns)), *arrays)
 
 
 def _distribution_crps(

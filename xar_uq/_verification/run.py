@@ -19,17 +19,17 @@ import xarray as xr
 
 from xar_uq._arguments.arrays import Errors
 from xar_uq._chunks import reducing
-from xar_uq._chunks.tiling import Table, rows_at_once
-from xar_uq._forecast.pairing import checked_errors, source_for
+from xar_uq._chunks.tiling import Table, rows_in_a_piece
+from xar_uq._forecast.pairing import checked_errors, error_source_for
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._samples.errors.symptoms import warn_of_derivation
+from xar_uq._samples.errors.symptoms import warn_of_faulty_subtraction
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.rows import survey
 from xar_uq._values import census
 from xar_uq._values.cf.georeference import Georeference
-from xar_uq._values.lookup import Names, checked_dataset, index_of, label_of
-from xar_uq._verification import piling, report, wording
+from xar_uq._values.lookup import Names, checked_dataset, index_of, labels_at
+from xar_uq._verification import observation_advice, report, wording
 from xar_uq._verification.planning import Plan, Planner
 from xar_uq._verification.reading import PieceReader
 from xar_uq._verification.report import CellResult
@@ -85,8 +85,8 @@ def verify(
         return run_first_pass(request)
 
     # The pass is repeated if its survey of the values shows that the errors need a repair.
-    error_source = source_for(predictor, ds, errors)
-    first_pass = error_source.surveyed(checked_errors(error_source), plan_for)
+    error_source = error_source_for(predictor, ds, errors)
+    first_pass = error_source.survey_and_repair(checked_errors(error_source), plan_for)
     result, cells = run_second_pass(predictor, first_pass)
 
     scored_errors = first_pass.request.rows.errors
@@ -94,7 +94,7 @@ def verify(
         is_named = isinstance(options["forecast"], str)
         forecast_name = options["forecast"] if is_named else target.forecast
         bounds = predictor.recipe.bounds or Bounds()
-        advice = piling.advice_on_observations(ds, scored_errors, forecast_name, bounds)
+        advice = observation_advice.advice_on_observations(ds, scored_errors, forecast_name, bounds)
         result.attrs["summary"] = "\n".join([result.attrs["summary"], *advice])
     return Georeference.of(ds, scored_errors.array).completed(result)
 
@@ -106,7 +106,7 @@ def _may_read_again(ds: xr.Dataset, errors: Errors, cells: list[CellResult | Non
     return looks_wrong or not is_lazy
 
 
-def request_for(
+def request_for_calibrated(
     predictor: Predictor,
     ds: xr.Dataset,
     *,
@@ -123,7 +123,7 @@ def request_for(
     return build_request(
         predictor,
         ds,
-        errors=checked_errors(source_for(predictor, ds, errors)),
+        errors=checked_errors(error_source_for(predictor, ds, errors)),
         dims=None,
         by=by,
         observed=observed,
@@ -166,9 +166,9 @@ def run_second_pass(
     error_census, weight_census = first_pass.survey.columns
     census.check_weights(weight_name, weight_census)
     census.warn_of_values({error_name: error_census, weight_name: weight_census})
-    warn_of_derivation(rows.errors, first_pass.survey)
+    warn_of_faulty_subtraction(rows.errors, first_pass.survey)
 
-    largest_weight = max([weight_census.most, *weight_census.suspects])
+    largest_weight = max([weight_census.maximum, *weight_census.suspected_fills])
     reader = replace(rows.reader, weight_unit=largest_weight if largest_weight > 0 else 1.0)
     cells, properscoring_difference = _score_cells(request, reader, first_pass.plans)
     if not any(cells):
@@ -201,7 +201,7 @@ def _score_cells(
     ranges = request.rows.axes.ranges
     columns = request.rows.columns | request.scoring_columns
     event_names = request.events.names if request.events else []
-    cell_count = reader.layout.cells * math.prod(reader.strata_counts)
+    cell_count = reader.layout.cell_count * math.prod(reader.strata_counts)
     normal_bins = _TOTAL_NORMAL_BINS // cell_count // 2 * 2  # even, so that zero is an edge
     normal_bins = min(max(normal_bins, _MIN_NORMAL_BINS), _MAX_NORMAL_BINS)
     few_times = reader.layout.time_axis.has_few_times
@@ -233,12 +233,12 @@ def _reduce_slabs(
     strata = math.prod(reader.strata_counts)
     # A slab's size counts labels of the kept dimensions, each of which has all the strata.
     slab_size = _CELLS_PER_SLAB // strata
-    if table.lazy and strata == 1:
-        lazy_size = min(_POINTS_PER_LAZY_SLAB // layout.rows, _MAX_CELLS_PER_LAZY_SLAB)
+    if table.is_lazy and strata == 1:
+        lazy_size = min(_POINTS_PER_LAZY_SLAB // layout.rows_per_cell, _MAX_CELLS_PER_LAZY_SLAB)
         slab_size = max(slab_size, lazy_size)
-    slab_size = max(1, min(layout.cells, slab_size))
-    rows_per_piece = 4 * rows_at_once(len(columns)) // slab_size
-    return reducing.reduce(table, layout.kept, slab_size, rows_per_piece, reduction)
+    slab_size = max(1, min(layout.cell_count, slab_size))
+    rows_per_piece = 4 * rows_in_a_piece(len(columns)) // slab_size
+    return reducing.reduce(table, layout.kept_axes, slab_size, rows_per_piece, reduction)
 
 
 def _cell_dimensions(
@@ -257,5 +257,5 @@ def _cell_dimensions(
 def _cell_label(sizes: dict[Hashable, int], coords: xr.Coordinates, cell: int) -> str:
     """Name the cell at a flat index, as in "station = hill, month = 3"."""
     indexes = {dim: index_of(coords.to_dataset(), dim) for dim in sizes}
-    labels = label_of(sizes, indexes, cell)
+    labels = labels_at(sizes, indexes, cell)
     return ", ".join(f"{dim} = {label}" for dim, label in zip(sizes, labels, strict=True))

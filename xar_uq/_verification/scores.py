@@ -14,18 +14,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xar_uq._arguments.arrays import in_units, numeric_argument
-from xar_uq._arguments.matching import matched
+from xar_uq._arguments.arrays import convert_pint_units, numeric_argument
+from xar_uq._arguments.matching import match_to_labels
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import checked_beta
 from xar_uq._chunks.tiling import require_room
 from xar_uq._maths import scores
-from xar_uq._samples.errors.symptoms import glance_at
+from xar_uq._samples.errors.symptoms import warn_of_unsurveyed_errors
 from xar_uq._values.cf.attributes import as_difference
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import check_units, value_units
-from xar_uq._values.lookup import Names, chosen_dims, labelled
-from xar_uq._values.pointwise import apply, cleaned_errors
+from xar_uq._values.lookup import Names, chosen_dims, named_result
+from xar_uq._values.pointwise import apply_pointwise, cleaned_errors
 from xar_uq._values.unwrapping import plain_values
 
 Values = ArrayLike | xr.DataArray
@@ -62,7 +62,7 @@ def crps(errors: Values, sigma: Values) -> Any:
     array([0.2337, 2.    ])
     """
     arrays, is_labelled = _as_data_arrays(errors, sigma)
-    result = apply(_checked_crps, *arrays)
+    result = apply_pointwise(_checked_crps, *arrays)
     if not is_labelled:
         return result.values[()]
     stated_units = (
@@ -71,7 +71,7 @@ def crps(errors: Values, sigma: Values) -> Any:
         if isinstance(argument, xr.DataArray)
     )
     units = next(filter(None, stated_units), None)
-    return as_difference(labelled(result, "crps", "CRPS", units))
+    return as_difference(named_result(result, "crps", "CRPS", units))
 
 
 def reliability_score(
@@ -208,7 +208,7 @@ def _reduce(
         output_dtypes=[float],
     )
     if is_labelled:
-        return labelled(result, name, name.replace("_", " "), None)
+        return named_result(result, name, name.replace("_", " "), None)
     return result.values if result.ndim else float(result)
 
 
@@ -232,13 +232,13 @@ def _as_data_arrays(*arguments: Values) -> tuple[list[xr.DataArray], bool]:
     for index, argument in enumerate(arguments):
         array = argument if isinstance(argument, xr.DataArray) else _label(argument, shape, dims)
         for earlier in arrays:
-            array = matched(array, earlier, "sigma and weights")
+            array = match_to_labels(array, earlier, "sigma and weights")
         array = numeric_argument(xr.Dataset(), array, "values", ["duration"])
         if index == 0:  # the errors
             error_units = value_units(array.variable)
-            glance_at(array)
+            warn_of_unsurveyed_errors(array)
         elif index == 1:  # σ
-            array = in_units(array, error_units, is_difference=True)
+            array = convert_pint_units(array, error_units, is_difference=True)
             check_units("sigma", value_units(array.variable), error_units, "in the errors")
         arrays.append(cleaned_errors(array))
     return arrays, template is not None

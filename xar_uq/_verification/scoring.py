@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xar_uq._base.arrays import Array, bins_of
-from xar_uq._chunks.tiling import Where, flat, shape_of
+from xar_uq._base.arrays import Array, count_edges_reached
+from xar_uq._chunks.tiling import PieceSlices, broadcast_flat, shape_of_piece
 from xar_uq._verification.planning import ConditioningAxes, Plan
 from xar_uq._verification.point_scores import ScoreSource
 from xar_uq._verification.reading import PieceReader, ScorablePoints
@@ -71,22 +71,22 @@ class Scorer:
     conclude: Callable[[Tallies, Array], Any]
     plan: Plan
 
-    def read(self, where: Where, *arrays: Array) -> PartialTallies:
+    def read(self, where: PieceSlices, *arrays: Array) -> PartialTallies:
         """Score the piece at the slices ``where``. Each of ``arrays`` is a column (any shape)."""
         columns = dict(zip(self.column_names, arrays, strict=True))
         points = self.reader(where, columns)
-        shape = shape_of(where)
+        shape = shape_of_piece(where)
 
         def read_column(name: Any) -> Array:
-            return flat(columns[name], shape)[points.flat_index]
+            return broadcast_flat(columns[name], shape)[points.flat_index]
 
         layout = self.reader.layout
-        share_of_data = math.prod(shape) / (layout.cells * layout.rows)
+        share_of_data = math.prod(shape) / (layout.cell_count * layout.rows_per_cell)
         checks = math.ceil(_CHECKED_POINTS * share_of_data)
         checked = slice(None, None, 1 + points.row.size // checks)
         scores, difference = self.source.scores(points, read_column, checked)
 
-        block = bins_of(points.time, self.plan.time_edges, points.cell)
+        block = count_edges_reached(points.time, self.plan.time_edges, points.cell)
         slots = Slots(points.cell, block, self._input_bins(points, scores.sigma), points.weight)
         return self._tally_if_smaller(PartialTallies(ScoredPoints(slots, scores), {}, difference))
 
@@ -141,7 +141,7 @@ class Scorer:
         bins = np.empty((len(ranges.axes), sigma.size), np.int32)
         for axis, values in enumerate(self.axes.values(points, sigma)):
             if ranges.axes[axis].labels is None:
-                bins[axis] = bins_of(values, self.plan.bin_edges[:, axis], points.cell)
+                bins[axis] = count_edges_reached(values, self.plan.bin_edges[:, axis], points.cell)
             else:
                 bins[axis] = values
         first_pair_axis = len(bins) - len(self.axes.pairs)

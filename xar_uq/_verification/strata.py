@@ -19,16 +19,16 @@ import pandas as pd
 import xarray as xr
 from xarray.groupers import BinGrouper, Grouper, UniqueGrouper
 
-from xar_uq._arguments.arrays import companion
+from xar_uq._arguments.arrays import match_to_data_and_errors
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._chunks.tiling import Table, elementwise
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.durations import duration_of
 from xar_uq._values.kinds import kind_of
-from xar_uq._values.lookup import positions, require_dims, variable_named, with_labels_of
-from xar_uq._values.pointwise import cleaned, distinct
+from xar_uq._values.lookup import exact_indices, require_dims, variable_named, with_labels_of
+from xar_uq._values.pointwise import cleaned, distinct_values_of
 from xar_uq._values.text import with_dates
 from xar_uq._values.unwrapping import unwrapped_array, with_variable
 
@@ -127,7 +127,7 @@ def _values_to_group(
         values = variable_named(container, name, "by", local=use_local_time)
     if use_local_time:
         values = with_variable(values, with_dates(name, values.variable, local=True))
-    return name, companion(values, ds, errors, "by")
+    return name, match_to_data_and_errors(values, ds, errors, "by")
 
 
 def _stratify(source: Hashable, values: xr.DataArray, grouper: Any) -> Strata:
@@ -193,11 +193,11 @@ def _sorted_distinct(values: xr.DataArray, limit: float) -> pd.Index:
         """Raise as soon as the values seen so far, of shape (label,), are too many."""
         if seen.size > limit:
             raise ValueError(
-                f"{values.name!r} has over {limit} distinct values ({listing(seen[:3])}, …). "
+                f"{values.name!r} has over {limit} distinct values ({quoted_list(seen[:3])}, …). "
                 f"Bin it: by={{{values.name!r}: xarray.groupers.BinGrouper(bins=5)}}."
             )
 
-    return xr.Variable("label", distinct(values, check_count)).to_index().sort_values()
+    return xr.Variable("label", distinct_values_of(values, check_count)).to_index().sort_values()
 
 
 def _encode(values: xr.DataArray, labels: pd.Index, codes: Array) -> xr.Variable:
@@ -212,7 +212,7 @@ def _encode_chunk(labels: pd.Index, codes: Array, values: Array) -> Array:
     # Tasks share no index, since pandas fills its hash table on first use without a lock.
     private_labels = pd.Index(labels.array.copy())
     inverse, distinct_values = pd.factorize(values)  # a missing value gets the index −1
-    distinct_codes = codes[positions(pd.Index(distinct_values), private_labels)]
+    distinct_codes = codes[exact_indices(pd.Index(distinct_values), private_labels)]
     return np.append(distinct_codes, -1)[inverse]
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._verification.diagnosis import FaultFinding
 from xar_uq._verification.report import CellResult
@@ -68,7 +68,8 @@ def summary(
         lines = _overview(cells_with_data, label_of, recipe)
     if unknown_groupers and any(cell and cell.diagnosis.findings for cell in cells):
         lines.append(
-            f"The model does not know {listing(unknown_groupers)}. If that depends on the outcome, "
+            f"The model does not know {quoted_list(unknown_groupers)}. "
+            "If that depends on the outcome, "
             "as a choice of observed storms does, such faults are expected: grouping by the "
             "outcome makes even a perfect forecast look wrong."
         )
@@ -110,7 +111,7 @@ def _advice(finding: FaultFinding, recipe: Recipe) -> str:
         return 'Fit with bias=True, shape="varying".'
     advice = "Refit on data more like these, or add the input that sets them apart."
     may_be_drift = finding.fault in ("biased", "overconfident", "underconfident")
-    if may_be_drift and not recipe.recent:
+    if may_be_drift and not recipe.uses_recent_errors:
         advice += " If the errors drift, delay= follows them."
     return advice
 

@@ -21,7 +21,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from xar_uq._arguments.matching import matched
+from xar_uq._arguments.matching import match_to_labels
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import true_or_false, whole_number
 from xar_uq._base.errors import unknown_name_error
@@ -120,7 +120,9 @@ def lmlt(
         colours = visible
         colour_label = layers.label
     else:  # the forecast takes the colours, and the field becomes contours
-        forecast = matched(_style.checked_data_array(forecast, "forecast"), field, "the forecast")
+        forecast = match_to_labels(
+            _style.checked_data_array(forecast, "forecast"), field, "the forecast"
+        )
         colours = cleaned(forecast).compute()
         colour_label = _style.axis_label(forecast)
     L, MLT = dial_dims(field, latitude or L, MLT)

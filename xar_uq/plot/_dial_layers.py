@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from xar_uq._arguments.matching import matched
-from xar_uq._base.errors import listing
+from xar_uq._arguments.matching import match_to_labels
+from xar_uq._base.errors import quoted_list
 from xar_uq._values.kinds import check_units, units_of
 from xar_uq._values.lookup import variable_named
 from xar_uq._values.pointwise import cleaned
@@ -102,11 +102,12 @@ def subtract_layers(first: Layers, minus: object, min_count: int) -> Layers:
     extra_dims = [dim for dim in second.field.dims if dim not in first.field.dims]
     if extra_dims:
         raise ValueError(
-            f"The field passed as minus varies along {listing(extra_dims)}, and the data do not. "
+            f"The field passed as minus varies along {quoted_list(extra_dims)}, "
+            "and the data do not. "
             "Evaluate both on the same grid."
         )
     second_values, second_is_unsupported = (
-        matched(array.reset_coords(drop=True), first.field, "minus")
+        match_to_labels(array.reset_coords(drop=True), first.field, "minus")
         for array in (cleaned(second.field), second.is_unsupported)
     )
     difference = (cleaned(first.field) - second_values).rename(first.field.name)

@@ -15,7 +15,7 @@ from matplotlib.collections import QuadMesh
 from matplotlib.container import BarContainer
 
 from xar_uq._arguments.arrays import numeric_argument
-from xar_uq._arguments.matching import matched
+from xar_uq._arguments.matching import match_to_labels
 from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
 from xar_uq._base.memory import require_memory
@@ -117,7 +117,7 @@ def histogram2d(
     if kind_of(x.variable) != "duration":
         x = numeric_argument(xr.Dataset(), x, "input")
     x_values, y_values = _complete_points(
-        cleaned(x).rename(x.name), cleaned_errors(matched(y, x, "y"))
+        cleaned(x).rename(x.name), cleaned_errors(match_to_labels(y, x, "y"))
     )
     x_edges, y_edges = _bin_edges(x_values, bins), _bin_edges(y_values, bins)
     description = f"{x_edges.size - 1:,} × {y_edges.size - 1:,} bins"

@@ -11,13 +11,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xar_uq._forecast.pairing import errors_argument, source_for
+from xar_uq._forecast.pairing import error_source_for, errors_on_model_scale
 from xar_uq._model.model import SigmaModel, predictor_of
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import checked_dataset
 from xar_uq._values.pointwise import cleaned
-from xar_uq._verification.importance import Part
+from xar_uq._verification.importance import ImportanceTarget
 from xar_uq.plot import _style
 from xar_uq.plot._calibration import pit, reliability
 from xar_uq.plot._histograms import error_histogram, histogram2d
@@ -94,7 +94,9 @@ def overview(
     ds = arrange(ds)
     errors = arrange(errors)
     # If the centre or the shape depends on the inputs too, σ alone would miss their importance.
-    part: Part = "forecast" if predictor.recipe.bias or predictor.recipe.varying else "sigma"
+    part: ImportanceTarget = (
+        "forecast" if predictor.recipe.bias or predictor.recipe.varying else "sigma"
+    )
     report = model.verify(ds, errors)
     ranking = model.importance(ds, errors, of=part)
     thinned = _thin(model, ds, errors)
@@ -135,7 +137,9 @@ def _thin(model: SigmaModel, ds: xr.Dataset, errors: Any) -> _ThinnedData:
     """
     predictor = predictor_of(model)
     target = predictor.schema.target
-    all_errors = source_for(predictor, ds, errors_argument(predictor, ds, errors)).read()
+    all_errors = error_source_for(
+        predictor, ds, errors_on_model_scale(predictor, ds, errors)
+    ).read()
     array = all_errors.array
     cleaner = all_errors.cleaner
     longest_dim = max(array.dims, key=lambda dim: array.sizes[dim])
@@ -145,7 +149,7 @@ def _thin(model: SigmaModel, ds: xr.Dataset, errors: Any) -> _ThinnedData:
     thinned_errors.attrs = {"units": units} if units else {}
 
     thinned_ds = ds.isel(stride, missing_dims="ignore")
-    if predictor.recipe.recent:
+    if predictor.recipe.uses_recent_errors:
         # As in the report, σ follows recent errors, and so needs the rows that are thinned out too.
         sigma = model.sigma(ds, errors=target.observed if errors is None else errors)
         sigma = sigma.isel(stride, missing_dims="ignore")
@@ -154,7 +158,7 @@ def _thin(model: SigmaModel, ds: xr.Dataset, errors: Any) -> _ThinnedData:
     return _ThinnedData(target.with_inputs(thinned_ds, model.inputs), thinned_errors, sigma)
 
 
-def _draw_importance(ranking: xr.DataArray, part: Part, ax: Axes) -> None:
+def _draw_importance(ranking: xr.DataArray, part: ImportanceTarget, ax: Axes) -> None:
     """Draw the leading inputs' permutation importance as bars, the greatest at the top."""
     leading = ranking[:_MAX_BARS][::-1]
     ax.barh(range(leading.size), 100 * leading.values, color=_style.BLUE)

@@ -13,7 +13,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, unknown_name_error
+from xar_uq._base.errors import quoted_list, unknown_name_error
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._model.model import SigmaModel, predictor_of
@@ -71,7 +71,7 @@ def profiles(
     reference_point = model.grid(**held)
     if reference_point.sizes:
         raise ValueError(
-            f"Choose one value of {listing(reference_point.sizes)}, with held={{name: value}}."
+            f"Choose one value of {quoted_list(reference_point.sizes)}, with held={{name: value}}."
         )
     panels = _panel_grid(ax, rows=2 if has_centre else 1, columns=len(names))
     group = int(predictor.schema.bind(reference_point).groups)
@@ -160,7 +160,7 @@ def _values_across_range(predictor: Predictor, group: int, name: str) -> Any:
     support_edges = pipeline[Support].edges[column]
     training_range = scaling.restored(np.array([scaling.low, scaling.high]))
     low, high = training_range.clip(support_edges[0], support_edges[-1])
-    values = predictor.schema.target.as_given(name, np.linspace(low, high, _POINTS_PER_CURVE))
+    values = predictor.schema.target.in_user_units(name, np.linspace(low, high, _POINTS_PER_CURVE))
     if description.units == DURATION_UNITS:
         return (values * _NANOSECONDS_PER_HOUR).astype("m8[ns]")
     return values
@@ -168,7 +168,9 @@ def _values_across_range(predictor: Predictor, group: int, name: str) -> Any:
 
 def _error_band(predictor: Predictor, group: int, grid: xr.Dataset) -> Array:
     """The 5 % and 95 % quantiles of the error along a grid, (2, point), before any bounds."""
-    by_name = predictor.parameters(predictor.schema.bind(grid), predictor.learned, quiet=True)
+    by_name = predictor.parameters(
+        predictor.schema.bind(grid), predictor.learned_parameters, quiet=True
+    )
     parameters = Parameters(**{name: array.values for name, array in by_name.items()})
     distribution = predictor.links.without_forecast().at(np.array(group), 0.0, parameters)
     return distribution.quantile(np.array([[0.05], [0.95]]))

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from xar_uq._arguments.matching import matched
+from xar_uq._arguments.matching import match_to_labels
 from xar_uq._base.arrays import Array
 from xar_uq._forecast.forecast import Forecast, is_logarithmic
 from xar_uq._roles.criteria import is_named_only_for, is_time
@@ -124,7 +124,7 @@ def timeseries(
 def _observations_like(centre: xr.DataArray, observed: object) -> Array:
     """The user's observations as clean numbers, (time,), at the labels of the forecast's centre."""
     observed = _style.checked_data_array(observed, "observed")
-    values = cleaned(matched(observed, centre, "observed")).squeeze()
+    values = cleaned(match_to_labels(observed, centre, "observed")).squeeze()
     if values.dims != centre.dims:
         raise ValueError(
             f"observed lies along {values.dims}, and the forecast along {centre.dims}."

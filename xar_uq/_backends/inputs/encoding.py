@@ -20,7 +20,9 @@ import numpy as np
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 
-LEVELS = (np.arange(64) + 0.5) / 64  # the probabilities of the quantiles that choose a scaling
+QUANTILE_LEVELS = (
+    np.arange(64) + 0.5
+) / 64  # the probabilities of the quantiles that choose a scaling
 _WARP_GAIN = 0.15  # the log-likelihood per row that a warp must gain over a straight line
 _SCALED_LIMIT = 6.0  # scaled inputs are held within this many standard deviations
 _TAIL_START = 3.0  # a long tail is compressed from this many standard deviations
@@ -105,7 +107,7 @@ class Scaling:
         Parameters
         ----------
         quantiles : (64,)
-            The values' quantiles at `LEVELS`, in the input's units.
+            The values' quantiles at `QUANTILE_LEVELS`, in the input's units.
         recurring
             The values' range without the few outermost, which may be outliers.
         whole

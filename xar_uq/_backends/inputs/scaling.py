@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xar_uq._backends.inputs.encoding import LEVELS, Input, Range, Scaling
+from xar_uq._backends.inputs.encoding import QUANTILE_LEVELS, Input, Range, Scaling
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import thread_map
@@ -48,7 +48,7 @@ def scaled_table(
     # A range is read by slicing, which copies nothing.
     table_rows = range(rows.size) if is_every_row_in_order else rows
     is_sampled = rows.size > _SAMPLE_ROWS
-    sample_rows = rows[spread_over(rows.size)]
+    sample_rows = rows[bulk_sample_rows(rows.size)]
 
     def sort_sample(column: int) -> Array:
         return _sort_values(inputs[column], columns[column][sample_rows])
@@ -58,16 +58,16 @@ def scaled_table(
     else:
         sorted_values = [sort_sample(column) for column in range(len(inputs))]
 
-    has_equal_weights = extremes.are_even(weights)
+    has_equal_weights = extremes.are_all_equal(weights)
     quantiles = {}
     for column, description in enumerate(inputs):
         if description.kind != "number":
             continue
         if has_equal_weights:
-            ranks = (LEVELS * sorted_values[column].size).astype(int)
+            ranks = (QUANTILE_LEVELS * sorted_values[column].size).astype(int)
             quantiles[column] = sorted_values[column][ranks]
         else:
-            weighted = extremes.weighted_quantiles(columns[column][rows], weights, LEVELS)
+            weighted = extremes.weighted_quantiles(columns[column][rows], weights, QUANTILE_LEVELS)
             quantiles[column] = weighted.astype(np.float64)
 
     if is_sampled:
@@ -81,7 +81,7 @@ def scaled_table(
     return InputTable(inputs, scalings, columns, table_rows), sorted_values
 
 
-def spread_over(count: int) -> Array | slice:
+def bulk_sample_rows(count: int) -> Array | slice:
     """Choose which of ``count`` rows stand for their bulk: all, or a fixed random sample."""
     if count <= _SAMPLE_ROWS:
         return slice(None)
@@ -96,7 +96,7 @@ def _sort_values(description: Input, values: Array) -> Array:
 
 def _choose_scaling(quantiles: Array, sorted_values: Array) -> Scaling:
     """Scale a numeric input, given its (64,) quantiles and sorted values that hold its extremes."""
-    outlier_rows = extremes.wild_rows(sorted_values.size)
+    outlier_rows = extremes.allowed_outliers(sorted_values.size)
     recurring = Range(float(sorted_values[outlier_rows]), float(sorted_values[-1 - outlier_rows]))
     whole = Range(float(sorted_values[0]), float(sorted_values[-1]))
     return Scaling.of(quantiles, recurring, whole)

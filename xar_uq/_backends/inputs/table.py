@@ -81,7 +81,7 @@ class InputTable:
             return self.raw(column)
         return np.full(len(self), np.nan)
 
-    def of_inputs(self, columns: Sequence[int]) -> "InputTable":
+    def select_inputs(self, columns: Sequence[int]) -> "InputTable":
         """Keep only the inputs with these indices, and none of the further columns."""
         return InputTable(
             tuple(self.inputs[column] for column in columns),
@@ -114,7 +114,7 @@ class InputTable:
             return values * (2 * math.pi / description.period)
         return self.scalings[column](values)
 
-    def by_column(self) -> Array:
+    def transposed_design(self) -> Array:
         """Return the design matrix as float32 (feature, row), the cheaper layout to build.
 
         A number gives one scaled feature, a periodic input a cosine and a sine, and a category one

@@ -24,7 +24,7 @@ from xar_uq._backends.learners import spline, thinning
 from xar_uq._backends.learners.constant import Constant
 from xar_uq._backends.learners.mlp import MLP
 from xar_uq._base.arrays import Array
-from xar_uq._base.threads import alongside
+from xar_uq._base.threads import run_in_parallel
 from xar_uq._maths.blocks import bootstrap_shares
 
 _NETWORKS_FROM_ROWS = 300  # with fewer, held-out scores are too noisy to choose by
@@ -60,7 +60,9 @@ class Auto:
         has_spline = _suits_a_spline(training)
         simple_name = "spline" if has_spline else "constant"
         fit_simple = thinning.fit_spline if has_spline else Constant().fit
-        simple, networks = alongside(partial(fit_simple, training), partial(MLP().fit, training))
+        simple, networks = run_in_parallel(
+            partial(fit_simple, training), partial(MLP().fit, training)
+        )
 
         network_share = _best_share(training, simple.held_out, networks.held_out)
         if has_spline:  # among very many inputs, networks are too often lucky to be favoured

@@ -20,7 +20,7 @@ from xar_uq._backends.objectives.plain import Objective
 from xar_uq._base import progress
 from xar_uq._base.arrays import Array
 from xar_uq._base.threads import repeated_map
-from xar_uq._maths.extremes import are_even
+from xar_uq._maths.extremes import are_all_equal
 
 _CHECK_EVERY = 40  # steps between validations, which each cost about as much as that many steps
 _SHRINK_EVERY = 20  # steps, since each shrinking needs an eigendecomposition
@@ -30,7 +30,7 @@ _VALIDATION_ROWS = 8192  # at most, for each member; bounds the time of a valida
 # errors of the usual size is; a few extreme errors may make the cost far larger.
 _LEAST_GAIN = 5e-5
 _PATIENCE_SHARE = 0.3  # the patience is at least this share of the steps so far
-_PRUNING = 120  # the penalty on minor singular values is this over the row count's square root
+_RANK_PENALTY = 120  # the penalty on minor singular values is this over the row count's square root
 _RANK_PENALTY_RAMP = 600  # steps to full strength, so that directions can first emerge
 
 
@@ -133,7 +133,7 @@ class EnsembleTrainer:
         rng: np.random.Generator,
     ) -> None:
         largest_fold = max(len(fold) for _, fold in splits)
-        if are_even(objective.weights):
+        if are_all_equal(objective.weights):
             weights = None
             training_rows = [rows for rows, _ in splits]
             validation_count = min(_VALIDATION_ROWS, largest_fold)
@@ -211,7 +211,7 @@ class EnsembleTrainer:
             for run_of_batches in batches.reshape(-1, _SHRINK_EVERY, *batches.shape[1:]):
                 optimiser.take(run_of_batches, schedule.learning_rate)
                 ramp = min(1, optimiser.steps / _RANK_PENALTY_RAMP)
-                penalty = _PRUNING / math.sqrt(row_count) * ramp
+                penalty = _RANK_PENALTY / math.sqrt(row_count) * ramp
                 amount = _SHRINK_EVERY * schedule.learning_rate * penalty
                 _shrink_first_layer(optimiser.network, amount)
         return optimiser.average.outputs(self._matrix, team.validation_rows)

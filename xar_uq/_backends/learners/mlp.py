@@ -140,7 +140,7 @@ class MLP:
             The scaled log σ or centre, with shape (row,).
         """
         ensemble = NetworkEnsemble(state["parameters"], state["sizes"])
-        outputs = ensemble.outputs(features.table.by_column().T)
+        outputs = ensemble.outputs(features.table.transposed_design().T)
         return np.divide(outputs.sum(axis=0), len(outputs), dtype=np.float64)
 
     def _phases(self, row_count: int, feature_count: int, *, learns_sigma: bool) -> list[Schedule]:

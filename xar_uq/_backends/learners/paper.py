@@ -130,6 +130,6 @@ class Paper:
 
     def predict(self, state: State, features: Features) -> Array:
         """Return the network's (row,) outputs: the scaled log σ, or the scaled centre."""
-        matrix = features.table.by_column().T
+        matrix = features.table.transposed_design().T
         (output,) = _network(state["parameters"], matrix.shape[1]).outputs(matrix)
         return np.asarray(output)

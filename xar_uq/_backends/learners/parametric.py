@@ -16,7 +16,7 @@ from xar_uq._backends.contract import State, Training
 from xar_uq._backends.features import Features
 from xar_uq._backends.learners import nonlinear
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._base.pickling import PublicName
 
 NO_SIGMA = -1e3  # the output that says that a formula gave no positive σ
@@ -167,8 +167,9 @@ class Parametric:
         absent = sorted(required - available)
         if absent:
             raise ValueError(
-                f"the formula's argument {listing(absent)} is neither in p0 nor among the inputs "
-                f"({listing(sorted(available))})."
+                f"the formula's argument {quoted_list(absent)} is neither in p0 nor among the "
+                "inputs "
+                f"({quoted_list(sorted(available))})."
             )
         return {name: features[name] for name in available & self._inputs.keys()}
 

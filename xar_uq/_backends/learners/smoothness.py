@@ -202,7 +202,7 @@ class _Probes(NamedTuple):
         return cls(values, squares, np.minimum(1, noise / usual_noise))
 
 
-def _noise(residuals: Array, stack: linear.ProblemStack, probes: _Probes) -> Array:
+def _mean_residual_variance(residuals: Array, stack: linear.ProblemStack, probes: _Probes) -> Array:
     """Estimate the (problem, 1) variance of the mean working residual, under autocorrelation.
 
     ``residuals`` are the (problem, row) working residuals of Fisher scoring. The variance for
@@ -293,7 +293,7 @@ def initial_estimate(
         progress.advance(0)  # lets the user cancel
         previous_output = output
         residuals = objective.row_steps(output)
-        noise[is_active] = _noise(residuals, stack, probes)[is_active]
+        noise[is_active] = _mean_residual_variance(residuals, stack, probes)[is_active]
 
         # Choose each input's prior in turn, given the others'.
         score = (linear.matvec(terms, weights * (output + residuals)) / noise)[is_active]

@@ -34,7 +34,9 @@ MOST_TERMS = 400  # the initial estimate's time grows with the cube of this
 # The radians through which the first sine turns across an input's range. It makes half a wave over
 # the range and its two margins.
 _ANGLE_ACROSS_RANGE = math.pi / (1 + 2 * smoothness.MARGIN)
-_PILOT_ROWS = 400  # the penalty for leaving the initial estimate is as strong as so many rows
+_INITIAL_ESTIMATE_ROWS = (
+    400  # the penalty for leaving the initial estimate is as strong as so many rows
+)
 
 
 def _terms_per_curve(inputs: Sequence[Input]) -> int:
@@ -131,7 +133,7 @@ def _weight_of_initial_estimate(objective: Objective, output: Array) -> Array:
     curvature = objective.curvature(output).sum(-1, keepdims=True) + objective.level_curvature
     shift = slope / curvature  # the Newton step by which the objective would move all the outputs
     disagreement = shift**2 / (1.5 * row_weight)
-    return np.asarray(_PILOT_ROWS * row_weight / (1 + disagreement**2))
+    return np.asarray(_INITIAL_ESTIMATE_ROWS * row_weight / (1 + disagreement**2))
 
 
 def solve(trainings: Sequence[Training]) -> list[linear.LinearFit]:

@@ -16,8 +16,8 @@ from xar_uq._base.arrays import Array
 
 # The sample's expected size. Estimating a hundred coefficients from so many rows costs under 0.1 %
 # of CRPS, and the spline's prior makes it less.
-ROWS = 16_000
-_SAMPLE_ABOVE_ROWS = 1.25 * ROWS  # with fewer, a sample would save little
+SAMPLE_ROWS = 16_000
+_SAMPLE_ABOVE_ROWS = 1.25 * SAMPLE_ROWS  # with fewer, a sample would save little
 _ROWS_AT_ONCE = 16_384  # for prediction
 _OUTPUT_MARGIN = 3  # held-out outputs may lie this far beyond the range of the sample's
 
@@ -42,7 +42,7 @@ def fit_spline(training: Training) -> Fit:
 
 def _sample_of(training: Training) -> Training:
     """Draw a weighted sample of the training rows, in which each row keeps its block and fold."""
-    rows, weights = _drawn(training.objective.weights)
+    rows, weights = _draw_rows(training.objective.weights)
     objective = replace(training.objective.subset(rows), weights=weights / weights.sum())
     features = Features(training.features.table.subset(rows).copy().with_cache())
     sample = Training(features, objective, training.blocks[rows], training.seed)
@@ -50,8 +50,8 @@ def _sample_of(training: Training) -> Training:
     return sample
 
 
-def _drawn(weights: Array) -> tuple[Array, Array]:
-    """Draw about `ROWS` rows: half in proportion to their weights, and half evenly.
+def _draw_rows(weights: Array) -> tuple[Array, Array]:
+    """Draw about `SAMPLE_ROWS` rows: half in proportion to their weights, and half evenly.
 
     Parameters
     ----------
@@ -65,6 +65,6 @@ def _drawn(weights: Array) -> tuple[Array, Array]:
     weights : (drawn row,)
         Each drawn row's weight, divided by its chance of being drawn.
     """
-    chances = np.minimum(ROWS * (weights + 1 / weights.size) / 2, 1)
+    chances = np.minimum(SAMPLE_ROWS * (weights + 1 / weights.size) / 2, 1)
     rows = np.flatnonzero(np.random.default_rng(0).random(weights.size) < chances)
     return rows, weights[rows] / chances[rows]

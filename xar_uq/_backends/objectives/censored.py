@@ -22,8 +22,8 @@ from xar_uq._base.arrays import Array, dot
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.bounds import (
     Bounds,
-    mean_beyond,
-    normal_beyond,
+    draw_beyond_bound,
+    mean_beyond_bound,
     squared_cdf_integral,
 )
 from xar_uq._maths.hashing import uniform_at
@@ -107,7 +107,7 @@ class CensoredSigma(_Censored, SigmaObjective):
     tail_shares: Array
 
     @classmethod
-    def around(cls, plain: SigmaObjective, bounds: Bounds, sides: Array) -> Self:
+    def from_uncensored(cls, plain: SigmaObjective, bounds: Bounds, sides: Array) -> Self:
         """Add censoring to an objective for σ.
 
         Parameters
@@ -128,7 +128,7 @@ class CensoredSigma(_Censored, SigmaObjective):
         row_costs, derivative = self._crps_and_derivative(sigma)
         if np.less(self.beta, 1).any():
             z = (self.errors / sigma).clip(-_Z_LIMIT, _Z_LIMIT)
-            latent_z = normal_beyond(z, self.sides, self.tail_shares)
+            latent_z = draw_beyond_bound(z, self.sides, self.tail_shares)
             rs_terms, rs_by_latent_z = scores.reliability(latent_z, self.weights)
             # The chain rule. A censored row's latent score moves with its bound z at the rate
             # share × φ(z) / φ(latent z), and z moves with log σ at the rate −z.
@@ -153,11 +153,11 @@ class CensoredSigma(_Censored, SigmaObjective):
         z².
         """
         z = self.errors / sigma_of(output)
-        censored_steps = np.minimum(z * mean_beyond(z, self.sides), 8) / 2
+        censored_steps = np.minimum(z * mean_beyond_bound(z, self.sides), 8) / 2
         return np.where(self.sides, censored_steps, super().row_steps(output))
 
     def _normal_scores(self, sigma: Array) -> Array:
-        return normal_beyond(super()._normal_scores(sigma), self.sides, self.tail_shares)
+        return draw_beyond_bound(super()._normal_scores(sigma), self.sides, self.tail_shares)
 
     def _crps_and_derivative(self, sigma: Array) -> tuple[Array, Array]:
         """Return the (row,) censored CRPS at a (row,) σ, and its derivative in log σ."""
@@ -180,7 +180,9 @@ class CensoredCentre(_Censored, CentreObjective):
     sigma: Array
 
     @classmethod
-    def around(cls, plain: CentreObjective, bounds: Bounds, sides: Array, sigma: Array) -> Self:
+    def from_uncensored(
+        cls, plain: CentreObjective, bounds: Bounds, sides: Array, sigma: Array
+    ) -> Self:
         """Add censoring to an objective for the centre.
 
         Parameters
@@ -216,7 +218,7 @@ class CensoredCentre(_Censored, CentreObjective):
 
     def expected_errors(self, output: Array) -> Array:
         z = (self.errors - output) / self.sigma
-        return output + self.sigma * mean_beyond(z, self.sides)
+        return output + self.sigma * mean_beyond_bound(z, self.sides)
 
     @property
     def _expected_curvature(self) -> Array:

@@ -23,7 +23,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
-from xar_uq._maths.extremes import are_even, limits_of, weighted_quantiles, winsorised
+from xar_uq._maths.extremes import are_all_equal, weighted_quantiles, winsorised, winsorising_limits
 
 LOG_SIGMA_LIMIT = 20.0  # on the size of an output; keeps σ² within single precision
 # RS counts no η = ε/(√2 σ) as larger than this, or an outlier would pull on σ without limit.
@@ -194,10 +194,10 @@ class SigmaObjective(Objective):
         beta
             By default, the β that makes the cost's two terms comparable.
         """
-        limits = limits_of(errors, weights)
+        limits = winsorising_limits(errors, weights)
         # The scale and β come from errors that are capped harder, or a few would decide both.
         bulk = winsorised(errors, limits.bulk)
-        errors = winsorised(errors, limits.wild)
+        errors = winsorised(errors, limits.outlier)
         scale = _SIGMA_PER_ERROR * float(np.abs(bulk) @ weights)
         if beta is None:
             beta = scores.automatic_beta(bulk / scale, weights)
@@ -225,7 +225,7 @@ class SigmaObjective(Objective):
         crps = super().even_cost(output)
         if self.beta == 1:
             return crps
-        reliability = scores.even_reliability(self._normal_scores(sigma_of(output)))
+        reliability = scores.unweighted_reliability(self._normal_scores(sigma_of(output)))
         return (self.beta * crps + (1 - self.beta) * reliability) / max(self.beta, _LEAST_BETA)
 
     def _normal_scores(self, sigma: Array) -> Array:
@@ -270,14 +270,14 @@ class CentreObjective(Objective):
 
         ``errors`` is (row,), in its own units. The (row,) weights sum to one.
         """
-        if are_even(weights):
+        if are_all_equal(weights):
             median = float(np.median(errors))
         else:
             median = float(weighted_quantiles(errors, weights, 0.5))
         deviations = errors - median
-        limits = limits_of(deviations, weights)
+        limits = winsorising_limits(deviations, weights)
         bulk = winsorised(deviations, limits.bulk)
-        deviations = winsorised(deviations, limits.wild)
+        deviations = winsorised(deviations, limits.outlier)
         scale = _CENTRE_SCALE_SHARE * float(np.abs(bulk) @ weights)
         if not scale:  # all the errors are equal
             scale = abs(median)

@@ -33,7 +33,7 @@ from xar_uq._dependence.drawing import (
 )
 from xar_uq._dependence.field import GaussianField
 from xar_uq._dependence.process import TimeKernel
-from xar_uq._maths.axes import embedded, taken
+from xar_uq._maths.axes import embedded, select_points
 from xar_uq._maths.hashing import hash_rows
 
 _WAVE_COUNT_RANGE = 16, 256  # for each term of the kernel
@@ -198,7 +198,7 @@ class SpectralSampler:
         positions = np.where(is_known, geometry.sites[:, indices], positions)
         has_position = np.isfinite(positions).all(axis=0)
         points = embedded(kernel.axes, np.nan_to_num(positions))
-        kernel_shares = np.where(is_known, geometry.share, 1) * has_position
+        kernel_shares = np.where(is_known, geometry.kernel_share, 1) * has_position
         waves = self._wave_loadings(points, kernel_shares)
         loadings, _ = self.field.loadings.at(series)
         shared_variance = _sum_of_squares(loadings) + kernel_shares * (1 - kernel.nugget)
@@ -228,7 +228,7 @@ class SpectralSampler:
             On each term's waves. A new site's lose what its neighbours now provide.
         """
         geometry = self._geometry
-        neighbours, weights = geometry.kriging(taken(points, new_sites))
+        neighbours, weights = geometry.kriging(select_points(points, new_sites))
         used_series, columns = np.unique(neighbours, return_inverse=True)
         row_starts = np.arange(new_sites.size + 1) * neighbours.shape[1]
         kriging = scipy.sparse.csr_array(
@@ -239,8 +239,10 @@ class SpectralSampler:
 
         # The training series have waves in them too, by the root of the kernel's share. So only
         # the rest of their waves is taken out.
-        variances = np.full(used_series.size, (1 - np.sqrt(geometry.share)) ** 2)
-        of_neighbours = self._wave_loadings(taken(geometry.embedded_sites, used_series), variances)
+        variances = np.full(used_series.size, (1 - np.sqrt(geometry.kernel_share)) ** 2)
+        of_neighbours = self._wave_loadings(
+            select_points(geometry.embedded_sites, used_series), variances
+        )
         rows = new_sites if new_sites.size < len(loadings) else slice(None)  # a slice is faster
         for site_waves, neighbour_waves in zip(waves, of_neighbours, strict=True):
             site_waves[rows] -= kriging @ neighbour_waves
@@ -284,7 +286,7 @@ class SpectralSampler:
             ]
         all_factors = range(field.loadings.matrix.shape[1])
         learned = [(in_time, len(all_factors[factors])) for in_time, factors in field.factor_sets]
-        return learned + [(field.average, wave_factors)] * kernel.weights.size
+        return learned + [(field.average_kernel, wave_factors)] * kernel.weights.size
 
     @cached_property
     def _noise_kernel(self) -> TimeKernel:

@@ -24,7 +24,7 @@ from xar_uq._dependence.distance.estimation import fitted_kernel
 from xar_uq._dependence.distance.kernel import DistanceKernel
 from xar_uq._dependence.distance.pairs import Pairs, network_pairs, track_pairs
 from xar_uq._dependence.scores import NormalScores, ScoreGrid
-from xar_uq._maths.axes import LABEL, DistanceAxis, embedded, for_search, taken
+from xar_uq._maths.axes import LABEL, DistanceAxis, embedded, search_coordinates, select_points
 from xar_uq._maths.hashing import hash_rows
 
 _NEIGHBOURS = 8  # from which a new position is kriged
@@ -50,18 +50,18 @@ class Geometry:
     sites : (coordinate, series) or None
         The position of each training series, in the order of the loadings, or NaN where it is not
         known. None for a track.
-    share
+    kernel_share
         Of a training series' variance, the share that is drawn from the kernel and not from the
         series' loadings on common factors.
-    returns : (axis,) or None
+    return_times : (axis,) or None
         The time that a track takes to come back; within it, time and distance are confounded. None
         for a network.
     """
 
     kernel: Annotated[DistanceKernel, Saved("kernel")]
     sites: Annotated[Array | None, Saved("sites", None, None, may_be_nan=True)]
-    share: Annotated[float, Saved("kernel_share")]
-    returns: Annotated[Array | None, Saved("return_times", None)]
+    kernel_share: Annotated[float, Saved("kernel_share")]
+    return_times: Annotated[Array | None, Saved("return_times", None)]
 
     @cached_property
     def embedded_sites(self) -> list[Array]:
@@ -79,7 +79,7 @@ class Geometry:
         """Krige embedded points, (coordinate, point) for each axis, from the nearest series."""
         kernel = self.kernel
         count = min(_NEIGHBOURS, self._located_series.size)
-        searched = for_search(kernel.axes, points, kernel.search_lengths)
+        searched = search_coordinates(kernel.axes, points, kernel.search_lengths)
         _, nearest = self._tree.query(searched, range(1, 1 + count))
         neighbours = self._located_series[nearest]
 
@@ -88,7 +88,7 @@ class Geometry:
         _, first_point_of_set, set_of_point = np.unique(
             hash_rows(list(neighbours.T)), return_index=True, return_inverse=True
         )
-        sets = taken(self.embedded_sites, neighbours[first_point_of_set])
+        sets = select_points(self.embedded_sites, neighbours[first_point_of_set])
         among_neighbours = kernel.between(
             [coordinates[..., None] for coordinates in sets],
             [coordinates[..., None, :] for coordinates in sets],
@@ -96,7 +96,7 @@ class Geometry:
         inverses = np.linalg.inv(among_neighbours + (kernel.nugget + _JITTER) * np.eye(count))
 
         with_point = kernel.between(
-            taken(self.embedded_sites, neighbours),
+            select_points(self.embedded_sites, neighbours),
             [coordinates[..., None] for coordinates in points],
         )
         return Kriging(neighbours, np.einsum("pij,pj->pi", inverses[set_of_point], with_point))
@@ -110,8 +110,10 @@ class Geometry:
     @cached_property
     def _tree(self) -> Any:
         """A k-d tree of the sites of the located series."""
-        sites = taken(self.embedded_sites, self._located_series)
-        return scipy.spatial.KDTree(for_search(self.kernel.axes, sites, self.kernel.search_lengths))
+        sites = select_points(self.embedded_sites, self._located_series)
+        return scipy.spatial.KDTree(
+            search_coordinates(self.kernel.axes, sites, self.kernel.search_lengths)
+        )
 
 
 def is_track(axes: Sequence[DistanceAxis], scores: NormalScores) -> bool:

@@ -20,7 +20,7 @@ import scipy
 
 from xar_uq._base.arrays import Array, concatenate_rows, select_rows
 from xar_uq._dependence.scores import NormalScores, ScoreGrid, disattenuated
-from xar_uq._maths.axes import LABEL, DistanceAxis, for_search, separations, taken
+from xar_uq._maths.axes import LABEL, DistanceAxis, search_coordinates, select_points, separations
 
 # In a network of more sites than this, a sample of the sites is paired with a few partners each.
 _MOST_SITES_FOR_ALL_PAIRS = 200
@@ -123,7 +123,7 @@ def network_pairs(axes: Sequence[DistanceAxis], sites: Sequence[Array], grid: Sc
             cross_term[a] * cross_term[b],
         )
         sums.append([(weights * summand).sum(axis=1, dtype=float) for summand in summands])
-    distances = separations(axes, taken(sites, first), taken(sites, second))
+    distances = separations(axes, select_points(sites, first), select_points(sites, second))
     pairs = Pairs(distances, np.zeros(first.size), *np.hstack(sums))
     return select_rows(pairs, np.flatnonzero((pairs.squares > 0) & distances.any(axis=0)))
 
@@ -140,7 +140,7 @@ def _chosen_pairs(axes: Sequence[DistanceAxis], sites: Sequence[Array]) -> tuple
     rng = np.random.default_rng(0)
     sampled = rng.permutation(site_count)[:_SAMPLED_SITES]
     spreads = np.array([np.sqrt(coordinates.var(axis=1).sum()) or 1.0 for coordinates in sites])
-    points = for_search(axes, sites, spreads)
+    points = search_coordinates(axes, sites, spreads)
     ranks = [1 + rank for rank in _NEIGHBOUR_RANKS]  # the tree counts the site itself as first
     _, neighbours = scipy.spatial.KDTree(points).query(points[sampled], ranks)
     partners = [neighbours, rng.integers(site_count, size=(sampled.size, _RANDOM_PARTNERS))]
@@ -181,7 +181,9 @@ def track_pairs(
         available = row_count - offset
         rows = rng.choice(available, min(available, _PAIRS_PER_OFFSET), replace=False)
         first, second = select_rows(scores, rows), select_rows(scores, rows + offset)
-        distances = separations(axes, taken(points, rows), taken(points, rows + offset))
+        distances = separations(
+            axes, select_points(points, rows), select_points(points, rows + offset)
+        )
         weights = np.sqrt(first.weight * second.weight).astype(float)
         sums = (weights * summand for summand in first.pair_terms(second))
         by_offset.append(Pairs(distances, second.time - first.time, weights, *sums))

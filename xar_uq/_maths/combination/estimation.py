@@ -129,7 +129,7 @@ class Estimation:
         equal_weights_errors = self._errors_by_shrinkage[-1]
         return self._gain(equal_weights_errors, self._observed - self.held_out)
 
-    def local(self, shares: Array, forecast: Array) -> LocalMoments:
+    def fit_at_knots(self, shares: Array, forecast: Array) -> LocalMoments:
         """Let the moments differ between the knots of a condition, and measure the gain.
 
         A bias or a slope that varies with the condition does not count as a gain, since the later

@@ -212,7 +212,7 @@ def disagreement(moments: Array, terms: Terms) -> Array:
     return np.where(contrast_counts > 0, np.sqrt(mean_square), np.nan)
 
 
-def knot_shares(positions: Array, count: int) -> Array:
+def knot_weights(positions: Array, count: int) -> Array:
     """Return (row, knot) weights that interpolate linearly between ``count`` knots.
 
     The moments may vary along a variable such as the lead, and are then kept at a few of its

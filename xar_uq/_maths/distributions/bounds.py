@@ -18,7 +18,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths import scores
 
-ROUNDING = 2.4e-7  # twice the relative precision of float32, in which data often come
+FLOAT32_TOLERANCE = 2.4e-7  # twice the relative precision of float32, in which data often come
 
 
 class Bounds(NamedTuple):
@@ -40,7 +40,7 @@ class Bounds(NamedTuple):
         """Whether the quantity is bounded on both sides."""
         return bool(np.isfinite(self.low).all() and np.isfinite(self.high).all())
 
-    def hold(self, values: Array) -> Array:
+    def contain(self, values: Array) -> Array:
         """Whether each value lies between the bounds, or on one."""
         return np.asarray((self.low <= values) & (values <= self.high))
 
@@ -52,7 +52,7 @@ class Bounds(NamedTuple):
         """Return −1 for a value at or below the low bound, 1 at or above the high one, else 0."""
         return np.subtract(values >= self.high, values <= self.low, dtype=np.int8)
 
-    def are_passed(self, forecast: Array, errors: Array) -> Array:
+    def are_exceeded(self, forecast: Array, errors: Array) -> Array:
         """Whether each observation, forecast + error, is beyond a bound by more than rounding."""
         observed = forecast + errors
         is_below = observed < self.low - _rounding_tolerance(self.low, errors)
@@ -71,10 +71,10 @@ class Bounds(NamedTuple):
 def _rounding_tolerance(bound: Array | float, errors: Array) -> Array:
     """Return how far float32 rounding may move forecast + error off a bound that it lies on."""
     bound_size = np.abs(np.where(np.isinf(bound), 0, bound))
-    return np.asarray(ROUNDING * (bound_size + 2 * np.abs(errors)))
+    return np.asarray(FLOAT32_TOLERANCE * (bound_size + 2 * np.abs(errors)))
 
 
-def normal_beyond(normal: Array, sides: Array, uniform: Array | float) -> Array:
+def draw_beyond_bound(normal: Array, sides: Array, uniform: Array | float) -> Array:
     """Replace each censored normal score by a draw from the standard normal tail beyond it.
 
     Parameters
@@ -96,7 +96,7 @@ def normal_beyond(normal: Array, sides: Array, uniform: Array | float) -> Array:
     return latent
 
 
-def mean_beyond(normal: Array, sides: Array) -> Array:
+def mean_beyond_bound(normal: Array, sides: Array) -> Array:
     """Replace each censored normal score by the mean of the standard normal tail beyond it.
 
     The size of that mean is the inverse Mills ratio. ``normal`` and ``sides`` have one shape (...),

@@ -63,29 +63,29 @@ class Circular(Distribution):
     ----------
     inner
         The distribution on the line.
-    turn
+    circle
         The range in which directions are given.
     mu
         The centre of ``inner`` at each point.
     """
 
     inner: Distribution
-    turn: Circle
+    circle: Circle
     mu: Array | float
 
     def quantile(self, level: Array) -> Array:
-        return self.turn.within(self.inner.quantile(level))
+        return self.circle.within(self.inner.quantile(level))
 
     def from_normal(self, normal: Array) -> Array:
-        return self.turn.within(self.inner.from_normal(normal))
+        return self.circle.within(self.inner.from_normal(normal))
 
     def cdf(self, value: Array) -> Array:
         """Return the probability of the arc from the start of the range to the value."""
-        period, start = self.turn
+        period, start = self.circle
         if start is None:
             return self.inner.cdf(value)
         is_whole_turn = value == start + period
-        arc = np.where(is_whole_turn, period, self.turn.within(value) - start)
+        arc = np.where(is_whole_turn, period, self.circle.within(value) - start)
         arc = arc.clip(-1, period)  # for infinite values
 
         # On the line, the arc recurs after every seam.
@@ -98,7 +98,7 @@ class Circular(Distribution):
 
     def pdf(self, value: Array) -> Array:
         """Sum the inner density over the turns on which a direction may be reached."""
-        period, start = self.turn
+        period, start = self.circle
         if start is None:
             return self.inner.pdf(value)
         is_finite = ~np.isinf(value)
@@ -110,7 +110,7 @@ class Circular(Distribution):
         return self.inner.crps(self._nearest_to_centre(observed))
 
     def mean(self) -> Array:
-        return self.turn.within(self.inner.mean())
+        return self.circle.within(self.inner.mean())
 
     def std(self) -> Array:
         return self.inner.std()
@@ -120,4 +120,4 @@ class Circular(Distribution):
 
     def _nearest_to_centre(self, values: Array) -> Array:
         """Add whole turns to bring each direction within half a turn of its point's centre."""
-        return self.mu + wrapped(values - self.mu, self.turn.period)
+        return self.mu + wrapped(values - self.mu, self.circle.period)

@@ -212,7 +212,7 @@ def normal_nodes() -> Iterator[tuple[Array, float, float]]:
     return zip(map(np.array, normal_scores), levels, weights, strict=True)
 
 
-def score_between(below: Array, above: Array) -> Array:
+def normal_score_from_tails(below: Array, above: Array) -> Array:
     """Return the normal score that has the probability ``below`` under it and ``above`` over it.
 
     The two sum to one. The smaller is used, since the larger has lost the digits of a far tail.

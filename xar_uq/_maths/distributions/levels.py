@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.distributions.bounds import ROUNDING, Bounds
+from xar_uq._maths.distributions.bounds import FLOAT32_TOLERANCE, Bounds
 
 # These two are shares of the errors' spread.
 _FINEST_STEP = 0.2  # a finer step moves no probability by more than 4 percentage points
@@ -66,7 +66,7 @@ class Levels:
 
         widths = ordered[starts + counts - 1] - ordered[starts]
         median_deviation = float(np.median(deviations))
-        if widths[counts.argmax()] > max(median_deviation, 100 * ROUNDING * spread):
+        if widths[counts.argmax()] > max(median_deviation, 100 * FLOAT32_TOLERANCE * spread):
             return None  # beside a few huge storms, a quiet background only looks like one level
 
         medians = ordered[starts + counts // 2]
@@ -77,8 +77,10 @@ class Levels:
             return None
 
         tolerances = np.maximum(widths, np.median(widths[counts > 1]))
-        tolerances = np.maximum(tolerances, 4 * ROUNDING * (np.abs(medians) + spread))
-        values = np.array([shortest(*pair) for pair in zip(medians, tolerances, strict=True)])
+        tolerances = np.maximum(tolerances, 4 * FLOAT32_TOLERANCE * (np.abs(medians) + spread))
+        values = np.array(
+            [simplest_number(*pair) for pair in zip(medians, tolerances, strict=True)]
+        )
         even_levels = cls._on_an_even_grid(values, counts, gap_weights)
         if even_levels is not None:
             return even_levels
@@ -128,7 +130,7 @@ class Levels:
         """Move any level that differs from a bound only by rounding onto that bound."""
         values = self.values.copy()
         for bound in bounds:
-            is_at_bound = np.abs(values - bound) < 1e-3 * self.gap_at(values)
+            is_at_bound = np.abs(values - bound) < 1e-3 * self.step_at(values)
             values[is_at_bound] = bound
         return type(self)(values)
 
@@ -146,12 +148,12 @@ class Levels:
         """Convert indices of levels (of any shape, and perhaps fractions) to values."""
         return _interpolate_and_extend(indices, np.arange(self.values.size), self.values)
 
-    def gap_at(self, values: Array | float) -> Array:
+    def step_at(self, values: Array | float) -> Array:
         """Return the step from the level at or below each value (of any shape) to the next."""
         below = np.floor(self.index_of(values))
         return np.asarray(self.at(below + 1) - self.at(below))
 
-    def inside(self, bounds: Bounds) -> Bounds:
+    def unrounded_bounds(self, bounds: Bounds) -> Bounds:
         """Convert bounds on the reported value to bounds on the value before rounding.
 
         The new bounds lie just under half a step inside the first and last possible levels, since
@@ -185,7 +187,7 @@ def _complete_grid(values: Array, counts: Array, indices: Array, step: float) ->
     return grid
 
 
-def shortest(value: float, tolerance: float) -> float:
+def simplest_number(value: float, tolerance: float) -> float:
     """Return the simplest number within a tolerance of a value: a short decimal, or such as 1/3."""
     candidates = [round(float(value), digits) for digits in range(18)]
     # A simple fraction is preferred to five decimals or more.

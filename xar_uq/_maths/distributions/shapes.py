@@ -24,10 +24,10 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, bins_of, bisect
+from xar_uq._base.arrays import Array, bisect, count_edges_reached
 from xar_uq._maths import scores
 from xar_uq._maths.distributions.bounds import squared_cdf_integral
-from xar_uq._maths.extremes import limits_of, winsorised
+from xar_uq._maths.extremes import winsorised, winsorising_limits
 
 # For each corner: every point's row in the table, and that row's weight. The weights sum to one.
 Corners = list[tuple[Array, Array | float]]
@@ -66,7 +66,7 @@ def on_finest_knots(grids: Sequence[Array]) -> Array:
     return np.array([np.broadcast_to(grid, shape) for grid in refined])
 
 
-def along_axis(corners: Corners, position: Array, count: int) -> Corners:
+def split_corners(corners: Corners, position: Array, count: int) -> Corners:
     """Split each corner in two, to interpolate linearly along one more axis of a grid.
 
     Parameters
@@ -190,7 +190,7 @@ class Empirical:
         corners: Corners = [(groups, 1.0)]
         for count, position in zip(self.nodes, positions, strict=True):
             if count > 1:
-                corners = along_axis(corners, np.nan_to_num(position) * (count - 1), count)
+                corners = split_corners(corners, np.nan_to_num(position) * (count - 1), count)
         return corners
 
     def from_normal(self, normal: Array, corners: Corners) -> Array:
@@ -239,7 +239,7 @@ class Empirical:
         """Invert each point's quantile function at z."""
         if len(corners) == 1:
             ((rows, _),) = corners
-            segment = bins_of(z, self.table[:, 1:-1], rows)
+            segment = count_edges_reached(z, self.table[:, 1:-1], rows)
         else:
 
             def inner_quantile(index: Array) -> Array:
@@ -356,7 +356,7 @@ def tabulate(z: Array, weights: Array) -> Array:
     knot_levels = scipy.special.ndtr(normal)
 
     sizes = np.abs(z)
-    outlier_limit = limits_of(z, weights).wild
+    outlier_limit = winsorising_limits(z, weights).outlier
     z = winsorised(z, sizes[sizes < outlier_limit].max())
     order = z.argsort()
     z = z[order]

@@ -8,16 +8,18 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 
-REGULAR = 0.8  # the length of the mean phase vector, from which times count as keeping to a grid
+REGULAR_PHASE_LENGTH = (
+    0.8  # the length of the mean phase vector, from which times count as keeping to a grid
+)
 _MOST_STEPS = 20.5  # longer intervals are outages, and do not test the grid
 
 
-def turns_of(times: Array, step: float) -> Array:
+def grid_phases(times: Array, step: float) -> Array:
     """Return the phase of (row,) times on a grid of this step, as complex numbers of length one."""
     return np.exp(2j * np.pi * (times / step % 1))
 
 
-def step_of(gaps: Array) -> float:
+def estimate_time_step(gaps: Array) -> float:
     """Find the step of which the intervals between times are multiples, or else their median.
 
     Parameters
@@ -31,7 +33,7 @@ def step_of(gaps: Array) -> float:
     step = float(np.median(gaps[is_one_step]))
 
     tested = gaps[(step / 2 < gaps) & (gaps < _MOST_STEPS * step)]
-    if tested.size < gaps.size / 2 or turns_of(tested, step).real.mean() < REGULAR:
+    if tested.size < gaps.size / 2 or grid_phases(tested, step).real.mean() < REGULAR_PHASE_LENGTH:
         return float(np.median(gaps))
 
     multiples = tested / step

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xar_uq._arguments.matching import matched
+from xar_uq._arguments.matching import match_to_labels
 from xar_uq._base import progress
 from xar_uq._base.checks import whole_number
 from xar_uq._base.errors import silenced, unknown_name_error
@@ -30,14 +30,14 @@ from xar_uq._model.backtesting.folds import (
 )
 from xar_uq._model.backtesting.labelling import CLIMATOLOGY
 from xar_uq._model.calibration.calibrate import calibrate, checked_options
-from xar_uq._model.calibration.reading import CalibrationArguments, read_arguments
+from xar_uq._model.calibration.data_arguments import CalibrationArguments, read_arguments
 from xar_uq._model.model import SigmaModel, predictor_of
 from xar_uq._samples.frames import Data, takes_pandas
 from xar_uq._values.cf.georeference import Georeference
 from xar_uq._values.lookup import Names, checked_dataset
 from xar_uq._values.unwrapping import unwrapped
 from xar_uq._verification.pooling import PooledScores
-from xar_uq._verification.run import request_for
+from xar_uq._verification.run import request_for_calibrated
 
 Window = dict[Hashable, Any]  # integer indices along some dimensions, for isel
 _CALIBRATE_ONLY = "members", "transform", "screen"  # the keywords of `calibrate` that `fit` lacks
@@ -132,18 +132,20 @@ def backtest(
 
     scores = PooledScores(errors.sizes)
     all_quantiles = None
-    with progress.shown("Backtesting"):
+    with progress.progress_bar("Backtesting"):
         progress.expect(len(all_folds))
         for fold in all_folds:
             model = _calibrate_fold(arguments, fold, forecast, dims, options)
             window = {} if leave_out is not None else _hindcast_window(fold, chronology, arguments)
             part = ds.isel(window)
             is_scored = fold.is_forecast.isel(window, missing_dims="ignore")
-            request = request_for(predictor_of(model), part, **_cut_arrays(verify_options, window))
+            request = request_for_calibrated(
+                predictor_of(model), part, **_cut_arrays(verify_options, window)
+            )
             scores.add(request, window, is_scored)
             if climatology:
                 rival_crps = _climatology_crps(climatology, fold, errors)
-                scores.keep(("rival", 0), rival_crps, {}, fold.is_forecast)
+                scores.store(("rival", 0), rival_crps, {}, fold.is_forecast)
             if levels is not None:
                 is_hindcast = fit_options.delay is not None
                 values = model.predict(part, observed=is_hindcast).quantile(levels)
@@ -153,7 +155,7 @@ def backtest(
     # The points are scored already. The last fold's model only tells the report which inputs exist.
     predictor = predictor_of(model)
     with silenced():
-        whole_request = request_for(predictor, ds, by=arguments.arrange(by))
+        whole_request = request_for_calibrated(predictor, ds, by=arguments.arrange(by))
     report = labelling.with_fold_scores(scores.report(predictor, whole_request), scores, all_folds)
     if all_quantiles is not None:
         report = labelling.with_quantiles(report, all_quantiles)
@@ -215,7 +217,7 @@ def _align_arrays(keywords: Mapping[str, Any], arguments: CalibrationArguments) 
     aligned = dict(keywords)
     for name, value in keywords.items():
         if isinstance(value, xr.DataArray):
-            aligned[name] = matched(arguments.arrange(value), arguments.ds, name)
+            aligned[name] = match_to_labels(arguments.arrange(value), arguments.ds, name)
     return aligned
 
 

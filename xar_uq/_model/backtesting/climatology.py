@@ -16,10 +16,10 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths import members
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._model.backtesting.folds import Chronology
-from xar_uq._model.calibration.reading import CalibrationArguments
+from xar_uq._model.calibration.data_arguments import CalibrationArguments
 from xar_uq._roles.criteria import days_in_year
 from xar_uq._roles.key_columns import row_codes
-from xar_uq._roles.role import TIMES
+from xar_uq._roles.role import TIME_ROLES
 
 _SEASONS = 24  # in a year, so the window moves on by half a month
 _HALF_WINDOW_HOURS = 20 * 24
@@ -125,7 +125,7 @@ def _number_series(arguments: CalibrationArguments, sizes: Mapping[Hashable, int
     axis = arguments.roles.time_axis
     labels = [xr.Variable([dim], np.arange(size)) for dim, size in sizes.items() if dim != axis.dim]
     for name in dict.fromkeys([*arguments.roles.series, *axis.keys.columns]):
-        if arguments.roles.roles[name] not in TIMES:
+        if arguments.roles.roles[name] not in TIME_ROLES:
             labels.append(arguments.ds.variables[name])
     combined = xr.Variable((), 0)  # a number with one digit for each label, in a mixed radix
     for variable in labels:

@@ -17,15 +17,15 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._archive.valid_time import lead_names_in_text, read_as_durations
-from xar_uq._arguments.matching import matched
-from xar_uq._base.errors import listing
-from xar_uq._model.calibration.reading import CalibrationArguments
+from xar_uq._arguments.matching import match_to_labels
+from xar_uq._base.errors import quoted_list
+from xar_uq._model.calibration.data_arguments import CalibrationArguments
 from xar_uq._roles.archive import bounds_of, find_times
-from xar_uq._roles.criteria import examine
-from xar_uq._samples.labels.leads import lead_in
+from xar_uq._roles.criteria import find_role
+from xar_uq._samples.labels.leads import read_lead
 from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._values.durations import HOURS_IN
-from xar_uq._values.identity import spelt
+from xar_uq._values.identity import canonical_text
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import chosen_dims, require_dims, variable_named
 
@@ -135,7 +135,7 @@ def forward_folds(chronology: Chronology, is_observed: xr.Variable, count: int) 
         )
 
     def format_time(time: float) -> str:
-        return chronology.time_reader.shown(time).removesuffix(" 00:00:00")
+        return chronology.time_reader.format_time(time).removesuffix(" 00:00:00")
 
     stretches = np.array_split(forecast_times, count)
     next_starts = [*(stretch[0] for stretch in stretches[1:]), np.inf]
@@ -166,7 +166,8 @@ def left_out_folds(
     if observed_codes.size < 2 or most_folds < 2:
         raise ValueError(
             f"Leaving out labels of {name!r} needs at least two folds, and two labels with "
-            f"observations. There are {listing(labels[observed_codes])}, and folds={most_folds}."
+            f"observations. There are {quoted_list(labels[observed_codes])}, "
+            f"and folds={most_folds}."
         )
 
     valid = chronology.valid
@@ -177,7 +178,7 @@ def left_out_folds(
         if are_periods and valid.ndim:  # the long leads of one year's last runs verify in the next
             is_shared = np.isin(valid.values, valid.where(is_forecast).values)
             is_training = is_training & ~xr.Variable(valid.dims, is_shared)
-        distinct_ends = dict.fromkeys(spelt(label) for label in labels[left_out[[0, -1]]])
+        distinct_ends = dict.fromkeys(canonical_text(label) for label in labels[left_out[[0, -1]]])
         yield Fold(is_training, is_forecast, " to ".join(distinct_ends))
 
 
@@ -223,8 +224,8 @@ def _longest_possible_lead(
     may also count the time steps between the ``times``.
     """
     stored = ds.variables[name]
-    lead = lead_in(ds, name, reader).compute()
-    has_unknown_units = kind_of(stored) == "number" and reader.lengths(stored) is None
+    lead = read_lead(ds, name, reader).compute()
+    has_unknown_units = kind_of(stored) == "number" and reader.convert_durations(stored) is None
     if not has_unknown_units or not (stored % 3).any():
         return lead
     time_steps = np.diff(np.unique(times.values))
@@ -238,7 +239,7 @@ def _lead_from_text(ds: xr.Dataset, reader: TimeReader, ignored: list[Hashable])
     """Read the first lead that is written as text, such as "24h"; zero if there is none."""
     for name in lead_names_in_text(ds):
         if name not in ignored:
-            return reader.spans(read_as_durations(name, ds.variables[name]))
+            return reader.convert_delays(read_as_durations(name, ds.variables[name]))
     return xr.Variable((), 0.0)
 
 
@@ -257,7 +258,7 @@ def _hours_to_end_of_period(ds: xr.Dataset, names: list[Hashable]) -> float:
         remainder = (bounds - stamps.to_base_variable()).values.max()
         if isinstance(remainder, np.timedelta64 | datetime.timedelta):
             return float(pd.Timedelta(remainder) / pd.Timedelta(hours=1))
-        unit = examine(name, stamps).time_unit
+        unit = find_role(name, stamps).time_unit
         return float(remainder) * HOURS_IN.get(str(unit), 1.0)
     return 0.0
 
@@ -267,9 +268,9 @@ def _read_delay(ds: xr.Dataset, reader: TimeReader, delay: Any) -> xr.Variable:
     if isinstance(delay, str) and delay in ds.variables:
         delay = ds[delay]
     if isinstance(delay, xr.DataArray):
-        durations = matched(delay, ds, "the delay").variable
-        return reader.spans(durations).compute().fillna(0)
-    return xr.Variable((), 0.0 if delay is None else reader.span(delay))
+        durations = match_to_labels(delay, ds, "the delay").variable
+        return reader.convert_delays(durations).compute().fillna(0)
+    return xr.Variable((), 0.0 if delay is None else reader.convert_delay(delay))
 
 
 def _maximum(first: xr.Variable, second: xr.Variable) -> xr.Variable:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._model.backtesting.folds import Fold
-from xar_uq._values.lookup import free_name
+from xar_uq._values.lookup import unused_name
 from xar_uq._verification.pooling import PooledScores
 
 CLIMATOLOGY = "climatology"  # the value of ``against`` that asks for the climatology as a rival
@@ -35,8 +35,8 @@ def with_fold_scores(report: xr.Dataset, scores: PooledScores, folds: list[Fold]
         sums = np.array([float(values.where(mask, 0).sum()) for mask in masks])
         return np.where(counts, sums / np.maximum(counts, 1), np.nan)
 
-    dim = free_name("fold", {*report.variables, *report.dims})
-    overall_crps = report[free_name("crps", report.coords)]
+    dim = unused_name("fold", {*report.variables, *report.dims})
+    overall_crps = report[unused_name("crps", report.coords)]
     crps_attrs = overall_crps.attrs | {"long_name": "mean CRPS of the fold"}
     coverage_attrs = {"long_name": "share of the fold's observations inside the 90 % interval"}
     report = report.assign(
@@ -66,7 +66,7 @@ def with_quantiles(report: xr.Dataset, quantiles: xr.DataArray) -> xr.Dataset:
         if _are_same_labels(report_labels, point_labels):
             report = report.sel({name: point_labels})
         elif name in quantiles.dims or quantiles[name].ndim:
-            quantiles = quantiles.rename({name: free_name(str(name), taken)})
+            quantiles = quantiles.rename({name: unused_name(str(name), taken)})
     return report.assign(quantiles=quantiles)
 
 

@@ -18,22 +18,26 @@ import xarray as xr
 
 from xar_uq._arguments.arrays import weights_argument
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, silenced, warn
+from xar_uq._base.errors import quoted_list, silenced, warn
 from xar_uq._maths import members
 from xar_uq._maths.blocks import mean_and_error, random_blocks, time_blocks
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._maths.distributions.transforms import Transform
-from xar_uq._model.calibration.describing import TargetEvidence, obstacle_to, transformed_target
-from xar_uq._model.calibration.reading import CalibrationArguments
+from xar_uq._model.calibration.data_arguments import CalibrationArguments
+from xar_uq._model.calibration.target_evidence import (
+    TargetEvidence,
+    obstacle_to,
+    transformed_target,
+)
 from xar_uq._roles.key_columns import row_codes
 from xar_uq._roles.role import Role
 from xar_uq._stages.contract.options import FEWEST_ROWS
-from xar_uq._target.blend.conditions import values_in
-from xar_uq._target.blend.learning import BlendRows, Learner
+from xar_uq._target.blend.conditions import condition_values
+from xar_uq._target.blend.learning import BlendLearner, BlendRows
 from xar_uq._target.blend.target import BlendedModel, BlendTarget, labels_along
 from xar_uq._target.ensemble import Ensemble
 from xar_uq._target.target import Target
-from xar_uq._values.identity import spelt
+from xar_uq._values.identity import canonical_text
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import as_names, variable_named
 from xar_uq._values.pointwise import cleaned
@@ -112,11 +116,11 @@ class _Sample(NamedTuple):
         """Draw the sample from the training data, always with the same seed."""
         axis = arguments.roles.time_axis
         observed = target.observations(ds)
-        points = xr.DataArray(observed.variable + target.centre(ds).variable)
+        points = xr.DataArray(observed.variable + target.deterministic_forecast(ds).variable)
         weights = weights_argument(ds, arguments.options.weights, observed.broadcast_like(points))
         other_dims = sorted({*points.dims} - {axis.dim}, key=str)
         full_sizes = {dim: ds.sizes[dim] for dim in (axis.dim, *other_dims)}
-        kept = _thinned_indices(full_sizes, axis.places_in(slice(0, axis.size)))
+        kept = _thinned_indices(full_sizes, axis.unique_ranks_in(slice(0, axis.size)))
         sizes = {dim: index.size for dim, index in kept.items()}
         thinned = ds.isel(kept).compute()
 
@@ -126,7 +130,9 @@ class _Sample(NamedTuple):
 
         point_weights = flatten(cleaned(weights).variable)
         # The sum is NaN if the observation is missing, or every model is.
-        total = target.observations(thinned).variable + target.centre(thinned).variable
+        total = (
+            target.observations(thinned).variable + target.deterministic_forecast(thinned).variable
+        )
         is_complete = total.notnull().set_dims(sizes).values.ravel()
         indices = np.flatnonzero(is_complete & (point_weights > 0))
         row_weights = point_weights[indices] / point_weights[indices].sum()
@@ -161,7 +167,7 @@ class _Sample(NamedTuple):
         models = np.column_stack([self.column(model.variable) for model in model_values])
         observed = self.column(target.observations(self.ds).variable)
         if target.period:  # put all of a row's directions within half a turn of the models' mean
-            models = members.unwound(models, target.period)
+            models = members.unwrap_directions(models, target.period)
             mean_direction = members.mean(models)
             observed = mean_direction + wrapped(observed - mean_direction, target.period)
         if target.scale:
@@ -190,9 +196,9 @@ def _thinned_indices(sizes: dict[Hashable, int], time_order: Array) -> dict[Hash
     return kept
 
 
-def _learner_for(sample: _Sample, target: BlendTarget) -> Learner:
+def _learner_for(sample: _Sample, target: BlendTarget) -> BlendLearner:
     """Estimate the blend on the sample. Directions and dates get weights that sum to one."""
-    return Learner(sample.rows(target), is_relative=bool(target.period or target.is_dated))
+    return BlendLearner(sample.rows(target), is_relative=bool(target.period or target.is_dated))
 
 
 # Which models there are
@@ -204,7 +210,7 @@ def _find_blend(evidence: TargetEvidence, arguments: CalibrationArguments) -> Bl
         return evidence.target
     for target in _members_as_models(evidence.ds, evidence.target):
         sample = _Sample.of(evidence.ds, arguments, target)
-        if sample.size >= FEWEST_ROWS and _learner_for(sample, target).are_plainly_unlike():
+        if sample.size >= FEWEST_ROWS and _learner_for(sample, target).models_differ():
             return target
     return None
 
@@ -216,7 +222,7 @@ def _members_as_models(ds: xr.Dataset, target: Target) -> Iterator[BlendTarget]:
         return
     member_dims = [dim for dim, role in ensemble.dims.items() if role is Role.MEMBER]
     for dim in member_dims:
-        labels = [spelt(label) for label in labels_along(ds, dim)]
+        labels = [canonical_text(label) for label in labels_along(ds, dim)]
         are_distinct = len(set(labels)) == len(labels)
         if not (2 <= len(labels) <= _MOST_MEMBERS and are_distinct):
             continue
@@ -251,7 +257,9 @@ def _drop_rare_models(target: BlendTarget, counts: Array) -> tuple[BlendTarget, 
     names = [model.name for model, is_rare in models if is_rare]
     if not names:
         return target, []
-    warn(f"The models {listing(names)} have too few values beside an observation to be blended.")
+    warn(
+        f"The models {quoted_list(names)} have too few values beside an observation to be blended."
+    )
     kept = [model for model, is_rare in models if not is_rare]
     return replace(target, competitors=kept), names
 
@@ -261,7 +269,7 @@ def _without_models(ds: xr.Dataset, target: BlendTarget, names: list[str]) -> xr
     if target.along is None or not names:
         return ds.drop_vars(names)
     labels = labels_along(ds, target.along)
-    is_kept = [spelt(label) not in names for label in labels]
+    is_kept = [canonical_text(label) not in names for label in labels]
     return ds.assign_coords({target.along: labels}).isel({target.along: is_kept})
 
 
@@ -281,7 +289,7 @@ def _scales_to_try(
 
 def _best_scale(
     sample: _Sample, observed: Array, target: BlendTarget, scales: list[Transform | None]
-) -> tuple[Transform | None, Learner]:
+) -> tuple[Transform | None, BlendLearner]:
     """Return the scale to blend on, and the blend's estimation on that scale.
 
     A later scale takes over only if its held-out blend is clearly nearer to ``observed``, which is
@@ -295,7 +303,7 @@ def _best_scale(
         absolute_errors = np.abs(observed - blend)
         if best_errors is not None:
             gain = mean_and_error(best_errors - absolute_errors, sample.blocks, sample.weights)
-            if not gain.mean > _STANDARD_ERRORS * gain.error:
+            if not gain.mean > _STANDARD_ERRORS * gain.standard_error:
                 continue
         best = scale, learner
         best_errors = absolute_errors
@@ -314,11 +322,11 @@ def _conditions(
     roles = arguments.roles.roles
     other_dims = [dim for dim in sample.sizes if dim != arguments.roles.time_axis.dim]
     if arguments.options.inputs is None:
-        inputs = roles.having([Role.NUMBER, Role.ANGLE, Role.MLT, Role.L_SHELL])
+        inputs = roles.names_with([Role.NUMBER, Role.ANGLE, Role.MLT, Role.L_SHELL])
     else:
         inputs = as_names(arguments.options.inputs)
-    names = [*roles.having([Role.LEAD]), *arguments.roles.series, *other_dims, *inputs]
-    barred = {*roles.left_out, *target.forecast_variables, *target.summaries, target.observed}
+    names = [*roles.names_with([Role.LEAD]), *arguments.roles.series, *other_dims, *inputs]
+    barred = {*roles.left_out, *target.forecast_variables, *target.summary_names, target.observed}
 
     values: dict[str, Array] = {}
     periods: dict[str, float | None] = {}
@@ -329,7 +337,10 @@ def _conditions(
             continue
         variable = variable_named(ds, name, "input").variable
         if {*variable.dims} <= {*sample.sizes} and kind_of(variable) not in ("time", "other"):
-            as_labels = kind_of(variable) == "category" or roles[name] in (Role.PLACE, Role.SERIES)
-            values[name] = sample.column(values_in(ds, name, as_labels=as_labels))
+            as_labels = kind_of(variable) == "category" or roles[name] in (
+                Role.STATION,
+                Role.SERIES,
+            )
+            values[name] = sample.column(condition_values(ds, name, as_labels=as_labels))
             periods[name] = roles.findings[name].period if name in roles.findings else None
     return values, periods

@@ -29,17 +29,17 @@ from xar_uq._forecast.predictor import Predictor
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.transforms import TRANSFORMS
 from xar_uq._model.calibration import blending, choosing
-from xar_uq._model.calibration.checking import disagreements
 from xar_uq._model.calibration.choosing import Choice, TransformChoice
 from xar_uq._model.calibration.cross_validation import CrossValidation
-from xar_uq._model.calibration.describing import (
+from xar_uq._model.calibration.data_arguments import CalibrationArguments, read_arguments
+from xar_uq._model.calibration.held_out import HeldOutForecast
+from xar_uq._model.calibration.last_check import disagreements
+from xar_uq._model.calibration.target_evidence import (
     TargetEvidence,
     gather_evidence,
     require_transformable,
     with_bounds_of_a_fraction,
 )
-from xar_uq._model.calibration.held_out import HeldOutForecast
-from xar_uq._model.calibration.reading import CalibrationArguments, read_arguments
 from xar_uq._model.fit import fit_predictor
 from xar_uq._model.model import SigmaModel
 from xar_uq._model.summary import CHECK
@@ -157,7 +157,7 @@ def calibrate(
     """
     fit_options = checked_options(dims, options)
     _check_transform_name(transform)
-    with progress.shown("Fitting σ"), single_threaded_blas:
+    with progress.progress_bar("Fitting σ"), single_threaded_blas:
         arguments = read_arguments(checked_dataset(ds), observed, forecast, members, fit_options)
         evidence = gather_evidence(
             arguments.ds,
@@ -293,7 +293,7 @@ def _with_forecast_as_input(options: Options, target: Target) -> Options:
     if options.inputs is None:
         return options
     forecast = [target.forecast] if target.forecast_is_input else []
-    return replace(options, inputs=[*forecast, *target.summaries, *as_names(options.inputs)])
+    return replace(options, inputs=[*forecast, *target.summary_names, *as_names(options.inputs)])
 
 
 def _reason_for_bounds(evidence: TargetEvidence, target: Target) -> str:
@@ -328,7 +328,7 @@ def _with_reasons(predictor: Predictor, reasons: dict[str, str]) -> Predictor:
         reasons["shape"] = reasons["shape"].replace("varying", "empirical")
         recipe = replace(recipe, shape="empirical")
     pipelines = tuple(
-        pipeline.within(recipe) if pipeline else None for pipeline in predictor.pipelines
+        pipeline.restricted_to(recipe) if pipeline else None for pipeline in predictor.pipelines
     )
     schema = replace(predictor.schema, reasons=reasons)
     return replace(predictor, recipe=recipe, pipelines=pipelines, schema=schema)

@@ -19,14 +19,14 @@ from xar_uq._backends import registry
 from xar_uq._backends.learners.mlp import MLP
 from xar_uq._backends.learners.polynomial import Polynomial
 from xar_uq._model.calibration.cross_validation import CandidateFit, CrossValidation
-from xar_uq._model.calibration.describing import (
+from xar_uq._model.calibration.target_evidence import (
     TargetEvidence,
     obstacle_to,
     transformed_target,
     with_bounds,
 )
 from xar_uq._stages.contract.options import Options
-from xar_uq._stages.shape.indices import INDICES
+from xar_uq._stages.shape.indices import SHAPE_INDICES
 from xar_uq._target.bounds import BoundFinding
 from xar_uq._target.target import Target
 from xar_uq._target.training_pairs import TrainingPairs
@@ -223,7 +223,7 @@ def _best_transform(
         candidate = validation.fit_candidate(target)
         if candidate and best.candidate:
             gain = candidate.held_out.gain_over(best.candidate.held_out)
-            if gain.mean > max(_STANDARD_ERRORS * gain.error, _LEAST_GAIN):
+            if gain.mean > max(_STANDARD_ERRORS * gain.standard_error, _LEAST_GAIN):
                 best = TransformChoice(target, candidate, _describe_gain(name, candidate, plain))
     return best
 
@@ -254,7 +254,7 @@ def _accept_unless_worse(
 
 def _is_clearly_worse(candidate: CandidateFit, rival: CandidateFit) -> bool:
     gain = candidate.held_out.gain_over(rival.held_out)
-    return gain.mean < -_STANDARD_ERRORS * gain.error
+    return gain.mean < -_STANDARD_ERRORS * gain.standard_error
 
 
 def _describe_gain(name: str, candidate: CandidateFit, plain: CandidateFit) -> str:
@@ -341,4 +341,4 @@ def _looks_gaussian(candidate: CandidateFit) -> bool:
 def _shape_varies(validation: CrossValidation, scale: TransformChoice) -> bool:
     """Say whether a candidate finds that the errors' skew or tails change with the inputs."""
     candidate = validation.fit_candidate(scale.target, shape="varying")
-    return candidate is not None and any(candidate.pipeline.get(stage) for stage in INDICES)
+    return candidate is not None and any(candidate.pipeline.get(stage) for stage in SHAPE_INDICES)

@@ -72,7 +72,7 @@ class CrossValidation:
         switched_off: dict[str, Any] = {"delay": None, "joint": False, "step": None, "series": None}
         sampling = replace(options, **switched_off, dims=None, max_rows=_SAMPLE_ROWS, seed=_SEED)
         with silenced(), progress.muted():  # the full fit gives the same warnings
-            data = prepare(ds, None, target, sampling, roles, ample=False)
+            data = prepare(ds, None, target, sampling, roles, full_local_fit=False)
             (rows,) = data.map_groups(list)  # every dimension is pooled, so there is one group
         forecast = np.asarray(rows.context.forecast)
         bounds = target.censoring or target.possible.bounds

@@ -20,8 +20,8 @@ import xarray as xr
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
 from xar_uq._roles.archive import ArchiveTimes, find_times
-from xar_uq._roles.criteria import examine
-from xar_uq._roles.role import ENSEMBLE, PLACES, Role
+from xar_uq._roles.criteria import find_role
+from xar_uq._roles.role import ENSEMBLE_ROLES, SPATIAL_ROLES, Role
 from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._values.categories import with_nan
 from xar_uq._values.cleaning import Cleaner
@@ -36,10 +36,14 @@ _MIN_STEPS = 30  # from one lead to the next, before anything is concluded
 _CLEARLY_BETTER = 0.7
 _RELATIVE_ROUNDING = 1e-6  # of observations that were recovered as the forecast plus the error
 _TIME_DECIMALS = 6  # times are rounded, so that issue time + lead can equal a later time exactly
-_SERIES_ROLES = PLACES | ENSEMBLE | {Role.LEVEL, Role.CATEGORY}  # of columns that tell series apart
+_SERIES_ROLES = (
+    SPATIAL_ROLES | ENSEMBLE_ROLES | {Role.LEVEL, Role.CATEGORY}
+)  # of columns that tell series apart
 
 
-def warn_of_archive(ds: xr.Dataset, observed: Hashable, forecasts: Sequence[Hashable]) -> None:
+def warn_if_archive_is_mispaired(
+    ds: xr.Dataset, observed: Hashable, forecasts: Sequence[Hashable]
+) -> None:
     """Check each named forecast against the named observations, if the Dataset has a lead."""
     names = [name for name in forecasts if kind_of(ds.variables[name]) == "number"]
     times = find_times(ds, [observed])
@@ -165,7 +169,7 @@ def _sample_rows(
         variable
         for name, variable in ds.variables.items()
         if variable.dims == time.dims == lead.dims and name not in times
-        if examine(name, variable, is_label=True).role in _SERIES_ROLES
+        if find_role(name, variable, is_label=True).role in _SERIES_ROLES
     ]
     columns = {"time": time, "lead": lead, "forecast": forecast, "observed": observed}
     columns |= {f"key {index}": key for index, key in enumerate(keys)}
@@ -180,7 +184,7 @@ def _sample_rows(
         time_reader = TimeReader.of(time_name, sampled_times)
     except ValueError:  # the times cannot be read, which is reported where it matters
         return None
-    leads = time_reader.lengths(sampled_leads) if kind_of(lead) != "category" else None
+    leads = time_reader.convert_durations(sampled_leads) if kind_of(lead) != "category" else None
     if leads is None:
         # A lead in unknown units still orders a run, which suffices if the issue time is known.
         if kind_of(lead) != "number" or times.issue is None:

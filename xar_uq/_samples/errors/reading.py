@@ -12,7 +12,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 import xarray as xr
 
-from xar_uq._arguments.arrays import Errors, in_units, names_of, numeric_argument
+from xar_uq._arguments.arrays import Errors, convert_pint_units, names_in_dataset, numeric_argument
 from xar_uq._arguments.matching import require_same_selection
 from xar_uq._samples.errors import subtraction
 from xar_uq._samples.errors.symptoms import may_hide_fills
@@ -53,7 +53,7 @@ class ErrorSource:
     periods: Mapping[str, float | None]
     units: str | None = None
 
-    def surveyed(self, errors: Errors, make_pass: Callable[[Errors], S]) -> S:
+    def survey_and_repair(self, errors: Errors, make_pass: Callable[[Errors], S]) -> S:
         """Make a pass over the errors that `read` gave, and another if they prove to need repair.
 
         Searching lazy variables for the operands is costly. So that is done only once a survey has
@@ -74,7 +74,11 @@ class ErrorSource:
         errors = numeric_argument(ds, self.argument, "errors", ["duration"])
         scalar_coords = [name for name, coord in ds.coords.variables.items() if not coord.ndim]
         require_same_selection(errors, ds, scalar_coords, "errors")
-        names = names_of(ds, errors) if isinstance(self.argument, xr.DataArray) else [self.argument]
+        names = (
+            names_in_dataset(ds, errors)
+            if isinstance(self.argument, xr.DataArray)
+            else [self.argument]
+        )
 
         # Subtraction may have passed the observations' valid range on to the errors.
         other_cleaners = (
@@ -100,7 +104,7 @@ class ErrorSource:
             limits = (-np.inf, np.inf) if limits_are_inherited else (cleaner.low, cleaner.high)
             cleaner = Cleaner(cleaner.name, (), *limits)
 
-        converted = in_units(errors, self.units, cleaner, is_difference=True)
+        converted = convert_pint_units(errors, self.units, cleaner, is_difference=True)
         if converted is not errors:
             errors = converted
             cleaner = Cleaner(cleaner.name)  # the conversion has cleaned them

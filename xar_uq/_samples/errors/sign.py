@@ -12,8 +12,8 @@ import xarray as xr
 
 from xar_uq._arguments.arrays import Errors
 from xar_uq._base.errors import warn
-from xar_uq._chunks.windows import windows
-from xar_uq._roles.criteria import sounds_like
+from xar_uq._chunks.windows import sample_windows
+from xar_uq._roles.criteria import name_suggests
 from xar_uq._roles.role import Role
 from xar_uq._values.categories import with_nan
 from xar_uq._values.cleaning import Cleaner
@@ -21,14 +21,14 @@ from xar_uq._values.unwrapping import unwrapped
 
 # By how much the difference of a text file's rounded columns may miss an error, as a share of the
 # errors' median size.
-ROUNDED = 0.1
+TEXT_ROUNDING_SHARE = 0.1
 
 _MAX_POINTS = 64  # at which every pair of variables is tried
 _MIN_POINTS = 8
 _MIN_MATCHING_SHARE = 0.8  # of those points, at which a pair must give the errors
 
 
-def terms_of(ds: xr.Dataset, errors: Errors) -> tuple[Hashable, ...]:
+def find_error_terms(ds: xr.Dataset, errors: Errors) -> tuple[Hashable, ...]:
     """Name the variables (a, b) for which errors = a − b, or return () if there are none."""
     candidates = {
         name: unwrapped(variable)
@@ -39,7 +39,9 @@ def terms_of(ds: xr.Dataset, errors: Errors) -> tuple[Hashable, ...]:
     if errors.operands or len(candidates) < 2:
         return errors.operands
 
-    stored_errors, *stored_candidates = next(windows([errors.array.variable, *candidates.values()]))
+    stored_errors, *stored_candidates = next(
+        sample_windows([errors.array.variable, *candidates.values()])
+    )
     error_values = with_nan(errors.cleaner, stored_errors).ravel()
     # An error of zero would match any variable minus itself.
     points = np.flatnonzero(np.isfinite(error_values) & (error_values != 0))
@@ -54,7 +56,7 @@ def terms_of(ds: xr.Dataset, errors: Errors) -> tuple[Hashable, ...]:
         ]
     )
 
-    tolerance = ROUNDED * np.median(np.abs(error_values))
+    tolerance = TEXT_ROUNDING_SHARE * np.median(np.abs(error_values))
     matching_shares = np.array(  # (first term, second term)
         [
             (np.abs(first_term - candidate_values - error_values) <= tolerance).mean(axis=1)
@@ -94,4 +96,4 @@ def warn_if_reversed(terms: Collection[Hashable], forecasts: Collection[Hashable
 
 def _observation_hint(name: Hashable) -> int:
     """1 if a name sounds like an observation's, −1 if like a forecast's, and 0 if it is unclear."""
-    return sounds_like(name, Role.OBSERVED) - sounds_like(name, Role.FORECAST)
+    return name_suggests(name, Role.OBSERVED) - name_suggests(name, Role.FORECAST)

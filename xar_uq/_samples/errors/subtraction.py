@@ -17,13 +17,13 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._chunks.windows import windows
+from xar_uq._chunks.windows import sample_windows
 from xar_uq._maths.distributions.directions import wrapped
 from xar_uq._roles.criteria import direction_period
-from xar_uq._values.cleaning import HUGE, Cleaner, limited_by_component
+from xar_uq._values.cleaning import FILL_MAGNITUDE, Cleaner, limited_by_component
 from xar_uq._values.conventions import declares_validity
 from xar_uq._values.kinds import units_of
-from xar_uq._values.pointwise import apply
+from xar_uq._values.pointwise import apply_pointwise
 from xar_uq._values.unwrapping import PINT_SCALE, unwrapped, with_variable
 
 _PROBE_POINTS = 8  # at which every pair of variables is tried
@@ -110,7 +110,7 @@ def repair_errors(
     if not hazards & operands.keys():
         first_operand, _ = operands.values()
         can_be_searched = search_lazy or not first_operand.chunks
-        if not (can_be_searched and (abs(first_operand) >= HUGE).any()):
+        if not (can_be_searched and (abs(first_operand) >= FILL_MAGNITUDE).any()):
             return None
     return _subtract_again(errors, cleaner, operands, list(samples.values()), periods)
 
@@ -139,7 +139,7 @@ def _subtract_again(
     )
     stored = [xr.DataArray(variable) for variable in operands.values()]
     limited = [xr.DataArray(limited_by_component(variable)) for variable in operands.values()]
-    result = apply(subtraction, errors, *stored, *limited)
+    result = apply_pointwise(subtraction, errors, *stored, *limited)
     if errors.chunks is None:
         result = result.compute()
 
@@ -158,8 +158,8 @@ def _find_operands(
     The first sample of the data that holds enough distinct errors decides.
     """
     names = list(candidates)
-    for error_values, *candidate_values in windows([errors, *candidates.values()]):
-        is_informative = (error_values != 0) & (np.abs(error_values.astype(float)) < HUGE)
+    for error_values, *candidate_values in sample_windows([errors, *candidates.values()]):
+        is_informative = (error_values != 0) & (np.abs(error_values.astype(float)) < FILL_MAGNITUDE)
         informative = np.flatnonzero(is_informative)
         _, first_of_each_value = np.unique(error_values.flat[informative], return_index=True)
         distinct = informative[first_of_each_value]
@@ -338,8 +338,8 @@ class _CleanSubtraction:
             self.operand_cleaners, (first, second), limited, strict=True
         ):
             values = cleaner.numbers(stored).astype(np.float64)
-            is_fill, _ = cleaner.faults(values)
-            _, is_out_of_range = cleaner.faults(cleaner.numbers(stored_limited))
+            is_fill, _ = cleaner.invalid_masks(values)
+            _, is_out_of_range = cleaner.invalid_masks(cleaner.numbers(stored_limited))
             has_fill |= is_fill
             numbers.append(values)
             out_of_range.append(is_out_of_range)

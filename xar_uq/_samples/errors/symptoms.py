@@ -21,7 +21,7 @@ import xarray as xr
 from xar_uq._arguments.arrays import Errors
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
-from xar_uq._chunks.windows import windows
+from xar_uq._chunks.windows import sample_windows
 from xar_uq._samples.rows.survey import Survey
 from xar_uq._values.census import SUSPICIOUS_SHARE, ColumnSummary, count_numbers, warn_of_limits
 from xar_uq._values.cleaning import Cleaner
@@ -35,13 +35,13 @@ _FILL_TO_MEDIAN_RATIO = 30  # a fill value must be so many median errors for its
 _NEAR_FULL_TURN = 300  # errors without units that reach ± this may be differences of degrees
 
 
-def warn_of_derivation(errors: Errors, survey: Survey) -> None:
+def warn_of_faulty_subtraction(errors: Errors, survey: Survey) -> None:
     """Warn of every symptom of a faulty subtraction. The errors are the survey's first column."""
     _warn_of_outer_difference(errors.array, errors.cleaner.name)
     _warn_of_values(errors, survey.columns[_ERRORS], survey.sample[_ERRORS])
 
 
-def glance_at(array: xr.DataArray) -> None:
+def warn_of_unsurveyed_errors(array: xr.DataArray) -> None:
     """Warn of a faulty subtraction from a sample of errors that get no survey, unless lazy."""
     if array.chunks is not None or not array.size or array.dtype.kind not in "fiu":
         return
@@ -84,7 +84,7 @@ def _warn_of_values(errors: Errors, summary: ColumnSummary, sample: Array) -> No
         _warn_of_wrapped_integers(cleaner.name, variable, float_sample)
         _warn_of_unwrapped_directions(cleaner.name, variable, float_sample)
 
-    largest_size = max(abs(summary.least), abs(summary.most))
+    largest_size = max(abs(summary.minimum), abs(summary.maximum))
     median_size = float(np.median(np.abs(sample)))
     for fill in declared_fills(variable, Packing.of(variable)):
         fill_stands_out = 0 < _FILL_TO_MEDIAN_RATIO * median_size < abs(fill)
@@ -117,7 +117,7 @@ def _warn_of_cancelled_fills(cleaner: Cleaner, variable: xr.Variable, sample: Ar
 
 def _warn_of_offset(cleaner: Cleaner, summary: ColumnSummary) -> None:
     """Warn if packed errors have an ``add_offset`` that exceeds their whole range."""
-    if cleaner.packing and abs(cleaner.packing.offset) > summary.most - summary.least > 0:
+    if cleaner.packing and abs(cleaner.packing.offset) > summary.maximum - summary.minimum > 0:
         warn(
             f"{cleaner.name!r} has add_offset={cleaner.packing.offset:g}, more than its whole "
             "range, and it was added. In a difference of packed values it cancels, so decode "
@@ -185,7 +185,7 @@ def _warn_of_outer_difference(errors: xr.DataArray, name: str) -> None:
     ]
     if not suspect_pairs or errors.dtype.kind not in "fiu":
         return
-    (sample,) = next(windows([errors.variable]))
+    (sample,) = next(sample_windows([errors.variable]))
     for first, second in suspect_pairs:
         if not _is_additive(sample, errors.get_axis_num(first), errors.get_axis_num(second)):
             continue

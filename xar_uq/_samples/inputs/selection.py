@@ -17,8 +17,8 @@ import xarray as xr
 
 from xar_uq._backends.inputs.encoding import Input
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
-from xar_uq._roles.role import BY_PERIODIC, ENSEMBLE, TIMES, Role, RoleFinding
+from xar_uq._base.errors import quoted_list, warn
+from xar_uq._roles.role import BY_PERIODIC, ENSEMBLE_ROLES, TIME_ROLES, Role, RoleFinding
 from xar_uq._roles.table import Roles
 from xar_uq._samples.inputs.leakage import leaking_columns
 from xar_uq._samples.labels.layout import Layout
@@ -27,7 +27,7 @@ from xar_uq._values.cleaning import limited_by_component
 from xar_uq._values.identity import warn_of_lookalikes
 from xar_uq._values.kinds import kind_of, units_of
 from xar_uq._values.lookup import Names, as_names, require_dims, variable_named
-from xar_uq._values.text import numbers_as_text, some_labels, spells_dates
+from xar_uq._values.text import numbers_as_text, sample_labels, spells_dates
 from xar_uq._values.unwrapping import CATEGORICAL, unwrapped
 
 _MAX_NUMERIC_LABELS = 30  # numbers as text with more values than this are refused as categories
@@ -99,7 +99,7 @@ def default_inputs(
     for name in sorted(ds.variables.keys() - {*excluded}, key=str):
         variable = unwrapped(ds.variables[name])
         is_text = name in ds.data_vars and _is_plain_text(roles[name], variable)
-        labels = some_labels(variable, variable.size) if is_text and not variable.chunks else []
+        labels = sample_labels(variable, variable.size) if is_text and not variable.chunks else []
         complaint = numbers_as_text(name, labels)
         if complaint:
             warn(f"{complaint} As text, it was left out of the default inputs.")
@@ -117,9 +117,9 @@ def _reason_to_leave_out(
     """Say why a variable is not a default input, or return "" if it is one."""
     if not set(variable.dims) <= set(layout.sizes):
         return "it lies along a dimension that the errors lack"
-    if role in TIMES or role is Role.HOUSEKEEPING:
+    if role in TIME_ROLES or role is Role.HOUSEKEEPING:
         return "it tells the time, and later times lie beyond any training data"
-    if role in (Role.PLACE, Role.SERIES, Role.METADATA, *ENSEMBLE):
+    if role in (Role.STATION, Role.SERIES, Role.METADATA, *ENSEMBLE_ROLES):
         return "it is only a label"
     if not any(variable.sizes.get(dim, 1) > 1 for dim in layout.pooled_dims):
         return "it does not vary along the pooled dimensions"
@@ -133,7 +133,7 @@ def _reason_to_leave_out(
 def _is_plain_text(role: Role | None, variable: xr.Variable) -> bool:
     """Whether a variable is text that neither its type nor its role declares to be labels."""
     variable = unwrapped(variable)
-    is_declared = CATEGORICAL in variable.encoding or role in (Role.PLACE, Role.SERIES)
+    is_declared = CATEGORICAL in variable.encoding or role in (Role.STATION, Role.SERIES)
     return kind_of(variable) == "category" and not is_declared
 
 
@@ -151,9 +151,9 @@ def period_of(
     if not period or finding.evidence == BY_PERIODIC:
         return period
     if finding.role is Role.MLT:  # magnetic local time
-        if summary.most - summary.least > 3 * period:
+        if summary.maximum - summary.minimum > 3 * period:
             warn(
-                f"{name!r} runs from {summary.least:g} to {summary.most:g}, and was given the "
+                f"{name!r} runs from {summary.minimum:g} to {summary.maximum:g}, and was given the "
                 f"period {period:g}. If it is in other units, pass periodic={{{name!r}: ...}}."
             )
         return period
@@ -163,7 +163,7 @@ def period_of(
         return period
     # Arithmetic keeps attributes, so sin(lon) and deg2rad(lon) still claim to be in degrees.
     largest_derived_size = 2 * math.pi + 1e-6 if period == 360 else 1
-    is_derived = max(-summary.least, summary.most) <= largest_derived_size
+    is_derived = max(-summary.minimum, summary.maximum) <= largest_derived_size
     return None if is_derived else period
 
 
@@ -190,7 +190,7 @@ def describe(
     if len(labels) > CATEGORY_LIMIT:
         raise ValueError(
             f"Input {name!r} has more than {CATEGORY_LIMIT} categories, such as "
-            f"{listing(sorted(labels)[:3])}. Merge some, or leave it out. If they are "
+            f"{quoted_list(sorted(labels)[:3])}. Merge some, or leave it out. If they are "
             f"stations, give each its own correction with series={name!r}, local=True."
         )
     warn_of_lookalikes(name, labels)
@@ -221,12 +221,12 @@ def is_row_counter(
 
     # A counter holds whole numbers that never repeat, with at most the gaps that selecting rows
     # would leave. Its ends may be among the values that look like fills, as 999 does.
-    ends = [summary.least, summary.most, *summary.suspects]
+    ends = [summary.minimum, summary.maximum, *summary.suspected_fills]
     span = np.ptp([end for end in ends if np.isfinite(end)]) + 1
     stretch = _MAX_COUNTER_STRETCH if variable.size >= _MIN_STRETCHED_COUNTER_ROWS else 1
     if not variable.size <= span <= variable.size * stretch:
         return False
-    has_a_value_per_point = variable.size == layout.rows * layout.cells
+    has_a_value_per_point = variable.size == layout.rows_per_cell * layout.cell_count
     if has_a_value_per_point:
         return np.unique(sample).size == sample.size
     # The sample repeats a broadcast variable, and a lazy one is not to be read a third time.
@@ -272,7 +272,7 @@ def screen_for_leakage(
         return leaks
 
     fault = (
-        f"The errors can be reproduced from {listing(sorted(leaks))}, so σ would need the "
+        f"The errors can be reproduced from {quoted_list(sorted(leaks))}, so σ would need the "
         "observations."
     )
     if are_named:

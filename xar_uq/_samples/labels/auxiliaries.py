@@ -18,14 +18,14 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
-from xar_uq._chunks.tiling import Table, elementwise, flat
-from xar_uq._roles.role import IDENTIFIERS, Role
+from xar_uq._base.errors import quoted_list, warn
+from xar_uq._chunks.tiling import Table, broadcast_flat, elementwise
+from xar_uq._roles.role import IDENTIFIER_ROLES, Role
 from xar_uq._roles.table import Roles
 from xar_uq._values.categories import as_text
-from xar_uq._values.identity import positions_among, report_unknown
+from xar_uq._values.identity import indices_among, report_unknown
 from xar_uq._values.kinds import kind_of
-from xar_uq._values.lookup import positions
+from xar_uq._values.lookup import exact_indices
 from xar_uq._values.unwrapping import unwrapped
 
 _MAX_BROADCAST_SIZE = 10_000_000  # a larger variable is not read to see if it was only broadcast
@@ -96,7 +96,7 @@ class GroupCheck(NamedTuple):
 def _indices_among(fitted: Array, labels: Array) -> Array:
     """Find each of the (point,) labels among the (label,) fitted ones, in any spelling; else −1."""
     distinct, codes = np.unique(labels, return_inverse=True)
-    return positions_among(fitted.tolist(), distinct.tolist())[codes]
+    return indices_among(fitted.tolist(), distinct.tolist())[codes]
 
 
 def _comparable(role: Role | None, values: Array) -> Array:
@@ -128,7 +128,7 @@ def copy_identifiers(
     identifiers = {
         name: _undo_broadcasting(variable, dims)
         for name, variable in variables.items()
-        if set(variable.dims) & set(dims) and roles[name] in IDENTIFIERS
+        if set(variable.dims) & set(dims) and roles[name] in IDENTIFIER_ROLES
     }
     return copy_along(identifiers, dims)
 
@@ -233,15 +233,15 @@ def locate(
         return {}
     fitted_table, fitted_sizes = _as_table(auxiliaries, names)
     new_table, new_sizes = _as_table(ds.variables, names)
-    fitted = [flat(array, fitted_table.shape) for array in fitted_table.arrays]
+    fitted = [broadcast_flat(array, fitted_table.shape) for array in fitted_table.arrays]
     if not _as_index(fitted, fitted).is_unique:
         return {}
 
-    find_groups = partial(_find_groups, roles, names, fitted, new_table.lazy)
-    if new_table.lazy:
+    find_groups = partial(_find_groups, roles, names, fitted, new_table.is_lazy)
+    if new_table.is_lazy:
         data = elementwise(find_groups, new_table, np.intp)
     else:  # all at once, so that it is known whether any point is found
-        columns = (flat(array, new_table.shape) for array in new_table.arrays)
+        columns = (broadcast_flat(array, new_table.shape) for array in new_table.arrays)
         data = find_groups(*columns).reshape(new_table.shape)
 
     # This is np.unravel_index, in a form that stays lazy and keeps −1.
@@ -301,7 +301,7 @@ def _find_groups(
     """
     # Tasks share no index, since pandas fills its hash table on first use without a lock.
     new_index = _as_index([_as_numbers_or_text(column) for column in columns], fitted)
-    groups: Array = positions(new_index, _as_index(fitted, fitted))
+    groups: Array = exact_indices(new_index, _as_index(fitted, fitted))
     is_unmatched = groups < 0
     if not is_unmatched.any():
         return groups
@@ -313,7 +313,7 @@ def _find_groups(
         unmatched = _comparable(roles[name], _as_numbers_or_text(column[is_unmatched]))
         new_codes.append(_indices_among(labels, unmatched))
         fitted_codes.append(codes)
-    groups[is_unmatched] = positions(
+    groups[is_unmatched] = exact_indices(
         pd.MultiIndex.from_arrays(new_codes), pd.MultiIndex.from_arrays(fitted_codes)
     )
 
@@ -324,9 +324,9 @@ def _find_groups(
         station = ", ".join(f"{name} = {value!r}" for name, value in zip(names, first, strict=True))
         problem = f"No model was fitted for {station}"
         if others:
-            problem += f", nor for {listing(others)}"
+            problem += f", nor for {quoted_list(others)}"
         any_is_fitted = is_one_chunk or not is_unknown.all()
-        report_unknown(problem, _distinct_rows(roles, names, fitted), is_new_place=any_is_fitted)
+        report_unknown(problem, _distinct_rows(roles, names, fitted), is_new_station=any_is_fitted)
     return groups
 
 

@@ -14,12 +14,12 @@ import xarray as xr
 
 from xar_uq._base.errors import unknown_name_error
 from xar_uq._maths.axes import CIRCLE, LABEL, LINE, SPHERE, DistanceAxis
-from xar_uq._roles.criteria import examine
-from xar_uq._roles.role import TIMES, Role
+from xar_uq._roles.criteria import find_role
+from xar_uq._roles.role import TIME_ROLES, Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.series import Series
-from xar_uq._target.blend.conditions import values_in
+from xar_uq._target.blend.conditions import condition_values
 from xar_uq._values.durations import HOURS_IN
 from xar_uq._values.kinds import check_units, full_turn, kind_of, units_of
 from xar_uq._values.lookup import require_dims
@@ -93,7 +93,7 @@ def _read_coordinate(ds: xr.Dataset, axis: DistanceAxis, name: str) -> xr.Variab
         factor = 360 / (full_turn(units) or 360)  # to degrees
     elif axis.units not in ("", "h"):
         check_units(repr(name), units, axis.units)
-    return values_in(ds, name, as_labels=False) * factor
+    return condition_values(ds, name, as_labels=False) * factor
 
 
 def _first_varying(ds: xr.Dataset, layout: Layout, roles: Roles, role: Role) -> Hashable:
@@ -101,7 +101,7 @@ def _first_varying(ds: xr.Dataset, layout: Layout, roles: Roles, role: Role) -> 
 
     The result is None if there is no such variable.
     """
-    for name in roles.having([role]):
+    for name in roles.names_with([role]):
         if name not in ds.variables or not isinstance(name, str):
             continue
         variable = ds.variables[name]
@@ -116,7 +116,7 @@ def _measures_distance(ds: xr.Dataset, layout: Layout, roles: Roles, name: str) 
         return False
     if name not in ds.variables:
         raise unknown_name_error("variable for joint=", name, ds.variables)
-    if roles[name] in TIMES or kind_of(ds.variables[name]) == "time":
+    if roles[name] in TIME_ROLES or kind_of(ds.variables[name]) == "time":
         return False
     require_dims(ds[name], layout.sizes, "variable for joint=")
     if kind_of(ds.variables[name]) not in ("number", "duration"):
@@ -130,8 +130,8 @@ def _measures_distance(ds: xr.Dataset, layout: Layout, roles: Roles, name: str) 
 def _line_or_circle(ds: xr.Dataset, roles: Roles, name: Hashable) -> DistanceAxis:
     """Make the axis for one variable: a circle if it is periodic. Lengths of time are in hours."""
     variable = ds.variables[name]
-    finding = roles.findings.get(name) or examine(name, variable)
-    time_unit = examine(name, variable, is_label=True).time_unit
+    finding = roles.findings.get(name) or find_role(name, variable)
+    time_unit = find_role(name, variable, is_label=True).time_unit
 
     period = finding.period or None
     if period is None and finding.role is Role.LONGITUDE:

@@ -15,15 +15,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xar_uq._base.errors import listing
-from xar_uq._roles.role import PLACES
+from xar_uq._base.errors import quoted_list
+from xar_uq._roles.role import SPATIAL_ROLES
 from xar_uq._roles.table import Roles
 from xar_uq._samples.labels import auxiliaries
 from xar_uq._samples.labels.auxiliaries import GroupCheck
 from xar_uq._samples.labels.positions import snap_to_fitted
 from xar_uq._values.identity import report_unknown
 from xar_uq._values.kinds import check_units, units_of
-from xar_uq._values.lookup import index_of, is_counter, label_of, match_labels, variable_named
+from xar_uq._values.lookup import index_of, is_counter, labels_at, match_labels, variable_named
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,8 @@ class Groups:
                 continue
             if not index.is_unique:
                 raise ValueError(
-                    f"Dimension {dim!r} repeats the label {listing(index[index.duplicated()], 3)}, "
+                    f"Dimension {dim!r} repeats the label "
+                    f"{quoted_list(index[index.duplicated()], 3)}, "
                     "so it cannot have one model per label. Pool it in dims, or relabel it."
                 )
             labels[dim] = index
@@ -108,7 +109,7 @@ class Groups:
 
     def label_of(self, number: int) -> str:
         """Name the group with a given number by its labels, for a message."""
-        return ", ".join(label_of(self.sizes, self.labels, number))
+        return ", ".join(labels_at(self.sizes, self.labels, number))
 
     def coords(self, dims: Any = None) -> xr.Coordinates:
         """The labels and auxiliaries as coordinates: all of them, or those along some ``dims``."""
@@ -210,7 +211,7 @@ class Groups:
         indices = match_labels(labels, fitted)
         is_unknown = indices < 0
         if is_unknown.any():
-            problem = f"No model was fitted for {dim} = {listing(labels[is_unknown].unique())}"
-            are_stations = any(self.roles[name] in PLACES for name in (dim, *names))
-            report_unknown(problem, fitted, is_new_place=are_stations and not is_unknown.all())
+            problem = f"No model was fitted for {dim} = {quoted_list(labels[is_unknown].unique())}"
+            are_stations = any(self.roles[name] in SPATIAL_ROLES for name in (dim, *names))
+            report_unknown(problem, fitted, is_new_station=are_stations and not is_unknown.all())
         return xr.Variable(points.dims, indices.reshape(points.shape))

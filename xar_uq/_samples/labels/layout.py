@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._chunks.tiling import Where, shape_of
+from xar_uq._chunks.tiling import PieceSlices, shape_of_piece
 from xar_uq._roles.time_axis import TimeAxis
 from xar_uq._values.lookup import Names, pooled_dims
 
@@ -30,7 +30,7 @@ class Layout:
     ----------
     sizes
         The length of each dimension, in that order.
-    kept
+    kept_axes
         The number of kept dimensions, which is also the index of the time axis.
     time_axis
         The dimension along which rows follow one another, and their order on it.
@@ -39,7 +39,7 @@ class Layout:
     """
 
     sizes: dict[Hashable, int]
-    kept: int
+    kept_axes: int
     time_axis: TimeAxis
     valid_ranks: xr.Variable | None = None
 
@@ -55,44 +55,44 @@ class Layout:
     @property
     def kept_dims(self) -> list[Hashable]:
         """The dimensions that tell cells apart."""
-        return list(self.sizes)[: self.kept]
+        return list(self.sizes)[: self.kept_axes]
 
     @property
     def pooled_dims(self) -> list[Hashable]:
         """The dimensions along which a cell's rows lie, starting with time."""
-        return list(self.sizes)[self.kept :]
+        return list(self.sizes)[self.kept_axes :]
 
     @property
-    def cells(self) -> int:
+    def cell_count(self) -> int:
         """The number of cells."""
         return math.prod(self.sizes[dim] for dim in self.kept_dims)
 
     @property
-    def rows(self) -> int:
+    def rows_per_cell(self) -> int:
         """The number of rows in each cell."""
         return math.prod(self.sizes[dim] for dim in self.pooled_dims)
 
-    def times(self, where: Where) -> Array:
+    def time_ranks(self, where: PieceSlices) -> Array:
         """The rank in time of each row in a piece, of shape (row,). All its cells share these."""
-        pooled_slices = where[self.kept :]
+        pooled_slices = where[self.kept_axes :]
         if self.valid_ranks is not None:
             slices_by_dim = dict(zip(self.pooled_dims, pooled_slices, strict=True))
-            sizes = dict(zip(self.pooled_dims, shape_of(pooled_slices), strict=True))
+            sizes = dict(zip(self.pooled_dims, shape_of_piece(pooled_slices), strict=True))
             piece = self.valid_ranks.isel(slices_by_dim, missing_dims="ignore")
             return piece.set_dims(sizes).values.ravel()
-        rows_per_time = math.prod(shape_of(pooled_slices[1:]))
+        rows_per_time = math.prod(shape_of_piece(pooled_slices[1:]))
         return self.time_axis.ranks_in(pooled_slices[0]).repeat(rows_per_time)
 
-    def row_numbers(self, where: Where) -> Array:
+    def row_numbers(self, where: PieceSlices) -> Array:
         """Number the rows in a piece, uniquely over the whole of a cell. The shape is (row,)."""
-        order_in_time = self.time_axis.places_in(where[self.kept])
-        return self._flat_indices(order_in_time, where, range(self.kept + 1, len(where)))
+        order_in_time = self.time_axis.unique_ranks_in(where[self.kept_axes])
+        return self._flat_indices(order_in_time, where, range(self.kept_axes + 1, len(where)))
 
-    def cell_numbers(self, where: Where) -> Array:
+    def cell_numbers(self, where: PieceSlices) -> Array:
         """The flat index of each cell in a piece, of shape (cell,)."""
-        return self._flat_indices(np.zeros(1, np.intp), where, range(self.kept))
+        return self._flat_indices(np.zeros(1, np.intp), where, range(self.kept_axes))
 
-    def _flat_indices(self, leading: Array, where: Where, axes: range) -> Array:
+    def _flat_indices(self, leading: Array, where: PieceSlices, axes: range) -> Array:
         """Extend (n,) leading indices by a piece's slices along ``axes``, flat and in C order."""
         sizes = list(self.sizes.values())
         indices = leading

@@ -30,14 +30,14 @@ _HOURLY_LEADS = 24  # so many leads that count up by one are taken for hours, an
 _MAX_ISSUE_TIME_SHARE = 0.6
 
 
-def lead_in(ds: xr.Dataset, name: Hashable, time_reader: TimeReader) -> xr.Variable:
+def read_lead(ds: xr.Dataset, name: Hashable, time_reader: TimeReader) -> xr.Variable:
     """Read the lead variable ``name`` in the times' units, which are hours for dates.
 
     Beside dates, numbers without units are taken for hours. But if a few count up from 0 or 1, they
     are taken for time steps. Durations cannot be compared with plain numbers, and give zero.
     """
     variable = ds.variables[name].to_base_variable()
-    converted = time_reader.lengths(variable)
+    converted = time_reader.convert_durations(variable)
     if converted is not None:
         return converted
     if kind_of(variable) == "duration":

@@ -21,7 +21,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._roles.role import GEOGRAPHIC, Role
+from xar_uq._roles.role import GEOGRAPHIC_ROLES, Role
 from xar_uq._roles.table import with_replaced
 from xar_uq._samples.labels.groups import Groups
 from xar_uq._samples.labels.layout import Layout
@@ -30,11 +30,11 @@ from xar_uq._samples.labels.series import Series
 from xar_uq._stages.contract.recipe import Sites
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import match_labels
-from xar_uq._values.pointwise import distinct
+from xar_uq._values.pointwise import distinct_values_of
 from xar_uq._values.unwrapping import unwrapped
 
 _MAX_COMBINATIONS = 2_000_000  # of a long table's labels; more are not laid out as dimensions
-_UNORDERED_ROLES = Role.PLACE, Role.SERIES, Role.MEMBER  # even if their labels are numbers
+_UNORDERED_ROLES = Role.STATION, Role.SERIES, Role.MEMBER  # even if their labels are numbers
 # Between series that differ in a label without an order, in units of the distance between
 # neighbours. It is so large that they are never each other's neighbours.
 _UNORDERED_DISTANCE = 1e4
@@ -96,7 +96,7 @@ class StationNetwork:
             str(name): _load_for_saving(variable)
             for name, variable in ds.variables.items()
             if name not in ds.xindexes and variable.dims and set(variable.dims) <= set(dims)
-            if name in inputs or name in series.names or series.roles[name] in GEOGRAPHIC
+            if name in inputs or name in series.names or series.roles[name] in GEOGRAPHIC_ROLES
         }
         fixed_variables |= _positions_in_table(ds, column_labels, series)
         return cls(series, Groups(sizes, indexes | column_labels, fixed_variables))
@@ -127,7 +127,7 @@ class StationNetwork:
                 ds = with_replaced(ds, name, nearest)
         return self.series.read(ds)
 
-    def laid_out(self, chosen: Mapping[str, Any]) -> xr.Dataset:
+    def as_coordinates(self, chosen: Mapping[str, Any]) -> xr.Dataset:
         """Lay the stations out as a Dataset's coordinates, leaving room for the user's choices.
 
         ``chosen`` holds, by name, values that the caller will add itself, so those names are left
@@ -149,8 +149,8 @@ class StationNetwork:
 
         The result is None if the series have no order in any direction, and so no neighbours.
         """
-        ds = self.laid_out({})
-        if not (self.stations.sizes and self.series.is_told_by(ds)):
+        ds = self.as_coordinates({})
+        if not (self.stations.sizes and self.series.has_labels_in(ds)):
             return None
         ordered, unordered = self._coordinates()
         if not ordered:
@@ -174,7 +174,7 @@ class StationNetwork:
         geographic = [
             variable
             for name, variable in self.stations.auxiliaries.items()
-            if roles[name] in GEOGRAPHIC
+            if roles[name] in GEOGRAPHIC_ROLES
         ]
         geographic_dims = {dim for variable in geographic for dim in variable.dims}
         ordered = []
@@ -207,7 +207,7 @@ def station_name_inputs(series: Series, inputs: dict[str, xr.Variable]) -> list[
         name
         for name, variable in inputs.items()
         if name in series.names
-        if series.roles[name] is Role.PLACE or (has_one_label and kind_of(variable) == "category")
+        if series.roles[name] is Role.STATION or (has_one_label and kind_of(variable) == "category")
     ]
 
 
@@ -219,7 +219,7 @@ def _labels_of_key_columns(
     The result is empty if the labels have too many combinations to be laid out as a grid.
     """
     labels_by_name = {
-        name: pd.Index(distinct(ds[name]))
+        name: pd.Index(distinct_values_of(ds[name]))
         for name in series.names
         if time_dim in ds.variables[name].dims
     }
@@ -240,9 +240,11 @@ def _positions_in_table(
     """
     positions = {}
     station_names = [
-        name for name in column_labels if series.roles[name] in (Role.PLACE, Role.SERIES)
+        name for name in column_labels if series.roles[name] in (Role.STATION, Role.SERIES)
     ]
-    for station_name, name in itertools.product(station_names, series.roles.having(GEOGRAPHIC)):
+    for station_name, name in itertools.product(
+        station_names, series.roles.names_with(GEOGRAPHIC_ROLES)
+    ):
         coordinate = ds.variables[name]
         stations = ds.variables[station_name]
         if name in column_labels or coordinate.dims != stations.dims:

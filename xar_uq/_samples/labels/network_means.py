@@ -20,10 +20,10 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._roles.role import PLACES, Role
+from xar_uq._roles.role import SPATIAL_ROLES, Role
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.labels.series import Series
-from xar_uq._values.pointwise import along_dim, cleaned
+from xar_uq._values.pointwise import apply_along_dim, cleaned
 
 _MAX_INPUTS = 3  # each is one more column to read
 _MIN_STATIONS = 8
@@ -89,7 +89,7 @@ class NetworkMeans:
             name
             for name, variable in candidates.items()
             if {time_axis.dim, *station_dims} <= set(variable.dims)
-            if roles[name] not in {*PLACES, Role.LEAD}
+            if roles[name] not in {*SPATIAL_ROLES, Role.LEAD}
         ]
         moment = [time_axis.variable, *leads_and_levels]
         means = cls(inputs=[], dims=station_dims, moment=moment, usual_counts=[])
@@ -143,8 +143,10 @@ class NetworkMeans:
             return xr.Variable((), 0.0), xr.Variable((), 0.0)
         (row_dim,) = row_dims
         key_columns = [xr.DataArray(key.set_dims({row_dim: values.sizes[row_dim]})) for key in keys]
-        total = along_dim(partial(_aggregate_by_moment, "sum"), row_dim, values, *key_columns)
-        count = along_dim(partial(_aggregate_by_moment, "count"), row_dim, values, *key_columns)
+        total = apply_along_dim(partial(_aggregate_by_moment, "sum"), row_dim, values, *key_columns)
+        count = apply_along_dim(
+            partial(_aggregate_by_moment, "count"), row_dim, values, *key_columns
+        )
         return total.variable, count.variable
 
 

@@ -16,8 +16,8 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.errors import warn
-from xar_uq._chunks.tiling import Table, elementwise, flat
-from xar_uq._roles.role import GEOGRAPHIC, Role
+from xar_uq._chunks.tiling import Table, broadcast_flat, elementwise
+from xar_uq._roles.role import GEOGRAPHIC_ROLES, Role
 from xar_uq._roles.table import Roles
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.unwrapping import unwrapped
@@ -48,7 +48,7 @@ def snap_to_fitted(
         for name in fitted
         if name in ds.variables
         and name not in ds.xindexes
-        and roles[name] in GEOGRAPHIC
+        and roles[name] in GEOGRAPHIC_ROLES
         and kind_of(ds.variables[name]) == "number"
     }
     if all(not variable.chunks and variable.equals(fitted[name]) for name, variable in new.items()):
@@ -73,7 +73,9 @@ def _distinct_positions(coordinates: list[xr.Variable]) -> Array:
     """Broadcast coordinates, and list their distinct finite positions as (station, coordinate)."""
     sizes = {dim: size for variable in coordinates for dim, size in variable.sizes.items()}
     table = Table.of(coordinates, sizes)
-    positions = np.column_stack([flat(array, table.shape) for array in table.arrays]).astype(float)
+    positions = np.column_stack(
+        [broadcast_flat(array, table.shape) for array in table.arrays]
+    ).astype(float)
     return np.unique(positions[np.isfinite(positions).all(axis=1)], axis=0)
 
 

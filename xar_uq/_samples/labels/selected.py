@@ -10,18 +10,18 @@ from collections.abc import Collection, Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from xar_uq._base.errors import listing, warn
-from xar_uq._roles.role import GEOGRAPHIC, TIMES, Role
+from xar_uq._base.errors import quoted_list, warn
+from xar_uq._roles.role import GEOGRAPHIC_ROLES, TIME_ROLES, Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.labels.positions import MAX_CORRECTION_DEGREES
-from xar_uq._values.identity import folded, spelt
-from xar_uq._values.pointwise import distinct
+from xar_uq._values.identity import canonical_text, normalised_text
+from xar_uq._values.pointwise import distinct_values_of
 from xar_uq._values.unwrapping import unwrapped_array
 
 # In a long table, selecting one of these leaves a constant column and no scalar coordinate.
 _COLUMN_ROLES = Role.LEAD, Role.LEVEL
 # New data may rightly have other values of these.
-_INTERCHANGEABLE_ROLES = TIMES | {Role.HOUSEKEEPING, Role.MEMBER, Role.METADATA}
+_INTERCHANGEABLE_ROLES = TIME_ROLES | {Role.HOUSEKEEPING, Role.MEMBER, Role.METADATA}
 _MAX_LABELS_COMPARED = 100
 
 
@@ -38,9 +38,9 @@ def selection_of(ds: xr.Dataset, excluded: Collection[Hashable], roles: Roles) -
         is_scalar = name in ds.coords and variable.size == 1
         is_column = variable.ndim == 1 and not variable.chunks and roles[name] in _COLUMN_ROLES
         if (is_scalar or is_column) and variable.dtype != bool:
-            values = distinct(unwrapped_array(ds[name]))
+            values = distinct_values_of(unwrapped_array(ds[name]))
             if values.size == 1:
-                selection[name] = spelt(values[0])
+                selection[name] = canonical_text(values[0])
     return selection
 
 
@@ -50,20 +50,23 @@ def warn_if_elsewhere(selection: Mapping[str, str], ds: xr.Dataset, roles: Roles
         variable = ds.variables.get(name)
         if variable is None or (variable.chunks and variable.ndim):  # absent, or costly to read
             continue
-        values = distinct(unwrapped_array(ds[name]))
-        if roles[name] in GEOGRAPHIC and values.dtype.kind in "fiu":
+        values = distinct_values_of(unwrapped_array(ds[name]))
+        if roles[name] in GEOGRAPHIC_ROLES and values.dtype.kind in "fiu":
             degrees_away = np.abs((values - float(fitted) + 180) % 360 - 180)
             values = values[degrees_away > MAX_CORRECTION_DEGREES]
-        labels = map(spelt, values[:_MAX_LABELS_COMPARED])
+        labels = map(canonical_text, values[:_MAX_LABELS_COMPARED])
         others = [label for label in labels if _comparable(label) != _comparable(fitted)]
         if others:
             warn(
                 f"The model was fitted at {name} = {fitted} alone, and these data are at "
-                f"{listing(others, 3)}, where errors may differ. Fit on all of them, with {name!r} "
+                f"{quoted_list(others, 3)}, where errors may differ. Fit on all of them, "
+                f"with {name!r} "
                 f"among the inputs or left out of dims. If it suits, use .drop_vars({name!r})."
             )
 
 
 def _comparable(label: str) -> str:
     """A label without differences of case or padding, and without the " h" of a duration."""
-    return folded(label.removesuffix(" h"))  # a lead may be a duration, or a number of hours
+    return normalised_text(
+        label.removesuffix(" h")
+    )  # a lead may be a duration, or a number of hours

@@ -20,21 +20,21 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
+from xar_uq._base.errors import quoted_list, warn
 from xar_uq._chunks.tiling import Table, elementwise
 from xar_uq._maths.hashing import hash_rows
-from xar_uq._roles.role import GEOGRAPHIC, Role
+from xar_uq._roles.role import GEOGRAPHIC_ROLES, Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.labels import auxiliaries
 from xar_uq._samples.labels.positions import snap_to_fitted
-from xar_uq._values.identity import folded, lookalikes, spelt, warn_of_lookalikes
+from xar_uq._values.identity import canonical_text, lookalikes, normalised_text, warn_of_lookalikes
 from xar_uq._values.lookup import (
     index_of,
     is_counter,
     require_dims,
     variable_named,
 )
-from xar_uq._values.pointwise import distinct
+from xar_uq._values.pointwise import distinct_values_of
 
 _HASH_BYTES = 6  # few enough for a float to hold the hash exactly
 
@@ -101,7 +101,7 @@ class Series:
         unlabelled = [(dim, errors.sizes[dim]) for dim in dims if dim not in labelled_dims]
         contested = [label for name in names for label in _contested_labels(ds, name)]
         positions = {
-            name: values for name, values in identifiers.items() if roles[name] in GEOGRAPHIC
+            name: values for name, values in identifiers.items() if roles[name] in GEOGRAPHIC_ROLES
         }
         return cls(names, sorted(unlabelled, key=str), contested, positions, roles)
 
@@ -114,7 +114,7 @@ class Series:
         positions = {name: values for name, values in self.positions.items() if name in names}
         return replace(self, names=names, unlabelled=unlabelled, positions=positions)
 
-    def is_told_by(self, ds: xr.Dataset) -> bool:
+    def has_labels_in(self, ds: xr.Dataset) -> bool:
         """Whether a Dataset has all the labels, and each unlabelled dimension at its old size."""
         has_dims = all(ds.sizes.get(dim) == size for dim, size in self.unlabelled)
         return has_dims and all(name in ds.variables for name in self.names)
@@ -125,15 +125,17 @@ class Series:
         A grid of latitude and longitude needs no stations' names. Each cell is then a new station.
         """
         absent = [name for name in self.names if name not in ds.variables]
-        grid_dims = [dim for dim in self.roles.having(GEOGRAPHIC) if dim in ds.xindexes]
-        lacks_only_stations = all(self.roles[name] in (Role.PLACE, Role.SERIES) for name in absent)
+        grid_dims = [dim for dim in self.roles.names_with(GEOGRAPHIC_ROLES) if dim in ds.xindexes]
+        lacks_only_stations = all(
+            self.roles[name] in (Role.STATION, Role.SERIES) for name in absent
+        )
         if absent and lacks_only_stations and len(grid_dims) == 2:
             present = [name for name in self.names if name not in absent]
             names = list(dict.fromkeys([*present, *grid_dims]))
             return self.within(names, self.unlabelled).read(ds)
         if absent:
             raise ValueError(
-                f"The model tells series apart by {listing(absent)}, which the Dataset lacks. "
+                f"The model tells series apart by {quoted_list(absent)}, which the Dataset lacks. "
                 "Add it, as a scalar coordinate if there is only one series."
             )
 
@@ -154,16 +156,20 @@ class Series:
 
     def keys(self, name: Hashable, labels: Sequence[object]) -> list[str]:
         """The text that is hashed for each label of the variable ``name``."""
-        ambiguous = set(map(folded, self.contested))
-        texts = [spelt(label) for label in labels]
-        keys = [text if folded(text) in ambiguous else folded(text) for text in texts]
+        ambiguous = set(map(normalised_text, self.contested))
+        texts = [canonical_text(label) for label in labels]
+        keys = [
+            text if normalised_text(text) in ambiguous else normalised_text(text) for text in texts
+        ]
         new_spellings = [
-            key for key in keys if key not in self.contested and folded(key) in ambiguous
+            key for key in keys if key not in self.contested and normalised_text(key) in ambiguous
         ]
         if new_spellings:
             warn(
-                f"{name} = {listing(new_spellings)} is taken for a new series, since several in "
-                f"fitting were much like it: {listing(self.contested)}. Spell it exactly as it was "
+                f"{name} = {quoted_list(new_spellings)} is taken for a new series, "
+                "since several in "
+                f"fitting were much like it: {quoted_list(self.contested)}. "
+                "Spell it exactly as it was "
                 "then."
             )
         return keys
@@ -187,7 +193,9 @@ def _choose_identifiers(
     coords = {name: coord for name, coord in ds.coords.variables.items() if name not in ds.xindexes}
     identifiers = auxiliaries.copy_identifiers(coords, dims, roles)
     identified_dims = set(auxiliaries.locate(identifiers, ds, roles))
-    ids = {name: values for name, values in identifiers.items() if roles[name] not in GEOGRAPHIC}
+    ids = {
+        name: values for name, values in identifiers.items() if roles[name] not in GEOGRAPHIC_ROLES
+    }
     if set(auxiliaries.locate(ids, ds, roles)) == identified_dims:
         return ids, identified_dims
     return identifiers, identified_dims
@@ -195,7 +203,9 @@ def _choose_identifiers(
 
 def _contested_labels(ds: xr.Dataset, name: Hashable) -> list[str]:
     """List a variable's labels that fold to the same text as another of them, and warn of those."""
-    labels = [spelt(label) for label in distinct(variable_named(ds, name, "series"))]
+    labels = [
+        canonical_text(label) for label in distinct_values_of(variable_named(ds, name, "series"))
+    ]
     warn_of_lookalikes(name, labels)
     return [label for similar_labels in lookalikes(labels) for label in similar_labels]
 

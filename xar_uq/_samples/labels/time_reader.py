@@ -20,7 +20,7 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._values.cleaning import Cleaner
-from xar_uq._values.durations import HOURS_IN, Spelt, duration_of, time_unit
+from xar_uq._values.durations import HOURS_IN, DurationLike, duration_of, time_unit
 from xar_uq._values.kinds import check_units, kind_of, units_of
 from xar_uq._values.text import with_dates
 from xar_uq._values.unwrapping import first_object, unwrapped
@@ -91,7 +91,7 @@ class TimeReader(NamedTuple):
         """The length of a day in the numbers that `read` gives, or None if it is unknown."""
         return None if self.kind in ("numbers", "positions") else 24.0
 
-    def shown(self, time: float) -> str:
+    def format_time(self, time: float) -> str:
         """Write a number that `read` gave as text: a date, a number of hours or a plain number."""
         if not math.isfinite(time) or not self.kind.startswith("dates"):
             suffix = " h" if self.kind == "durations" else ""
@@ -107,7 +107,7 @@ class TimeReader(NamedTuple):
         microseconds = round(time * 3600) * 10**6  # to the nearest second
         return str(cftime.num2date(microseconds, _CFTIME_UNITS, calendar or "proleptic_gregorian"))
 
-    def span(self, delay: Any) -> float:
+    def convert_delay(self, delay: Any) -> float:
         """Convert one constant delay to the times' units.
 
         The delay may be a number, a pint quantity, a timedelta, or text such as "6h".
@@ -118,22 +118,22 @@ class TimeReader(NamedTuple):
             quantity = type(delay)(np.asarray(delay.magnitude), delay.units)
             variable = unwrapped(xr.Variable((), quantity))
         else:
-            duration = duration_of(delay) if isinstance(delay, Spelt) else None
+            duration = duration_of(delay) if isinstance(delay, DurationLike) else None
             if duration is None:
                 raise ValueError(
                     f"delay={delay!r:.60} is neither a duration of fixed length, such as '6h', "
                     "'1.5h' or '30D', nor a variable's name. Months and years have no fixed length."
                 )
             variable = xr.Variable((), duration)
-        return float(self.spans(variable).values)
+        return float(self.convert_delays(variable).values)
 
-    def spans(self, delays: xr.Variable) -> xr.Variable:
+    def convert_delays(self, delays: xr.Variable) -> xr.Variable:
         """Convert delays to the times' units, and refuse negative ones; lazily if they are lazy."""
         delays = unwrapped(delays)
         kind = kind_of(delays)
         if kind not in ("number", "duration"):
             raise ValueError(f"The delay must hold durations, not {delays.dtype}.")
-        converted = self.lengths(delays)
+        converted = self.convert_durations(delays)
         if converted is not None:
             return xr.apply_ufunc(
                 _check_delays, converted, dask="parallelized", output_dtypes=[float]
@@ -150,7 +150,7 @@ class TimeReader(NamedTuple):
             "'hours'."
         )
 
-    def lengths(self, variable: xr.Variable) -> xr.Variable | None:
+    def convert_durations(self, variable: xr.Variable) -> xr.Variable | None:
         """Convert lengths of time, such as leads, to the times' units; lazily if they are lazy.
 
         The variable holds durations or numbers. The result is None if it is not known how those

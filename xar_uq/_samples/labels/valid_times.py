@@ -15,7 +15,7 @@ from xar_uq._maths.blocks import BLOCKS
 from xar_uq._roles.role import Role
 from xar_uq._roles.table import Roles
 from xar_uq._samples.labels.layout import Layout
-from xar_uq._samples.labels.leads import lead_in
+from xar_uq._samples.labels.leads import read_lead
 from xar_uq._samples.labels.time_reader import TimeReader
 from xar_uq._values.categories import with_nan
 from xar_uq._values.kinds import kind_of
@@ -58,7 +58,7 @@ def valid_time_ranks(
         """The other variables with a role that hold times along the pooled dimensions."""
         return [
             str(name)
-            for name in roles.having([role])
+            for name in roles.names_with([role])
             if name != time_name and _holds_times(ds, name)
             if set(ds.variables[name].dims) <= set(layout.pooled_dims)
         ]
@@ -72,7 +72,7 @@ def valid_time_ranks(
 
     time_reader = TimeReader.of(time_name, ds.variables[time_name])
     times = time_reader.read(ds.variables[time_name])
-    leads = lead_in(ds, lead_names[0], time_reader).compute()
+    leads = read_lead(ds, lead_names[0], time_reader).compute()
     lead_span = _span(leads.values)
     tolerance = _SAME_TIME_TOLERANCE * min(_median_step(times.values), _median_step(leads.values))
     is_too_large = times.dims != leads.dims and times.size * leads.size > _MAX_TIMES

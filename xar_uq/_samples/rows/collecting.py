@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._chunks.tiling import Where, flat, shape_of
+from xar_uq._chunks.tiling import PieceSlices, broadcast_flat, shape_of_piece
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._samples.rows.sampling import Sampler
@@ -103,7 +103,7 @@ class Collector:
     latest_count: int = 0
     pooled_budget: int | None = None
 
-    def read(self, where: Where, *arrays: Array) -> list[CollectedRows]:
+    def read(self, where: PieceSlices, *arrays: Array) -> list[CollectedRows]:
         """Collect the rows of each group in one piece of the table.
 
         Parameters
@@ -113,8 +113,8 @@ class Collector:
         *arrays
             Each column's stored values in the piece. They broadcast to the piece's shape.
         """
-        times = self.layout.times(where)
-        columns, is_usable = self._read_columns(arrays, shape_of(where), times.size)
+        times = self.layout.time_ranks(where)
+        columns, is_usable = self._read_columns(arrays, shape_of_piece(where), times.size)
         if self.sampler:
             uniforms = uniform_at(self.layout.row_numbers(where), self.sampler.seed)
 
@@ -145,7 +145,7 @@ class Collector:
                 is_usable &= ~is_missing
             if column == WEIGHTS:
                 is_usable &= values > 0  # a row of zero weight is no row at all
-            columns.append(flat(values, shape).reshape(-1, row_count))
+            columns.append(broadcast_flat(values, shape).reshape(-1, row_count))
         return columns, is_usable.reshape(-1, row_count)
 
     def _preselect(

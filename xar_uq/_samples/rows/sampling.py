@@ -177,7 +177,7 @@ def usual_range(summary: ColumnSummary, sample: Array) -> Range | None:
     low, high = np.quantile(values, [0.01, 0.99]).tolist()
     margin = (high - low) / 2
     usual = Range(low - margin, high + margin)
-    holds_every_value = usual.low <= summary.least and summary.most <= usual.high
+    holds_every_value = usual.low <= summary.minimum and summary.maximum <= usual.high
     return None if holds_every_value else usual
 
 

@@ -1,8 +1,8 @@
 """The first pass over the data: count what is missing or suspect, and draw a small uniform sample.
 
 A fit must settle its inputs, their categories and its sampling rule before it can collect rows.
-So it first surveys every value, by a map–reduce over pieces of the data: `read` surveys a piece,
-and `merge` joins the results. Verification surveys its errors in the same way.
+So it first surveys every value, by a map–reduce over pieces of the data: `survey_piece` surveys a
+piece, and `merge` joins the results. Verification surveys its errors in the same way.
 
 The sample is a bottom-k sample. Each point gets a pseudo-random priority from its index alone, and
 the lowest priorities are kept, so the same points are drawn however the data are chunked.
@@ -19,11 +19,17 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._chunks import reducing
-from xar_uq._chunks.tiling import Table, Where, flat, rows_at_once, shape_of
+from xar_uq._chunks.tiling import (
+    PieceSlices,
+    Table,
+    broadcast_flat,
+    rows_in_a_piece,
+    shape_of_piece,
+)
 from xar_uq._maths.hashing import uniform_at
 from xar_uq._samples.labels.layout import Layout
 from xar_uq._values.categories import Labeller
-from xar_uq._values.census import ColumnSummary, Counted, count_labels, count_numbers
+from xar_uq._values.census import ColumnSummary, CountedPiece, count_labels, count_numbers
 from xar_uq._values.cleaning import Cleaner
 
 _SAMPLE_ROWS = 4096
@@ -62,7 +68,7 @@ class Survey:
         return total
 
 
-def take(
+def survey_table(
     table: Table,
     layout: Layout,
     cleaners: Sequence[Cleaner | Labeller],
@@ -82,9 +88,9 @@ def take(
     weights_column
         The index of the weights among the columns. Complete rows are counted only if it is given.
     """
-    read_piece = partial(read, layout, cleaners, weights_column)
+    read_piece = partial(survey_piece, layout, cleaners, weights_column)
     reduction = reducing.Reduction(read_piece, merge)
-    piece_rows = rows_at_once(len(cleaners))
+    piece_rows = rows_in_a_piece(len(cleaners))
     (survey,) = reducing.reduce(
         table, kept_axes=0, max_cells=1, max_rows=piece_rows, reductions=reduction
     )
@@ -92,11 +98,11 @@ def take(
     return survey
 
 
-def read(
+def survey_piece(
     layout: Layout,
     cleaners: Sequence[Cleaner | Labeller],
     weights_column: int | None,
-    where: Where,
+    where: PieceSlices,
     *arrays: Array,
 ) -> Survey:
     """Survey one piece of a table.
@@ -104,13 +110,13 @@ def read(
     Parameters
     ----------
     layout, cleaners, weights_column
-        As for `take`.
+        As for `survey_table`.
     where
         The piece's slice along each axis of the table.
     *arrays
         Each column's stored values in the piece. They broadcast to the piece's shape.
     """
-    shape = shape_of(where)
+    shape = shape_of_piece(where)
     columns = [
         count_numbers(cleaner, stored)
         if isinstance(cleaner, Cleaner)
@@ -120,11 +126,11 @@ def read(
     summaries = [counted.column for counted in columns]
 
     cells = layout.cell_numbers(where)
-    point_numbers = (cells[:, None] * layout.rows + layout.row_numbers(where)).ravel()
+    point_numbers = (cells[:, None] * layout.rows_per_cell + layout.row_numbers(where)).ravel()
     priorities = uniform_at(point_numbers, 0)
     errors = columns[0]
     if errors.missing is not None:
-        priorities[flat(errors.missing, shape)] = np.inf
+        priorities[broadcast_flat(errors.missing, shape)] = np.inf
     chosen = _lowest_priorities(priorities)
     index = np.unravel_index(chosen, shape)
     sample = [np.broadcast_to(counted.values, shape)[index] for counted in columns]
@@ -132,14 +138,16 @@ def read(
     complete_counts = {}
     if weights_column is not None:
         is_complete = _are_complete(columns, weights_column, shape)
-        counts = np.zeros(layout.cells)
+        counts = np.zeros(layout.cell_count)
         counts[cells] = is_complete.reshape(cells.size, -1).sum(axis=1)
         empty_columns = (column for column, summary in enumerate(summaries) if not summary.valid)
         complete_counts[frozenset(empty_columns)] = counts
     return Survey(summaries, sample, priorities[chosen], complete_counts)
 
 
-def _are_complete(columns: list[Counted], weights_column: int, shape: tuple[int, ...]) -> Array:
+def _are_complete(
+    columns: list[CountedPiece], weights_column: int, shape: tuple[int, ...]
+) -> Array:
     """Mask the points of a piece that have weight, and a value in each column that has any."""
     is_complete = np.ones(shape, bool)
     is_complete &= columns[weights_column].values > 0

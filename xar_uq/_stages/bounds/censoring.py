@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from xar_uq._base.arrays import Array
-from xar_uq._maths.distributions.bounds import ROUNDING, Bounds, normal_beyond
+from xar_uq._maths.distributions.bounds import FLOAT32_TOLERANCE, Bounds, draw_beyond_bound
 from xar_uq._maths.distributions.distribution import Distribution
 from xar_uq._maths.distributions.latent import LocationScale
 from xar_uq._maths.distributions.shapes import Gaussian
@@ -44,7 +44,7 @@ def _censor(bounds: Bounds, latent: LocationScale, points: LinkPoints) -> Distri
     return Censored(latent, bounds.about(points.origin))
 
 
-def constant_crps(
+def constant_sigma_crps(
     errors: Array, sigma: Array | float, bounds: Bounds | None, forecast: Array | float
 ) -> Array:
     """Compute the CRPS of the baseline of skill: a Gaussian of constant σ about the forecast.
@@ -104,7 +104,7 @@ class Censored(Distribution):
         return self._extend_beyond_bounds(inside, value, below=1, above=0)
 
     def pdf(self, value: Array) -> Array:
-        return np.asarray(self.latent.pdf(value) * self.bounds.hold(value))
+        return np.asarray(self.latent.pdf(value) * self.bounds.contain(value))
 
     def at_bound(self, side: Array) -> Array:
         low, high = map(np.asarray, self.bounds)
@@ -131,7 +131,7 @@ class Censored(Distribution):
         # The whole of a latent point mass that falls on a bound belongs to that bound.
         latent_uniform = np.where(sides, sides > 0, uniform)
         normal = self.latent.normal_score(observed, latent_uniform)
-        return normal_beyond(normal, np.broadcast_to(sides, normal.shape), uniform)
+        return draw_beyond_bound(normal, np.broadcast_to(sides, normal.shape), uniform)
 
     def atoms(self) -> Iterator[tuple[Array, Array]]:
         cdf_at_low, cdf_at_high = (self.latent.cdf(np.asarray(bound)) for bound in self.bounds)
@@ -161,7 +161,9 @@ class Censored(Distribution):
         below, above : int
             The probability below the low bound, and on or above the high one.
         """
-        low, high = (bound - ROUNDING * np.abs(np.nan_to_num(bound)) for bound in self.bounds)
+        low, high = (
+            bound - FLOAT32_TOLERANCE * np.abs(np.nan_to_num(bound)) for bound in self.bounds
+        )
         probability = np.where(value >= high, above, inside)
         probability = np.where(value < low, below, probability)
         return np.where(np.isnan(inside), np.nan, probability)

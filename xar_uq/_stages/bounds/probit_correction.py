@@ -130,7 +130,7 @@ class WithCorrectedBounds(Censored):
         for side, ramp in self._ramps.items():
             is_on_ramp = value < ramp.end if side == _LOW else value > ramp.start
             density = np.where(is_on_ramp, ramp.density, density)
-        return np.asarray(density * self.bounds.hold(value))
+        return np.asarray(density * self.bounds.contain(value))
 
     def at_bound(self, side: Array) -> Array:
         on_low, on_high = self._bound_probabilities

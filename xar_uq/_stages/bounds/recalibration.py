@@ -21,13 +21,13 @@ import scipy
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.blocks import james_stein, mean_and_error
-from xar_uq._maths.extremes import WILD_ROWS, weighted_quantiles
+from xar_uq._maths.extremes import MOST_OUTLIERS, weighted_quantiles
 from xar_uq._stages.bounds.censoring import Censored
 from xar_uq._stages.bounds.probit_correction import ProbitCorrection, WithCorrectedBounds
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.links import Link, LinkFunction, LinkPoints, held_out_distribution
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import Sample, on_rows
+from xar_uq._stages.contract.sample import Sample, select_rows
 
 _MAX_ROWS = 50_000  # enough to set a probability to a quarter of a percentage point
 _MAX_PROBIT = 4.0  # more extreme probabilities would let a single miss decide the regression
@@ -93,7 +93,7 @@ def _correct_bounds(
     low: ProbitCorrection, high: ProbitCorrection, censored: Censored, points: LinkPoints
 ) -> Censored:
     """Give each point its group's corrections. The fields of ``low`` and ``high`` are (group,)."""
-    corrections = on_rows(low, points.groups), on_rows(high, points.groups)
+    corrections = select_rows(low, points.groups), select_rows(high, points.groups)
     return WithCorrectedBounds(censored.latent, censored.bounds, corrections)
 
 
@@ -102,7 +102,7 @@ def _fit_correction(distribution: Censored, side: int, sample: Sample) -> Probit
     is_on_bound = distribution.bounds.sides(sample.errors) == side
     if not is_on_bound.any():
         return ProbitCorrection()
-    if (~is_on_bound).sum() <= WILD_ROWS:
+    if (~is_on_bound).sum() <= MOST_OUTLIERS:
         return _constant_correction(distribution, side, sample, is_on_bound)
 
     weights = sample.weights

@@ -21,7 +21,11 @@ import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.distributions.distribution import Distribution, TailAdjusted, score_between
+from xar_uq._maths.distributions.distribution import (
+    Distribution,
+    TailAdjusted,
+    normal_score_from_tails,
+)
 from xar_uq._stages.contract.links import FixedLink, LinkFunction, LinkPoints
 from xar_uq._stages.contract.recipe import Recipe
 
@@ -38,12 +42,12 @@ class Truncation(FixedLink):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        return bool(recipe.limits)
+        return bool(recipe.truncation_limits)
 
     @classmethod
     def function(cls, recipe: Recipe, groups: Sequence[Any]) -> LinkFunction:
-        assert recipe.limits is not None
-        return partial(_truncate, recipe.limits)
+        assert recipe.truncation_limits is not None
+        return partial(_truncate, recipe.truncation_limits)
 
 
 def _truncate(limits: Bounds, inner: Distribution, points: LinkPoints) -> Distribution:
@@ -86,7 +90,9 @@ class Truncated(TailAdjusted):
         is_in_low_fold = in_folds.below > tails.below
         is_in_high_fold = in_folds.above > tails.above
         inner_tails = self._join(in_folds, tails, is_in_low_fold, is_in_high_fold)
-        inner_score = score_between(*inner_tails).clip(-_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE)
+        inner_score = normal_score_from_tails(*inner_tails).clip(
+            -_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE
+        )
         return self.limits.clip(self.inner.from_normal(inner_score))
 
     def cdf(self, value: Array) -> Array:
@@ -103,7 +109,7 @@ class Truncated(TailAdjusted):
         is_in_fold = (in_folds.below < inner_tails.below) | (in_folds.above < inner_tails.above)
         is_raised = is_in_fold | self._is_plainly_truncated
         density = self.inner.pdf(clipped) / np.where(is_raised, self._fold_slope, 1)
-        return np.asarray(density * self.limits.hold(value))
+        return np.asarray(density * self.limits.contain(value))
 
     def at_bound(self, side: Array) -> Array:
         """Return the probability on a side (...) at which the inner distribution is censored."""
@@ -120,7 +126,7 @@ class Truncated(TailAdjusted):
     def normal_score(self, observed: Array, uniform: Array | float) -> Array:
         inner_score = self.inner.normal_score(observed, uniform)
         inner_tails = _Tails(scipy.special.ndtr(inner_score), scipy.special.ndtr(-inner_score))
-        score = score_between(*self._fold(inner_tails))
+        score = normal_score_from_tails(*self._fold(inner_tails))
         return np.where(np.isinf(score), np.sign(score) * _SCORE_ON_LIMIT, score)
 
     def atoms(self) -> Iterator[tuple[Array, Array]]:

@@ -20,9 +20,11 @@ from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import winsorised
 from xar_uq._stages.contract.kinds import Stage, static_model
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import Sample, TrainingRows, latent_errors, on_rows
+from xar_uq._stages.contract.sample import Sample, TrainingRows, latent_errors, select_rows
 
-UNBROKEN_ROWS = 150_000  # bounds the time and memory of a pass through consecutive training rows
+MAX_CONSECUTIVE_ROWS = (
+    150_000  # bounds the time and memory of a pass through consecutive training rows
+)
 _RESIDUAL_LIMIT = 4.0  # in σ; standardised residuals are winsorised at this
 _RELEVANCE_ROWS = 10_000  # at most so many rows are used to rank the inputs
 
@@ -96,7 +98,7 @@ class HeldOut:
         sigma = self.parameters.sigma
         return latent_errors(sample.errors, sample.sides, sample.context, centre, sigma)
 
-    def most_relevant(self, count: int) -> list[int]:
+    def most_relevant_inputs(self, count: int) -> list[int]:
         """Choose at most ``count`` inputs, and return their columns in increasing order.
 
         Angles and categories are chosen first. Numeric inputs are ranked by their correlation with
@@ -120,7 +122,7 @@ class HeldOut:
 
     def subset(self, rows: Array) -> Self:
         """Keep the sample's rows at the indices ``rows``, (kept,), with their parameters."""
-        parameters = on_rows(self.parameters, rows)
+        parameters = select_rows(self.parameters, rows)
         return replace(self, sample=self.sample.subset(rows), parameters=parameters)
 
     def thinned(self, most: int) -> Self:
@@ -141,7 +143,7 @@ class HeldOut:
         """Put the inputs of other rows of the group in a table with this sample's scalings."""
         return replace(self.sample.table, columns=observations.columns, rows=observations.rows)
 
-    def moved(
+    def with_rows(
         self, recipe: Recipe, observations: TrainingRows, parameters: Parameters | None = None
     ) -> Self:
         """Replace the sample by other rows of the group, with any missing inputs filled in.
@@ -151,19 +153,19 @@ class HeldOut:
         """
         model = static_model(self.stages, recipe)
         inputs = self.inputs_of(observations)
-        sample = self.sample.moved(observations, model.completed(inputs))
+        sample = self.sample.with_rows(observations, model.completed(inputs))
         if parameters is None:
             parameters = model.predict(inputs)
         return replace(self, sample=sample, parameters=parameters)
 
-    def unbroken(self, recipe: Recipe, most: int = UNBROKEN_ROWS) -> Self | None:
+    def latest_consecutive(self, recipe: Recipe, most: int = MAX_CONSECUTIVE_ROWS) -> Self | None:
         """Take up to ``most`` of the latest rows, with none between them left out by sampling.
 
         Stages that learn from the errors' order in time need such a run. Rows without a time or a
         delay are dropped, and the result is None if no row is left.
         """
         latest = self.observations.latest
-        consecutive = self.moved(recipe, latest) if latest else self
+        consecutive = self.with_rows(recipe, latest) if latest else self
         context = consecutive.sample.context
         rows = np.flatnonzero(np.isfinite(context.time + context.delay))[-most:]
         return consecutive.subset(rows) if rows.size else None

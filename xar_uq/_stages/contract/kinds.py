@@ -214,6 +214,6 @@ def static_model(stages: Sequence[Stage], recipe: Recipe) -> StaticModel:
 StageT = TypeVar("StageT", bound=Stage)
 
 
-def find(stages: Sequence[Stage], kind: type[StageT]) -> StageT | None:
+def find_stage(stages: Sequence[Stage], kind: type[StageT]) -> StageT | None:
     """Return the first of the stages that is an instance of ``kind``, or None."""
     return next((stage for stage in stages if isinstance(stage, kind)), None)

@@ -25,7 +25,7 @@ from xar_uq._maths.distributions.latent import LocationScale, Parameters
 from xar_uq._maths.distributions.shapes import Gaussian
 from xar_uq._maths.distributions.transforms import Transform, Transformed
 from xar_uq._stages.contract.held_out import HeldOut
-from xar_uq._stages.contract.kinds import Stage, find
+from xar_uq._stages.contract.kinds import Stage, find_stage
 from xar_uq._stages.contract.recipe import Recipe
 
 
@@ -103,14 +103,14 @@ class LinkChain:
         The class of each link.
     transform : Transform or None
         The transform that leads to the model's scale.
-    turn : Circle or None
+    circle : Circle or None
         The circle on which the values lie, if they are directions.
     """
 
     functions: tuple[LinkFunction, ...] = ()
     kinds: tuple[type[Link], ...] = ()
     transform: Transform | None = None
-    turn: Circle | None = None
+    circle: Circle | None = None
 
     @classmethod
     def of(cls, groups: Sequence[Sequence[Stage]], recipe: Recipe) -> Self:
@@ -118,7 +118,7 @@ class LinkChain:
         kinds = _link_classes_in_order(groups)
         functions = []
         for kind in kinds:
-            link_of_each_group = [find(stages, kind) for stages in groups]
+            link_of_each_group = [find_stage(stages, kind) for stages in groups]
             functions.append(kind.function(recipe, link_of_each_group))
         return cls(tuple(functions), kinds, recipe.transform)
 
@@ -150,8 +150,8 @@ class LinkChain:
         distribution = self._apply_links(forecast + parameters.centre, points)
         if self.transform:
             return Transformed(distribution, self.transform)
-        if self.turn:
-            return Circular(distribution, self.turn, points.centre)
+        if self.circle:
+            return Circular(distribution, self.circle, points.centre)
         return distribution
 
     def of_errors(

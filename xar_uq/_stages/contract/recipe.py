@@ -52,17 +52,17 @@ class Recipe(Method):
         The regression method that the user asked for.
     inputs : tuple of Input
         The name and kind of each input. An input's *column* is its index here.
-    recent : bool
+    uses_recent_errors : bool
         Whether recent errors are used, as they are if the user gave a delay.
-    stamps : {"valid", "issue", "arrival", "either"}
+    time_meaning : {"valid", "issue", "arrival", "either"}
         What the rows' times stand for; see `recent.timing`.
     levels : Levels or None
         The values that can be reported, if the observations come in steps.
-    groups : int
+    group_count : int
         The number of groups, each of which has its own fitted stages.
-    day : float or None
+    day_length : float or None
         The length of a day in the units of the time axis, if that is known.
-    limits : Bounds or None
+    truncation_limits : Bounds or None
         Bounds that no observation reaches, on the model's (transformed) scale.
     transform : Transform or None
         The transform, such as a logarithm, that leads to the model's scale.
@@ -86,12 +86,12 @@ class Recipe(Method):
 
     backend: CheckedBackend
     inputs: tuple[Input, ...]
-    recent: bool
-    stamps: str
+    uses_recent_errors: bool
+    time_meaning: str
     levels: Levels | None
-    groups: int
-    day: float | None
-    limits: Bounds | None = None
+    group_count: int
+    day_length: float | None
+    truncation_limits: Bounds | None = None
     transform: Transform | None = None
     is_calibrated: bool = False
     is_blend: bool = False
@@ -102,7 +102,7 @@ class Recipe(Method):
     axes: tuple[DistanceAxis, ...] = ()
     sites: Sites | None = None
 
-    def simplified(self) -> Self:
+    def with_quick_backend(self) -> Self:
         """Swap in a quick backend that suits few rows: a spline if possible, or else a constant."""
         if self.inputs and 1 + sum(spline.term_counts(self.inputs)) <= spline.MOST_TERMS:
             return replace(self, backend=registry.resolve("spline"))
@@ -114,7 +114,7 @@ class Recipe(Method):
         return self.is_calibrated or (self.local and self.bias)
 
     @property
-    def minds_sign(self) -> bool:
+    def depends_on_error_sign(self) -> bool:
         """Whether errors of the opposite sign would give another forecast."""
         return bool(self.bias or self.empirical or self.bounds or self.levels)
 
@@ -122,7 +122,7 @@ class Recipe(Method):
     def unrounded_bounds(self) -> Bounds:
         """The bounds on a value before it is rounded to any steps."""
         bounds = self.bounds or Bounds()
-        return self.levels.inside(bounds) if self.levels else bounds
+        return self.levels.unrounded_bounds(bounds) if self.levels else bounds
 
     @property
     def sigma_backend(self) -> CheckedBackend:

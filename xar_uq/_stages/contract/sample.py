@@ -22,10 +22,10 @@ from xar_uq._backends.inputs.encoding import Range
 from xar_uq._backends.inputs.scaling import scaled_table
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._backends.objectives.plain import Objective
-from xar_uq._base.arrays import Array, in_stacks
+from xar_uq._base.arrays import Array, map_by_shape
 from xar_uq._maths.blocks import random_blocks, time_blocks
-from xar_uq._maths.distributions.bounds import Bounds, normal_beyond
-from xar_uq._maths.extremes import WILD_ROWS
+from xar_uq._maths.distributions.bounds import Bounds, draw_beyond_bound
+from xar_uq._maths.extremes import MOST_OUTLIERS
 from xar_uq._maths.hashing import hash_rows, uniform_at
 from xar_uq._stages.contract.options import FEWEST_ROWS
 from xar_uq._stages.contract.recipe import Recipe
@@ -66,7 +66,7 @@ class RowContext(NamedTuple):
     position: Array | float = 0.0
 
 
-def on_rows(values: TupleT, rows: Array | slice) -> TupleT:
+def select_rows(values: TupleT, rows: Array | slice) -> TupleT:
     """Select rows from each (row, ...) field of a named tuple, and keep its scalar fields."""
     tuple_class: Any = type(values)
     return tuple_class(*(field[rows] if np.ndim(field) else field for field in values))
@@ -93,7 +93,7 @@ class TrainingRows(NamedTuple):
         Each row's time, series, deterministic forecast and so on.
     latest : TrainingRows or None
         If the rows are a sample, the latest run of rows with none left out.
-    ample : TrainingRows or None
+    larger_sample : TrainingRows or None
         A larger sample, from which each series' own corrections are learned.
     """
 
@@ -105,7 +105,7 @@ class TrainingRows(NamedTuple):
     usable: int
     context: RowContext
     latest: "TrainingRows | None" = None
-    ample: "TrainingRows | None" = None
+    larger_sample: "TrainingRows | None" = None
 
     def subset(self, rows: Array) -> "TrainingRows":
         """Keep the rows at the indices ``rows``, (kept,). The input columns are not copied."""
@@ -114,7 +114,7 @@ class TrainingRows(NamedTuple):
             weights=self.weights[rows],
             times=self.times[rows],
             rows=self.rows[rows],
-            context=on_rows(self.context, rows),
+            context=select_rows(self.context, rows),
         )
 
 
@@ -125,7 +125,7 @@ def snap_to_bounds(rows: TrainingRows, bounds: Bounds | None) -> TrainingRows:
     return rows._replace(
         errors=bounds.snapped(rows.context.forecast, rows.errors),
         latest=snap_to_bounds(rows.latest, bounds) if rows.latest else None,
-        ample=snap_to_bounds(rows.ample, bounds) if rows.ample else None,
+        larger_sample=snap_to_bounds(rows.larger_sample, bounds) if rows.larger_sample else None,
     )
 
 
@@ -151,7 +151,7 @@ def latent_errors(
     if not np.ndim(context.time):
         keys.append(np.arange(errors.size))
     uniform = uniform_at(hash_rows(keys), 0)
-    drawn_z = normal_beyond((errors - centre) / sigma, sides, uniform)
+    drawn_z = draw_beyond_bound((errors - centre) / sigma, sides, uniform)
     return np.where(sides, centre + sigma * drawn_z, errors)
 
 
@@ -295,11 +295,11 @@ class Sample:
         """The rows from which the centre and σ are learned: all but any on separate masses."""
         return self._continuous or self
 
-    def on_continuous(self, values: Array) -> Array:
+    def select_continuous(self, values: Array) -> Array:
         """Select from values for all rows, (row,), those for the rows of `continuous`."""
         return values if self._continuous_rows is None else values[self._continuous_rows]
 
-    def on_all(self, values: Array, predict: Callable[[InputTable], Array]) -> Array:
+    def extend_to_all_rows(self, values: Array, predict: Callable[[InputTable], Array]) -> Array:
         """Extend values for the rows of `continuous` to all the rows.
 
         Parameters
@@ -325,10 +325,10 @@ class Sample:
             errors=self.errors[rows],
             weights=self.weights[rows] / self.weights[rows].sum(),
             times=self.times[rows],
-            context=on_rows(self.context, rows),
+            context=select_rows(self.context, rows),
         )
 
-    def moved(self, rows: TrainingRows, table: InputTable) -> Self:
+    def with_rows(self, rows: TrainingRows, table: InputTable) -> Self:
         """Replace the rows by others of the same group, whose inputs are ``table``."""
         return replace(
             self,
@@ -339,7 +339,7 @@ class Sample:
             context=rows.context,
         )
 
-    def about(self, shift: Array) -> Self:
+    def with_forecast_shifted(self, shift: Array) -> Self:
         """Add ``shift``, (row,), to the deterministic forecast, and subtract it from the errors."""
         context = self.context._replace(forecast=self.context.forecast + shift)
         errors = self.errors - shift
@@ -360,7 +360,7 @@ def train_each(backend: CheckedBackend, tasks: Sequence[tuple[Sample, Objective]
     Tasks with one kind of objective and equally many rows are fitted as one stack of arrays, if the
     backend can do that.
     """
-    return in_stacks(partial(_train_stack, backend), tasks, _kind_and_size)
+    return map_by_shape(partial(_train_stack, backend), tasks, _kind_and_size)
 
 
 def _kind_and_size(task: tuple[Sample, Objective]) -> tuple[str, int]:
@@ -394,7 +394,7 @@ def _output_range(backend: CheckedBackend, training: Training, fit: Fit) -> Rang
     """
     outputs = fit.held_out
     extreme_rows = (np.abs(training.objective.errors) > _EXTREME_ERROR).nonzero()[0]
-    if extreme_rows.size > WILD_ROWS:
+    if extreme_rows.size > MOST_OUTLIERS:
         at_extremes = backend.predict(fit.state, training.features.subset(extreme_rows))
         outputs = np.append(outputs, at_extremes)
     return Range(float(outputs.min()), float(outputs.max()))

@@ -67,7 +67,7 @@ class _Encoded(NamedTuple):
     codes: Array  # (row, categorical input): −1 if missing
 
 
-def gaps_in(table: InputTable) -> Array:
+def missing_input_mask(table: InputTable) -> Array:
     """Return a mask, (input, row), that is true where an input is missing."""
     masks = [np.isnan(table.raw(column)) for column in range(len(table.inputs))]
     return np.array(masks, bool).reshape(len(masks), len(table))
@@ -75,7 +75,7 @@ def gaps_in(table: InputTable) -> Array:
 
 def are_incomplete(table: InputTable) -> Array:
     """Whether each row lacks any input, as booleans (row,)."""
-    return np.asarray(gaps_in(table).any(axis=0))
+    return np.asarray(missing_input_mask(table).any(axis=0))
 
 
 def fit_mixture(table: InputTable, seed: int, auxiliary: Array | None = None) -> Mixture:
@@ -115,7 +115,7 @@ def _impute_training_inputs(recipe: Recipe, table: InputTable, rows: TrainingRow
     rng = np.random.default_rng(recipe.seed)
     initial_columns = [values.copy() for values in table.columns]
     input_columns = initial_columns[: len(table.inputs)]
-    for values, is_missing in zip(input_columns, gaps_in(table), strict=True):
+    for values, is_missing in zip(input_columns, missing_input_mask(table), strict=True):
         if is_missing.all():
             values[is_missing] = 0
         else:

@@ -24,7 +24,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.blocks import james_stein, mean_and_error
 from xar_uq._maths.distributions.latent import Parameters
-from xar_uq._maths.extremes import limits_of, winsorised
+from xar_uq._maths.extremes import winsorised, winsorising_limits
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import StaticModel, Wanted, Wrapper, static_model
 from xar_uq._stages.contract.recipe import Recipe
@@ -86,8 +86,10 @@ class MissingInputs(Wrapper):
             return held_out.after(stage)
 
         parameters = stage._training_parameters(recipe, held_out, all_inputs, is_incomplete)
-        uncorrected = held_out.after(stage).moved(recipe, held_out.observations, parameters)
-        corrections = _fit_corrections(recipe, uncorrected, imputation.gaps_in(all_inputs).T)
+        uncorrected = held_out.after(stage).with_rows(recipe, held_out.observations, parameters)
+        corrections = _fit_corrections(
+            recipe, uncorrected, imputation.missing_input_mask(all_inputs).T
+        )
         stage = replace(stage, corrections=corrections)
         corrected = held_out.after(stage, stage.corrected(recipe, all_inputs, parameters))
         return replace(corrected, sample=uncorrected.sample)
@@ -143,7 +145,7 @@ class MissingInputs(Wrapper):
 
     def completed(self, inputs: InputTable) -> InputTable:
         """Fill each missing input with its conditional mean, or with its likeliest category."""
-        if not imputation.gaps_in(inputs).any():
+        if not imputation.missing_input_mask(inputs).any():
             return inputs
         imputed = imputation.impute_means(self.mixture, inputs)
         if self.continuation:
@@ -166,7 +168,7 @@ class MissingInputs(Wrapper):
 
     def corrected(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
         """Apply to each row the shift and factor of the fullest pattern whose inputs it lacks."""
-        is_missing = imputation.gaps_in(inputs)
+        is_missing = imputation.missing_input_mask(inputs)
         shifts = np.zeros(len(inputs))
         factors = np.ones(len(inputs))
         for pattern, shift, factor in self.corrections:
@@ -254,7 +256,7 @@ def _shift_and_factor(
     has_centre : bool
         Whether the model learns a centre. If it does not, the shift is zero.
     """
-    z = winsorised(z, limits_of(z, weights).bulk)
+    z = winsorised(z, winsorising_limits(z, weights).bulk)
     shift = 0.0
     if has_centre:
         mean, mean_error = mean_and_error(z, blocks, weights)

@@ -23,7 +23,7 @@ import scipy
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._maths.distributions.distribution import score_between
+from xar_uq._maths.distributions.distribution import normal_score_from_tails
 from xar_uq._maths.distributions.shapes import normal_density
 
 # The knots of a, as normal scores u. Beyond them its slope is one.
@@ -73,7 +73,7 @@ class Recalibration(NamedTuple):
         probit = normal + np.interp(normal, _A_KNOTS, self.score_changes)
         probit += np.interp(values, self.levels, self.shifts)
         pooled = np.interp(values, self.levels, self.pooled)
-        return score_between(*_pooled_probabilities(probit, pooled, self.pooled[-1]))
+        return normal_score_from_tails(*_pooled_probabilities(probit, pooled, self.pooled[-1]))
 
 
 def _pooled_probabilities(probit: Array, pooled: Array, pool_weight: float) -> tuple[Array, Array]:

@@ -64,7 +64,7 @@ class LevelRecalibration(Link):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        is_affordable = recipe.groups <= _MAX_GROUPS and not recipe.is_candidate
+        is_affordable = recipe.group_count <= _MAX_GROUPS and not recipe.is_candidate
         return recipe.is_calibrated and recipe.varying and is_affordable
 
     @classmethod

@@ -18,7 +18,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 import scipy
 
-from xar_uq._base.arrays import Array, bins_of
+from xar_uq._base.arrays import Array, count_edges_reached
 from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions import shapes
 from xar_uq._maths.distributions.latent import LocationScale
@@ -97,11 +97,11 @@ class RecalibrationFunction:
         """Swap in the recalibrated table, and locate each point along its two new axes."""
         assert isinstance(latent.shape, shapes.Empirical)
         centre_positions = _node_positions(points.centre, self.nodes.centres, points.groups)
-        corners = shapes.along_axis(latent.corners, centre_positions, _CENTRE_NODES)
+        corners = shapes.split_corners(latent.corners, centre_positions, _CENTRE_NODES)
         sigma_positions = _node_positions(
             1 / latent.sigma, self.nodes.inverse_sigmas, points.groups
         )
-        corners = shapes.along_axis(corners, sigma_positions, _SIGMA_NODES)
+        corners = shapes.split_corners(corners, sigma_positions, _SIGMA_NODES)
         return replace(latent, shape=_recalibrated_shape(self, latent.shape), corners=corners)
 
 
@@ -117,7 +117,7 @@ def _node_positions(values: Array | float, nodes: Array, groups: Array) -> Array
     groups : (...) of int
         The index of each value's group.
     """
-    lower_index = bins_of(np.asarray(values), nodes[:, 1:-1], groups)
+    lower_index = count_edges_reached(np.asarray(values), nodes[:, 1:-1], groups)
     lower_node = nodes[groups, lower_index]
     upper_node = nodes[groups, lower_index + 1]
     fraction = np.nan_to_num((values - lower_node) / (upper_node - lower_node))

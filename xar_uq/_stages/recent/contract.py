@@ -156,33 +156,33 @@ class UpdateLog(NamedTuple):
         The distinct times of the errors that were recent enough to be taken in.
     old_times : (time,)
         The distinct times of the errors that were too old.
-    absurd
+    largest_absurd
         The largest error that was too large to be real, and its time; or zero and NaN.
     """
 
     counts: UpdateCounts = UpdateCounts()
     times: Array = np.empty(0)
     old_times: Array = np.empty(0)
-    absurd: tuple[float, float] = 0.0, np.nan
+    largest_absurd: tuple[float, float] = 0.0, np.nan
 
     @classmethod
-    def of_all(cls, parts: Sequence["UpdateLog"]) -> "UpdateLog":
+    def merged(cls, parts: Sequence["UpdateLog"]) -> "UpdateLog":
         """Merge the logs of several pieces or groups."""
         counts, times, old_times, absurd = zip(cls(), *parts, strict=True)
         return cls(
             counts=UpdateCounts(*np.sum(counts, axis=0).tolist()),
             times=np.unique(np.concatenate(times)),
             old_times=np.unique(np.concatenate(old_times)),
-            absurd=max(absurd, key=lambda error_and_time: abs(error_and_time[0])),
+            largest_absurd=max(absurd, key=lambda error_and_time: abs(error_and_time[0])),
         )
 
 
 class UpdateNotice(NamedTuple):
     """What a whole fit or update has to warn of: its log, and two times that are usually NaN."""
 
-    intake: UpdateLog = UpdateLog()
-    stray: float = np.nan  # a time so far from all the others that it is probably wrong
-    late: float = np.nan  # the time of errors that seem meant to count, but were too old
+    log: UpdateLog = UpdateLog()
+    misdated_time: float = np.nan  # a time so far from all the others that it is probably wrong
+    skipped_time: float = np.nan  # the time of errors that seem meant to count, but were too old
 
 
 class UpdateResult(NamedTuple):
@@ -198,7 +198,7 @@ class FilterState(NamedTuple):
 
     continued: Any  # the model's memory, with the pass's errors so far
     replayed: Any  # a memory begun from nothing, for times that the model has passed; or None
-    intake: UpdateLog  # of all the pieces so far
+    log: UpdateLog  # of all the pieces so far
 
 
 class RecentErrorFilter(Filter):
@@ -215,7 +215,7 @@ class RecentErrorFilter(Filter):
     """
 
     # The end of the warning about wrongly dated rows, which says what they mean for the model.
-    after_a_stray: ClassVar[str]
+    misdated_advice: ClassVar[str]
 
     memory: Any
     last_update: UpdateCounts | None
@@ -232,31 +232,31 @@ class RecentErrorFilter(Filter):
             recipe.allows_missing_inputs,
             rows=StaticForecast.of(rows, recipe.bounds),
         )
-        continued, adjusted, log = take_in(continued, trial=rows.start is not None)
+        continued, adjusted, log = take_in(continued, is_hindcast=rows.start is not None)
 
         # A hindcast that starts before the memory can be wound back has to build a second memory.
-        is_past = np.asarray(rows.context.time) <= self.latest
-        starts_too_early = rows.start is not None and rows.start <= self.opens
+        is_past = np.asarray(rows.context.time) <= self.latest_error_time
+        starts_too_early = rows.start is not None and rows.start <= self.accepts_after
         if starts_too_early and is_past.any():
-            replayed, from_replay, _ = take_in(replayed or self.memory.emptied(), trial=False)
+            replayed, from_replay, _ = take_in(replayed or self.memory.emptied(), is_hindcast=False)
             adjusted = AdjustedForecast(*np.where(is_past, from_replay, adjusted))
 
-        state = FilterState(continued, replayed, UpdateLog.of_all([earlier_log, log]))
+        state = FilterState(continued, replayed, UpdateLog.merged([earlier_log, log]))
         return state, rows.parameters._replace(**adjusted._asdict())
 
     def updated(self, memory: FilterState | None) -> Self:
         """Return a stage that keeps the errors of a finished pass, whose state is ``memory``."""
         state = memory or self._initial_state()
-        return self._after(state.continued, state.intake)
+        return self._after_update(state.continued, state.log)
 
     @property
     @abstractmethod
-    def latest(self) -> float:
+    def latest_error_time(self) -> float:
         """The time of the newest error in the memory."""
 
     @property
     @abstractmethod
-    def opens(self) -> float:
+    def accepts_after(self) -> float:
         """The time after which a row must be dated, if its error is still to be taken in."""
 
     @abstractmethod
@@ -267,7 +267,7 @@ class RecentErrorFilter(Filter):
         memory: Any,
         rows: StaticForecast,
         *,
-        trial: bool,
+        is_hindcast: bool,
     ) -> UpdateResult:
         """Add the rows' errors to a memory, and forecast each row from the errors known in time.
 
@@ -281,12 +281,12 @@ class RecentErrorFilter(Filter):
             As it was before these rows. It is not changed.
         rows
             With their static forecasts, and any errors.
-        trial
+        is_hindcast
             Whether the new memory will be thrown away after the pass, as in a hindcast.
         """
 
     @abstractmethod
-    def _after(self, memory: Any, log: UpdateLog) -> Self:
+    def _after_update(self, memory: Any, log: UpdateLog) -> Self:
         """Return the stage with the memory that a whole update has left, and a notice of it."""
 
     def _initial_state(self) -> FilterState:

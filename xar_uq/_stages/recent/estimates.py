@@ -44,7 +44,7 @@ class Estimates:
         z : (query,)
             The target in fitting.
         """
-        return product(self.values["shift"], predictors)
+        return linear_combination(self.values["shift"], predictors)
 
     def log_scale(self, predictors: Array, residuals: Array) -> Array:
         """Return the (query,) logarithm of the factor on σ, from a linear regression.
@@ -56,10 +56,10 @@ class Estimates:
         residuals : (query,)
             What the shift leaves of z. In fitting, the factor is chosen to suit their sizes.
         """
-        return product(self.values["log_scale"], predictors)
+        return linear_combination(self.values["log_scale"], predictors)
 
 
-def product(coefficients: Array, predictors: Array) -> Array:
+def linear_combination(coefficients: Array, predictors: Array) -> Array:
     """Return ``coefficients @ predictors``, for the shapes (predictor,) and (predictor, query).
 
     The sum is taken term by term, since BLAS rounds a query's sum by its index in the batch. A

@@ -264,7 +264,7 @@ class LocalLevel:
         the last values of its series before it.
         """
         step = self._timing.step
-        keys = self._sums.everywhere if pooled else None
+        keys = self._sums.pooled_keys if pooled else None
         time_constant = step / 2 if pooled else step / 4  # so short that only one time counts
         keyed = self._sums.add(name, np.array([time_constant]), quantities, keys, longest_gap=step)
         (sums,) = self._sums.read_on_entry(keyed, before=not pooled).sums
@@ -273,16 +273,18 @@ class LocalLevel:
     def _moving_means(self, name: str, quantities: list[Array], *, pooled: bool) -> _MovingMeans:
         """Average some (row,) quantities over each series, or if ``pooled`` over the network."""
         timing = self._timing
-        keys = self._sums.everywhere if pooled else None
+        keys = self._sums.pooled_keys if pooled else None
         time_constants = _TIME_CONSTANTS * timing.cycle
-        keyed = self._sums.add(name, time_constants, quantities, keys, longest_gap=timing.pause)
+        keyed = self._sums.add(
+            name, time_constants, quantities, keys, longest_gap=timing.longest_counted_gap
+        )
         at_entering = self._sums.read_on_entry(keyed)
         at_queries = self._sums.read(keyed)
         sums = np.concatenate([at_entering.sums, at_queries.sums], axis=-1)
         ages = np.concatenate([at_entering.ages, at_queries.ages])
         weights = sums[:, -1]
         values = sums[:, :-1].swapaxes(0, 1) / np.maximum(weights, 1e-9)
-        return _MovingMeans(values, weights, ages, timing.trust(ages))
+        return _MovingMeans(values, weights, ages, timing.retention(ages))
 
     def _significant_shift(
         self,

@@ -109,7 +109,7 @@ class RunningSums:
         self.times = times
         self.queries = queries
         self.queried_rows = select_rows(rows, queries.rows)
-        self.everywhere = np.zeros(rows.time.size)  # as keys, this pools all the rows in one sum
+        self.pooled_keys = np.zeros(rows.time.size)  # as keys, this pools all the rows in one sum
         self._memory = memory
 
         complete = np.flatnonzero(rows.are_complete)

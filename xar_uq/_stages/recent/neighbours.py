@@ -18,7 +18,7 @@ from xar_uq._stages.recent.memory import RunningSums
 from xar_uq._stages.recent.timing import Timing
 
 # Every pair of stations is compared, so these two bound the time.
-_MOST_SERIES = 512  # with more stations, none gets neighbours
+_MOST_STATIONS = 512  # with more stations, none gets neighbours
 _MOST_POINTS = 100_000  # stations × times
 
 _NEIGHBOURS_PER_STATION = 2  # along a chain of stations, one on each side
@@ -64,7 +64,7 @@ def best_neighbours(
         None if no station has a neighbour, or if there are too many stations.
     """
     keys, station_of_row = np.unique(sums.rows.station, return_inverse=True)
-    if keys.size > _MOST_SERIES:
+    if keys.size > _MOST_STATIONS:
         return None
     tables = _tabulate(sums, station_sums, timing, keys, station_of_row)
     network_z = tables.recent_z.mean(axis=0)

@@ -45,14 +45,14 @@ _CELLS = 16  # into which an input's range is cut, to find past rows with simila
 _CELL_REACH = 3.0  # standard deviations to either side that those cells cover
 
 
-class Watched(NamedTuple):
+class WatchedInput(NamedTuple):
     """An input whose recent changes, and whose past errors at similar values, are predictors."""
 
     described: Input  # its name, kind and any period
     scaling: Scaling
 
 
-def columns_of(watched: Sequence[Watched], inputs: Array) -> Array:
+def features_of(watched: Sequence[WatchedInput], inputs: Array) -> Array:
     """Turn scaled (watched input, row) values into (feature, row).
 
     A number stays as it is, an angle gives its cosine and sine, and a category gives nothing.
@@ -64,7 +64,7 @@ def columns_of(watched: Sequence[Watched], inputs: Array) -> Array:
     return np.array(features).reshape(len(features), inputs.shape[1])
 
 
-def cells_of(watched: Watched, values: Array) -> tuple[Array, Array]:
+def cells_of(watched: WatchedInput, values: Array) -> tuple[Array, Array]:
     """Divide each of an input's scaled (row,) values between the two nearest cells, linearly.
 
     Return the cells' numbers and the value's share in each, both as (2, row). A category is a cell
@@ -109,29 +109,33 @@ class Predictors:
     """
 
     def __init__(
-        self, sums: RunningSums, timing: Timing, estimates: Estimates, watched: Sequence[Watched]
+        self,
+        sums: RunningSums,
+        timing: Timing,
+        estimates: Estimates,
+        watched: Sequence[WatchedInput],
     ) -> None:
-        self._recall = sums
+        self._sums = sums
         self._timing = timing
         self._estimates = estimates
         self._watched = watched
         self._time_constants = timing.time_constants
-        self._rows = sums.queries.rows  # (query,): the index of each query's row
+        self._query_rows = sums.queries.rows  # (query,): the index of each query's row
 
         # These have a value for every row.
         self._z = sums.rows.residual
         sizes = np.minimum(np.abs(self._z), estimates.values["limit"])
         self._excess = sizes - estimates.get("size", lambda: float(sizes.mean()))
         self._sigma = sums.rows.sigma / estimates.values["unit"]  # over its median in training
-        self._features = columns_of(watched, sums.rows.inputs)
+        self._features = features_of(watched, sums.rows.inputs)
 
-        log_sigma = np.log(self._sigma[self._rows])
+        log_sigma = np.log(self._sigma[self._query_rows])
         training_range = estimates.get_or_default(
             "range of log σ", lambda: np.quantile(log_sigma, [0, 1]), (-np.inf, np.inf)
         )
         self._query_log_sigma = log_sigma.clip(*training_range)
         # The terms for the scale that are gathered on the way to those for the shift:
-        self._for_scale: list[Array] = []
+        self._scale_terms: list[Array] = []
 
     def of_shift(self) -> tuple[Array, int]:
         """Return the (predictor, query) matrix for the shift of the centre.
@@ -153,9 +157,9 @@ class Predictors:
             z less its forecast, over the mean size of that difference in training.
         """
         volatilities = self._volatilities(np.abs(innovations))
-        features = self._features[:, self._rows]
+        features = self._features[:, self._query_rows]
         terms = [
-            *self._for_scale,
+            *self._scale_terms,
             *(np.log(np.maximum(volatility, 1e-3)) for volatility in volatilities),
             self._recent_weight * np.vstack([features, features**2, self._query_log_sigma]),
             np.log1p(np.abs(shift)),
@@ -165,7 +169,7 @@ class Predictors:
 
     def missing_input_share(self) -> Array:
         """Return the (query,) share of the latest errors' variance that missing inputs caused."""
-        shares = 1 - 1 / (1 + self._recall.rows.missing_variance)
+        shares = 1 - 1 / (1 + self._sums.rows.missing_variance)
         means, _ = self._series_means("gaps", self._time_constants[:2], [shares])
         return np.asarray(means.max(axis=0))
 
@@ -181,7 +185,7 @@ class Predictors:
         )
         volatilities = [
             1 - weight + in_sigmas,
-            1 - weight + in_error_units / self._sigma[self._rows],
+            1 - weight + in_error_units / self._sigma[self._query_rows],
         ]
         if self._timing.several_series:
             pooled, weight = self._pooled_means("pooled volatility", time_constants, [sizes])
@@ -190,7 +194,7 @@ class Predictors:
 
     def _own_series(self) -> list[Array]:
         """Return the terms from the query's own series, and note how fresh its errors are."""
-        sums = self._recall
+        sums = self._sums
         timing = self._timing
         time_constants = self._time_constants
         centres = sums.rows.centre / self._estimates.values["unit"]
@@ -211,8 +215,8 @@ class Predictors:
         # so that the regression can choose how fast it loses its value.
         _, _, last_residual, last_centre, last_weight = reading.sums[0]
         persistence = self._fading / np.maximum(last_weight, 1e-9)
-        centre = centres[self._rows]
-        sigma = self._sigma[self._rows]
+        centre = centres[self._query_rows]
+        sigma = self._sigma[self._query_rows]
         terms = [
             z,
             residual / sigma,
@@ -220,16 +224,16 @@ class Predictors:
             persistence * (last_residual / sigma),
             persistence[:_MEDIUM] * ((last_centre - last_weight * centre) / sigma),
             # Errors may persist more at some inputs than at others.
-            z[1] * np.vstack([self._features[:, self._rows], self._query_log_sigma]),
+            z[1] * np.vstack([self._features[:, self._query_rows], self._query_log_sigma]),
         ]
-        self._for_scale += [excess, self._fading, weight[:_FAST], np.log1p(np.abs(z[:_FAST]))]
+        self._scale_terms += [excess, self._fading, weight[:_FAST], np.log1p(np.abs(z[:_FAST]))]
 
         if timing.longest_delay > timing.shortest_delay:
             delay = sums.queried_rows.delay.clip(timing.shortest_delay, timing.longest_delay)
             offset = timing.step / 4  # since a delay may be zero
             log_lead = np.log((delay + offset) / (timing.typical_delay + offset))
             terms += [z * log_lead, residual * (log_lead / sigma)]
-            self._for_scale.append(weight[:_MEDIUM] * log_lead)
+            self._scale_terms.append(weight[:_MEDIUM] * log_lead)
         return terms
 
     def _input_changes(self) -> list[Array]:
@@ -237,45 +241,45 @@ class Predictors:
 
         Once the last error is known, what matters is how the inputs have moved since.
         """
-        features = self._features[:, self._rows]
-        sigma = self._sigma[self._rows]
+        features = self._features[:, self._query_rows]
+        sigma = self._sigma[self._query_rows]
         terms = [np.vstack([features, np.ones(sigma.size)]) * (self._recent_weight / sigma)]
         if len(features):
             means = self._series_means("inputs", self._time_constants[:_FAST], list(self._features))
             past_features, weight = means[:-1], means[-1]
             changes = past_features - weight * features[:, None]  # (feature, time constant, query)
             terms += list(changes / sigma)
-            self._for_scale.append(np.log1p(np.abs(changes[:, 0])))
+            self._scale_terms.append(np.log1p(np.abs(changes[:, 0])))
         return terms
 
     def _other_series(self) -> list[Array]:
         """Return the terms from the other leads and from the other stations, if there are any."""
         if not self._timing.several_series:
             return []
-        by_station = self._recall.add(
-            "places", self._time_constants, [self._z, self._excess], self._recall.rows.station
+        by_station = self._sums.add(
+            "places", self._time_constants, [self._z, self._excess], self._sums.rows.station
         )
         terms = []
         if self._timing.leads.size > 1:
             terms += self._other_leads(by_station)
         if self._timing.several_stations:
-            terms += self._other_places(by_station)
+            terms += self._other_stations(by_station)
         return terms
 
     def _other_leads(self, by_station: KeyedSums) -> list[Array]:
         """Return the mean z and the latest z over all the leads at the query's station."""
-        reading = self._recall.read(by_station, same_station=True)
+        reading = self._sums.read(by_station, same_station=True)
         fading = decay(reading.ages, self._time_constants)
         z, excess, _ = self._means("leads", reading.sums * fading[:, None], _PRIOR_ROWS)
         last_z, _, last_weight = reading.sums[0]
-        self._for_scale += [excess, fading]
+        self._scale_terms += [excess, fading]
         return [z, fading * (last_z / np.maximum(last_weight, 1e-9))]
 
-    def _other_places(self, by_station: KeyedSums) -> list[Array]:
+    def _other_stations(self, by_station: KeyedSums) -> list[Array]:
         """Return the mean z of all the other stations, and that of the query's best neighbours."""
-        sums = self._recall
+        sums = self._sums
         time_constants = self._time_constants
-        pooled = sums.add("pooled", time_constants, [self._z, self._excess], sums.everywhere)
+        pooled = sums.add("pooled", time_constants, [self._z, self._excess], sums.pooled_keys)
         others = self._faded(pooled, time_constants) - self._faded(by_station, time_constants)
         z, excess, weight = self._means("others", others, _PRIOR_ROWS)
 
@@ -289,7 +293,7 @@ class Predictors:
 
         # Other stations count for more as the query's own series falls silent.
         staleness = 1 - self._fading[:_FAST]
-        self._for_scale += [excess, staleness * weight[0]]
+        self._scale_terms += [excess, staleness * weight[0]]
         terms = [z, from_neighbours]
         interactions = [stale * term[:_FAST] for term in terms for stale in staleness]
         return terms + interactions
@@ -303,17 +307,19 @@ class Predictors:
         terms = []
         for index, watched in enumerate(self._watched):
             name = f"cells {index}"
-            cells, shares = cells_of(watched, self._recall.rows.inputs[index])
-            keyed = self._recall.add(
+            cells, shares = cells_of(watched, self._sums.rows.inputs[index])
+            keyed = self._sums.add(
                 name, time_constants, [self._z, self._excess], cells, shares=shares
             )
             from_cells = [
                 self._faded(keyed, time_constants, cell) * share
-                for cell, share in zip(cells[:, self._rows], shares[:, self._rows], strict=True)
+                for cell, share in zip(
+                    cells[:, self._query_rows], shares[:, self._query_rows], strict=True
+                )
             ]
             z, excess, weight = self._means(name, np.sum(from_cells, axis=0), _CELL_PRIOR_ROWS)
             terms.append(z - overall_z * weight)
-            self._for_scale.append(excess[: 1 + time_constants.size // 2])
+            self._scale_terms.append(excess[: 1 + time_constants.size // 2])
         return terms
 
     def _slow_time_constants(self) -> Array:
@@ -325,12 +331,12 @@ class Predictors:
 
     def _series_means(self, name: str, time_constants: Array, quantities: list[Array]) -> Array:
         """Average (row,) quantities over the query's series. The result is as from `_means`."""
-        keyed = self._recall.add(name, time_constants, quantities)
+        keyed = self._sums.add(name, time_constants, quantities)
         return self._means(name, self._faded(keyed, time_constants), _PRIOR_ROWS)
 
     def _pooled_means(self, name: str, time_constants: Array, quantities: list[Array]) -> Array:
         """Average (row,) quantities over all the series. The result is as from `_means`."""
-        keyed = self._recall.add(name, time_constants, quantities, self._recall.everywhere)
+        keyed = self._sums.add(name, time_constants, quantities, self._sums.pooled_keys)
         return self._means(name, self._faded(keyed, time_constants), _PRIOR_ROWS)
 
     def _faded(self, keyed: KeyedSums, time_constants: Array, keys: Array | None = None) -> Array:
@@ -338,7 +344,7 @@ class Predictors:
 
         They are the sums of the query's own key, unless other (query,) ``keys`` are passed.
         """
-        reading = self._recall.read(keyed, keys)
+        reading = self._sums.read(keyed, keys)
         return np.asarray(reading.sums * decay(reading.ages, time_constants)[:, None])
 
     def _means(self, name: str, sums: Array, prior_rows: float) -> Array:

@@ -108,10 +108,10 @@ def _cross_validated_ridge(equations: NormalEquations) -> Array:
 
     The penalty is the strongest whose held-out cost is within half a standard error of the least.
     """
-    paths = equations.left_out().path(_PENALTIES)  # (fold + 1, penalty, predictor)
+    paths = equations.leave_each_fold_out().path(_PENALTIES)  # (fold + 1, penalty, predictor)
     without_fold = paths[:-1]
     # With the fold's own equations G and p, the cost of coefficients c is cᵀ G c / 2 − cᵀ p.
-    costs = without_fold * (without_fold @ equations.gram / 2 - equations.pull[:, None])
+    costs = without_fold * (without_fold @ equations.gram / 2 - equations.right_side[:, None])
     costs = costs.sum(axis=2)  # (fold, penalty)
     best = costs.sum(axis=0).argmin()
     excess = costs - costs[:, [best]]

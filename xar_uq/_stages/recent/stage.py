@@ -38,7 +38,7 @@ from xar_uq._stages.recent.contract import (
 from xar_uq._stages.recent.estimates import Estimates
 from xar_uq._stages.recent.local_level import Change, LocalLevel
 from xar_uq._stages.recent.memory import Memory, Queries, RunningSums
-from xar_uq._stages.recent.predictors import Predictors, Watched
+from xar_uq._stages.recent.predictors import Predictors, WatchedInput
 from xar_uq._stages.recent.regression import Estimator
 from xar_uq._stages.recent.rows import ErrorRows, least_detail, reconcile, with_identities
 from xar_uq._stages.recent.screening import screen
@@ -76,7 +76,7 @@ class RecentErrors(RecentErrorFilter):
 
     key = "recent_errors"
     predictors: ClassVar[type[Predictors]] = Predictors  # an older file format has others
-    after_a_stray = "They do no harm, since no forecast uses an error before its time."
+    misdated_advice = "They do no harm, since no forecast uses an error before its time."
 
     watched: Annotated[list[int], Saved("watched_inputs", "watched", index_of="input")]
     timing: Annotated[Timing, Saved("timing")]
@@ -89,18 +89,18 @@ class RecentErrors(RecentErrorFilter):
 
     @classmethod
     def is_wanted(cls, recipe: Recipe) -> bool:
-        return recipe.recent
+        return recipe.uses_recent_errors
 
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         """Fit the stage by a hindcast of the latest unbroken run of training rows."""
-        record = held_out.unbroken(recipe)
+        record = held_out.latest_consecutive(recipe)
         if record is None:
             return held_out
         sample = record.sample
-        watched = record.most_relevant(_MOST_WATCHED)
+        watched = record.most_relevant_inputs(_MOST_WATCHED)
         rows = ErrorRows.of(_static_forecast(record), watched)
-        timing = Timing.of(rows, recipe.stamps)
+        timing = Timing.of(rows, recipe.time_meaning)
         row_times = timing.row_times(rows)
         detail = least_detail(rows, row_times.series)
         rows = with_identities(rows, row_times.series, detail)
@@ -128,11 +128,11 @@ class RecentErrors(RecentErrorFilter):
         return replace(record.after(stage, parameters), unfiltered=held_out)
 
     @property
-    def latest(self) -> float:
+    def latest_error_time(self) -> float:
         return self.newest_time
 
     @property
-    def opens(self) -> float:
+    def accepts_after(self) -> float:
         return self.memory.horizon + self.timing.margin
 
     def take_in(
@@ -142,7 +142,7 @@ class RecentErrors(RecentErrorFilter):
         memory: Memory[ErrorRows],
         rows: StaticForecast,
         *,
-        trial: bool,
+        is_hindcast: bool,
     ) -> UpdateResult:
         """Add the rows' errors to a memory, and forecast each row from the errors known in time.
 
@@ -202,7 +202,7 @@ class RecentErrors(RecentErrorFilter):
         horizon = max(memory.horizon, self.timing.horizon(rows.time[rows.are_complete]))
         return RunningSums(memory, rows, row_times, queries, horizon)
 
-    def _after(self, memory: Memory[ErrorRows], log: UpdateLog) -> Self:
+    def _after_update(self, memory: Memory[ErrorRows], log: UpdateLog) -> Self:
         """Return the stage with the memory that a whole update has left, and a notice of it."""
         misdated = self.timing.misdated(log.times, self.memory.rows.time)
         newest_time = float(np.setdiff1d(log.times, misdated).max(initial=self.newest_time))
@@ -252,7 +252,9 @@ class RecentErrors(RecentErrorFilter):
         level_shift = change.level * queried.whole_sigma
         z = (queried.error - queried.centre - level_shift) / sigma
 
-        watched = [Watched(table.inputs[column], table.scalings[column]) for column in self.watched]
+        watched = [
+            WatchedInput(table.inputs[column], table.scalings[column]) for column in self.watched
+        ]
         predictors = self.predictors(sums, self.timing, estimates, watched)
         shift = estimates.shift(*predictors.of_shift(), z)
         sums.write_back(rows.innovation, rows.residual[sums.queries.rows] - shift)
@@ -314,7 +316,7 @@ def _with_absurd_errors(log: UpdateLog, rows: ErrorRows) -> UpdateLog:
         return log
     worst = np.abs(absurd.error).argmax()
     counts = log.counts._replace(absurd=absurd.time.size)
-    return log._replace(counts=counts, absurd=(absurd.error[worst], absurd.time[worst]))
+    return log._replace(counts=counts, largest_absurd=(absurd.error[worst], absurd.time[worst]))
 
 
 def _last_or_nan(times: Array) -> float:

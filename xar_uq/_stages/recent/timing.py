@@ -23,7 +23,7 @@ import numpy as np
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 from xar_uq._maths.hashing import hash_rows
-from xar_uq._maths.in_time.time_step import step_of
+from xar_uq._maths.in_time.time_step import estimate_time_step
 from xar_uq._stages.recent.rows import ErrorRows
 
 _TIME_CONSTANT_RATIO = 4.0  # from each time constant to the next
@@ -158,11 +158,11 @@ class Timing:
         return max(self.shortest_delay, self.step)
 
     @property
-    def pause(self) -> float:
+    def longest_counted_gap(self) -> float:
         """The longest time that a gap in the record counts as, in following a level shift."""
         return _LONGEST_GAP_CYCLES * self.cycle
 
-    def trust(self, ages: Array) -> Array:
+    def retention(self, ages: Array) -> Array:
         """Return the share of a level shift that is kept, at (point,) ages of the newest error.
 
         The share is nearly one for hundreds of cycles, and then falls to zero.
@@ -275,5 +275,5 @@ def _time_step(rows: ErrorRows, stamps: str, longest_delay: float) -> float:
     intervals = np.diff(valid[order])[is_same_station]
     intervals = intervals[intervals > 1e-9 * longest_delay]  # a shorter one is rounding
     if intervals.size:
-        return step_of(intervals)
+        return estimate_time_step(intervals)
     return longest_delay or 1.0

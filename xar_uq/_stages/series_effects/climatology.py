@@ -76,7 +76,7 @@ class ClimatologyBlend(Step):
         rows = SeriesRows.of(held_out, sample)
         low, high = Term(column, 0).limits(sample)
         forecast = sample.table.raw(column).astype(float).clip(low, high)
-        residuals = sample.errors - held_out.sample.on_continuous(held_out.centres)
+        residuals = sample.errors - held_out.sample.select_continuous(held_out.centres)
         # Anomalies are from each series' mean. The observed ones are the climatology's errors.
         error_anomalies, weights = rows.robust_anomalies(residuals)
         forecast_anomalies = rows.anomalies(forecast)
@@ -110,5 +110,7 @@ def _skilful_share(forecast: Array, observed: Array, blocks: Array, weights: Arr
     All four arguments are (row,). The standard error takes only the blocks of time as independent,
     and is counted twice in the James–Stein factor.
     """
-    slope, standard_error = slope_and_error(forecast, observed, blocks, weights, least_power=1e-300)
+    slope, standard_error = slope_and_error(
+        forecast, observed, blocks, weights, least_mean_square=1e-300
+    )
     return max(slope, 0.0) * james_stein(slope, 2 * standard_error)

@@ -16,7 +16,7 @@ from xar_uq._stages.centre import Centre
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.kinds import static_model
 from xar_uq._stages.contract.recipe import Recipe
-from xar_uq._stages.contract.sample import Sample, has_spread, on_rows
+from xar_uq._stages.contract.sample import Sample, has_spread, select_rows
 from xar_uq._stages.sigma import Sigma
 
 _MOST_ROWS = 20_000  # enough to set a few smooth curves well
@@ -39,11 +39,11 @@ def initial_estimate(
     centre : (row,) or None
         The centre about which σ is learned. With None, a centre is learned too.
     """
-    quick_recipe = recipe.simplified()
+    quick_recipe = recipe.with_quick_backend()
     row_count = sample.errors.size
     rows = np.sort(np.random.default_rng(0).permutation(row_count)[:_MOST_ROWS])
     start = Parameters() if centre is None else Parameters(centre=centre)
-    fit = HeldOut(held_out.observations, sample.subset(rows), on_rows(start, rows))
+    fit = HeldOut(held_out.observations, sample.subset(rows), select_rows(start, rows))
     if not has_spread(fit.residuals):
         return start._replace(centre=start.centre + np.zeros(row_count), sigma=np.ones(row_count))
 

@@ -18,7 +18,7 @@ import scipy
 
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array, look_up
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._base.fields import Saved
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.ridge import NormalEquations
@@ -118,7 +118,7 @@ class NetworkMean(Step):
         # Each row is shifted by the slopes that were fitted without its block. The rows on point
         # masses had no part in any fit, and get the final slopes.
         shift = np.einsum("rt,tr->r", jackknife_slopes[sample.blocks], departures[kept])
-        shift = held_out.sample.on_all(
+        shift = held_out.sample.extend_to_all_rows(
             shift, lambda table: np.asarray(stage.apply(recipe, table, Parameters()).centre)
         )
         parameters = held_out.parameters.shifted(shift)._replace(network_shift=shift)
@@ -136,7 +136,7 @@ class NetworkMean(Step):
     def described(cls, recipe: Recipe, groups: list[Any]) -> dict[str, str]:
         """Name the inputs that have a slope in any group."""
         indices = sorted({item.mean_index for stage in groups for item in stage.slopes})
-        names = listing(recipe.inputs[recipe.averaged_inputs[index]].name for index in indices)
+        names = quoted_list(recipe.inputs[recipe.averaged_inputs[index]].name for index in indices)
         return {
             "network mean": f"that of {names} has its own slope, so predict all stations together"
         }
@@ -217,7 +217,7 @@ def _significant_slopes(rows: SeriesRows, inputs: Array, departures: Array) -> t
     design /= spreads[:, None]
 
     blocks = rows.sample.blocks
-    equations = NormalEquations.by_fold(design, errors[None], weights, blocks).left_out()
+    equations = NormalEquations.by_fold(design, errors[None], weights, blocks).leave_each_fold_out()
     critical_t = -scipy.special.stdtrit(blocks.max(), _FALSE_ALARM_RATE)
     least_slope = _LEAST_EFFECT * np.sqrt(errors**2 @ weights)
 

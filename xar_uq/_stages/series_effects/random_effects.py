@@ -27,7 +27,7 @@ from xar_uq._maths.blocks import james_stein, mean_and_error
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import winsorised
 from xar_uq._stages.contract.held_out import HeldOut
-from xar_uq._stages.contract.kinds import Step, find, static_model
+from xar_uq._stages.contract.kinds import Step, find_stage, static_model
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample, latent_errors
 from xar_uq._stages.series_effects import shrinkage
@@ -171,7 +171,7 @@ class PrimarySeriesEffects(SeriesEffects):
         terms, fixed_inputs = split_terms(rows)
         sample = with_only_inputs(rows.sample, range(len(recipe.inputs)))
         centre = _centre_so_far(recipe, held_out, sample)
-        if find(held_out.stages, ClimatologyBlend):
+        if find_stage(held_out.stages, ClimatologyBlend):
             # The centre is to start from each series' mean, so σ is estimated about that.
             anomalies, _ = rows.robust_anomalies(sample.errors - centre)
             sigma = initial_estimate(recipe, held_out, sample, sample.errors - anomalies).sigma
@@ -179,7 +179,9 @@ class PrimarySeriesEffects(SeriesEffects):
         else:
             # Inputs that are fixed for a series are hidden, or they would take up its intercept.
             varying_only = with_only_inputs(rows.sample, {term.column for term in terms})
-            pooled = initial_estimate(recipe, held_out, varying_only.about(centre), None)
+            pooled = initial_estimate(
+                recipe, held_out, varying_only.with_forecast_shifted(centre), None
+            )
             centre = centre + pooled.centre
             sigma = pooled.sigma
 
@@ -188,7 +190,7 @@ class PrimarySeriesEffects(SeriesEffects):
         centre = centre + explained_by_fixed_inputs(rows, levels, fixed_inputs)[rows.series]
         with_effects = cls._learn_about(recipe, held_out, rows, terms, Parameters(centre, sigma))
 
-        stage = find(with_effects.stages, cls)
+        stage = find_stage(with_effects.stages, cls)
         usual_count = np.average(rows.counts, weights=rows.counts)
         if stage and usual_count > _LEAST_ROWS_PER_PENALTY * stage.penalty:
             return with_effects
@@ -203,7 +205,7 @@ class ResidualSeriesEffects(SeriesEffects):
     @classmethod
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         """Add the stage if it gains, unless many series have had their effects taken out before."""
-        primary = find(held_out.stages, PrimarySeriesEffects)
+        primary = find_stage(held_out.stages, PrimarySeriesEffects)
         if primary and primary.series_keys.size >= _MANY_SERIES:
             return held_out
         rows = _series_rows(held_out)
@@ -224,7 +226,7 @@ def _with_local_shift(parameters: Parameters, shift: Array) -> Parameters:
 def _centre_so_far(recipe: Recipe, held_out: HeldOut, sample: Sample) -> Array:
     """Return the earlier stages' (row,) centre for the held-out sample, or for a larger one."""
     if sample.errors.size == held_out.sample.continuous.errors.size:
-        return held_out.sample.on_continuous(held_out.centres)
+        return held_out.sample.select_continuous(held_out.centres)
     centre = static_model(held_out.stages, recipe).predict(sample.table, ["centre"]).centre
     return np.broadcast_to(centre, sample.errors.shape)
 

@@ -146,11 +146,11 @@ class SeriesRows:
 def largest_sample(held_out: HeldOut) -> Sample:
     """Return all the rows that were gathered for the series, or else the pooled model's sample."""
     sample = held_out.sample
-    gathered = held_out.observations.ample or held_out.observations
+    gathered = held_out.observations.larger_sample or held_out.observations
     if gathered.errors.size == sample.errors.size or sample.continuous.blocks_in_time is None:
         return sample
     table = replace(sample.table, columns=gathered.columns, rows=gathered.rows)
-    return sample.moved(gathered, table)
+    return sample.with_rows(gathered, table)
 
 
 def blocks_of(held_out: HeldOut, sample: Sample) -> Array:

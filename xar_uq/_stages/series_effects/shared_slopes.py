@@ -21,7 +21,7 @@ from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import winsorised
 from xar_uq._maths.ridge import NormalEquations
 from xar_uq._stages.contract.held_out import HeldOut
-from xar_uq._stages.contract.kinds import Step, find
+from xar_uq._stages.contract.kinds import Step, find_stage
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.contract.sample import Sample
 from xar_uq._stages.series_effects.initial_estimate import initial_estimate
@@ -61,13 +61,16 @@ class SharedSlopes(Step):
         """Add the stage if the errors are nearly linear in the inputs."""
         sample = held_out.sample
         terms = all_terms(sample.table)
-        if not find(held_out.stages, PrimarySeriesEffects) or not 0 < len(terms) <= _MOST_TERMS:
+        if (
+            not find_stage(held_out.stages, PrimarySeriesEffects)
+            or not 0 < len(terms) <= _MOST_TERMS
+        ):
             return held_out
         has_point_masses = sample.continuous is not sample
         if has_point_masses or sample.sides.any():  # least squares suits neither them nor censoring
             return held_out
 
-        sample = sample.about(np.asarray(held_out.parameters.centre))
+        sample = sample.with_forecast_shifted(np.asarray(held_out.parameters.centre))
         spline = initial_estimate(recipe, held_out, sample, None)
         residuals = winsorised(sample.errors - spline.centre, _OUTLIER_LIMIT * spline.sigma)
         errors = spline.centre + residuals
@@ -102,7 +105,7 @@ def _fit_line(sample: Sample, terms: list[Term], errors: Array) -> tuple[Array, 
     folds = folds_of(sample.blocks)
     equations = NormalEquations.by_fold(design, errors[None], sample.weights, folds)
     penalties = np.full(len(design), 1 / errors.size)
-    fits = equations.left_out().solved(penalties)[:, 0]  # (fold + 1, term + 1)
+    fits = equations.leave_each_fold_out().solved(penalties)[:, 0]  # (fold + 1, term + 1)
     held_out_line = np.einsum("rt,tr->r", fits[folds], design)
 
     from_all_rows = fits[-1]

@@ -40,15 +40,15 @@ class _SeriesEquations(NormalEquations):
             by_fold = [matrix @ fold.reshape(len(fold), -1) for fold in array]
             return np.array([total.reshape(-1, *array.shape[2:]) for total in by_fold])
 
-        return type(self)(summed(self.gram), summed(self.pull))
+        return type(self)(summed(self.gram), summed(self.right_side))
 
     def for_residuals(self, coefficients: Array) -> Self:
         """Return the equations for what (fold, series, term) coefficients leave of the target.
 
         Any further set of coefficients, beyond the folds of these equations, is ignored.
         """
-        explained = _matrix_times_vector(self.gram, coefficients[: len(self.pull)])
-        return self._replace(pull=self.pull - explained)
+        explained = _matrix_times_vector(self.gram, coefficients[: len(self.right_side)])
+        return self._replace(right_side=self.right_side - explained)
 
 
 class RidgeFit(NamedTuple):
@@ -87,13 +87,15 @@ def fit(
     # What all the series share is left to the pooled model.
     equations = _without_shared_part(_equations_of(rows, design, target), importance)
     series_count = rows.keys.size
-    coefficients = np.zeros((len(equations.pull) + 1, series_count, len(design)))
+    coefficients = np.zeros((len(equations.right_side) + 1, series_count, len(design)))
 
     def from_neighbours(series: Array | slice) -> _SeriesEquations:
-        return equations.summed_by(neighbours[series]).of_series(slice(None)).left_out()
+        return equations.summed_by(neighbours[series]).of_series(slice(None)).leave_each_fold_out()
 
     def from_own_rows(series: Array | slice) -> _SeriesEquations:
-        return equations.of_series(series).left_out().for_residuals(coefficients[:, series])
+        return (
+            equations.of_series(series).leave_each_fold_out().for_residuals(coefficients[:, series])
+        )
 
     rng = np.random.default_rng(0)
     searched_count = min(series_count, _SERIES_IN_SEARCH)
@@ -122,7 +124,7 @@ def _without_shared_part(equations: _SeriesEquations, importance: Array) -> _Ser
     weights = (importance / importance.mean()).astype(np.float32)
     totals = (np.einsum("fs...,s->f...", array, weights)[:, None] for array in equations)
     pooled = _SeriesEquations(*totals).of_series(slice(1))
-    term_count = equations.pull.shape[-1]
+    term_count = equations.right_side.shape[-1]
     return equations.for_residuals(pooled.solved(np.ones(term_count)))
 
 
@@ -145,8 +147,8 @@ def _best_penalties(
     importance : (series,)
         The weight of each series' squared errors.
     """
-    training = _SeriesEquations(training.gram[:-1], training.pull[:-1])
-    term_count = training.pull.shape[-1]
+    training = _SeriesEquations(training.gram[:-1], training.right_side[:-1])
+    term_count = training.right_side.shape[-1]
     penalty_of_term = np.minimum(np.arange(term_count), 1)  # 0 for the intercept, 1 for a slope
     weights = importance[:, None] / importance.sum()
 
@@ -154,10 +156,12 @@ def _best_penalties(
         """Return the held-out squared error, less a constant, and its (2,) gradient."""
         penalties = np.exp(log_penalties)[penalty_of_term]
         inverse = np.linalg.inv(training.gram + np.diag(penalties))
-        coefficients = _matrix_times_vector(inverse, training.pull)
+        coefficients = _matrix_times_vector(inverse, training.right_side)
         # With the validation equations G and p, the cost is cᵀ G c − 2 cᵀ p.
-        misfit = (_matrix_times_vector(validation.gram, coefficients) - validation.pull) * weights
-        cost = (coefficients * (misfit - validation.pull * weights)).sum()
+        misfit = (
+            _matrix_times_vector(validation.gram, coefficients) - validation.right_side
+        ) * weights
+        cost = (coefficients * (misfit - validation.right_side * weights)).sum()
         sensitivity = (_matrix_times_vector(inverse, misfit) * coefficients).sum(axis=(0, 1))
         gradient_by_term = -2 * penalties * sensitivity
         return float(cost), np.bincount(penalty_of_term, gradient_by_term, 2)

@@ -26,7 +26,7 @@ from xar_uq._maths.blocks import james_stein, mean_and_error
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.extremes import weighted_quantiles
 from xar_uq._stages.contract.held_out import HeldOut
-from xar_uq._stages.contract.kinds import Step, find
+from xar_uq._stages.contract.kinds import Step, find_stage
 from xar_uq._stages.contract.recipe import Recipe
 from xar_uq._stages.series_effects import shrinkage
 from xar_uq._stages.series_effects.random_effects import SeriesEffects
@@ -76,9 +76,9 @@ class LocalSpread(Step, SupportTest):
     def learn(cls, recipe: Recipe, held_out: HeldOut) -> HeldOut:
         """Fit the factors, on a larger sample than the pooled model's if one was gathered."""
         training = held_out
-        larger_sample = held_out.observations.ample
+        larger_sample = held_out.observations.larger_sample
         if larger_sample and held_out.sample.continuous.blocks_in_time is not None:
-            training = held_out.moved(recipe, larger_sample)
+            training = held_out.with_rows(recipe, larger_sample)
         training = training.without_point_masses()
         rows = SeriesRows.of(held_out, training.sample)
         residuals = training.latent_errors - training.parameters.centre
@@ -88,7 +88,7 @@ class LocalSpread(Step, SupportTest):
         folds = contiguous_folds(held_out, blocks_of(held_out, held_out.sample))
         held_out_factors = np.exp(log_factors[folds, series] * is_known)
 
-        effects = find(held_out.stages, SeriesEffects)
+        effects = find_stage(held_out.stages, SeriesEffects)
         newness = _newness(rows.counts, effects.penalty if effects else penalty)
         variance, widening = _allowance_for_new_series(held_out, held_out_factors, rows.keys.size)
         factors = np.exp(np.append(log_factors[-1], 0)) * widening**newness

@@ -92,7 +92,9 @@ class _ShapeIndex(Step):
         other_rows = np.setdiff1d(np.arange(z.size), fitted_rows, assume_unique=True)
         if other_rows.size:
             positions[other_rows] = stage.positions_at(recipe, sample.table.subset(other_rows))
-        positions = held_out.sample.on_all(positions, partial(stage.positions_at, recipe))
+        positions = held_out.sample.extend_to_all_rows(
+            positions, partial(stage.positions_at, recipe)
+        )
         return held_out.after(stage, held_out.parameters._replace(**{cls.key: positions}))
 
     @classmethod
@@ -104,7 +106,7 @@ class _ShapeIndex(Step):
         The result is None unless those outputs covary significantly with the target.
         """
         weights = sample.weights
-        backend = recipe.centre_backend.swapped(auto.ADDITIVE)  # "auto" uses its spline alone
+        backend = recipe.centre_backend.with_variant(auto.ADDITIVE)  # "auto" uses its spline alone
         objective = CentreObjective(target, weights, scale=1.0, offset=0.0)
         trained = sample.train(backend, objective)
         outputs = trained.held_out
@@ -149,4 +151,4 @@ class Tails(_ShapeIndex):
     node_levels = 0.05, 0.5, 0.95
 
 
-INDICES = Skew, Tails  # in the order of the axes of a shape's table
+SHAPE_INDICES = Skew, Tails  # in the order of the axes of a shape's table

@@ -13,10 +13,10 @@ import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions import shapes
-from xar_uq._maths.distributions.bounds import Bounds, normal_beyond
+from xar_uq._maths.distributions.bounds import Bounds, draw_beyond_bound
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.contract.held_out import HeldOut
-from xar_uq._stages.contract.sample import has_spread, on_rows
+from xar_uq._stages.contract.sample import has_spread, select_rows
 
 _TURNBULL_ROUNDS = 6  # each leaves only the censored share of the previous round's error
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # its multiples spread evenly between 0 and 1, modulo one
@@ -75,8 +75,8 @@ class StandardisedErrors:
             z=(held_out.residuals / parameters.sigma)[rows],
             weights=weights,
             blocks=sample.blocks[rows],
-            parameters=on_rows(parameters, rows),
-            bounds=on_rows(bounds_on_z, rows),
+            parameters=select_rows(parameters, rows),
+            bounds=select_rows(bounds_on_z, rows),
             sides=sample.sides[rows],
             includes_point_masses=includes_point_masses,
         )
@@ -113,7 +113,7 @@ class StandardisedErrors:
         uniform = np.empty(rows.size)  # not random, but evenly spread among rows with like bounds
         uniform[at_bounds.argsort()] = (0.5 + _GOLDEN_RATIO * np.arange(rows.size)) % 1
         scores = shape.to_normal(at_bounds, corners).clip(-_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE)
-        drawn = shape.from_normal(normal_beyond(scores, sides, uniform), corners)
+        drawn = shape.from_normal(draw_beyond_bound(scores, sides, uniform), corners)
         is_beyond_bound = sides * (drawn - at_bounds) > 0
         z = self.z.copy()
         z[rows] = np.where(is_beyond_bound, drawn, at_bounds)
@@ -121,7 +121,7 @@ class StandardisedErrors:
 
     def corners(self, shape: shapes.Empirical, rows: Array) -> shapes.Corners:
         """Find which tables of a shape apply at the indices ``rows`` (n,), with their weights."""
-        parameters = on_rows(self.parameters, rows)
+        parameters = select_rows(self.parameters, rows)
         positions = [getattr(parameters, axis) for axis in shapes.AXES]
         only_group = np.array(0)
         return shape.corners(only_group, positions)

@@ -20,8 +20,8 @@ import scipy
 from xar_uq._base.arrays import Array
 from xar_uq._maths.blocks import james_stein, mean_and_error
 from xar_uq._maths.distributions import shapes
-from xar_uq._stages.contract.sample import on_rows
-from xar_uq._stages.shape.indices import INDICES
+from xar_uq._stages.contract.sample import select_rows
+from xar_uq._stages.shape.indices import SHAPE_INDICES
 from xar_uq._stages.shape.standardised import StandardisedErrors
 
 # The time of a fit is the product of these three.
@@ -54,7 +54,7 @@ def vary_table(residuals: StandardisedErrors, table: Array, z: Array) -> Array:
         An index along which the shape does not clearly vary has one node.
     """
     deformations = np.zeros((1, 1, _DEFORMATION_SIZE))
-    for axis, index in enumerate(INDICES):
+    for axis, index in enumerate(SHAPE_INDICES):
         positions = getattr(residuals.parameters, index.key)
         if np.ndim(positions):
             deformations = _AxisFit(residuals, table, z, deformations, axis).add_deformations()
@@ -121,7 +121,7 @@ class _AxisFit:
 
         That takes several iterations, since each node shares its rows with its neighbours.
         """
-        index = INDICES[self.axis]
+        index = SHAPE_INDICES[self.axis]
         positions = getattr(self.residuals.parameters, index.key)[rows]
         node_count = len(index.node_levels)
         weights = self.residuals.weights[rows] * _node_shares(positions, node_count)
@@ -145,9 +145,9 @@ class _AxisFit:
         shape = _as_shape(_deform(self.table, self._combined(deformations)))
         corners = residuals.corners(shape, rows)
         quantiles = shape.from_normal(scipy.special.ndtri(_LOSS_LEVELS), corners)  # (level, row)
-        misses = residuals.z[rows] - on_rows(residuals.bounds, rows).clip(quantiles)
+        misses = residuals.z[rows] - select_rows(residuals.bounds, rows).clip(quantiles)
         losses = misses * (_LOSS_LEVELS - (misses < 0))
-        sigma = on_rows(residuals.parameters, rows).sigma
+        sigma = select_rows(residuals.parameters, rows).sigma
         return np.asarray(sigma * losses.mean(axis=0))
 
 

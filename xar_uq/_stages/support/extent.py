@@ -29,7 +29,7 @@ class Excursion(NamedTuple):
         The number of such values.
     surprising : bool
         Whether any of them is further out than a long tail would explain.
-    ranges : float
+    distance_in_ranges : float
         How far outside the farthest value lies, in widths of the training range.
     value : float
         That farthest value, in the input's units.
@@ -39,7 +39,7 @@ class Excursion(NamedTuple):
 
     points: int
     surprising: bool
-    ranges: float
+    distance_in_ranges: float
     value: float
     low: float
     high: float
@@ -98,7 +98,7 @@ class Extent(NamedTuple):
         return Excursion(
             points=int(is_far.sum()),
             surprising=bool(is_implausible[is_far].any()),
-            ranges=float(distances.max()),
+            distance_in_ranges=float(distances.max()),
             value=float(values[distances.argmax()]),
             low=self.low,
             high=self.high,

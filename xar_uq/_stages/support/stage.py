@@ -21,7 +21,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from xar_uq._backends.inputs.encoding import Input, Scaling
-from xar_uq._backends.inputs.scaling import spread_over
+from xar_uq._backends.inputs.scaling import bulk_sample_rows
 from xar_uq._backends.inputs.table import InputTable
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
@@ -110,7 +110,7 @@ class Support(SupportTest):
         extents = [Extent.of(values) for values in sorted_inputs]
         if len(edges) < 2 or len(table) < _MIN_ROWS_FOR_JOINT_TESTS:
             return held_out.after(cls(edges, pairs=[], whitening=None, cover=None, extents=extents))
-        sampled_table = table.subset(spread_over(len(table))).copy()
+        sampled_table = table.subset(bulk_sample_rows(len(table))).copy()
         pairs = _pair_grids(recipe, sampled_table, sorted_inputs)
         whitening = _fit_whitening(sampled_table)
         cover = Cover.of(held_out.sample)
@@ -321,7 +321,7 @@ def _fit_whitening(table: InputTable) -> Array | None:
     numeric_count = sum(item.kind == "number" for item in table.inputs)
     if numeric_count < 3 or len(table) < 10 * table.width:
         return None
-    features = table.by_column()  # (feature, row)
+    features = table.transposed_design()  # (feature, row)
     variances, directions = np.linalg.eigh(np.cov(features))
     # The floor on the variances keeps rounding in collinear inputs from counting as distance.
     matrix = directions.T / np.sqrt(variances[:, None] + 1e-3)
@@ -338,5 +338,5 @@ def _fit_whitening(table: InputTable) -> Array | None:
 
 def _squared_distances(whitening: Array, table: InputTable) -> Array:
     """Compute |W x + b|², (row,), from ``whitening`` = [W | b] and each row's features x."""
-    whitened = whitening[:, :-1] @ table.by_column() + whitening[:, -1:]
+    whitened = whitening[:, :-1] @ table.transposed_design() + whitening[:, -1:]
     return np.asarray((whitened * whitened).sum(axis=0))

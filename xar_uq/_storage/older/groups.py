@@ -12,7 +12,7 @@ The strings in this file are the keys of those formats, and must not change.
 from collections.abc import Iterator
 from typing import Any
 
-from xar_uq._base.errors import listing
+from xar_uq._base.errors import quoted_list
 from xar_uq._base.fields import Record
 from xar_uq._stages.bounds.censoring import Censoring
 from xar_uq._stages.bounds.truncation import Truncation
@@ -73,7 +73,7 @@ def migrate_group(old: Record, header: Record, recipe: Recipe) -> Record:
         *_distribution_stages(entries, point_masses, header, recipe),
     ]
     if entries:
-        raise ValueError(f"it has a stage that this release does not know, {listing(entries)}")
+        raise ValueError(f"it has a stage that this release does not know, {quoted_list(entries)}")
     return {
         "scalings": scalings,
         "skill": skill,

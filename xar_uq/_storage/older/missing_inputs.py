@@ -55,9 +55,9 @@ class Format3MissingInputs(MissingInputs):
 
     def corrected(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
         """Shift and scale each row by the largest pattern whose inputs it all lacks."""
-        spline_recipe = recipe.simplified()
+        spline_recipe = recipe.with_quick_backend()
         row_count = len(inputs)
-        is_missing = imputation.gaps_in(inputs)  # (input, row)
+        is_missing = imputation.missing_input_mask(inputs)  # (input, row)
         is_uncorrected = np.ones(row_count, bool)
         shifts = np.zeros(row_count)
         factors = np.ones(row_count)

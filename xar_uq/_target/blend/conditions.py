@@ -15,12 +15,12 @@ import xarray as xr
 
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
-from xar_uq._roles.criteria import examine
+from xar_uq._roles.criteria import find_role
 from xar_uq._values.durations import HOURS_IN
-from xar_uq._values.identity import positions_among, spelt
+from xar_uq._values.identity import canonical_text, indices_among
 from xar_uq._values.kinds import kind_of
 from xar_uq._values.lookup import variable_named
-from xar_uq._values.pointwise import apply, cleaned
+from xar_uq._values.pointwise import apply_pointwise, cleaned
 
 BLEND_VALUE = ""  # the name of the condition that is the blend's own value, and no variable
 _MAX_DISCRETE_VALUES = 6  # up to so many distinct numbers each get a knot
@@ -51,7 +51,7 @@ class Condition(NamedTuple):
 
     @classmethod
     def of(cls, name: str, values: Array, period: float | None) -> Self | None:
-        """Choose knots from a (row,) sample of a variable, as `values_in` reads it.
+        """Choose knots from a (row,) sample of a variable, as `condition_values` reads it.
 
         The result is None if the variable hardly varies, or has too many labels.
         """
@@ -59,7 +59,7 @@ class Condition(NamedTuple):
         if distinct.size < 2:
             return None
         if values.dtype.kind != "f":
-            labels = sorted({spelt(label) for label in distinct})
+            labels = sorted({canonical_text(label) for label in distinct})
             return cls(name, np.empty(0), None, labels) if len(labels) <= _MAX_LABELS else None
         if period:
             return cls(name, np.arange(_KNOTS_PER_TURN) * period / _KNOTS_PER_TURN, period, [])
@@ -79,7 +79,7 @@ class Condition(NamedTuple):
         if self.labels:
             codes, distinct = pd.factorize(values)
             # A missing value has the code −1, and so takes the −1 that is appended.
-            knot_indices = np.append(positions_among(self.labels, distinct), -1)[codes]
+            knot_indices = np.append(indices_among(self.labels, distinct), -1)[codes]
             return np.where(knot_indices < 0, np.nan, knot_indices)
         if self.period:
             return np.asarray(values % self.period * (self.size / self.period))
@@ -93,16 +93,16 @@ class Condition(NamedTuple):
         parent_name, _, _ = self.name.partition(".")  # "time" for "time.month"
         if parent_name not in ds.variables and self.name not in ds.variables:
             return xr.DataArray(np.nan)
-        values = values_in(ds, self.name, as_labels=bool(self.labels))
-        return apply(partial(Condition.positions, self), xr.DataArray(values))
+        values = condition_values(ds, self.name, as_labels=bool(self.labels))
+        return apply_pointwise(partial(Condition.positions, self), xr.DataArray(values))
 
 
-def values_in(ds: xr.Dataset, name: str, *, as_labels: bool) -> xr.Variable:
+def condition_values(ds: xr.Dataset, name: str, *, as_labels: bool) -> xr.Variable:
     """Read a variable as its stored labels, or as floats with any length of time in hours."""
     array = variable_named(ds, name, "input")
     if as_labels:
         return array.variable.to_base_variable().astype(object)
     if kind_of(array.variable) not in ("number", "duration"):
         return xr.Variable((), np.nan)  # it is refused, with the reason, when read as an input
-    time_unit = examine(name, array.variable, is_label=True).time_unit
+    time_unit = find_role(name, array.variable, is_label=True).time_unit
     return cleaned(array).variable * HOURS_IN.get(str(time_unit), 1.0)

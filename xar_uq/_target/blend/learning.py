@@ -19,7 +19,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths import members
 from xar_uq._maths.blocks import mean_and_error, series_means
 from xar_uq._maths.combination.estimation import Estimation
-from xar_uq._maths.combination.regression import Terms, disagreement, knot_shares, shrunk
+from xar_uq._maths.combination.regression import Terms, disagreement, knot_weights, shrunk
 from xar_uq._target.blend.conditions import BLEND_VALUE, Condition
 from xar_uq._target.blend.weights import BlendWeights, Variation
 
@@ -61,7 +61,7 @@ class BlendRows(NamedTuple):
     series: Array
 
 
-class Learner:
+class BlendLearner:
     """Estimates a blend on standardised rows, and gives the results on the rows' own scale.
 
     Parameters
@@ -104,17 +104,19 @@ class Learner:
         origins = self._row_origins + self._series_biases
         return np.asarray(origins + self._unit * self._estimation.held_out)
 
-    def are_plainly_unlike(self) -> bool:
+    def models_differ(self) -> bool:
         """Whether the models differ more in skill or in bias than an ensemble's members do."""
         gain = self._estimation.gain_over_equal_weights
-        if gain.mean > max(_MIN_UNLIKE_GAIN, _UNLIKE_STANDARD_ERRORS * gain.error):
+        if gain.mean > max(_MIN_UNLIKE_GAIN, _UNLIKE_STANDARD_ERRORS * gain.standard_error):
             return True
         rows = self._rows
         departures = np.nan_to_num(rows.models - members.mean(rows.models)[:, None])
         spread = np.sqrt((departures**2).mean(axis=1) @ rows.weights)
         for model_departures in departures.T:
             bias = mean_and_error(model_departures, rows.blocks, rows.weights)
-            threshold = max(_MIN_UNLIKE_BIAS * spread, _UNLIKE_STANDARD_ERRORS * bias.error)
+            threshold = max(
+                _MIN_UNLIKE_BIAS * spread, _UNLIKE_STANDARD_ERRORS * bias.standard_error
+            )
             if abs(bias.mean) > threshold:
                 return True
         return False
@@ -175,7 +177,9 @@ class Learner:
         is not tried again.
         """
         shares = {
-            condition.name: knot_shares(condition.positions(values[condition.name]), condition.size)
+            condition.name: knot_weights(
+                condition.positions(values[condition.name]), condition.size
+            )
             for condition in conditions
         }
         forecast = self._estimation.held_out
@@ -183,8 +187,10 @@ class Learner:
         while conditions and len(variations) < _MAX_CONDITIONS:
             significant = []
             for condition in conditions:
-                fit = self._estimation.local(shares[condition.name], forecast)
-                threshold = max(_MIN_CONDITION_GAIN, _CONDITION_STANDARD_ERRORS * fit.gain.error)
+                fit = self._estimation.fit_at_knots(shares[condition.name], forecast)
+                threshold = max(
+                    _MIN_CONDITION_GAIN, _CONDITION_STANDARD_ERRORS * fit.gain.standard_error
+                )
                 if fit.gain.mean > threshold:
                     significant.append((condition, fit))
             if not significant:

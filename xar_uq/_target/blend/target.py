@@ -19,7 +19,7 @@ import pandas as pd
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
+from xar_uq._base.errors import quoted_list, warn
 from xar_uq._maths import members
 from xar_uq._maths.distributions.transforms import Transform
 from xar_uq._roles.arranging import Arrangement, member_columns_in_new_data
@@ -28,8 +28,8 @@ from xar_uq._target.blend.weights import BlendWeights
 from xar_uq._target.ensemble import Ensemble
 from xar_uq._target.target import Target
 from xar_uq._values.census import warn_of_low_fill
-from xar_uq._values.lookup import index_of, labelled, match_labels
-from xar_uq._values.pointwise import apply
+from xar_uq._values.lookup import index_of, match_labels, named_result
+from xar_uq._values.pointwise import apply_pointwise
 
 
 class BlendedModel(NamedTuple):
@@ -80,7 +80,7 @@ class BlendTarget(Target):
         return list(dict.fromkeys(model.variable for model in self.competitors))
 
     @property
-    def stated_members(self) -> list[Hashable]:
+    def fitted_member_dims(self) -> list[Hashable]:
         """The dimensions that held the models or their members in fitting, each named once."""
         dims = [] if self.along is None else [self.along]
         for model in self.competitors:
@@ -90,7 +90,7 @@ class BlendTarget(Target):
 
     def arrangement_of(self, ds: xr.Dataset, keys: Sequence[Hashable]) -> Arrangement:
         """Plan how to reshape new data. The first model present shows if they are a long table."""
-        dims = self.stated_members
+        dims = self.fitted_member_dims
         present = [name for name in self.forecast_variables if name in ds.variables]
         long_table = None
         if dims and present:
@@ -104,19 +104,19 @@ class BlendTarget(Target):
             return super().with_forecast(ds, forecast)
         if forecast is not None and not self._names_this_blend(forecast):
             raise ValueError(
-                f"The model blends {listing(self.forecast_variables)}, and finds those in the "
+                f"The model blends {quoted_list(self.forecast_variables)}, and finds those in the "
                 "Dataset by name. Pass no forecast. To do without a model, drop its variable."
             )
         return ds, self.forecast
 
-    def centre(self, ds: xr.Dataset, *, scaled: bool = True) -> xr.DataArray:
+    def deterministic_forecast(self, ds: xr.Dataset, *, scaled: bool = True) -> xr.DataArray:
         """The blend: on the model's scale if ``scaled``, or else in the observations' units."""
         if self._states_the_blend(ds):
-            return super().centre(ds, scaled=scaled)
+            return super().deterministic_forecast(ds, scaled=scaled)
         blend = self._over_models("blend", ds)
         if self.scale:
-            blend = apply(self.scale.backward, blend)
-        blend = labelled(blend, str(self.forecast), "forecast", self.units)
+            blend = apply_pointwise(self.scale.backward, blend)
+        blend = named_result(blend, str(self.forecast), "forecast", self.units)
         return self._to_model_scale(blend) if scaled else blend
 
     def member_dims(self, ds: xr.Dataset) -> dict[Hashable, Role]:
@@ -127,7 +127,7 @@ class BlendTarget(Target):
         return dims
 
     @property
-    def summaries(self) -> list[str]:
+    def summary_names(self) -> list[str]:
         """The inputs' names for the disagreement, the share at a bound and ensembles' spreads."""
         names = []
         if self.has_spread:
@@ -139,7 +139,7 @@ class BlendTarget(Target):
 
     def derived_inputs(self, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
         """Compute, by name, the blend and the `summaries`. Any that cannot be known is NaN."""
-        blend = self.centre(ds).variable.to_base_variable()
+        blend = self.deterministic_forecast(ds).variable.to_base_variable()
         if self._states_the_blend(ds):
             return {self.forecast: blend, **self._stated_summaries(ds)}
         return {self.forecast: blend, **self._computed_summaries(ds)}
@@ -166,14 +166,14 @@ class BlendTarget(Target):
         datasets = self._datasets_by_model(ds)
         if not datasets and self.withheld is None:
             raise ValueError(
-                f"The Dataset has none of the models {listing(self._model_names)}. "
+                f"The Dataset has none of the models {quoted_list(self._model_names)}. "
                 "Any of them may be absent, but one is needed."
             )
         values = []
         for index, model in enumerate(self.competitors):
             if index in datasets:
                 on_blend_scale = replace(self._target_of(model), transform=self.scale)
-                values.append(on_blend_scale.centre(datasets[index]))
+                values.append(on_blend_scale.deterministic_forecast(datasets[index]))
             else:
                 values.append(xr.DataArray(np.nan))
         return values
@@ -181,26 +181,26 @@ class BlendTarget(Target):
     def _stated_summaries(self, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
         """Take the `summaries` from a Dataset that states the blend itself."""
         # With none of them, the Dataset is no grid, and the user may have meant a single model.
-        if not any(name in ds.variables for name in self.summaries):
+        if not any(name in ds.variables for name in self.summary_names):
             warn(
                 f"{self.forecast!r} does not say which of the models "
-                f"{listing(self._model_names)} it is, and was taken for their "
+                f"{quoted_list(self._model_names)} it is, and was taken for their "
                 "blend. Pass the models by their names."
             )
         missing = xr.Variable((), np.nan)
-        return {name: ds.variables.get(name, missing) for name in self.summaries}
+        return {name: ds.variables.get(name, missing) for name in self.summary_names}
 
     def _computed_summaries(self, ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
         """Compute the `summaries` from the models that are present, and warn of their faults."""
         missing = xr.Variable((), np.nan)
-        summaries: dict[Hashable, xr.Variable] = dict.fromkeys(self.summaries, missing)
+        summaries: dict[Hashable, xr.Variable] = dict.fromkeys(self.summary_names, missing)
         if self.has_spread:
             summaries[f"{self.forecast}_spread"] = self._over_models("disagreement", ds).variable
         shares_at_bound = []
         for index, model_data in self._datasets_by_model(ds, warn_of_unknown=True).items():
             model = self.competitors[index]
             target = self._target_of(model)
-            forecast = target.values(model_data, model.variable, "forecast")
+            forecast = target.read_values(model_data, model.variable, "forecast")
             # For an ensemble or under a transform, `derived_inputs` looks for fill values itself.
             if not (model.ensemble or self.transform or forecast.chunks):
                 warn_of_low_fill(model.name, forecast.values)
@@ -211,7 +211,9 @@ class BlendTarget(Target):
             if self.has_reached_bounds:
                 shares_at_bound.append(target.share_at_bound(model_data))
         if shares_at_bound:
-            summaries[f"{self.forecast}_at_bound"] = apply(_mean_of, *shares_at_bound).variable
+            summaries[f"{self.forecast}_at_bound"] = apply_pointwise(
+                _mean_of, *shares_at_bound
+            ).variable
         return summaries
 
     def _over_models(self, method: str, ds: xr.Dataset) -> xr.DataArray:
@@ -219,7 +221,7 @@ class BlendTarget(Target):
         variations = self.weights.variations if self.weights else []
         positions = [variation.condition.positions_in(ds) for variation in variations]
         function = partial(_at_points, self.weights, method, self.period, len(self.competitors))
-        return apply(function, *self.model_values(ds), *positions)
+        return apply_pointwise(function, *self.model_values(ds), *positions)
 
     def _target_of(self, model: BlendedModel) -> Target:
         """Make the plain target that would have one model as its forecast."""
@@ -280,8 +282,9 @@ class BlendTarget(Target):
             outcome = "They were left out"
         if warn_of_unknown and is_unknown.any():
             warn(
-                f"The blend does not know the models {listing(labels[is_unknown])} along "
-                f"{self.along!r}, only {listing(self._model_names)}. {outcome}. Rename them, or "
+                f"The blend does not know the models {quoted_list(labels[is_unknown])} along "
+                f"{self.along!r}, only {quoted_list(self._model_names)}. {outcome}. Rename them, "
+                "or "
                 "refit."
             )
         return model_indices
@@ -330,7 +333,7 @@ def _at_points(
     models = np.column_stack(arrays[:model_count])
     positions = arrays[model_count:]
     if period:
-        models = members.unwound(models, period)
+        models = members.unwrap_directions(models, period)
     if weights is None:
         return members.spread(models) if method == "disagreement" else members.mean(models)
     return np.asarray(getattr(weights, method)(models, *positions))

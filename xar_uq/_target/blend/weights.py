@@ -134,7 +134,7 @@ class BlendWeights:
         return coefficients[FIRST_MODEL:]
 
     @property
-    def worths(self) -> Array:
+    def error_growth_without(self) -> Array:
         """The (model,) shares by which the blend's RMS error grows without each model."""
         # (model, term): the terms that are present when each model is left out.
         patterns = ~np.eye(len(self.moments), dtype=bool)[FIRST_MODEL:]
@@ -162,4 +162,4 @@ class BlendWeights:
             condition = variation.condition
             if condition.name == BLEND_VALUE:
                 knot_positions = condition.positions(overall_blend)
-            yield variation, regression.knot_shares(knot_positions, condition.size)
+            yield variation, regression.knot_weights(knot_positions, condition.size)

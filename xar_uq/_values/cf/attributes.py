@@ -74,7 +74,7 @@ def scale_attributes(sources: Sequence[xr.DataArray], units: str | None) -> dict
     return {}
 
 
-def flagged(supported: xr.DataArray) -> xr.DataArray:
+def as_flag_variable(supported: xr.DataArray) -> xr.DataArray:
     """Make a CF flag variable of the mask of points whose inputs are like the training data's."""
     flags = np.array([0, 1], np.int8)  # the type in which xarray writes booleans
     return supported.assign_attrs(flag_values=flags, flag_meanings="unsupported supported")

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xar_uq._values.lookup import free_name, index_of, positions
+from xar_uq._values.lookup import exact_indices, index_of, unused_name
 
 _BOUNDS_ATTRIBUTES = "bounds", "climatology"
 _LINK_ATTRIBUTES = *_BOUNDS_ATTRIBUTES, "formula_terms", "ancillary_variables"
@@ -135,7 +135,7 @@ class Georeference:
         _forbid_fill_values(result)
         return result
 
-    def marked(self, array: xr.DataArray) -> xr.DataArray:
+    def with_mapping_attribute(self, array: xr.DataArray) -> xr.DataArray:
         """Return an array that names the grid mapping, if that is among its coordinates already.
 
         No coordinate is added.
@@ -171,7 +171,7 @@ class Georeference:
             variable = self.linked.variables[name]
             if not set(variable.dims) <= set(array.dims):
                 return array
-            new_name = free_name(name, self.linked.data_vars)
+            new_name = unused_name(name, self.linked.data_vars)
             array = array.assign_coords({new_name: variable})
             mapping = new_name if mapping == name else mapping.replace(f"{name}:", f"{new_name}:")
         _set_grid_mapping(array.variable, mapping, is_coordinate=True)
@@ -211,7 +211,7 @@ class Georeference:
                 if labels.dims == (dim,) and source_labels.equals(labels.to_index()):
                     continue
                 flat_labels = xr.Variable(dim, labels.values.ravel()).to_index()
-                indices = positions(flat_labels, source_labels)
+                indices = exact_indices(flat_labels, source_labels)
                 if (indices < 0).any():
                     return None
                 indexer = xr.Variable(labels.dims, indices.reshape(labels.shape))

@@ -21,14 +21,14 @@ _PRIOR_ROWS = 3.0  # added to a mean's total weight, which shrinks the mean towa
 class _Format3Predictors(Predictors):
     """The current predictors, and each series' long-run departure from all series."""
 
-    def _other_places(self, station_sums: KeyedSums) -> list[Array]:
+    def _other_stations(self, station_sums: KeyedSums) -> list[Array]:
         """Extend the centre's predictors from other stations, each (time constant, query).
 
         A series' departure is found for three quantities: the standardised error z, the error in
         its own units, and |z| less its usual value. The last becomes a predictor of log σ.
         """
-        predictors = super()._other_places(station_sums)
-        running_sums = self._recall
+        predictors = super()._other_stations(station_sums)
+        running_sums = self._sums
         timing = self._timing
         time_constants = _LONG_RUN_CYCLES * timing.cycle
         quantities = [self._z, self._z * self._sigma, self._excess]
@@ -36,18 +36,18 @@ class _Format3Predictors(Predictors):
         def long_run_means(name: str, keys: Array | None) -> Array:
             """Average by the (row,) keys, or by series if None. ``name`` is a key in the file."""
             keyed_sums = running_sums.add(
-                name, time_constants, quantities, keys, longest_gap=timing.pause
+                name, time_constants, quantities, keys, longest_gap=timing.longest_counted_gap
             )
             sums, ages = running_sums.read(keyed_sums)
-            return self._means(name, sums * timing.trust(ages), _PRIOR_ROWS)
+            return self._means(name, sums * timing.retention(ages), _PRIOR_ROWS)
 
         # Each is (quantity + 1, time constant, query), and ends with the mean's weight.
         series_means = long_run_means("habit", None)
-        overall_means = long_run_means("common habit", running_sums.everywhere)
+        overall_means = long_run_means("common habit", running_sums.pooled_keys)
         series_weight = series_means[-1]
         z, error, excess_size = series_means[:-1] - series_weight * overall_means[:-1]
-        self._for_scale.append(excess_size)
-        return [*predictors, z, error / self._sigma[self._rows]]
+        self._scale_terms.append(excess_size)
+        return [*predictors, z, error / self._sigma[self._query_rows]]
 
 
 class Format3Errors(RecentErrors):

@@ -18,7 +18,7 @@ import numpy as np
 
 from xar_uq._base.arrays import Array, look_up
 from xar_uq._maths.in_time.decay import DecayingSums, SumsAtTime, decay
-from xar_uq._stages.recent.predictors import Watched, cells_of, columns_of
+from xar_uq._stages.recent.predictors import WatchedInput, cells_of, features_of
 from xar_uq._storage.older.recent.events import TimeScales
 from xar_uq._storage.older.recent.memory import Format2Sums
 
@@ -58,7 +58,7 @@ class Format2Predictors:
         sums: Format2Sums,
         scales: TimeScales,
         estimates: dict[str, Any],
-        watched: Sequence[Watched],
+        watched: Sequence[WatchedInput],
     ) -> None:
         self._sums = sums
         self._scales = scales
@@ -73,7 +73,7 @@ class Format2Predictors:
         self._excess_size = np.abs(self.z) - estimates["size"]  # |z| less its usual value
         self._error_unit = estimates["unit"]  # σ, the centre and residuals are multiples of this
         self._sigma = events.sigma / self._error_unit
-        self._features = columns_of(watched, events.inputs)  # (feature, row)
+        self._features = features_of(watched, events.inputs)  # (feature, row)
         self._one_key = np.zeros(z.size)  # as keys, it pools all the rows
         self._scale_predictors: list[Array] = []  # those that `of_shift` finds on its way
 

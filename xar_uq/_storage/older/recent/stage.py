@@ -31,9 +31,9 @@ from xar_uq._stages.recent.contract import (
     UpdateNotice,
     UpdateResult,
 )
-from xar_uq._stages.recent.estimates import product
+from xar_uq._stages.recent.estimates import linear_combination
 from xar_uq._stages.recent.memory import Memory
-from xar_uq._stages.recent.predictors import Watched
+from xar_uq._stages.recent.predictors import WatchedInput
 from xar_uq._storage.older.recent.drift import Drift
 from xar_uq._storage.older.recent.events import (
     FULL_DETAIL,
@@ -76,7 +76,7 @@ class Format2Errors(RecentErrorFilter):
 
     key = "format_2_recent_errors"
     last_update = None
-    after_a_stray = (
+    misdated_advice = (
         "The updated model will take in no errors from long before them. If their time is wrong, "
         "drop them and update the earlier model again."
     )
@@ -89,14 +89,14 @@ class Format2Errors(RecentErrorFilter):
     notice: UpdateNotice | None = None
 
     @property
-    def latest(self) -> float:
+    def latest_error_time(self) -> float:
         return float(self.memory.rows.time.max(initial=-np.inf))
 
     @property
-    def opens(self) -> float:
+    def accepts_after(self) -> float:
         return self.memory.horizon + self.scales.max_delay
 
-    def _after(self, memory: Memory[Events], log: UpdateLog) -> Self:
+    def _after_update(self, memory: Memory[Events], log: UpdateLog) -> Self:
         """Return the stage with the memory that an update left, and the times to warn of."""
         times = log.times
         # Old rows are the rule in a long window. They deserve a warning only if nothing else was
@@ -121,7 +121,7 @@ class Format2Errors(RecentErrorFilter):
         memory: Memory[Events],
         rows: StaticForecast,
         *,
-        trial: bool,
+        is_hindcast: bool,
     ) -> UpdateResult:
         """Add rows' errors to a memory, and forecast each row from the errors that it may see.
 
@@ -135,13 +135,13 @@ class Format2Errors(RecentErrorFilter):
             The errors so far.
         rows
             The new rows, with their static forecasts and any errors.
-        trial
+        is_hindcast
             Whether the memory will be discarded, as in a hindcast. Only then does an error replace
             another that was taken in for the same row.
         """
         offered = self._as_events(rows)
         is_in_time = offered.time > memory.horizon + self.scales.max_delay
-        kept, is_new = self._reconcile(memory, offered, is_in_time, revise=trial)
+        kept, is_new = self._reconcile(memory, offered, is_in_time, revise=is_hindcast)
 
         # The memory cannot be wound back beyond its horizon, so earlier rows stay as they are.
         is_served = cutoffs_of(offered.time, offered.delay) >= memory.horizon
@@ -233,19 +233,21 @@ class Format2Errors(RecentErrorFilter):
         """
         events = sums.events
         queries = sums.queries
-        watched = [Watched(table.inputs[index], table.scalings[index]) for index in self.watched]
+        watched = [
+            WatchedInput(table.inputs[index], table.scalings[index]) for index in self.watched
+        ]
         predictors = Format2Predictors(sums, self.scales, self.estimates, watched)
         drift = Drift(sums, self.scales, self.estimates)
         z = (queries.error - queries.centre) / queries.sigma
 
-        shift = product(self.estimates["shift"], predictors.of_shift())
+        shift = linear_combination(self.estimates["shift"], predictors.of_shift())
         events.innovation[sums.query_rows] = predictors.z[sums.query_rows] - shift
         innovation_size = self.estimates["innovation"]
         innovations = events.innovation / innovation_size
         total_shift = shift + innovation_size * drift.shift(innovations) if bias else 0.0
 
         scale_predictors = predictors.of_scale(shift / innovation_size, innovations)
-        log_scale = product(self.estimates["log_scale"], scale_predictors)
+        log_scale = linear_combination(self.estimates["log_scale"], scale_predictors)
         scale = np.exp(log_scale.clip(*_LOG_SCALE_RANGE))
         if allows_missing_inputs:
             # No past error explains what missing inputs leave open, now or then.

@@ -14,11 +14,11 @@ import xarray as xr
 
 from xar_uq._arguments.arrays import Errors
 from xar_uq._base.arrays import Array
-from xar_uq._chunks.windows import windows
-from xar_uq._maths.distributions.bounds import ROUNDING, Bounds
-from xar_uq._maths.distributions.levels import Levels, shortest
-from xar_uq._maths.extremes import WILD_ROWS
-from xar_uq._samples.errors.sign import terms_of
+from xar_uq._chunks.windows import sample_windows
+from xar_uq._maths.distributions.bounds import FLOAT32_TOLERANCE, Bounds
+from xar_uq._maths.distributions.levels import Levels, simplest_number
+from xar_uq._maths.extremes import MOST_OUTLIERS
+from xar_uq._samples.errors.sign import find_error_terms
 from xar_uq._values.categories import with_nan
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import kind_of
@@ -59,7 +59,7 @@ def advice_on_observations(
     candidates = dict(_forecast_candidates(ds, errors, forecast))
     if not candidates:
         return []
-    raw_errors, *raw_forecasts = next(windows([errors.array.variable, *candidates.values()]))
+    raw_errors, *raw_forecasts = next(sample_windows([errors.array.variable, *candidates.values()]))
     error_sample = with_nan(errors.cleaner, raw_errors)
     forecast_samples = {
         name: with_nan(Cleaner.of(str(name), variable), raw)
@@ -70,7 +70,7 @@ def advice_on_observations(
     if sentence := _advice_on_point_masses(forecast_samples, error_sample, forecast, bounds):
         sentences.append(sentence)
 
-    terms = terms_of(ds, errors)  # (observed, forecast), if the errors are their difference
+    terms = find_error_terms(ds, errors)  # (observed, forecast), if the errors are their difference
     if forecast in forecast_samples:
         names = [forecast]
     elif terms:
@@ -189,13 +189,13 @@ def _mass_at_minimum(forecasts: Array, errors: Array, *, is_guess: bool) -> _Poi
     if not errors.size:
         return None
     observed = forecasts + errors
-    rounding = ROUNDING * (np.abs(forecasts) + np.abs(errors))
+    rounding = FLOAT32_TOLERANCE * (np.abs(forecasts) + np.abs(errors))
     is_least = observed - rounding <= (observed + rounding).min()
-    is_common = is_least.sum() > max(WILD_ROWS, _MIN_MASS_SHARE * is_least.size)
+    is_common = is_least.sum() > max(MOST_OUTLIERS, _MIN_MASS_SHARE * is_least.size)
     if not is_common or is_least.all():
         return None
     if is_guess and not np.ptp(forecasts[is_least]):
         return None
     least = float(np.median(observed[is_least]))
     tolerance = float(np.median(rounding[is_least])) / 3
-    return _PointMass(shortest(least, tolerance), float(is_least.mean()))
+    return _PointMass(simplest_number(least, tolerance), float(is_least.mean()))

@@ -21,13 +21,13 @@ from xar_uq._maths.distributions.levels import Levels
 from xar_uq._maths.distributions.transforms import TRANSFORMS
 from xar_uq._roles.assignment import Assignment
 from xar_uq._roles.ranges import declared_ranges, may_start_at_zero
-from xar_uq._samples.from_errors import require_within
+from xar_uq._samples.target_from_errors import require_within_bounds
 from xar_uq._stages.contract.options import Options
-from xar_uq._target.bounds import BoundFinding, are_reached, find_ends, slack_of
-from xar_uq._target.faulty import Stuck, find_fills, find_stuck
+from xar_uq._target.bounds import BoundFinding, are_reached, find_bounds, rounding_slack
+from xar_uq._target.faulty import StuckRun, find_fills, find_stuck_runs
 from xar_uq._target.possible import PossibleValues
 from xar_uq._target.target import Target
-from xar_uq._target.training_pairs import Slab, TrainingPairs, mask_at, slabs
+from xar_uq._target.training_pairs import Slab, TrainingPairs, mask_at, read_slabs
 from xar_uq._values.lookup import variable_named
 
 
@@ -93,7 +93,7 @@ def gather_evidence(
         Whether to look for fill values and stuck instruments.
     """
     observed = target.observations(ds)
-    forecast = target.centre(ds)
+    forecast = target.deterministic_forecast(ds)
     stored = variable_named(ds, target.observed, "observations").variable
     points = xr.DataArray(observed.variable + forecast.variable)  # only its shape is used
     pairs, stuck_runs = _sample_pairs(ds, observed, forecast, roles, points.size, screen=screen)
@@ -106,16 +106,16 @@ def gather_evidence(
     left_out = _report_faulty(target, stuck_runs, fills)
     pairs = pairs.where(~np.isin(pairs.observed, fills))
 
-    slack = slack_of(pairs.observed)  # so far beyond a bound, an observation was only rounded
+    slack = rounding_slack(pairs.observed)  # so far beyond a bound, an observation was only rounded
     _require_no_negatives(target, pairs, transform, slack)
-    bounds_are_settled = bool(bounds_are_stated or target.turn or target.is_dated)
+    bounds_are_settled = bool(bounds_are_stated or target.circle or target.is_dated)
     may_be_amount = not bounds_are_settled and may_start_at_zero(stored)
     if bounds_are_settled:
         low, high = options.bounds or Bounds()
         findings = BoundFinding(float(low), "bounds="), BoundFinding(float(high), "bounds=")
     else:
         declared = declared_ranges(target.observed, stored)
-        findings = find_ends(pairs, declared, from_zero=may_be_amount)
+        findings = find_bounds(pairs, declared, from_zero=may_be_amount)
     bounds = _bounds_of(findings)
     pairs = _within_bounds(target, pairs, bounds, slack, bounds_are_stated=bounds_are_stated)
 
@@ -195,7 +195,7 @@ def obstacle_to(name: str, evidence: TargetEvidence, options: Options) -> str:
     """Return a clause that says why the transform ``name`` cannot be used, or "" if it can."""
     target = evidence.target
     observed = evidence.pairs.observed
-    if target.turn:
+    if target.circle:
         return "directions have no other scale"
     if target.is_dated:
         return "dates have no other scale"
@@ -222,7 +222,7 @@ def _sample_pairs(
     point_count: int,
     *,
     screen: bool,
-) -> tuple[TrainingPairs, list[Stuck]]:
+) -> tuple[TrainingPairs, list[StuckRun]]:
     """Sample the observations with their forecasts, and with ``screen`` leave out stuck runs.
 
     The ``point_count`` points are read one slab at a time, each series in time order. The runs in
@@ -234,8 +234,8 @@ def _sample_pairs(
     series_keys = [key for key in keys if key.dims == (axis.dim,)]
     samples = []
     stuck_runs = []
-    for slab in slabs(observed, forecast, axis, series_keys):
-        runs = find_stuck(slab) if screen else []
+    for slab in read_slabs(observed, forecast, axis, series_keys):
+        runs = find_stuck_runs(slab) if screen else []
         stuck_points = np.concatenate([[], *(run.points for run in runs)])
         is_sound = ~np.isin(slab.points, stuck_points)
         samples.append(TrainingPairs.of(Slab(*(column[is_sound] for column in slab)), point_count))
@@ -272,7 +272,7 @@ def _within_bounds(
     is_beyond = np.abs(pairs.observed - bounds.clip(pairs.observed)) > slack
     beyond = pairs.observed[is_beyond]
     if bounds_are_stated:
-        require_within(bounds, xr.DataArray(0.0), xr.DataArray(beyond))
+        require_within_bounds(bounds, xr.DataArray(0.0), xr.DataArray(beyond))
     elif beyond.size:
         warn(
             f"{target.observed!r} has a few values, such as {beyond[0]:.6g}, "
@@ -292,7 +292,7 @@ def _find_levels(pairs: TrainingPairs, target: Target, options: Options) -> Leve
     return None
 
 
-def _report_faulty(target: Target, stuck_runs: list[Stuck], fills: list[float]) -> str:
+def _report_faulty(target: Target, stuck_runs: list[StuckRun], fills: list[float]) -> str:
     """Warn of the fill values and stuck runs, and return their summary for the printed model."""
     name = target.observed
     for value in fills:

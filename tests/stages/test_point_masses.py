@@ -25,7 +25,7 @@ def fitted(ds, **options):
 def test_the_chance_of_a_tie_follows_the_inputs(bias):
     model, ds = fitted(rain(4000, 0), bias=bias), rain(4000, 1)
     forecast, dry = model.predict(ds, "forecast"), ds.forecast == 0
-    assert "ties at 0" in repr(model)
+    assert "point masses at 0" in repr(model)
     assert float(forecast.exceedance(0)[dry].mean()) == pytest.approx(0.05, abs=0.025)
     assert (forecast.quantile(0.5)[dry] == 0).all()
     low, high = forecast.interval(0.9)
@@ -50,7 +50,7 @@ def test_discrete_errors_keep_each_probability(bias, values):
 def test_rounded_errors_still_follow_sigma(line):
     ds = line.assign(error=(5 * line.error).round())
     model = fitted(ds, inputs="x")
-    assert "ties" not in repr(model)
+    assert "point masses" not in repr(model)
     np.testing.assert_allclose(model.grid(x=[0.1, 0.9]).sigma, [3, 7], rtol=0.1)
 
 

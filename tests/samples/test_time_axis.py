@@ -57,7 +57,7 @@ def test_the_finest_clock_orders_shuffled_rows(table):
     dated = table.assign(when=("row", days), at=("row", HOURS), year=("row", 2014 + ROWS // 744))
     model, x, _ = watched(dated.isel(row=np.random.default_rng(0).permutation(ROWS.size)))
     np.testing.assert_array_equal(x, table.x)
-    assert "clock:          at\n" in repr(model)
+    assert "time axis:      at\n" in repr(model)
 
 
 @pytest.mark.parametrize("name", ["time", "date"])
@@ -76,7 +76,7 @@ def test_time_names_the_clock_and_is_saved(table, tmp_path):
     quick(ds, time="orbit").save(tmp_path / "model.nc")
     loaded = xar_uq.load(tmp_path / "model.nc")
     assert loaded.inputs == ("x",)
-    assert "clock:          orbit\n" in repr(loaded)
+    assert "time axis:      orbit\n" in repr(loaded)
 
 
 def test_verify_follows_the_named_clock(table):
@@ -96,7 +96,7 @@ def test_random_folds_are_pointed_out():
     ds.error[2:] = np.nan
     with pytest.warns(xar_uq.UQWarning, match="folds are random.*time="):
         quick(ds, inputs="x")
-    assert "clock:          station" in repr(quick(ds, inputs="x", time="station"))
+    assert "time axis:      station" in repr(quick(ds, inputs="x", time="station"))
 
 
 @pytest.mark.parametrize(

@@ -21,12 +21,12 @@ import numpy as np
 import xarray as xr
 
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, warn
+from xar_uq._base.errors import quoted_list, warn
 from xar_uq._base.threads import single_threaded_blas, thread_map
 from xar_uq._chunks.scanning import Scan
 from xar_uq._chunks.tiling import Table
 from xar_uq._dependence.alignment import Alignment
-from xar_uq._dependence.copula import Copula, series_of
+from xar_uq._dependence.copula import Copula, series_in_groups
 from xar_uq._dependence.distance.drawing import SpectralSampler, wave_count
 from xar_uq._dependence.distance.geometry import Geometry
 from xar_uq._dependence.drawing import FactorSampler
@@ -37,7 +37,7 @@ from xar_uq._maths.axes import LABEL
 from xar_uq._maths.hashing import hash_rows
 from xar_uq._samples.labels.axes import positions_in
 from xar_uq._samples.schema import Points, Schema
-from xar_uq._values.pointwise import apply
+from xar_uq._values.pointwise import apply_pointwise
 
 # Scenarios are drawn in batches, each of which shares some work. Where leads are aligned in time,
 # all the points are one piece, and at least so many scenarios share the cost of sorting them.
@@ -93,7 +93,7 @@ class ScenarioSampler:
             return None
         latest = None
         if copula.static and not is_hindcast:
-            latest = max(stage.latest for stage in predictor.recent_error_filters)
+            latest = max(stage.latest_error_time for stage in predictor.recent_error_filters)
         variances = partial(_missing_input_variances, predictor, points)
         return cls(copula, predictor.schema, points.conformed, points.groups, latest, variances)
 
@@ -113,21 +113,27 @@ class ScenarioSampler:
         extra_dims = {*self.select(times).dims, *self.select(series).dims} - set(sigma.dims)
         if extra_dims:
             raise ValueError(
-                f"Times or series lie along {listing(extra_dims)}; the forecast does not."
+                f"Times or series lie along {quoted_list(extra_dims)}; the forecast does not."
             )
         # The same station in two groups makes two series.
-        series = apply(series_of, xr.DataArray(series), xr.DataArray(self.groups)).variable
+        series = apply_pointwise(
+            series_in_groups, xr.DataArray(series), xr.DataArray(self.groups)
+        ).variable
         self._warn_if_independent(field, sigma, {*times.dims, *series.dims})
 
         draw = partial(self._draw_field, sigma, times, series, dim, count)
         normal = draw(field, (seed,), self._issue_time(context))
         variances = self.missing_input_variances()
-        for missing_input, variance in zip(self.copula.gaps, variances, strict=True):
+        for missing_input, variance in zip(
+            self.copula.missing_input_fields, variances, strict=True
+        ):
             variance = xr.DataArray(self.select(variance.variable))
             if variance.chunks or (variance > 0).any():
-                input_seed = seed, missing_input.place + 1, 0
+                input_seed = seed, missing_input.column + 1, 0
                 input_normal = draw(missing_input.field, input_seed, math.inf)
-                normal = apply(_mix_scores, normal, input_normal, variance, sigma, dtype=np.float32)
+                normal = apply_pointwise(
+                    _mix_scores, normal, input_normal, variance, sigma, dtype=np.float32
+                )
         return normal
 
     def _read_times_and_series(
@@ -143,7 +149,7 @@ class ScenarioSampler:
         if geometry is None or tracking.delay is not None:
             return tracking.read(self.ds, self.schema.dims)
         is_track = geometry.sites is None
-        if is_track and not tracking.series.is_told_by(self.ds):
+        if is_track and not tracking.series.has_labels_in(self.ds):
             one_series = tracking.series.within([], [])
             tracking = replace(tracking, series=one_series)
         has_times = tracking.time_reader.name in {*self.ds.variables, *template.dims}
@@ -170,7 +176,7 @@ class ScenarioSampler:
             suggested = [self.schema.tracking.time_reader.name, *dims]
             warn(
                 f"The model learned from one series, so its scenarios are independent along "
-                f"{listing(dims)}. To correlate errors by distance, fit with joint={suggested}."
+                f"{quoted_list(dims)}. To correlate errors by distance, fit with joint={suggested}."
             )
 
     def _read_positions(self, field: GaussianField, series: xr.Variable) -> list[xr.Variable]:
@@ -190,14 +196,15 @@ class ScenarioSampler:
             all_were_trained = np.isin(series.values, field.loadings.series).all()
             if absent and not all_were_trained:
                 warn(
-                    f"The Dataset lacks {listing(absent)}, so its new stations are as correlated "
+                    f"The Dataset lacks {quoted_list(absent)}, "
+                    "so its new stations are as correlated "
                     "with all others as those are on average, however near they lie."
                 )
-            if all_were_trained and not geometry.share:  # no variance comes from the kernel
+            if all_were_trained and not geometry.kernel_share:  # no variance comes from the kernel
                 return []
         elif absent:
             warn(
-                f"The Dataset lacks {listing(absent)}, so the scenarios are correlated in time "
+                f"The Dataset lacks {quoted_list(absent)}, so the scenarios are correlated in time "
                 "alone, as they were along the training track."
             )
             return []
@@ -240,7 +247,8 @@ class ScenarioSampler:
         extra_dims = position_dims - set(template.dims)
         if extra_dims:
             raise ValueError(
-                f"The positions lie along {listing(extra_dims)}, and the forecast does not. Give "
+                f"The positions lie along {quoted_list(extra_dims)}, and the forecast does not. "
+                "Give "
                 "the deterministic forecast those dimensions."
             )
         dim_order = *times.dims, *sorted(template.dims, key=str)
@@ -262,7 +270,7 @@ class ScenarioSampler:
 
         batch_starts = range(0, count, batch_size)
         with single_threaded_blas:
-            if table.lazy:
+            if table.is_lazy:
                 data = np.concatenate([draw_batch(first) for first in batch_starts])
             else:
                 data = np.empty((count, *table.shape), np.float32)
@@ -280,7 +288,7 @@ class ScenarioSampler:
         """
         assert self.schema.tracking is not None
         if alignment.shift:
-            times = times + alignment.shift * self.schema.tracking.lead_in(self.ds).compute()
+            times = times + alignment.shift * self.schema.tracking.read_lead(self.ds).compute()
         if alignment.offsets.any():
             times = times - series.copy(data=alignment.offsets_of(series.values))
         return times.copy(data=alignment.snapped(times.values))
@@ -327,7 +335,7 @@ def _sampler_columns(
     keys = xr.DataArray(series)
     for dim in sorted(set(template.dims) - {*times.dims, *series.dims}, key=str):
         indices = xr.DataArray(np.arange(template.sizes[dim]), dims=[dim])
-        keys = apply(_hash_columns, keys, indices)
+        keys = apply_pointwise(_hash_columns, keys, indices)
     columns = [times, series, keys.variable, *positions]
     if template.chunks:  # a chunked column, which no sampler reads, makes the result lazy
         columns.append(xr.zeros_like(template.variable, bool))
@@ -339,8 +347,8 @@ def _missing_input_variances(predictor: Predictor, points: Points) -> list[xr.Da
 
     A point that lacks several such inputs gives all that variance to the first of them.
     """
-    fields = predictor.copula.gaps if predictor.copula else []
-    input_columns = [missing_input.place for missing_input in fields]
+    fields = predictor.copula.missing_input_fields if predictor.copula else []
+    input_columns = [missing_input.column for missing_input in fields]
 
     def variance_of_rows(
         field_index: int, group: int, columns: list[Array], rows: Array | range
@@ -352,12 +360,14 @@ def _missing_input_variances(predictor: Predictor, points: Points) -> list[xr.Da
         variances = np.zeros(len(rows))
         if is_first_missing.any():
             affected_rows = np.asarray(rows)[is_first_missing]
-            parameters = predictor.of_rows(["missing_variance"], group, columns, affected_rows)
+            parameters = predictor.parameters_of_rows(
+                ["missing_variance"], group, columns, affected_rows
+            )
             variances[is_first_missing] = parameters.missing_variance
         return variances
 
     return [
-        points.evaluate(partial(variance_of_rows, field_index), gaps=True)
+        points.evaluate(partial(variance_of_rows, field_index), allows_missing_inputs=True)
         for field_index in range(len(fields))
     ]
 

@@ -16,12 +16,12 @@ import xarray as xr
 from xar_uq._arguments.arrays import (
     Errors,
     check_forecast_units,
-    companion,
+    match_to_data_and_errors,
     name_argument,
     numeric_argument,
 )
 from xar_uq._base.arrays import Array
-from xar_uq._chunks.windows import spread_over, windows
+from xar_uq._chunks.windows import read_evenly_spaced, sample_windows
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import Circle
 from xar_uq._maths.distributions.levels import Levels
@@ -33,7 +33,7 @@ from xar_uq._values.categories import with_nan
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import kind_of, value_units
 from xar_uq._values.lookup import require_dims
-from xar_uq._values.pointwise import apply, cleaned
+from xar_uq._values.pointwise import apply_pointwise, cleaned
 from xar_uq._values.unwrapping import unwrapped
 
 _POINTS_FOR_LEVELS = 200_000  # enough to meet the rare levels of a storm
@@ -68,15 +68,15 @@ def complete_target(
     levels = None if is_continuous else _reporting_levels(ds, forecast, errors, step)
     if levels:
         levels = levels.ending_at(bounds)
-    circle = target.turn
+    circle = target.circle
     if not circle and bounds == Bounds():  # a bounded quantity is no direction
-        circle = turn_of(ds, forecast, errors, periods)
+        circle = find_direction_range(ds, forecast, errors, periods)
     return replace(
         target,
         forecast=forecast,
         units=target.units if target.transform else value_units(errors.array.variable),
         levels=levels,
-        turn=circle,
+        circle=circle,
         point_dims=errors.array.dims,
     )
 
@@ -87,12 +87,12 @@ def _forecast_name(ds: xr.Dataset, forecast: object, errors: Errors) -> Hashable
     if name in errors.names:
         raise ValueError(f"{name!r} holds the errors, so it cannot also be the forecast.")
     array = numeric_argument(ds, name, "forecast", ["duration", "time"])
-    array = companion(array, ds, errors.array, "the forecast")
+    array = match_to_data_and_errors(array, ds, errors.array, "the forecast")
     require_dims(array, errors.array.dims, "forecast")
     return name
 
 
-def unpacked_onto(
+def snap_packed_forecast(
     bounds: Bounds, ds: xr.Dataset, stored: xr.DataArray, forecast: xr.DataArray, errors: Errors
 ) -> xr.DataArray:
     """Adjust the forecast so that an observation that packing has moved off a bound is on it again.
@@ -123,7 +123,7 @@ def unpacked_onto(
     next_coarsest = max(steps - {0, coarsest}, default=coarsest)
     tolerance = (coarsest + next_coarsest) / 2
     error_values = cleaned(errors.array, errors.cleaner)
-    return apply(partial(_snap_to_bounds, bounds, tolerance), forecast, error_values)
+    return apply_pointwise(partial(_snap_to_bounds, bounds, tolerance), forecast, error_values)
 
 
 def _packing_step(variable: xr.Variable) -> float:
@@ -149,10 +149,10 @@ def checked_forecast(
         kind = "Directions" if errors.period else "Dates"
         raise ValueError(f"{kind} cannot have bounds. Fit {name!r} without bounds=.")
     check_forecast_units(array, value_units(errors.array.variable), "in the errors")
-    forecast = cleaned(companion(array, ds, errors.array, "the forecast"))
+    forecast = cleaned(match_to_data_and_errors(array, ds, errors.array, "the forecast"))
     if bounds:
-        forecast = unpacked_onto(bounds, ds, array, forecast, errors)
-        require_within(bounds, forecast, cleaned(errors.array, errors.cleaner))
+        forecast = snap_packed_forecast(bounds, ds, array, forecast, errors)
+        require_within_bounds(bounds, forecast, cleaned(errors.array, errors.cleaner))
     return forecast.variable
 
 
@@ -167,9 +167,9 @@ def _reporting_levels(
     if forecast_name is None or ds[forecast_name].dtype.kind in "mM":
         return None
     forecast = numeric_argument(ds, forecast_name, "forecast")
-    forecast = companion(forecast, ds, errors.array, "the forecast")
+    forecast = match_to_data_and_errors(forecast, ds, errors.array, "the forecast")
     variables = [cleaned(errors.array, errors.cleaner).variable, cleaned(forecast).variable]
-    error_values, forecast_values = spread_over(variables, _POINTS_FOR_LEVELS)
+    error_values, forecast_values = read_evenly_spaced(variables, _POINTS_FOR_LEVELS)
     observations = error_values + forecast_values
     is_present = np.isfinite(observations)
     if not is_present.any():
@@ -177,7 +177,9 @@ def _reporting_levels(
     return Levels.seen_in(observations[is_present], error_values[is_present])
 
 
-def turn_of(ds: xr.Dataset, forecast: Hashable, errors: Errors, periods: Periods) -> Circle | None:
+def find_direction_range(
+    ds: xr.Dataset, forecast: Hashable, errors: Errors, periods: Periods
+) -> Circle | None:
     """Find the period and the start of the range of directions; None if the target is no direction.
 
     The observations decide if the errors were wrapped as a difference of directions. Otherwise the
@@ -193,7 +195,7 @@ def turn_of(ds: xr.Dataset, forecast: Hashable, errors: Errors, periods: Periods
     if not period:
         return None
 
-    (stored,) = next(windows([variable]))
+    (stored,) = next(sample_windows([variable]))
     values = with_nan(Cleaner.of(str(name), variable), stored)
     # In turns. The added zero keeps the quantiles finite if every value is missing.
     low, high = np.nanquantile(np.append(values, 0), [0.01, 0.99]) / period
@@ -211,15 +213,15 @@ def turn_of(ds: xr.Dataset, forecast: Hashable, errors: Errors, periods: Periods
     return Circle(period, -period / 2 if is_centred_on_zero else 0.0)
 
 
-def require_within(bounds: Bounds, forecast: xr.DataArray, errors: xr.DataArray) -> None:
+def require_within_bounds(bounds: Bounds, forecast: xr.DataArray, errors: xr.DataArray) -> None:
     """Refuse observations, forecast + error, that lie beyond the bounds.
 
     Both arrays hold clean numbers in the bounds' units, and broadcast against each other.
     """
-    count = int(apply(bounds.are_passed, forecast, errors, dtype=bool).sum())
+    count = int(apply_pointwise(bounds.are_exceeded, forecast, errors, dtype=bool).sum())
     if not count:
         return
-    observed = apply(np.add, forecast, errors)
+    observed = apply_pointwise(np.add, forecast, errors)
     subject = "observations lie" if count > 1 else "observation lies"
     raise ValueError(
         f"{count:,} {subject} beyond the bounds "

@@ -16,20 +16,20 @@ import xarray as xr
 
 from xar_uq._arguments.arrays import Errors, name_argument, numeric_argument
 from xar_uq._base.arrays import Array
-from xar_uq._base.errors import listing, silenced, warn
-from xar_uq._chunks.windows import spread_over
+from xar_uq._base.errors import quoted_list, silenced, warn
+from xar_uq._chunks.windows import read_evenly_spaced
 from xar_uq._maths.combination.regression import MOST_MODELS
-from xar_uq._maths.members import unwound
+from xar_uq._maths.members import unwrap_directions
 from xar_uq._roles import ensembles
 from xar_uq._roles.arranging import Arrangement, find_member_columns
 from xar_uq._roles.assignment import Assignment, assign_roles, stated_periods, stated_series
-from xar_uq._roles.criteria import examine_dimension
+from xar_uq._roles.criteria import find_dimension_role
 from xar_uq._roles.metadata import Metadata
 from xar_uq._roles.role import Role, RoleFinding
 from xar_uq._samples.errors import mispairing
-from xar_uq._samples.from_errors import turn_of
 from xar_uq._samples.inputs.leakage import leaking_columns
 from xar_uq._samples.preparation import stated_roles
+from xar_uq._samples.target_from_errors import find_direction_range
 from xar_uq._stages.contract.options import Options
 from xar_uq._target.blend.target import BlendedModel, BlendTarget
 from xar_uq._target.ensemble import Ensemble
@@ -37,7 +37,7 @@ from xar_uq._target.target import Target
 from xar_uq._target.unforecast import UnforecastTarget
 from xar_uq._values.cleaning import Cleaner
 from xar_uq._values.kinds import kind_of, value_units
-from xar_uq._values.lookup import as_names, chosen_dims, free_name, pooled_dims, variable_named
+from xar_uq._values.lookup import as_names, chosen_dims, pooled_dims, unused_name, variable_named
 from xar_uq._values.pointwise import cleaned
 
 _CHECKED_POINTS = 1024  # are sampled to look for leaking inputs and mismatched units
@@ -109,12 +109,12 @@ def read_arguments(
     for alias, dim in arrange.aliases.items():
         dimension_roles[alias] = RoleFinding(Role.METADATA, f"its labels, which are those of {dim}")
     roles = _assign_all_roles(ds, target, options, dimension_roles)
-    mispairing.warn_of_archive(ds, observed, forecasts)
+    mispairing.warn_if_archive_is_mispaired(ds, observed, forecasts)
 
     observed_dims = variable_named(ds, observed, "variable").dims
     extra_dims = [dim for name in forecasts for dim in ds[name].dims if dim not in observed_dims]
     may_have_members = stated_members == [] or any(
-        examine_dimension(ds, dim).role is not Role.LEAD for dim in extra_dims
+        find_dimension_role(ds, dim).role is not Role.LEAD for dim in extra_dims
     )
     pooled = chosen_dims(options.dims, target.point_dims)
     series_dims = [dim for dim in pooled if dim != roles.time_axis.dim and ds.sizes[dim] > 1]
@@ -136,7 +136,7 @@ def _forecast_names(ds: xr.Dataset, observed: str, forecast: Any) -> list[Hashab
     if not 0 < len(names) <= MOST_MODELS or has_repeats:
         raise ValueError(
             f"forecast must name from 1 to {MOST_MODELS} variables, each once, not "
-            f"{listing(names)}. For no forecast at all, pass None."
+            f"{quoted_list(names)}. For no forecast at all, pass None."
         )
     if observed in names:
         raise ValueError(f"{observed!r} cannot be both the observations and the forecast.")
@@ -189,7 +189,7 @@ def _find_arrangement(
 
 def _stated_dimensions(
     ds: xr.Dataset, forecasts: list[Hashable], members: list[Hashable] | None, options: Options
-) -> ensembles.Claims:
+) -> ensembles.StatedDimensions:
     """Collect what the user's arguments say of which dimensions hold members and which points.
 
     A dimension holds points if it is named in ``dims``, or a named input or series lies along it.
@@ -200,7 +200,7 @@ def _stated_dimensions(
     spanned = {dim for name in variables for dim in ds.variables[name].dims}
     dims_are_stated = options.dims is not None and options.dims is not ...
     pooled = as_names(options.dims) if dims_are_stated else []
-    return ensembles.Claims(members, {*spanned, *pooled}, dims_are_stated)
+    return ensembles.StatedDimensions(members, {*spanned, *pooled}, dims_are_stated)
 
 
 # What is forecast
@@ -264,13 +264,13 @@ def _target_of_one_forecast(
     arrays = observed, forecast
     is_linear = any(periods.get(str(array.name), 1) is None for array in arrays)
     as_errors = Errors(observed, Cleaner(""), [])
-    circles = (turn_of(ds, array.name, as_errors, periods) for array in arrays)
+    circles = (find_direction_range(ds, array.name, as_errors, periods) for array in arrays)
     all_dims = dict.fromkeys([*observed.dims, *forecast.dims])
     return Target(
         observed.name,
         forecast.name,
         value_units(observed.variable) or value_units(forecast.variable),
-        turn=None if is_linear else next(filter(None, circles), None),
+        circle=None if is_linear else next(filter(None, circles), None),
         is_dated=is_dated,
         ensemble=Ensemble.of(cleaned(forecast), member_dims) if member_dims else None,
         point_dims=[dim for dim in all_dims if dim not in member_dims],
@@ -283,9 +283,9 @@ def _target_of_blend(ds: xr.Dataset, targets: list[Target]) -> Target:
     all_dims = dict.fromkeys(dim for target in targets for dim in target.point_dims)
     shared = replace(
         targets[0],
-        forecast=free_name("blend", ds.variables),
+        forecast=unused_name("blend", ds.variables),
         units=next(filter(None, (target.units for target in targets)), None),
-        turn=next(filter(None, (target.turn for target in targets)), None),
+        circle=next(filter(None, (target.circle for target in targets)), None),
         ensemble=None,
         point_dims=[dim for dim in all_dims if dim not in member_dims],
     )
@@ -301,12 +301,12 @@ def _target_without_forecast(
         subject = "There are no members" if members else "Dates have no typical value"
         raise ValueError(f"{subject} with forecast=None. Name a forecast.")
     target = _target_of_one_forecast(ds, observed, observed, {}, options)
-    (values,) = spread_over([cleaned(observed).variable], _MEDIAN_POINTS)
+    (values,) = read_evenly_spaced([cleaned(observed).variable], _MEDIAN_POINTS)
     values = values[np.isfinite(values)]
     if target.period:
-        values = unwound(values, target.period)
+        values = unwrap_directions(values, target.period)
     median = float(np.median(values)) if values.size else 0.0
-    target = replace(target, forecast=free_name("typical_value", ds.variables))
+    target = replace(target, forecast=unused_name("typical_value", ds.variables))
     return UnforecastTarget(**vars(target), typical=median)
 
 
@@ -359,7 +359,7 @@ def _find_leaking_inputs(
 
     # The first column is the forecast, and the others are the inputs.
     variables = [observed.variable, forecast.variable, *inputs.values()]
-    observations, *columns = spread_over(variables, _CHECKED_POINTS)
+    observations, *columns = read_evenly_spaced(variables, _CHECKED_POINTS)
     is_complete = np.isfinite(observations + columns[0])
     observations = observations[is_complete]
     columns = [column[is_complete] for column in columns]
@@ -371,12 +371,12 @@ def _find_leaking_inputs(
         refused = [name for name in named_inputs if name in (*leaks, target.observed)]
         if refused:
             raise ValueError(
-                f"The observations can be reproduced from {listing(refused)}. Keep only inputs "
+                f"The observations can be reproduced from {quoted_list(refused)}. Keep only inputs "
                 "that are known when the forecast is made."
             )
         return []
     if len(leaks) > 1:  # a single one is usually the error, and needs no warning
-        warn(f"{listing(leaks)} give the observations away, and were left out of the inputs.")
+        warn(f"{quoted_list(leaks)} give the observations away, and were left out of the inputs.")
     return leaks
 
 

@@ -22,7 +22,7 @@ _ON_BOUND = 1e-9  # of the observations' range: a value so near to a bound is on
 
 def disagreements(held_out: HeldOutForecast) -> list[str]:
     """Return a phrase for each gross disagreement, in which "they" are the held-out forecasts."""
-    if held_out.target.turn:  # directions have no mean and no range to be compared
+    if held_out.target.circle:  # directions have no mean and no range to be compared
         return []
     return [*_check_mean(held_out), *_check_range(held_out), *_check_bounds(held_out)]
 
@@ -37,7 +37,7 @@ def _check_mean(held_out: HeldOutForecast) -> Iterator[str]:
         deviation = held_out.average(np.abs(observed - observed_mean)).mean
     else:  # the observations are all equal, so only the forecast's own errors give a scale
         deviation = held_out.average(np.abs(held_out.errors)).mean
-    tolerance = max(_MEAN_TOLERANCE * deviation, _STANDARD_ERRORS * average.error)
+    tolerance = max(_MEAN_TOLERANCE * deviation, _STANDARD_ERRORS * average.standard_error)
     if not abs(forecast_mean - observed_mean) <= tolerance:  # a mean of NaN fails too
         yield f"their mean is {forecast_mean:.4g}, and that of the observations {observed_mean:.4g}"
 
@@ -64,7 +64,7 @@ def _check_bounds(held_out: HeldOutForecast) -> Iterator[str]:
         probability = held_out.distribution.at_bound(np.array(side))
         probability = np.broadcast_to(probability, is_on_bound.shape)
         difference = held_out.average(probability - is_on_bound)
-        if abs(difference.mean) > _BOUND_TOLERANCE + _STANDARD_ERRORS * difference.error:
+        if abs(difference.mean) > _BOUND_TOLERANCE + _STANDARD_ERRORS * difference.standard_error:
             expected = held_out.average(probability).mean
             frequency = held_out.average(is_on_bound).mean
             yield f"they expect {expected:.0%} of the values at {bound:g}, and {frequency:.0%} are"
