@@ -4,8 +4,8 @@
 others imitate space weather and weather, for the examples and tests.
 
 Every generator but `archives` returns a Dataset with its inputs, ``forecast``, ``observed``,
-``error`` (observed − forecast) and ``true_sigma``, the errors' standard deviation. Name the inputs
-when fitting, or ``true_sigma`` will be taken for one; they are listed in ``ds.attrs["inputs"]``.
+``error`` (observed − forecast) and ``true_sigma``, the errors' standard deviation. Pass
+``inputs=ds.attrs["inputs"]`` to `fit` or `calibrate`, or ``true_sigma`` will be taken for an input.
 """
 
 import math
@@ -360,7 +360,8 @@ def storms(n: int = 40_000, *, seed: int = 0) -> xr.Dataset:
 def rain(n: int = 1461, *, seed: int = 0) -> xr.Dataset:
     """Simulate the square root of daily rain at three stations, forecast one to three days ahead.
 
-    The observations are Gaussian, censored at zero, so many days are dry.
+    The observations are Gaussian, censored at zero, so many days are dry. Their centre is 0.9 times
+    the forecast plus a bias for each station, and their σ grows with ``spread``.
 
     Parameters
     ----------
@@ -414,6 +415,8 @@ def rain(n: int = 1461, *, seed: int = 0) -> xr.Dataset:
 def archives(n: int = 1095, *, seed: int = 0) -> tuple[xr.DataArray, xr.DataArray, pd.DataFrame]:
     """Simulate two models' daily runs of temperature at four stations, and their observations.
 
+    The leads are 1, 3 and 5 days. Both models are biased, the ensemble differently at each station.
+
     Parameters
     ----------
     n : int
@@ -427,7 +430,7 @@ def archives(n: int = 1095, *, seed: int = 0) -> tuple[xr.DataArray, xr.DataArra
         On (init, lead, station, member), in °C. Its spread is too small, and it is the better
         model after two days.
     single : xarray.DataArray
-        On (init, lead, station). It is the better model at first, and one run in ten is missing.
+        On (init, lead, station). It is the better model at first, and a tenth of its runs are NaN.
     observations : pandas.DataFrame
         With the columns ``time``, ``station`` and ``temperature``.
 

@@ -41,7 +41,7 @@ def test_they_run_on_dask_with_the_same_result(line):
     keys = []
     with dask.config.set(scheduler="threads"), Callback(pretask=lambda key, *_: keys.append(key)):
         model = quick(line, refits=6)
-    assert sum("applied" in str(key) for key in keys) == 6
+    assert sum("apply_shared" in str(key) for key in keys) == 6
     xr.testing.assert_allclose(
         model.sigma_interval(line)[0], quick(line, refits=6).sigma_interval(line)[0]
     )

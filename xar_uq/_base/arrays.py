@@ -39,7 +39,7 @@ def map_by_shape(
     function
         Takes a list of items of equal shape, and returns a result for each.
     items
-        The results come back in their order.
+        The things to batch. The results are returned in the order of the items.
     shape_of
         Gives an item's shape, or any other key that is equal for items that can be stacked.
     """
@@ -86,27 +86,30 @@ def look_up(sorted_keys: Array, keys: Array) -> tuple[Array, Array]:
     indices : (...)
         Into ``sorted_keys``. A key that is absent gets a valid but meaningless index.
     is_present : (...)
+        Whether each key was found.
     """
     indices = sorted_keys.searchsorted(keys).clip(max=sorted_keys.size - 1)
     return indices, sorted_keys[indices] == keys
 
 
-def count_edges_reached(values: Array, edges: Array, rows: Array) -> Array:
-    """Count the edges at or below each value, where each value has its own set of edges.
+def count_edges_reached(values: Array, edges: Array, sets: Array) -> Array:
+    """Count the bin edges at or below each value, where each value has its own set of edges.
+
+    The count for a NaN is meaningless. If there is only one set, ``sets`` is not read.
 
     Parameters
     ----------
     values : (...)
         In the edges' units.
     edges : (set, edge)
-        Increasing along the last axis.
-    rows : (...)
-        The row of ``edges`` that applies to each value. It broadcasts against ``values``.
+        Sorted along the last axis.
+    sets : (...)
+        The index of the set that applies to each value. It broadcasts against ``values``.
     """
     if len(edges) == 1:
         return edges[0].searchsorted(values, "right")
-    shape = np.broadcast_shapes(np.shape(values), np.shape(rows))
-    return bisect(np.broadcast_to(values, shape), lambda index: edges[rows, index], edges.shape[1])
+    shape = np.broadcast_shapes(np.shape(values), np.shape(sets))
+    return bisect(np.broadcast_to(values, shape), lambda index: edges[sets, index], edges.shape[1])
 
 
 def bisect(values: Array, edge_at: Callable[[Array], Array], count: int) -> Array:

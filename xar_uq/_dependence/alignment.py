@@ -8,6 +8,8 @@ time, while the forecasts of one event share a valid time; the variable shows on
 
 The shift is −1, 0 or 1, whichever makes simultaneous errors most alike. An offset is the circular
 mean of a series' phase on the grid of time steps. Times are in the units of the time variable.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from dataclasses import dataclass

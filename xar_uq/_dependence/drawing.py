@@ -10,6 +10,8 @@ processes, so a long forecast is drawn in pieces that hand a small state on.
 
 Scenarios may have an *origin*, the time up to which the errors are known. The forecast's centre
 already holds what those errors foretell, so after the origin only what is new since then is drawn.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from dataclasses import dataclass

@@ -6,6 +6,8 @@ is drawn at random from the jump, as in a randomised quantile residual (Dunn and
 
 Randomising adds noise, which attenuates the correlations between scores. So each score carries its
 *signal*, the share of its variance that is not such noise, and `disattenuated` undoes the effect.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from dataclasses import replace

@@ -7,6 +7,8 @@ model's *links* then apply any point masses, bounds and steps, and undo any tran
 This module handles only labels, units and laziness. `predict` gathers each point's parameters.
 Each method of `Forecast` broadcasts its argument against those, and calls the method of a plain
 `Distribution` on one piece of the points at a time.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 import math

@@ -6,6 +6,8 @@ which each row sees only the ones that are at least its delay old. So a forecast
 forecast of the past, with its errors supplied) and `SigmaModel.update` are all one pass through
 the rows in time order. This module lays the labelled data out for that pass and cuts it into pieces
 that fit in memory; the filters themselves are in `_stages/recent`.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 from collections.abc import Hashable

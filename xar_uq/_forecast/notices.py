@@ -3,6 +3,8 @@
 A model fitted with ``delay`` has, in each group, a filter that remembers recent errors. Each filter
 logs what became of the errors that it was offered. This module merges those logs, so that a fit, an
 update or a hindcast gives each warning once and not once per group.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 import math

@@ -3,6 +3,8 @@
 The model describes the error, observed − forecast, as m(x) + σ(x) z, with a centre m and a spread σ
 that depend on the inputs x. The values here are *static*: they use no recent errors, which
 `hindcast` adds. They are on the model's scale, that is, after any transform of the observations.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 from collections.abc import Sequence

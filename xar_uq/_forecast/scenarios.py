@@ -9,6 +9,8 @@ those samplers over the points in time order.
 
 Where an input is missing, a share s of the point's variance is owed to that input. The input has a
 field u′ of its own, and the score becomes √(1 − s) u + √s u′.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 import math

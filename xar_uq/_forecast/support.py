@@ -4,6 +4,8 @@ A learner gives an answer anywhere, so a forecast also says whether each point i
 tests themselves (each input's range, occupied cells, Mahalanobis distance) are fitted in
 `_stages/support`. This module applies them to labelled points, group by group. An *excursion* is a
 set of values that lie well beyond one input's training range.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 from collections import defaultdict

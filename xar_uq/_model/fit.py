@@ -9,6 +9,8 @@ cost, a weighted sum of the CRPS and a reliability score (Camporeale, Chu, Agapi
 2019). This module only drives a fit: it turns the Dataset into rows, takes each group's rows
 through the stages that learn m, σ and F, and warns of what went badly. A group is a label, along
 the dimensions that are not pooled, that gets a model of its own.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 import datetime

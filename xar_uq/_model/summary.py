@@ -6,6 +6,8 @@ lines by their labels. Nothing is estimated: all is read from the `Predictor`, w
 (what was understood of the data), a recipe (the options), and for each group a pipeline of fitted
 stages. A model that follows errors through time also has a `Tracking`, which says where each row's
 time, series and delay are found.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 import math
@@ -298,7 +300,7 @@ def _blend_lines(target: BlendTarget) -> dict[str, str]:
     if target.along is not None:
         forecast += f" along {target.along}, as these are not alike"
     if target.scale:
-        forecast += f", on the {target.scale.name} scale"
+        forecast += f", combined on the {target.scale.name} scale"
 
     error_growth = weights.error_growth_without
     order = np.argsort(-error_growth, kind="stable")

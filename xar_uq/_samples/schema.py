@@ -4,6 +4,8 @@ The `Schema` is the labelled half of a fitted model: its dimensions, inputs, uni
 a *group* is a label that has a model of its own. At prediction, `Schema.bind` finds the same things
 in a new Dataset and gives its `Points`. Those turn stored values into plain columns of numbers,
 hand each group's rows to a function, and put the labels back on the result. Lazy data stay lazy.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence

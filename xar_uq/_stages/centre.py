@@ -13,6 +13,9 @@ the positive-part James–Stein factor, max(0, 1 − (standard error / estimate)
 that take only blocks of time as independent.
 
 The backend works on *scaled* errors, (error − offset) / scale, whose typical size is about one.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from collections.abc import Sequence

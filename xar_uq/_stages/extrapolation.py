@@ -17,6 +17,10 @@ A flexible regression is least certain at its edge, so the ridge regression take
 the centre there, from which it differs by δ.
 
 The constants were chosen on 77 splits of real training years, each without one input's extremes.
+
+A *group* is a part of the data, such as one lead, that has a model of its own. Errors (observed −
+forecast), their *centre* (the conditional bias) and σ are on the model's scale, that is, after any
+transform.
 """
 
 import itertools

@@ -13,6 +13,8 @@ The knee is the highest at which the cross-validated forecasts pass two tests. T
 over the observations' 90th percentile must be no more than was seen. That is marginal calibration
 (Gneiting, Balabdaoui and Raftery, 2007), asked of the stop-loss sum on which the mean rests. And
 their expected excess over the greatest observation, summed over the rows, must not exceed it.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 import math

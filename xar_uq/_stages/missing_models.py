@@ -9,6 +9,9 @@ row's missing models raise the blend's error variance. Then
 u is not one, for two reasons. Part of the blend's error variance is a bias, which the errors'
 learned centre takes out, so the same addition is a greater share of σ². And the centre has a slope
 on the blend, which magnifies or damps the addition.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 import math

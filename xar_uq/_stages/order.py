@@ -10,6 +10,9 @@ centre is zero and F is Gaussian, as in Camporeale, Chu, Agapitov and Bortnik (2
 
 A *series* is one run of errors through time, such as a station's. A *blend* is a weighted sum of
 several forecast models.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from xar_uq._stages.bounds.censoring import Censoring

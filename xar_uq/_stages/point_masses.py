@@ -8,6 +8,10 @@ that is nearest to a hurdle model (Cragg, 1971):
 
 `PointMassProbability` finds the values and learns p(x) early in a fit, so that the centre and σ can
 be learned from the other rows. `PointMassValues` later mixes the masses into the distribution.
+
+A *group* is a part of the data, such as one lead, that has a model of its own. Errors (observed −
+forecast), their *centre* (the conditional bias) and σ are on the model's scale, that is, after any
+transform.
 """
 
 import math

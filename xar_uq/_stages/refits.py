@@ -1,4 +1,4 @@
-"""Error bars on the fitted σ and centre (bias), from a Bayesian bootstrap of blocks of time.
+"""Error bars on the fitted σ and centre, from a Bayesian bootstrap of blocks of time.
 
 Each refit gives every block an exponential random weight (Rubin, 1981). Unlike resampled copies,
 weights never put the same rows in both a fold and its validation set. For log σ or the centre,
@@ -7,6 +7,9 @@ weights never put the same rows in both a fold and its validation set. For log �
 
 where the second term allows for the bias that smoothing leaves in the fit. Refits are made during a
 fit with ``refits=``. They change no forecast, and so are not one of the model's stages.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from collections.abc import Sequence
@@ -34,8 +37,9 @@ from xar_uq._stages.sigma import Sigma, SigmaTask, fit_sigmas
 
 ParameterName = Literal["sigma", "centre"]  # the parameters that can have error bars
 
-# The factor k: a fit's bias over the refits' mean shift. With these, 90 % intervals hold on
-# simulated curves. The centre's is the smaller since its refits are not shrunk, and scatter more.
+# The factor k: a fit's smoothing bias divided by the refits' mean shift. With these values, 90 %
+# intervals have that coverage on simulated curves. The centre's factor is the smaller since its
+# refits are not shrunk toward zero, and scatter more.
 _SIGMA_BIAS_PER_SHIFT = 2.0
 _CENTRE_BIAS_PER_SHIFT = 0.5
 
@@ -83,7 +87,7 @@ class Refits:
         """Compute the standard error, (row,), of log σ or of the centre at some inputs.
 
         ``stages`` are those of the main fit. Where inputs are missing, the result is averaged over
-        the values that they may have had.
+        the values that they may have had. Ask for the centre only if ``centres`` is not empty.
         """
         sigma_index = next(index for index, stage in enumerate(stages) if isinstance(stage, Sigma))
         model = static_model(stages[: sigma_index + 1], recipe)
@@ -109,7 +113,8 @@ class Refits:
 def interval_half_width(recipe: Recipe, level: float) -> float:
     """Return the half-width, in standard errors, of an interval with the coverage ``level``.
 
-    It is a quantile of Student's t, since both the refits and the blocks of time are few.
+    It is a quantile of Student's t, since both the refits and the blocks of time are few. The
+    reciprocals of their degrees of freedom add, as the relative variances of two estimates do.
     """
     refit_count = recipe.refits or 2
     degrees_of_freedom = 1 / (1 / (refit_count - 1) + 1 / (BLOCKS - 1))
@@ -131,7 +136,7 @@ def _combine_scatter_and_bias(
     fit : (row,) or float
         The main fit's prediction.
     bias_per_shift : float
-        The fit's bias over the refits' mean shift.
+        The fit's smoothing bias divided by the refits' mean shift.
     """
     mean_shift = np.mean(refits, axis=0) - fit
     scatter = np.std(refits, axis=0, ddof=1)
@@ -143,7 +148,8 @@ def _reweight_blocks(sample: Sample, refit_index: int) -> Sample:
     rng = np.random.default_rng([sample.seed, refit_index])
     block_factors = rng.exponential(size=sample.blocks.max() + 1)
     weights = sample.weights * block_factors[sample.blocks]
-    # Random blocks follow from the seed, which must then stay as it is.
+    # Each refit gets a seed of its own, unless the rows have no times. Their blocks are then drawn
+    # from the seed, and must stay those that were weighted.
     seed = sample.seed if sample.blocks_in_time is None else int(rng.integers(2**31))
     return replace(sample, weights=weights / weights.sum(), seed=seed)
 

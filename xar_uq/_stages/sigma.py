@@ -9,6 +9,10 @@ reliability score RS of the standardised residuals:
 The centre is the cross-validated one, since a centre fits its own training rows too well and σ
 would come out too small. If an earlier stage has given each series (such as a station) a scale, σ
 is learned in units of that scale.
+
+A *group* is a part of the data, such as one lead, that has a model of its own. Errors (observed −
+forecast), their *centre* (the conditional bias) and σ are on the model's scale, that is, after any
+transform.
 """
 
 import math

@@ -3,6 +3,8 @@
 The baseline is a Gaussian about the deterministic forecast with one σ for all rows, censored at any
 bounds. The scores are computed at the end of a fit, for each group of rows that has its own model,
 and are saved with the model. Errors are on the model's (transformed) scale, with outliers capped.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 from collections.abc import Hashable, Sequence

@@ -12,6 +12,9 @@ h is the variance of a linear regression of the standardised residuals z on the 
 the squared ratio of the mean |z| to its standard error. Both take only blocks of time as
 independent (a cluster-robust estimate: Liang and Zeger, 1986). So a long record is hardly widened,
 and a short one most at unusual inputs.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from dataclasses import dataclass

@@ -9,6 +9,8 @@ and ``_x_from`` turns those back. The keys are part of the file format, which do
 describes. So are the attribute names of the classes that are saved whole, by ``asdict``,
 ``_asdict`` or ``vars``. A few keys differ from the names in the code: ``clock`` is the time
 variable, ``place`` the station, and ``landmarks`` are the groups' auxiliary coordinates.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from collections.abc import Hashable, Mapping

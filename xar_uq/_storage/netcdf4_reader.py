@@ -2,7 +2,7 @@
 
 Only the NetCDF C library reads those flavours, and a damaged file can crash or hang it. So `parse`
 runs this very file as a script, sends it the bytes, and gets the contents back as an ``.npz``
-archive. For that reason the file imports nothing of xar_uq.
+archive. The file imports nothing of this package, so that the child starts quickly.
 """
 
 import io
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_TIMEOUT_SECONDS = 60  # the largest model is read in a few
+_TIMEOUT_SECONDS = 60  # the largest model is read in a few seconds
 # The library reads a classic header in whole pages, which may reach past a small file's end.
 _PADDING_BYTES = 2**16
 
@@ -24,12 +24,14 @@ class NetCDFContents(NamedTuple):
     """What was read from a NetCDF file."""
 
     attrs: dict[str, Any]  # the global attributes
-    declared_bytes: int  # of all its arrays, of which a compressed file's size says nothing
+    declared_bytes: int  # the size of all its arrays when uncompressed
     arrays: dict[str, Any]  # the variables' values, by name
 
 
 def parse(content: bytes, names: Collection[str], limit: int) -> NetCDFContents:
-    """Read a NetCDF file in a child process, and raise an OSError if that process fails.
+    """Read a NetCDF file in a child process.
+
+    If the child fails this raises an OSError, and if it hangs, ``subprocess.TimeoutExpired``.
 
     Parameters
     ----------
@@ -40,6 +42,7 @@ def parse(content: bytes, names: Collection[str], limit: int) -> NetCDFContents:
     limit
         If the file declares more bytes of arrays than this, no variable is read.
     """
+    # -P keeps this folder's modules from hiding others, and PYTHONPATH passes on our packages.
     child = subprocess.run(
         [sys.executable, "-P", __file__, str(limit), *names],
         input=content,

@@ -1,11 +1,14 @@
 """The backend ``"mlp"``: an ensemble of small neural networks, or multilayer perceptrons.
 
-The networks map the scaled inputs to one *output* per row: the scaled log σ, or the scaled centre.
-There is one network for each fold of time blocks. It is trained on the other folds, and a forecast
-is the mean of them all, as in the cross-validation ensembles of Krogh and Vedelsby (1995). So every
-training row also gets a held-out output at no further cost.
+The networks map the scaled inputs to one *output* per row: log σ or the centre (the conditional
+bias), for errors that were divided by their typical size.
+There is one network for each fold of time blocks. It is trained on the other folds, and a
+prediction is the mean of them all, as in the cross-validation ensembles of Krogh and Vedelsby
+(1995). So every training row also gets a held-out output at no further cost, although early
+stopping makes those slightly optimistic.
 
-For σ the cost is AR, the Accuracy-Reliability cost of Camporeale et al. (2019).
+For σ the cost is AR, the Accuracy-Reliability cost of Camporeale et al. (2019): CRPS plus a
+reliability score. For the centre it is CRPS.
 """
 
 from collections.abc import Sequence
@@ -23,8 +26,8 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.checks import positive_number, whole_number
 
 _PARAMETER_LIMIT = 2**22  # in one network
-# Steps without a gain, after which training ends. So many outlast the plateau that opens the
-# five-input case of Camporeale et al.
+# Steps without a gain, after which training ends. The cost stalls for nearly so long at the start
+# of the five-input test case of Camporeale et al.
 _PATIENCE = 240
 
 
@@ -43,10 +46,10 @@ class MLP:
         Adam's step size. It is lowered for more than twelve feature columns, since Adam moves
         every weight of a unit at once.
     batch_size : int, optional
-        Rows per step. By default 256, or 512 from 100,000 rows.
+        Rows per step, at least 8. By default 256, or 512 from 100,000 rows.
     max_steps : int, optional
-        The most steps on the likelihood; a third as many may follow on AR. By default 3,000,
-        or half that for more than 64 feature columns.
+        The most steps for the centre, or on the likelihood; a third as many may follow on AR.
+        By default 3,000, or half that for more than 64 feature columns.
 
     Examples
     --------

@@ -13,6 +13,8 @@ loadings times factors that move in time, plus noise of its own. There are two k
 A new site takes the training series' loadings by kriging, and from the waves what kriging leaves
 open. That is conditional simulation by kriging (Chilès and Delfiner, 2012, section 7.3). A model
 that was trained on a moving *track*, such as a satellite's, has only the waves.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from dataclasses import dataclass

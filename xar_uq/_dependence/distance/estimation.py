@@ -1,13 +1,15 @@
 """Fit a Matérn kernel in distance to a sample variogram, for the copula that joins scenarios.
 
-The kernel has a nugget, a short term and a long term, each with its own length along each axis. It
-maximises the composite likelihood of the pairs' differences (Curriero and Lele, 1999). With r the
-ratio of a bin's sample variogram to the kernel's, that is to minimise::
+The kernel has a nugget, a short term and a long term, each with its own length along each axis. The
+fit is nearest to the composite likelihood of the pairs' differences (Curriero and Lele, 1999). With
+r the ratio of a bin's sample variogram to the kernel's, each raised by a small floor, it
+minimises::
 
-    Σ weight × (r − 1 − log r)
+    Σ √(pairs in the bin) × (r − 1 − log r) + a weak pull toward the starting values
 
-So errors in the variogram, which is one less the correlation, count relatively. That gets near
-neighbours right. The sum is minimised as one of squared deviance residuals.
+So errors in the variogram, which is one less the correlation, count relatively, and near neighbours
+with their small variogram are fitted closely. The root keeps crowded bins from deciding alone. The
+fitted lengths are in each axis's own units.
 """
 
 from collections.abc import Sequence
@@ -26,7 +28,7 @@ _FLOOR = 0.02  # is added to a variogram, so that a near-perfect correlation can
 _PRIOR_WEIGHT = 2e-3  # of a pull toward the start, which settles only what the data leave open
 _LEAST_WEIGHT = 0.01  # of a term that is kept
 
-_LONGEST = 1000.0  # length, in extents of the data: such a term is the same everywhere
+_LONGEST = 1000.0  # length, in extents of the data: such a term correlates all points fully
 # Two labels, such as two variables at a station, are one apart along an axis of their own.
 _SHORTEST_FOR_LABELS = 0.05
 _LONG_START_FOR_LABELS = 3.0
@@ -35,7 +37,8 @@ _LONG_START_FOR_LABELS = 3.0
 def fitted_kernel(axes: Sequence[DistanceAxis], pairs: Pairs) -> DistanceKernel:
     """Fit a kernel along some axes to pairs of normal scores.
 
-    If the pairs have lags in time, as a track's do, each term also decays exponentially in time.
+    If the pairs have lags in time, as on a satellite's track, each term also decays
+    exponentially in time.
     """
     bins = pairs.binned()
     has_lags = bool(bins.lags.any())
@@ -117,7 +120,7 @@ def _start_and_bounds(
 
 
 def _without_weak_terms(kernel: DistanceKernel) -> DistanceKernel:
-    """Give a negligible term's weight to the other, since it costs as much to draw as any."""
+    """Give a negligible term's weight to the other, since sampling any term takes equal time."""
     is_kept = kernel.weights >= min(_LEAST_WEIGHT, kernel.weights.max())
     weights = kernel.weights[is_kept]
     time_constants = None if kernel.time_constants is None else kernel.time_constants[is_kept]

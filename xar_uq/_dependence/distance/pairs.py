@@ -10,6 +10,8 @@ moving *track*, such as a satellite's, a pair is two rows, which lie apart in ti
 
 *Embedded* points are positions in Euclidean coordinates: a list with a (coordinate, point) array
 for each axis of distance.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from collections.abc import Sequence

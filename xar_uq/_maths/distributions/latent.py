@@ -7,6 +7,9 @@ A forecast takes the error, observed − forecast, to be
 where the standardised residual z has a Gaussian or a learned *shape*. The stages of a model fill in
 `Parameters`, each improving on those before. The resulting `LocationScale` is *latent*: censoring,
 rounding and any back-transform are still to be applied to it.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from collections.abc import Iterable

@@ -6,6 +6,8 @@ named, or an ensemble's members along a short dimension if those prove to be pla
 estimation itself is in `_target/blend`. This module samples its rows from the Dataset, drops models
 that are too rare, cross-validates the scale on which to blend (plain, root or logarithm), and lists
 the *conditions*, such as the lead or the station, with which the weights may vary.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 import math

@@ -14,6 +14,8 @@ module takes these steps, each of which has a module of its own:
    a transform that was chosen, fit again without it.
 
 The reason for each choice is kept as text, which the printed model shows and its file saves.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 import math

@@ -4,6 +4,8 @@ With ``joint=``, a model learns how the correlation of errors falls with distanc
 draw coherent scenarios. Each `DistanceAxis` is one way in which two points can be apart: on the
 sphere (latitude and longitude), on a circle (such as magnetic local time), along a line (such as
 height), or by having different labels at one position.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from collections.abc import Hashable, Sequence

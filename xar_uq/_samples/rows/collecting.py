@@ -8,6 +8,8 @@ If a group has more rows than the budget, they are thinned by priority sampling 
 Thorup, 2007), as `sampling` describes. Two more sets of rows may then be kept beside the sample:
 the latest rows with none left out, from which correlations in time can be learned, and a larger
 sample, from which each series' own corrections can be learned.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from dataclasses import dataclass, replace

@@ -11,6 +11,8 @@ chance of being kept is min(1, size × τ), and its weight is divided by that ch
 
 A row is *rare* if its error or one of its inputs lies far out, or is an uncommon category. Rare
 rows, such as those of storms, have a share of the budget to themselves, and so a τ of their own.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 import math

@@ -8,6 +8,8 @@ stretch of one shape tells dry days from drizzle, which lie a hair apart. So a p
 
 The correction is kept only if its gain in likelihood exceeds that gain's standard error, and is
 shrunk by the James–Stein factor. A *side* is −1 for the low bound and 1 for the high one.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 from collections.abc import Sequence

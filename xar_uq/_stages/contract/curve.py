@@ -5,6 +5,9 @@ have been scaled to be free of units. A `Curve` keeps the backend's fitted state
 predictions back:
 
     value = gain × clip(backend's output, low, high) + offset
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from typing import Annotated, Any, NamedTuple

@@ -6,6 +6,10 @@ predictions. So no stage mistakes an earlier one's overfitting for skill, as in 
 generalisation (Wolpert, 1992).
 
 An error is observed − forecast. Its predicted distribution has a centre (the bias) and a scale σ.
+
+A *group* is a part of the data, such as one lead, that has a model of its own. Errors (observed −
+forecast), their *centre* (the conditional bias) and σ are on the model's scale, that is, after any
+transform.
 """
 
 from dataclasses import dataclass, replace

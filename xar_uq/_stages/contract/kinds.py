@@ -3,7 +3,8 @@
 A stage learns one part of the errors' distribution. There are four kinds:
 
 - A `Step` improves each row's parameters (its centre, its σ and so on) from the row's inputs.
-- A `Wrapper` surrounds the stages before it, and may evaluate them at other inputs.
+- A `Wrapper` surrounds the stages before it, and may evaluate them at other inputs, such as
+  imputed ones.
 - A `Filter` goes through time, and adjusts the parameters by the errors observed so far.
 - A `Link`, which is defined in `links`, turns one distribution into a better one.
 
@@ -16,6 +17,8 @@ A forecast is built forward through them::
 A stage is a frozen dataclass, and an instance is what that stage has learned for one group of rows.
 The fields that are annotated with `Saved` go into a model's file. A `Recipe` holds the fit's
 options, which all groups share.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 from abc import ABC, abstractmethod
@@ -91,7 +94,7 @@ class Step(Stage):
 
     @abstractmethod
     def apply(self, recipe: Recipe, inputs: InputTable, parameters: Parameters) -> Parameters:
-        """Update the parameters so far. Each is (row,), or one number for all the rows."""
+        """Update the parameters so far. Each parameter is (row,), or a number for all the rows."""
 
 
 class Wrapper(Stage):
@@ -120,7 +123,7 @@ class TimedRows(NamedTuple):
     parameters : Parameters
         What the stages before the filter predict.
     start : float or None
-        The first time of a hindcast, and None in any other pass.
+        The first time of a hindcast, counted like the rows' times; None in any other pass.
     """
 
     table: InputTable
@@ -133,6 +136,7 @@ class TimedRows(NamedTuple):
 class Filter(Stage):
     """A stage that goes through time, and adjusts each row's parameters by earlier errors.
 
+    Its ``freshness`` says how much recent error a row could draw on, from 0 to 1.
     A long record is passed in pieces. The filter's *memory* carries its state between them.
     """
 

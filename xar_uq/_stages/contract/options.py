@@ -3,6 +3,9 @@
 A fit begins by passing the user's arguments to `Options.checked`, which validates them and puts
 each in one standard form. The docstring of ``fit`` documents them in full, and a test holds its
 signature to the fields that are declared here.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 import math

@@ -2,6 +2,8 @@
 
 A `Recipe` joins the user's options to what a first look at the data has shown. It also chooses the
 backend (the regression method) for the errors' centre and for their σ.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 from dataclasses import dataclass, replace

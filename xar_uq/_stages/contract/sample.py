@@ -6,6 +6,9 @@ time that cross-validation holds out. A *backend* is the regression method, such
 
 An error is observed − forecast. It is *censored* if the observation lies on a bound, and on a
 *point mass* if it is a value that repeats exactly, such as zero.
+
+A *group* is a part of the data, such as one lead, that has a model of its own. A *series* is one
+run of errors through time, such as a station's at one lead.
 """
 
 from collections.abc import Callable, Sequence

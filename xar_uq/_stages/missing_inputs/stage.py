@@ -10,6 +10,9 @@ That needs no training row that lacks the same inputs. But a missing input may i
 a monitor's failure is of a storm. So each *pattern* (set of missing inputs) that is common in
 training also gets a shift of the centre and a factor on σ. Both are shrunk by the James–Stein
 factor, max(0, 1 − (standard error / estimate)²).
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 import math

@@ -9,6 +9,8 @@ climatology. With u the normal score of a value y under the forecast so far,
 
 as `regression` describes. This module chooses the thresholds y, and scales the fit by the strength
 that does best on long held-out stretches of time. The stage is dropped unless it clearly gains.
+
+A *group* is a part of the data, such as one lead, that has a model of its own.
 """
 
 from collections.abc import Sequence

@@ -7,6 +7,9 @@ hindcast of past dates, or an update of the model with new errors.
 
 This module holds the bookkeeping of a pass, and no statistics. Times and delays are numbers in the
 units of the time variable, which are hours if it holds dates.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from abc import abstractmethod

@@ -20,6 +20,8 @@ once. The constants were chosen on splits of real training years, with and witho
 
 An axis ``point`` runs over the *entering* rows, whose errors are now being added to the running
 sums, and then over the *queries*, which are the rows to forecast.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from typing import NamedTuple

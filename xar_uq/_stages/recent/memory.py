@@ -11,6 +11,8 @@ forecasts as one hindcast does.
 
 A *query* is a row that is to be forecast. It reads the sums as they stood at its *cutoff*, the last
 time whose errors its forecast may use. Times are in the units of the time variable.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 from dataclasses import dataclass, field

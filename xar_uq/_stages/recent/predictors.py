@@ -13,6 +13,10 @@ due to its lead or to an outage.
 z is the standardised residual (error − centre) / σ of the forecast from the inputs alone, without
 any persistent shift. The *excess* is |z| less its mean in training. A *query* is a row that is to
 be forecast. A *term* is a block of predictors, (predictor, query) or just (query,).
+
+A *series* is one run of errors through time, such as a station's at one lead. Errors (observed −
+forecast), their *centre* (the conditional bias) and σ are on the model's scale, that is, after any
+transform.
 """
 
 import math

@@ -9,6 +9,10 @@ an *identity*, a hash of as few of its values as tell the training rows apart. T
 2. the error too, and the row's number among any that are equal in all of those.
 
 The *static* forecast is the one from a row's inputs alone, and z = (error − centre) / σ.
+
+A *series* is one run of errors through time, such as a station's at one lead. Errors (observed −
+forecast), their *centre* (the conditional bias) and σ are on the model's scale, that is, after any
+transform.
 """
 
 from typing import Annotated, NamedTuple, Self

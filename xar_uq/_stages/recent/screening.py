@@ -10,6 +10,8 @@ rises with the sizes that came before in the same series:
   usual |z|. Only a long run of such errors can make their size usual.
 
 In these rules, an earlier |z| counts as at least half the limit from training.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 import numpy as np

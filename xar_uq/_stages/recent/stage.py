@@ -14,6 +14,9 @@ z passes three steps, and each takes what the step before has left:
    the part that fades. They are nearest to autoregressive EMOS (Möller and Groß, 2016).
 
 Last, the factor k keeps σ′ true to the recent record of the finished forecasts.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from dataclasses import dataclass, replace

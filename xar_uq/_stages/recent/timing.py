@@ -12,6 +12,8 @@ delay d, the rule depends on what the time variable stands for, which is called 
 `RowTimes` puts all four in one form: a row may use another whose error is known by its *cutoff*.
 `Timing` measures the time scales of the training record, from which the stage's time constants
 follow. All times and delays are in the units of the time variable, which are hours for dates.
+
+A *series* is one run of errors through time, such as a station's at one lead.
 """
 
 import math

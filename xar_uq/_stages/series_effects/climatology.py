@@ -9,6 +9,9 @@ of time, only the share b of the forecast's anomaly that the observations bear o
 
 The later stages then put back each series' own mean, and the season. A series is a station, at one
 lead if there are several, and the centre is that of the error, observed − forecast.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,9 @@
 The regressions for each series start from this pooled fit. They are fitted to its residuals, and
 weigh their rows by its 1/σ². It uses the ordinary stages for the centre and σ, with a spline as the
 backend and a sample of the rows, and it is not kept in the model.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from collections.abc import Collection

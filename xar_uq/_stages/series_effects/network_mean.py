@@ -8,6 +8,9 @@ time show clearly that the two slopes differ, an input x gets a further slope on
 
 The stage adds slope × departure to the centre of the errors, before the backend learns the rest. A
 series is a station, at one lead if there are several.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from dataclasses import dataclass

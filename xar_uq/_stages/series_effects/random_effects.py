@@ -13,6 +13,9 @@ taken out before that is learned. It then has less noise, and cannot memorise st
 positions. Less certain effects are learned from what the pooled centre leaves, where they can do no
 harm. A network of few series gets both, as two rounds of backfitting, since so few cannot tell
 their intercepts from a slope between the series in one round.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from dataclasses import dataclass
@@ -133,7 +136,7 @@ class SeriesEffects(Step):
         rows = max(round(float(np.median([stage.penalty for stage in groups]))), 1)
         if rows > _NO_INTERCEPT_PENALTY:
             return {"local centre": "each series has its own slopes"}
-        return {"local centre": f"an offset each, half trusted with {rows:,} of its own rows"}
+        return {"local centre": f"an offset each; shrinkage halves it at {rows:,} rows of its own"}
 
     def _shift(self, table: InputTable, coefficients: Array, folds: Array | int) -> Array:
         """Return the (row,) shifts of the centre.

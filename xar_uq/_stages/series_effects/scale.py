@@ -1,13 +1,14 @@
 """Give each series a scale, where their errors are of unlike size, as a brook's and a river's are.
 
 A series is a station, at one lead if there are several. A σ that is learned from all series
-together would take any input that tells them apart for the cause of their sizes. So before σ is
-learned, log |residual| is regressed on the inputs within each series (the fixed-effects model)::
+together would mistake any input that tells them apart for the cause of their sizes. So before σ
+is learned, log |residual| is regressed on the inputs within each series (the fixed-effects model)::
 
     log |residual| = b·x + levelₛ + noise
 
-Each level is shrunk by empirical Bayes (Efron and Morris, 1973), and exp(levelₛ) is the scale of
-the series s. The stage for σ then learns from residuals in units of that scale.
+A small floor is added to each |residual|. What static inputs such as altitude explain is taken out
+of the levels, which are then centred and shrunk by empirical Bayes (Efron and Morris, 1973). The
+scale of the series s is exp(levelₛ), and the stage for σ learns from residuals in units of it.
 """
 
 from dataclasses import dataclass
@@ -28,9 +29,11 @@ from xar_uq._stages.series_effects.terms import Term, split_terms
 # The standard deviation of the log scales from which series are of unlike size. For less, the
 # factors that `LocalSpread` puts on σ afterwards are enough.
 _LEAST_SPREAD = 0.4
-_FLOOR = 0.2  # of a series' mean size is added to each size, so that none has a huge logarithm
+# This share of a series' mean size is added to each size, to keep its logarithm in range.
+_FLOOR = 0.2
 _MOST_TERMS = 24
-# In a term's whole variance, so that one which hardly varies within a series gets no slope.
+# The ridge penalty, as a share of a term's total variance. A term that hardly varies within a
+# series then gets no slope.
 _RIDGE = 0.05
 
 
@@ -119,7 +122,8 @@ def _regress_within_series(
 def _variance_of_means(rows: SeriesRows, residuals: Array) -> Array:
     """Return the (series,) variance of the mean of (row,) residuals.
 
-    It comes from how far each series' folds disagree, and is at least that of independent rows.
+    The variance for one row is pooled over the series. It comes from how far their folds disagree,
+    and is at least that of independent rows.
     """
     squared_fold_sums = (rows.sums_by_fold(residuals) ** 2).sum(axis=0)
     between_folds = squared_fold_sums @ (1 / (rows.counts + 1e-9))

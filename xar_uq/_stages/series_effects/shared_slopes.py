@@ -6,6 +6,9 @@ fits a straight line in the inputs, by least squares on winsorised errors.
 
 The line is kept only if it gains nearly as much on held-out rows as a spline does. The backend then
 has just the curvature left to find, and its shrinkage of that no longer shrinks the line.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from dataclasses import dataclass

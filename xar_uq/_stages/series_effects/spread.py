@@ -10,6 +10,9 @@ ridge penalty. v₀ + v₁ σ² is the variance of the series' shifts of the cen
 lacks. The *newness* nₛ runs from 0 for a series with the usual number of rows, to 1 for one with
 none. cₛ rises with the newness too, until the 90 % interval holds for training rows that are
 forecast as if their series were new.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 from dataclasses import dataclass

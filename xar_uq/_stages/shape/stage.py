@@ -8,6 +8,10 @@ residuals z = (error − centre) / σ are tabulated as a quantile function Q of 
 An empirical shape has one table. A varying shape has a grid of tables j, between which a point's
 indices of skew and of tail weight interpolate with the weights w. A model that uses recent errors
 has a second grid, for the forecasts that had *fresh* errors to go by.
+
+A *group* is a part of the data, such as one lead, that has a model of its own. Errors (observed −
+forecast), their *centre* (the conditional bias) and σ are on the model's scale, that is, after any
+transform.
 """
 
 from collections.abc import Sequence

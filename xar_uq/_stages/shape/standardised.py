@@ -2,7 +2,11 @@
 
 A standardised residual is z = (error − centre) / σ, and the *shape* is its distribution, kept as a
 table of quantiles. An observation on a bound is censored: it says only that z was at least that far
-out. The table is then nearest to Turnbull's (1976) self-consistent estimate.
+out. The table then approximates Turnbull's (1976) self-consistent estimate. A shape that varies
+with the inputs is a grid of tables, along an index of skew and an index of tail weight.
+
+Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
+that is, after any transform.
 """
 
 import math
@@ -18,7 +22,7 @@ from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._stages.contract.held_out import HeldOut
 from xar_uq._stages.contract.sample import has_spread, select_rows
 
-_TURNBULL_ROUNDS = 6  # each leaves only the censored share of the previous round's error
+_TURNBULL_ROUNDS = 6  # each multiplies the distance from convergence by the censored share
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # its multiples spread evenly between 0 and 1, modulo one
 _MAX_NORMAL_SCORE = 6  # where a table ends
 
@@ -27,7 +31,8 @@ _MAX_NORMAL_SCORE = 6  # where a table ends
 class StandardisedErrors:
     """The standardised residuals of a group's rows, without those on a point mass.
 
-    A point mass is an error that repeats exactly. If too few other rows are left, all rows count.
+    A point mass is an error that repeats exactly. If the other rows are too few, or all equal,
+    all rows count.
 
     Attributes
     ----------
@@ -85,7 +90,8 @@ class StandardisedErrors:
         """Estimate the quantiles of z, and draw each censored value from them.
 
         The two are done in turns, starting from a Gaussian. So the table stays Gaussian where the
-        bounds hide everything.
+        bounds hide everything. If the rows include point masses, nothing is drawn, and the table is
+        a Gaussian's with the root mean square of z.
 
         Returns
         -------
@@ -95,7 +101,7 @@ class StandardisedErrors:
             With each censored value replaced by a draw beyond its bound.
         """
         table = shapes.knots(shapes.TABLE_SIZES[0])  # the standard Gaussian's quantiles
-        if self.includes_point_masses:  # they show no continuous shape, but only a size
+        if self.includes_point_masses:  # they show no continuous shape, but only a scale
             return table * math.sqrt(self.z**2 @ self.weights), self.z
         for _ in range(_TURNBULL_ROUNDS if self.sides.any() else 1):
             z = self._draw_censored(shapes.Empirical.stacked([table]))
@@ -110,7 +116,7 @@ class StandardisedErrors:
         sides = self.sides[rows]
         at_bounds = self.z[rows]
         corners = self.corners(shape, rows)
-        uniform = np.empty(rows.size)  # not random, but evenly spread among rows with like bounds
+        uniform = np.empty(rows.size)  # not random, but evenly spread among rows with close bounds
         uniform[at_bounds.argsort()] = (0.5 + _GOLDEN_RATIO * np.arange(rows.size)) % 1
         scores = shape.to_normal(at_bounds, corners).clip(-_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE)
         drawn = shape.from_normal(draw_beyond_bound(scores, sides, uniform), corners)
@@ -120,7 +126,7 @@ class StandardisedErrors:
         return z
 
     def corners(self, shape: shapes.Empirical, rows: Array) -> shapes.Corners:
-        """Find which tables of a shape apply at the indices ``rows`` (n,), with their weights."""
+        """Find the tables between which the indices ``rows`` (n,) interpolate, and the weights."""
         parameters = select_rows(self.parameters, rows)
         positions = [getattr(parameters, axis) for axis in shapes.AXES]
         only_group = np.array(0)

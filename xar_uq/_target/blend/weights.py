@@ -3,7 +3,8 @@
 The observation and the models are taken as jointly Gaussian. One matrix of *moments*, the mean of
 v vᵀ for the *terms* v = (1, observation, first model, second model, ...), then gives the regression
 of the observation on whichever models are present (Granger and Ramanathan 1984). That regression is
-the blend. The moments are first shrunk toward those of equal weights (Diebold and Pauly 1990).
+the blend. The moments are first shrunk toward those of exchangeable models, whose
+weights are equal (Diebold and Pauly 1990).
 
 The weights may also vary with a *condition*, such as the lead, which has moments at each of a few
 knots. With s the shares that interpolate between knots,
@@ -50,9 +51,11 @@ class BlendWeights:
 
     The methods `blend`, `disagreement` and `excess_variance` return (point,), and take:
 
-    - ``models``, (point, model), on the scale of the blend and with NaN for a missing model;
+    - ``models``, (point, model), with NaN for a missing model. They are in the observation's
+      units, or are roots or logarithms of those if the blend is made on such a scale;
     - ``positions``, a (point,) array for each variation. It locates the point among the knots,
-      counted from zero, so 1.5 is halfway from the second to the third.
+      counted from zero, so 1.5 is halfway from the second to the third. The array is ignored for a
+      variation with the blend's own value, whose positions are computed here.
 
     Attributes
     ----------
@@ -68,7 +71,7 @@ class BlendWeights:
     within_series_share
         The share of the blend's error variance that is left once each series' mean is taken out.
     usual_disagreement : (2,)
-        The low and high end of the models' disagreement in training.
+        The ends of the central 99 % of the models' disagreement in training.
     variations
         Each adds to the blend the difference between its own forecast and the overall one.
     """
@@ -97,7 +100,8 @@ class BlendWeights:
         """Measure how far (point, model) forecasts are from each other, where 1 is usual.
 
         It is the root mean square of their contrasts in the Mahalanobis metric, and NaN for fewer
-        than two models. It does not depend on the ``positions``.
+        than two models. Where a model is missing, it is clipped to ``usual_disagreement``. It does
+        not depend on the ``positions``.
         """
         _, terms = self._standardise(models)
         values = regression.disagreement(self._shrunk_moments, terms)
@@ -108,7 +112,8 @@ class BlendWeights:
     def excess_variance(self, models: Array, *positions: Array) -> Array:
         """Find what the models that are NaN in (point, model) add to the blend's error variance.
 
-        The result is a share of the error variance within a series, with every model present.
+        The result is a share of the error variance within a series, with every model present. It
+        is zero where all the models are missing, since such a point has no forecast.
         """
         _, terms = self._standardise(models)
         by_pattern = regression.excess_variance(self.moments, self.shrinkage, terms.patterns)
