@@ -18,9 +18,11 @@ def split(ds: xr.Dataset, errors: str, time: str) -> tuple[xr.Dataset, xr.Datase
     if errors not in ds:
         raise ValueError(f"There is no {errors!r} among {list(ds)}; name the errors with --errors.")
     if "test" in ds.variables and ds["test"].dtype == bool and ds["test"].ndim == 1:
-        dim, later = ds["test"].dims[0], ds["test"].values
+        dim = ds["test"].dims[0]
+        later = ds["test"].values
     elif time in ds.dims or time in ds.variables:
-        dim, times = ds[time].dims[0], ds[time].values
+        dim = ds[time].dims[0]
+        times = ds[time].values
         later = times >= np.sort(times)[times.size * 3 // 4]
     else:
         raise ValueError(f"There is no {time!r} among {list(ds.dims)}; name one with --time.")

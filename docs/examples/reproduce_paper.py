@@ -21,7 +21,8 @@ def curves(backend: str, runs: int) -> dict[tuple[str, str], float]:
     ratios = {}
     figure, axes = plt.subplots(3, 4, figsize=(13, 9), layout="constrained")
     for (name, generate), row in zip(CURVES.items(), axes, strict=True):
-        test, reports = generate(2000, seed=runs), {}
+        test = generate(2000, seed=runs)
+        reports = {}
         line = test.sortby("x")  # for drawing only: verify would read this order as time
         for (label, mean), ax in zip(MEANS.items(), row, strict=False):
             sigmas, scores = [], []

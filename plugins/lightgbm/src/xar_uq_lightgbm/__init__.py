@@ -23,8 +23,10 @@ class LightGBM:
     threads: int = 0  # LightGBM's default: every core
 
     def fit(self, training: xar_uq.Training) -> tuple[dict[str, Any], np.ndarray]:
-        table, start = _table(training.features), training.objective.start
-        held_out, boosters = np.full(len(training), start), []
+        table = _table(training.features)
+        start = training.objective.start
+        held_out = np.full(len(training), start)
+        boosters = []
         for fitted, held in training.splits():
             if not np.ptp(table[fitted], axis=0).any():  # LightGBM refuses constant inputs
                 continue
@@ -68,7 +70,7 @@ class LightGBM:
             "verbosity": -1,
         }
         inputs = training.features.inputs
-        categories = [place for place, item in enumerate(inputs) if item.kind == "category"]
+        categories = [column for column, item in enumerate(inputs) if item.kind == "category"]
         data = lightgbm.Dataset(
             table[fitted], np.zeros(len(fitted)), categorical_feature=categories
         )

@@ -15,7 +15,8 @@ class PowerLaw:
     sigma_only = True  # the form does not suit a centre, so bias=True leaves that to "auto"
 
     def fit(self, training: xar_uq.Training) -> dict[str, Any]:
-        objective, size = training.objective, _size(training.features)
+        objective = training.objective
+        size = _size(training.features)
         unit = float(np.median(size[size > 0])) if size.any() else 1.0
         log_x = np.log(np.maximum(size / unit, 1e-100))
 
@@ -26,10 +27,8 @@ class PowerLaw:
             share = np.exp(log_a - output)  # of a in σ
             return value, np.array([share, 1 - share, (1 - share) * log_x]) @ slope
 
-        start, bounds = (
-            [objective.start - 0.7, objective.start - 0.7, 1],
-            [(-20, 20)] * 2 + [(-6, 6)],
-        )
+        start = [objective.start - 0.7, objective.start - 0.7, 1]
+        bounds = [(-20, 20)] * 2 + [(-6, 6)]
         log_a, log_b, c = minimize(cost, start, jac=True, bounds=bounds, tol=1e-10).x
         a, b = objective.scale * np.exp([log_a, log_b - c * np.log(unit)])
         return {"parameters": {"a": a, "b": b, "c": c}, "scale": objective.scale}

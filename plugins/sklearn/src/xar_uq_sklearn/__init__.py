@@ -41,7 +41,8 @@ class Regressor:
             raise ValueError(f"Expected a regressor, such as Ridge(), not {self.estimator!r:.60}.")
 
     def fit(self, training: xar_uq.Training) -> tuple[dict[str, Any], np.ndarray]:
-        objective, is_log = training.objective, training.objective.learns == "sigma"
+        objective = training.objective
+        is_log = training.objective.learns == "sigma"
         first = objective.response(np.full(len(training), objective.start))
         clones, predicted = self._cross_fitted(training, first)
         line, held_out = _calibrated(training, _linked(predicted, is_log))
@@ -63,29 +64,32 @@ class Regressor:
         from sklearn.ensemble import HistGradientBoostingRegressor
 
         default = HistGradientBoostingRegressor(max_depth=4, learning_rate=0.05, max_iter=150)
-        own = clone(default if self.estimator is None else self.estimator)
+        regressor = clone(default if self.estimator is None else self.estimator)
         unseeded = [
-            k for k, v in own.get_params().items() if k.endswith("random_state") and v is None
+            k for k, v in regressor.get_params().items() if k.endswith("random_state") and v is None
         ]
-        return own.set_params(**dict.fromkeys(unseeded, seed % 2**31))
+        return regressor.set_params(**dict.fromkeys(unseeded, seed % 2**31))
 
     def _cross_fitted(self, training: xar_uq.Training, target: np.ndarray) -> tuple[list[Any], Any]:
         from sklearn.utils.validation import has_fit_parameter
 
-        table, weights = training.features.matrix.astype(float), training.objective.weights
-        folds, clones = [held for _, held in training.splits()], []
+        table = training.features.matrix.astype(float)
+        weights = training.objective.weights
+        folds = [held for _, held in training.splits()]
+        clones = []
         predicted, rng = np.empty(len(training)), np.random.default_rng(training.seed)
         for part in range(_PARTS):
-            held, own = np.concatenate(folds[part::_PARTS]), self._clone(training.seed + part)
-            rows, options = np.setdiff1d(np.arange(len(training)), held), {}
-            if np.ptp(weights) and has_fit_parameter(own, "sample_weight"):
+            held, regressor = np.concatenate(folds[part::_PARTS]), self._clone(training.seed + part)
+            rows = np.setdiff1d(np.arange(len(training)), held)
+            options = {}
+            if np.ptp(weights) and has_fit_parameter(regressor, "sample_weight"):
                 options["sample_weight"] = weights[rows] / weights[rows].mean()
             elif np.ptp(weights):
                 rows = np.sort(rng.choice(rows, rows.size, p=weights[rows] / weights[rows].sum()))
             # Rounding keeps a change of units from tipping the regressor's choices.
-            own.fit(table[rows], np.round(target[rows], 5), **options)
-            predicted[held] = np.ravel(own.predict(table[held]))
-            clones.append(own)
+            regressor.fit(table[rows], np.round(target[rows], 5), **options)
+            predicted[held] = np.ravel(regressor.predict(table[held]))
+            clones.append(regressor)
         return clones, predicted
 
 
