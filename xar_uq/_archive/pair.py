@@ -177,9 +177,7 @@ def _warn_of_unrecognised_lead(
         if dim in valid.times.dims or dim in observations.labels:
             continue
         may_be_lead = find_dimension_role(ds, dim).role in _LEAD_LIKE_ROLES and dim in ds.indexes
-        if may_be_lead and not described_ensemble_role(
-            ds, dim
-        ):  # and does not hold ensemble members
+        if may_be_lead and not described_ensemble_role(ds, dim):
             warn(
                 f"No lead was recognised, so {valid.stated!r} was taken for the valid time. If "
                 f"{dim!r} is the lead, pass lead={dim!r}. If not, call the time valid_time."

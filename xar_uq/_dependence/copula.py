@@ -5,9 +5,9 @@ The held-out errors are turned into *normal scores*, Φ⁻¹ of the forecast's C
 Those are modelled as a Gaussian field over time and series, as by Pinson et al. (2009). A scenario
 is a draw from the field, taken back through each point's distribution.
 
-A series is a station, at one lead if there are several. A *group* is a label that has its own
-model, and one copula spans all the groups. The part of an error that is owed to a missing input
-persists as that input does, so each such input has a field of its own.
+A series is a station, at one lead if there are several. A *group* is a part of the data with its
+own model, and one copula spans all the groups. The part of an error that is owed to a missing input
+has that input's autocorrelation, so the few inputs that matter most each have a field of their own.
 """
 
 import zlib
@@ -48,7 +48,8 @@ class GroupScores(NamedTuple):
     static
         Those of the forecasts from the inputs alone, if recent errors move the centre.
     missing_inputs
-        By an input's column, the change of the centre when that input is hidden, in σ.
+        By an input's column, the change of the centre when that input is hidden, in σ. These
+        are not yet standardised.
     """
 
     issued: NormalScores

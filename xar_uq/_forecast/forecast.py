@@ -4,7 +4,7 @@ On the model's scale, the observation is y = f + m + σ z. Here f is the determi
 and σ are the learned centre and spread of its errors, and z is Gaussian or has a learned shape. The
 model's *links* then apply any point masses, bounds and steps, and undo any transform.
 
-This module handles only labels, units and laziness. `predict` gathers each point's parameters.
+This module handles only labels, units and laziness. `assembly` gathers each point's parameters.
 Each method of `Forecast` broadcasts its argument against those, and calls the method of a plain
 `Distribution` on one piece of the points at a time.
 
@@ -25,19 +25,14 @@ from xar_uq._base.arrays import Array
 from xar_uq._base.checks import whole_number
 from xar_uq._base.errors import unknown_name_error
 from xar_uq._base.markup import html_table
-from xar_uq._forecast import hindcast, members
+from xar_uq._forecast import members
 from xar_uq._forecast.draws import independent_levels, require_room
 from xar_uq._forecast.operands import Operands
-from xar_uq._forecast.pairing import names_of_argument
-from xar_uq._forecast.predictor import Predictor
 from xar_uq._forecast.scenarios import ScenarioSampler
 from xar_uq._maths.distributions.bounds import Bounds
-from xar_uq._maths.distributions.directions import Circle
 from xar_uq._maths.distributions.latent import Parameters
 from xar_uq._maths.hashing import PIT_STREAM
 from xar_uq._roles.arranging import Arrangement
-from xar_uq._samples.errors import sign
-from xar_uq._samples.schema import Points
 from xar_uq._stages.contract.links import LinkChain
 from xar_uq._stages.point_masses import PointMassValues
 from xar_uq._stages.rounding import Rounding
@@ -46,11 +41,9 @@ from xar_uq._values.cf.attributes import (
     as_difference,
     as_flag_variable,
     file_attributes,
-    scale_attributes,
 )
 from xar_uq._values.cf.georeference import Georeference
 from xar_uq._values.durations import dates_at
-from xar_uq._values.kinds import units_of, value_units
 from xar_uq._values.lookup import named_result, unused_name
 from xar_uq._values.pointwise import apply_pointwise
 
@@ -222,7 +215,7 @@ class Forecast:
     def supported(self) -> xr.DataArray:
         """Whether there were training data near each point. Elsewhere the forecast is a guess."""
         support = self._compute_support()
-        values = apply_pointwise(_broadcast_second, self._mu, support, dtype=bool)
+        values = apply_pointwise(broadcast_second, self._mu, support, dtype=bool)
         return values.rename(support.name).assign_attrs(support.attrs)
 
     def quantile(self, q: Values) -> xr.DataArray:
@@ -719,107 +712,6 @@ def is_logarithmic(forecast: Forecast) -> bool:
     return bool(transform and transform.name == "log10")
 
 
-def predict(
-    predictor: Predictor, ds: xr.Dataset, forecast: object, errors: object, arrange: Arrangement
-) -> Forecast:
-    """Make the `Forecast` of a model at a Dataset's points.
-
-    Parameters
-    ----------
-    predictor
-        The fitted model's contents.
-    ds
-        Holds the inputs, already laid out by ``arrange``.
-    forecast
-        The deterministic forecast: a name, a DataArray or a number.
-    errors
-        For a hindcast, observed − forecast on the model's scale; otherwise None.
-    arrange
-        What was done to the Dataset, and so must be done to any later argument.
-    """
-    stored, deterministic = predictor.schema.target.forecast_values(ds, forecast)
-    # If the training errors were a − b, then a was the observation and should be no forecast.
-    terms = predictor.schema.terms
-    if (
-        terms
-        and predictor.recipe.depends_on_error_sign
-        and terms[0] in names_of_argument(ds, forecast)
-    ):
-        sign.warn_if_reversed(terms, terms[:1])
-    points, known_errors = hindcast.points_and_errors(predictor, ds, errors, stored)
-    parameters = hindcast.parameters_at(predictor, points, known_errors)
-    sampler = ScenarioSampler.of(predictor, points, is_hindcast=known_errors is not None)
-    return _assemble(predictor, points, parameters, stored, deterministic, arrange, sampler)
-
-
-def static_forecast(predictor: Predictor, points: Points, forecast: object) -> Forecast:
-    """Make a `Forecast` without recent errors, scenarios or warnings, as a grid needs it.
-
-    ``forecast`` is the deterministic forecast, as a name or a number.
-    """
-    stored, deterministic = predictor.schema.target.forecast_values(points.ds, forecast)
-    parameters = predictor.parameters(points, predictor.learned_parameters, quiet=True)
-    return _assemble(predictor, points, parameters, stored, deterministic, Arrangement(), None)
-
-
-def _assemble(
-    predictor: Predictor,
-    points: Points,
-    parameters: dict[str, xr.DataArray],
-    stored: xr.DataArray,
-    deterministic: xr.DataArray,
-    arrange: Arrangement,
-    sampler: ScenarioSampler | None,
-) -> Forecast:
-    """Put a `Forecast` together from each point's parameters.
-
-    ``stored`` is the deterministic forecast with its own dtype and attributes, and
-    ``deterministic`` is that forecast as clean numbers on the model's scale.
-    """
-    target = predictor.schema.target
-    mu = apply_pointwise(np.add, parameters.get("centre", points.zeros()), deterministic)
-    sigma = parameters["sigma"]
-    if sigma.dims != mu.dims or sigma.chunks != mu.chunks:  # other libraries pair by position
-        sigma = apply_pointwise(_broadcast_second, mu, sigma)
-
-    forecast_units = value_units(stored.variable)
-    sigma_units = predictor.schema.units or forecast_units
-    mu = named_result(mu, "mu", "centre of the forecast", forecast_units or sigma_units)
-    long_name = "standard deviation of the forecast" + target.scale_suffix
-    sigma = named_result(sigma, "sigma", long_name, sigma_units).assign_coords(mu.coords)
-    sigma = as_difference(sigma, is_transformed=bool(target.transform))
-
-    # mu and σ are on the scale of any transform, and every other result is not.
-    units = target.units if target.transform else units_of(mu.variable)
-    error_units = target.units if target.transform else sigma_units
-    names = target.observed, *target.forecast_variables
-    sources = [stored, *(points.ds[name] for name in names if name in points.ds.data_vars)]
-    quantity = Quantity(
-        is_dated=stored.dtype.kind == "M",
-        shape=predictor.recipe.shape,
-        units=units,
-        error_units=error_units,
-        bounds=target.possible.bounds,
-        arrange=arrange,
-        value_attrs=scale_attributes(sources, units),
-        georeference=Georeference.of(points.ds, *sources),
-    )
-    point_parameters = PointParameters(xr.DataArray(points.groups), deterministic, parameters)
-    compute_support = partial(predictor.support.at, points)
-    links = _with_range_of_directions(predictor.links, deterministic)
-    return Forecast(mu, sigma, links, point_parameters, quantity, sampler, compute_support)
-
-
-def _with_range_of_directions(links: LinkChain, deterministic: xr.DataArray) -> LinkChain:
-    """Guess whether directions run from 0 or from −180°, for an older file that does not say."""
-    circle = links.circle
-    if not (circle and math.isnan(circle.start or 0)):
-        return links
-    has_negatives = not deterministic.chunks and bool((deterministic < 0).any())
-    start = -circle.period / 2 if has_negatives else 0.0
-    return replace(links, circle=Circle(circle.period, start))
-
-
 def _call_distribution(
     method: str, links: LinkChain, parameter_names: list[str], *arrays: Array
 ) -> Array:
@@ -838,7 +730,7 @@ def _call_distribution(
     return np.broadcast_to(values, mu.shape)
 
 
-def _broadcast_second(_: Array, values: Array) -> Array:
+def broadcast_second(_: Array, values: Array) -> Array:
     """Return the (element,) ``values``, which were broadcast against the first array."""
     return values
 

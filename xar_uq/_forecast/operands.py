@@ -1,10 +1,11 @@
 """Read the arguments of a `Forecast`'s methods: probabilities, thresholds and observations.
 
 A user may pass a number, a list, a NumPy array, a pandas Series or a DataArray. Each becomes a
-DataArray of clean numbers, in the forecast's units, that broadcasts against the forecast's points.
-The argument's name decides how a plain array is read. As ``observed`` it has one value per point.
-As ``value`` or ``threshold`` it has too, if it is a NumPy array of the forecast's shape. Any other
-1-D sequence becomes a new dimension.
+DataArray of floats, with NaN for fill values, that broadcasts against the forecast's points.
+
+A plain array of the forecast's shape has one value for each point, unless it holds probabilities.
+Any other unlabelled 1-D sequence becomes a new dimension, but is refused as ``observed``. Only pint
+quantities are converted to the forecast's units; other stated units are checked, with a warning.
 """
 
 from dataclasses import dataclass

@@ -15,7 +15,7 @@ from xar_uq._base.arrays import Array
 from xar_uq._maths.distributions.bounds import Bounds
 from xar_uq._maths.distributions.directions import wrapped
 
-# Where the size of the ensemble behind some percentiles is unknown, so many members stand for
+# Where the size of the ensemble behind some percentiles is unknown, this many members stand for
 # them, and the 0th and 100th percentiles are moved inward by this probability.
 _DEFAULT_MEMBER_COUNT = 51
 _OUTERMOST_LEVEL = 0.01
@@ -43,7 +43,7 @@ def spread(members: Array, copies_within: Bounds | None = None) -> Array:
         The result is NaN where fewer than two are present.
     copies_within
         The quantity's bounds. If given, members that are all equal count as copies of one run,
-        unless they lie at zero or on a bound.
+        whose spread is NaN, unless they lie at zero or on a bound.
     """
     present_count = (~np.isnan(members)).sum(axis=-1)
     n = np.maximum(present_count, 2)
@@ -71,7 +71,7 @@ def member_range(bounds: Bounds, members: Array) -> Array:
 
 
 def net_share_at_bounds(bounds: Bounds, members: Array) -> Array:
-    """Return the share of (..., member) values at the low bound, less the share at the high one."""
+    """Return the share of (..., member) values on or below the low bound, less that at the high."""
     signs = np.subtract(members <= bounds.low, members >= bounds.high, dtype=float)
     return mean(np.where(np.isnan(members), np.nan, signs))
 
@@ -104,7 +104,8 @@ def from_percentiles(values: Array, levels: Array, size: int | None) -> Array:
     Returns
     -------
     (..., member)
-        ``size`` members, or 51 if the size is unknown. A lone percentile becomes a lone member.
+        ``size`` members, or 51 if the size is unknown or 1. Those beyond the outermost percentiles
+        are extrapolated. A lone percentile becomes one member, and the others are NaN.
     """
     count = size if size and size > 1 else _DEFAULT_MEMBER_COUNT
     member_scores = _blom_scores(np.arange(count), count)

@@ -17,7 +17,7 @@ from xar_uq._arguments.arrays import convert_pint_units
 from xar_uq._arguments.matching import match_to_labels
 from xar_uq._base.errors import unknown_name_error, warn
 from xar_uq._base.memory import length_of
-from xar_uq._forecast.forecast import static_forecast
+from xar_uq._forecast.assembly import static_forecast
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._samples.schema import Points, Schema
 from xar_uq._values.cf.attributes import as_flag_variable, file_attributes

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from xar_uq._backends.contract import Backend
 from xar_uq._base.checks import positive_number
 from xar_uq._base.pickling import PublicName
-from xar_uq._forecast import forecast as forecasts
-from xar_uq._forecast import hindcast
+from xar_uq._forecast import assembly, hindcast
+from xar_uq._forecast.forecast import Forecast
 from xar_uq._forecast.predictor import Predictor
 from xar_uq._model import formulas, grid, settings, summary
 from xar_uq._samples.frames import Data, takes_pandas
@@ -323,7 +323,7 @@ class SigmaModel:
         *,
         errors: Errors = None,
         observed: Errors = None,
-    ) -> forecasts.Forecast:
+    ) -> Forecast:
         """Turn a deterministic forecast (a name, a DataArray or a number) into a `Forecast`.
 
         Parameters
@@ -368,7 +368,7 @@ class SigmaModel:
             hindcast_errors = target.errors_from_observations(ds, forecast, observed)
         elif errors is not None:
             hindcast_errors, _ = target.read_errors(ds, errors)
-        return forecasts.predict(predictor, ds, forecast, hindcast_errors, arrange)
+        return assembly.predict(predictor, ds, forecast, hindcast_errors, arrange)
 
     @takes_pandas
     @_in_training_layout

@@ -309,9 +309,7 @@ def series_of(
 
 def _time_reader_for(ds: xr.Dataset, time_axis: TimeAxis, delay: Any) -> TimeReader:
     """Make the reader of the times. With a ``delay=`` argument, real times are required."""
-    if (
-        time_axis.date_problem and delay is not None
-    ):  # text that seems to hold dates could not be read
+    if time_axis.date_problem and delay is not None:
         raise ValueError(time_axis.date_problem)
     if time_axis.variable in ds.variables:
         time_reader = TimeReader.of(time_axis.variable, ds.variables[time_axis.variable])

@@ -149,7 +149,7 @@ class Target:
         return self.circle.period if self.circle else None
 
     def in_user_units(self, name: str, values: Any) -> Any:
-        """Convert values of the input ``name`` to the user's units. Only the forecast's differ."""
+        """Convert values of the input ``name`` to the user's units, if it is the forecast."""
         if self.transform and name == self.forecast:
             return self.transform.backward(np.asarray(values))[()]
         return values
@@ -214,7 +214,8 @@ class Target:
     ) -> tuple[xr.DataArray, xr.DataArray]:
         """Read the deterministic forecast that `with_forecast` settled on.
 
-        A forecast that is passed to a model from `fit` is matched by label to any ``errors``.
+        A forecast that is passed to a model from `fit` is matched by label to any ``errors``. A
+        model from `calibrate` ignores ``forecast``, and reads its own variable.
 
         Returns
         -------
@@ -278,7 +279,8 @@ class Target:
     def with_inputs(self, ds: xr.Dataset, inputs: Sequence[Hashable] | None) -> xr.Dataset:
         """Add the `derived_inputs` to a Dataset, and remove its members' dimensions.
 
-        ``inputs`` are the variables that the model needs, or None if they are not yet chosen.
+        ``inputs`` are the variables that the model needs, or None if they are not yet chosen. A
+        model from `fit` derives no inputs, and gets the Dataset back as it is.
         """
         if self.observed is None:
             return ds

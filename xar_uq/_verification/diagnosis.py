@@ -5,10 +5,11 @@ data that has its own scores in a report. They read the PIT, the forecast's CDF 
 which is uniform if the forecast is calibrated (Gneiting, Balabdaoui and Raftery, 2007), and the
 normal score Φ⁻¹(PIT). Two measures recur: *shift* is PIT − ½, and *spread* is |2 PIT − 1| − ½.
 
-A fault must be both large enough to matter and significant, by a test that takes only the blocks
-of time as independent. An effect that is large but may be chance is a *hint*. Finding no fault is
-not enough for the verdict "calibrated": as in an equivalence test, the data must also be enough
-to have shown one. Otherwise the verdict is "inconclusive".
+A *margin* is the half-width of a confidence interval. A fault must be both large enough to matter
+and significant, by a test that takes only the blocks of time as independent. An effect that is
+large but may be chance is a *hint*. Finding no fault is not enough for the verdict "calibrated": as
+in an equivalence test, the data must also be enough to have shown one. Otherwise the verdict is
+"inconclusive".
 """
 
 import math
@@ -109,7 +110,7 @@ def diagnose(
     *,
     few_times: bool,
 ) -> Diagnosis:
-    """Run every test on one cell.
+    """Test one cell for faults. Tails, CRPS and skew are tested only if no plainer fault is found.
 
     Parameters
     ----------
@@ -125,7 +126,7 @@ def diagnose(
         Each threshold event in words, such as "above 3".
     few_times : bool
         Whether the data are a field at one or two times. The rows may then all share one error,
-        which could mimic any fault but overconfidence.
+        which could mimic any fault but overconfidence, since it cannot widen their scatter.
     """
     bulk = _Bulk.of(cell)
     findings = list(_overall_findings(cell, blocks, bulk))

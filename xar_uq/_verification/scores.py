@@ -127,7 +127,8 @@ def ar_cost(
         The dimensions to reduce, by default all; axis numbers for plain arrays.
     beta : float, optional
         The weight of the CRPS, from 0 to 1. By default β = RS′min/(CRPSmin + RS′min), with
-        CRPSmin = 0.5949·mean|ε|.
+        CRPSmin = 0.5949·mean|ε| and RS′min the least values that any σ could give. That default
+        makes the two terms comparable, although CRPS has the errors' units and RS′ has none.
     weights : array_like or xarray.DataArray, optional
         Each point's weight, which must not be negative. By default all are equal.
 

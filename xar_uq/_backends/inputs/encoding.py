@@ -1,13 +1,14 @@
 """Describe an input, and put a numeric one on a scale that suits a smooth regression.
 
-An input is a variable on which σ or the centre may depend. Before a backend sees a numeric input x,
-it goes through four steps, which also free it of its units:
+An input is a variable on which σ or the centre may depend. Before a backend (a regression method)
+sees a numeric input x, it goes through four steps, which also free it of its units:
 
 1. If x is very skewed or long-tailed, it is *warped* to asinh((x − origin) / knee). That is the
    inverse hyperbolic sine transformation (Burbidge, Magee and Robb, 1988). It is linear within a
    knee of the origin and logarithmic beyond, and is chosen by likelihood, as a Box–Cox power is.
 2. It is standardised.
-3. If values recur beyond six standard deviations, the tails are compressed to fit within six.
+3. If more than a few outliers lie beyond six standard deviations, the tails are compressed to fit
+within six.
 4. It is clipped to its training range, and to ±6.
 """
 
@@ -20,9 +21,7 @@ import numpy as np
 from xar_uq._base.arrays import Array
 from xar_uq._base.fields import Saved
 
-QUANTILE_LEVELS = (
-    np.arange(64) + 0.5
-) / 64  # the probabilities of the quantiles that choose a scaling
+QUANTILE_LEVELS = (np.arange(64) + 0.5) / 64  # of the quantiles by which a scaling is chosen
 _WARP_GAIN = 0.15  # the log-likelihood per row that a warp must gain over a straight line
 _SCALED_LIMIT = 6.0  # scaled inputs are held within this many standard deviations
 _TAIL_START = 3.0  # a long tail is compressed from this many standard deviations
@@ -75,8 +74,8 @@ class Range(NamedTuple):
 class Scaling:
     """The map from one numeric input to the scale that backends see. Call it to apply it.
 
-    Its first steps are x → (asinh((x − origin) / knee) − centre) / spread. Values may have any
-    shape.
+    Its first steps are x → (asinh((x − origin) / knee) − centre) / spread. Values are arrays of
+    one or more dimensions.
 
     Attributes
     ----------
@@ -84,7 +83,7 @@ class Scaling:
         The warp, in the input's units. A knee of zero leaves just x − origin. A warp is chosen only
         for an input so skewed or long-tailed that a straight line would crowd most rows together.
     centre, spread
-        The mean and the standard deviation of the warped values.
+        The mean and the standard deviation of the warped quantiles.
     low, high
         The scaled training range, to which results are clipped.
     tail

@@ -8,8 +8,8 @@ where the standardised residual z has a Gaussian or a learned *shape*. The stage
 `Parameters`, each improving on those before. The resulting `LocationScale` is *latent*: censoring,
 rounding and any back-transform are still to be applied to it.
 
-Errors (observed − forecast), their *centre* (the conditional bias) and σ are on the model's scale,
-that is, after any transform.
+The *centre* is the conditional bias. Errors, centre and σ are on the model's scale, that is, after
+any transform.
 """
 
 from collections.abc import Iterable
@@ -111,8 +111,10 @@ class LocationScale(Distribution):
         The distribution of z: standard normal, or tables of quantiles.
     corners
         The rows of a tabulated shape that each point interpolates between, with their weights.
+        A Gaussian has none.
     mu, sigma
-        The location and the scale, in the units of the values.
+        The location and the scale, on the model's scale. ``mu`` is the deterministic forecast plus
+        the centre, or the centre alone for the distribution of an error.
     """
 
     shape: Shape

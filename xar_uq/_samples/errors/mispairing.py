@@ -36,9 +36,8 @@ _MIN_STEPS = 30  # from one lead to the next, before anything is concluded
 _CLEARLY_BETTER = 0.7
 _RELATIVE_ROUNDING = 1e-6  # of observations that were recovered as the forecast plus the error
 _TIME_DECIMALS = 6  # times are rounded, so that issue time + lead can equal a later time exactly
-_SERIES_ROLES = (
-    SPATIAL_ROLES | ENSEMBLE_ROLES | {Role.LEVEL, Role.CATEGORY}
-)  # of columns that tell series apart
+# The roles of the columns that tell series apart.
+_SERIES_ROLES = SPATIAL_ROLES | ENSEMBLE_ROLES | {Role.LEVEL, Role.CATEGORY}
 
 
 def warn_if_archive_is_mispaired(

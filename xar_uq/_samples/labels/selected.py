@@ -26,10 +26,10 @@ _MAX_LABELS_COMPARED = 100
 
 
 def selection_of(ds: xr.Dataset, excluded: Collection[Hashable], roles: Roles) -> dict[str, str]:
-    """List the scalar coordinates, and any constant column of leads or levels, with their values.
+    """Map each coordinate of size one, and any constant column of leads or levels, to its value.
 
-    The values are given as text. Times are left out, and so are the ``excluded`` names, which are
-    those that the model reads anyway.
+    The values are given as text. Times, members, metadata, booleans and chunked columns are left
+    out, and so are the ``excluded`` names, which are those that the model reads anyway.
     """
     selection = {}
     for name, variable in ds.variables.items():
@@ -45,7 +45,11 @@ def selection_of(ds: xr.Dataset, excluded: Collection[Hashable], roles: Roles) -
 
 
 def warn_if_elsewhere(selection: Mapping[str, str], ds: xr.Dataset, roles: Roles) -> None:
-    """Warn if new data have other values than those that `selection_of` recorded in fitting."""
+    """Warn if new data have other values than those that `selection_of` recorded in fitting.
+
+    A variable that is absent or chunked is not checked. A latitude or longitude may differ a
+    little.
+    """
     for name, fitted in selection.items():
         variable = ds.variables.get(name)
         if variable is None or (variable.chunks and variable.ndim):  # absent, or costly to read
@@ -59,14 +63,13 @@ def warn_if_elsewhere(selection: Mapping[str, str], ds: xr.Dataset, roles: Roles
         if others:
             warn(
                 f"The model was fitted at {name} = {fitted} alone, and these data are at "
-                f"{quoted_list(others, 3)}, where errors may differ. Fit on all of them, "
-                f"with {name!r} "
-                f"among the inputs or left out of dims. If it suits, use .drop_vars({name!r})."
+                f"{quoted_list(others, 3)}, where errors may differ. Fit on all of them, with "
+                f"{name!r} among the inputs or left out of dims. If the model suits these data "
+                f"too, use .drop_vars({name!r})."
             )
 
 
 def _comparable(label: str) -> str:
     """A label without differences of case or padding, and without the " h" of a duration."""
-    return normalised_text(
-        label.removesuffix(" h")
-    )  # a lead may be a duration, or a number of hours
+    # A lead may be a duration, or a number of hours.
+    return normalised_text(label.removesuffix(" h"))

@@ -1,9 +1,9 @@
 """The weighted sums ("tallies") from which a verification report is computed.
 
-The second pass of verification scores each point, and `tally` reduces those scores to sums and
+Verification scores each point, and `tally` reduces those scores to sums and
 histograms. Sums add up over chunks, so no step needs all the points at once. They are kept for
 each cell (a part of the data that has its own scores in a report), and mostly for each of 32
-contiguous blocks of time, from which the report's intervals come.
+contiguous blocks of time, from which the report's confidence intervals come.
 
 The PIT, or probability integral transform, of a point is the forecast's CDF at the observation,
 and its normal score is Φ⁻¹(PIT). The PIT is uniform if the forecast is calibrated (Gneiting,
@@ -91,6 +91,7 @@ class Slots(NamedTuple):
         The point's bin on each axis (an input, σ and so on) along which calibration is tested.
         The bins of all the axes are numbered in one sequence.
     weight : (point,)
+        The point's weight in every mean.
     """
 
     cell: Array
@@ -129,7 +130,8 @@ class TallySizes:
     @property
     def values_per_cell(self) -> int:
         """Roughly how many numbers one cell's tallies hold."""
-        per_block = 4 * self.input_bins + 125 + 3 * self.events * FINE_EVENT_EDGES.size
+        fixed = _PIT_BINS + 25  # beside the PIT histogram, about 25 sums and interval counts
+        per_block = 4 * self.input_bins + fixed + 3 * self.events * FINE_EVENT_EDGES.size
         return 3 * self.normal_bins + BLOCKS * per_block
 
 
@@ -168,7 +170,8 @@ def _point_quantities(
     """The quantities whose weighted sums are kept by block, each of shape (point,) or a scalar.
 
     ``terms`` are those of the normal scores, so that ``terms.erf`` is 2 PIT − 1. The measures
-    "shift", "spread" and "skew" are the PIT's departures from uniformity that `unevenness` defines.
+    "shift", "spread" and "skew" are the PIT's departures from uniformity in its mean, its width and
+    its symmetry. The last is the third Legendre polynomial, scaled to the others' variance of 1/12.
     """
     shift = terms.erf / 2
     spread = np.abs(terms.erf) - 0.5
@@ -283,7 +286,7 @@ def _input_bin_tallies(slots: Slots, quantities: dict[str, Any], cells: int, bin
 def _event_tallies(scored: ScoredPoints, cells: int) -> Tallies:
     """Sums for each event, within each fine bin of its forecast probability.
 
-    "event_weight", "event_probability" and "event_frequency" are weighted, and have the shape
+    "event_weight", "event_probability" and "event_frequency" are weighted sums, and have the shape
     (cell, event, bin, block). The others have the shape (cell, event, bin), and among them only
     the Brier score and the log score are weighted.
     """
@@ -345,7 +348,7 @@ def reliability_score(cell: Tallies) -> float:
 
 
 def calibration_gap(cell: Tallies, frequency: Array) -> float:
-    """The Kolmogorov distance of one cell's PIT from uniform, taken at every tallied edge.
+    """The Kolmogorov distance of one cell's PIT from uniform, taken at its histograms' edges.
 
     ``frequency``, of shape (probability,), is the PIT's empirical CDF at `PROBABILITIES`.
     """
