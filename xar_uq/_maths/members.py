@@ -113,7 +113,10 @@ def from_percentiles(values: Array, levels: Array, size: int | None) -> Array:
         level_scores = _blom_scores(levels * (count - 1), count)
     else:
         # Only the levels 0 and 1 are moved, since their normal scores are infinite.
-        moved_inward = levels.clip(_OUTERMOST_LEVEL, 1 - _OUTERMOST_LEVEL)
+        # They must stay beyond every other level.
+        nearest = np.minimum(levels, 1 - levels)[levels % 1 > 0].min(initial=1.0)
+        margin = _OUTERMOST_LEVEL if nearest > 1.001 * _OUTERMOST_LEVEL else nearest / 2
+        moved_inward = levels.clip(margin, 1 - margin)
         level_scores = scipy.special.ndtri(np.where(levels % 1, levels, moved_inward))
     order = level_scores.argsort()
     level_scores = level_scores[order]
