@@ -136,7 +136,8 @@ class SeriesEffects(Step):
         rows = max(round(float(np.median([stage.penalty for stage in groups]))), 1)
         if rows > _NO_INTERCEPT_PENALTY:
             return {"local centre": "each series has its own slopes"}
-        return {"local centre": f"an offset each; shrinkage halves it at {rows:,} rows of its own"}
+        prior = "one row" if rows == 1 else f"{rows:,} rows"
+        return {"local centre": f"an offset each, shrunk toward zero by a prior worth {prior}"}
 
     def _shift(self, table: InputTable, coefficients: Array, folds: Array | int) -> Array:
         """Return the (row,) shifts of the centre.
