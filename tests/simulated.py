@@ -206,7 +206,8 @@ def clipped(n, seed=0, low=0.0, high=None, correlation=0.0):
     rng = np.random.default_rng(seed)
     x, forecast = rng.random(n), rng.uniform(-0.3, 1.5, n)
     centre, sigma = x - 0.5, 0.3 + x / 2
-    observed = np.clip(forecast + centre + sigma * red_noise(n, correlation, rng), low, high)
+    latent = forecast + centre + sigma * red_noise(n, correlation, rng)
+    observed = np.clip(latent, -np.inf if low is None else low, high)
     ds = series(x=x, forecast=forecast, observed=observed, true_centre=centre, true_sigma=sigma)
     times = xr.date_range("2020", periods=n, freq="h")
     return ds.assign(error=ds.observed - ds.forecast).assign_coords(time=times)

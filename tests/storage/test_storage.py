@@ -69,6 +69,8 @@ def _assert_as_kept(model, ds, version):
     assert found.keys() == results.keys()
     for name, values in found.items():
         expected = results[name]
+        if expected.dtype.kind == "m":  # older xarray decodes any variable in hours
+            expected = expected / kept.HOUR
         if values.dtype.kind == "M":
             values, expected = ((v - ds.forecast) / kept.HOUR for v in (values, expected))
         # The release that wrote format 3 integrated a transformed CRPS to within 0.4 %.

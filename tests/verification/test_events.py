@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from xarray.groupers import SeasonGrouper
 
 import xar_uq
 from tests.simulated import quick, red_noise
@@ -108,7 +107,9 @@ def test_a_sound_forecast_is_seldom_accused(model, correlation):
 
 
 def test_overlapping_seasons_are_refused(model):
-    by = {"time": SeasonGrouper(["DJFM", "MAMJ", "JJAS", "SOND"])}
+    if not hasattr(xr.groupers, "SeasonGrouper"):
+        pytest.skip("this xarray has no SeasonGrouper")
+    by = {"time": xr.groupers.SeasonGrouper(["DJFM", "MAMJ", "JJAS", "SOND"])}
     with pytest.raises(ValueError, match="overlap"):
         model.verify(record(9000), "error", by=by)
 

@@ -162,7 +162,8 @@ def _columns_with_recurring_labels(
         role = find_role(name, variable, is_label=True).role
         if role in _NON_KEY_ROLES or kind_of(variable) == "other":
             continue
-        sample = unwrapped(variable[rows]).compute()
+        # Unwrapped first, since older xarray cannot index a column that Arrow holds.
+        sample = unwrapped(variable)[rows].compute()
         codes, _ = pd.factorize(sample.values, use_na_sentinel=False)
         label_count = codes.max() + 1
         labels_recur = label_count <= codes.size / _MIN_ROWS_PER_LABEL
