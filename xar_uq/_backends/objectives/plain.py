@@ -17,13 +17,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 
 from xar_uq._base.arrays import Array
 from xar_uq._maths import scores
 from xar_uq._maths.extremes import are_all_equal, weighted_quantiles, winsorised, winsorising_limits
+
+Cost = TypeVar("Cost", Array, float)
 
 LOG_SIGMA_LIMIT = 20.0  # on the size of an output; keeps σ² within single precision
 # RS counts no η = ε/(√2 σ) as larger than this, or an outlier would pull on σ without limit.
@@ -219,13 +221,17 @@ class SigmaObjective(Objective):
         if self.beta == 1:
             return crps
         reliability = scores.row_reliability(self._normal_scores(sigma_of(output)), self.weights)
-        return (self.beta * crps + (1 - self.beta) * reliability) / max(self.beta, _LEAST_BETA)
+        return self._ar_over_beta(crps, reliability)
 
     def even_cost(self, output: Array) -> float:
         crps = super().even_cost(output)
         if self.beta == 1:
             return crps
         reliability = scores.unweighted_reliability(self._normal_scores(sigma_of(output)))
+        return self._ar_over_beta(crps, reliability)
+
+    def _ar_over_beta(self, crps: Cost, reliability: Cost) -> Cost:
+        """Combine the two terms of AR / β, either for each row or as their means."""
         return (self.beta * crps + (1 - self.beta) * reliability) / max(self.beta, _LEAST_BETA)
 
     def _normal_scores(self, sigma: Array) -> Array:
