@@ -173,7 +173,7 @@ def _piece_edges(times: Array, length: int, min_times: int) -> Array:
     (piece + 1,)
         The index at which each piece starts, and then the number of times.
     """
-    first_of_each_time = np.unique(times, return_index=True)[1]
+    first_of_each_time = np.flatnonzero(np.append(True, times[1:] > times[:-1]))
     starting_times = times[:: max(length, 1)]
     starts = np.unique(times.searchsorted(starting_times))
     distinct_times_before = first_of_each_time.searchsorted(starts)

@@ -274,9 +274,10 @@ def _times_to_cut_by(times: xr.Variable, delay: xr.Variable) -> xr.Variable:
     each run, that issue time is returned along the runs' dimension. Otherwise ``times`` are.
     """
     if times.ndim > 1 and times.size and set(delay.dims) <= set(times.dims):
+        issue_times = times - delay
         longest_first = sorted(times.dims, key=lambda dim: -times.sizes[dim])
         for dim in longest_first:
-            issued = (times - delay).transpose(dim, ...).values.reshape(times.sizes[dim], -1)
+            issued = issue_times.transpose(dim, ...).values.reshape(times.sizes[dim], -1)
             if np.allclose(issued, issued[:, :1], rtol=1e-12, atol=0):
                 return xr.Variable(dim, issued[:, 0])
     return times

@@ -84,7 +84,7 @@ class Mixture:
     @classmethod
     def of(
         cls, numbers: Array, codes: Array, category_counts: list[int], rng: np.random.Generator
-    ) -> Self:
+    ) -> "Mixture":
         """Fit complete rows by expectation–maximisation.
 
         Parameters
@@ -116,12 +116,17 @@ class Mixture:
 
         # Both steps are linear in each row's products of numbers, so those are formed once.
         products = (numbers[:, :, None] * numbers[:, None, :]).reshape(row_count, -1)
-        for _iteration in range(_EM_ITERATIONS + 1):
+
+        def maximise(responsibilities: Array) -> "Mixture":
+            """Fit the components to the (component, row) responsibilities."""
             weights = _add_prior_row(responsibilities)
             second_moments = weights @ products / weights.sum(axis=1, keepdims=True)
             second_moments = second_moments.reshape(component_count, number_count, number_count)
-            mixture = cls._from_moments(weights, numbers, second_moments, codes, category_counts)
-            responsibilities = mixture.responsibilities(numbers, products, codes)
+            return cls._from_moments(weights, numbers, second_moments, codes, category_counts)
+
+        mixture = maximise(responsibilities)
+        for _iteration in range(_EM_ITERATIONS):
+            mixture = maximise(mixture.responsibilities(numbers, products, codes))
         return mixture
 
     @classmethod
